@@ -1,0 +1,32 @@
+"""Ground states of the Gross-Pitaevskii equation by Sobolev natural gradient descent."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dgpe.errors import DgpeError, InputError
+
+if TYPE_CHECKING:
+    from dgpe.config.schema import Config
+    from dgpe.runs.refine import refine
+    from dgpe.runs.result import Estimate
+    from dgpe.runs.solution import Solution, load
+    from dgpe.runs.solve import solve
+
+__version__ = "0.1.0"
+__all__ = ["Config", "DgpeError", "Estimate", "InputError", "Solution", "load", "refine", "solve"]
+
+_HOMES = {
+    "Config": "dgpe.config.schema",
+    "Estimate": "dgpe.runs.result",
+    "Solution": "dgpe.runs.solution",
+    "load": "dgpe.runs.solution",
+    "refine": "dgpe.runs.refine",
+    "solve": "dgpe.runs.solve",
+}
+
+
+def __getattr__(name: str) -> Any:
+    # Resolved on first use, so that the command line can answer without importing JAX.
+    if name not in _HOMES:
+        raise AttributeError(f"module 'dgpe' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)

@@ -1,0 +1,3 @@
+from dgpe.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""The neural wavefunction and its derivatives."""

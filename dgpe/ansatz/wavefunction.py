@@ -1,0 +1,101 @@
+"""The ansatz as a function of one flat parameter vector, and its starting point."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax.traverse_util import flatten_dict, unflatten_dict
+from jax import Array
+
+from dgpe.ansatz.modules import Frame, LogWavefunction
+from dgpe.config.schema import AnsatzSettings, Scales
+from dgpe.problem.domain import Domain
+import os
+KNOB = lambda n, v: float(os.environ.get(n, v))
+
+
+class Wavefunction:
+    """log ψ(parameters, frame, points), unnormalised, for points relative to the envelope's centre.
+
+    Checkpoints hold the flat vector: the arrays in the order of their names.
+    """
+
+    def __init__(self, settings: AnsatzSettings, domain: Domain) -> None:
+        self.settings, self.domain = settings, domain
+        self._module = LogWavefunction(settings, domain)
+        w, p, d = len(domain.wall_axes), len(domain.periodic_axes), domain.dimension
+        shapes = [(w, w), (p,), (d, self._frequency_count), (w,)]
+        self.frame_shapes = Frame(*(jax.ShapeDtypeStruct(shape, jnp.float32) for shape in shapes))  # type: ignore[arg-type]
+        variables = jax.eval_shape(
+            lambda frame: self._module.init(jax.random.key(0), jnp.zeros((1, d), jnp.float32), frame), self.frame_shapes
+        )
+        self._shapes = {name: leaf.shape for name, leaf in sorted(flatten_dict(variables["params"]).items())}
+        self._ends = np.cumsum([math.prod(shape) for shape in self._shapes.values()])
+        self.size = int(self._ends[-1])
+        # Jitted, so that the many uses within a step share one trace.
+        self.log_psi = jax.jit(self._log_psi)
+
+    @property
+    def _frequency_count(self) -> int:
+        return 0 if self.settings.fourier == "none" else self.settings.fourier_features
+
+    @property
+    def activations(self) -> int:
+        """The numbers that one point gives rise to in a forward pass."""
+        settings = self.settings
+        return settings.width * settings.depth + 3 * self._frequency_count + 5 * self.domain.dimension + 8
+
+    def layers(self) -> list[slice]:
+        """The stretches of the parameter vector that belong to one layer each."""
+        ends = {name[:2]: int(end) for name, end in zip(self._shapes, self._ends)}
+        bounds = sorted({0, *ends.values()})
+        return [slice(start, end) for start, end in zip(bounds, bounds[1:], strict=False)]
+
+    def _log_psi(self, parameters: Array, frame: Frame, points: Array) -> Any:
+        pieces = jnp.split(parameters, self._ends[:-1])
+        tree = {name: piece.reshape(shape) for (name, shape), piece in zip(self._shapes.items(), pieces)}
+        return self._module.apply({"params": unflatten_dict(tree)}, points, frame)
+
+    def initial_parameters(self, random: np.random.Generator) -> np.ndarray:
+        """Parameters for which ψ is the first envelope times the wall factor."""
+        return np.concatenate([self._draw(name, shape, random).ravel() for name, shape in self._shapes.items()])
+
+    def _draw(self, name: tuple[str, ...], shape: tuple[int, ...], random: np.random.Generator) -> np.ndarray:
+        d = self.domain.dimension
+        match name[-1]:
+            case "factor":
+                return np.eye(shape[0]) * 0.5**0.5
+            case "concentration":
+                return np.full(shape, 0.5)
+            case "quadratic":
+                return random.normal(KNOB("QM", 1), KNOB("QS", 0.7), shape)
+            case "bias":
+                return random.normal(0, KNOB("BI", 0.3), shape)
+            case "kernel" if name[-2] == "hidden_00":
+                squares = self.settings.quadratic_features
+                rows = np.full(shape[0], KNOB("LI", 1) * (shape[0] - squares) ** -0.5 * (min(1, 2 / d) if squares else 1))
+                rows[shape[0] - squares :] = KNOB("QI", 0.5) * max(squares, 1) ** -0.5
+                return random.normal(size=shape) * rows[:, None]
+            case "kernel":
+                return random.normal(0, KNOB("HI", 1) * shape[0] ** -0.5, shape)
+        return np.zeros(shape)
+
+    def initial_frame(self, scales: Scales, random: np.random.Generator) -> Frame:
+        domain, covariance = self.domain, np.array(scales.covariance)
+        variances, directions = np.linalg.eigh(covariance[np.ix_(domain.wall_axes, domain.wall_axes)])
+        fundamentals = 2 * np.pi / domain.lengths
+
+        shape = (self._frequency_count, domain.dimension)
+        wavevectors = random.normal(0, 2 * np.pi * self.settings.fourier_bandwidth, shape)
+        known = np.reshape(scales.wavevectors, (-1, domain.dimension))[: len(wavevectors)]
+        wavevectors[: len(known)] = known
+        wavevectors = np.where(domain.periodic, np.round(wavevectors / fundamentals) * fundamentals, wavevectors)
+        arrays: list[Any] = [
+            directions / np.sqrt(variances),
+            (np.sqrt(np.diag(covariance)) * fundamentals)[domain.periodic],
+            wavevectors.T,
+            np.full(len(variances), scales.energy**0.5),
+        ]
+        return Frame(*arrays)

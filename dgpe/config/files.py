@@ -1,0 +1,116 @@
+"""Configs from and to TOML."""
+
+import os
+import re
+import tomllib
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from dgpe.config.schema import Config
+from dgpe.config.text import UNDECODABLE, plain, read_text
+from dgpe.errors import InputError
+from dgpe.limits import MAX_CONFIG_BYTES
+
+ConfigLike = Config | Mapping[str, Any] | str | os.PathLike[str]
+Settings = dict[str, dict[str, Any]]
+
+# Stands in a stored config for a function that was passed from Python, and so has no file.
+UNSTORED_FUNCTION = "<passed from Python>"
+
+
+def read_config(source: ConfigLike, overrides: Sequence[str] = ()) -> tuple[Config, Path]:
+    """The config with `section.key=value` overrides applied, and the folder that its paths are relative to."""
+    folder = Path.cwd()
+    if isinstance(source, Config):
+        data = explicit_settings(source)
+    elif isinstance(source, Mapping):
+        data = dict(source)
+    elif isinstance(source, str | os.PathLike):
+        data, folder = _read_toml(Path(source)), Path(source).absolute().parent
+    else:
+        raise InputError(f"A config is a path, a dict or a dgpe.Config, not {type(source).__name__}.")
+    for override in overrides:
+        key, equals, value = override.partition("=")
+        if not equals or "." not in key:
+            raise InputError(f"--set {override}: write section.key=value, such as run.seed=3.")
+        data = with_value(data, key.strip(), parse_value(value))
+    for key, text in flatten(data):
+        if isinstance(text, str) and UNDECODABLE in text:
+            raise InputError(f"{key} has characters in an unknown encoding. Save the config as UTF-8.")
+    return Config(**data), folder
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value, or else the text itself: a shell has usually eaten the quotes."""
+    try:
+        return tomllib.loads(f"value = {plain(text)}")["value"]
+    except (ValueError, RecursionError):
+        return text.strip()
+
+
+def with_value(data: Mapping[str, Any], dotted_key: str, value: Any) -> dict[str, Any]:
+    """A copy of the nested dict with one entry replaced."""
+    head, _, rest = dotted_key.partition(".")
+    inner = data.get(head)
+    return {**data, head: with_value(inner if isinstance(inner, Mapping) else {}, rest, value) if rest else value}
+
+
+def flatten(data: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """The leaves of a nested dict, by dotted key."""
+    for key, value in data.items():
+        if isinstance(value, Mapping):
+            yield from flatten(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def explicit_settings(config: Config) -> Settings:
+    """The keys that were given, without any default."""
+    return config.model_dump(exclude_unset=True, exclude_none=True)
+
+
+def with_defaults(config: Config, defaults: Settings) -> Config:
+    """The config, with `defaults` for the keys that it does not set."""
+    given = explicit_settings(config)
+    return Config(**{name: defaults.get(name, {}) | given.get(name, {}) for name in Config.model_fields})
+
+
+def stored_settings(config: Config) -> Settings:
+    """Every key, as plain data."""
+    data = config.model_dump(exclude_none=True)
+    if callable(config.problem.potential):
+        data["problem"]["potential"] = {"function": UNSTORED_FUNCTION}
+    return data
+
+
+def to_toml(settings: Settings) -> str:
+    """TOML text, with each row of numbers on one line."""
+    rows = re.compile(r"\[\n((?: +[-+.\de]+,\n)+) *\]")
+    return rows.sub(lambda match: f"[{' '.join(match[1].split()).rstrip(',')}]", tomli_w.dumps(settings))
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path, MAX_CONFIG_BYTES)
+    for candidate in (text, plain(text)):
+        try:
+            return tomllib.loads(candidate)
+        except RecursionError:
+            raise InputError(f"{path} nests its brackets too deeply.") from None
+        except ValueError as error:
+            finding = str(error)
+    place = re.search(r"line (\d+)", finding)
+    line = text.split("\n")[int(place[1]) - 1].strip()[:120] if place else ""
+    raise InputError(f"{path} is not valid TOML: {finding}." + (f"\n    {line}\n{_advice(line)}" if line else ""))
+
+
+def _advice(line: str) -> str:
+    if UNDECODABLE in line:
+        return "Save the file as UTF-8."
+    if re.search(r"=\s*[-+]?\d+,\d", line):
+        return "Write numbers with a decimal point and no thousands separator."
+    if "\\" in line:
+        return "Write paths with forward slashes."
+    return "Each line is [section] or key = value, each key once; text and formulas go in quotes; # starts a comment."

@@ -1,0 +1,53 @@
+"""Pydantic's findings, put in terms of the config file."""
+
+import re
+import reprlib
+from difflib import get_close_matches
+from typing import Any
+
+from pydantic import ValidationError
+
+from dgpe.errors import suggestion
+
+
+def explain(error: ValidationError, known: list[str]) -> str:
+    """One line for each key that is at fault."""
+    lines: dict[str, str] = {}
+    # A value that fits no member of a union gives a finding per member; the deepest one is the informative one.
+    for finding in sorted(error.errors(), key=lambda finding: -len(finding["loc"])):
+        key = _dotted(finding, known)
+        if not any(other == key or other.startswith(key + ".") for other in lines):
+            lines[key] = _sentence(key, finding, known)
+    return "\n".join(lines.values())
+
+
+def _dotted(finding: Any, known: list[str]) -> str:
+    parts: list[str] = []
+    for part in finding["loc"]:
+        if ".".join([*parts, str(part)]) in known or parts == ["problem", "constants"]:
+            parts.append(str(part))
+    if finding["type"] == "extra_forbidden":
+        parts.append(str(finding["loc"][-1]))
+    return ".".join(parts)
+
+
+def _sentence(key: str, finding: Any, known: list[str]) -> str:
+    if finding["type"] == "missing":
+        return f"{key} is missing. `dgpe init` writes an example config."
+    if finding["type"] == "extra_forbidden":
+        return f"{key} is not a config key. {_nearest(key, known)}"
+    reason = re.sub(r"^(Input |Value error, )", "", finding["msg"])
+    if finding["type"] == "model_type":
+        reason = f"should be a section, [{key}]"
+    if finding["type"] == "string_type" and key.split(".")[-1] in ("mass", "scattering_length", "trap_frequencies"):
+        reason = 'should be a number with its unit, in quotes, such as "100.4 a0" or "50 Hz"'
+    return f"{key} = {reprlib.repr(finding['input'])}: {reason}."
+
+
+def _nearest(key: str, known: list[str]) -> str:
+    section, _, name = key.rpartition(".")
+    siblings = [other.rpartition(".")[2] for other in known if other.rpartition(".")[0] == section]
+    elsewhere = [other for other in known if other.endswith("." + name)]
+    if elsewhere and not get_close_matches(name, siblings, cutoff=0.8):
+        return f"It belongs under [{elsewhere[0].rpartition('.')[0]}]."
+    return suggestion(name, siblings)

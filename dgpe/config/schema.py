@@ -1,0 +1,189 @@
+"""Every config key, with its type, range, default and meaning. `docs/config.md` is generated from this file."""
+
+from collections.abc import Callable
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from dgpe.config.messages import explain
+from dgpe.config.text import plain
+from dgpe.errors import InputError
+from dgpe.limits import MAX_DIMENSION
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("should be a number, not true or false")
+    return plain(value) if isinstance(value, str) else value
+
+
+def _array(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+Real = Annotated[float, BeforeValidator(_number)]
+Whole = Annotated[int, BeforeValidator(_number)]
+Vector = Annotated[list[Real], BeforeValidator(_array)]
+Matrix = Annotated[list[Vector], BeforeValidator(_array)]
+Boundary = Literal["dirichlet", "periodic"]
+
+
+def _key(default: Any, meaning: str, *, derived: str = "", **bounds: Any) -> Any:
+    """A config key. If `derived` is given, it describes the rule that replaces `default` when the key is unset."""
+    return Field(default, description=meaning, json_schema_extra={"derived": derived}, **bounds)
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class PotentialSource(Section):
+    """`[problem.potential]`, in place of a formula. Give one of `quadratic`, `table` and `function`."""
+
+    quadratic: Matrix | str | None = _key(None, "The symmetric matrix A of V = ½ rᵀAr, or a .npy or CSV file with it.")
+    table: str | None = _key(None, "A .npy, HDF5 or CSV file with V on a grid, for d ≤ 3.")
+    function: str | None = _key(None, "`file.py:name`: a JAX function of one point, or of one coordinate per axis.")
+
+
+class ProblemSettings(Section):
+    """The equation. Give `beta`, or the laboratory quantities from `species` on."""
+
+    dimension: Whole = _key(..., "The number of axes, d.", ge=1, le=MAX_DIMENSION)
+    beta: Real | None = _key(None, "The interaction strength β.")
+    potential: str | Real | PotentialSource | Callable[..., Any] | None = _key(
+        None, "A formula, a `[problem.potential]` table or, from Python, a JAX function."
+    )
+    constants: dict[str, Real] = _key({}, "Named numbers for the formula.")
+    domain: Annotated[list[Any] | None, BeforeValidator(_array)] = _key(
+        None, "`[lower, upper]`, or one such pair per axis. A bound may be a formula such as `\"2*pi\"`."
+    )
+    boundary: Boundary | list[Boundary] = _key("dirichlet", "`dirichlet` (hard walls) or `periodic`, or one per axis.")
+    species: str | None = _key(None, "An isotope such as `Rb-87`.")
+    mass: str | None = _key(None, "The atom's mass, such as `\"86.909 u\"`, in place of `species`.")
+    atoms: Real | None = _key(None, "The number of atoms.", gt=0)
+    scattering_length: str | None = _key(None, "Such as `\"100.4 a0\"`.")
+    trap_frequencies: list[str] | None = _key(None, "Three, such as `\"50 Hz\"`. Hz means ω/2π.")
+
+
+class Scales(Section):
+    """What the survey of the potential found. Set a key to overrule it."""
+
+    center: Vector = _key([], "The centre of the first envelope.", derived="survey")
+    covariance: Matrix = _key([], "The covariance of the first envelope's density.", derived="survey")
+    wavevectors: Matrix = _key([], "Wavevectors of the potential, used as Fourier features.", derived="survey")
+    potential_floor: Real = _key(0.0, "The least value of V; energies are handled relative to it.", derived="survey")
+    energy: Real = _key(1.0, "An estimate of μ above that floor: the solver's unit.", derived="survey", gt=0)
+
+
+class AnsatzSettings(Section):
+    """The network. It cannot change on resume."""
+
+    width: Whole = _key(32, "Units in each hidden layer.", ge=1, le=4096)
+    depth: Whole = _key(3, "Hidden layers.", ge=1, le=32)
+    coordinates: bool = _key(True, "Feed the coordinates in beside the Fourier features.")
+    fourier: Literal["trainable", "fixed", "none"] = _key(
+        "trainable", "The Fourier features.", derived="`trainable` for d ≤ 3 or a lattice, else `none`"
+    )
+    fourier_features: Whole = _key(
+        16, "Frequencies: `scales.wavevectors`, then random ones.", derived="from the spectrum", ge=1, le=4096
+    )
+    fourier_bandwidth: Real = _key(
+        1.0, "σ of the random frequencies, in cycles per unit length.", derived="from the cloud's size", gt=0
+    )
+    quadratic_features: Whole = _key(8, "Learned sums of the squared envelope coordinates.", ge=0, le=1024)
+    shortcut: bool = _key(True, "Add a linear function of the inputs to log ψ.")
+    wall: Literal["trainable", "fixed"] = _key("trainable", "The steepness of the factor that vanishes on the walls.")
+
+
+class SamplingSettings(Section):
+    """The walkers."""
+
+    walkers: Whole = _key(2048, "In total, over all devices.", derived="by dimension", ge=16, le=2**30)
+    method: Literal["metropolis", "hmc"] = _key("metropolis", "The sampler.", derived="`hmc` for d > 3")
+    sweeps: Whole = _key(3, "Local moves per step.", derived="3 for `metropolis`, 1 for `hmc`", ge=1, le=10_000)
+    leapfrog_steps: Whole = _key(4, "Per HMC move.", ge=1, le=1000)
+    jumps: bool = _key(True, "Also try a jump to a point of the ADIS proposal, so that walkers change wells.")
+    burn_in: Whole = _key(20, "Steps of sampling alone, before training.", ge=1, le=10**6)
+    tempering: Real = _key(1.0, "Walkers follow the density to this power.", derived="by dimension", gt=0, le=1)
+
+
+class NormalizationSettings(Section):
+    """The integral Z = ∫ψ² during training."""
+
+    method: Literal["adis", "grid"] = _key("adis", "Importance sampling, or a grid (d ≤ 3).")
+    samples: Whole = _key(8192, "Points per step, over all devices.", ge=16, le=2**30)
+    alpha: Real = _key(0.8, "The share of the Gaussians in the ADIS proposal; the rest is uniform.", ge=0, le=1)
+    components: Whole = _key(1, "Gaussians in the proposal.", derived="8 for d ≤ 3 or several wells", ge=1, le=64)
+
+
+class OptimizerSettings(Section):
+    """The parameter update."""
+
+    method: Literal["sobolev", "sr", "adam"] = _key("sobolev", "Sobolev or L² natural gradient, or Adam.")
+    metric: Literal["curvature", "energy"] = _key("curvature", "The Sobolev product; `energy` is the paper's.")
+    schedule: Literal["adaptive", "paper"] = _key("adaptive", "The rule for step size and damping.")
+    step_size: Real = _key(0.25, "τ, or Adam's learning rate.", derived="by method", gt=0)
+    damping: Real = _key(0.03, "The damping over the smoothed residual, in units of `scales.energy`.", gt=0)
+    momentum: Real = _key(0.9, "The share of the last direction that the next solve starts from.", ge=0, lt=1)
+    max_change: Real = _key(0.3, "The most that a step may change log ψ, as a standard deviation.", gt=0)
+    gram: Literal["implicit", "explicit", "dense"] = _key("implicit", "Store nothing, J and K, or the Gram matrix.")
+    preconditioner: Literal["nystrom", "block_jacobi", "none"] = _key("nystrom", "For PCG.")
+    nystrom_rank: Whole = _key(128, "Columns of the Nyström sketch.", ge=1, le=8192)
+    refresh_every: Whole = _key(10, "Steps between rebuilds of the preconditioner.", ge=1, le=10**9)
+    pcg_iterations: Whole = _key(20, "The most per step.", ge=1, le=100_000)
+    pcg_tolerance: Real = _key(0.05, "PCG stops when its residual has fallen by this factor.", ge=0, lt=1)
+
+
+class EvaluationSettings(Section):
+    """The measurement at frozen parameters."""
+
+    samples: Whole = _key(2**21, "Integration points, over all devices.", derived="by dimension", ge=4096, le=2**35)
+
+
+class RunSettings(Section):
+    """Limits and checkpoints."""
+
+    seed: Whole = _key(0, "Seeds every random choice.", ge=0, le=2**32 - 1)
+    max_steps: Whole = _key(400, "Training stops here at the latest.", derived="by method", ge=0, le=2**31 - 1)
+    tolerance: Real = _key(0.0, "On the residual; 0 never stops early.", derived="from `scales.energy`", ge=0)
+    precision: Literal["float32", "float64"] = _key("float32", "Of training. The evaluation is always in float64.")
+    checkpoint_every: Whole = _key(100, "Steps between checkpoints.", ge=1)
+    checkpoint_seconds: Real = _key(600.0, "The longest time between checkpoints.", gt=0)
+    keep_checkpoints: Whole = _key(3, "How many are kept.", ge=2)
+    max_seconds: Real | None = _key(None, "Checkpoint and stop before this much wall time has passed.", gt=0)
+    start_from: str | None = _key(None, "A run directory whose network is the starting point.")
+
+
+class RefineSettings(Section):
+    """`dgpe refine`."""
+
+    tolerance: Real = _key(1e-9, "The grid grows until the energy changes by less, relatively.", ge=1e-13, le=0.01)
+    max_points: Whole = _key(2**23, "The largest grid tried.", ge=64, le=2**32)
+
+
+class Config(Section):
+    """All settings of a run. Each section is given as a dict, with the keys of the TOML file."""
+
+    problem: ProblemSettings
+    scales: Scales = Scales()
+    ansatz: AnsatzSettings = AnsatzSettings()
+    sampling: SamplingSettings = SamplingSettings()
+    normalization: NormalizationSettings = NormalizationSettings()
+    optimizer: OptimizerSettings = OptimizerSettings()
+    evaluation: EvaluationSettings = EvaluationSettings()
+    run: RunSettings = RunSettings()
+    refine: RefineSettings = RefineSettings()
+
+    def __init__(self, /, **sections: Any) -> None:
+        try:
+            super().__init__(**sections)
+        except ValidationError as error:
+            raise InputError(explain(error, known_keys())) from None
+
+
+def known_keys() -> list[str]:
+    """The dotted name of every section and key."""
+    keys = list(Config.model_fields)
+    for section, field in Config.model_fields.items():
+        keys += [f"{section}.{key}" for key in field.annotation.model_fields]  # type: ignore[union-attr]
+    return keys + [f"problem.potential.{key}" for key in PotentialSource.model_fields]

@@ -1,0 +1,1 @@
+"""Energy terms, gradient, normalisation and error bars."""

@@ -1,0 +1,1 @@
+"""Gram operators, preconditioners, PCG and step control."""

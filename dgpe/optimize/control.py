@@ -1,0 +1,84 @@
+"""Step size, damping, the limit on a step's length, and the test for a step that went wrong."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from dgpe.config.schema import OptimizerSettings
+from dgpe.parallel.mesh import all_reduce
+from dgpe.ansatz.wavefunction import KNOB
+
+MAX_FAILURES = 8
+_SMOOTHING = 0.3
+_BLOW_UP = 30.0
+
+
+class Control(NamedTuple):
+    residual: Any  # smoothed geometrically; infinite before the first step
+    caution: Any  # at least 1: it divides the step, and its square multiplies the damping
+    failures: Any  # steps undone lately; it decays as steps succeed
+    best_residual: Any
+    steps_since_best: Any
+
+
+def initial_control() -> Control:
+    return Control(np.float64(np.inf), np.float64(1), np.float64(0), np.float64(np.inf), np.int32(0))
+
+
+def is_sound(control: Control, residual: Array, unit: float) -> Array:
+    """False if the residual is NaN or has blown up.
+
+    The bar rises with each failure: the walkers may have found a bad region that was there before the step.
+    """
+    return residual < _BLOW_UP * 2**control.failures * jnp.maximum(control.residual, 1e-10 * unit**2)
+
+
+def after_success(control: Control, residual: Array) -> Control:
+    residual = jnp.maximum(residual, 1e-300)
+    previous = jnp.where(jnp.isfinite(control.residual), control.residual, residual)
+    smoothed = previous * (residual / previous) ** _SMOOTHING
+    improved = smoothed < 0.8 * control.best_residual
+    return Control(
+        smoothed,
+        jnp.maximum(0.9 * control.caution, 1),
+        jnp.maximum(control.failures - 0.25, 0),
+        jnp.where(improved, smoothed, control.best_residual),
+        jnp.where(improved, 0, control.steps_since_best + 1),
+    )
+
+
+def after_failure(control: Control) -> Control:
+    return control._replace(caution=2 * control.caution, failures=control.failures + 1)
+
+
+def schedule(settings: OptimizerSettings, control: Control, residual: Array, unit: float) -> tuple[Array, Array]:
+    """The step size, and the damping in units of the energy `unit`."""
+    if settings.schedule == "paper":
+        # The printed step, 0.5 to 1, is beyond the stability limit at strong coupling; step_size replaces its 0.5.
+        step_size = settings.step_size * (1 + residual / (1 + residual))
+        damping = jnp.clip(1e-3 * control.residual, 1e-4, 1e-3) / unit
+    else:
+        step_size = jnp.float64(settings.step_size)
+        damping = jnp.clip(settings.damping * (control.residual / unit**2) ** KNOB("DP", 1), KNOB("DM", 1e-7), 1)
+    return step_size / control.caution, damping * control.caution**2
+
+
+def limit_step(change_of: Callable[[Array], Array], weights: Array, size: Array, limit: float) -> tuple[Array, Array]:
+    """Shorten a step until the standard deviation of its change in log ψ is within `limit`.
+
+    `change_of(size)` is that change at the walkers, (n,). Returns the size taken and its change.
+    """
+
+    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, size, _, spread = carry
+        size = jnp.where(count == 0, size, size * jnp.clip(jnp.nan_to_num(0.9 * limit / spread), 0.02, 0.9))
+        change = change_of(size).astype(jnp.float64)
+        mean, square = all_reduce((weights @ change, weights @ change**2))
+        return count + 1, size, change, jnp.sqrt(jnp.maximum(square - mean**2, 0))
+
+    start = (jnp.int32(0), size, jnp.zeros_like(weights), jnp.float64(jnp.inf))
+    _, size, change, _ = lax.while_loop(lambda carry: (carry[0] < 8) & ~(carry[3] <= limit), attempt, start)
+    return size, change

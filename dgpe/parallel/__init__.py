@@ -1,0 +1,1 @@
+"""The device mesh, reductions, cluster start-up and signals."""

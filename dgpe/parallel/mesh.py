@@ -1,0 +1,82 @@
+"""The one-axis device mesh, and the reductions and chunking used inside `shard_map`."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jax.sharding import Mesh, PartitionSpec
+
+AXIS = "devices"
+SHARDED = PartitionSpec(AXIS)
+REPLICATED = PartitionSpec()
+
+
+@contextmanager
+def numerics() -> Iterator[None]:
+    """The JAX settings that the solver needs, for the duration of a block.
+
+    float64 is always available, since potentials and statistics use it. TF32 products have three digits: too few.
+    """
+    with jax.enable_x64(True), jax.default_matmul_precision("highest"):
+        yield
+
+
+def make_mesh(devices: Sequence[Any] | None = None) -> Mesh:
+    return Mesh(np.array(jax.devices() if devices is None else devices), (AXIS,))
+
+
+def over_devices(function: Callable[..., Any], mesh: Any, in_specs: Any, out_specs: Any) -> Callable[..., Any]:
+    """`function` on each device's shard. With `check_vma` off, JAX adds no implicit sum to a gradient."""
+    return jax.shard_map(function, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False)
+
+
+def all_reduce(tree: Any) -> Any:
+    """The sum of a tree over all devices, packed into one collective."""
+    packed, unpack = ravel_pytree(tree)
+    return unpack(lax.psum(packed, AXIS))
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How `count` points are spread over devices and, on each, over chunks. Padding fills the last places."""
+
+    count: int
+    devices: int
+    max_chunk: int
+
+    @property
+    def chunks(self) -> int:
+        return -(-self.count // (self.devices * self.max_chunk))
+
+    @property
+    def per_device(self) -> int:
+        return self.chunks * -(-self.count // (self.devices * self.chunks))
+
+    def indices(self) -> Array:
+        """The global numbers of this device's points. Random numbers hang on these, not on the device."""
+        return (lax.axis_index(AXIS) * self.per_device + jnp.arange(self.per_device)).astype(jnp.uint32)
+
+    def map(self, function: Callable[..., Any], *arrays: Any) -> Any:
+        """`function(*arrays)`, for one that treats rows independently."""
+        if self.chunks == 1:
+            return function(*arrays)
+        results = lax.map(lambda chunk: function(*chunk), self._split(arrays))
+        return jax.tree.map(lambda result: result.reshape(-1, *result.shape[2:]), results)
+
+    def sum(self, function: Callable[..., Any], *arrays: Any) -> Any:
+        """`function(*arrays)`, for one that sums over rows."""
+        if self.chunks == 1:
+            return function(*arrays)
+        chunks, function = self._split(arrays), jax.jit(function)  # jitted, so that it is traced once
+        shapes = jax.eval_shape(function, *jax.tree.map(lambda array: array[0], chunks))
+        zeros = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+        return lax.scan(lambda total, chunk: (jax.tree.map(jnp.add, total, function(*chunk)), None), zeros, chunks)[0]
+
+    def _split(self, arrays: Any) -> Any:
+        return jax.tree.map(lambda array: array.reshape(self.chunks, -1, *array.shape[1:]), arrays)

@@ -1,0 +1,125 @@
+"""Potentials other than formulas. Each maps (array library, points of shape (n, d)) to values of shape (n,)."""
+
+import inspect
+import itertools
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dgpe.config.text import check_file
+from dgpe.errors import InputError, suggestion
+from dgpe.limits import MAX_CONFIG_BYTES
+
+Potential = Callable[[Any, Any], Any]
+
+
+def quadratic_potential(rows: Any, dimension: int) -> Potential:
+    """V = ½ rᵀAr."""
+    key = "problem.potential.quadratic"
+    if np.shape(np.array(rows, dtype=object)) != (dimension, dimension):
+        shape = " × ".join(map(str, np.shape(np.array(rows, dtype=object))))
+        raise InputError(f"{key} must be {dimension} × {dimension}, as dimension = {dimension}; its shape is {shape}.")
+    matrix = np.array(rows, dtype=float)
+    if not np.isfinite(matrix).all():
+        raise InputError(f"{key} holds NaN or infinity.")
+    asymmetry = np.abs(matrix - matrix.T)
+    if asymmetry.max() > 1e-7 * np.abs(matrix).max():
+        i, j = np.unravel_index(asymmetry.argmax(), matrix.shape)
+        raise InputError(
+            f"{key} is not symmetric: row {i + 1}, column {j + 1} is {matrix[i, j]}, "
+            f"but row {j + 1}, column {i + 1} is {matrix[j, i]}."
+        )
+    return lambda xp, points: ((points @ matrix) * points).sum(axis=-1) / 2
+
+
+def spline_potential(axes: list[np.ndarray], values: np.ndarray) -> Potential:
+    """The tensor-product cubic spline through `values[i, j, k]`."""
+    from scipy.interpolate import make_interp_spline
+
+    knots, coefficients = [], values
+    for axis, coordinates in enumerate(axes):
+        spline = make_interp_spline(coordinates, coefficients, k=3, axis=axis)
+        knots.append(spline.t)
+        coefficients = np.moveaxis(spline.c, 0, axis)
+
+    def potential(xp: Any, points: Any) -> Any:
+        starts, bases = zip(*(_cubic_basis(xp, xp.asarray(t), points[..., axis]) for axis, t in enumerate(knots)))
+        table = xp.asarray(coefficients)
+        return sum(
+            table[tuple(start + offset for start, offset in zip(starts, offsets))]
+            * math.prod(basis[offset] for basis, offset in zip(bases, offsets))
+            for offsets in itertools.product(range(4), repeat=len(axes))
+        )
+
+    return potential
+
+
+def _cubic_basis(xp: Any, knots: Any, x: Any) -> tuple[Any, list[Any]]:
+    """The index of the first of the four B-splines that are non-zero at x, and their values (Cox-de Boor)."""
+    span = xp.clip(xp.searchsorted(knots, x, side="right") - 1, 3, len(knots) - 5)
+    basis = [xp.ones_like(x)]
+    for degree in (1, 2, 3):
+        raised = [xp.zeros_like(x)] * (degree + 1)
+        for index, value in enumerate(basis):
+            left, right = knots[span + index + 1 - degree], knots[span + index + 1]
+            share = (x - left) / (right - left)
+            raised[index] = raised[index] + (1 - share) * value
+            raised[index + 1] = raised[index + 1] + share * value
+        basis = raised
+    return span - 3, basis
+
+
+def import_function(path: Path, name: str) -> Callable[..., Any]:
+    """Run a Python file and take a function from it."""
+    import runpy
+
+    import jax
+
+    check_file(path, MAX_CONFIG_BYTES)
+    try:
+        with jax.enable_x64(True):
+            namespace = runpy.run_path(str(path))
+    except (Exception, SystemExit) as error:
+        raise InputError(f"problem.potential.function: {path} raised {type(error).__name__}: {error}") from None
+    if not callable(namespace.get(name)):
+        functions = [key for key, value in namespace.items() if inspect.isfunction(value)]
+        raise InputError(f"problem.potential.function: {path} has no function '{name}'. {suggestion(name, functions)}")
+    return namespace[name]
+
+
+def function_potential(function: Callable[..., Any], dimension: int) -> Potential:
+    """A JAX function of one point (d,), of d coordinates, or of a batch (n, d)."""
+    import jax
+
+    forms: list[Callable[..., Any]] = [jax.vmap(function), jax.vmap(lambda point: function(*point)), function]
+    count = dimension + 2
+    failures = []
+    for form in forms:
+        try:
+            with jax.enable_x64(True):
+                result = jax.eval_shape(form, jax.ShapeDtypeStruct((count, dimension), float))
+            if result.shape == (count,) and result.dtype.kind != "c":
+                return _either_library(form)
+            failures.append(f"it returned {result.dtype} of shape {result.shape[1:]}")
+        except Exception as error:
+            failures.append(f"{type(error).__name__}: {str(error).splitlines()[0] if str(error) else ''}")
+    reason = next((failure for failure in failures if "positional argument" not in failure), failures[0])
+    raise InputError(
+        f"problem.potential: the function must take a point of shape ({dimension},), use jax.numpy, "
+        f"and return a real number, but {reason}"
+    )
+
+
+def _either_library(batched: Callable[..., Any]) -> Potential:
+    import jax
+
+    compiled = jax.jit(lambda points: batched(points).astype(points.dtype))
+
+    def potential(xp: Any, points: Any) -> Any:
+        with jax.enable_x64(True):
+            return xp.asarray(compiled(points))
+
+    return potential

@@ -1,0 +1,1 @@
+"""Markov chains, and the point sets that integrals are taken on."""

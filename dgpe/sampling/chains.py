@@ -1,0 +1,77 @@
+"""One round of moves for all walkers: a jump, then local moves whose size tunes itself."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from dgpe.ansatz.derivatives import Field
+from dgpe.config.schema import SamplingSettings
+from dgpe.parallel.mesh import Layout, all_reduce
+from dgpe.problem.domain import Domain
+from dgpe.sampling import hmc, metropolis
+from dgpe.sampling.mixture import Mixture, local_factor, log_density, refit, transform
+
+# The Gaussians' share in a jump. It is apart from ADIS's α, so that varying α leaves the walkers alone.
+_JUMP_ALPHA = 0.9
+
+
+class Chains(NamedTuple):
+    walkers: Array  # (n, d), sharded
+    move_size: Array
+    proposal: Mixture
+
+
+class Acceptance(NamedTuple):
+    local: Array
+    jump: Array
+
+
+def advance(
+    key: Array, chains: Chains, log_target: Field, settings: SamplingSettings, domain: Domain, layout: Layout
+) -> tuple[Chains, Acceptance]:
+    """Move the walkers under the density exp(log_target), retune the move size and refit the proposal."""
+    dtype, d = chains.walkers.dtype, domain.dimension
+    propose: Any = metropolis.propose
+    wanted = metropolis.TARGET_ACCEPTANCE
+    if settings.method == "hmc":
+        propose, wanted = partial(hmc.propose, leapfrog_steps=settings.leapfrog_steps), hmc.TARGET_ACCEPTANCE
+    factor = chains.move_size * local_factor(chains.proposal)
+
+    def bounded(points: Array) -> Array:
+        return jnp.where(domain.contains(points), log_target(points), -jnp.inf)
+
+    def accept(old: tuple[Array, Array], move: tuple[Array, Array, Array], uniform: Array) -> tuple[Any, Array]:
+        accepted = jnp.log(uniform) < move[2]  # false for NaN
+        points = jnp.where(accepted[:, None], domain.wrap(move[0]), old[0])
+        return (points, jnp.where(accepted, move[1], old[1])), accepted.astype(dtype)
+
+    def sweep(carry: tuple[Array, Array], uniforms: Array) -> tuple[Any, Array]:
+        return accept(carry, propose(bounded, *carry, ndtri(uniforms[:, 2:]), factor), uniforms[:, 0])
+
+    def move(points: Array, indices: Array) -> tuple[Array, Array, Array]:
+        shape, tiny = (settings.sweeps + 1, d + 2), jnp.finfo(dtype).epsneg
+        uniforms = jax.vmap(lambda index: jax.random.uniform(jax.random.fold_in(key, index), shape, dtype, tiny))(indices)
+        carry, jumped = (points, bounded(points)), jnp.zeros(len(points), dtype)
+        if settings.jumps:
+            landing = transform(chains.proposal, _JUMP_ALPHA, domain, uniforms[:, 0, 1:])
+            log_q = log_density(chains.proposal, _JUMP_ALPHA, domain, jnp.concatenate([points, landing])).reshape(2, -1)
+            proposed = bounded(landing)
+            carry, jumped = accept(carry, (landing, proposed, proposed - carry[1] + log_q[0] - log_q[1]), uniforms[:, 0, 0])
+        (points, _), accepted = lax.scan(sweep, carry, uniforms[:, 1:].swapaxes(0, 1))
+        return points, accepted.mean(axis=0), jumped
+
+    indices = layout.indices()
+    present = (indices < layout.count).astype(dtype)
+    walkers, accepted, jumped = layout.map(move, chains.walkers, indices)
+    acceptance = Acceptance(*(total / layout.count for total in all_reduce((accepted @ present, jumped @ present))))
+    move_size = jnp.minimum(chains.move_size * jnp.exp(acceptance.local - wanted), _largest_move(settings))
+    return Chains(walkers, move_size, refit(chains.proposal, domain, layout, walkers, present)), acceptance
+
+
+def _largest_move(settings: SamplingSettings) -> float:
+    """HMC trajectories end before half an oscillation, where a Gaussian would only mirror its walkers."""
+    return 2.2 / settings.leapfrog_steps if settings.method == "hmc" else 5.0

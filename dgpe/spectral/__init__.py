@@ -1,0 +1,1 @@
+"""The grid solver, in NumPy and float64."""

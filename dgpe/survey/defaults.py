@@ -1,0 +1,45 @@
+"""Defaults that depend on the problem."""
+
+import numpy as np
+
+from dgpe.config.files import Settings, with_defaults
+from dgpe.config.schema import Config
+from dgpe.problem.problem import Problem
+from dgpe.survey.scales import survey
+from dgpe.ansatz.wavefunction import KNOB
+
+
+def complete(config: Config, problem: Problem) -> Config:
+    """The config with a value for every key that it leaves unset."""
+    scales, several_wells = survey(problem)
+    config = with_defaults(config, {"scales": scales})
+    return with_defaults(config, derived_defaults(config, several_wells))
+
+
+def derived_defaults(config: Config, several_wells: bool) -> Settings:
+    """The defaults that follow from the dimension, the scales and the chosen methods."""
+    d, scales, low = config.problem.dimension, config.scales, config.problem.dimension <= 3
+    waves = len(scales.wavevectors)
+    size = np.sqrt(np.trace(scales.covariance))
+    method = config.sampling.method if "method" in config.sampling.model_fields_set else "metropolis" if low else "hmc"
+    optimizer = config.optimizer.method
+    return {
+        "ansatz": {
+            "fourier": "trainable" if low or waves else "none",
+            "fourier_features": waves + (int(KNOB("FF", 8)) if low else 0) or 16,
+            "fourier_bandwidth": float(KNOB("BW", 1) / (2 * np.pi * size)),
+        },
+        "sampling": {
+            "walkers": 2048 if d <= 2 else 4096,
+            "method": method,
+            "sweeps": 1 if method == "hmc" else 3,
+            "tempering": round(float(np.interp(np.log2(d), [1, 3, 5], [0.4, 0.7, 1])), 2),
+        },
+        "normalization": {"components": 8 if low or several_wells else 1},
+        "optimizer": {"step_size": {"sobolev": 0.25, "sr": 0.05, "adam": 3e-3}[optimizer]},
+        "evaluation": {"samples": {1: 2**15, 2: 2**19}.get(d, 2**21)},
+        "run": {
+            "max_steps": {"sobolev": 400, "sr": 2000, "adam": 20_000}[optimizer],
+            "tolerance": float(f"{5e-7 * scales.energy**2:.2g}"),
+        },
+    }
