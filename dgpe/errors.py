@@ -8,6 +8,7 @@ class DgpeError(Exception):
     """A run could not be carried out."""
 
     exit_status = 1
+    on_all_ranks = False  # if set, the other processes have raised it too, and all can end in order
 
 
 class InputError(DgpeError, ValueError):

@@ -13,7 +13,8 @@ from dgpe.ansatz.modules import Frame, LogWavefunction
 from dgpe.config.schema import AnsatzSettings, Scales
 from dgpe.problem.domain import Domain
 import os
-KNOB = lambda n, v: float(os.environ.get(n, v))
+TRACED = {}
+KNOB = lambda n, v: TRACED[n] if n in TRACED else float(os.environ.get(n, v))
 
 
 class Wavefunction:

@@ -123,14 +123,14 @@ class OptimizerSettings(Section):
     metric: Literal["curvature", "energy"] = _key("curvature", "The Sobolev product; `energy` is the paper's.")
     schedule: Literal["adaptive", "paper"] = _key("adaptive", "The rule for step size and damping.")
     step_size: Real = _key(0.25, "τ, or Adam's learning rate.", derived="by method", gt=0)
-    damping: Real = _key(0.03, "The damping over the smoothed residual, in units of `scales.energy`.", gt=0)
+    damping: Real = _key(1.0, "The damping over the smoothed residual, in units of `scales.energy`.", derived="4/d, at most 2", gt=0)
     momentum: Real = _key(0.9, "The share of the last direction that the next solve starts from.", ge=0, lt=1)
     max_change: Real = _key(0.3, "The most that a step may change log ψ, as a standard deviation.", gt=0)
     gram: Literal["implicit", "explicit", "dense"] = _key("implicit", "Store nothing, J and K, or the Gram matrix.")
     preconditioner: Literal["nystrom", "block_jacobi", "none"] = _key("nystrom", "For PCG.")
     nystrom_rank: Whole = _key(128, "Columns of the Nyström sketch.", ge=1, le=8192)
     refresh_every: Whole = _key(10, "Steps between rebuilds of the preconditioner.", ge=1, le=10**9)
-    pcg_iterations: Whole = _key(20, "The most per step.", ge=1, le=100_000)
+    pcg_iterations: Whole = _key(30, "The most per step.", ge=1, le=100_000)
     pcg_tolerance: Real = _key(0.05, "PCG stops when its residual has fallen by this factor.", ge=0, lt=1)
 
 

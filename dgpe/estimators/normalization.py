@@ -27,16 +27,16 @@ class Norm(NamedTuple):
 def measure_norm(
     key: Array, log_psi: Field, guess: Array, rule: Rule, proposal: Mixture, layout: Layout
 ) -> tuple[Norm, Array]:
-    """One measurement, and its effective sample size over the number of points. `guess` only prevents overflow."""
+    """One measurement, and the weights (n,) of this device's points in it. `guess` only prevents overflow."""
 
-    def sums(indices: Array) -> tuple[Array, Array]:
+    def weigh(indices: Array) -> Array:
         points, log_weights = lax.optimization_barrier(rule.draw(key, proposal, indices))
-        weights = jnp.exp((2 * log_psi(points) + log_weights).astype(jnp.float64) - guess)
-        return weights.sum(), (weights**2).sum()
+        return jnp.exp((2 * log_psi(points) + log_weights).astype(jnp.float64) - guess)
 
-    total, squares = all_reduce(layout.sum(sums, layout.indices()))
+    weights = layout.map(weigh, layout.indices())
+    total, squares = all_reduce((weights.sum(), weights @ weights))
     variance = jnp.maximum(squares / total**2 - 1 / rule.count, 1e-14) / _VARIANCE_REDUCTION
-    return Norm(guess + jnp.log(total), variance), total**2 / squares / rule.count
+    return Norm(guess + jnp.log(total), variance), weights
 
 
 def combine(predicted: Norm, measured: Norm) -> Norm:

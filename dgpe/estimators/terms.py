@@ -1,14 +1,16 @@
 """The terms of the energy at given points. A new term is added here, and reaches all estimators and metrics."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import register_dataclass
 
 from dgpe.ansatz.derivatives import Field, with_laplacian
 from dgpe.config.schema import Scales
+from dgpe.problem.potentials import Potential
 from dgpe.problem.problem import Problem
 
 
@@ -41,24 +43,33 @@ class LocalTerms(NamedTuple):
         return jnp.maximum(self.potential, 0) + jnp.maximum(self.mean_field, 0)
 
 
-@dataclass(frozen=True, eq=False)
+@register_dataclass
+@dataclass(frozen=True)
 class Hamiltonian:
     """The problem in the solver's frame: points relative to the centre, energies relative to the floor.
 
-    Both shifts are made in float64, so a distant trap or a constant in V costs float32 no digits.
+    Both shifts are made in float64, so a distant trap or a constant in V costs float32 no digits. The numbers are
+    arguments of a compiled program and not constants in it, so that one program serves a whole sweep over β.
     """
 
-    problem: Problem
-    scales: Scales
+    beta: Any
+    floor: Any
+    unit: Any  # the energy that makes the optimiser's quantities dimensionless
+    center: Any  # (d,)
+    absolute_potential: Potential = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, problem: Problem, scales: Scales) -> "Hamiltonian":
+        numbers = (problem.beta, scales.potential_floor, scales.energy, scales.center)
+        beta, floor, unit, center = (np.array(number, float) for number in numbers)
+        return cls(beta, floor, unit, center, problem.potential)
 
     def potential(self, points: Array) -> Array:
-        absolute = points.astype(jnp.float64) + np.array(self.scales.center)
-        return self.problem.potential(jnp, absolute) - self.scales.potential_floor
+        return self.absolute_potential(jnp, points.astype(jnp.float64) + self.center) - self.floor
 
     def mean_field(self, log_density: Array) -> Array:
         """βρ, through logarithms: in high dimensions β and ρ can each leave the floating-point range."""
-        beta = self.problem.beta
-        return np.sign(beta) * jnp.exp(np.log(abs(beta)) + log_density) if beta else jnp.zeros_like(log_density)
+        return jnp.sign(self.beta) * jnp.exp(jnp.log(jnp.abs(self.beta)) + log_density)
 
     def local_terms(self, log_psi: Field, log_norm: Array, points: Array) -> LocalTerms:
         """The terms for the normalised density ρ = exp(2 log ψ − log_norm)."""

@@ -28,7 +28,7 @@ def initial_control() -> Control:
     return Control(np.float64(np.inf), np.float64(1), np.float64(0), np.float64(np.inf), np.int32(0))
 
 
-def is_sound(control: Control, residual: Array, unit: float) -> Array:
+def is_sound(control: Control, residual: Array, unit: Array) -> Array:
     """False if the residual is NaN or has blown up.
 
     The bar rises with each failure: the walkers may have found a bad region that was there before the step.
@@ -54,7 +54,7 @@ def after_failure(control: Control) -> Control:
     return control._replace(caution=2 * control.caution, failures=control.failures + 1)
 
 
-def schedule(settings: OptimizerSettings, control: Control, residual: Array, unit: float) -> tuple[Array, Array]:
+def schedule(settings: OptimizerSettings, control: Control, residual: Array, unit: Array) -> tuple[Array, Array]:
     """The step size, and the damping in units of the energy `unit`."""
     if settings.schedule == "paper":
         # The printed step, 0.5 to 1, is beyond the stability limit at strong coupling; step_size replaces its 0.5.

@@ -27,7 +27,7 @@ class Metric(NamedTuple):
         return self.value_weights * values + (self.drift * flux).sum(axis=1), flux
 
 
-def make_metric(settings: OptimizerSettings, terms: LocalTerms, weights: Array, residual: Array, unit: float) -> Metric:
+def make_metric(settings: OptimizerSettings, terms: LocalTerms, weights: Array, residual: Array, unit: Array) -> Metric:
     """The chosen metric, in units of the energy `unit`.
 
     `energy` is the paper's a(ψu, ψu) = E[½|∇u + u∇log ψ|² + (V + βρ)u²], which tends to E[½|∇u|² + μu²].

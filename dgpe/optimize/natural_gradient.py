@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import optax
 from jax import Array, lax
@@ -43,6 +44,7 @@ def natural_gradient(settings: OptimizerSettings, layers: list[slice]) -> optax.
         if kind == "none":
             return (), lambda vector: vector
 
+        @jax.named_scope("preconditioner")
         def rebuild() -> Any:
             if kind == "nystrom":
                 return nystrom.sketch(key, local, state.preconditioner)
@@ -64,14 +66,14 @@ def natural_gradient(settings: OptimizerSettings, layers: list[slice]) -> optax.
             return direction, NaturalGradientState(state.count + 1, direction, (), state.iterations)
         local = geometry.implicit_local_product() if settings.gram == "implicit" else geometry.explicit_local_product()
         preconditioner, precondition = prepare(state, geometry, local, damping, key)
-        correction, iterations = pcg(
+        direction, iterations = pcg(
             lambda vector: all_reduce(local(vector)) + damping * vector,
-            gradient - all_reduce(local(start)) if settings.momentum else gradient,
+            gradient + damping * start,
+            start,
             precondition,
             settings.pcg_tolerance,
             settings.pcg_iterations,
         )
-        direction = start + correction
         return direction, NaturalGradientState(state.count + 1, direction, preconditioner, iterations)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]

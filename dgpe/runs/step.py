@@ -15,12 +15,12 @@ from dgpe.estimators.terms import Hamiltonian, LocalTerms
 from dgpe.optimize import control
 from dgpe.optimize.gram import Geometry
 from dgpe.optimize.metrics import make_metric
-from dgpe.optimize.natural_gradient import make_optimizer
-from dgpe.parallel.mesh import REPLICATED, Layout, over_devices
-from dgpe.problem.problem import Problem
+from dgpe.optimize.natural_gradient import NaturalGradientState, make_optimizer
+from dgpe.parallel.mesh import REPLICATED, SHARDED, Layout, over_devices
+from dgpe.problem.domain import Domain
 from dgpe.runs.memory import chunk_size
 from dgpe.runs.state import Snapshot, State, state_specs
-from dgpe.sampling.chains import advance
+from dgpe.sampling.chains import Acceptance, advance
 from dgpe.sampling.rules import adis_rule, grid_rule
 
 
@@ -36,24 +36,29 @@ class Update(NamedTuple):
 class Diagnostics(NamedTuple):
     """Estimates for the parameters that the step began with."""
 
-    energy: Any
-    chemical_potential: Any
-    residual: Any
-    kinetic: Any
-    acceptance: Any
-    jump_acceptance: Any
-    adis_efficiency: Any
+    averages: Averages
+    acceptance: Acceptance
     update: Update
+
+
+class Sample(NamedTuple):
+    """Fresh walkers, and all that is measured on them."""
+
+    snapshot: Snapshot
+    terms: LocalTerms
+    weights: Array
+    averages: Averages
+    acceptance: Acceptance
+    rule_weights: Array
 
 
 class Stepper:
     """The parts of a step for one config on one mesh. Its methods other than `program` run inside `shard_map`."""
 
-    def __init__(self, config: Config, problem: Problem, mesh: Any) -> None:
+    def __init__(self, config: Config, domain: Domain, mesh: Any) -> None:
         self.config, self.mesh = config, mesh
-        self.domain = problem.domain.relative_to(config.scales.center)
+        self.domain = domain.relative_to(config.scales.center)
         self.wavefunction = Wavefunction(config.ansatz, self.domain)
-        self.hamiltonian = Hamiltonian(problem, config.scales)
         self.optimizer = make_optimizer(config.optimizer, self.wavefunction.layers())
         norm = config.normalization
         adis = norm.method == "adis"
@@ -63,32 +68,28 @@ class Stepper:
         self.rule_layout = Layout(self.rule.count, mesh.size, min(chunk, 2**15))
 
     def program(self, like: State) -> Any:
-        """The jitted map (state, train) → (state, diagnostics). With `train` false it only samples and measures."""
+        """`step`, jitted over the mesh."""
         specs = state_specs(like)
-        return jax.jit(over_devices(self.step, self.mesh, (specs, REPLICATED), (specs, REPLICATED)))
+        return jax.jit(over_devices(self.step, self.mesh, (specs, REPLICATED, REPLICATED), (specs, REPLICATED, SHARDED)))
 
-    def step(self, state: State, train: Array) -> tuple[State, Diagnostics]:
+    def step(self, state: State, hamiltonian: Hamiltonian, train: Array) -> tuple[State, Diagnostics, Array]:
+        """With `train` false it only samples and measures. The last output is the weights of the rule for Z."""
         keys = jax.random.split(jax.random.wrap_key_data(state.key, impl="threefry2x32"), 4)
         state = state._replace(key=jax.random.key_data(keys[0]))
-        sampled, acceptance, efficiency = self.sample(state, keys[1], keys[2])
-        terms, weights, averages = self.measure(state, sampled)
-
-        def keep() -> tuple[State, Update]:
-            burn_in_left = jnp.maximum(state.burn_in_left - 1, 0)
-            return state._replace(current=sampled, last_sound=sampled, burn_in_left=burn_in_left), _floats(Update())
-
-        sound = control.is_sound(state.control, averages.residual, self.config.scales.energy)
-        branches = [keep, partial(self.undo, state), partial(self.update, state, sampled, terms, weights, averages, keys[3])]
+        sample = self.sample(state, hamiltonian, keys[1], keys[2])
+        sound = control.is_sound(state.control, sample.averages.residual, hamiltonian.unit)
+        branches = [
+            partial(_keep, state, sample.snapshot),
+            partial(_undo, state),
+            partial(self.update, state, sample, hamiltonian.unit, keys[3]),
+        ]
         state, update = lax.switch(jnp.where(train, 1 + sound, 0), branches)
-        floor = self.config.scales.potential_floor
-        estimates = averages._replace(energy=averages.energy + floor, chemical_potential=averages.chemical_potential + floor)
-        return state, Diagnostics(*estimates, *acceptance, efficiency, update)
+        return state, Diagnostics(sample.averages, sample.acceptance, update), sample.rule_weights
 
     def model(self, state: State) -> Model:
         return lambda parameters, points: self.wavefunction.log_psi(parameters, state.frame, points)
 
-    def sample(self, state: State, chain_key: Array, rule_key: Array) -> tuple[Snapshot, Any, Array]:
-        """Move the walkers and measure the norm. Also returns the acceptance rates and the rule's efficiency."""
+    def sample(self, state: State, hamiltonian: Hamiltonian, chain_key: Array, rule_key: Array) -> Sample:
         parameters, chains, norm = state.current
         log_psi, sampling = partial(self.model(state), parameters), self.config.sampling
         with jax.named_scope("sampling"):
@@ -96,37 +97,29 @@ class Stepper:
                 chain_key, chains, lambda x: 2 * sampling.tempering * log_psi(x), sampling, self.domain, self.layout
             )
         with jax.named_scope("normalization"):
-            measured, efficiency = normalization.measure_norm(
+            measured, rule_weights = normalization.measure_norm(
                 rule_key, log_psi, norm.log_value, self.rule, chains.proposal, self.rule_layout
             )
-        return Snapshot(parameters, chains, normalization.combine(norm, measured)), acceptance, efficiency
-
-    @jax.named_scope("local_energy")
-    def measure(self, state: State, sampled: Snapshot) -> tuple[LocalTerms, Array, Averages]:
-        log_psi = partial(self.model(state), sampled.parameters)
-        local_terms = partial(self.hamiltonian.local_terms, log_psi, sampled.norm.log_value)
-        terms = self.layout.map(local_terms, sampled.chains.walkers)
-        present = self.layout.indices() < self.layout.count
-        return terms, *walker_averages(terms, self.config.sampling.tempering, present)
+            norm = normalization.combine(norm, measured)
+        with jax.named_scope("local_energy"):
+            terms = self.layout.map(partial(hamiltonian.local_terms, log_psi, norm.log_value), chains.walkers)
+            weights, averages = walker_averages(terms, sampling.tempering, self.layout.indices() < self.layout.count)
+        return Sample(Snapshot(parameters, chains, norm), terms, weights, averages, acceptance, rule_weights)
 
     @jax.named_scope("gradient")
-    def linearize(
-        self, state: State, sampled: Snapshot, terms: LocalTerms, weights: Array, averages: Averages
-    ) -> tuple[Array, Geometry]:
-        """The gradient and the metric, in units of `scales.energy`."""
-        model, unit, points = self.model(state), self.config.scales.energy, sampled.chains.walkers
-        deviations = (terms.chemical_potential - averages.chemical_potential) / unit
-        gradient, mean_score = energy_gradient(model, sampled.parameters, points, weights, deviations, self.layout)
-        metric = make_metric(self.config.optimizer, terms, weights, averages.residual, unit)
-        return gradient, Geometry(model, sampled.parameters, points, metric, mean_score, self.layout)
+    def linearize(self, state: State, sample: Sample, unit: Array) -> tuple[Array, Geometry]:
+        """The gradient and the metric, in units of the energy `unit`."""
+        model, (parameters, chains, _) = self.model(state), sample.snapshot
+        deviations = (sample.terms.chemical_potential - sample.averages.chemical_potential) / unit
+        gradient, mean_score = energy_gradient(model, parameters, chains.walkers, sample.weights, deviations, self.layout)
+        metric = make_metric(self.config.optimizer, sample.terms, sample.weights, sample.averages.residual, unit)
+        return gradient, Geometry(model, parameters, chains.walkers, metric, mean_score, self.layout)
 
-    def update(
-        self, state: State, sampled: Snapshot, terms: LocalTerms, weights: Array, averages: Averages, key: Array
-    ) -> tuple[State, Update]:
-        settings, (parameters, chains, norm) = self.config.optimizer, sampled
-        controls = control.after_success(state.control, averages.residual)
-        size, damping = control.schedule(settings, controls, averages.residual, self.config.scales.energy)
-        gradient, geometry = self.linearize(state, sampled, terms, weights, averages)
+    def update(self, state: State, sample: Sample, unit: Array, key: Array) -> tuple[State, Update]:
+        settings, (parameters, chains, norm) = self.config.optimizer, sample.snapshot
+        controls = control.after_success(state.control, sample.averages.residual)
+        size, damping = control.schedule(settings, controls, sample.averages.residual, unit)
+        gradient, geometry = self.linearize(state, sample, unit)
         with jax.named_scope("solve"):
             direction, optimizer = self.optimizer.update(
                 gradient, state.optimizer, geometry=geometry, damping=damping.astype(parameters.dtype), key=key
@@ -137,25 +130,33 @@ class Stepper:
 
         def change_of(size: Array) -> Array:
             log_psi = self.layout.map(partial(geometry.model, moved(size)), chains.walkers)
-            return log_psi - (terms.log_density + norm.log_value) / 2
+            return log_psi - (sample.terms.log_density + norm.log_value) / 2
 
-        taken, change = control.limit_step(change_of, weights, size, settings.max_change)
-        if hasattr(optimizer, "direction"):
+        with jax.named_scope("step_control"):
+            taken, change = control.limit_step(change_of, sample.weights, size, settings.max_change)
+            current = Snapshot(moved(taken), chains, normalization.predict(norm, sample.weights, change))
+        iterations = 0
+        if isinstance(optimizer, NaturalGradientState):
             # Momentum carries on the step that was taken, not the one that was refused.
             optimizer = optimizer._replace(direction=(taken / size).astype(parameters.dtype) * direction)
-        current = Snapshot(moved(taken), chains, normalization.predict(norm, weights, change))
-        state = state._replace(step=state.step + 1, current=current, last_sound=sampled, optimizer=optimizer, control=controls)
-        return state, _floats(Update(taken, damping, getattr(optimizer, "iterations", 0)))
+            iterations = optimizer.iterations
+        state = state._replace(current=current, last_sound=sample.snapshot, optimizer=optimizer, control=controls)
+        return state._replace(step=state.step + 1), _floats(Update(taken, damping, iterations))
 
-    @staticmethod
-    def undo(state: State) -> tuple[State, Update]:
-        state = state._replace(
-            step=state.step + 1,
-            current=state.last_sound,
-            optimizer=jax.tree.map(jnp.zeros_like, state.optimizer),
-            control=control.after_failure(state.control),
-        )
-        return state, _floats(Update(undone=1))
+
+def _keep(state: State, snapshot: Snapshot) -> tuple[State, Update]:
+    burn_in_left = jnp.maximum(state.burn_in_left - 1, 0)
+    return state._replace(current=snapshot, last_sound=snapshot, burn_in_left=burn_in_left), _floats(Update())
+
+
+def _undo(state: State) -> tuple[State, Update]:
+    state = state._replace(
+        step=state.step + 1,
+        current=state.last_sound,
+        optimizer=jax.tree.map(jnp.zeros_like, state.optimizer),
+        control=control.after_failure(state.control),
+    )
+    return state, _floats(Update(undone=1))
 
 
 def _floats(update: Update) -> Update:

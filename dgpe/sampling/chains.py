@@ -52,16 +52,21 @@ def advance(
     def sweep(carry: tuple[Array, Array], uniforms: Array) -> tuple[Any, Array]:
         return accept(carry, propose(bounded, *carry, ndtri(uniforms[:, 2:]), factor), uniforms[:, 0])
 
+    def jump(points: Array, uniforms: Array) -> tuple[Any, Array]:
+        landings = transform(chains.proposal, _JUMP_ALPHA, domain, uniforms[:, 1:])
+        both = jnp.concatenate([points, landings])
+        current, proposed = bounded(both).reshape(2, -1)
+        back, forth = log_density(chains.proposal, _JUMP_ALPHA, domain, both).reshape(2, -1)
+        return accept((points, current), (landings, proposed, proposed - current + back - forth), uniforms[:, 0])
+
+    def draw(index: Array) -> Array:
+        shape = (settings.sweeps + 1, d + 2)
+        return jax.random.uniform(jax.random.fold_in(key, index), shape, dtype, minval=jnp.finfo(dtype).epsneg)
+
     def move(points: Array, indices: Array) -> tuple[Array, Array, Array]:
-        shape, tiny = (settings.sweeps + 1, d + 2), jnp.finfo(dtype).epsneg
-        uniforms = jax.vmap(lambda index: jax.random.uniform(jax.random.fold_in(key, index), shape, dtype, tiny))(indices)
-        carry, jumped = (points, bounded(points)), jnp.zeros(len(points), dtype)
-        if settings.jumps:
-            landing = transform(chains.proposal, _JUMP_ALPHA, domain, uniforms[:, 0, 1:])
-            log_q = log_density(chains.proposal, _JUMP_ALPHA, domain, jnp.concatenate([points, landing])).reshape(2, -1)
-            proposed = bounded(landing)
-            carry, jumped = accept(carry, (landing, proposed, proposed - carry[1] + log_q[0] - log_q[1]), uniforms[:, 0, 0])
-        (points, _), accepted = lax.scan(sweep, carry, uniforms[:, 1:].swapaxes(0, 1))
+        uniforms = jax.vmap(draw, out_axes=1)(indices)
+        carry, jumped = jump(points, uniforms[0]) if settings.jumps else ((points, bounded(points)), 0 * points[:, 0])
+        (points, _), accepted = lax.scan(sweep, carry, uniforms[1:])
         return points, accepted.mean(axis=0), jumped
 
     indices = layout.indices()

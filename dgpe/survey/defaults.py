@@ -30,13 +30,13 @@ def derived_defaults(config: Config, several_wells: bool) -> Settings:
             "fourier_bandwidth": float(KNOB("BW", 1) / (2 * np.pi * size)),
         },
         "sampling": {
-            "walkers": 2048 if d <= 2 else 4096,
+            "walkers": 1024 if d <= 2 else 2048,
             "method": method,
             "sweeps": 1 if method == "hmc" else 3,
             "tempering": round(float(np.interp(np.log2(d), [1, 3, 5], [0.4, 0.7, 1])), 2),
         },
         "normalization": {"components": 8 if low or several_wells else 1},
-        "optimizer": {"step_size": {"sobolev": 0.25, "sr": 0.05, "adam": 3e-3}[optimizer]},
+        "optimizer": {"step_size": {"sobolev": 0.25, "sr": 0.05, "adam": 3e-3}[optimizer], "damping": round(4 / max(d, 2), 3)},
         "evaluation": {"samples": {1: 2**15, 2: 2**19}.get(d, 2**21)},
         "run": {
             "max_steps": {"sobolev": 400, "sr": 2000, "adam": 20_000}[optimizer],

@@ -1,0 +1,69 @@
+"""Progress on standard error, and the result on standard output."""
+
+import math
+import sys
+import time
+from typing import TYPE_CHECKING, Any
+
+from dgpe.runs.progress import Progress
+
+if TYPE_CHECKING:
+    from dgpe.runs.result import Result
+
+_SECONDS_BETWEEN_LINES = 5
+
+
+class Display(Progress):
+    """A live bar on a terminal, plain lines elsewhere, and nothing on ranks other than the first."""
+
+    def __init__(self, audible: bool) -> None:
+        super().__init__()
+        self.audible = audible
+        self._bar: Any = None
+        self._printed_at = -math.inf
+
+    def say(self, text: str) -> None:
+        self.close()
+        if self.audible:
+            print(text, file=sys.stderr, flush=True)
+
+    def warn(self, text: str) -> None:
+        self.say(f"warning: {text}")
+
+    def step(self, row: dict[str, float], max_steps: int) -> None:
+        text = f"step {row['step']}/{max_steps}  mu {row['chemical_potential']:.6g}  residual {row['residual']:.2e}"
+        if self.audible and sys.stderr.isatty():
+            self._bar = self._bar or _start_bar()
+            self._bar.update(self._bar.task_ids[0], description=text, completed=row["step"], total=max_steps)
+        elif time.monotonic() - self._printed_at > _SECONDS_BETWEEN_LINES:
+            self._printed_at = time.monotonic()
+            self.say(f"{text}  {row['seconds']:.0f} s")
+
+    def close(self) -> None:
+        if self._bar:
+            self._bar.stop()
+            self._bar = None
+
+
+def _start_bar() -> Any:
+    from rich import progress
+    from rich.console import Console
+
+    console = Console(stderr=True)
+    bar = progress.Progress("{task.description}", progress.BarColumn(), progress.TimeElapsedColumn(), console=console)
+    bar.add_task("")
+    bar.start()
+    console.show_cursor(True)  # a process that is killed could not bring it back
+    return bar
+
+
+def print_result(result: "Result", as_json: bool, display: Display) -> int:
+    """Returns the exit status."""
+    display.close()
+    if display.audible:
+        print(result.to_json().rstrip() if as_json else result, flush=True)
+    for warning in result.warnings:
+        display.warn(warning)
+    if result.status == "diverged":
+        display.say(f"error: diverged: {result.reason}.")
+    return result.exit_status

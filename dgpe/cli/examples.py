@@ -1,0 +1,38 @@
+"""`dgpe init`: the example configs, which a wheel carries inside the package."""
+
+import shlex
+from pathlib import Path
+
+from dgpe.errors import InputError, suggestion
+
+_OPTIONAL = """
+# Everything else is derived from the problem; a run's config.toml shows the choices. Often changed:
+# [sampling]
+# walkers = 4096         # in total, over all devices; more give a lower residual
+# [run]
+# seed = 0
+# max_steps = 400
+# max_seconds = 3600     # checkpoint and stop before this much wall time has passed
+"""
+
+
+def _examples() -> dict[str, Path]:
+    package = Path(__file__).parent.parent
+    folder = package / "examples" if (package / "examples").is_dir() else package.parent / "configs"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def listing() -> str:
+    titles = {name: path.read_text("utf-8").partition("\n")[0].lstrip("# ") for name, path in _examples().items()}
+    return "\n".join(f"{name:<16}{title}" for name, title in titles.items())
+
+
+def write(name: str, target: Path) -> str:
+    if name not in _examples():
+        raise InputError(f"There is no example '{name}'. {suggestion(name, _examples())}")
+    try:
+        with target.open("x", encoding="utf-8") as file:
+            file.write(_examples()[name].read_text("utf-8") + _OPTIONAL)
+    except OSError as error:
+        raise InputError(f"Cannot create {target}: {error.strerror}. Choose another file with --out.") from None
+    return f"Wrote {target}. Solve it with: dgpe run {shlex.join([str(target), '--out', f'runs/{target.stem}'])}"

@@ -1,0 +1,173 @@
+"""The commands and their arguments. Heavy modules are imported only by the command that needs them."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from dgpe import __version__
+from dgpe.cli import process
+from dgpe.cli.display import print_result
+
+app = typer.Typer(
+    help="Ground states of the Gross-Pitaevskii equation.\n\n"
+    "Exit status: 0 finished, 1 failed or diverged, 2 bad input, 75 stopped with a checkpoint.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+ConfigFile = Annotated[Path, Argument(metavar="CONFIG", help="A TOML file.")]
+Directory = Annotated[Path, Argument(metavar="DIR", help="A run directory.")]
+Out = Annotated[Path, Option("--out", "-o", metavar="DIR", help="The folder to write to.")]
+Overrides = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Override a key, as in run.seed=3.")]
+Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
+RunCode = Annotated[bool, Option("--run-code", help="Allow running the potential's Python file kept in the run.")]
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"dgpe {__version__}")
+        raise typer.Exit()
+
+
+@app.callback()
+def _options(_: Annotated[bool, Option("--version", callback=_version, help="Print the version.")] = False) -> None:
+    pass
+
+
+@app.command()
+def run(
+    config: ConfigFile,
+    out: Out,
+    overrides: Overrides = None,
+    start_from: Annotated[Path | None, Option(metavar="DIR", help="Start from this run's network.")] = None,
+    profile: Annotated[bool, Option("--profile", help="Write a JAX trace and print the time per phase.")] = False,
+    json: Json = False,
+) -> None:
+    """Solve a problem. The same command again resumes."""
+    stop, progress = process.begin_job()
+    extra = [f"run.start_from={start_from.absolute()}"] if start_from else []
+    request = process.read_request(config, [*(overrides or []), *extra], out)
+    from dgpe.runs import solve
+
+    process.end_job(print_result(solve.run(request, out, stop, progress, profile), json, progress))
+
+
+@app.command()
+def evaluate(
+    directory: Directory,
+    samples: Annotated[int | None, Option(min=4096, max=2**35, help="By default, four times the run's.")] = None,
+    seed: Annotated[int | None, Option(min=0, help="Another seed gives an independent measurement.")] = None,
+    run_code: RunCode = False,
+    json: Json = False,
+) -> None:
+    """Measure the stored state again. With more samples than before, this updates result.json."""
+    progress = process.join()
+    from dgpe.runs import measure
+
+    print_result(measure.evaluate(directory, samples, seed, run_code, progress), json, progress)
+    process.end_job(0)
+
+
+@app.command()
+def refine(
+    source: Annotated[Path, Argument(metavar="DIR|CONFIG", help="A run to start from, or a config to solve cold.")],
+    out: Out,
+    overrides: Overrides = None,
+    run_code: RunCode = False,
+    json: Json = False,
+) -> None:
+    """Solve on a grid, to about nine digits: the tool of choice for up to three dimensions."""
+    progress = process.single_process("refine")
+    from dgpe.runs.refine import run_refinement
+
+    raise typer.Exit(print_result(run_refinement(source, out, overrides or [], run_code, progress), json, progress))
+
+
+@app.command()
+def sweep(
+    config: ConfigFile,
+    out: Out,
+    parameter: Annotated[str, Option(metavar="KEY", help="Such as problem.beta or problem.constants.depth.")],
+    values: Annotated[str, Option(help="Separated by commas, in the order to run: 10,20,50.")],
+    overrides: Overrides = None,
+    cold: Annotated[bool, Option("--cold", help="Start each run afresh, not from its neighbour.")] = False,
+) -> None:
+    """Solve for a list of values of one key, into sweep.csv and sweep.png. The same command again resumes."""
+    stop, progress = process.begin_job()
+    process.join()
+    from dgpe.runs.sweep import run_sweep
+    from dgpe.views.sweep_plot import plot_sweep
+
+    table, status = run_sweep(config, overrides or [], parameter, values, out, cold, stop, progress, plot_sweep)
+    if process.is_first_rank():
+        print(table, end="")
+    process.end_job(status)
+
+
+@app.command()
+def status(directory: Directory) -> None:
+    """Show how far a run is, also while it runs."""
+    from dgpe.cli.status import describe_run
+
+    print(describe_run(directory))
+
+
+@app.command()
+def plot(
+    directories: Annotated[list[Path], Argument(metavar="DIR...", help="Runs. Several are overlaid.")],
+    out: Annotated[Path | None, Option("--out", "-o", help="A .png or .pdf file. By default DIR/plot.png.")] = None,
+) -> None:
+    """Draw the density, the convergence and the samples on one sheet."""
+    from dgpe.views.sheet import plot_runs
+
+    print(plot_runs(directories, out or directories[0] / "plot.png"))
+
+
+@app.command()
+def export(
+    directory: Directory,
+    out: Annotated[Path | None, Option("--out", "-o", help="A .h5, .npz or .vtk file. By default DIR/export.h5.")] = None,
+    points: Annotated[str | None, Option(help="Grid points per axis: 128, or 128,64.")] = None,
+    axes: Annotated[str | None, Option(help="The axes of a slice, such as x,z or x1,x5.")] = None,
+    at: Annotated[list[str] | None, Option(metavar="AXIS=VALUE", help="Where the slice cuts another axis.")] = None,
+    samples: Annotated[int, Option(min=0, max=10**8, help="Also write this many points drawn from the density.")] = 0,
+    seed: Annotated[int, Option(min=0, help="For the samples.")] = 0,
+) -> None:
+    """Write psi on a grid or a slice, with its coordinates."""
+    from dgpe.views.export import export_run
+
+    for path in export_run(directory, out or directory / "export.h5", points, axes, at or [], samples, seed):
+        print(path)
+
+
+@app.command()
+def init(
+    example: Annotated[str, Argument(help="The example to copy; see --list.")] = "lattice2d",
+    out: Annotated[Path | None, Option("--out", "-o", help="The file to write. By default EXAMPLE.toml.")] = None,
+    list_: Annotated[bool, Option("--list", help="List the examples.")] = False,
+) -> None:
+    """Write a commented config to start from."""
+    from dgpe.cli import examples
+
+    print(examples.listing() if list_ else examples.write(example, out or Path(f"{example}.toml")))
+
+
+@app.command()
+def doctor(out: Annotated[Path, Option("--out", "-o", metavar="DIR", help="The folder to check.")] = Path()) -> None:
+    """Check ranks, devices, the network and the output folder. Launch it as you would a run."""
+    process.join()
+    from dgpe.parallel.doctor import examine
+
+    lines, faults = examine(out)
+    if process.is_first_rank():
+        print("\n".join([*lines, *(f"PROBLEM: {fault}" for fault in faults or [])] + ["No problem found."] * (not faults)))
+    process.end_job(1 if faults else 0)
+
+
+def main() -> None:
+    with process.reporting_failures():
+        app(prog_name="dgpe")

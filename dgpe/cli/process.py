@@ -1,0 +1,108 @@
+"""The life of the command's process: signals, joining the other ranks, and ways to end."""
+
+import os
+import signal
+import sys
+import time
+import traceback
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, NoReturn
+
+import psutil
+
+from dgpe.cli.display import Display
+from dgpe.errors import DgpeError, InputError
+from dgpe.parallel.launcher import detect_launch
+from dgpe.parallel.signals import StopRequest
+
+if TYPE_CHECKING:
+    from dgpe.runs.manifest import Request
+
+
+def is_first_rank() -> bool:
+    return detect_launch(os.environ).rank == 0
+
+
+def begin_job() -> tuple[StopRequest, Display]:
+    """Catch the signals. The clock runs from the start of the process, as a batch system's does."""
+    age = time.time() - psutil.Process().create_time()
+    stop = StopRequest(time.monotonic() - min(max(age, 0), 60))
+    stop.listen(signal.SIGINT)
+    return stop, Display(is_first_rank())
+
+
+def join() -> Display:
+    from dgpe.parallel.cluster import join_cluster
+    from dgpe.parallel.compiling import use_persistent_cache
+
+    use_persistent_cache()
+    join_cluster()
+    return Display(is_first_rank())
+
+
+def single_process(command: str) -> Display:
+    if detect_launch(os.environ).size > 1:
+        raise InputError(f"`dgpe {command}` uses one process. Run it without mpirun or srun.")
+    return Display(True)
+
+
+def read_request(config: Path, overrides: Sequence[str], out: Path) -> "Request":
+    from dgpe.runs.manifest import Request
+
+    if detect_launch(os.environ).size == 1:
+        request = Request.read(config, overrides)  # first, so that a mistake is reported without importing JAX
+        join()
+        return request
+    join()
+    from dgpe.runs.solve import agreed_request
+
+    return agreed_request(lambda: Request.read(config, overrides), out)
+
+
+def end_job(status: int) -> NoReturn:
+    """End all ranks in order."""
+    _flush()
+    if "dgpe.parallel.cluster" in sys.modules:
+        sys.modules["dgpe.parallel.cluster"].leave_cluster()
+    _exit(status)
+
+
+def _flush() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError):
+            stream.flush()
+
+
+def _exit(status: int) -> NoReturn:
+    """At once. A normal exit would wait for a compilation in the background, or for ranks that never come."""
+    _flush()
+    os._exit(status)
+
+
+@contextmanager
+def reporting_failures() -> Iterator[None]:
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    warnings.showwarning = lambda message, *_, **__: Display(is_first_rank()).warn(str(message))
+    launch = detect_launch(os.environ)
+    where = f" on rank {launch.rank}" if launch.size > 1 else ""
+    try:
+        yield
+    except DgpeError as error:
+        if not error.on_all_ranks:
+            print(f"error{where}: {error}", file=sys.stderr)
+            _exit(error.exit_status)
+        if launch.rank == 0:
+            print(f"error: {error}", file=sys.stderr)
+        end_job(error.exit_status)
+    except Exception as error:
+        if isinstance(error, OSError):
+            print(f"error{where}: {error}", file=sys.stderr)
+        elif isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+            print(f"error{where}: out of memory. Lower sampling.walkers or ansatz.width.", file=sys.stderr)
+        else:
+            print(f"unexpected failure{where}:\n{traceback.format_exc()}", file=sys.stderr)
+        _exit(1)

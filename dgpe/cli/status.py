@@ -1,0 +1,31 @@
+"""`dgpe status`. Reads only, and imports no JAX."""
+
+import time
+from pathlib import Path
+
+from dgpe.runs.directory import RunDirectory, stored_steps
+from dgpe.runs.history import read_history
+from dgpe.runs.result import Result
+
+
+def describe_run(path: Path) -> str:
+    directory = RunDirectory(path)
+    limits, running = directory.read_manifest()["settings"]["run"], directory.is_locked()
+    result = Result.read(directory.result) if directory.result.exists() else None
+    if result and result.status != "interrupted":
+        return "\n".join([str(result), *(f"warning: {warning}" for warning in result.warnings)])
+
+    state = "running" if running else "interrupted" if result else "stopped without a result"
+    history = read_history(directory.history)
+    rows = [
+        ("status", state if running else f"{state}; the same command resumes it"),
+        ("step", f"{int(history['step'].max(initial=0))} of at most {limits['max_steps']}"),
+        ("checkpoints", ", ".join(map(str, stored_steps(directory.checkpoints)[::-1])) or "none"),
+    ]
+    if len(history["step"]):
+        rows += [
+            ("chemical potential", f"{history['chemical_potential'][-1]:.6g} (walker estimate)"),
+            ("residual", f"{history['residual'][-1]:.2e} (tolerance {limits['tolerance']:g})"),
+            ("seconds", f"{history['seconds'][-1]:.0f}; last step {time.time() - directory.history.stat().st_mtime:.0f} s ago"),
+        ]
+    return "\n".join(f"{name:<18}  {value}" for name, value in rows)

@@ -1,0 +1,38 @@
+"""Checks on the Markov chains and on the importance sample."""
+
+import warnings
+
+import numpy as np
+from scipy.stats import genpareto
+
+
+def chain_diagnostics(trace: np.ndarray) -> dict[str, float]:
+    """From positions (steps, walkers, d): the worst split R-hat and autocorrelation time over the axes, in steps,
+    and the share of walkers that never moved."""
+    trace = trace.astype(float)
+    half = len(trace) // 2
+    halves = np.concatenate([trace[:half], trace[half : 2 * half]], axis=1)
+    within = halves.var(axis=0, ddof=1).mean(axis=0)
+    between = halves.mean(axis=0).var(axis=0, ddof=1)
+    r_hat = np.sqrt((half - 1) / half + between / np.maximum(within, 1e-12 * between + 1e-300))
+    centred = trace - trace.mean(axis=(0, 1))
+    correlation = (centred[1:] * centred[:-1]).mean(axis=(0, 1)) / np.maximum((centred**2).mean(axis=(0, 1)), 1e-300)
+    correlation = np.minimum(correlation, 1 - 1e-6)
+    return {
+        "r_hat": float(r_hat.max()),
+        "autocorrelation_time": float(((1 + correlation) / (1 - correlation)).max()),
+        "frozen_share": float((trace == trace[0]).all(axis=(0, 2)).mean()),
+    }
+
+
+def weight_diagnostics(weights: np.ndarray) -> dict[str, float]:
+    """The effective sample size of importance weights, and the Pareto shape k of their largest fifth."""
+    weights = np.nan_to_num(weights / np.nanmax(weights))
+    tail = np.sort(weights)[-max(5, len(weights) // 5) :]
+    excess = tail[tail > tail[0]] - tail[0]
+    shape = -1.0
+    if len(excess) >= 4:
+        with warnings.catch_warnings(action="ignore"):
+            shape = genpareto.fit(excess / np.median(excess), 0.1, floc=0, scale=1)[0]
+    size = float(weights.sum() ** 2 / (weights**2).sum())
+    return {"effective_sample_size": size, "effective_share": size / len(weights), "pareto_k": float(shape)}

@@ -1,0 +1,129 @@
+"""A finished or paused run, as users see it from Python."""
+
+import html
+import os
+import sys
+import warnings
+from typing import Any, Protocol
+
+import numpy as np
+
+from dgpe.errors import InputError
+from dgpe.problem.domain import Domain
+from dgpe.runs.directory import RunDirectory
+from dgpe.runs.grid_state import read_grid_state
+from dgpe.runs.history import read_history
+from dgpe.runs.result import UNKNOWN, Estimate, Result
+
+
+class StoredState(Protocol):
+    """A network or a grid solution."""
+
+    @property
+    def domain(self) -> Domain: ...
+
+    @property
+    def center(self) -> np.ndarray: ...
+
+    @property
+    def chunk(self) -> int: ...
+
+    def log_psi(self, points: Any) -> Any: ...
+
+    def propose(self, count: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]: ...
+
+
+class Solution:
+    """The result of a run, and its wavefunction. A quantity that was not measured is NaN."""
+
+    def __init__(self, result: Result, state: StoredState, history: dict[str, np.ndarray]) -> None:
+        self._result, self._state = result, state
+        self.status: str = result.status
+        self.steps: int = result.steps
+        self.warnings: list[str] = result.warnings
+        self.history = history
+        estimates = result.report.estimates
+        self.energy: Estimate = estimates.get("energy", UNKNOWN)
+        self.chemical_potential: Estimate = estimates.get("chemical_potential", UNKNOWN)
+        self.kinetic: Estimate = estimates.get("kinetic", UNKNOWN)
+        self.potential: Estimate = estimates.get("potential", UNKNOWN)
+        self.interaction: Estimate = estimates.get("interaction", UNKNOWN)
+        self.mean_square_radius: Estimate = estimates.get("mean_square_radius", UNKNOWN)
+        self.residual: Estimate = estimates.get("residual", UNKNOWN)
+        self.virial_ratio: Estimate = estimates.get("virial_ratio", UNKNOWN)
+        self.peak_density: Estimate = estimates.get("peak_density", UNKNOWN)
+        self.rms_size: list[Estimate] = result.report.rms_size
+        self.laboratory: dict[str, Any] = result.laboratory
+
+    def log_psi(self, points: Any) -> Any:
+        """log ψ at points (n, d), or at one point (d,); −∞ beyond a wall.
+
+        JAX arrays keep their precision and can be differentiated. Anything else is evaluated in float64, in chunks.
+        """
+        xp = _library(points)
+        points = xp.asarray(points) * 1.0 if xp is not np else np.asarray(points, float)
+        domain = self._state.domain
+        if points.shape[-1:] != (domain.dimension,):
+            raise InputError(f"points must have shape (n, {domain.dimension}), not {points.shape}.")
+        rows = points.reshape(-1, domain.dimension)
+        outside = ~domain.contains(rows) & ~xp.isnan(rows).any(axis=1)
+        rows = xp.where(outside[:, None], ((domain.lower + domain.upper) / 2).astype(rows.dtype), rows)
+        chunk = self._state.chunk
+        values = [self._state.log_psi(rows[start : start + chunk]) for start in range(0, len(rows), chunk)]
+        return xp.where(outside, -xp.inf, xp.concatenate([rows[:0, 0], *values])).reshape(points.shape[:-1])
+
+    def psi(self, points: Any) -> Any:
+        """The normalised wavefunction."""
+        return _library(points).exp(self.log_psi(points))
+
+    def density(self, points: Any) -> Any:
+        """ψ², which integrates to 1."""
+        return _library(points).exp(2 * self.log_psi(points))
+
+    def sample(self, count: int, seed: int = 0) -> np.ndarray:
+        """Independent points (count, d) from the density, each the end of its own Metropolis chain of jumps."""
+        random = np.random.default_rng(seed)
+        points, log_weights = np.zeros((count, self._state.domain.dimension)), np.full(count, -np.inf)
+        moves = 0.0
+        for _ in range(500):
+            candidates, log_proposal = self._state.propose(count, random)
+            candidate_weights = 2 * self.log_psi(candidates) - log_proposal
+            accepted = candidate_weights > log_weights + np.log(random.random(count))
+            points[accepted], log_weights[accepted] = candidates[accepted], candidate_weights[accepted]
+            moves += accepted.sum()
+            if moves >= 12 * count and np.isfinite(log_weights).all():
+                return points
+        warnings.warn("The proposal fits the density poorly, so these samples are biased.", stacklevel=2)
+        return points
+
+    def __repr__(self) -> str:
+        return "\n".join([str(self._result), *(f"warning: {warning}" for warning in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        rows = self._result.rows() + [("warning", warning) for warning in self.warnings]
+        cell = '<t{0} style="text-align:left">{1}</t{0}>'.format
+        body = "".join(f"<tr>{cell('h', html.escape(name))}{cell('d', html.escape(text))}</tr>" for name, text in rows)
+        return f"<table>{body}</table><p>{html.escape(' '.join(self._result.notes()))}</p>"
+
+
+def _library(points: Any) -> Any:
+    jax = sys.modules.get("jax")
+    return jax.numpy if jax and isinstance(points, jax.Array) else np
+
+
+def load(path: str | os.PathLike[str]) -> Solution:
+    """Open a run directory of `solve` or `refine`, on any machine. No code from it is run."""
+    directory = RunDirectory(path)
+    kind = directory.read_manifest()["kind"]
+    result = Result.read(directory.result) if directory.result.exists() else None
+    state: StoredState
+    if kind == "spectral":
+        state, step = read_grid_state(directory), result.steps if result else 0
+    else:
+        from dgpe.runs.network import read_network
+
+        state = network = read_network(directory)
+        step = network.step
+    if result is None or (result.steps != step and result.status != "diverged"):
+        result = Result("interrupted", "no result is stored for this step", step, 0.0)
+    return Solution(result, state, read_history(directory.history))

@@ -1,0 +1,85 @@
+"""A run for each value of one key, each started from the one before."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from dgpe.config.files import explicit_settings, parse_value, with_value
+from dgpe.config.schema import Config
+from dgpe.errors import InputError
+from dgpe.estimators.report import QUANTITIES
+from dgpe.limits import MAX_SWEEP_VALUES
+from dgpe.parallel.ranks import on_leader
+from dgpe.parallel.signals import StopRequest
+from dgpe.runs.directory import RunDirectory, write_atomically
+from dgpe.runs.history import to_csv
+from dgpe.runs.manifest import Request
+from dgpe.runs.progress import Progress
+from dgpe.runs.result import UNKNOWN, Result
+from dgpe.runs.solve import agreed_request, run
+
+Point = tuple[Any, Result]
+
+
+def run_sweep(
+    config: Path,
+    overrides: Sequence[str],
+    parameter: str,
+    values: str,
+    out: Path,
+    cold: bool,
+    stop: StopRequest,
+    progress: Progress,
+    draw: Callable[[Path, str, list[Point]], None],
+) -> tuple[str, int]:
+    """Returns the table and the exit status. Run number n lives in `out`/n, so values can be appended later."""
+    words = [word.strip() for word in values.split(",")]
+    if not all(words) or len(words) > MAX_SWEEP_VALUES:
+        raise InputError(f"--values needs 1 to {MAX_SWEEP_VALUES} values, separated by commas, such as 10,20,50.")
+    # Every value is checked before the first is run.
+    requests = [agreed_request(partial(Request.read, config, [*overrides, f"{parameter}={word}"]), out) for word in words]
+    # Only the problem can change under a trained network; other keys are compared fairly from cold.
+    warm = not cold and parameter.startswith("problem.") and parameter not in ("problem.dimension", "problem.boundary")
+    points: list[Point] = []
+    neighbour: Path | None = None
+    for index, (word, request) in enumerate(zip(words, requests)):
+        progress.say(f"Run {index + 1} of {len(words)}: {parameter} = {word}")
+        folder = out / f"{index:03}"
+        if neighbour and warm:
+            settings = with_value(explicit_settings(request.config), "run.start_from", str(neighbour.absolute()))
+            request = request._replace(config=Config(**settings))
+        result = run(request, folder, stop, progress)
+        for warning in result.warnings:
+            progress.warn(warning)
+        if result.status == "interrupted":
+            progress.say(f"Interrupted: {result.reason}.")
+            return _table(parameter, points), result.exit_status
+        neighbour = neighbour if result.status == "diverged" else folder
+        points.append((parse_value(word), result))
+        on_leader(lambda: _write(out, parameter, points, draw))
+    return _table(parameter, points), max(result.exit_status for _, result in points)
+
+
+def _write(out: Path, parameter: str, points: list[Point], draw: Callable[[Path, str, list[Point]], None]) -> None:
+    with RunDirectory(out) as directory:
+        directory.lock()
+        write_atomically(out / "sweep.csv", _table(parameter, points))
+        draw(out / "sweep.png", parameter, points)
+
+
+def _table(parameter: str, points: list[Point]) -> str:
+    names = [*QUANTITIES, "peak_density"]
+    laboratory = [name for name in ("chemical_potential_hz", "rms_radius_um") if any(name in r.laboratory for _, r in points)]
+    header = [parameter, "status", "steps", *(name + end for name in names + laboratory for end in ("", "_error")), "warnings"]
+    rows = [header]
+    for value, result in points:
+        known = result.report.estimates | result.laboratory
+        numbers = [number for name in names + laboratory for number in known.get(name, UNKNOWN)]
+        rows.append([value, result.status, result.steps, *numbers, " ".join(result.warnings)])
+    return to_csv([[_as_text(cell) for cell in row] for row in rows])
+
+
+def _as_text(cell: Any) -> Any:
+    """A spreadsheet would run text that begins like a formula."""
+    return "'" + cell if isinstance(cell, str) and cell[:1] in tuple("=+-@\t\r") else cell

@@ -1,0 +1,125 @@
+"""ψ on a grid or slice, and samples of the density, as HDF5, .npz or VTK."""
+
+import io
+import math
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from dgpe.errors import InputError, suggestion
+from dgpe.limits import MAX_EXPORT_POINTS
+from dgpe.problem.domain import Domain, axis_names
+from dgpe.runs.directory import FORMAT, RunDirectory, write_atomically
+from dgpe.runs.solution import Solution
+from dgpe.views.slices import open_run, psi_on_slice
+
+_DEFAULT_POINTS = {1: 1024, 2: 256, 3: 64}
+
+
+def export_run(path: Path, out: Path, points: str | None, axes: str | None, at: list[str], samples: int, seed: int) -> list[Path]:
+    """Returns the files written. Grid points run from each lower bound, and stop one spacing short of the upper."""
+    kind = out.suffix.lower()
+    if kind not in (".h5", ".hdf5", ".npz", ".vtk"):
+        raise InputError(f"--out {out}: the name must end in .h5, .npz or .vtk.")
+    if out.resolve() == RunDirectory(path).spectral_state.resolve():
+        raise InputError(f"--out {out} is the run's own state. Choose another name.")
+    solution = open_run(path)
+    domain = solution._state.domain
+    names, fixed = axis_names(domain.dimension), _fixed(at, domain)
+    free = [axis for axis in range(domain.dimension) if axis not in fixed]
+    chosen = [_axis(name, domain) for name in axes.split(",")] if axes else free if len(free) <= 3 else free[:2]
+    if not 1 <= len(set(chosen)) == len(chosen) <= 3 or set(chosen) & set(fixed):
+        raise InputError("--axes needs one to three different axes, none of which is fixed by --at.")
+    counts = _counts(points, len(chosen))
+    if samples * domain.dimension > MAX_EXPORT_POINTS:
+        raise InputError(f"--samples {samples}: the limit is {MAX_EXPORT_POINTS // domain.dimension} in this dimension.")
+    coordinates = [np.linspace(domain.lower[a], domain.upper[a], n, endpoint=False) for a, n in zip(chosen, counts)]
+    through = _through(solution, fixed)
+    psi = psi_on_slice(solution, through, chosen, coordinates)
+    drawn = solution.sample(samples, seed) if samples else None
+
+    if kind == ".vtk":
+        write_atomically(out, _vtk_grid(coordinates, psi, [names[axis] for axis in chosen]))
+        if drawn is None:
+            return [out]
+        beside = out.with_suffix(".samples.vtk")
+        write_atomically(beside, _vtk_points(drawn[:, chosen]))
+        return [out, beside]
+    arrays = {names[axis]: values for axis, values in zip(chosen, coordinates)} | {"psi": psi, "density": psi**2}
+    arrays |= {} if drawn is None else {"samples": drawn}
+    facts: dict[str, Any] = {"format": FORMAT, "axes": ",".join(names[axis] for axis in chosen), "status": solution.status}
+    facts |= {"energy": solution.energy.value, "chemical_potential": solution.chemical_potential.value}
+    facts |= {"through": through} if len(chosen) < domain.dimension else {}
+    facts |= {"length_unit_um": solution.laboratory["length_unit_um"]} if solution.laboratory else {}
+    content = io.BytesIO()
+    if kind == ".npz":
+        np.savez(content, **arrays, **facts)  # type: ignore[arg-type]
+    else:
+        with h5py.File(content, "w") as file:
+            file.update(arrays)
+            file.attrs.update(facts)
+    write_atomically(out, content.getvalue())
+    return [out]
+
+
+def _axis(name: str, domain: Domain) -> int:
+    names = {f"x{axis + 1}": axis for axis in range(domain.dimension)} | dict(zip("xyz", range(domain.dimension)))
+    if name.strip() not in names:
+        raise InputError(f"This run has no axis '{name}'. {suggestion(name, axis_names(domain.dimension))}")
+    return names[name.strip()]
+
+
+def _fixed(at: list[str], domain: Domain) -> dict[int, float]:
+    fixed = {}
+    for entry in at:
+        name, _, text = entry.partition("=")
+        axis = _axis(name, domain)
+        try:
+            fixed[axis] = float(text)
+        except ValueError:
+            raise InputError(f"--at {entry}: write AXIS=VALUE, such as z=0.5.") from None
+        if not domain.lower[axis] <= fixed[axis] <= domain.upper[axis]:
+            raise InputError(f"--at {entry}: that axis runs from {domain.lower[axis]:g} to {domain.upper[axis]:g}.")
+    return fixed
+
+
+def _counts(points: str | None, axes: int) -> list[int]:
+    words = [word.strip() for word in (points or str(_DEFAULT_POINTS[axes])).split(",")]
+    if len(words) not in (1, axes) or not all(word.isdecimal() and len(word) < 15 and int(word) >= 2 for word in words):
+        raise InputError(f"--points {points}: give one whole number of at least 2, or one for each of the {axes} axes.")
+    counts = [int(word) for word in words] * (axes // len(words))
+    if math.prod(counts) > MAX_EXPORT_POINTS:
+        raise InputError(f"--points {points} makes {math.prod(counts)} points; the limit is {MAX_EXPORT_POINTS}.")
+    return counts
+
+
+def _through(solution: Solution, fixed: dict[int, float]) -> np.ndarray:
+    """A point of the slice. Axes that are neither spanned nor fixed are cut at the cloud's centre."""
+    point = solution._state.center.copy()
+    point[list(fixed)] = list(fixed.values())
+    return point
+
+
+def _vtk_grid(coordinates: list[np.ndarray], psi: np.ndarray, names: list[str]) -> bytes:
+    padded = [*coordinates, *[np.zeros(1)] * (3 - len(coordinates))]
+    parts = [_vtk_head(f"psi along {' '.join(names)}", "RECTILINEAR_GRID"), f"DIMENSIONS {' '.join(str(len(x)) for x in padded)}\n".encode()]
+    parts += [_vtk_block(f"{letter}_COORDINATES {len(x)} double", x) for letter, x in zip("XYZ", padded)]
+    parts.append(f"POINT_DATA {psi.size}\n".encode())
+    # VTK runs through the first axis fastest.
+    fields = {"psi": psi.T, "density": psi.T**2}
+    return b"".join(parts + [_vtk_block(f"SCALARS {name} double 1\nLOOKUP_TABLE default", a) for name, a in fields.items()])
+
+
+def _vtk_points(points: np.ndarray) -> bytes:
+    padded = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
+    return _vtk_head("samples of the density", "POLYDATA") + _vtk_block(f"POINTS {len(points)} double", padded)
+
+
+def _vtk_head(title: str, dataset: str) -> bytes:
+    return f"# vtk DataFile Version 3.0\n{title}\nBINARY\nDATASET {dataset}\n".encode()
+
+
+def _vtk_block(header: str, values: np.ndarray) -> bytes:
+    return header.encode() + b"\n" + values.astype(">f8").tobytes() + b"\n"
