@@ -25,6 +25,15 @@ class Frame(NamedTuple):
     wall_steepness: Array  # (w,)
 
 
+def reluctance(dimension: int) -> float:
+    """A factor on the parameters that come in numbers of order d: C off its diagonal, and the weights of coordinates.
+
+    Each free direction takes up sampling noise, and above eight dimensions these would outnumber the walkers.
+    Scaled down, they are held by the damping until the residual, and the noise with it, has fallen.
+    """
+    return min(1.0, 8 / dimension) ** 1.5
+
+
 class Envelope(nn.Module):
     """−½|Cᵀu|² with C lower triangular, and −½ Σ κ (2 sin(θ/2)/σ)² on periodic axes. Also returns the squares."""
 
@@ -32,7 +41,8 @@ class Envelope(nn.Module):
     def __call__(self, whitened: Array, chords_squared: Array) -> tuple[Array, Array]:
         factor = self.param("factor", zeros, (whitened.shape[1],) * 2)
         concentration = self.param("concentration", zeros, chords_squared.shape[1:])
-        squares = (whitened @ jnp.tril(factor)) ** 2
+        scales = np.eye(len(factor)) + reluctance(max(len(factor), 1)) * np.tri(len(factor), k=-1)
+        squares = (whitened @ (factor * scales.astype(whitened.dtype))) ** 2
         log_envelope = -0.5 * (squares.sum(axis=1) + chords_squared @ concentration)
         return log_envelope, jnp.concatenate([squares, chords_squared / 2], axis=1)
 
@@ -95,7 +105,7 @@ class LogWavefunction(nn.Module):
         chords_squared = 2 * (1 - jnp.cos(angles))
         log_psi, squares = Envelope(name="envelope")(whitened, chords_squared / frame.angular_widths**2)
 
-        features = []
+        features, whitened = [], whitened * reluctance(d)
         if settings.coordinates or settings.fourier == "none":
             widths = jnp.minimum(frame.angular_widths, 1)
             features += [whitened, jnp.sin(angles) / widths, chords_squared / (2 * widths)]

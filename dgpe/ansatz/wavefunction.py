@@ -12,9 +12,6 @@ from jax import Array
 from dgpe.ansatz.modules import Frame, LogWavefunction
 from dgpe.config.schema import AnsatzSettings, Scales
 from dgpe.problem.domain import Domain
-import os
-TRACED = {}
-KNOB = lambda n, v: TRACED[n] if n in TRACED else float(os.environ.get(n, v))
 
 
 class Wavefunction:
@@ -71,16 +68,17 @@ class Wavefunction:
             case "concentration":
                 return np.full(shape, 0.5)
             case "quadratic":
-                return random.normal(KNOB("QM", 1), KNOB("QS", 0.7), shape)
+                return random.normal(1, 0.7, shape)
             case "bias":
-                return random.normal(0, KNOB("BI", 0.3), shape)
+                return random.normal(0, 0.3, shape)
             case "kernel" if name[-2] == "hidden_00":
+                # The squares start with a large share, as a trapped cloud is nearly a function of them alone.
                 squares = self.settings.quadratic_features
-                rows = np.full(shape[0], KNOB("LI", 1) * (shape[0] - squares) ** -0.5 * (min(1, 2 / d) if squares else 1))
-                rows[shape[0] - squares :] = KNOB("QI", 0.5) * max(squares, 1) ** -0.5
+                rows = np.full(shape[0], (shape[0] - squares) ** -0.5 * (min(1, max(2 / d, 0.25)) if squares else 1))
+                rows[shape[0] - squares :] = 0.5 * max(squares, 1) ** -0.5
                 return random.normal(size=shape) * rows[:, None]
             case "kernel":
-                return random.normal(0, KNOB("HI", 1) * shape[0] ** -0.5, shape)
+                return random.normal(0, shape[0] ** -0.5, shape)
         return np.zeros(shape)
 
     def initial_frame(self, scales: Scales, random: np.random.Generator) -> Frame:

@@ -130,7 +130,9 @@ def plot(
 @app.command()
 def export(
     directory: Directory,
-    out: Annotated[Path | None, Option("--out", "-o", help="A .h5, .npz or .vtk file. By default DIR/export.h5.")] = None,
+    out: Annotated[
+        Path | None, Option("--out", "-o", help="A .h5, .npz or .vtk file. By default DIR/export.h5.")
+    ] = None,
     points: Annotated[str | None, Option(help="Grid points per axis: 128, or 128,64.")] = None,
     axes: Annotated[str | None, Option(help="The axes of a slice, such as x,z or x1,x5.")] = None,
     at: Annotated[list[str] | None, Option(metavar="AXIS=VALUE", help="Where the slice cuts another axis.")] = None,
@@ -164,7 +166,9 @@ def doctor(out: Annotated[Path, Option("--out", "-o", metavar="DIR", help="The f
 
     lines, faults = examine(out)
     if process.is_first_rank():
-        print("\n".join([*lines, *(f"PROBLEM: {fault}" for fault in faults or [])] + ["No problem found."] * (not faults)))
+        print(
+            "\n".join([*lines, *(f"PROBLEM: {fault}" for fault in faults or [])] + ["No problem found."] * (not faults))
+        )
     process.end_job(1 if faults else 0)
 
 

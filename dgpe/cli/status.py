@@ -26,6 +26,9 @@ def describe_run(path: Path) -> str:
         rows += [
             ("chemical potential", f"{history['chemical_potential'][-1]:.6g} (walker estimate)"),
             ("residual", f"{history['residual'][-1]:.2e} (tolerance {limits['tolerance']:g})"),
-            ("seconds", f"{history['seconds'][-1]:.0f}; last step {time.time() - directory.history.stat().st_mtime:.0f} s ago"),
+            (
+                "seconds",
+                f"{history['seconds'][-1]:.0f}; last step {time.time() - directory.history.stat().st_mtime:.0f} s ago",
+            ),
         ]
     return "\n".join(f"{name:<18}  {value}" for name, value in rows)

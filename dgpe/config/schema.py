@@ -55,14 +55,14 @@ class ProblemSettings(Section):
     )
     constants: dict[str, Real] = _key({}, "Named numbers for the formula.")
     domain: Annotated[list[Any] | None, BeforeValidator(_array)] = _key(
-        None, "`[lower, upper]`, or one such pair per axis. A bound may be a formula such as `\"2*pi\"`."
+        None, '`[lower, upper]`, or one such pair per axis. A bound may be a formula such as `"2*pi"`.'
     )
     boundary: Boundary | list[Boundary] = _key("dirichlet", "`dirichlet` (hard walls) or `periodic`, or one per axis.")
     species: str | None = _key(None, "An isotope such as `Rb-87`.")
-    mass: str | None = _key(None, "The atom's mass, such as `\"86.909 u\"`, in place of `species`.")
+    mass: str | None = _key(None, 'The atom\'s mass, such as `"86.909 u"`, in place of `species`.')
     atoms: Real | None = _key(None, "The number of atoms.", gt=0)
-    scattering_length: str | None = _key(None, "Such as `\"100.4 a0\"`.")
-    trap_frequencies: list[str] | None = _key(None, "Three, such as `\"50 Hz\"`. Hz means ω/2π.")
+    scattering_length: str | None = _key(None, 'Such as `"100.4 a0"`.')
+    trap_frequencies: list[str] | None = _key(None, 'Three, such as `"50 Hz"`. Hz means ω/2π.')
 
 
 class Scales(Section):
@@ -105,6 +105,9 @@ class SamplingSettings(Section):
     jumps: bool = _key(True, "Also try a jump to a point of the ADIS proposal, so that walkers change wells.")
     burn_in: Whole = _key(20, "Steps of sampling alone, before training.", ge=1, le=10**6)
     tempering: Real = _key(1.0, "Walkers follow the density to this power.", derived="by dimension", gt=0, le=1)
+    core_weight: Real = _key(
+        0.0, "Walkers added in the dense core, per other walker.", derived="0.5 for d > 8 and β ≠ 0", ge=0, le=100
+    )
 
 
 class NormalizationSettings(Section):
@@ -123,15 +126,17 @@ class OptimizerSettings(Section):
     metric: Literal["curvature", "energy"] = _key("curvature", "The Sobolev product; `energy` is the paper's.")
     schedule: Literal["adaptive", "paper"] = _key("adaptive", "The rule for step size and damping.")
     step_size: Real = _key(0.25, "τ, or Adam's learning rate.", derived="by method", gt=0)
-    damping: Real = _key(1.0, "The damping over the smoothed residual, in units of `scales.energy`.", derived="4/d, at most 2", gt=0)
-    momentum: Real = _key(0.9, "The share of the last direction that the next solve starts from.", ge=0, lt=1)
+    damping: Real = _key(
+        1.0, "The damping over the smoothed residual, in units of `scales.energy`.", derived="4/d, from 0.15 to 2", gt=0
+    )
+    momentum: Real = _key(0.8, "The share of the last direction that the next solve starts from.", ge=0, lt=1)
     max_change: Real = _key(0.3, "The most that a step may change log ψ, as a standard deviation.", gt=0)
     gram: Literal["implicit", "explicit", "dense"] = _key("implicit", "Store nothing, J and K, or the Gram matrix.")
     preconditioner: Literal["nystrom", "block_jacobi", "none"] = _key("nystrom", "For PCG.")
     nystrom_rank: Whole = _key(128, "Columns of the Nyström sketch.", ge=1, le=8192)
     refresh_every: Whole = _key(10, "Steps between rebuilds of the preconditioner.", ge=1, le=10**9)
     pcg_iterations: Whole = _key(30, "The most per step.", ge=1, le=100_000)
-    pcg_tolerance: Real = _key(0.05, "PCG stops when its residual has fallen by this factor.", ge=0, lt=1)
+    pcg_tolerance: Real = _key(0.02, "PCG stops when its residual has fallen by this factor.", ge=0, lt=1)
 
 
 class EvaluationSettings(Section):
@@ -146,7 +151,7 @@ class RunSettings(Section):
     seed: Whole = _key(0, "Seeds every random choice.", ge=0, le=2**32 - 1)
     max_steps: Whole = _key(400, "Training stops here at the latest.", derived="by method", ge=0, le=2**31 - 1)
     tolerance: Real = _key(0.0, "On the residual; 0 never stops early.", derived="from `scales.energy`", ge=0)
-    precision: Literal["float32", "float64"] = _key("float32", "Of training. The evaluation is always in float64.")
+    precision: Literal["float32", "float64"] = _key("float32", "Of the network. V and all statistics are in float64.")
     checkpoint_every: Whole = _key(100, "Steps between checkpoints.", ge=1)
     checkpoint_seconds: Real = _key(600.0, "The longest time between checkpoints.", gt=0)
     keep_checkpoints: Whole = _key(3, "How many are kept.", ge=2)
@@ -157,7 +162,13 @@ class RunSettings(Section):
 class RefineSettings(Section):
     """`dgpe refine`."""
 
-    tolerance: Real = _key(1e-9, "The grid grows until the energy changes by less, relatively.", ge=1e-13, le=0.01)
+    tolerance: Real = _key(
+        1e-9,
+        "The grid grows until the energy changes by less, relatively.",
+        derived="1e-9; 1e-6 in 4D",
+        ge=1e-13,
+        le=0.01,
+    )
     max_points: Whole = _key(2**23, "The largest grid tried.", ge=64, le=2**32)
 
 

@@ -1,4 +1,4 @@
-"""The measurement at frozen parameters, in float64.
+"""The measurement at frozen parameters. Its sums are in float64.
 
 It is repeated on independent randomisations of a rule, and a jackknife over these replicates gives error bars that
 include the error of Z. Each replicate has a fine rule for what needs ψ alone, and a coarse one for the local
@@ -27,7 +27,7 @@ _ALPHA = 0.9
 
 
 class Frozen(NamedTuple):
-    """The state to measure, in float64."""
+    """The state to measure."""
 
     parameters: Any
     frame: Frame
@@ -52,7 +52,7 @@ class Sums(NamedTuple):
 def replicate_program(wavefunction: Wavefunction, samples: int, mesh: Any) -> Any:
     """The jitted map (frozen, raw key) → Sums, for one of the replicates that share `samples` points."""
     domain = wavefunction.domain
-    count, thinning = samples // REPLICATES, 8 if domain.dimension > 2 else 4
+    count, thinning = samples // REPLICATES, {1: 1, 2: 1, 3: 4}.get(domain.dimension, 16)
     make_rule = grid_rule if domain.dimension <= 3 else partial(adis_rule, alpha=_ALPHA)
     fine, coarse = make_rule(domain, count), make_rule(domain, count // thinning)
     chunk = max(64, 2**20 // wavefunction.activations)
@@ -65,8 +65,9 @@ def replicate_program(wavefunction: Wavefunction, samples: int, mesh: Any) -> An
 
         def fine_sums(indices: Array) -> tuple[Array, ...]:
             points, log_weights = lax.optimization_barrier(fine.draw(keys[0], frozen.proposal, indices))
-            log_density = 2 * log_psi(points) - frozen.log_norm
+            log_density = 2 * log_psi(points).astype(jnp.float64) - frozen.log_norm
             weights = jnp.exp(log_density + log_weights)
+            points = points.astype(jnp.float64)
             near = jnp.stack([points - domain.lower, domain.upper - points]) < layer
             return (
                 weights.sum(),
@@ -121,4 +122,6 @@ def summarize(replicates: list[Sums], frozen: Frozen, problem: Problem, peak: fl
         errors[name] = np.hypot(errors[name], 1e-14 * (abs(floor) + frozen.hamiltonian.unit))  # round-off
     report = Report.from_arrays(values, errors, problem)
     report.diagnostics["log_norm"] = float(values["log_norm"])
+    # A residual R shifts ψ by at most √R over the gap, for which the energy per axis stands in.
+    report.diagnostics["model_error"] = float(values["residual"] ** 0.5 * problem.dimension / frozen.hamiltonian.unit)
     return report

@@ -19,15 +19,16 @@ class Averages(NamedTuple):
     chemical_potential: Array
     residual: Array  # the variance of the local chemical potential
     kinetic: Array
+    density: Array
 
 
-def walker_averages(terms: LocalTerms, tempering: float, present: Array) -> tuple[Array, Averages]:
-    """Weights (n,) that turn walkers from ρ^tempering into a sample of ρ and sum to 1 over devices, and averages."""
-    weights = present * jnp.exp((1 - tempering) * terms.log_density)
+def walker_averages(terms: LocalTerms, importance: Array) -> tuple[Array, Averages]:
+    """The weights (n,), which are `importance` scaled to sum to 1 over all devices, and the averages under them."""
     local = terms.chemical_potential
-    sums = all_reduce(jnp.stack([jnp.ones_like(local), terms.energy, local, local**2, terms.kinetic]) @ weights)
-    _, energy, mean, square, kinetic = sums / sums[0]
-    return weights / sums[0], Averages(energy, mean, jnp.maximum(square - mean**2, 0), kinetic)
+    rows = [jnp.ones_like(local), terms.energy, local, local**2, terms.kinetic, jnp.exp(terms.log_density)]
+    sums = all_reduce(jnp.stack(rows) @ importance)
+    _, energy, mean, square, kinetic, density = sums / sums[0]
+    return importance / sums[0], Averages(energy, mean, jnp.maximum(square - mean**2, 0), kinetic, density)
 
 
 def energy_gradient(

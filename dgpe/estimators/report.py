@@ -19,12 +19,15 @@ class Estimate(NamedTuple):
     error: float
 
     def __str__(self) -> str:
+        return self.text(10)
+
+    def text(self, most_digits: int) -> str:
         if not math.isfinite(self.value):
             return "not available"
         if not self.value or not math.isfinite(self.error):
             return f"{self.value:.6g} ± {self.error:.1e}"
         digits = 2 + math.floor(math.log10(abs(self.value))) - math.floor(math.log10(max(self.error, 1e-300)))
-        return f"{self.value:#.{min(max(digits, 2), 10)}g} ± {self.error:.1e}"
+        return f"{self.value:#.{min(max(digits, 2), most_digits)}g} ± {self.error:.1e}"
 
     def scaled(self, factor: float) -> "Estimate":
         return Estimate(self.value * factor, self.error * factor)
@@ -99,7 +102,9 @@ def _pushes_inwards(problem: Problem, middle: np.ndarray) -> np.ndarray:
     """Per axis, whether V rises towards a wall, on the line through `middle`: the mark of a trap."""
     domain, d = problem.domain, problem.dimension
     lines = np.tile(middle, (d, 33, 1))
-    lines[np.arange(d), :, np.arange(d)] = domain.lower[:, None] + domain.lengths[:, None] * np.linspace(1e-6, 1 - 1e-6, 33)
+    lines[np.arange(d), :, np.arange(d)] = domain.lower[:, None] + domain.lengths[:, None] * np.linspace(
+        1e-6, 1 - 1e-6, 33
+    )
     with np.errstate(all="ignore"):
         values = problem.potential(np, lines.reshape(-1, d)).reshape(d, -1)
     return values[:, [0, -1]].max(axis=1) > values[:, 8:-8].max(axis=1) + 0.05 * np.ptp(values, axis=1)

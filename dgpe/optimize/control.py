@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from dgpe.config.schema import OptimizerSettings
 from dgpe.parallel.mesh import all_reduce
-from dgpe.ansatz.wavefunction import KNOB
 
 MAX_FAILURES = 8
 _SMOOTHING = 0.3
@@ -62,7 +61,7 @@ def schedule(settings: OptimizerSettings, control: Control, residual: Array, uni
         damping = jnp.clip(1e-3 * control.residual, 1e-4, 1e-3) / unit
     else:
         step_size = jnp.float64(settings.step_size)
-        damping = jnp.clip(settings.damping * (control.residual / unit**2) ** KNOB("DP", 1), KNOB("DM", 1e-7), 1)
+        damping = jnp.clip(settings.damping * control.residual / unit**2, 1e-7, 1)
     return step_size / control.caution, damping * control.caution**2
 
 

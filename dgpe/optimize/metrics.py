@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from dgpe.config.schema import OptimizerSettings
+from dgpe.estimators.gradient import Averages
 from dgpe.estimators.terms import LocalTerms
-from dgpe.ansatz.wavefunction import KNOB
 
 
 class Metric(NamedTuple):
@@ -27,12 +27,15 @@ class Metric(NamedTuple):
         return self.value_weights * values + (self.drift * flux).sum(axis=1), flux
 
 
-def make_metric(settings: OptimizerSettings, terms: LocalTerms, weights: Array, residual: Array, unit: Array) -> Metric:
+def make_metric(
+    settings: OptimizerSettings, terms: LocalTerms, weights: Array, averages: Averages, unit: Array
+) -> Metric:
     """The chosen metric, in units of the energy `unit`.
 
     `energy` is the paper's a(ψu, ψu) = E[½|∇u + u∇log ψ|² + (V + βρ)u²], which tends to E[½|∇u|² + μu²].
-    `curvature` replaces μ by the energy's true curvature 2βρ, plus √residual for the part that is yet unknown.
-    Slow modes then relax as fast as the others, which matters when μ is far above the gap, as in high dimensions.
+    `curvature` replaces μ by the energy's true curvature 2βρ. Slow modes then relax as fast as the others, which
+    matters when μ is far above the gap, as in high dimensions. Away from the solution the curvature also has a
+    term in μ_L − μ of either sign; a multiple of its size stands in, and keeps steps short where ψ is still wrong.
     """
     dtype = terms.drift.dtype
     if settings.method == "sr":
@@ -40,4 +43,5 @@ def make_metric(settings: OptimizerSettings, terms: LocalTerms, weights: Array, 
     slope_weights = (weights / (2 * unit)).astype(dtype)
     if settings.metric == "energy":
         return Metric((weights * terms.confinement / unit).astype(dtype), slope_weights, terms.drift)
-    return Metric((weights * (terms.stiffness + KNOB("SH", 1) * jnp.sqrt(residual)) / unit).astype(dtype), slope_weights, None)
+    unknown = 4 * jnp.abs(terms.chemical_potential - averages.chemical_potential) + 0.5 * jnp.sqrt(averages.residual)
+    return Metric((weights * (terms.stiffness + unknown) / unit).astype(dtype), slope_weights, None)

@@ -8,8 +8,14 @@ from typing import Any
 
 import jax
 
-# XLA's library fusions on the CPU slow the tall, thin products of the Gram operator down.
-_CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# On a CPU, compilation takes as long as a small solve. The first three options halve it at no cost in speed; the
+# last turns off library fusions, which slow the tall, thin products of the Gram operator down.
+_CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": 2,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 
 
 def compile_later(jitted: Any, *arguments: Any) -> "Future[Any]":
@@ -22,14 +28,18 @@ def compile_later(jitted: Any, *arguments: Any) -> "Future[Any]":
 
 @cache
 def compiler_options() -> dict[str, Any]:
-    """The tuning options that this version of XLA knows."""
+    """The tuning options that this version of XLA knows, and that XLA_FLAGS does not set."""
     if jax.default_backend() != "cpu":
         return {}
-    try:
-        jax.jit(lambda x: x).lower(0.0).compile(_CPU_OPTIONS)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return _CPU_OPTIONS
+    options = {name: value for name, value in _CPU_OPTIONS.items() if name not in os.environ.get("XLA_FLAGS", "")}
+    while options:
+        try:
+            jax.jit(lambda x: x).lower(0.0).compile(options)
+            break
+        except jax.errors.JaxRuntimeError as error:
+            unknown = [name for name in options if name in str(error)] or options
+            options = {name: value for name, value in options.items() if name not in unknown}
+    return options
 
 
 def use_persistent_cache() -> None:

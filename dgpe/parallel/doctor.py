@@ -24,7 +24,9 @@ _NUMBERS = 10_000  # about a Gram product's
 def examine(out: Path) -> tuple[list[str], list[str]]:
     """Lines of findings, and the faults among them. All ranks must call this."""
     ranks = gather_objects(_own_facts())
-    lines = [f"launcher    {detect_launch(os.environ).launcher}; {len(ranks)} process(es), {jax.device_count()} device(s)"]
+    lines = [
+        f"launcher    {detect_launch(os.environ).launcher}; {len(ranks)} process(es), {jax.device_count()} device(s)"
+    ]
     lines += [
         f"rank {rank:<6} {facts['host']}, {facts['cores']} core(s), {', '.join(facts['devices'])}; {facts['versions']}"
         for rank, facts in enumerate(ranks)
@@ -80,7 +82,9 @@ def _check_folder(out: Path) -> str:
         name = fault = ""
         try:
             if is_leader():
-                name = Path(stack.enter_context(tempfile.NamedTemporaryFile(dir=folder, prefix=".dgpe-doctor-")).name).name
+                name = Path(
+                    stack.enter_context(tempfile.NamedTemporaryFile(dir=folder, prefix=".dgpe-doctor-")).name
+                ).name
         except OSError as error:
             fault = f"Rank 0 cannot write to {folder}: {error.strerror}. Choose another folder."
         name, fault = gather_objects((name, fault))[0]

@@ -20,7 +20,9 @@ class Launch(NamedTuple):
 def detect_launch(environment: Mapping[str, str]) -> Launch:
     """mpirun wins over srun, which it uses for its own daemons. A shell with only some SLURM variables is neither."""
     if "OMPI_COMM_WORLD_SIZE" in environment:
-        return Launch("mpirun", int(environment.get("OMPI_COMM_WORLD_RANK", 0)), int(environment["OMPI_COMM_WORLD_SIZE"]))
+        return Launch(
+            "mpirun", int(environment.get("OMPI_COMM_WORLD_RANK", 0)), int(environment["OMPI_COMM_WORLD_SIZE"])
+        )
     in_step = all(name in environment for name in _SLURM_STEP)
     if "PMI_SIZE" in environment and ("MPI_LOCALNRANKS" in environment or not in_step):
         return Launch("mpirun", int(environment.get("PMI_RANK", 0)), int(environment["PMI_SIZE"]))

@@ -60,7 +60,9 @@ def on_all(function: Callable[[], T], describe: Callable[[T], dict[str, Any]]) -
     first: Any = outcomes[0][0]
     for rank, (other, _) in enumerate(outcomes):
         if keys := sorted(key for key in first | other if first.get(key) != (other or {}).get(key)):
-            raise _shared(InputError(f"Ranks 0 and {rank} differ in {', '.join(keys)}. Give all the same config and flags."))
+            raise _shared(
+                InputError(f"Ranks 0 and {rank} differ in {', '.join(keys)}. Give all the same config and flags.")
+            )
     return value
 
 

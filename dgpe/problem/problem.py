@@ -104,7 +104,9 @@ def build_domain(settings: ProblemSettings) -> Domain:
         raise InputError(f"problem.domain must be [lower, upper] or {d} such pairs, with decimal points, not commas.")
     lower, upper = np.array([[_bound(value, settings, laboratory) for value in pair] for pair in pairs]).T
     for axis in np.flatnonzero(lower >= upper):
-        raise InputError(f"problem.domain: axis {axis + 1} runs from {lower[axis]:g} to {upper[axis]:g}; put the lower first.")
+        raise InputError(
+            f"problem.domain: axis {axis + 1} runs from {lower[axis]:g} to {upper[axis]:g}; put the lower first."
+        )
     return Domain(lower, upper, periodic)
 
 

@@ -34,7 +34,9 @@ def read_table(path: Path, domain: Domain) -> Table:
     else:
         axes, values = _read_rows(path, domain.dimension)
     if values.ndim != domain.dimension or min(values.shape) < 4:
-        raise InputError(f"{path} holds an array of shape {values.shape}; it needs {domain.dimension} axes of 4 or more.")
+        raise InputError(
+            f"{path} holds an array of shape {values.shape}; it needs {domain.dimension} axes of 4 or more."
+        )
     if not np.isfinite(values).all():
         raise InputError(f"{path} has NaN or infinity at index {np.argwhere(~np.isfinite(values))[0].tolist()}.")
     axes = axes or [np.linspace(*bounds) for bounds in zip(domain.lower, domain.upper, values.shape)]

@@ -122,7 +122,10 @@ class CheckpointWriter:
         with self._reporting():
             if self._manager is None:
                 options = ocp.CheckpointManagerOptions(create=False, multiprocessing_options=_ALONE)
-                handlers = {"state": _array_handler(), "record": ocp.JsonCheckpointHandler(multiprocessing_options=_ALONE)}
+                handlers = {
+                    "state": _array_handler(),
+                    "record": ocp.JsonCheckpointHandler(multiprocessing_options=_ALONE),
+                }
                 self._manager = ocp.CheckpointManager(self.folder, options=options, item_handlers=handlers)
             if step in self._manager.all_steps():
                 if step:

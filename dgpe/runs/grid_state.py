@@ -50,7 +50,9 @@ class GridState:
         corner = np.array([axis.points[0] for axis in axes]) - spacings / 2
         cells = np.column_stack(np.unravel_index(random.choice(len(masses), count, p=masses), self.basis.shape))
         cube = random.random(cells.shape)
-        points = np.where(random.random((count, 1)) < 0.9, corner + (cells + cube) * spacings, domain.lower + domain.lengths * cube)
+        points = np.where(
+            random.random((count, 1)) < 0.9, corner + (cells + cube) * spacings, domain.lower + domain.lengths * cube
+        )
         cells = np.floor((points - corner) / spacings).astype(int)
         covered = ((cells >= 0) & (cells < self.basis.shape)).all(axis=1)
         local = masses[np.ravel_multi_index(tuple(cells.T), self.basis.shape, mode="clip")] * covered

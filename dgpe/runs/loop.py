@@ -35,7 +35,14 @@ class Run:
     """All ranks go through the same calls; only the leader touches the directory."""
 
     def __init__(
-        self, config: Config, problem: Problem, start: Start, directory: RunDirectory, mesh: Any, stop: StopRequest, progress: Progress
+        self,
+        config: Config,
+        problem: Problem,
+        start: Start,
+        directory: RunDirectory,
+        mesh: Any,
+        stop: StopRequest,
+        progress: Progress,
     ) -> None:
         self.config, self.problem, self.directory, self.progress = config, problem, directory, progress
         self.watch = Watch(stop, config.run.max_seconds)
@@ -64,7 +71,9 @@ class Run:
                 self._save()
                 report = self._evaluate(evaluator)
                 if profile:
-                    profile_steps(self._advance, self.state, self._program, self.directory.path / "profile", self.progress)
+                    profile_steps(
+                        self._advance, self.state, self._program, self.directory.path / "profile", self.progress
+                    )
         except Pause as pause:
             ending = Ending("interrupted", f"{pause}. Run the same command to resume")
             self._save()
@@ -90,7 +99,9 @@ class Run:
         self.progress.say(f"Compiling for {stepper.wavefunction.size} parameters and {stepper.layout.count} walkers.")
         with self.progress.timed("compilation"):
             program = compile_later(stepper.program(self.state), self.state, *self._placed[:2])
-            evaluator = Evaluator(self.problem, stepper.wavefunction, self.config.evaluation.samples, stepper.mesh, self._like)
+            evaluator = Evaluator(
+                self.problem, stepper.wavefunction, self.config.evaluation.samples, stepper.mesh, self._like
+            )
             self._program = self.watch.result(program)
         return evaluator
 
@@ -121,7 +132,7 @@ class Run:
         return ending
 
     def _record(self, step: int, diagnostics: Diagnostics) -> None:
-        (energy, mu, residual, _), acceptance, update = jax.tree.map(float, diagnostics)
+        (energy, mu, residual, *_), acceptance, update = jax.tree.map(float, diagnostics)
         floor = self.config.scales.potential_floor
         counts = int(update.pcg_iterations), int(update.undone)
         values = (step, round(self.seconds, 3), energy + floor, mu + floor, residual, *update[:2], *counts, *acceptance)

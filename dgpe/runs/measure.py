@@ -35,8 +35,12 @@ _PEAK_STARTS = 1024
 
 
 def freeze(frame: Frame, snapshot: Snapshot, hamiltonian: Hamiltonian) -> Frozen:
-    frozen = Frozen(snapshot.parameters, frame, snapshot.chains.proposal, snapshot.norm.log_value, hamiltonian)
-    return jax.tree.map(lambda array: np.asarray(array, float), frozen)
+    """In one or two dimensions the rules are more exact than float32, so float64 is used whatever the training's."""
+    dtype = np.float64 if len(hamiltonian.center) <= 2 else snapshot.parameters.dtype
+    arrays = jax.tree.map(
+        lambda array: np.asarray(array, dtype), (snapshot.parameters, frame, snapshot.chains.proposal)
+    )
+    return Frozen._make([*arrays, np.asarray(snapshot.norm.log_value), hamiltonian])
 
 
 class Evaluator:
@@ -44,10 +48,12 @@ class Evaluator:
 
     def __init__(self, problem: Problem, wavefunction: Wavefunction, samples: int, mesh: Any, like: Frozen) -> None:
         self.problem, self.mesh, self.samples = problem, mesh, samples
-        self._program = compile_later(replicate_program(wavefunction, samples, mesh), *self._placed(like, np.zeros(2, np.uint32)))
+        self._program = compile_later(
+            replicate_program(wavefunction, samples, mesh), *self._placed(like, np.zeros(2, np.uint32))
+        )
         self._slopes = compile_later(
             jax.jit(lambda parameters, frame, x: with_gradient(partial(wavefunction.log_psi, parameters, frame), x)),
-            *(like.parameters, like.frame, np.zeros((_PEAK_STARTS, problem.dimension))),
+            *(like.parameters, like.frame, np.zeros((_PEAK_STARTS, problem.dimension), like.parameters.dtype)),
         )
         self._domain = wavefunction.domain
 
@@ -62,7 +68,7 @@ class Evaluator:
             done.append(jax.device_get(program(placed, *self._placed(key))))
             watch.check()
         slopes = partial(watch.result(self._slopes), frozen.parameters, frozen.frame)
-        peak = self._highest(slopes, walkers.astype(float))
+        peak = self._highest(slopes, walkers.astype(frozen.parameters.dtype))
         report = summarize(done, frozen, self.problem, None if peak is None else np.exp(2 * peak - frozen.log_norm))
         report.diagnostics["evaluation_samples"] = self.samples
         return report
@@ -73,17 +79,19 @@ class Evaluator:
         In high dimensions no walker comes near the peak, so the network was never trained there.
         """
         walkers = np.resize(walkers, (_PEAK_STARTS, walkers.shape[1]))
-        heights, widths = np.asarray(slopes(walkers)[0]), walkers.std(axis=0) + 1e-300
+        heights, widths = np.asarray(slopes(walkers)[0]), walkers.std(axis=0) + 1e-30
 
         def objective(scaled: np.ndarray) -> tuple[float, np.ndarray]:
-            point = scaled * widths
+            point = (scaled * widths).astype(walkers.dtype)
             if not self._domain.contains(point):
                 return 1e3 - heights.max(), np.zeros_like(point)
             values, gradients = map(np.asarray, slopes(np.broadcast_to(point, walkers.shape)))
-            return -values[0], -gradients[0] * widths
+            return -float(values[0]), -gradients[0].astype(float) * widths
 
         starts = walkers[np.argsort(heights)[-4:]] / widths
-        best = max(-minimize(objective, start, jac=True, method="L-BFGS-B", options={"maxfun": 40}).fun for start in starts)
+        best = max(
+            -minimize(objective, start, jac=True, method="L-BFGS-B", options={"maxfun": 40}).fun for start in starts
+        )
         return float(best) if best - heights.max() < 1 else None
 
 
@@ -112,7 +120,9 @@ def evaluate(path: Path, samples: int | None, seed: int | None, run_code: bool, 
         config, problem = request.config, request.problem
         stored = on_leader(lambda: _stored_result(directory, network.step))
         frozen = freeze(network.frame, network.snapshot, Hamiltonian.of(problem, config.scales))
-        evaluator = Evaluator(problem, network.wavefunction, samples or 4 * config.evaluation.samples, make_mesh(), frozen)
+        evaluator = Evaluator(
+            problem, network.wavefunction, samples or 4 * config.evaluation.samples, make_mesh(), frozen
+        )
         progress.say(f"Evaluating step {network.step} on {evaluator.samples} points.")
         seed = config.run.seed + 1 if seed is None else seed
         report = evaluator.measure(frozen, network.snapshot.chains.walkers, seed, Watch(StopRequest()), [])

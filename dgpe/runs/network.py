@@ -94,6 +94,8 @@ def read_network(directory: RunDirectory, warn: Callable[[str], None] = Progress
     if directory.result.exists() and (result := Result.read(directory.result)).steps == checkpoint.step:
         log_norm = result.report.diagnostics.get("log_norm", math.nan)
     if math.isnan(log_norm):
-        warn(f"Step {checkpoint.step} has not been evaluated, so ψ is only roughly normalised. Resume or evaluate the run.")
+        warn(
+            f"Step {checkpoint.step} has not been evaluated, so ψ is only roughly normalised. Resume or evaluate the run."
+        )
         log_norm = float(state.last_sound.norm.log_value)
     return Network(config, domain, wavefunction, state.frame, state.last_sound, checkpoint.step, log_norm)

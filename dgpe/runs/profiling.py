@@ -18,7 +18,9 @@ _STEPS = 10
 _PHASES = ("sampling", "normalization", "local_energy", "gradient", "preconditioner", "solve", "step_control")
 
 
-def profile_steps(advance: Callable[[State, bool], Any], state: State, program: Any, folder: Path, progress: Progress) -> None:
+def profile_steps(
+    advance: Callable[[State, bool], Any], state: State, program: Any, folder: Path, progress: Progress
+) -> None:
     """Trace further steps from `state`, whose outcome is discarded."""
 
     def run_steps() -> float:

@@ -11,7 +11,7 @@ from typing import Any
 
 import psutil
 
-from dgpe.config.files import ConfigLike, read_config
+from dgpe.config.files import ConfigLike, read_config, with_defaults
 from dgpe.errors import DgpeError, InputError
 from dgpe.estimators.report import Report
 from dgpe.runs import history
@@ -41,10 +41,14 @@ def refine(source: ConfigLike, out: str | os.PathLike[str] | None = None) -> Sol
         return load(path)
 
 
-def run_refinement(source: ConfigLike, out: Any, overrides: Sequence[str], run_code: bool, progress: Progress) -> Result:
+def run_refinement(
+    source: ConfigLike, out: Any, overrides: Sequence[str], run_code: bool, progress: Progress
+) -> Result:
     started = time.monotonic()
     warm = isinstance(source, str | os.PathLike) and Path(source).is_dir()
     request = _warm_request(RunDirectory(source), overrides, run_code) if warm else Request.read(source, overrides)  # type: ignore[arg-type]
+    if request.problem.dimension == 4:
+        request = request._replace(config=with_defaults(request.config, {"refine": {"tolerance": 1e-6}}))
     settings = _fitting_settings(request)
     label = digest(request.config.refine.model_dump())
     with RunDirectory(out) as directory:
@@ -58,7 +62,9 @@ def run_refinement(source: ConfigLike, out: Any, overrides: Sequence[str], run_c
             points, seconds = math.prod(basis.shape), round(time.monotonic() - started, 4)
             if not rows or rows[-1][-1] != points:
                 progress.say(f"Grid {' × '.join(map(str, basis.shape))}")
-            rows.append((len(rows) + 1, seconds, now.energy + floor, now.chemical_potential + floor, now.residual, points))
+            rows.append(
+                (len(rows) + 1, seconds, now.energy + floor, now.chemical_potential + floor, now.residual, points)
+            )
 
         outcome = resolution.solve_spectral(request.problem, settings, start, observe)
         result = _result(outcome, request, len(rows))
@@ -79,7 +85,7 @@ def _warm_request(source: RunDirectory, overrides: Sequence[str], run_code: bool
     if any(not override.startswith("refine.") for override in overrides):
         raise InputError("With a run directory, --set takes only refine.* keys. To change the problem, give a config.")
     request = Request.stored_in(source, run_code)
-    return request._replace(config=read_config(request.config, overrides)[0])
+    return request._replace(config=read_config({"problem": request.config.problem}, overrides)[0])
 
 
 def _fitting_settings(request: Request) -> Any:

@@ -72,21 +72,27 @@ class Result:
     def rows(self) -> list[tuple[str, str]]:
         """Names and values, for display."""
         rows = [("status", f"{self.status}: {self.reason}"), ("steps", f"{self.steps} in {self.seconds:.1f} s")]
-        rows += [(name.replace("_", " "), str(estimate)) for name, estimate in self.report.estimates.items()]
+        rows += [(name.replace("_", " "), self._text(estimate)) for name, estimate in self.report.estimates.items()]
         sizes = self.report.rms_size
         if len(sizes) <= 8:
-            rows += [(f"rms size {axis}", str(size)) for axis, size in zip(axis_names(len(sizes)), sizes)]
+            rows += [(f"rms size {axis}", self._text(size)) for axis, size in zip(axis_names(len(sizes)), sizes)]
         for name, value in self.laboratory.items():
             if isinstance(value, list):
-                rows += [(f"{_LABELS[name]}, {axis}", str(part)) for axis, part in zip("xyz", value)]
+                rows += [(f"{_LABELS[name]}, {axis}", self._text(part)) for axis, part in zip("xyz", value)]
             elif name in _LABELS:
-                rows.append((_LABELS[name], str(value) if isinstance(value, Estimate) else f"{value:.7g}"))
+                rows.append((_LABELS[name], self._text(value) if isinstance(value, Estimate) else f"{value:.7g}"))
         return rows
+
+    def _text(self, estimate: Estimate) -> str:
+        return estimate.text(7 if self.method == "network" else 12)
 
     def notes(self) -> list[str]:
         notes = ["Trap frequencies in Hz are ω/2π, and energies in Hz are E/h, per atom."] if self.laboratory else []
         if self.report.estimates and self.method == "network":
-            notes.append("± is the sampling error alone. The network's energy lies above the true one.")
+            notes.append("± is the sampling error alone. The network's energy lies a little above the true one, and")
+            notes.append(
+                f"its other quantities may be off by about {self.report.diagnostics['model_error']:.0e}, relatively."
+            )
         elif self.report.estimates:
             notes.append("± is the discretisation error.")
         return notes
@@ -114,7 +120,11 @@ def in_laboratory_units(report: Report, laboratory: Laboratory | None) -> dict[s
     if laboratory is None:
         return {}
     micrometres, omega = laboratory.length * 1e6, laboratory.angular_frequency
-    values: dict[str, Any] = {"beta": laboratory.beta, "length_unit_um": micrometres, "energy_unit_hz": omega / math.tau}
+    values: dict[str, Any] = {
+        "beta": laboratory.beta,
+        "length_unit_um": micrometres,
+        "energy_unit_hz": omega / math.tau,
+    }
     if not report.estimates:
         return values
     for name in ("energy", "chemical_potential"):

@@ -45,13 +45,17 @@ def agreed_request(read: Callable[[], Request], out: Any) -> Request:
     return on_all(read, lambda request: request.description() | {"the output folder": str(out)})
 
 
-def run(request: Request, out: Any, stop: StopRequest, progress: Progress, profile: bool = False, mesh: Any = None) -> Result:
+def run(
+    request: Request, out: Any, stop: StopRequest, progress: Progress, profile: bool = False, mesh: Any = None
+) -> Result:
     with RunDirectory(out) as directory, numerics():
         mesh = mesh or make_mesh()
         warnings = [warning] if (warning := missing_gpu_warning()) else []
         for warning in warnings:
             progress.warn(warning)
-        progress.say(f"Running on {mesh.size} {jax.default_backend().upper()} device(s) in {jax.process_count()} process(es).")
+        progress.say(
+            f"Running on {mesh.size} {jax.default_backend().upper()} device(s) in {jax.process_count()} process(es)."
+        )
         with progress.timed("set-up"):
             start = on_leader(lambda: begin(request, directory, mesh.size, progress))
         if isinstance(start, Result):

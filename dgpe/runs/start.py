@@ -65,7 +65,9 @@ def begin(request: Request, directory: RunDirectory, devices: int, progress: Pro
     return _commit(request, directory, config, state, checkpoint.seconds, resumed=True)
 
 
-def _commit(request: Request, directory: RunDirectory, config: Config, state: State, seconds: float, resumed: bool) -> Start:
+def _commit(
+    request: Request, directory: RunDirectory, config: Config, state: State, seconds: float, resumed: bool
+) -> Start:
     write_manifest(directory, request, config, "network")
     directory.result.unlink(missing_ok=True)
     history.rewind(directory.history, int(state.step))
@@ -90,7 +92,8 @@ def _afresh(request: Request, config: Config, devices: int) -> tuple[Config, Sta
     if source is None:
         return config, state
     frame, parameters, chains = jax.tree.map(
-        lambda array: array.astype(config.run.precision), (source.frame, source.snapshot.parameters, source.snapshot.chains)
+        lambda array: array.astype(config.run.precision),
+        (source.frame, source.snapshot.parameters, source.snapshot.chains),
     )
     walkers = into_box(chains.walkers, wavefunction.domain, np.random.default_rng(config.run.seed))
     snapshot = state.current._replace(

@@ -49,17 +49,21 @@ def initial_state(config: Config, wavefunction: Wavefunction) -> State:
     factor = np.linalg.cholesky(covariance * coupled)
     log_norm = np.log(np.minimum(np.sqrt(2 * np.pi) * np.diag(factor), domain.lengths)).sum()
     factor = factor / np.sqrt(config.sampling.tempering)
-    factor = np.where(np.diag(domain.periodic), np.minimum(factor, MAX_ANGULAR_WIDTH * domain.lengths / (2 * np.pi)), factor)
+    factor = np.where(
+        np.diag(domain.periodic), np.minimum(factor, MAX_ANGULAR_WIDTH * domain.lengths / (2 * np.pi)), factor
+    )
     walkers = into_box(random.normal(size=(config.sampling.walkers, d)) @ factor.T, domain, random)
     means = random.normal(size=(count, d)) @ factor.T * (0.7 if count > 1 else 0)
     arrays: list[Any] = [np.full(count, 1 / count), domain.wrap(means), np.tile(factor, (count, 1, 1))]
-    chains = Chains(walkers, np.array(0.4), Mixture(*arrays))  # type: ignore[arg-type]
+    chains = Chains(walkers, np.array(0.4), Mixture(*arrays), np.array(-log_norm - d / 2 * np.log(2)))  # type: ignore[arg-type]
 
     frame, parameters, chains = jax.tree.map(lambda a: a.astype(config.run.precision), (frame, parameters, chains))
     snapshot = Snapshot(parameters, chains, unknown_norm(log_norm))
     key = random.integers(2**32, size=2, dtype=np.uint32)
     optimizer = jax.device_get(make_optimizer(config.optimizer, wavefunction.layers()).init(parameters))
-    return State(np.int32(0), np.int32(config.sampling.burn_in), key, frame, snapshot, snapshot, optimizer, initial_control())
+    return State(
+        np.int32(0), np.int32(config.sampling.burn_in), key, frame, snapshot, snapshot, optimizer, initial_control()
+    )
 
 
 def unknown_norm(guess: Any) -> Norm:

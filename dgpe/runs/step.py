@@ -20,7 +20,8 @@ from dgpe.parallel.mesh import REPLICATED, SHARDED, Layout, over_devices
 from dgpe.problem.domain import Domain
 from dgpe.runs.memory import chunk_size
 from dgpe.runs.state import Snapshot, State, state_specs
-from dgpe.sampling.chains import Acceptance, advance
+from dgpe.sampling.chains import Acceptance, advance, log_core_boost
+from dgpe.sampling.mixture import refit
 from dgpe.sampling.rules import adis_rule, grid_rule
 
 
@@ -70,7 +71,9 @@ class Stepper:
     def program(self, like: State) -> Any:
         """`step`, jitted over the mesh."""
         specs = state_specs(like)
-        return jax.jit(over_devices(self.step, self.mesh, (specs, REPLICATED, REPLICATED), (specs, REPLICATED, SHARDED)))
+        return jax.jit(
+            over_devices(self.step, self.mesh, (specs, REPLICATED, REPLICATED), (specs, REPLICATED, SHARDED))
+        )
 
     def step(self, state: State, hamiltonian: Hamiltonian, train: Array) -> tuple[State, Diagnostics, Array]:
         """With `train` false it only samples and measures. The last output is the weights of the rule for Z."""
@@ -92,27 +95,39 @@ class Stepper:
     def sample(self, state: State, hamiltonian: Hamiltonian, chain_key: Array, rule_key: Array) -> Sample:
         parameters, chains, norm = state.current
         log_psi, sampling = partial(self.model(state), parameters), self.config.sampling
+
+        def log_target(points: Array) -> Array:
+            log_density = 2 * log_psi(points) - norm.log_value.astype(points.dtype)
+            return sampling.tempering * log_density + log_core_boost(log_density, chains, sampling)
+
         with jax.named_scope("sampling"):
-            chains, acceptance = advance(
-                chain_key, chains, lambda x: 2 * sampling.tempering * log_psi(x), sampling, self.domain, self.layout
-            )
+            moved, acceptance = advance(chain_key, chains, log_target, sampling, self.domain, self.layout)
         with jax.named_scope("normalization"):
             measured, rule_weights = normalization.measure_norm(
                 rule_key, log_psi, norm.log_value, self.rule, chains.proposal, self.rule_layout
             )
-            norm = normalization.combine(norm, measured)
+            filtered = normalization.combine(norm, measured)
         with jax.named_scope("local_energy"):
-            terms = self.layout.map(partial(hamiltonian.local_terms, log_psi, norm.log_value), chains.walkers)
-            weights, averages = walker_averages(terms, sampling.tempering, self.layout.indices() < self.layout.count)
-        return Sample(Snapshot(parameters, chains, norm), terms, weights, averages, acceptance, rule_weights)
+            terms = self.layout.map(partial(hamiltonian.local_terms, log_psi, filtered.log_value), moved.walkers)
+            # The weights undo the target exactly as the walkers saw it, with the norm before this measurement.
+            boost = log_core_boost(terms.log_density + filtered.log_value - norm.log_value, chains, sampling)
+            counted = (self.layout.indices() < self.layout.count) * jnp.exp(-boost)
+            weights, averages = walker_averages(terms, counted * jnp.exp((1 - sampling.tempering) * terms.log_density))
+        with jax.named_scope("sampling"):
+            proposal = refit(chains.proposal, self.domain, self.layout, moved.walkers, counted.astype(parameters.dtype))
+            log_mean_density = (chains.log_mean_density + jnp.log(averages.density).astype(parameters.dtype)) / 2
+            moved = moved._replace(proposal=proposal, log_mean_density=log_mean_density)
+        return Sample(Snapshot(parameters, moved, filtered), terms, weights, averages, acceptance, rule_weights)
 
     @jax.named_scope("gradient")
     def linearize(self, state: State, sample: Sample, unit: Array) -> tuple[Array, Geometry]:
         """The gradient and the metric, in units of the energy `unit`."""
         model, (parameters, chains, _) = self.model(state), sample.snapshot
         deviations = (sample.terms.chemical_potential - sample.averages.chemical_potential) / unit
-        gradient, mean_score = energy_gradient(model, parameters, chains.walkers, sample.weights, deviations, self.layout)
-        metric = make_metric(self.config.optimizer, sample.terms, sample.weights, sample.averages.residual, unit)
+        gradient, mean_score = energy_gradient(
+            model, parameters, chains.walkers, sample.weights, deviations, self.layout
+        )
+        metric = make_metric(self.config.optimizer, sample.terms, sample.weights, sample.averages, unit)
         return gradient, Geometry(model, parameters, chains.walkers, metric, mean_score, self.layout)
 
     def update(self, state: State, sample: Sample, unit: Array, key: Array) -> tuple[State, Update]:

@@ -38,7 +38,9 @@ def run_sweep(
     if not all(words) or len(words) > MAX_SWEEP_VALUES:
         raise InputError(f"--values needs 1 to {MAX_SWEEP_VALUES} values, separated by commas, such as 10,20,50.")
     # Every value is checked before the first is run.
-    requests = [agreed_request(partial(Request.read, config, [*overrides, f"{parameter}={word}"]), out) for word in words]
+    requests = [
+        agreed_request(partial(Request.read, config, [*overrides, f"{parameter}={word}"]), out) for word in words
+    ]
     # Only the problem can change under a trained network; other keys are compared fairly from cold.
     warm = not cold and parameter.startswith("problem.") and parameter not in ("problem.dimension", "problem.boundary")
     points: list[Point] = []
@@ -70,8 +72,16 @@ def _write(out: Path, parameter: str, points: list[Point], draw: Callable[[Path,
 
 def _table(parameter: str, points: list[Point]) -> str:
     names = [*QUANTITIES, "peak_density"]
-    laboratory = [name for name in ("chemical_potential_hz", "rms_radius_um") if any(name in r.laboratory for _, r in points)]
-    header = [parameter, "status", "steps", *(name + end for name in names + laboratory for end in ("", "_error")), "warnings"]
+    laboratory = [
+        name for name in ("chemical_potential_hz", "rms_radius_um") if any(name in r.laboratory for _, r in points)
+    ]
+    header = [
+        parameter,
+        "status",
+        "steps",
+        *(name + end for name in names + laboratory for end in ("", "_error")),
+        "warnings",
+    ]
     rows = [header]
     for value, result in points:
         known = result.report.estimates | result.laboratory

@@ -1,5 +1,6 @@
 """One round of moves for all walkers: a jump, then local moves whose size tunes itself."""
 
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from dgpe.config.schema import SamplingSettings
 from dgpe.parallel.mesh import Layout, all_reduce
 from dgpe.problem.domain import Domain
 from dgpe.sampling import hmc, metropolis
-from dgpe.sampling.mixture import Mixture, local_factor, log_density, refit, transform
+from dgpe.sampling.mixture import Mixture, local_factor, log_density, transform
 
 # The Gaussians' share in a jump. It is apart from ADIS's α, so that varying α leaves the walkers alone.
 _JUMP_ALPHA = 0.9
@@ -23,6 +24,7 @@ class Chains(NamedTuple):
     walkers: Array  # (n, d), sharded
     move_size: Array
     proposal: Mixture
+    log_mean_density: Array  # log ⟨ρ⟩
 
 
 class Acceptance(NamedTuple):
@@ -30,10 +32,23 @@ class Acceptance(NamedTuple):
     jump: Array
 
 
+def log_core_boost(log_density: Array, chains: Chains, settings: SamplingSettings) -> Array:
+    """log(1 + core_weight · ρ/⟨ρ⟩). The walkers follow this factor times ρ^tempering.
+
+    Tempering sends them into the tails, which would otherwise stay untrained. In high dimensions it is the core
+    that goes unvisited: it holds most of the interaction energy, but almost none of the mass.
+    """
+    if not settings.core_weight:
+        return jnp.zeros_like(log_density)
+    return jax.nn.softplus(
+        log_density + (math.log(settings.core_weight) - chains.log_mean_density).astype(log_density.dtype)
+    )
+
+
 def advance(
     key: Array, chains: Chains, log_target: Field, settings: SamplingSettings, domain: Domain, layout: Layout
 ) -> tuple[Chains, Acceptance]:
-    """Move the walkers under the density exp(log_target), retune the move size and refit the proposal."""
+    """Move the walkers under the density exp(log_target), and retune the move size."""
     dtype, d = chains.walkers.dtype, domain.dimension
     propose: Any = metropolis.propose
     wanted = metropolis.TARGET_ACCEPTANCE
@@ -74,7 +89,7 @@ def advance(
     walkers, accepted, jumped = layout.map(move, chains.walkers, indices)
     acceptance = Acceptance(*(total / layout.count for total in all_reduce((accepted @ present, jumped @ present))))
     move_size = jnp.minimum(chains.move_size * jnp.exp(acceptance.local - wanted), _largest_move(settings))
-    return Chains(walkers, move_size, refit(chains.proposal, domain, layout, walkers, present)), acceptance
+    return chains._replace(walkers=walkers, move_size=move_size), acceptance
 
 
 def _largest_move(settings: SamplingSettings) -> float:

@@ -57,23 +57,25 @@ def _log_components(mixture: Mixture, domain: Domain, points: Array) -> Array:
         nearest, period = standard[..., axes], (domain.lengths[axes].astype(points.dtype) / widths[:, axes])[:, None]
         images = sum(jnp.exp(-int(n) * period * (nearest + int(n) * period / 2)) for n in _IMAGES)
         exponent += jnp.log(images).sum(axis=2)
-    return exponent + (jnp.log(mixture.weights) - jnp.log(widths).sum(axis=1) - d / 2 * float(np.log(2 * np.pi)))[:, None]
+    return (
+        exponent + (jnp.log(mixture.weights) - jnp.log(widths).sum(axis=1) - d / 2 * float(np.log(2 * np.pi)))[:, None]
+    )
 
 
-def refit(mixture: Mixture, domain: Domain, layout: Layout, walkers: Array, present: Array) -> Mixture:
-    """One relaxed step of expectation-maximisation on the sharded walkers; `present` (n,) is 0 for padding."""
+def refit(mixture: Mixture, domain: Domain, layout: Layout, walkers: Array, counted: Array) -> Mixture:
+    """One relaxed step of expectation-maximisation on the sharded walkers; `counted` (n,) are their weights, up to 1."""
     dtype, d = walkers.dtype, domain.dimension
     fundamentals = (2 * np.pi / domain.lengths).astype(dtype)
 
-    def moments(walkers: Array, present: Array) -> tuple[Array, ...]:
-        shares = jax.nn.softmax(_log_components(mixture, domain, walkers), axis=0) * present
+    def moments(walkers: Array, counted: Array) -> tuple[Array, ...]:
+        shares = jax.nn.softmax(_log_components(mixture, domain, walkers), axis=0) * counted
         offsets = walkers - mixture.means[:, None]
         weighted = shares[..., None] * offsets
         angles = (offsets * fundamentals)[..., domain.periodic_axes]
         circular = [jnp.einsum("kn,kni->ki", shares, f(angles)) for f in (lambda a: 2 * jnp.sin(a / 2) ** 2, jnp.sin)]
         return shares.sum(axis=1), weighted.sum(axis=1), jnp.einsum("kni,knj->kij", weighted, offsets), *circular
 
-    counts, first, second, versines, sines = all_reduce(layout.sum(moments, walkers, present))
+    counts, first, second, versines, sines = all_reduce(layout.sum(moments, walkers, counted))
     # The old component enters as further walkers. This smooths the fit and keeps the covariance positive definite.
     prior = counts + 8 * d
     total = counts + prior

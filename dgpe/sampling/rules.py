@@ -48,7 +48,9 @@ def grid_rule(domain: Domain, count: int) -> Rule:
         cube = (cells + jax.random.uniform(key, (d,), jnp.float64)) / side
         start, end = jnp.arcsinh((domain.lower - mean) / width), jnp.arcsinh((domain.upper - mean) / width)
         growth = jnp.exp(start + (end - start) * cube)
-        points = jnp.where(domain.periodic, domain.lower + domain.lengths * cube, mean + width * (growth - 1 / growth) / 2)
+        points = jnp.where(
+            domain.periodic, domain.lower + domain.lengths * cube, mean + width * (growth - 1 / growth) / 2
+        )
         spacing = jnp.where(domain.periodic, domain.lengths, width * (growth + 1 / growth) / 2 * (end - start)) / side
         return _discard(domain, points.astype(mean.dtype), jnp.log(spacing.prod(axis=1)), indices < side**d)
 

@@ -70,7 +70,7 @@ def solve_spectral(
         potential = basis.tabulate(problem.values)
         floor = float(potential.min())
         potential -= floor
-        if levels and problem.beta >= 0 or levels and _tails(levels[-1]).max() < 1e-6:
+        if (levels and problem.beta >= 0) or (levels and _tails(levels[-1]).max() < 1e-6):
             psi = basis.to_grid(basis.extended(levels[-1].coefficients))
         else:
             # Under attraction, a grid that is too coarse pins the cloud to one point: no start for the next.
@@ -80,7 +80,12 @@ def solve_spectral(
         change = abs(last.energy - before.energy) if len(levels) > 1 else np.inf
         if change < settings.tolerance * last.iterate.scale and tails.max() < 1e3 * settings.tolerance:
             return Outcome(last, before, resolved=True, collapsed=False)
-        if len(levels) > 1 and _is_pinned(problem, last) and _is_pinned(problem, before) and min(before.basis.shape) > 40:
+        if (
+            len(levels) > 1
+            and _is_pinned(problem, last)
+            and _is_pinned(problem, before)
+            and min(before.basis.shape) > 40
+        ):
             return Outcome(last, before, resolved=False, collapsed=True)
         shape = _next_shape(shape, tails, settings)
     return Outcome(levels[-1], levels[0], resolved=False, collapsed=_is_pinned(problem, levels[-1]))
@@ -91,7 +96,9 @@ def _is_pinned(problem: Problem, level: Level) -> bool:
     return problem.beta < 0 and problem.dimension >= 3 and np.abs(level.iterate.psi).max() ** 2 > 0.3
 
 
-def _relax(basis: Basis, potential: np.ndarray, floor: float, beta: float, psi: np.ndarray, tolerance: float, observe: Any) -> Level:
+def _relax(
+    basis: Basis, potential: np.ndarray, floor: float, beta: float, psi: np.ndarray, tolerance: float, observe: Any
+) -> Level:
     if not np.linalg.norm(psi) > 0:
         psi = _cold_start(basis, potential, beta)
     for count, now in enumerate(iterates(basis, potential, beta, psi)):
@@ -173,7 +180,9 @@ def _observables(level: Level, problem: Problem) -> dict[str, Any]:
     for index in problem.domain.wall_axes:
         axis = basis.axes[index]
         at_walls = axis.wavenumbers * np.sqrt(2 / axis.length) * np.array([[1], [-1]]) ** np.arange(axis.size)
-        pressure[:, index] = (np.tensordot(at_walls, level.coefficients, (1, index)).reshape(2, -1) ** 2).sum(axis=1) / 2
+        pressure[:, index] = (np.tensordot(at_walls, level.coefficients, (1, index)).reshape(2, -1) ** 2).sum(
+            axis=1
+        ) / 2
     energies = now.chemical_potential + level.floor, now.potential + level.floor, now.interaction, now.residual
     integrals = Integrals(*energies, np.zeros(d), variances, np.vdot(slopes, density), pressure)
     with np.errstate(all="ignore"):

@@ -6,17 +6,16 @@ from dgpe.config.files import Settings, with_defaults
 from dgpe.config.schema import Config
 from dgpe.problem.problem import Problem
 from dgpe.survey.scales import survey
-from dgpe.ansatz.wavefunction import KNOB
 
 
 def complete(config: Config, problem: Problem) -> Config:
     """The config with a value for every key that it leaves unset."""
     scales, several_wells = survey(problem)
     config = with_defaults(config, {"scales": scales})
-    return with_defaults(config, derived_defaults(config, several_wells))
+    return with_defaults(config, _derived(config, problem.beta, several_wells))
 
 
-def derived_defaults(config: Config, several_wells: bool) -> Settings:
+def _derived(config: Config, beta: float, several_wells: bool) -> Settings:
     """The defaults that follow from the dimension, the scales and the chosen methods."""
     d, scales, low = config.problem.dimension, config.scales, config.problem.dimension <= 3
     waves = len(scales.wavevectors)
@@ -26,20 +25,25 @@ def derived_defaults(config: Config, several_wells: bool) -> Settings:
     return {
         "ansatz": {
             "fourier": "trainable" if low or waves else "none",
-            "fourier_features": waves + (int(KNOB("FF", 8)) if low else 0) or 16,
-            "fourier_bandwidth": float(KNOB("BW", 1) / (2 * np.pi * size)),
+            "fourier_features": waves + (8 if low else 0) or 16,
+            "fourier_bandwidth": float(1 / (2 * np.pi * size)),
         },
         "sampling": {
             "walkers": 1024 if d <= 2 else 2048,
             "method": method,
             "sweeps": 1 if method == "hmc" else 3,
             "tempering": round(float(np.interp(np.log2(d), [1, 3, 5], [0.4, 0.7, 1])), 2),
+            "core_weight": 0.5 if d > 8 and beta else 0.0,
         },
         "normalization": {"components": 8 if low or several_wells else 1},
-        "optimizer": {"step_size": {"sobolev": 0.25, "sr": 0.05, "adam": 3e-3}[optimizer], "damping": round(4 / max(d, 2), 3)},
-        "evaluation": {"samples": {1: 2**15, 2: 2**19}.get(d, 2**21)},
+        "optimizer": {
+            "step_size": {"sobolev": 0.25, "sr": 0.05, "adam": 3e-3}[optimizer],
+            "damping": round(float(np.clip(4 / d, 0.15, 2)), 3),
+        },
+        "evaluation": {"samples": {1: 2**15, 2: 2**18}.get(d, 2**21 if d <= 16 else 2**20)},
         "run": {
             "max_steps": {"sobolev": 400, "sr": 2000, "adam": 20_000}[optimizer],
-            "tolerance": float(f"{5e-7 * scales.energy**2:.2g}"),
+            # Attraction leaves soft modes, in which a small residual is a large error.
+            "tolerance": float(f"{(5e-7 if beta >= 0 else 3e-8) * max(1, d / 8) * scales.energy**2:.2g}"),
         },
     }

@@ -10,7 +10,6 @@ from dgpe.survey.gaussian import Gaussian, best_gaussian
 from dgpe.survey.probe import make_probe
 from dgpe.survey.spectrum import find_wavevectors
 from dgpe.survey.wells import find_wells
-from dgpe.ansatz.wavefunction import KNOB
 
 
 def survey(problem: Problem) -> tuple[dict[str, Any], bool]:
@@ -43,7 +42,7 @@ def survey(problem: Problem) -> tuple[dict[str, Any], bool]:
     upper = np.where(domain.periodic, domain.upper, np.minimum(domain.upper, center + reach))
     scales = {
         "center": center.tolist(),
-        "covariance": (covariance * (KNOB("WI", 1))).tolist(),
+        "covariance": covariance.tolist(),
         "wavevectors": find_wavevectors(domain, probe, lower, upper, unit).tolist(),
         "potential_floor": float(floor),
         "energy": float(unit),

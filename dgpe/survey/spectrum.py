@@ -54,7 +54,9 @@ def _alike(first: np.ndarray, second: np.ndarray, extent: np.ndarray) -> bool:
     return bool(min(np.linalg.norm((first - sign * second) * extent) for sign in (1, -1)) < np.pi)
 
 
-def _candidates(probe: Probe, lower: np.ndarray, upper: np.ndarray, unit: float, random: np.random.Generator) -> np.ndarray:
+def _candidates(
+    probe: Probe, lower: np.ndarray, upper: np.ndarray, unit: float, random: np.random.Generator
+) -> np.ndarray:
     d, extent = len(lower), upper - lower
     # Lines parallel to each axis, and slanted ones, which separate waves that share a component.
     starts, ends = random.random((2, 2 * d + 16, d))

@@ -18,7 +18,9 @@ from dgpe.views.slices import open_run, psi_on_slice
 _DEFAULT_POINTS = {1: 1024, 2: 256, 3: 64}
 
 
-def export_run(path: Path, out: Path, points: str | None, axes: str | None, at: list[str], samples: int, seed: int) -> list[Path]:
+def export_run(
+    path: Path, out: Path, points: str | None, axes: str | None, at: list[str], samples: int, seed: int
+) -> list[Path]:
     """Returns the files written. Grid points run from each lower bound, and stop one spacing short of the upper."""
     kind = out.suffix.lower()
     if kind not in (".h5", ".hdf5", ".npz", ".vtk"):
@@ -34,7 +36,9 @@ def export_run(path: Path, out: Path, points: str | None, axes: str | None, at: 
         raise InputError("--axes needs one to three different axes, none of which is fixed by --at.")
     counts = _counts(points, len(chosen))
     if samples * domain.dimension > MAX_EXPORT_POINTS:
-        raise InputError(f"--samples {samples}: the limit is {MAX_EXPORT_POINTS // domain.dimension} in this dimension.")
+        raise InputError(
+            f"--samples {samples}: the limit is {MAX_EXPORT_POINTS // domain.dimension} in this dimension."
+        )
     coordinates = [np.linspace(domain.lower[a], domain.upper[a], n, endpoint=False) for a, n in zip(chosen, counts)]
     through = _through(solution, fixed)
     psi = psi_on_slice(solution, through, chosen, coordinates)
@@ -49,7 +53,11 @@ def export_run(path: Path, out: Path, points: str | None, axes: str | None, at: 
         return [out, beside]
     arrays = {names[axis]: values for axis, values in zip(chosen, coordinates)} | {"psi": psi, "density": psi**2}
     arrays |= {} if drawn is None else {"samples": drawn}
-    facts: dict[str, Any] = {"format": FORMAT, "axes": ",".join(names[axis] for axis in chosen), "status": solution.status}
+    facts: dict[str, Any] = {
+        "format": FORMAT,
+        "axes": ",".join(names[axis] for axis in chosen),
+        "status": solution.status,
+    }
     facts |= {"energy": solution.energy.value, "chemical_potential": solution.chemical_potential.value}
     facts |= {"through": through} if len(chosen) < domain.dimension else {}
     facts |= {"length_unit_um": solution.laboratory["length_unit_um"]} if solution.laboratory else {}
@@ -104,12 +112,17 @@ def _through(solution: Solution, fixed: dict[int, float]) -> np.ndarray:
 
 def _vtk_grid(coordinates: list[np.ndarray], psi: np.ndarray, names: list[str]) -> bytes:
     padded = [*coordinates, *[np.zeros(1)] * (3 - len(coordinates))]
-    parts = [_vtk_head(f"psi along {' '.join(names)}", "RECTILINEAR_GRID"), f"DIMENSIONS {' '.join(str(len(x)) for x in padded)}\n".encode()]
+    parts = [
+        _vtk_head(f"psi along {' '.join(names)}", "RECTILINEAR_GRID"),
+        f"DIMENSIONS {' '.join(str(len(x)) for x in padded)}\n".encode(),
+    ]
     parts += [_vtk_block(f"{letter}_COORDINATES {len(x)} double", x) for letter, x in zip("XYZ", padded)]
     parts.append(f"POINT_DATA {psi.size}\n".encode())
     # VTK runs through the first axis fastest.
     fields = {"psi": psi.T, "density": psi.T**2}
-    return b"".join(parts + [_vtk_block(f"SCALARS {name} double 1\nLOOKUP_TABLE default", a) for name, a in fields.items()])
+    return b"".join(
+        parts + [_vtk_block(f"SCALARS {name} double 1\nLOOKUP_TABLE default", a) for name, a in fields.items()]
+    )
 
 
 def _vtk_points(points: np.ndarray) -> bytes:

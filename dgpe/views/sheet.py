@@ -114,13 +114,20 @@ class _Densities:
     def walkers(self, axes: Any) -> None:
         network: Any = self.first.solution._state
         proposed = network.propose(2000, np.random.default_rng(0))[0]
-        clouds = {"ADIS samples": proposed[self.domain.contains(proposed)], "walkers": network.snapshot.chains.walkers[:2000] + network.center}
+        clouds = {
+            "ADIS samples": proposed[self.domain.contains(proposed)],
+            "walkers": network.snapshot.chains.walkers[:2000] + network.center,
+        }
         for (name, points), color in zip(clouds.items(), ("0.6", "C3")):
             if self.domain.dimension == 1:
                 axes.hist(points[:, 0] * self.first.length, 60, density=True, histtype="step", color=color, label=name)
             else:
                 axes.scatter(*(points.T[:2] * self.first.length), s=3, color=color, linewidths=0, label=name)
-        axes.set(xlabel=self.label(0), ylabel=self.label(1) if self.domain.dimension > 1 else "share per length", title="Samples")
+        axes.set(
+            xlabel=self.label(0),
+            ylabel=self.label(1) if self.domain.dimension > 1 else "share per length",
+            title="Samples",
+        )
         axes.legend(markerscale=3, loc="upper right", frameon=True)
 
 

@@ -1,0 +1,37 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+export PATH := $(BIN):$(PATH)
+
+.PHONY: run test test-slow test-slurm lint install
+
+run: $(VENV)/.run
+	"$(BIN)/dgpe" run configs/lattice2d.toml --out runs/lattice2d
+
+test: install
+	"$(BIN)/pytest" -q -n 2 --dist loadfile
+
+test-slow: install
+	"$(BIN)/pytest" -q -n 2 --dist loadfile -m slow
+
+# Needs root, and Debian's slurm-wlm, munge and iproute2. The daemons live in a network namespace of their own.
+test-slurm: install
+	unshare --net sh -c 'ip link set lo up && ip addr add 127.0.0.2/8 dev lo && "$(BIN)/pytest" -q -m slurm'
+
+lint: install
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy"
+
+install: $(VENV)/.dev
+
+$(VENV)/bin/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.run: pyproject.toml | $(VENV)/bin/pip
+	"$(BIN)/pip" install --quiet --editable .
+	touch $@
+
+$(VENV)/.dev: pyproject.toml | $(VENV)/bin/pip
+	"$(BIN)/pip" install --quiet --editable '.[dev]'
+	touch $@ $(VENV)/.run

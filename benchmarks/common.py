@@ -1,0 +1,96 @@
+"""Cases, references, runs in processes of their own, and tables."""
+
+import json
+import os
+import queue
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+CASES = Path(__file__).parent / "cases"
+REFERENCES = json.loads((CASES / "references.json").read_text())
+
+
+class Finished(NamedTuple):
+    folder: Path
+    result: dict
+    seconds: float  # of the whole process
+    gigabytes: float  # its peak resident memory
+
+    def value(self, name):
+        value = self.result.get(name, {}).get("value")
+        return np.nan if value is None else value
+
+    def error(self, name, reference):
+        """Signed, and relative to the reference."""
+        return (self.value(name) - reference[name]) / abs(reference[name])
+
+
+def case_file(name):
+    return CASES / f"{name}.toml"
+
+
+def run_dgpe(config, folder, *settings, prefix=(), flags=()):
+    """`dgpe run` in its own process. A folder that this has filled before is read back, not run again."""
+    record = folder.with_name(folder.name + ".process.json")
+    if not record.exists():
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        command = [*prefix, sys.executable, "-m", "dgpe", "run", str(config), "--out", str(folder), *flags]
+        start = time.monotonic()
+        with folder.with_name(folder.name + ".log").open("w") as log:
+            process = subprocess.Popen([*command, *(f"--set={entry}" for entry in settings)], stdout=log, stderr=log)
+            usage = os.wait4(process.pid, 0)[2]
+        if not (folder / "result.json").exists():
+            raise RuntimeError(f"The run failed; see {log.name}")
+        record.write_text(json.dumps([time.monotonic() - start, usage.ru_maxrss * 1024 / 1e9]))
+    return Finished(folder, json.loads((folder / "result.json").read_text()), *json.loads(record.read_text()))
+
+
+def in_parallel(function, items, jobs):
+    """Yield `function(item, prefix)` in order. With several jobs, `prefix` pins a command to a core of its own."""
+    cores = queue.Queue()
+    for core in sorted(os.sched_getaffinity(0))[:jobs]:
+        cores.put(core)
+
+    def pinned(item):
+        core = cores.get()
+        try:
+            return function(item, ("taskset", "-c", str(core)) if jobs > 1 else ())
+        finally:
+            cores.put(core)
+
+    with ThreadPoolExecutor(jobs) as pool:
+        yield from pool.map(pinned, items)
+
+
+def grid_points(exact):
+    """The points of a refined solution's grid, and its density there."""
+    basis = exact._state.basis
+    points = np.stack(np.meshgrid(*(axis.points for axis in basis.axes), indexing="ij"), axis=-1)
+    return points.reshape(-1, len(basis.shape)), basis.to_grid(exact._state.coefficients).ravel() ** 2 / basis.cell
+
+
+def density_error(solution, exact):
+    """The relative L² distance from a refined solution."""
+    points, density = grid_points(exact)
+    return np.linalg.norm(solution.density(points) - density) / np.linalg.norm(density)
+
+
+def row(*cells):
+    """A line of a Markdown table."""
+
+    def text(cell):
+        if not isinstance(cell, float):
+            return str(cell)
+        return "" if np.isnan(cell) else f"{cell:.1e}" if abs(cell) < 0.01 else f"{cell:.3g}"
+
+    return "| " + " | ".join(map(text, cells)) + " |"
+
+
+def header(*names):
+    return row(*names) + "\n" + "|---" * len(names) + "|"

@@ -1,0 +1,113 @@
+"""Training in this process, watched from outside: the clock runs only during steps."""
+
+import time
+
+import jax
+import numpy as np
+
+import dgpe
+from benchmarks.common import case_file, grid_points
+from dgpe.config.files import read_config, with_defaults
+from dgpe.estimators.terms import Hamiltonian
+from dgpe.parallel.compiling import compile_later
+from dgpe.parallel.mesh import make_mesh
+from dgpe.runs.manifest import Request
+from dgpe.runs.state import initial_state, to_devices
+from dgpe.runs.step import Stepper
+from dgpe.survey.defaults import complete
+
+
+def paper_settings(case):
+    """The paper's network, samples, metric and schedules for one of its problems."""
+    settings = {
+        "scales": {"wavevectors": []},
+        "ansatz": {"width": 50, "depth": 5, "quadratic_features": 0, "shortcut": False, "wall": "fixed"},
+        "sampling": {"walkers": 4000, "tempering": 1.0},
+        "normalization": {"components": 1},
+        "optimizer": {"metric": "energy", "schedule": "paper", "momentum": 0.0},
+    }
+    if case.startswith("coupled"):
+        settings["ansatz"]["fourier"] = "none"
+        settings["sampling"]["walkers"], settings["normalization"]["samples"] = 15_000, 12_000
+        return settings
+    bandwidth = 1.0 if case == "lattice2d" else 0.25
+    settings["ansatz"] |= {"coordinates": False, "fourier_features": 16, "fourier_bandwidth": bandwidth}
+    if case == "lattice3d":
+        settings["sampling"]["walkers"] = settings["normalization"]["samples"] = 8000
+    else:
+        settings["normalization"] |= {"method": "grid", "samples": 100**2}
+    return settings
+
+
+class Training:
+    """A case, compiled and burnt in. Use it inside `dgpe.parallel.mesh.numerics()`."""
+
+    def __init__(self, case, *overrides, paper=False):
+        config, folder = read_config(case_file(case), overrides)
+        request = Request.of(with_defaults(config, paper_settings(case) if paper else {}), folder)
+        self.case, self.problem, self.config = case, request.problem, complete(request.config, request.problem)
+        self.stepper = Stepper(self.config, self.problem.domain, make_mesh())
+        self.hamiltonian = Hamiltonian.of(self.problem, self.config.scales)
+        self.state = to_devices(initial_state(self.config, self.stepper.wavefunction), make_mesh(), self.stepper.layout)
+        self.program = compile_later(self.stepper.program(self.state), self.state, self.hamiltonian, np.True_).result()
+        for _ in range(self.config.sampling.burn_in):
+            self.state = jax.block_until_ready(self.program(self.state, self.hamiltonian, np.False_)[0])
+        self.step_seconds, self.residuals, self.iterations = [], [], []
+
+    @property
+    def seconds(self):
+        return sum(self.step_seconds)
+
+    @property
+    def residual(self):
+        return float(self.state.control.residual)
+
+    @property
+    def gigabytes(self):
+        """The buffers of the compiled step."""
+        memory = self.program.memory_analysis()
+        return (memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes) / 1e9
+
+    def run(self, steps=10**9, seconds=np.inf):
+        """Up to `steps` more steps, while the total time is below `seconds`."""
+        for _ in range(steps):
+            if self.seconds >= seconds:
+                break
+            start = time.perf_counter()
+            self.state, diagnostics, _ = jax.block_until_ready(self.program(self.state, self.hamiltonian, np.True_))
+            self.step_seconds.append(time.perf_counter() - start)
+            self.residuals.append(float(diagnostics.averages.residual))
+            self.iterations.append(float(diagnostics.update.pcg_iterations))
+        return self
+
+    def log_psi(self, points):
+        """Unnormalised."""
+        local = (points - self.config.scales.center).astype(self.config.run.precision)
+        chunks = np.resize(local, (-(-len(local) // 8192), 8192, local.shape[1]))
+        state, log_psi = self.state, self.stepper.wavefunction.log_psi
+        values = [log_psi(state.current.parameters, state.frame, chunk) for chunk in chunks]
+        return np.concatenate(values)[: len(points)].astype(float)
+
+
+class Yardstick:
+    """Errors of any ψ on the grid of the refined solution, for d ≤ 3."""
+
+    def __init__(self, case):
+        self.exact, self.problem = dgpe.refine(case_file(case)), Request.read(case_file(case)).problem
+        self.basis = self.exact._state.basis
+        self.points, self.density = grid_points(self.exact)
+
+    def errors(self, log_psi):
+        """Relative errors of energy, μ and density."""
+        logs = log_psi(self.points)
+        psi = np.exp(logs - logs.max())
+        psi /= np.linalg.norm(psi)
+        density = psi**2 / self.basis.cell
+        kinetic = np.vdot(self.basis.kinetic, self.basis.to_coefficients(psi.reshape(self.basis.shape)) ** 2)
+        interaction = self.problem.beta / 2 * density @ psi**2
+        energy = kinetic + self.problem.values(self.points) @ psi**2 + interaction
+        return (
+            abs(energy / self.exact.energy.value - 1),
+            abs((energy + interaction) / self.exact.chemical_potential.value - 1),
+            np.linalg.norm(density - self.density) / np.linalg.norm(self.density),
+        )
