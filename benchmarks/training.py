@@ -1,5 +1,6 @@
 """Training in this process, watched from outside: the clock runs only during steps."""
 
+import copy
 import time
 
 import jax
@@ -10,9 +11,9 @@ from benchmarks.common import case_file, grid_points
 from dgpe.config.files import read_config, with_defaults
 from dgpe.estimators.terms import Hamiltonian
 from dgpe.parallel.compiling import compile_later
-from dgpe.parallel.mesh import make_mesh
+from dgpe.parallel.mesh import REPLICATED, make_mesh, over_devices
 from dgpe.runs.manifest import Request
-from dgpe.runs.state import initial_state, to_devices
+from dgpe.runs.state import initial_state, state_specs, to_devices
 from dgpe.runs.step import Stepper
 from dgpe.survey.defaults import complete
 
@@ -49,10 +50,30 @@ class Training:
         self.stepper = Stepper(self.config, self.problem.domain, make_mesh())
         self.hamiltonian = Hamiltonian.of(self.problem, self.config.scales)
         self.state = to_devices(initial_state(self.config, self.stepper.wavefunction), make_mesh(), self.stepper.layout)
-        self.program = compile_later(self.stepper.program(self.state), self.state, self.hamiltonian, np.True_).result()
+        self.rates = np.array([self.config.optimizer.step_size, self.config.optimizer.damping])
+        specs = state_specs(self.state)
+        step = over_devices(self._step, make_mesh(), (specs, *[REPLICATED] * 3), (specs, REPLICATED))
+        self.program = compile_later(jax.jit(step), self.state, self.hamiltonian, np.True_, self.rates).result()
         for _ in range(self.config.sampling.burn_in):
-            self.state = jax.block_until_ready(self.program(self.state, self.hamiltonian, np.False_)[0])
-        self.step_seconds, self.residuals, self.iterations = [], [], []
+            self._advance(np.False_)
+        self._burnt_in = self.state
+        self.restart(*self.rates)
+
+    def _step(self, state, hamiltonian, train, rates):
+        """The product's step, with step size and damping as arguments, so that tuning them compiles nothing."""
+        stepper = copy.copy(self.stepper)
+        optimizer = self.config.optimizer.model_copy(update={"step_size": rates[0], "damping": rates[1]})
+        stepper.config = self.config.model_copy(update={"optimizer": optimizer})
+        return stepper.step(state, hamiltonian, train)[:2]
+
+    def _advance(self, train):
+        self.state, diagnostics = jax.block_until_ready(self.program(self.state, self.hamiltonian, train, self.rates))
+        return jax.device_get(diagnostics)
+
+    def restart(self, step_size, damping):
+        self.state, self.rates = self._burnt_in, np.array([step_size, damping], float)
+        self.step_seconds, self.diagnostics = [], []
+        return self
 
     @property
     def seconds(self):
@@ -68,16 +89,28 @@ class Training:
         memory = self.program.memory_analysis()
         return (memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes) / 1e9
 
+    @property
+    def iterations(self):
+        """Of PCG, per step."""
+        return float(np.mean([one.update.pcg_iterations for one in self.diagnostics]))
+
+    def measure(self, function):
+        """`function(state, sample)` inside `shard_map`, on a fresh sample of the current state."""
+
+        def inside(state):
+            return function(state, self.stepper.sample(state, self.hamiltonian, *jax.random.split(jax.random.key(0))))
+
+        program = jax.jit(over_devices(inside, make_mesh(), (state_specs(self.state),), REPLICATED))
+        return jax.device_get(compile_later(program, self.state).result()(self.state))
+
     def run(self, steps=10**9, seconds=np.inf):
         """Up to `steps` more steps, while the total time is below `seconds`."""
         for _ in range(steps):
             if self.seconds >= seconds:
                 break
             start = time.perf_counter()
-            self.state, diagnostics, _ = jax.block_until_ready(self.program(self.state, self.hamiltonian, np.True_))
+            self.diagnostics.append(self._advance(np.True_))
             self.step_seconds.append(time.perf_counter() - start)
-            self.residuals.append(float(diagnostics.averages.residual))
-            self.iterations.append(float(diagnostics.update.pcg_iterations))
         return self
 
     def log_psi(self, points):

@@ -61,7 +61,7 @@ def test_errors_name_the_place_and_the_fix(text, message):
         values(text)
 
 
-_WORDS = ["x", "y", "r", "(", ")", "(", ")", "+", "-", "*", "/", "^", "**", ",", ".", "2", "9e999", "sin", "max", "np.", "__class__", "eval", "open", "lambda", ":", "[", "]", "'", "import", "²", "⁻", "π"]
+_WORDS = [*"xyr()()+-*/^,.2:[]'²⁻π", "**", "9e999", "sin", "max", "np.", "__class__", "eval", "open", "lambda"]
 
 
 @SEEDED

@@ -1,6 +1,7 @@
 """The ansatz as a function of one flat parameter vector, and its starting point."""
 
 import math
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -49,7 +50,7 @@ class Wavefunction:
         """The stretches of the parameter vector that belong to one layer each."""
         ends = {name[:2]: int(end) for name, end in zip(self._shapes, self._ends)}
         bounds = sorted({0, *ends.values()})
-        return [slice(start, end) for start, end in zip(bounds, bounds[1:], strict=False)]
+        return [slice(start, end) for start, end in pairwise(bounds)]
 
     def _log_psi(self, parameters: Array, frame: Frame, points: Array) -> Any:
         pieces = jnp.split(parameters, self._ends[:-1])

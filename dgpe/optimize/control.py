@@ -71,7 +71,7 @@ def limit_step(change_of: Callable[[Array], Array], weights: Array, size: Array,
     `change_of(size)` is that change at the walkers, (n,). Returns the size taken and its change.
     """
 
-    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(carry: Any) -> Any:
         count, size, _, spread = carry
         size = jnp.where(count == 0, size, size * jnp.clip(jnp.nan_to_num(0.9 * limit / spread), 0.02, 0.9))
         change = change_of(size).astype(jnp.float64)

@@ -9,7 +9,7 @@ from dgpe.optimize.gram import Product
 
 
 class _Iterate(NamedTuple):
-    count: Array
+    number: Array
     solution: Array
     residual: Array
     direction: Array
@@ -28,7 +28,7 @@ def pcg(
 
     def iterate(old: _Iterate) -> _Iterate:
         # Pass −1 moves from zero to the start, so that the program holds the product only once.
-        opening = old.count < 0
+        opening = old.number < 0
         image = product(old.direction)
         curvature = old.direction @ image
         # Only round-off can make the curvature non-positive; the solve then ends where it is.
@@ -39,9 +39,9 @@ def pcg(
         size = jnp.where(broken, 0, residual @ preconditioned)
         direction = preconditioned + jnp.where(opening, 0, size / old.size) * old.direction
         goal = jnp.where(opening, reduction * size, old.goal)
-        return _Iterate(old.count + 1, old.solution + length * old.direction, residual, direction, size, goal)
+        return _Iterate(old.number + 1, old.solution + length * old.direction, residual, direction, size, goal)
 
     one = jnp.ones((), right_side.dtype)
     first = _Iterate(jnp.int32(-1), jnp.zeros_like(right_side), right_side, start, one, 0 * one)
-    end = lax.while_loop(lambda now: (now.count < limit) & (now.size > now.goal), iterate, first)
-    return end.solution, end.count
+    end = lax.while_loop(lambda now: (now.number < limit) & (now.size > now.goal), iterate, first)
+    return end.solution, end.number

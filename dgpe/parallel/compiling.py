@@ -10,7 +10,7 @@ import jax
 
 # On a CPU, compilation takes as long as a small solve. The first three options halve it at no cost in speed; the
 # last turns off library fusions, which slow the tall, thin products of the Gram operator down.
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     "xla_cpu_parallel_codegen_split_count": 2,
@@ -44,7 +44,7 @@ def compiler_options() -> dict[str, Any]:
 
 def use_persistent_cache() -> None:
     """Keep compiled programs in the user's cache folder, unless JAX has been given one."""
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         try:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "dgpe"
             folder.mkdir(parents=True, exist_ok=True)

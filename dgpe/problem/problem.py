@@ -119,7 +119,7 @@ def _bound(value: Any, settings: ProblemSettings, laboratory: Laboratory | None)
         value = quantity(value, "m", "problem.domain", "20 um") / laboratory.length
     elif isinstance(value, str):
         value = parse_formula(value, 0, settings.constants, "problem.domain").term
-    if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not abs(value) < 1e15:
+    if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not -1e15 < value < 1e15:
         raise InputError(f"problem.domain: {value!r} is not a number between -1e15 and 1e15.")
     return float(value)
 

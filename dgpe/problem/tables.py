@@ -27,6 +27,7 @@ def read_matrix(path: Path) -> np.ndarray:
 def read_table(path: Path, domain: Domain) -> Table:
     """A table that covers the domain. Without coordinates, its points run evenly from bound to bound."""
     suffix = path.suffix.lower()
+    axes: list[np.ndarray]
     if suffix == ".npy":
         axes, values = [], _read_npy(path)
     elif suffix in (".h5", ".hdf5", ".hdf"):

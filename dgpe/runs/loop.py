@@ -158,7 +158,7 @@ class Run:
         done = on_leader(lambda: load_replicates(path, label))
         with self.progress.timed("evaluation"):
             try:
-                walkers = host.last_sound.chains.walkers[: self.stepper.layout.count]
+                walkers = np.asarray(host.last_sound.chains.walkers)[: self.stepper.layout.count]
                 report = evaluator.measure(frozen, walkers, self.config.run.seed, self.watch, done)
                 report.diagnostics |= self._sampler_diagnostics()
             except Pause:

@@ -1,6 +1,7 @@
 """A trained network, read back from its run directory. Needs neither the potential nor the run's devices."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,7 +20,6 @@ from dgpe.problem.domain import Domain
 from dgpe.runs.checkpoints import newest_sound
 from dgpe.runs.directory import RunDirectory, stored_steps
 from dgpe.runs.manifest import stored_domain
-from dgpe.runs.progress import Progress
 from dgpe.runs.result import Result
 from dgpe.runs.state import Snapshot, initial_state
 from dgpe.sampling import mixture
@@ -80,7 +80,7 @@ class Network:
         return jax.jit(draw)
 
 
-def read_network(directory: RunDirectory, warn: Callable[[str], None] = Progress().warn) -> Network:
+def read_network(directory: RunDirectory, warn: Callable[[str], None] = warnings.warn) -> Network:
     manifest = directory.read_manifest()
     if manifest["kind"] != "network":
         raise InputError(f"{directory.path} holds a grid solution, not a network. Give the folder of a `dgpe run`.")
@@ -94,8 +94,6 @@ def read_network(directory: RunDirectory, warn: Callable[[str], None] = Progress
     if directory.result.exists() and (result := Result.read(directory.result)).steps == checkpoint.step:
         log_norm = result.report.diagnostics.get("log_norm", math.nan)
     if math.isnan(log_norm):
-        warn(
-            f"Step {checkpoint.step} has not been evaluated, so ψ is only roughly normalised. Resume or evaluate the run."
-        )
+        warn(f"Step {checkpoint.step} is not evaluated, so ψ is only roughly normalised. Resume or evaluate the run.")
         log_norm = float(state.last_sound.norm.log_value)
     return Network(config, domain, wavefunction, state.frame, state.last_sound, checkpoint.step, log_norm)

@@ -82,7 +82,7 @@ def _table(parameter: str, points: list[Point]) -> str:
         *(name + end for name in names + laboratory for end in ("", "_error")),
         "warnings",
     ]
-    rows = [header]
+    rows: list[list[Any]] = [header]
     for value, result in points:
         known = result.report.estimates | result.laboratory
         numbers = [number for name in names + laboratory for number in known.get(name, UNKNOWN)]

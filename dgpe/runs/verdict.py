@@ -45,7 +45,7 @@ def _about_problem(problem: Problem, report: Report, unit: float) -> list[str]:
         )
     if report.diagnostics.get("wall_energy", 0) > 1e-4 * unit:
         found.append(
-            f"The box cuts into the cloud: its walls raise the energy by roughly {report.diagnostics['wall_energy']:.0e}. "
+            f"The box cuts into the cloud: its walls add an energy of about {report.diagnostics['wall_energy']:.0e}. "
             "Unless that is meant, enlarge problem.domain."
         )
     laboratory = problem.laboratory

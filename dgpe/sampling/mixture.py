@@ -63,7 +63,7 @@ def _log_components(mixture: Mixture, domain: Domain, points: Array) -> Array:
 
 
 def refit(mixture: Mixture, domain: Domain, layout: Layout, walkers: Array, counted: Array) -> Mixture:
-    """One relaxed step of expectation-maximisation on the sharded walkers; `counted` (n,) are their weights, up to 1."""
+    """One relaxed step of expectation-maximisation on the sharded walkers, with weights `counted` (n,) up to 1."""
     dtype, d = walkers.dtype, domain.dimension
     fundamentals = (2 * np.pi / domain.lengths).astype(dtype)
 

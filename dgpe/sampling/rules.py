@@ -1,7 +1,7 @@
 """Randomised integration rules: ∫f is the expectation of Σᵢ exp(log_weightᵢ) f(pointᵢ)."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,8 @@ from dgpe.sampling.mixture import Mixture, log_density, transform
 from dgpe.sampling.sobol import sobol_points
 
 
-class Rule(NamedTuple):
+@dataclass(frozen=True)
+class Rule:
     """`draw(key, mixture, indices)` gives points (n, d), all inside the box, and their log weights (n,)."""
 
     count: int

@@ -30,7 +30,8 @@ def find_wavevectors(domain: Domain, probe: Probe, lower: np.ndarray, upper: np.
     def detrended(columns: np.ndarray) -> np.ndarray:
         return columns - trend @ (trend.T @ columns)
 
-    remainder, chosen = detrended(slopes), []
+    remainder = detrended(slopes)
+    chosen: list[np.ndarray] = []
     while len(candidates) and len(chosen) < 16 + 2 * d:
         along = remainder @ (candidates / np.linalg.norm(candidates, axis=1, keepdims=True)).T
         best = np.abs((np.exp(1j * offsets @ candidates.T) * along).sum(axis=0)).argmax()

@@ -34,7 +34,8 @@ def plot_runs(paths: list[Path], out: Path) -> Path:
             )
             for path, solution in zip(paths, solutions)
         ]
-        upper, lower = figure.subfigures(2, 1, height_ratios=[1.15, 1])
+        rows = figure.add_gridspec(2, 1, height_ratios=[1.15, 1])
+        upper, lower = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
         _Densities(runs, " (µm)" if in_micrometres else "").draw(upper)
         _convergence(lower.subplots(1, 3), runs)
         figure.suptitle(f"{runs[0].label}:  {solutions[0].status},  energy {solutions[0].energy}")

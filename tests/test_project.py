@@ -1,0 +1,42 @@
+"""The docs and the layout say what the code does."""
+
+import re
+import runpy
+import sys
+import tomllib
+
+import pytest
+
+from dgpe.runs.manifest import Request
+from tests.support import ROOT, shell
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def test_the_config_reference_is_current():
+    generate = runpy.run_path(str(ROOT / "docs" / "make_config_reference.py"))["page"]
+    assert generate() == (ROOT / "docs" / "config.md").read_text("utf-8"), "run docs/make_config_reference.py"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere_and_configs_are_valid(page):
+    text = page.read_text("utf-8")
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    for block in re.findall(r"```toml\n(.*?)```", text, re.DOTALL):
+        assert Request.read(tomllib.loads(block)).problem.dimension >= 1
+
+
+def test_imports_point_down_the_list():
+    order = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs" / "architecture.md").read_text("utf-8"), re.MULTILINE)
+    assert {path.parent.name for path in (ROOT / "dgpe").glob("*/__init__.py")} == set(order)
+    for path in (ROOT / "dgpe").glob("*/*.py"):
+        imported = set(re.findall(r"from dgpe\.(\w+)", path.read_text("utf-8"))) & set(order)
+        assert imported <= set(order[order.index(path.parent.name) :]), path
+
+
+def test_importing_changes_no_jax_setting_and_starts_no_mpi():
+    code = "import sys, jax; old = dict(jax.config.values); import dgpe; dgpe.solve"
+    checks = "; assert all(jax.config.values[k] == v for k, v in old.items()); assert 'mpi4py.MPI' not in sys.modules"
+    done = shell(sys.executable, "-c", code + checks)
+    assert done.returncode == 0, done.stderr
