@@ -31,9 +31,9 @@ def case():
     problem = Request.read({"problem": settings | {"boundary": ["dirichlet", "periodic"]}}).problem
     scales = Scales(center=[0, 0], covariance=[[0.7, 0], [0, 0.5]])
     ansatz = AnsatzSettings(width=3, depth=2, fourier_features=2, fourier_bandwidth=0.3, quadratic_features=1)
-    nodes, weights = np.polynomial.legendre.leggauss(60)
-    points = np.stack(np.meshgrid(0.5 + 2.5 * nodes, np.arange(20) / 10 - 1, indexing="ij"), -1).reshape(-1, 2)
-    cells, random = np.repeat(2.5 * weights / 10, 20), np.random.default_rng(0)
+    nodes, weights = np.polynomial.legendre.leggauss(100)
+    points = np.stack(np.meshgrid(0.5 + 2.5 * nodes, np.arange(24) / 12 - 1, indexing="ij"), -1).reshape(-1, 2)
+    cells, random = np.repeat(2.5 * weights / 12, 24), np.random.default_rng(0)
     with numerics():
         wavefunction = Wavefunction(ansatz, problem.domain)
         frame = wavefunction.initial_frame(scales, random)
@@ -57,13 +57,13 @@ def differences(function, theta):
     return np.array([(function(theta + step) - function(theta - step)) / 2e-5 for step in 1e-5 * np.eye(len(theta))])
 
 
-def linearize(case, settings, chunk=1200):
+def linearize(case, settings, chunk=2400):
     log_norm = np.log(case.cells @ np.exp(2 * np.asarray(case.field(case.theta, case.points)[0])))
 
     def inside():
         terms = case.hamiltonian.local_terms(partial(case.model, case.theta), log_norm, case.points)
         weights, averages = walker_averages(terms, case.cells * jax.numpy.exp(terms.log_density))
-        layout, deviations = Layout(1200, 1, chunk), terms.chemical_potential - averages.chemical_potential
+        layout, deviations = Layout(2400, 1, chunk), terms.chemical_potential - averages.chemical_potential
         gradient, mean_score = energy_gradient(case.model, case.theta, case.points, weights, deviations, layout)
         # As at a solution, where the local μ is constant, but with a residual of 1.
         level = terms._replace(kinetic=terms.kinetic - deviations)
@@ -95,7 +95,7 @@ def test_gradient_is_the_derivative_of_the_quadrature_energy(case):
     np.testing.assert_allclose(call_on_mesh(lambda: inside()[0]), expected, atol=1e-7)
 
 
-@pytest.mark.parametrize(("metric", "chunk"), [("energy", 1200), ("curvature", 400), ("l2", 1200)])
+@pytest.mark.parametrize(("metric", "chunk"), [("energy", 2400), ("curvature", 400), ("l2", 2400)])
 def test_implicit_explicit_and_dense_products_agree_and_match_the_definition(case, metric, chunk):
     settings = OptimizerSettings(method="sr") if metric == "l2" else OptimizerSettings(metric=metric)
     inside, vector = linearize(case, settings, chunk), np.random.default_rng(1).normal(size=len(case.theta))
@@ -125,7 +125,7 @@ def test_each_solver_gives_the_damped_natural_gradient(case, choice):
 
     gradient, direction = call_on_mesh(solve, optimizer.init(case.theta)._replace(direction=previous))
     matrix = dense_gram(case, "energy") + 0.01 * np.eye(len(previous))
-    np.testing.assert_allclose(direction, np.linalg.solve(matrix, gradient + 0.009 * previous), atol=1e-5)
+    np.testing.assert_allclose(direction, np.linalg.solve(matrix, gradient + 0.01 * settings.momentum * previous), atol=1e-5)
 
 
 def test_laplacian_boundary_and_period(case):

@@ -12,6 +12,7 @@ from dgpe.errors import InputError
 from dgpe.limits import MAX_DATA_BYTES
 
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eEdD][-+]?[0-9]+)?")
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # a spreadsheet's #N/A or #DIV/0! is a bad cell, not a comment
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 
 
@@ -22,7 +23,7 @@ class Sheet(NamedTuple):
 
 def read_delimited(path: Path) -> Sheet:
     """The block of numbers in the file. Titles, a header, `#` comments, empty rows and empty columns are skipped."""
-    lines = [line.partition("#")[0].strip(" ") for line in plain(read_text(path, MAX_DATA_BYTES)).split("\n")]
+    lines = [_COMMENT.sub("", line).strip(" ") for line in plain(read_text(path, MAX_DATA_BYTES)).split("\n")]
     separator = _separator([line for line in lines if re.search("[0-9]", line)][-20:])
     rows = [(number, _cells(line, separator, path)) for number, line in enumerate(lines, 1)]
     rows = [(number, cells) for number, cells in rows if any(cells)]

@@ -1,6 +1,6 @@
 """Orbax checkpoints of the whole state, with a checksum for each array.
 
-Rank 0 alone reads and writes, from host arrays. A checkpoint is thus the same for any layout of devices, and no
+Rank 0 alone writes, from host arrays. A checkpoint is thus the same for any layout of devices, and no
 rank waits in a barrier for a disk.
 """
 
@@ -22,7 +22,11 @@ from dgpe.errors import DgpeError, InputError
 from dgpe.runs.directory import Damaged, read_json, seal, stored_steps, unseal, write_error, writing
 from dgpe.runs.state import State
 
-_ALONE = ocp.options.MultiprocessingOptions(primary_host=0, active_processes={0}, barrier_sync_key_prefix="leader")
+
+def _alone() -> Any:
+    """Orbax options for working without the other ranks."""
+    rank = jax.process_index()
+    return ocp.options.MultiprocessingOptions(primary_host=rank, active_processes={rank}, barrier_sync_key_prefix="alone")
 
 
 class Checkpoint(NamedTuple):
@@ -76,7 +80,7 @@ def newest_sound(folder: Path, warn: Callable[[str], None]) -> Checkpoint:
 def _read(path: Path, step: int) -> Checkpoint:
     try:
         record = unseal(read_json(path / "record" / "metadata"), path)
-        with _quiet(), ocp.Checkpointer(_array_handler(), multiprocessing_options=_ALONE) as reader:
+        with _quiet(), ocp.Checkpointer(_array_handler(), multiprocessing_options=_alone()) as reader:
             as_numpy = {name: ocp.RestoreArgs(restore_type=np.ndarray) for name in record["arrays"]}
             arrays = reader.restore(path / "state", args=ocp.args.PyTreeRestore(restore_args=as_numpy))
     except (InputError, Damaged):
@@ -90,7 +94,7 @@ def _read(path: Path, step: int) -> Checkpoint:
 
 
 def _array_handler() -> Any:
-    return ocp.PyTreeCheckpointHandler(multiprocessing_options=_ALONE)
+    return ocp.PyTreeCheckpointHandler(multiprocessing_options=_alone())
 
 
 class CheckpointWriter:
@@ -121,10 +125,10 @@ class CheckpointWriter:
         record = seal({"step": step, "seconds": seconds, "arrays": _checksums(arrays)})
         with self._reporting():
             if self._manager is None:
-                options = ocp.CheckpointManagerOptions(create=False, multiprocessing_options=_ALONE)
+                options = ocp.CheckpointManagerOptions(create=False, multiprocessing_options=_alone())
                 handlers = {
                     "state": _array_handler(),
-                    "record": ocp.JsonCheckpointHandler(multiprocessing_options=_ALONE),
+                    "record": ocp.JsonCheckpointHandler(multiprocessing_options=_alone()),
                 }
                 self._manager = ocp.CheckpointManager(self.folder, options=options, item_handlers=handlers)
             if step in self._manager.all_steps():

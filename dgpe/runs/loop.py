@@ -123,7 +123,8 @@ class Run:
             with self.progress.timed("training"):
                 self.state, diagnostics, _ = self._advance(self.state, True)
                 step, control, diagnostics = jax.device_get((self.state.step, self.state.control, diagnostics))
-            if has_collapsed(self.problem, float(diagnostics.averages.kinetic), self.config.scales.energy):
+            kinetic, undone = float(diagnostics.averages.kinetic), diagnostics.update.undone
+            if not undone and has_collapsed(self.problem, kinetic, self.config.scales.energy):
                 return Ending("diverged", COLLAPSE)
             self._record(int(step), diagnostics)
             overdue = self.watch.check(self.watch.request.elapsed - self._saved_at > settings.checkpoint_seconds).any()

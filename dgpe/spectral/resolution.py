@@ -27,7 +27,8 @@ class Level(NamedTuple):
     coefficients: np.ndarray
     iterate: Iterate
     floor: float
-    converged: bool
+    converged: bool = False
+    first_kinetic: float = 0.0
 
     @property
     def energy(self) -> float:
@@ -80,20 +81,15 @@ def solve_spectral(
         change = abs(last.energy - before.energy) if len(levels) > 1 else np.inf
         if change < settings.tolerance * last.iterate.scale and tails.max() < 1e3 * settings.tolerance:
             return Outcome(last, before, resolved=True, collapsed=False)
-        if (
-            len(levels) > 1
-            and _is_pinned(problem, last)
-            and _is_pinned(problem, before)
-            and min(before.basis.shape) > 40
-        ):
+        if _is_pinned(problem.beta, last.iterate) and last.iterate.kinetic > 30 * last.first_kinetic:
             return Outcome(last, before, resolved=False, collapsed=True)
         shape = _next_shape(shape, tails, settings)
-    return Outcome(levels[-1], levels[0], resolved=False, collapsed=_is_pinned(problem, levels[-1]))
+    return Outcome(levels[-1], levels[0], resolved=False, collapsed=_is_pinned(problem.beta, levels[-1].iterate))
 
 
-def _is_pinned(problem: Problem, level: Level) -> bool:
-    """A collapsed cloud sits on one grid point, however fine the grid."""
-    return problem.beta < 0 and problem.dimension >= 3 and np.abs(level.iterate.psi).max() ** 2 > 0.3
+def _is_pinned(beta: float, now: Iterate) -> bool:
+    """A collapsed cloud sits on one grid point, however fine the grid. So may a sound one, if the grid is coarse."""
+    return beta < 0 and now.psi.ndim >= 3 and np.abs(now.psi).max() ** 2 > 0.3
 
 
 def _relax(
@@ -104,16 +100,18 @@ def _relax(
     for count, now in enumerate(iterates(basis, potential, beta, psi)):
         if count:
             observe(basis, now, floor)
+        else:
+            first_kinetic = now.kinetic
         goal = 1e-4 * tolerance
         if count % 4 == 3:
             # A grid that cannot be the last needs no more than its own discretisation error.
-            rough = Level(basis, basis.to_coefficients(now.psi), now, floor, False)
+            rough = Level(basis, basis.to_coefficients(now.psi), now, floor)
             goal = max(goal, 1e-6 * min(_tails(rough).max(), 1e-2))
         converged = now.residual <= goal * now.scale**2
-        if converged or count >= _MAX_ITERATIONS or not np.isfinite(now.residual):
+        if converged or count >= _MAX_ITERATIONS or not np.isfinite(now.residual) or _is_pinned(beta, now):
             break
     now = now._replace(psi=now.psi * np.sign(now.psi.sum()))
-    return Level(basis, basis.to_coefficients(now.psi), now, floor, converged)
+    return Level(basis, basis.to_coefficients(now.psi), now, floor, converged, first_kinetic)
 
 
 def _cold_start(basis: Basis, potential: np.ndarray, beta: float) -> np.ndarray:
@@ -152,8 +150,8 @@ def summarize(outcome: Outcome, problem: Problem) -> Report:
     """The last grid's quantities. Their errors are their change from the grid before, plus the iteration's."""
     values, earlier = (_observables(level, problem) for level in outcome[:2])
     now = outcome.last.iterate
-    # The state is off by about √residual over the energy scale: in first order for most quantities, in second for E.
-    relative = now.residual**0.5 / (now.scale + 1e-300) + 1e-14
+    # The state is off by √residual over the gap, taken as a quarter of the energy scale. Only E is of second order.
+    relative = 4 * now.residual**0.5 / (now.scale + 1e-300) + 1e-14
     # Without convergence the error falls only as a power of the spacing, and is several times the last change.
     factor = 1 if outcome.resolved else 10
     with np.errstate(invalid="ignore"):
