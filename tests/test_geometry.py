@@ -125,7 +125,9 @@ def test_each_solver_gives_the_damped_natural_gradient(case, choice):
 
     gradient, direction = call_on_mesh(solve, optimizer.init(case.theta)._replace(direction=previous))
     matrix = dense_gram(case, "energy") + 0.01 * np.eye(len(previous))
-    np.testing.assert_allclose(direction, np.linalg.solve(matrix, gradient + 0.01 * settings.momentum * previous), atol=1e-5)
+    np.testing.assert_allclose(
+        direction, np.linalg.solve(matrix, gradient + 0.01 * settings.momentum * previous), atol=1e-5
+    )
 
 
 def test_laplacian_boundary_and_period(case):

@@ -102,7 +102,12 @@ def test_matrix_spellings(tmp_path, text):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("1,250;0\n0;1\n", "decimals or thousands"), ("1,oops\n0,1\n", "line 1, column 2"), ("1,0\n0\n", "missing"), ("1,0\n#DIV/0!,1\n", "line 2, column 1")],
+    [
+        ("1,250;0\n0;1\n", "decimals or thousands"),
+        ("1,oops\n0,1\n", "line 1, column 2"),
+        ("1,0\n0\n", "missing"),
+        ("1,0\n#DIV/0!,1\n", "line 2, column 1"),
+    ],
 )
 def test_ambiguous_or_broken_csv_is_refused(tmp_path, text, message):
     (tmp_path / "a.csv").write_text(text)

@@ -10,7 +10,7 @@ import logging
 import re
 import shutil
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,7 +26,9 @@ from dgpe.runs.state import State
 def _alone() -> Any:
     """Orbax options for working without the other ranks."""
     rank = jax.process_index()
-    return ocp.options.MultiprocessingOptions(primary_host=rank, active_processes={rank}, barrier_sync_key_prefix="alone")
+    return ocp.options.MultiprocessingOptions(
+        primary_host=rank, active_processes={rank}, barrier_sync_key_prefix="alone"
+    )
 
 
 class Checkpoint(NamedTuple):
@@ -107,6 +109,8 @@ class CheckpointWriter:
             self._clear_beyond(resumed_step)
         self._manager: Any = None
         self._unconfirmed = False
+        self._open = ExitStack()
+        self._open.enter_context(_quiet())
 
     def _clear_beyond(self, resumed_step: int) -> None:
         """Later checkpoints were skipped as damaged. They are set aside, so that their steps can be saved again."""
@@ -150,9 +154,10 @@ class CheckpointWriter:
                 self._manager.delete(step)
 
     def close(self) -> None:
-        self.wait()
-        if self._manager is not None:
-            self._manager.close()
+        with self._open:
+            self.wait()
+            if self._manager is not None:
+                self._manager.close()
 
     @contextmanager
     def _reporting(self) -> Iterator[None]:

@@ -27,12 +27,16 @@ class Level(NamedTuple):
     coefficients: np.ndarray
     iterate: Iterate
     floor: float
-    converged: bool = False
-    first_kinetic: float = 0.0
+    converged: bool
+    first_kinetic: float
 
     @property
     def energy(self) -> float:
         return self.iterate.energy + self.floor
+
+    @property
+    def tails(self) -> np.ndarray:
+        return _tails(self.basis, self.coefficients, self.iterate.scale)
 
 
 class Outcome(NamedTuple):
@@ -65,19 +69,19 @@ def solve_spectral(
 ) -> Outcome:
     """From ψ = `start(points)`, or from cold. `observe` gets each iterate, with its grid and its potential's floor."""
     levels: list[Level] = []
-    shape: tuple[int, ...] | None = first_shape(problem)
+    shape: tuple[int, ...] | None = first_shape(problem) if start is None else _shape_for(start, problem, settings)
     while shape is not None:
         basis = Basis(problem.domain, shape)
         potential = basis.tabulate(problem.values)
         floor = float(potential.min())
         potential -= floor
-        if (levels and problem.beta >= 0) or (levels and _tails(levels[-1]).max() < 1e-6):
+        if (levels and problem.beta >= 0) or (levels and levels[-1].tails.max() < 1e-6):
             psi = basis.to_grid(basis.extended(levels[-1].coefficients))
         else:
             # Under attraction, a grid that is too coarse pins the cloud to one point: no start for the next.
             psi = basis.tabulate(start) if start else _cold_start(basis, potential, problem.beta)
         levels = [*levels[-1:], _relax(basis, potential, floor, problem.beta, psi, settings.tolerance, observe)]
-        last, before, tails = levels[-1], levels[0], _tails(levels[-1])
+        last, before, tails = levels[-1], levels[0], levels[-1].tails
         change = abs(last.energy - before.energy) if len(levels) > 1 else np.inf
         if change < settings.tolerance * last.iterate.scale and tails.max() < 1e3 * settings.tolerance:
             return Outcome(last, before, resolved=True, collapsed=False)
@@ -85,6 +89,22 @@ def solve_spectral(
             return Outcome(last, before, resolved=False, collapsed=True)
         shape = _next_shape(shape, tails, settings)
     return Outcome(levels[-1], levels[0], resolved=False, collapsed=_is_pinned(problem.beta, levels[-1].iterate))
+
+
+def _shape_for(
+    start: Callable[[np.ndarray], np.ndarray], problem: Problem, settings: RefineSettings
+) -> tuple[int, ...]:
+    """The first grid that resolves a warm start. A coarser one would throw away what the start knows."""
+    shape, last = first_shape(problem), np.inf
+    while True:
+        basis = Basis(problem.domain, shape)
+        coefficients = basis.to_coefficients(basis.tabulate(start))
+        tails = _tails(basis, coefficients, float(np.vdot(basis.kinetic, coefficients**2)))
+        finer = _next_shape(shape, tails, settings)
+        # A tail that falls slowly is the network's own roughness. Room must remain for a second grid.
+        if not 1e-6 < tails.max() < last / 10 or finer is None or _next_shape(finer, tails, settings) is None:
+            return shape
+        shape, last = finer, tails.max()
 
 
 def _is_pinned(beta: float, now: Iterate) -> bool:
@@ -105,8 +125,7 @@ def _relax(
         goal = 1e-4 * tolerance
         if count % 4 == 3:
             # A grid that cannot be the last needs no more than its own discretisation error.
-            rough = Level(basis, basis.to_coefficients(now.psi), now, floor)
-            goal = max(goal, 1e-6 * min(_tails(rough).max(), 1e-2))
+            goal = max(goal, 1e-6 * min(_tails(basis, basis.to_coefficients(now.psi), now.scale).max(), 1e-2))
         converged = now.residual <= goal * now.scale**2
         if converged or count >= _MAX_ITERATIONS or not np.isfinite(now.residual) or _is_pinned(beta, now):
             break
@@ -129,10 +148,10 @@ def _cold_start(basis: Basis, potential: np.ndarray, beta: float) -> np.ndarray:
     return best
 
 
-def _tails(level: Level) -> np.ndarray:
+def _tails(basis: Basis, coefficients: np.ndarray, scale: float) -> np.ndarray:
     """Per axis, the kinetic energy in the highest sixth of the wavenumbers, relative to the energy scale."""
-    energies = level.coefficients**2 * level.basis.kinetic / (level.iterate.scale + 1e-300)
-    return np.array([marginal[-(len(marginal) // 6) :].sum() for marginal in level.basis.marginals(energies)])
+    energies = coefficients**2 * basis.kinetic / (scale + 1e-300)
+    return np.array([marginal[-(len(marginal) // 6) :].sum() for marginal in basis.marginals(energies)])
 
 
 def _next_shape(shape: tuple[int, ...], tails: np.ndarray, settings: RefineSettings) -> tuple[int, ...] | None:
