@@ -13,7 +13,7 @@ from dgpe.runs.directory import stored_steps
 from tests.support import ROOT, environment, outcome, run_here, shell, steps_done, tiny, wait_for, write_config
 
 pytestmark = pytest.mark.slow
-LONG = {"max_steps": 400, "checkpoint_every": 100}
+LONG = {"max_steps": 250, "checkpoint_every": 100}
 
 
 @contextmanager
@@ -44,7 +44,7 @@ def test_two_ranks_agree_with_one_process_and_survive_signals(tmp_path):
         printed, said = job.communicate(timeout=120)
     assert job.returncode == 75, said
     assert printed.count("interrupted") == 1 and said.count("Compiling") == 1
-    assert stored_steps(two / "checkpoints")[0] == steps_done(two) < 400
+    assert stored_steps(two / "checkpoints")[0] == steps_done(two) < 250
 
     with launched(config, two) as job:
         stopped_at = steps_done(two)

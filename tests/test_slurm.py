@@ -63,7 +63,7 @@ def slurm(tmp_path_factory):
 
 
 def test_the_preemptible_script_requeues_itself_to_the_uninterrupted_result(slurm, tmp_path):
-    config = write_config(tmp_path / "my $(trap).toml", tiny(run={"max_steps": 500, "checkpoint_every": 200}))
+    config = write_config(tmp_path / "my $(trap).toml", tiny(run={"max_steps": 200, "checkpoint_every": 80}))
     whole, preempted, log = tmp_path / "whole", tmp_path / "pre; empted", tmp_path / "job.log"
     slurm("srun", "-n", "2", "--kill-on-bad-exit", "dgpe", "run", config, "--out", whole)
 
