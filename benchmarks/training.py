@@ -43,9 +43,9 @@ def paper_settings(case):
 class Training:
     """A case, compiled and burnt in. Use it inside `dgpe.parallel.mesh.numerics()`."""
 
-    def __init__(self, case, *overrides, paper=False):
+    def __init__(self, case, *overrides, defaults=None):
         config, folder = read_config(case_file(case), overrides)
-        request = Request.of(with_defaults(config, paper_settings(case) if paper else {}), folder)
+        request = Request.of(with_defaults(config, defaults or {}), folder)
         self.case, self.problem, self.config = case, request.problem, complete(request.config, request.problem)
         self.stepper = Stepper(self.config, self.problem.domain, make_mesh())
         self.hamiltonian = Hamiltonian.of(self.problem, self.config.scales)

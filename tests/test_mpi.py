@@ -88,3 +88,12 @@ def test_doctor_finds_a_folder_that_is_not_shared(tmp_path):
     done = shell("mpirun", *first, ":", *second)
     assert done.returncode == 1 and "Rank(s) 1 do not see" in done.stdout
     assert "2 process(es), 2 device(s)" in done.stdout and done.stdout.count("all-reduce") == 1
+
+
+def test_a_signal_during_compilation_is_answered_with_a_checkpoint(tmp_path):
+    config, uncached = write_config(tmp_path / "c.toml", tiny()), str(tmp_path / "cache")
+    with launched(config, tmp_path / "out", JAX_COMPILATION_CACHE_DIR=uncached) as job:
+        assert any("Compiling" in line for line in job.stderr)
+        job.send_signal(signal.SIGUSR1)
+        assert job.wait(120) == 75
+    assert stored_steps(tmp_path / "out" / "checkpoints") == [0] and steps_done(tmp_path / "out") == 0

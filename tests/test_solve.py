@@ -140,3 +140,10 @@ def test_each_fault_has_its_warning(change, warning, status):
     request, result = Request.read(tiny()), Result("converged", "", 1, 1.0)
     conclude(result, report, request.problem, request.config, 1.0)
     assert result.status == status and [warning in text for text in result.warnings] == [True] * bool(warning)
+
+
+def test_a_collapse_gives_no_energy(tmp_path):
+    problem = {"dimension": 3, "beta": -30, "potential": "r^2/2"}
+    result = run_here(tiny(problem=problem, run={"max_steps": 200}), tmp_path)
+    assert result.status == "diverged" and "collapsed" in result.reason and not result.report.estimates
+    assert "no ground state exists" in result.warnings[0]

@@ -35,7 +35,7 @@ def _tuned(training, seconds, step_sizes, dampings):
 
 @cache
 def _with_the_papers_network(lab, case):
-    training = lab.training(case, reduced=False).run(lab.pick(3, 30, 100))
+    training = lab.training(case, reduced=False).run(lab.pick(3, 100 if case == "lattice2d" else 25, 100))
     return len(training.diagnostics), training.seconds, _errors(training)
 
 
@@ -88,7 +88,7 @@ def against_sr(lab):
     panels = {}
     for case in lab.some("lattice2d", "harmonic2d"):
         sobolev = lab.training(case).run(lab.pick(3, 40, 100))
-        sr = _tuned(lab.training(case, "optimizer.method=sr", ADAPTIVE), sobolev.seconds, (0.05, 0.2), (0.3, 3))
+        sr = _tuned(lab.training(case, "optimizer.method=sr", ADAPTIVE), sobolev.seconds, (0.05, 0.2), (0.2, 2))
         trainings = {"Sobolev": sobolev, "SR, step {:g}, damping {:g}".format(*sr.rates): sr}
         panels[case] = {name: _curve(training) for name, training in trainings.items()}
         for name, training in trainings.items():

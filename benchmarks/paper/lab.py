@@ -2,7 +2,7 @@
 
 from functools import cache
 
-from benchmarks.training import Training, Yardstick
+from benchmarks.training import Training, Yardstick, paper_settings
 from dgpe.views.figures import figure_file
 
 REDUCED = ("ansatz.width=24", "ansatz.depth=3", "sampling.walkers=1000")
@@ -31,7 +31,11 @@ class Lab:
         size = self.pick(TINY, REDUCED * reduced, ())
         key = (case, *size, f"sampling.burn_in={self.pick(2, 8, 20)}", *overrides)
         if key not in self._trainings:
-            self._trainings[key] = Training(*key, paper=True)
+            defaults = paper_settings(case)
+            if size:
+                # A small network cannot build the lattice from random frequencies, so it gets those of the survey.
+                del defaults["scales"]
+            self._trainings[key] = Training(*key, defaults=defaults)
         training = self._trainings[key]
         return training.restart(training.config.optimizer.step_size, training.config.optimizer.damping)
 

@@ -127,7 +127,10 @@ class OptimizerSettings(Section):
     schedule: Literal["adaptive", "paper"] = _key("adaptive", "The rule for step size and damping.")
     step_size: Real = _key(0.25, "τ, or Adam's learning rate.", derived="by method", gt=0)
     damping: Real = _key(
-        1.0, "The damping over the smoothed residual, in units of `scales.energy`.", derived="4/d, from 0.15 to 2", gt=0
+        1.0,
+        "The damping over the smoothed residual, in units of `scales.energy`.",
+        derived="4/d, from 0.15 to 2; 0.15 for `paper`",
+        gt=0,
     )
     momentum: Real = _key(0.8, "The share of the last direction that the next solve starts from.", ge=0, lt=1)
     max_change: Real = _key(0.3, "The most that a step may change log ψ, as a standard deviation.", gt=0)

@@ -32,7 +32,9 @@ def is_sound(control: Control, residual: Array, unit: Array) -> Array:
 
     The bar rises with each failure: the walkers may have found a bad region that was there before the step.
     """
-    return residual < _BLOW_UP * 2**control.failures * jnp.maximum(control.residual, 1e-10 * unit**2)
+    # The best residual so far also counts, or a slow blow-up would drag the bar along.
+    level = jnp.maximum(jnp.minimum(control.residual, 100 * control.best_residual), 1e-10 * unit**2)
+    return residual < _BLOW_UP * 2**control.failures * level
 
 
 def after_success(control: Control, residual: Array) -> Control:
@@ -55,13 +57,13 @@ def after_failure(control: Control) -> Control:
 
 def schedule(settings: OptimizerSettings, control: Control, residual: Array, unit: Array) -> tuple[Array, Array]:
     """The step size, and the damping in units of the energy `unit`."""
+    step_size = jnp.float64(settings.step_size)
+    damping = jnp.clip(settings.damping * control.residual / unit**2, 1e-7, 1)
     if settings.schedule == "paper":
-        # The printed step, 0.5 to 1, is beyond the stability limit at strong coupling; step_size replaces its 0.5.
-        step_size = settings.step_size * (1 + residual / (1 + residual))
-        damping = jnp.clip(1e-3 * control.residual, 1e-4, 1e-3) / unit
-    else:
-        step_size = jnp.float64(settings.step_size)
-        damping = jnp.clip(settings.damping * control.residual / unit**2, 1e-7, 1)
+        # As printed, both diverge at strong coupling. step_size replaces the step's factor 0.5, and the printed
+        # damping takes over only once the residual is small enough for it.
+        step_size *= 1 + residual / (1 + residual)
+        damping = jnp.maximum(damping, jnp.clip(1e-3 * control.residual, 1e-4, 1e-3) / unit)
     return step_size / control.caution, damping * control.caution**2
 
 

@@ -38,7 +38,7 @@ def _derived(config: Config, beta: float, several_wells: bool) -> Settings:
         "normalization": {"components": 8 if low or several_wells else 1},
         "optimizer": {
             "step_size": {"sobolev": 0.25, "sr": 0.05, "adam": 3e-3}[optimizer],
-            "damping": round(float(np.clip(4 / d, 0.15, 2)), 3),
+            "damping": 0.15 if config.optimizer.schedule == "paper" else round(float(np.clip(4 / d, 0.15, 2)), 3),
         },
         "evaluation": {"samples": {1: 2**15, 2: 2**18}.get(d, 2**21 if d <= 16 else 2**20)},
         "run": {
