@@ -9,8 +9,9 @@ import itertools
 import logging
 import re
 import shutil
+import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -54,15 +55,23 @@ def _checksums(arrays: dict[str, np.ndarray]) -> dict[str, str]:
     }
 
 
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Orbax logs tracebacks for failures that are reported here in one sentence."""
-    logger = logging.getLogger("absl")
+def _silence() -> Callable[[], None]:
+    """Orbax and TensorStore print tracebacks for failures that are reported here in one sentence.
+
+    Returns the function that lets them speak again.
+    """
+    logger, hook = logging.getLogger("absl"), sys.unraisablehook
     disabled, logger.disabled = logger.disabled, True
-    try:
-        yield
-    finally:
-        logger.disabled = disabled
+
+    def filtered(failure: Any) -> None:
+        if str(failure.exc_value) != "Event loop is closed":  # from each write that outlives a failed save
+            hook(failure)
+
+    def restore() -> None:
+        logger.disabled, sys.unraisablehook = disabled, hook
+
+    sys.unraisablehook = filtered
+    return restore
 
 
 def newest_sound(folder: Path, warn: Callable[[str], None]) -> Checkpoint:
@@ -80,15 +89,18 @@ def newest_sound(folder: Path, warn: Callable[[str], None]) -> Checkpoint:
 
 
 def _read(path: Path, step: int) -> Checkpoint:
+    restore = _silence()
     try:
         record = unseal(read_json(path / "record" / "metadata"), path)
-        with _quiet(), ocp.Checkpointer(_array_handler(), multiprocessing_options=_alone()) as reader:
+        with ocp.Checkpointer(_array_handler(), multiprocessing_options=_alone()) as reader:
             as_numpy = {name: ocp.RestoreArgs(restore_type=np.ndarray) for name in record["arrays"]}
             arrays = reader.restore(path / "state", args=ocp.args.PyTreeRestore(restore_args=as_numpy))
     except (InputError, Damaged):
         raise
     except Exception as error:  # Orbax raises a bare Exception for a truncated file
         raise Damaged(f"{path} is damaged ({type(error).__name__}).") from None
+    finally:
+        restore()
     arrays = {name: np.asarray(array) for name, array in arrays.items()}
     if _checksums(arrays) != record["arrays"] or record["step"] != step:
         raise Damaged(f"{path} is damaged: a checksum does not match.")
@@ -109,8 +121,7 @@ class CheckpointWriter:
             self._clear_beyond(resumed_step)
         self._manager: Any = None
         self._unconfirmed = False
-        self._open = ExitStack()
-        self._open.enter_context(_quiet())
+        self._restore = _silence()
 
     def _clear_beyond(self, resumed_step: int) -> None:
         """Later checkpoints were skipped as damaged. They are set aside, so that their steps can be saved again."""
@@ -154,16 +165,16 @@ class CheckpointWriter:
                 self._manager.delete(step)
 
     def close(self) -> None:
-        with self._open:
-            self.wait()
-            if self._manager is not None:
-                self._manager.close()
+        self.wait()
+        if self._manager is not None:
+            self._manager.close()
+        self._restore()
 
     @contextmanager
     def _reporting(self) -> Iterator[None]:
         try:
             yield
         except Exception as error:
-            self._manager = None
+            self._manager, self._restore = None, lambda: None  # its other writes are still to fail
             full = re.search("No space left|ENOSPC|quota|RESOURCE_EXHAUSTED", str(error))
             raise write_error(self.folder, "the disk is full" if full else str(error).split("\n")[0][:200]) from None

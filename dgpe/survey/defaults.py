@@ -44,6 +44,6 @@ def _derived(config: Config, beta: float, several_wells: bool) -> Settings:
         "run": {
             "max_steps": {"sobolev": 400, "sr": 2000, "adam": 20_000}[optimizer],
             # Attraction leaves soft modes, in which a small residual is a large error.
-            "tolerance": float(f"{(5e-7 if beta >= 0 else 3e-8) * max(1, d / 8) * scales.energy**2:.2g}"),
+            "tolerance": float(f"{(5e-7 if beta >= 0 else 3e-8) * max(1, d / 24) * scales.energy**2:.2g}"),
         },
     }
