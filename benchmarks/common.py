@@ -87,7 +87,7 @@ def row(*cells):
     def text(cell):
         if not isinstance(cell, float):
             return str(cell)
-        return "" if np.isnan(cell) else f"{cell:.1e}" if abs(cell) < 0.01 else f"{cell:.3g}"
+        return "" if np.isnan(cell) else f"{cell:.1e}" if 0 < abs(cell) < 0.01 else f"{cell:.3g}"
 
     return "| " + " | ".join(map(text, cells)) + " |"
 

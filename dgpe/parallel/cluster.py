@@ -3,6 +3,8 @@
 import os
 import socket
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import jax
@@ -38,7 +40,22 @@ def join_cluster() -> None:
         coordinator_bind_address=address if placement.host == _LOOPBACK else None,
     )
     # Gloo connects at its first collective, and gives up on a rank that is 30 s late, as one may be after compiling.
-    barrier()
+    with _standard_output_muted():
+        barrier()
+
+
+@contextmanager
+def _standard_output_muted() -> Iterator[None]:
+    """Gloo announces its connections there, where only the result belongs."""
+    sys.stdout.flush()
+    original = os.dup(1)
+    with open(os.devnull, "w") as sink:
+        os.dup2(sink.fileno(), 1)
+    try:
+        yield
+    finally:
+        os.dup2(original, 1)
+        os.close(original)
 
 
 def leave_cluster() -> None:
