@@ -41,9 +41,7 @@ def main():
                 sys.exit(f"Job {kill} ended by itself, with status {job.returncode}.")
             during_a_save += kill % 4 != 3 and saving()
         identical = start(killed).wait() == 0 and outcome(killed) == outcome(whole)
-        print(
-            f"{kills} kills, {during_a_save} during a save: result and history {'identical' if identical else 'DIFFER'}."
-        )
+        print(f"{kills} kills, {during_a_save} during a save: outcome {'identical' if identical else 'DIFFER'}.")
         sys.exit(not identical)
 
 

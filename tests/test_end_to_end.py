@@ -53,7 +53,7 @@ def test_a_full_disk_is_a_clear_error_and_loses_nothing(tmp_path):
     if shell("unshare", "--mount", "--map-root-user", "true").returncode:
         pytest.skip("needs mount namespaces")
     write_config(tmp_path / "c.toml", tiny(run={"max_steps": 300, "checkpoint_every": 5, "keep_checkpoints": 99}))
-    script = "mkdir disk; mount -t tmpfs -o size=400k none disk; dgpe run c.toml --out disk/run; s=$?; cp -r disk/run .; exit $s"
+    script = "mkdir d; mount -t tmpfs -o size=400k none d; dgpe run c.toml --out d/run; s=$?; cp -r d/run .; exit $s"
     done = shell("unshare", "--mount", "--map-root-user", "sh", "-c", script, cwd=tmp_path)
     assert done.returncode == 1 and "Traceback" not in done.stderr, done.stderr
     assert re.search("Cannot write .*(disk is full|No space left)", done.stderr)
