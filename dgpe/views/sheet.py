@@ -95,7 +95,10 @@ class _Densities:
     def map(self, axes: Any, plane: list[int]) -> None:
         coordinates, density = self.density(self.first, plane, 200)
         mesh = axes.pcolormesh(*coordinates, density.T, cmap="magma", vmin=0, rasterized=True)
-        axes.figure.colorbar(mesh, ax=axes, label=self.density_label())
+        extents = np.ptp(coordinates, axis=1)
+        if extents.max() < 4 * extents.min():  # true to shape, unless that leaves a sliver
+            axes.set_aspect("equal")
+        axes.figure.colorbar(mesh, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=self.density_label())
         axes.set(xlabel=self.label(plane[0]), ylabel=self.label(plane[1]), title=self.where(plane))
 
     def marginals(self, axes: Any) -> None:
