@@ -1,5 +1,6 @@
 """Joining and leaving the group of processes."""
 
+import logging
 import os
 import socket
 import sys
@@ -24,9 +25,10 @@ def join_cluster() -> None:
     placement = _mpi_placement(launch) if launch.launcher == "mpirun" else slurm_placement(os.environ)
     if launch.rank == 0:
         _free_port(placement.host, placement.port)
-    # A proxy would swallow the coordinator's traffic.
+    # A proxy would swallow the coordinator's traffic. With that seen to, JAX's warning about proxies is noise.
     for name in ("no_proxy", "NO_PROXY", "no_grpc_proxy"):
         os.environ[name] = ",".join(filter(None, [os.environ.get(name), placement.host]))
+    logging.getLogger("jax._src.distributed").addFilter(lambda record: "proxy" not in record.getMessage())
     # That service would take SIGTERM away from our handler.
     jax.config.update("jax_enable_preemption_service", False)
     address = f"{placement.host}:{placement.port}"
