@@ -25,6 +25,7 @@ from dgpe.problem.units import LABORATORY_KEYS, Laboratory, quantity, read_labor
 
 # Half the mass of the Townes soliton: at and below it, the 2D energy has no minimiser.
 CRITICAL_BETA_2D = -5.85
+_FUNCTION_REFERENCE = re.compile(r".+\.py:\w+")
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +132,7 @@ def _potential(settings: ProblemSettings, domain: Domain, folder: Path) -> tuple
         return function_potential(source, d), True, None
     if not isinstance(source, PotentialSource):
         text = source if isinstance(source, str) else repr(source or 0)
-        if re.fullmatch(r".+\.py:\w+", text):
+        if _FUNCTION_REFERENCE.fullmatch(text):
             source = PotentialSource(function=text)
         else:
             formula = parse_formula(text, d, settings.constants, "problem.potential")
@@ -162,4 +163,4 @@ def runs_code(settings: ProblemSettings) -> bool:
     source = settings.potential
     if isinstance(source, PotentialSource):
         return source.function not in (None, UNSTORED_FUNCTION)
-    return isinstance(source, str) and bool(re.fullmatch(r".+\.py:\w+", source))
+    return isinstance(source, str) and bool(_FUNCTION_REFERENCE.fullmatch(source))
