@@ -43,21 +43,33 @@ def paper_settings(case):
 class Training:
     """A case, compiled and burnt in. Use it inside `dgpe.parallel.mesh.numerics()`."""
 
-    def __init__(self, case, *overrides, defaults=None):
+    def __init__(self, case, *overrides, defaults=None, compiled=True):
         config, folder = read_config(case_file(case), overrides)
         request = Request.of(with_defaults(config, defaults or {}), folder)
         self.case, self.problem, self.config = case, request.problem, complete(request.config, request.problem)
         self.stepper = Stepper(self.config, self.problem.domain, make_mesh())
         self.hamiltonian = Hamiltonian.of(self.problem, self.config.scales)
-        self.state = to_devices(initial_state(self.config, self.stepper.wavefunction), make_mesh(), self.stepper.layout)
+        self.state = self._initial_state(self.config.run.seed)
         self.rates = np.array([self.config.optimizer.step_size, self.config.optimizer.damping])
+        if not compiled:
+            return
         specs = state_specs(self.state)
         step = over_devices(self._step, make_mesh(), (specs, *[REPLICATED] * 3), (specs, REPLICATED))
-        self.program = compile_later(jax.jit(step), self.state, self.hamiltonian, np.True_, self.rates).result()
+        arguments = (self.state, self.hamiltonian, np.True_, self.rates)
+        self.program = compile_later(jax.jit(step), *arguments, heavy=self.stepper.heavy).result()
+        self.reseed(self.config.run.seed)
+
+    def _initial_state(self, seed):
+        config = self.config.model_copy(update={"run": self.config.run.model_copy(update={"seed": seed})})
+        return to_devices(initial_state(config, self.stepper.wavefunction), make_mesh(), self.stepper.layout)
+
+    def reseed(self, seed):
+        """Start afresh, and burn in."""
+        self.state, start = self._initial_state(seed), time.perf_counter()
         for _ in range(self.config.sampling.burn_in):
             self._advance(np.False_)
-        self._burnt_in = self.state
-        self.restart(*self.rates)
+        self._burnt_in, self.burn_in_seconds = self.state, time.perf_counter() - start
+        return self.restart(*self.rates)
 
     def _step(self, state, hamiltonian, train, rates):
         """The product's step, with step size and damping as arguments, so that tuning them compiles nothing."""

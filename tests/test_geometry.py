@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from dgpe.ansatz.derivatives import with_gradient, with_laplacian
+from dgpe.ansatz.tangents import slope_tangents
 from dgpe.ansatz.wavefunction import Wavefunction
 from dgpe.config.schema import AnsatzSettings, OptimizerSettings, Scales
 from dgpe.estimators.gradient import energy_gradient, walker_averages
@@ -62,13 +63,22 @@ def linearize(case, settings, chunk=2400):
 
     def inside():
         terms = case.hamiltonian.local_terms(partial(case.model, case.theta), log_norm, case.points)
-        weights, averages = walker_averages(terms, case.cells * jax.numpy.exp(terms.log_density))
+        weights, averages = walker_averages(terms, case.cells, 0.0)
         layout, deviations = Layout(2400, 1, chunk), terms.chemical_potential - averages.chemical_potential
         gradient, mean_score = energy_gradient(case.model, case.theta, case.points, weights, deviations, layout)
         # As at a solution, where the local μ is constant, but with a residual of 1.
         level = terms._replace(kinetic=terms.kinetic - deviations)
         metric = make_metric(settings, level, weights, averages._replace(residual=1.0), 1.0)
-        return gradient, Geometry(case.model, case.theta, case.points, metric, mean_score, layout)
+        return gradient, Geometry(
+            case.wavefunction,
+            case.frame,
+            case.theta,
+            case.points,
+            metric,
+            mean_score,
+            layout,
+            chunk - 7 * (chunk < 2400),
+        )
 
     return inside
 
@@ -111,6 +121,39 @@ def test_implicit_explicit_and_dense_products_agree_and_match_the_definition(cas
     assert np.abs(implicit).max() > 0.1
 
 
+def test_the_hand_derived_tangents_match_autodiff(case):
+    points, random = case.points[::97], np.random.default_rng(3)
+    vector, by_value, by_slope = (random.normal(size=shape) for shape in (len(case.theta), len(points), points.shape))
+
+    def both(theta):
+        def outputs(theta):
+            return with_gradient(partial(case.model, theta), points)
+
+        tangents = slope_tangents(case.wavefunction, theta, case.frame, points)
+        values, slopes = tangents.push_forward(vector)
+        plain = *jax.jvp(outputs, (theta,), (vector,))[1], *jax.vjp(outputs, theta)[1]((by_value, by_slope))
+        return (values, slopes.T, tangents.pull_back(by_value, by_slope.T)), plain
+
+    for found, expected in zip(*call(both, case.theta), strict=True):
+        assert np.abs(expected).max() > 0.1
+        np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-12)
+
+
+@pytest.mark.parametrize("metric", ["energy", "l2"])
+def test_the_rough_products_average_to_the_exact_ones(case, metric):
+    settings = OptimizerSettings(method="sr") if metric == "l2" else OptimizerSettings(metric=metric)
+    inside, vectors = linearize(case, settings), np.random.default_rng(1).normal(size=(2, len(case.theta)))
+
+    def draws(seeds):
+        return jax.lax.map(partial(inside()[1].rough_local_products, vectors), seeds)
+
+    found, expected = call_on_mesh(draws, np.arange(64, dtype=np.uint32) * 7919), vectors @ dense_gram(case, metric)
+    errors = np.linalg.norm([found[0] - expected, found.mean(axis=0) - expected], axis=(1, 2)) / np.linalg.norm(
+        expected
+    )
+    assert errors[0] < 0.2 and errors[1] < max(errors[0] / 3, 1e-6)
+
+
 @pytest.mark.parametrize(
     "choice", [{}, {"gram": "dense"}, {"gram": "explicit", "preconditioner": "block_jacobi"}], ids=str
 )
@@ -123,7 +166,9 @@ def test_each_solver_gives_the_damped_natural_gradient(case, choice):
         gradient, geometry = inside()
         return gradient, optimizer.update(gradient, state, geometry=geometry, damping=0.01, key=jax.random.key(0))[0]
 
-    gradient, direction = call_on_mesh(solve, optimizer.init(case.theta)._replace(direction=previous))
+    gradient, direction = call_on_mesh(
+        solve, optimizer.init(case.theta)._replace(direction=previous, iterations=np.int32(200))
+    )
     matrix = dense_gram(case, "energy") + 0.01 * np.eye(len(previous))
     np.testing.assert_allclose(
         direction, np.linalg.solve(matrix, gradient + 0.01 * settings.momentum * previous), atol=1e-5

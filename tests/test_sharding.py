@@ -31,7 +31,7 @@ def five_steps(devices, chunk=None):
     """The gradient and a Gram product before each step, and the final state."""
     stepper, state, hamiltonian = prepare(make_mesh(jax.devices()[:devices]))
     if chunk:
-        stepper.layout = Layout(stepper.layout.count, devices, chunk)
+        stepper.layout, stepper.block = Layout(stepper.layout.count, devices, chunk), chunk
     state, seen = to_devices(state, stepper.mesh, stepper.layout), []
 
     def observed_step(state):

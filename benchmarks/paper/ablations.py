@@ -37,11 +37,11 @@ def nystrom_rank(lab):
 
     def diagnose(state, sample):
         gradient, geometry = base.stepper.linearize(state, sample, base.hamiltonian.unit)
-        local, keys = geometry.implicit_local_product(), jax.random.split(jax.random.key(1))
-        probes, found = jax.random.normal(keys[0], (8, len(gradient)), gradient.dtype), []
+        local = geometry.implicit_local_product()
+        probes, found = jax.random.normal(jax.random.key(1), (8, len(gradient)), gradient.dtype), []
         for rank in ranks:
             empty = nystrom.Nystrom(np.zeros((rank, len(gradient)), np.float32), np.zeros(rank, np.float32))
-            sketch = nystrom.sketch(keys[1], local, empty)
+            sketch = nystrom.sketch(np.uint32(1), partial(jax.lax.map, local), empty)
             precondition = partial(nystrom.precondition, sketch, damping)
             condition = lanczos_condition(lambda v: all_reduce(local(v)) + damping * v, precondition, probes[0], 40)
             found.append((hutchinson_error(lambda v: all_reduce(local(v)), sketch, probes), condition))

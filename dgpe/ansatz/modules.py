@@ -1,7 +1,8 @@
-"""The Flax modules of log ψ = envelope + network(features) + wall factor.
+"""The Flax modules of log ψ = envelope + network(features) + wall factor, apart from the network.
 
-Points have shape (n, d) and are relative to the envelope's centre. The modules declare shapes only;
-`dgpe.ansatz.wavefunction` draws the first parameters on the host, which spares a compilation.
+Points are relative to the envelope's centre, and are the columns of a (d, n) array, so that vector instructions run
+along its long side. The modules declare shapes only; `dgpe.ansatz.wavefunction` draws the first parameters on the
+host, which spares a compilation.
 """
 
 from typing import NamedTuple
@@ -39,12 +40,12 @@ class Envelope(nn.Module):
 
     @nn.compact
     def __call__(self, whitened: Array, chords_squared: Array) -> tuple[Array, Array]:
-        factor = self.param("factor", zeros, (whitened.shape[1],) * 2)
-        concentration = self.param("concentration", zeros, chords_squared.shape[1:])
+        factor = self.param("factor", zeros, (len(whitened),) * 2)
+        concentration = self.param("concentration", zeros, (len(chords_squared),))
         scales = np.eye(len(factor)) + reluctance(max(len(factor), 1)) * np.tri(len(factor), k=-1)
-        squares = (whitened @ (factor * scales.astype(whitened.dtype))) ** 2
-        log_envelope = -0.5 * (squares.sum(axis=1) + chords_squared @ concentration)
-        return log_envelope, jnp.concatenate([squares, chords_squared / 2], axis=1)
+        squares = ((factor * scales.astype(whitened.dtype)).T @ whitened) ** 2
+        log_envelope = -0.5 * (squares.sum(axis=0) + concentration @ chords_squared)
+        return log_envelope, jnp.concatenate([squares, chords_squared / 2])
 
 
 class FourierFeatures(nn.Module):
@@ -54,21 +55,10 @@ class FourierFeatures(nn.Module):
 
     @nn.compact
     def __call__(self, points: Array, whitened: Array, wavevectors: Array) -> Array:
-        phases = points @ wavevectors
+        phases = wavevectors.T @ points
         if self.trainable:
-            phases += whitened @ self.param("shift", zeros, (whitened.shape[1], wavevectors.shape[1]))
-        return jnp.concatenate([jnp.cos(phases), jnp.sin(phases)], axis=1)
-
-
-class Perceptron(nn.Module):
-    width: int
-    depth: int
-
-    @nn.compact
-    def __call__(self, features: Array) -> Array:
-        for layer in range(self.depth):
-            features = jnp.tanh(nn.Dense(self.width, name=f"hidden_{layer:02}")(features))
-        return features @ self.param("output", zeros, (self.width,)) + self.param("offset", zeros, ())
+            phases += self.param("shift", zeros, (len(whitened), wavevectors.shape[1])).T @ whitened
+        return jnp.concatenate([jnp.cos(phases), jnp.sin(phases)])
 
 
 class WallFactor(nn.Module):
@@ -83,41 +73,44 @@ class WallFactor(nn.Module):
     @nn.compact
     def __call__(self, points: Array, steepness: Array) -> Array:
         axes = self.domain.wall_axes
-        lower, upper = (bound[axes].astype(points.dtype) for bound in (self.domain.lower, self.domain.upper))
+        lower, upper = (bound[axes, None].astype(points.dtype) for bound in (self.domain.lower, self.domain.upper))
         if self.trainable:
             steepness = steepness * jnp.exp(self.param("log_steepness", zeros, steepness.shape))
         # The nearer wall is used, which keeps the distance accurate in float32.
         distance = jnp.where(2 * points < lower + upper, points - lower, upper - points)
         radius = (upper - lower) / np.pi
-        return jnp.log(jnp.tanh(steepness * radius * jnp.sin(distance / radius))).sum(axis=1)
+        return jnp.log(jnp.tanh(steepness[:, None] * radius * jnp.sin(distance / radius))).sum(axis=0)
 
 
-class LogWavefunction(nn.Module):
+class Surroundings(nn.Module):
+    """All of log ψ but the network (n,), and the network's inputs (m, n)."""
+
     settings: AnsatzSettings
     domain: Domain
 
     @nn.compact
-    def __call__(self, points: Array, frame: Frame) -> Array:
+    def __call__(self, points: Array, frame: Frame) -> tuple[Array, Array]:
         settings, domain, d = self.settings, self.domain, self.domain.dimension
-        walled = points[:, domain.wall_axes] if domain.periodic.any() else points
-        angles = points[:, domain.periodic_axes] * (2 * np.pi / domain.lengths[domain.periodic]).astype(points.dtype)
-        whitened = walled @ frame.whitening
+        walled = points[domain.wall_axes] if domain.periodic.any() else points
+        fundamentals = (2 * np.pi / domain.lengths[domain.periodic]).astype(points.dtype)
+        angles, angular_widths = points[domain.periodic_axes] * fundamentals[:, None], frame.angular_widths[:, None]
+        whitened = frame.whitening.T @ walled
         chords_squared = 2 * (1 - jnp.cos(angles))
-        log_psi, squares = Envelope(name="envelope")(whitened, chords_squared / frame.angular_widths**2)
+        log_psi, squares = Envelope(name="envelope")(whitened, chords_squared / angular_widths**2)
 
         features, whitened = [], whitened * reluctance(d)
         if settings.coordinates or settings.fourier == "none":
-            widths = jnp.minimum(frame.angular_widths, 1)
+            widths = jnp.minimum(angular_widths, 1)
             features += [whitened, jnp.sin(angles) / widths, chords_squared / (2 * widths)]
         if settings.fourier != "none":
             fourier = FourierFeatures(settings.fourier == "trainable", name="fourier")
             features.append(fourier(points, whitened, frame.wavevectors))
-        inputs = jnp.concatenate(features, axis=1)
+        inputs = jnp.concatenate(features)
         if settings.shortcut:
-            log_psi += inputs @ self.param("shortcut", zeros, inputs.shape[1:])
+            log_psi += self.param("shortcut", zeros, (len(inputs),)) @ inputs
         if settings.quadratic_features:
             mixing = self.param("quadratic", zeros, (d, settings.quadratic_features))
-            inputs = jnp.concatenate([inputs, (squares - 0.5) @ mixing / d**0.5], axis=1)
+            inputs = jnp.concatenate([inputs, (mixing.T / d**0.5) @ (squares - 0.5)])
 
-        log_psi += Perceptron(settings.width, settings.depth, name="network")(inputs)
-        return log_psi + WallFactor(domain, settings.wall == "trainable", name="walls")(walled, frame.wall_steepness)
+        walls = WallFactor(domain, settings.wall == "trainable", name="walls")
+        return log_psi + walls(walled, frame.wall_steepness), inputs

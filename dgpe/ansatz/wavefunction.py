@@ -10,7 +10,8 @@ import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 from jax import Array
 
-from dgpe.ansatz.modules import Frame, LogWavefunction
+from dgpe.ansatz.modules import Frame, Surroundings
+from dgpe.ansatz.perceptron import Perceptron
 from dgpe.config.schema import AnsatzSettings, Scales
 from dgpe.problem.domain import Domain
 
@@ -23,18 +24,22 @@ class Wavefunction:
 
     def __init__(self, settings: AnsatzSettings, domain: Domain) -> None:
         self.settings, self.domain = settings, domain
-        self._module = LogWavefunction(settings, domain)
+        self._surroundings = Surroundings(settings, domain)
+        self.perceptron = Perceptron(settings.width, settings.depth)
         w, p, d = len(domain.wall_axes), len(domain.periodic_axes), domain.dimension
         shapes = [(w, w), (p,), (d, self._frequency_count), (w,)]
         self.frame_shapes = Frame(*(jax.ShapeDtypeStruct(shape, jnp.float32) for shape in shapes))  # type: ignore[arg-type]
-        variables = jax.eval_shape(
-            lambda frame: self._module.init(jax.random.key(0), jnp.zeros((1, d), jnp.float32), frame), self.frame_shapes
-        )
-        self._shapes = {name: leaf.shape for name, leaf in sorted(flatten_dict(variables["params"]).items())}
+        tree = jax.eval_shape(self._blank_tree, self.frame_shapes)
+        self._shapes = {name: leaf.shape for name, leaf in sorted(flatten_dict(tree).items())}
         self._ends = np.cumsum([math.prod(shape) for shape in self._shapes.values()])
         self.size = int(self._ends[-1])
         # Jitted, so that the many uses within a step share one trace.
         self.log_psi = jax.jit(self._log_psi)
+
+    def _blank_tree(self, frame: Frame) -> dict[str, Any]:
+        key, point = jax.random.key(0), jnp.zeros((self.domain.dimension, 1), jnp.float32)
+        (_, inputs), outer = self._surroundings.init_with_output(key, point, frame)
+        return {**outer["params"], "network": self.perceptron.init(key, inputs)["params"]}
 
     @property
     def _frequency_count(self) -> int:
@@ -52,10 +57,25 @@ class Wavefunction:
         bounds = sorted({0, *ends.values()})
         return [slice(start, end) for start, end in pairwise(bounds)]
 
-    def _log_psi(self, parameters: Array, frame: Frame, points: Array) -> Any:
+    def unpack(self, parameters: Array) -> dict[str, Any]:
         pieces = jnp.split(parameters, self._ends[:-1])
-        tree = {name: piece.reshape(shape) for (name, shape), piece in zip(self._shapes.items(), pieces)}
-        return self._module.apply({"params": unflatten_dict(tree)}, points, frame)
+        return unflatten_dict(
+            {name: piece.reshape(shape) for (name, shape), piece in zip(self._shapes.items(), pieces)}
+        )
+
+    def pack(self, tree: dict[str, Any]) -> Array:
+        pieces = flatten_dict(tree)
+        return jnp.concatenate([pieces[name].ravel() for name in self._shapes])
+
+    def surroundings(self, outer: dict[str, Any], frame: Frame, columns: Array) -> Any:
+        """`Surroundings`, for the tree of parameters without its network."""
+        return self._surroundings.apply({"params": outer}, columns, frame)
+
+    def _log_psi(self, parameters: Array, frame: Frame, points: Array) -> Any:
+        outer = self.unpack(parameters)
+        weights = outer.pop("network")
+        rest, inputs = self.surroundings(outer, frame, points.T)
+        return rest + self.perceptron.apply({"params": weights}, inputs)[0]
 
     def initial_parameters(self, random: np.random.Generator) -> np.ndarray:
         """Parameters for which ψ is the first envelope times the wall factor."""

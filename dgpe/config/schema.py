@@ -103,7 +103,7 @@ class SamplingSettings(Section):
     sweeps: Whole = _key(3, "Local moves per step.", derived="3 for `metropolis`, 1 for `hmc`", ge=1, le=10_000)
     leapfrog_steps: Whole = _key(4, "Per HMC move.", ge=1, le=1000)
     jumps: bool = _key(True, "Also try a jump to a point of the ADIS proposal, so that walkers change wells.")
-    burn_in: Whole = _key(20, "Steps of sampling alone, before training.", ge=1, le=10**6)
+    burn_in: Whole = _key(5, "Steps of sampling alone, before training.", ge=1, le=10**6)
     tempering: Real = _key(1.0, "Walkers follow the density to this power.", derived="by dimension", gt=0, le=1)
     core_weight: Real = _key(
         0.0, "Walkers added in the dense core, per other walker.", derived="0.5 for d > 8 and β ≠ 0", ge=0, le=100
@@ -137,9 +137,11 @@ class OptimizerSettings(Section):
     gram: Literal["implicit", "explicit", "dense"] = _key("implicit", "Store nothing, J and K, or the Gram matrix.")
     preconditioner: Literal["nystrom", "block_jacobi", "none"] = _key("nystrom", "For PCG.")
     nystrom_rank: Whole = _key(128, "Columns of the Nyström sketch.", ge=1, le=8192)
-    refresh_every: Whole = _key(10, "Steps between rebuilds of the preconditioner.", ge=1, le=10**9)
+    refresh_every: Whole = _key(
+        6, "Steps between rebuilds of the preconditioner. Nyström skips one while PCG is quick.", ge=1, le=10**9
+    )
     pcg_iterations: Whole = _key(30, "The most per step.", ge=1, le=100_000)
-    pcg_tolerance: Real = _key(0.02, "PCG stops when its residual has fallen by this factor.", ge=0, lt=1)
+    pcg_tolerance: Real = _key(0.05, "PCG stops when its residual has fallen by this factor.", ge=0, lt=1)
 
 
 class EvaluationSettings(Section):

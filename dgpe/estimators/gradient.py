@@ -19,16 +19,19 @@ class Averages(NamedTuple):
     chemical_potential: Array
     residual: Array  # the variance of the local chemical potential
     kinetic: Array
-    density: Array
+    density: Array  # the mean of ρ under ρ^tempering
 
 
-def walker_averages(terms: LocalTerms, importance: Array) -> tuple[Array, Averages]:
-    """The weights (n,), which are `importance` scaled to sum to 1 over all devices, and the averages under them."""
-    local = terms.chemical_potential
-    rows = [jnp.ones_like(local), terms.energy, local, local**2, terms.kinetic, jnp.exp(terms.log_density)]
-    sums = all_reduce(jnp.stack(rows) @ importance)
-    _, energy, mean, square, kinetic, density = sums / sums[0]
-    return importance / sums[0], Averages(energy, mean, jnp.maximum(square - mean**2, 0), kinetic, density)
+def walker_averages(terms: LocalTerms, counted: Array, tempering: float) -> tuple[Array, Averages]:
+    """The weights (n,) for ρ, which sum to 1 over all devices, and the averages under them.
+
+    With the weights `counted` (n,), the walkers follow ρ^tempering.
+    """
+    local, importance = terms.chemical_potential, counted * jnp.exp((1 - tempering) * terms.log_density)
+    rows = jnp.stack([jnp.ones_like(local), terms.energy, local, local**2, terms.kinetic])
+    sums, count, density = all_reduce((rows @ importance, counted.sum(), counted @ jnp.exp(terms.log_density)))
+    _, energy, mean, square, kinetic = sums / sums[0]
+    return importance / sums[0], Averages(energy, mean, jnp.maximum(square - mean**2, 0), kinetic, density / count)
 
 
 def energy_gradient(

@@ -17,14 +17,14 @@ _BLOW_UP = 30.0
 
 class Control(NamedTuple):
     residual: Any  # smoothed geometrically; infinite before the first step
-    caution: Any  # at least 1: it divides the step, and its square multiplies the damping
+    caution: Any  # it divides the step and raises the damping; under 1 at first, and over 1 after a failure
     failures: Any  # steps undone lately; it decays as steps succeed
     best_residual: Any
     steps_since_best: Any
 
 
 def initial_control() -> Control:
-    return Control(np.float64(np.inf), np.float64(1), np.float64(0), np.float64(np.inf), np.int32(0))
+    return Control(np.float64(np.inf), np.float64(0.5), np.float64(0), np.float64(np.inf), np.int32(0))
 
 
 def is_sound(control: Control, residual: Array, unit: Array) -> Array:
@@ -42,9 +42,11 @@ def after_success(control: Control, residual: Array) -> Control:
     previous = jnp.where(jnp.isfinite(control.residual), control.residual, residual)
     smoothed = previous * (residual / previous) ** _SMOOTHING
     improved = smoothed < 0.8 * control.best_residual
+    # Bold steps pay while the residual falls fast. Once noise slows it, they would amplify that noise.
+    sobered = control.caution * jnp.where(residual > 0.75 * control.residual, 2**0.2, 1)
     return Control(
         smoothed,
-        jnp.maximum(0.9 * control.caution, 1),
+        jnp.where(control.caution < 1, jnp.minimum(sobered, 1), jnp.maximum(0.9 * control.caution, 1)),
         jnp.maximum(control.failures - 0.25, 0),
         jnp.where(improved, smoothed, control.best_residual),
         jnp.where(improved, 0, control.steps_since_best + 1),
@@ -52,7 +54,7 @@ def after_success(control: Control, residual: Array) -> Control:
 
 
 def after_failure(control: Control) -> Control:
-    return control._replace(caution=2 * control.caution, failures=control.failures + 1)
+    return control._replace(caution=2 * jnp.maximum(control.caution, 1), failures=control.failures + 1)
 
 
 def schedule(settings: OptimizerSettings, control: Control, residual: Array, unit: Array) -> tuple[Array, Array]:
@@ -64,7 +66,10 @@ def schedule(settings: OptimizerSettings, control: Control, residual: Array, uni
         # damping takes over only once the residual is small enough for it.
         step_size *= 1 + residual / (1 + residual)
         damping = jnp.maximum(damping, jnp.clip(1e-3 * control.residual, 1e-4, 1e-3) / unit)
-    return step_size / control.caution, damping * control.caution**2
+    # Only with the Hessian as the metric is a doubled step known to be stable: it is Newton's.
+    newton = (settings.method, settings.metric, settings.schedule) == ("sobolev", "curvature", "adaptive")
+    caution = control.caution if newton else jnp.maximum(control.caution, 1)
+    return step_size / caution, damping * caution ** jnp.where(caution < 1, 3.3, 2)
 
 
 def limit_step(change_of: Callable[[Array], Array], weights: Array, size: Array, limit: float) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,47 +10,76 @@ import jax.numpy as jnp
 from jax import Array
 
 from dgpe.ansatz.derivatives import with_gradient
-from dgpe.estimators.gradient import Model
+from dgpe.ansatz.modules import Frame
+from dgpe.ansatz.tangents import Tangents, slope_tangents, value_tangents
+from dgpe.ansatz.wavefunction import Wavefunction
 from dgpe.optimize.metrics import Metric
-from dgpe.parallel.mesh import Layout, all_reduce
+from dgpe.parallel.mesh import Layout, all_reduce, sum_in_chunks
+from dgpe.sampling.hashing import random_signs
 
 Product = Callable[[Array], Array]
+
+_ROW_ENTRIES = 2**22
 
 
 @dataclass(frozen=True)
 class Geometry:
     """This device's walkers and their metric. A `local` product is its share: the sum over devices is Gv."""
 
-    model: Model
+    wavefunction: Wavefunction
+    frame: Frame
     parameters: Array  # (P,)
     points: Array  # (n, d)
     metric: Metric
     mean_score: Array  # (P,), already reduced, so that centring needs no communication
     layout: Layout
+    block: int  # the most walkers that a product takes at once
 
     def _outputs(self, parameters: Array, points: Array) -> tuple[Array, Array | None]:
-        if self.metric.slope_weights is None:
-            return self.model(parameters, points), None
-        return with_gradient(lambda x: self.model(parameters, x), points)
+        log_psi = partial(self.wavefunction.log_psi, parameters, self.frame)
+        return (log_psi(points), None) if self.metric.slope_weights is None else with_gradient(log_psi, points)
 
     def implicit_local_product(self) -> Product:
         """Push v forward to (u, ∇u), weigh them, and pull them back. Stores activations only."""
 
-        def linearize(points: Array) -> Any:
-            return jax.linearize(lambda theta: self._outputs(theta, points), self.parameters)[1]
+        def linearize(points: Array) -> Tangents:
+            tangents = value_tangents if self.metric.slope_weights is None else slope_tangents
+            return tangents(self.wavefunction, self.parameters, self.frame, points)
 
-        def product(push_forward: Any, metric: Metric, vector: Array) -> Array:
-            values, slopes = push_forward(vector)
-            cotangents = metric.apply(values - self.mean_score @ vector, slopes)
-            (pulled,) = jax.linear_transpose(push_forward, vector)(cotangents)
-            return pulled - cotangents[0].sum() * self.mean_score
+        def product(tangents: Tangents, metric: Metric, vector: Array) -> Array:
+            values, slopes = tangents.push_forward(vector)
+            by_value, by_slope = metric.apply(values - self.mean_score @ vector, slopes)
+            return tangents.pull_back(by_value, by_slope) - by_value.sum() * self.mean_score
 
-        if self.layout.chunks == 1:
-            push_forward = linearize(self.points)  # the activations then serve every product of the step
-            return jax.jit(lambda vector: product(push_forward, self.metric, vector))
-        return lambda vector: self.layout.sum(
-            lambda points, metric: product(linearize(points), metric, vector), self.points, self.metric
+        if len(self.points) <= self.block:
+            tangents = linearize(self.points)  # the activations then serve every product of the step
+            return jax.jit(lambda vector: product(tangents, self.metric, vector))
+        return jax.jit(
+            lambda vector: sum_in_chunks(
+                lambda points, metric: product(linearize(points), metric, vector), self.block, self.points, self.metric
+            )
         )
+
+    def rough_local_products(self, vectors: Array, seed: Array) -> Array:
+        """An unbiased estimate of the products with each row of `vectors` (r, P), for a preconditioner.
+
+        Each walker's 1 + d rows of J and K are added up with random signs. What remains is two large matrix products.
+        """
+
+        def form(parameters: Array, point: Array, by_value: Array, by_slope: Array | None) -> Array:
+            log_psi = partial(self.wavefunction.log_psi, parameters, self.frame)
+            value, slope = (log_psi(point), 0) if by_slope is None else jax.jvp(log_psi, (point,), (by_slope,))
+            return (by_value * value + slope).sum()
+
+        def products(points: Array, metric: Metric, indices: Array) -> Array:
+            by_value, by_slope = metric.root(random_signs(seed, indices, 1 + points.shape[1]))
+            singly = jax.tree.map(lambda array: array[:, None], (points, by_value, by_slope))
+            columns = jax.vmap(partial(jax.grad(form), self.parameters), out_axes=1)(*singly)
+            forms = vectors @ columns - jnp.outer(vectors @ self.mean_score, by_value)
+            return forms @ columns.T - jnp.outer(forms @ by_value, self.mean_score)
+
+        arrays = (self.points, self.metric, self.layout.indices())
+        return sum_in_chunks(products, max(64, _ROW_ENTRIES // len(self.parameters)), *arrays)
 
     def jacobians(self, points: Array) -> tuple[Array, Array | None]:
         """The centred scores J (n, P) and their spatial derivatives K (n, d, P)."""
@@ -66,8 +96,8 @@ class Geometry:
         scores, mixed = self.layout.map(self.jacobians, self.points)
 
         def product(vector: Array) -> Array:
-            values, slopes = self.metric.apply(scores @ vector, None if mixed is None else mixed @ vector)
-            return values @ scores + (0 if slopes is None else jnp.tensordot(slopes, mixed, 2))
+            values, slopes = self.metric.apply(scores @ vector, None if mixed is None else (mixed @ vector).T)
+            return values @ scores + (0 if slopes is None else jnp.tensordot(slopes.T, mixed, 2))
 
         return product
 

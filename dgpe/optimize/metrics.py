@@ -18,13 +18,21 @@ class Metric(NamedTuple):
     drift: Array | None  # (n, d)
 
     def apply(self, values: Array, slopes: Array | None) -> tuple[Array, Array | None]:
-        """Half the derivative of the squared norm by u (n,) and by ∇u (n, d)."""
+        """Half the derivative of the squared norm by u (n,) and by ∇u (d, n)."""
         if slopes is None or self.slope_weights is None:
             return self.value_weights * values, None
         if self.drift is None:
-            return self.value_weights * values, self.slope_weights[:, None] * slopes
-        flux = self.slope_weights[:, None] * (slopes + self.drift * values[:, None])
-        return self.value_weights * values + (self.drift * flux).sum(axis=1), flux
+            return self.value_weights * values, self.slope_weights * slopes
+        flux = self.slope_weights * (slopes + self.drift.T * values)
+        return self.value_weights * values + (self.drift.T * flux).sum(axis=0), flux
+
+    def root(self, signs: Array) -> tuple[Array, Array | None]:
+        """c (n,) and q (n, d) for which Σₙ (cₙuₙ + qₙ·∇uₙ)² is ‖ψu‖² on average over random `signs` (n, 1 + d)."""
+        by_value = jnp.sqrt(self.value_weights) * signs[:, 0]
+        if self.slope_weights is None:
+            return by_value, None
+        by_slope = jnp.sqrt(self.slope_weights)[:, None] * signs[:, 1:]
+        return by_value + (0 if self.drift is None else (self.drift * by_slope).sum(axis=1)), by_slope
 
 
 def make_metric(

@@ -14,6 +14,9 @@ from dgpe.optimize.gram import Geometry, Product
 from dgpe.optimize.pcg import pcg
 from dgpe.parallel.mesh import all_reduce
 
+# While PCG needs fewer iterations than this, a sketch would cost more than it saves.
+_QUICK_SOLVE = 16
+
 
 class NaturalGradientState(NamedTuple):
     count: Any
@@ -40,17 +43,23 @@ def natural_gradient(settings: OptimizerSettings, layers: list[slice]) -> optax.
             preconditioner = [zeros((layer.stop - layer.start,) * 2) for layer in layers]
         return NaturalGradientState(np.int32(0), zeros(size), preconditioner, np.int32(0))
 
-    def prepare(state: Any, geometry: Geometry, local: Product, damping: Array, key: Array) -> tuple[Any, Product]:
+    def prepare(state: Any, geometry: Geometry, damping: Array, key: Array) -> tuple[Any, Product]:
         if kind == "none":
             return (), lambda vector: vector
 
         @jax.named_scope("preconditioner")
         def rebuild() -> Any:
             if kind == "nystrom":
-                return nystrom.sketch(key, local, state.preconditioner)
+                seeds = jax.random.bits(key, (2,), np.uint32)
+                products = partial(geometry.rough_local_products, seed=seeds[0])
+                return nystrom.sketch(seeds[1], products, state.preconditioner)
             return block_jacobi.factorize(geometry.diagonal_blocks(layers), damping)
 
-        current = lax.cond(state.count % settings.refresh_every == 0, rebuild, lambda: state.preconditioner)
+        due = state.count % settings.refresh_every == 0
+        if kind == "nystrom":
+            slow = state.iterations >= min(_QUICK_SOLVE, settings.pcg_iterations)
+            due = slow & (due | (state.preconditioner.eigenvalues[0] == 0))
+        current = lax.cond(due, rebuild, lambda: state.preconditioner)
         if kind == "nystrom":
             return current, partial(nystrom.precondition, current, damping)
         return current, partial(block_jacobi.solve, current, layers)
@@ -65,7 +74,7 @@ def natural_gradient(settings: OptimizerSettings, layers: list[slice]) -> optax.
             direction = block_jacobi.solve(factors, whole, gradient + damping * start)
             return direction, NaturalGradientState(state.count + 1, direction, (), state.iterations)
         local = geometry.implicit_local_product() if settings.gram == "implicit" else geometry.explicit_local_product()
-        preconditioner, precondition = prepare(state, geometry, local, damping, key)
+        preconditioner, precondition = prepare(state, geometry, damping, key)
         direction, iterations = pcg(
             lambda vector: all_reduce(local(vector)) + damping * vector,
             gradient + damping * start,

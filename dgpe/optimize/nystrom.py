@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from dgpe.optimize.gram import Product
 from dgpe.parallel.mesh import all_reduce
+from dgpe.sampling.hashing import random_signs
 
 
 class Nystrom(NamedTuple):
@@ -15,15 +15,18 @@ class Nystrom(NamedTuple):
     eigenvalues: Array  # (r,), descending
 
 
-def sketch(key: Array, local_product: Product, previous: Nystrom) -> Nystrom:
-    """A new approximation from r products and one all-reduce.
+def sketch(seed: Array, local_products: Product, previous: Nystrom) -> Nystrom:
+    """A new approximation from one all-reduce. `local_products` takes all r test vectors at once, as rows.
 
-    The test matrix is the previous basis plus Gaussian noise, so refreshes act as a subspace iteration.
+    The test matrix is the previous basis plus noise, so refreshes act as a subspace iteration.
     """
-    dtype, (_, size) = previous.basis.dtype, previous.basis.shape
-    noise = jax.random.normal(key, previous.basis.shape, dtype) / size**0.5
-    tests = jnp.linalg.qr((previous.basis + 0.1 * noise).T)[0].T
-    images = all_reduce(lax.map(local_product, tests)).astype(jnp.float64)
+    dtype, (rank, size) = previous.basis.dtype, previous.basis.shape
+    noise = random_signs(seed, jnp.arange(rank, dtype=jnp.uint32), size).astype(dtype) / size**0.5
+    tests = previous.basis + 0.1 * noise
+    tests /= jnp.linalg.norm(tests, axis=1, keepdims=True)
+    if 8 * rank > size:  # few random vectors in many dimensions are orthogonal enough as they are
+        tests = jnp.linalg.qr(tests.T)[0].T
+    images = all_reduce(local_products(tests)).astype(jnp.float64)
     # The shift outweighs the round-off of the products, so that the core is positive definite.
     shift = 4 * jnp.finfo(dtype).eps * jnp.linalg.norm(images) + 1e-30
     images += shift * tests

@@ -8,30 +8,39 @@ from typing import Any
 
 import jax
 
-# On a CPU, compilation takes as long as a small solve. The first three options halve it at no cost in speed; the
-# last turns off library fusions, which slow the tall, thin products of the Gram operator down.
+# Of XLA's library fusions, only single products help the short, wide arrays of the network.
 _CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     "xla_cpu_parallel_codegen_split_count": 2,
-    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
+# On a CPU, compilation takes as long as a small solve. This shortens it by a third, and slows the program by a quarter.
+_QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 
-def compile_later(jitted: Any, *arguments: Any) -> "Future[Any]":
-    """Trace now, in this thread and so with its JAX settings, and compile in another."""
+def compile_later(jitted: Any, *arguments: Any, heavy: bool = False) -> "Future[Any]":
+    """Trace now, in this thread and so with its JAX settings, and compile in another.
+
+    A `heavy` program will run long enough to repay a slower compilation.
+    """
     pool = ThreadPoolExecutor(1)
-    future = pool.submit(jitted.lower(*arguments).compile, compiler_options())
+    future = pool.submit(jitted.lower(*arguments).compile, compiler_options(heavy))
     pool.shutdown(wait=False)
     return future
 
 
+def compiler_options(heavy: bool) -> dict[str, Any]:
+    return {name: value for name, value in _known_options().items() if not (heavy and name in _QUICK_OPTIONS)}
+
+
 @cache
-def compiler_options() -> dict[str, Any]:
+def _known_options() -> dict[str, Any]:
     """The tuning options that this version of XLA knows, and that XLA_FLAGS does not set."""
     if jax.default_backend() != "cpu":
         return {}
-    options = {name: value for name, value in _CPU_OPTIONS.items() if name not in os.environ.get("XLA_FLAGS", "")}
+    flags = os.environ.get("XLA_FLAGS", "")
+    options = {name: value for name, value in (_CPU_OPTIONS | _QUICK_OPTIONS).items() if name not in flags}
     while options:
         try:
             jax.jit(lambda x: x).lower(0.0).compile(options)

@@ -66,17 +66,27 @@ class Layout:
         """`function(*arrays)`, for one that treats rows independently."""
         if self.chunks == 1:
             return function(*arrays)
-        results = lax.map(lambda chunk: function(*chunk), self._split(arrays))
+        results = lax.map(lambda chunk: function(*chunk), _split(arrays, self.chunks))
         return jax.tree.map(lambda result: result.reshape(-1, *result.shape[2:]), results)
 
     def sum(self, function: Callable[..., Any], *arrays: Any) -> Any:
         """`function(*arrays)`, for one that sums over rows."""
-        if self.chunks == 1:
-            return function(*arrays)
-        chunks, function = self._split(arrays), jax.jit(function)  # jitted, so that it is traced once
-        shapes = jax.eval_shape(function, *jax.tree.map(lambda array: array[0], chunks))
-        zeros = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-        return lax.scan(lambda total, chunk: (jax.tree.map(jnp.add, total, function(*chunk)), None), zeros, chunks)[0]
+        return sum_in_chunks(function, self.per_device // self.chunks, *arrays)
 
-    def _split(self, arrays: Any) -> Any:
-        return jax.tree.map(lambda array: array.reshape(self.chunks, -1, *array.shape[1:]), arrays)
+
+def sum_in_chunks(function: Callable[..., Any], most: int, *arrays: Any) -> Any:
+    """The sum of `function` over chunks of at most `most` rows. Rows of zeros fill the last, and must add nothing."""
+    rows = len(jax.tree.leaves(arrays)[0])
+    if rows <= most:
+        return function(*arrays)
+    count = -(-rows // most)
+    padding = count * min(most, 16 * -(-rows // (16 * count))) - rows  # 16 rows fill a vector register
+    arrays = jax.tree.map(lambda array: jnp.pad(array, [(0, padding)] + [(0, 0)] * (array.ndim - 1)), arrays)
+    chunks, function = _split(arrays, count), jax.jit(function)  # jitted, so that it is traced once
+    shapes = jax.eval_shape(function, *jax.tree.map(lambda array: array[0], chunks))
+    zeros = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+    return lax.scan(lambda total, chunk: (jax.tree.map(jnp.add, total, function(*chunk)), None), zeros, chunks)[0]
+
+
+def _split(arrays: Any, count: int) -> Any:
+    return jax.tree.map(lambda array: array.reshape(count, -1, *array.shape[1:]), arrays)

@@ -98,7 +98,7 @@ class Run:
         stepper = self.stepper
         self.progress.say(f"Compiling for {stepper.wavefunction.size} parameters and {stepper.layout.count} walkers.")
         with self.progress.timed("compilation"):
-            program = compile_later(stepper.program(self.state), self.state, *self._placed[:2])
+            program = compile_later(stepper.program(self.state), self.state, *self._placed[:2], heavy=stepper.heavy)
             evaluator = Evaluator(
                 self.problem, stepper.wavefunction, self.config.evaluation.samples, stepper.mesh, self._like
             )

@@ -36,6 +36,14 @@ def chunk_size(config: Config, wavefunction: Wavefunction) -> int:
     return max(1, _CHUNK_BYTES // _bytes_per_point(config, wavefunction))
 
 
+def gram_block(config: Config, wavefunction: Wavefunction, walkers: int) -> int:
+    """On a CPU, many walkers go faster in blocks that fit its cache, though each product must redo the forward pass."""
+    chunk, width = chunk_size(config, wavefunction), config.ansatz.width
+    if jax.default_backend() != "cpu" or walkers * wavefunction.activations <= 2**20:
+        return chunk
+    return min(chunk, max(256, 2**14 // width))
+
+
 def estimate_bytes(config: Config, wavefunction: Wavefunction, devices: int) -> dict[str, int]:
     """One device's need, by what to change to reduce it."""
     optimizer, size, d = config.optimizer, wavefunction.size, config.problem.dimension

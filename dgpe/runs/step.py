@@ -18,7 +18,7 @@ from dgpe.optimize.metrics import make_metric
 from dgpe.optimize.natural_gradient import NaturalGradientState, make_optimizer
 from dgpe.parallel.mesh import REPLICATED, SHARDED, Layout, over_devices
 from dgpe.problem.domain import Domain
-from dgpe.runs.memory import chunk_size
+from dgpe.runs.memory import chunk_size, gram_block
 from dgpe.runs.state import Snapshot, State, state_specs
 from dgpe.sampling.chains import Acceptance, advance, log_core_boost
 from dgpe.sampling.mixture import refit
@@ -66,7 +66,12 @@ class Stepper:
         self.rule = adis_rule(self.domain, norm.samples, norm.alpha) if adis else grid_rule(self.domain, norm.samples)
         chunk = chunk_size(config, self.wavefunction)
         self.layout = Layout(config.sampling.walkers, mesh.size, chunk)
+        self.block = gram_block(config, self.wavefunction, self.layout.per_device)
         self.rule_layout = Layout(self.rule.count, mesh.size, min(chunk, 2**15))
+
+    @property
+    def heavy(self) -> bool:
+        return self.layout.per_device * self.wavefunction.size >= 2**23
 
     def program(self, like: State) -> Any:
         """`step`, jitted over the mesh."""
@@ -112,7 +117,7 @@ class Stepper:
             # The weights undo the target exactly as the walkers saw it, with the norm before this measurement.
             boost = log_core_boost(terms.log_density + filtered.log_value - norm.log_value, chains, sampling)
             counted = (self.layout.indices() < self.layout.count) * jnp.exp(-boost)
-            weights, averages = walker_averages(terms, counted * jnp.exp((1 - sampling.tempering) * terms.log_density))
+            weights, averages = walker_averages(terms, counted, sampling.tempering)
         with jax.named_scope("sampling"):
             proposal = refit(chains.proposal, self.domain, self.layout, moved.walkers, counted.astype(parameters.dtype))
             log_mean_density = (chains.log_mean_density + jnp.log(averages.density).astype(parameters.dtype)) / 2
@@ -128,7 +133,8 @@ class Stepper:
             model, parameters, chains.walkers, sample.weights, deviations, self.layout
         )
         metric = make_metric(self.config.optimizer, sample.terms, sample.weights, sample.averages, unit)
-        return gradient, Geometry(model, parameters, chains.walkers, metric, mean_score, self.layout)
+        at = (self.wavefunction, state.frame, parameters, chains.walkers)
+        return gradient, Geometry(*at, metric, mean_score, self.layout, self.block)
 
     def update(self, state: State, sample: Sample, unit: Array, key: Array) -> tuple[State, Update]:
         settings, (parameters, chains, norm) = self.config.optimizer, sample.snapshot
@@ -144,7 +150,7 @@ class Stepper:
             return parameters - size.astype(parameters.dtype) * direction
 
         def change_of(size: Array) -> Array:
-            log_psi = self.layout.map(partial(geometry.model, moved(size)), chains.walkers)
+            log_psi = self.layout.map(partial(self.model(state), moved(size)), chains.walkers)
             return log_psi - (sample.terms.log_density + norm.log_value) / 2
 
         with jax.named_scope("step_control"):

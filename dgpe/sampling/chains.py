@@ -24,7 +24,7 @@ class Chains(NamedTuple):
     walkers: Array  # (n, d), sharded
     move_size: Array
     proposal: Mixture
-    log_mean_density: Array  # log ⟨ρ⟩
+    log_mean_density: Array  # log ⟨ρ⟩, averaged under ρ^tempering
 
 
 class Acceptance(NamedTuple):

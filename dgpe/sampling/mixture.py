@@ -1,6 +1,7 @@
 """The ADIS proposal: q = α Σₖ πₖ N(mₖ, LₖLₖᵀ) + (1 − α)/volume.
 
-Along a periodic axis a Gaussian is wrapped around, and independent of the other axes.
+Along a periodic axis a Gaussian is wrapped around, and independent of the other axes. Inside these functions the
+points are columns, so that vector instructions run along the long side of each array.
 """
 
 from typing import NamedTuple
@@ -28,12 +29,12 @@ class Mixture(NamedTuple):
 
 def transform(mixture: Mixture, alpha: float, domain: Domain, uniforms: Array) -> Array:
     """Points (n, d) that follow q, from uniform numbers (n, d + 1). Some may lie beyond the walls."""
-    choice, cube = uniforms[:, 0], uniforms[:, 1:]
-    component = (choice[:, None] >= alpha * jnp.cumsum(mixture.weights)[:-1]).sum(axis=1)
-    candidates = mixture.means[:, None] + jnp.einsum("kij,nj->kni", mixture.factors, ndtri(cube))
-    gaussian = jnp.take_along_axis(candidates, component[None, :, None], axis=0)[0]
-    uniform = domain.lower.astype(cube.dtype) + domain.lengths.astype(cube.dtype) * cube
-    return domain.wrap(jnp.where((choice < alpha)[:, None], gaussian, uniform))
+    choice, cube = uniforms.T[0], uniforms.T[1:]
+    component = (choice >= alpha * jnp.cumsum(mixture.weights)[:-1, None]).sum(axis=0)
+    candidates = mixture.means[..., None] + mixture.factors @ ndtri(cube)
+    gaussian = jnp.where(jnp.arange(len(candidates))[:, None, None] == component, candidates, 0).sum(axis=0)
+    uniform = domain.lower[:, None].astype(cube.dtype) + domain.lengths[:, None].astype(cube.dtype) * cube
+    return domain.wrap(jnp.where(choice < alpha, gaussian, uniform).T)
 
 
 def log_density(mixture: Mixture, alpha: float, domain: Domain, points: Array) -> Array:
@@ -49,14 +50,15 @@ def _log_components(mixture: Mixture, domain: Domain, points: Array) -> Array:
     d = domain.dimension
     identity = jnp.broadcast_to(jnp.eye(d, dtype=points.dtype), mixture.factors.shape)
     inverses = solve_triangular(mixture.factors, identity, lower=True)
-    standard = jnp.einsum("kij,knj->kni", inverses, domain.shortest(points - mixture.means[:, None]))
+    offsets = points.T - mixture.means[..., None]
+    standard = inverses @ (domain.shortest(offsets.mT).mT if domain.periodic.any() else offsets)
     widths = jnp.diagonal(mixture.factors, axis1=1, axis2=2)
-    exponent = -0.5 * (standard**2).sum(axis=2)
+    exponent = -0.5 * (standard**2).sum(axis=1)
     if domain.periodic.any():
         axes = domain.periodic_axes
-        nearest, period = standard[..., axes], (domain.lengths[axes].astype(points.dtype) / widths[:, axes])[:, None]
+        nearest, period = standard[:, axes], (domain.lengths[axes].astype(points.dtype) / widths[:, axes])[..., None]
         images = sum(jnp.exp(-int(n) * period * (nearest + int(n) * period / 2)) for n in _IMAGES)
-        exponent += jnp.log(images).sum(axis=2)
+        exponent += jnp.log(images).sum(axis=1)
     return (
         exponent + (jnp.log(mixture.weights) - jnp.log(widths).sum(axis=1) - d / 2 * float(np.log(2 * np.pi)))[:, None]
     )
@@ -69,11 +71,11 @@ def refit(mixture: Mixture, domain: Domain, layout: Layout, walkers: Array, coun
 
     def moments(walkers: Array, counted: Array) -> tuple[Array, ...]:
         shares = jax.nn.softmax(_log_components(mixture, domain, walkers), axis=0) * counted
-        offsets = walkers - mixture.means[:, None]
-        weighted = shares[..., None] * offsets
-        angles = (offsets * fundamentals)[..., domain.periodic_axes]
-        circular = [jnp.einsum("kn,kni->ki", shares, f(angles)) for f in (lambda a: 2 * jnp.sin(a / 2) ** 2, jnp.sin)]
-        return shares.sum(axis=1), weighted.sum(axis=1), jnp.einsum("kni,knj->kij", weighted, offsets), *circular
+        offsets = walkers.T - mixture.means[..., None]
+        weighted = shares[:, None] * offsets
+        angles = (offsets * fundamentals[:, None])[:, domain.periodic_axes]
+        circular = [jnp.einsum("kn,kin->ki", shares, f(angles)) for f in (lambda a: 2 * jnp.sin(a / 2) ** 2, jnp.sin)]
+        return shares.sum(axis=1), weighted.sum(axis=2), weighted @ offsets.mT, *circular
 
     counts, first, second, versines, sines = all_reduce(layout.sum(moments, walkers, counted))
     # The old component enters as further walkers. This smooths the fit and keeps the covariance positive definite.

@@ -8,22 +8,24 @@ import numpy as np
 from jax import Array
 from scipy.stats import qmc
 
+from dgpe.sampling.hashing import mix
+
 _BITS = 16
 
 
 def sobol_points(key: Array, indices: Array, dimension: int) -> Array:
     """Points in (0, 1)^dimension, float64, for uint32 `indices` (n,). Each run of 2¹⁶ is scrambled on its own."""
-    words = jnp.zeros((len(indices), dimension), jnp.uint32)
+    words = jnp.zeros((dimension, len(indices)), jnp.uint32)
     for bit, direction in enumerate(_reversed_directions(dimension)):
-        words ^= ((indices[:, None] >> bit) & 1) * direction
-    seeds = _mix(jax.random.bits(key, (dimension,), jnp.uint32) ^ _mix(indices[:, None] >> _BITS))
+        words ^= ((indices >> bit) & 1) * direction[:, None]
+    seeds = mix(jax.random.bits(key, (dimension, 1), jnp.uint32) ^ mix(indices >> _BITS))
     # Each operation changes a bit as a function of the bits below it only. On the reversed digits, that is a
     # nested scramble (Burley, "Practical hash-based Owen scrambling", 2020).
     words = (words ^ (words * np.uint32(0x3D20ADEA))) + seeds
-    words *= _mix(seeds) | 1
+    words *= mix(seeds) | 1
     for factor in (0x05526C56, 0x53A22864):
         words ^= words * np.uint32(factor)
-    return (_reverse_bits(words).astype(jnp.float64) + 0.5) / 2**32
+    return (_reverse_bits(words).astype(jnp.float64).T + 0.5) / 2**32
 
 
 @cache
@@ -41,9 +43,3 @@ def _reverse_bits(words: Array) -> Array:
         mask = np.uint32(pattern)
         words = ((words >> shift) & mask) | ((words & mask) << shift)
     return words
-
-
-def _mix(words: Array) -> Array:
-    for factor in (0x7FEB352D, 0x846CA68B):
-        words = (words ^ (words >> 16)) * np.uint32(factor)
-    return words ^ (words >> 16)

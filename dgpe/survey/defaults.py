@@ -32,7 +32,7 @@ def _derived(config: Config, beta: float, several_wells: bool) -> Settings:
             "walkers": 1024 if d <= 2 else 2048,
             "method": method,
             "sweeps": 1 if method == "hmc" else 3,
-            "tempering": round(float(np.interp(np.log2(d), [1, 3, 5], [0.4, 0.7, 1])), 2),
+            "tempering": round(float(np.interp(np.log2(d), [1, 3, 5, 6], [0.4, 0.7, 0.8, 0.85])), 2),
             "core_weight": 0.5 if d > 8 and beta else 0.0,
         },
         "normalization": {"components": 8 if low or several_wells else 1},
