@@ -53,6 +53,8 @@ def figures(case, run):
     found = dict(zip(COLUMNS, map(abs, values)))
     misses = [name for name, target in targets(case).items() if not found[name] <= target]
     misses += ["below the reference"] * (excess < -4 * bar - reference["energy_uncertainty"])
+    others = [run.error(name, reference) for name in ("kinetic", "potential", "interaction", "mean_square_radius")]
+    misses += ["model_error too small"] * (max(map(abs, others)) > run.result["diagnostics"]["model_error"])
     return found, misses + ["warning"] * bool(run.result["warnings"])
 
 

@@ -61,6 +61,22 @@ class FourierFeatures(nn.Module):
         return jnp.concatenate([jnp.cos(phases), jnp.sin(phases)])
 
 
+class Overtones(nn.Module):
+    """A linear function of cos and sin of 2k·r, 3k·r and so on: what a wave in V gives rise to on its own."""
+
+    count: int
+
+    @nn.compact
+    def __call__(self, waves: Array) -> Array:
+        cosines, sines = jnp.split(waves, 2)
+        before, now = jnp.concatenate([jnp.ones_like(cosines), jnp.zeros_like(sines)]), waves
+        total = jnp.zeros_like(waves[0])
+        for order, amplitudes in enumerate(self.param("amplitudes", zeros, (self.count, len(waves))), 2):
+            before, now = now, 2 * jnp.tile(cosines, (2, 1)) * now - before
+            total += (amplitudes / order) @ now
+        return total
+
+
 class WallFactor(nn.Module):
     """Σ log tanh(k (L/π) sin(π t/L)), with t the distance from a wall.
 
@@ -105,6 +121,8 @@ class Surroundings(nn.Module):
         if settings.fourier != "none":
             fourier = FourierFeatures(settings.fourier == "trainable", name="fourier")
             features.append(fourier(points, whitened, frame.wavevectors))
+            if settings.overtones:
+                log_psi += Overtones(settings.overtones, name="overtones")(features[-1])
         inputs = jnp.concatenate(features)
         if settings.shortcut:
             log_psi += self.param("shortcut", zeros, (len(inputs),)) @ inputs

@@ -92,6 +92,6 @@ class Linearized(NamedTuple):
         return [(name, self.weights[name]["kernel"]) for name in map(_name, range(len(self.sensitivities)))]
 
     def _back(self, layer: int, change: Array, argument_change: Array) -> Array:
-        """The change in a layer's sensitivity, from those in ∂value/∂output and in the argument: tanh″ = −2·tanh·tanh′."""
+        """The change in a sensitivity, from those in ∂value/∂output and in the argument: tanh″ = −2·tanh·tanh′."""
         outputs = self.layers[layer + 1]
         return (1 - outputs**2) * change - 2 * outputs * self.sensitivities[layer] * argument_change

@@ -122,6 +122,8 @@ def summarize(replicates: list[Sums], frozen: Frozen, problem: Problem, peak: fl
         errors[name] = np.hypot(errors[name], 1e-14 * (abs(floor) + frozen.hamiltonian.unit))  # round-off
     report = Report.from_arrays(values, errors, problem)
     report.diagnostics["log_norm"] = float(values["log_norm"])
-    # A residual R shifts ψ by at most √R over the gap, for which the energy per axis stands in.
-    report.diagnostics["model_error"] = float(values["residual"] ** 0.5 * problem.dimension / frozen.hamiltonian.unit)
+    # A residual R shifts ψ by at most √R over the gap, for which the energy per axis stands in. A sum over d axes
+    # feels that shift through its own relative spread, √(2/d).
+    shift = values["residual"] ** 0.5 * problem.dimension / frozen.hamiltonian.unit
+    report.diagnostics["model_error"] = float(shift * (2 / problem.dimension) ** 0.5)
     return report

@@ -1,5 +1,6 @@
 """The life of a run: burn-in, training, evaluation, and the checkpoints between them."""
 
+from concurrent.futures import wait
 from typing import Any
 
 import jax
@@ -27,6 +28,7 @@ from dgpe.runs.step import Diagnostics, Stepper
 from dgpe.runs.stopping import Ending, Pause, Watch, has_stalled, training_ending
 from dgpe.runs.verdict import COLLAPSE, conclude, has_collapsed
 
+_CACHE_SECONDS = 3
 _MIXING_STEPS = 20
 _TRACED_WALKERS = 1024
 
@@ -52,6 +54,7 @@ class Run:
         self._placed = jax.tree.map(lambda array: place(array, mesh), (self.hamiltonian, np.False_, np.True_))
         self._like = freeze(start.state.frame, start.state.current, self.hamiltonian)
         self._earlier_seconds, self._saved_at = start.seconds, stop.elapsed
+        self._evaluation: Evaluator | None = None
         self._writer = None
         if is_leader():
             resumed_step = int(start.state.step) if start.resumed else -1
@@ -64,12 +67,12 @@ class Run:
     def carry_out(self, profile: bool, warnings: list[str]) -> Result:
         report = Report()
         try:
-            evaluator = self._compile()
+            self._compile()
             self._burn_in()
             ending = self._train()
             if ending.status != "diverged":
                 self._save()
-                report = self._evaluate(evaluator)
+                report = self._evaluate()
                 if profile:
                     profile_steps(
                         self._advance, self.state, self._program, self.directory.path / "profile", self.progress
@@ -93,17 +96,22 @@ class Run:
         if result.status != "interrupted":
             self.directory.partial_evaluation.unlink(missing_ok=True)
 
-    def _compile(self) -> Evaluator:
+    def _compile(self) -> None:
         self.watch.check()
         stepper = self.stepper
         self.progress.say(f"Compiling for {stepper.wavefunction.size} parameters and {stepper.layout.count} walkers.")
         with self.progress.timed("compilation"):
             program = compile_later(stepper.program(self.state), self.state, *self._placed[:2], heavy=stepper.heavy)
-            evaluator = Evaluator(
-                self.problem, stepper.wavefunction, self.config.evaluation.samples, stepper.mesh, self._like
-            )
+            # A cached program is there at once. While a new one compiles, there is time to trace the evaluation.
+            if wait([program], timeout=_CACHE_SECONDS).not_done:
+                self._evaluator()
             self._program = self.watch.result(program)
-        return evaluator
+
+    def _evaluator(self) -> Evaluator:
+        if self._evaluation is None:
+            samples = self.config.evaluation.samples
+            self._evaluation = Evaluator(self.problem, self.stepper.wavefunction, samples, self.stepper.mesh, self._like)
+        return self._evaluation
 
     def _advance(self, state: State, train: bool) -> tuple[State, Diagnostics, jax.Array]:
         return self._program(state, self._placed[0], self._placed[1 + train])
@@ -150,9 +158,9 @@ class Run:
                 self._writer.save(state, self.seconds)
         self._saved_at = self.watch.request.elapsed
 
-    def _evaluate(self, evaluator: Evaluator) -> Report:
+    def _evaluate(self) -> Report:
         """Measure the last parameters whose residual is known to be sound. The run's state stays as it is."""
-        self.progress.say(f"Evaluating on {evaluator.samples} points.")
+        self.progress.say(f"Evaluating on {self.config.evaluation.samples} points.")
         host, path = to_host(self.state, _TRACED_WALKERS), self.directory.partial_evaluation
         frozen = freeze(host.frame, host.last_sound, self.hamiltonian)
         label = digest([settings_digest(self.config), frozen.parameters.tolist()])
@@ -160,7 +168,7 @@ class Run:
         with self.progress.timed("evaluation"):
             try:
                 walkers = np.asarray(host.last_sound.chains.walkers)[: self.stepper.layout.count]
-                report = evaluator.measure(frozen, walkers, self.config.run.seed, self.watch, done)
+                report = self._evaluator().measure(frozen, walkers, self.config.run.seed, self.watch, done)
                 report.diagnostics |= self._sampler_diagnostics()
             except Pause:
                 on_leader(lambda: save_replicates(path, label, done))

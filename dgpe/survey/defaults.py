@@ -5,28 +5,33 @@ import numpy as np
 from dgpe.config.files import Settings, with_defaults
 from dgpe.config.schema import Config
 from dgpe.problem.problem import Problem
-from dgpe.survey.scales import survey
+from dgpe.survey.scales import Survey, survey
 
 
 def complete(config: Config, problem: Problem) -> Config:
     """The config with a value for every key that it leaves unset."""
-    scales, several_wells = survey(problem)
-    config = with_defaults(config, {"scales": scales})
-    return with_defaults(config, _derived(config, problem.beta, several_wells))
+    found = survey(problem)
+    config = with_defaults(config, {"scales": found.scales})
+    return with_defaults(config, _derived(config, problem.beta, found))
 
 
-def _derived(config: Config, beta: float, several_wells: bool) -> Settings:
+def _derived(config: Config, beta: float, found: Survey) -> Settings:
     """The defaults that follow from the dimension, the scales and the chosen methods."""
     d, scales, low = config.problem.dimension, config.scales, config.problem.dimension <= 3
     waves = len(scales.wavevectors)
     size = np.sqrt(np.trace(scales.covariance))
     method = config.sampling.method if "method" in config.sampling.model_fields_set else "metropolis" if low else "hmc"
     optimizer = config.optimizer.method
+    # The envelope is all that a harmonic trap needs per axis. Any other needs some units for each direction.
+    width = 32 if found.harmonic or waves else int(np.clip(16 * -(-d // 4), 32, 64))
     return {
         "ansatz": {
+            "width": width,
+            "depth": 3 if width == 32 else 2,
             "fourier": "trainable" if low or waves else "none",
             "fourier_features": waves + (8 if low else 0) or 16,
             "fourier_bandwidth": float(1 / (2 * np.pi * size)),
+            "overtones": 3 if waves and not low else 0,
         },
         "sampling": {
             "walkers": 1024 if d <= 2 else 2048,
@@ -35,7 +40,7 @@ def _derived(config: Config, beta: float, several_wells: bool) -> Settings:
             "tempering": round(float(np.interp(np.log2(d), [1, 3, 5, 6], [0.4, 0.7, 0.8, 0.85])), 2),
             "core_weight": 0.5 if d > 8 and beta else 0.0,
         },
-        "normalization": {"components": 8 if low or several_wells else 1},
+        "normalization": {"components": 8 if low or found.several_wells else 1},
         "optimizer": {
             "step_size": {"sobolev": 0.25, "sr": 0.05, "adam": 3e-3}[optimizer],
             "damping": 0.15 if config.optimizer.schedule == "paper" else round(float(np.clip(4 / d, 0.15, 2)), 3),

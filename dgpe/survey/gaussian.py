@@ -23,6 +23,7 @@ class Gaussian(NamedTuple):
     potential: float = 0.0
     interaction: float = 0.0
     potential_spread: float = 0.0
+    anharmonicity: float = 0.0  # the rms part of ∇V that is not linear in the position, relative to all of it
 
     @property
     def energy(self) -> float:
@@ -62,17 +63,25 @@ def best_gaussian(problem: Problem, probe: Probe, mean: np.ndarray, widths: np.n
             found = minimize(objective, np.zeros(size), jac=True, bounds=bounds, options={"maxfun": 60, "ftol": 1e-11})
             trial = _measure(problem, probe, unpack(found.x)[0])[0]
         best = trial if trial.energy < start.energy else start
-    return best._replace(mean=domain.wrap(best.mean))
+    normals, slopes = _sample(problem, probe, best)[::2]
+    nonlinear = slopes - slopes.mean(axis=0) - normals @ (normals.T @ slopes) / len(normals)
+    anharmonicity = float(np.linalg.norm(nonlinear) / max(np.linalg.norm(slopes), 1e-300))
+    return best._replace(mean=domain.wrap(best.mean), anharmonicity=anharmonicity)
+
+
+def _sample(problem: Problem, probe: Probe, gaussian: Gaussian) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Standard normal points, and V and ∇V at their images. Beyond a wall, V stays as it is on the wall."""
+    domain, normals = problem.domain, _normal_points(problem.dimension)
+    points = domain.wrap(gaussian.mean + normals @ gaussian.factor.T)
+    clipped = np.clip(points, domain.lower + 1e-9 * domain.lengths, domain.upper - 1e-9 * domain.lengths)
+    values, slopes = probe(clipped)
+    return normals, values, slopes * (points == clipped)
 
 
 def _measure(problem: Problem, probe: Probe, gaussian: Gaussian) -> tuple[Gaussian, np.ndarray, np.ndarray]:
     """The energy terms, and the energy's derivatives by the mean and by the factor."""
     domain, d, (mean, factor) = problem.domain, problem.dimension, gaussian[:2]
-    normals = _normal_points(d)
-    points = domain.wrap(mean + normals @ factor.T)
-    clipped = np.clip(points, domain.lower + 1e-9 * domain.lengths, domain.upper - 1e-9 * domain.lengths)
-    values, slopes = probe(clipped)
-    slopes = slopes * (points == clipped)
+    normals, values, slopes = _sample(problem, probe, gaussian)
 
     inverse = np.linalg.inv(factor)
     kinetic = (inverse**2).sum() / 8

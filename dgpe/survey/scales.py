@@ -1,6 +1,6 @@
 """The `[scales]` section, from the problem alone: no seed enters."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,8 +12,13 @@ from dgpe.survey.spectrum import find_wavevectors
 from dgpe.survey.wells import find_wells
 
 
-def survey(problem: Problem) -> tuple[dict[str, Any], bool]:
-    """The scales, and whether the cloud may fill several wells."""
+class Survey(NamedTuple):
+    scales: dict[str, Any]
+    several_wells: bool  # that the cloud may fill
+    harmonic: bool  # within the cloud
+
+
+def survey(problem: Problem) -> Survey:
     domain, d, probe = problem.domain, problem.dimension, make_probe(problem)
     wells, depths = find_wells(problem, probe)
 
@@ -48,7 +53,7 @@ def survey(problem: Problem) -> tuple[dict[str, Any], bool]:
         "energy": float(unit),
     }
     offsets = domain.shortest(reachable - reachable[0])
-    return scales, bool((np.abs(offsets) > reach / 4).any())
+    return Survey(scales, bool((np.abs(offsets) > reach / 4).any()), best.anharmonicity < 0.02)
 
 
 def _oscillator_widths(problem: Problem, well: np.ndarray) -> np.ndarray:

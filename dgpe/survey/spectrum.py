@@ -16,15 +16,17 @@ def find_wavevectors(domain: Domain, probe: Probe, lower: np.ndarray, upper: np.
     """Wavevectors (m, d) in the region from `lower` to `upper`, for waves that matter on the energy scale `unit`."""
     d, random = domain.dimension, np.random.default_rng(0)
     candidates = _candidates(probe, lower, upper, unit, random)
-    if not len(candidates):
+    if not len(candidates) and not domain.periodic.any():
         return candidates
     fundamentals = 2 * np.pi / domain.lengths
     points = lower + (upper - lower) * random.random((4 * PROBE_SIZE, d))
     # The fit is to ∇V, in which a harmonic trap is only d + 1 columns in any dimension.
     slopes = probe(points)[1]
     offsets = points - (lower + upper) / 2
-    scaled = offsets / (upper - lower)
-    cubic = [scaled**2, scaled**3, scaled * (scaled**2).sum(axis=1, keepdims=True)] if d > 1 else [scaled**2, scaled**3]
+    modes = _lowest_modes(domain, offsets, slopes)
+    candidates = np.concatenate([candidates, modes])
+    scaled = (offsets / (upper - lower))[:, domain.wall_axes]
+    cubic = [scaled**2, scaled**3] + [scaled * (scaled**2).sum(axis=1, keepdims=True)] * (scaled.shape[1] > 1)
     trend = np.linalg.qr(np.column_stack([np.ones(len(points)), scaled, *cubic]))[0]
 
     def detrended(columns: np.ndarray) -> np.ndarray:
@@ -35,7 +37,9 @@ def find_wavevectors(domain: Domain, probe: Probe, lower: np.ndarray, upper: np.
     while len(candidates) and len(chosen) < 16 + 2 * d:
         along = remainder @ (candidates / np.linalg.norm(candidates, axis=1, keepdims=True)).T
         best = np.abs((np.exp(1j * offsets @ candidates.T) * along).sum(axis=0)).argmax()
-        wavevector, candidates = _polish(candidates[best], offsets, remainder), np.delete(candidates, best, axis=0)
+        wavevector, candidates = candidates[best], np.delete(candidates, best, axis=0)
+        if not any(np.array_equal(wavevector, mode) for mode in modes):
+            wavevector = _polish(wavevector, offsets, remainder)
         wavevector = np.where(domain.periodic, np.round(wavevector / fundamentals) * fundamentals, wavevector)
         size = np.linalg.norm(wavevector)
         if np.abs(wavevector) @ (upper - lower) < 2 * np.pi - 1e-6:
@@ -49,6 +53,16 @@ def find_wavevectors(domain: Domain, probe: Probe, lower: np.ndarray, upper: np.
         if not any(_alike(wavevector, other, upper - lower) for other in chosen):
             chosen.append(wavevector)
     return np.reshape(chosen, (-1, d))
+
+
+def _lowest_modes(domain: Domain, offsets: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Waves that fit once round one periodic axis, and the strongest round two. On a line they look like a trend."""
+    axes = domain.periodic_axes
+    units = np.diag(2 * np.pi / domain.lengths)[axes]
+    waves, (first, second) = np.exp(1j * offsets @ units.T), np.triu_indices(len(axes), 1)
+    strengths = [np.abs((waves * slopes[:, axes]).T @ other)[first, second] for other in (waves, waves.conj())]
+    pairs = np.concatenate([units[first] + units[second], units[first] - units[second]])
+    return np.concatenate([units, pairs[np.argsort(-np.concatenate(strengths), kind="stable")[: 2 * len(axes)]]])
 
 
 def _alike(first: np.ndarray, second: np.ndarray, extent: np.ndarray) -> bool:
