@@ -52,7 +52,9 @@ def torus(d, random):
 
 
 def quartic(d, random):
-    terms = [f"{random.uniform(0.3, 1):.2f}*{{0}}^2 + {random.uniform(0, 0.2):.2f}*{{0}}^4 + 0.3*{{0}}" for _ in range(d)]
+    terms = [
+        f"{random.uniform(0.3, 1):.2f}*{{0}}^2 + {random.uniform(0, 0.2):.2f}*{{0}}^4 + 0.3*{{0}}" for _ in range(d)
+    ]
     return _separable(terms, _rotated(d, random), {"domain": [-7, 7]})
 
 

@@ -71,7 +71,7 @@ def _weights(training, share):
 
     def log_weights(state, key):
         indices = np.arange(rule.count, dtype=np.uint32)
-        points, logs = jax.lax.optimization_barrier(rule.draw(key, state.current.chains.proposal, indices))
+        points, logs = rule.draw(key, state.current.chains.proposal, indices)
         return logs + 2 * stepper.model(state)(state.current.parameters, points)
 
     state, keys = jax.device_get(training.state), list(jax.random.split(jax.random.key(0), 16))

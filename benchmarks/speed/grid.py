@@ -31,7 +31,9 @@ def imaginary_time(case, side, time_step, limit):
             gpe.step_wavefunction(state, {"g": problem.beta, "trap": trap, "dt": -1j * time_step})
         seconds += time.perf_counter() - start
         power, density = np.abs(state.fourier_component) ** 2, np.abs(np.fft.ifftn(state.fourier_component)) ** 2
-        energy = np.vdot(grid.wave_number, power) / power.sum() / 2 + cell * np.vdot(trap + problem.beta / 2 * density, density)
+        energy = np.vdot(grid.wave_number, power) / power.sum() / 2 + cell * np.vdot(
+            trap + problem.beta / 2 * density, density
+        )
         errors.append(energy / exact - 1)
         if abs(errors[-1]) < 1e-6:
             arrival = min(arrival, seconds)

@@ -40,7 +40,9 @@ def optimisers(_):
         ]
         laps = np.reshape(laps, (len(SEEDS), 2, 2))
         (seconds, steps), (their_seconds, their_steps) = np.median(laps, axis=0)
-        detail = f"{steps:.0f} steps in {seconds:.1f} s; {their_steps:.0f} in {their_seconds:.1f} s at rate {chosen[0]:g}"
+        detail = (
+            f"{steps:.0f} steps in {seconds:.1f} s; {their_steps:.0f} in {their_seconds:.1f} s at rate {chosen[0]:g}"
+        )
         ratio = np.median(laps[:, 1, 0] / laps[:, 0, 0])
         yield Figure(f"Speed-up over tuned {name}, to a density error of 1e-2", ratio, target, None, detail)
 
@@ -57,5 +59,7 @@ def paper(_):
         finished = np.isfinite(time_to(theirs.reseed(seed), arrived, 16 * seconds))
         laps.append(((theirs.burn_in_seconds + theirs.seconds) / seconds, seconds, theirs.residual, finished))
     ratio, seconds, residual, finished = sorted(laps)[1]
-    detail = f"{seconds:.1f} s" + f"; a lower bound: the paper's were stopped at a residual of {residual:.1e}" * (not finished)
+    detail = f"{seconds:.1f} s" + f"; a lower bound: the paper's were stopped at a residual of {residual:.1e}" * (
+        not finished
+    )
     yield Figure("Speed-up over the paper's settings, to a residual of 3e-4", ratio, 8, None, detail)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from dgpe.ansatz.modules import Frame
 from dgpe.ansatz.wavefunction import Wavefunction
@@ -64,7 +64,7 @@ def replicate_program(wavefunction: Wavefunction, samples: int, mesh: Any) -> An
         layer = jnp.minimum(0.5 / jnp.sqrt(hamiltonian.unit), domain.lengths / 8)
 
         def fine_sums(indices: Array) -> tuple[Array, ...]:
-            points, log_weights = lax.optimization_barrier(fine.draw(keys[0], frozen.proposal, indices))
+            points, log_weights = fine.draw(keys[0], frozen.proposal, indices)
             log_density = 2 * log_psi(points).astype(jnp.float64) - frozen.log_norm
             weights = jnp.exp(log_density + log_weights)
             points = points.astype(jnp.float64)
@@ -80,7 +80,7 @@ def replicate_program(wavefunction: Wavefunction, samples: int, mesh: Any) -> An
             )
 
         def coarse_sums(indices: Array) -> Array:
-            points, log_weights = lax.optimization_barrier(coarse.draw(keys[1], frozen.proposal, indices))
+            points, log_weights = coarse.draw(keys[1], frozen.proposal, indices)
             terms = hamiltonian.local_terms(log_psi, frozen.log_norm, points)
             rows = jnp.stack([jnp.ones(len(points)), terms.chemical_potential, terms.mean_field])
             return rows * jnp.exp(terms.log_density + log_weights) @ rows.T

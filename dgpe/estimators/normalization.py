@@ -7,7 +7,7 @@ it, so a scalar Kalman filter can average many steps' measurements without laggi
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from dgpe.ansatz.derivatives import Field
 from dgpe.parallel.mesh import Layout, all_reduce
@@ -30,7 +30,7 @@ def measure_norm(
     """One measurement, and the weights (n,) of this device's points in it. `guess` only prevents overflow."""
 
     def weigh(indices: Array) -> Array:
-        points, log_weights = lax.optimization_barrier(rule.draw(key, proposal, indices))
+        points, log_weights = rule.draw(key, proposal, indices)
         return jnp.exp((2 * log_psi(points) + log_weights).astype(jnp.float64) - guess)
 
     weights = layout.map(weigh, layout.indices())

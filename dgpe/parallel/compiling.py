@@ -1,4 +1,4 @@
-"""Compilation in the background, so that a run can answer a signal meanwhile."""
+"""Compilation: its options, its cache, and doing it in the background, so that a run can answer a signal meanwhile."""
 
 import os
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -49,6 +49,18 @@ def _known_options() -> dict[str, Any]:
             unknown = [name for name in options if name in str(error)] or options
             options = {name: value for name, value in options.items() if name not in unknown}
     return options
+
+
+def computed_once(array: jax.Array) -> jax.Array:
+    """The array, held in memory. XLA would otherwise redo its whole computation inside each of its uses.
+
+    On a CPU it does so across a barrier too, but not across a loop, even one that never turns.
+    """
+
+    def idle_loop(array: jax.Array) -> jax.Array:
+        return jax.lax.while_loop(lambda array: array.ravel()[0] == 1e30, lambda array: array / 2, array)
+
+    return jax.lax.platform_dependent(array, cpu=idle_loop, default=jax.lax.optimization_barrier)
 
 
 def use_persistent_cache() -> None:

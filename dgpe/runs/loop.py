@@ -110,7 +110,9 @@ class Run:
     def _evaluator(self) -> Evaluator:
         if self._evaluation is None:
             samples = self.config.evaluation.samples
-            self._evaluation = Evaluator(self.problem, self.stepper.wavefunction, samples, self.stepper.mesh, self._like)
+            self._evaluation = Evaluator(
+                self.problem, self.stepper.wavefunction, samples, self.stepper.mesh, self._like
+            )
         return self._evaluation
 
     def _advance(self, state: State, train: bool) -> tuple[State, Diagnostics, jax.Array]:

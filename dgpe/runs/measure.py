@@ -48,9 +48,8 @@ class Evaluator:
 
     def __init__(self, problem: Problem, wavefunction: Wavefunction, samples: int, mesh: Any, like: Frozen) -> None:
         self.problem, self.mesh, self.samples = problem, mesh, samples
-        self._program = compile_later(
-            replicate_program(wavefunction, samples, mesh), *self._placed(like, np.zeros(2, np.uint32))
-        )
+        arguments, heavy = self._placed(like, np.zeros(2, np.uint32)), samples * wavefunction.size >= mesh.size * 2**34
+        self._program = compile_later(replicate_program(wavefunction, samples, mesh), *arguments, heavy=heavy)
         self._slopes = compile_later(
             jax.jit(lambda parameters, frame, x: with_gradient(partial(wavefunction.log_psi, parameters, frame), x)),
             *(like.parameters, like.frame, np.zeros((_PEAK_STARTS, problem.dimension), like.parameters.dtype)),

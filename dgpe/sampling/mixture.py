@@ -13,6 +13,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import logsumexp, ndtri
 
+from dgpe.parallel.compiling import computed_once
 from dgpe.parallel.mesh import Layout, all_reduce
 from dgpe.problem.domain import Domain
 
@@ -29,12 +30,13 @@ class Mixture(NamedTuple):
 
 def transform(mixture: Mixture, alpha: float, domain: Domain, uniforms: Array) -> Array:
     """Points (n, d) that follow q, from uniform numbers (n, d + 1). Some may lie beyond the walls."""
-    choice, cube = uniforms.T[0], uniforms.T[1:]
+    columns = computed_once(uniforms.T)
+    choice, cube = columns[0], columns[1:]
     component = (choice >= alpha * jnp.cumsum(mixture.weights)[:-1, None]).sum(axis=0)
     candidates = mixture.means[..., None] + mixture.factors @ ndtri(cube)
     gaussian = jnp.where(jnp.arange(len(candidates))[:, None, None] == component, candidates, 0).sum(axis=0)
     uniform = domain.lower[:, None].astype(cube.dtype) + domain.lengths[:, None].astype(cube.dtype) * cube
-    return domain.wrap(jnp.where(choice < alpha, gaussian, uniform).T)
+    return domain.wrap(computed_once(jnp.where(choice < alpha, gaussian, uniform)).T)
 
 
 def log_density(mixture: Mixture, alpha: float, domain: Domain, points: Array) -> Array:

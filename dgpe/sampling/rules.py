@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dgpe.parallel.compiling import computed_once
 from dgpe.problem.domain import Domain
 from dgpe.sampling.mixture import Mixture, log_density, transform
 from dgpe.sampling.sobol import sobol_points
@@ -62,4 +63,4 @@ def _discard(domain: Domain, points: Array, log_weights: Array, wanted: Array) -
     """Give padding and points beyond the walls no weight, and a place where everything is finite."""
     keep = wanted & domain.contains(points)
     harmless = (domain.lower + 0.4871 * domain.lengths).astype(points.dtype)
-    return jnp.where(keep[:, None], points, harmless), jnp.where(keep, log_weights, -jnp.inf)
+    return computed_once(jnp.where(keep, points.T, harmless[:, None])).T, jnp.where(keep, log_weights, -jnp.inf)
