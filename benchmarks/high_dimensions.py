@@ -71,11 +71,9 @@ def interacting_torus(d, random):
 
 
 TRAPS = {
-    "torus6d": (torus, 6),
     "torus16d": (torus, 16),
     "interacting-torus8d": (interacting_torus, 8),
-    "quartic10d": (quartic, 10),
-    "quartic24d": (quartic, 24),
+    "quartic16d": (quartic, 16),
     "double-well6d": (double_well, 6),
 }
 

@@ -25,7 +25,7 @@ def paper_settings(case):
         "ansatz": {"width": 50, "depth": 5, "quadratic_features": 0, "shortcut": False, "wall": "fixed"},
         "sampling": {"walkers": 4000, "tempering": 1.0},
         "normalization": {"components": 1},
-        "optimizer": {"metric": "energy", "schedule": "paper", "momentum": 0.0},
+        "optimizer": {"metric": "energy", "schedule": "paper", "momentum": 0.0, "refresh_every": 10},
     }
     if case.startswith("coupled"):
         settings["ansatz"]["fourier"] = "none"

@@ -8,12 +8,13 @@ import numpy as np
 import pytest
 
 from dgpe.ansatz.derivatives import with_gradient, with_laplacian
+from dgpe.ansatz.modules import Overtones
 from dgpe.ansatz.tangents import slope_tangents
 from dgpe.ansatz.wavefunction import Wavefunction
 from dgpe.config.schema import AnsatzSettings, OptimizerSettings, Scales
 from dgpe.estimators.gradient import energy_gradient, walker_averages
 from dgpe.estimators.terms import Hamiltonian
-from dgpe.optimize.gram import Geometry
+from dgpe.optimize.gram import Blocks, Geometry
 from dgpe.optimize.metrics import make_metric
 from dgpe.optimize.natural_gradient import make_optimizer
 from dgpe.parallel.compiling import compile_later
@@ -31,7 +32,9 @@ def case():
     settings = {"dimension": 2, "beta": BETA, "potential": "x^2 + sin(pi*y/2)^2", "domain": [[-2, 3], [-1, 1]]}
     problem = Request.read({"problem": settings | {"boundary": ["dirichlet", "periodic"]}}).problem
     scales = Scales(center=[0, 0], covariance=[[0.7, 0], [0, 0.5]])
-    ansatz = AnsatzSettings(width=3, depth=2, fourier_features=2, fourier_bandwidth=0.3, quadratic_features=1)
+    ansatz = AnsatzSettings(
+        width=3, depth=2, fourier_features=2, fourier_bandwidth=0.3, quadratic_features=1, overtones=2, profiles=2
+    )
     nodes, weights = np.polynomial.legendre.leggauss(100)
     points = np.stack(np.meshgrid(0.5 + 2.5 * nodes, np.arange(24) / 12 - 1, indexing="ij"), -1).reshape(-1, 2)
     cells, random = np.repeat(2.5 * weights / 12, 24), np.random.default_rng(0)
@@ -66,18 +69,12 @@ def linearize(case, settings, chunk=2400):
         weights, averages = walker_averages(terms, case.cells, 0.0)
         layout, deviations = Layout(2400, 1, chunk), terms.chemical_potential - averages.chemical_potential
         gradient, mean_score = energy_gradient(case.model, case.theta, case.points, weights, deviations, layout)
+        blocks = Blocks(2400 if chunk == 2400 else chunk - 7, 700)  # which need padding
         # As at a solution, where the local μ is constant, but with a residual of 1.
         level = terms._replace(kinetic=terms.kinetic - deviations)
         metric = make_metric(settings, level, weights, averages._replace(residual=1.0), 1.0)
         return gradient, Geometry(
-            case.wavefunction,
-            case.frame,
-            case.theta,
-            case.points,
-            metric,
-            mean_score,
-            layout,
-            chunk - 7 * (chunk < 2400),
+            case.wavefunction, case.frame, case.theta, case.points, metric, mean_score, layout, blocks
         )
 
     return inside
@@ -183,6 +180,14 @@ def test_laplacian_boundary_and_period(case):
     np.testing.assert_allclose(case.field(case.theta, case.points + np.array([0, 2]))[0], values, atol=1e-12)
     # ψ vanishes linearly at each wall.
     np.testing.assert_allclose(slopes[[0, -1], 0] * (case.points[[0, -1], 0] - [-2, 3]), 1, rtol=0.02)
+
+
+def test_overtones_are_the_multiples_of_a_wave():
+    phases, amplitudes = np.linspace(0, 7, 9)[None], np.array([[2.0, 0.0], [0.0, -3.0], [4.0, 8.0]])
+    waves = np.concatenate([np.cos(phases), np.sin(phases)])
+    found = call(lambda waves: Overtones(3).apply({"params": {"amplitudes": amplitudes}}, waves), waves)
+    expected = np.cos(2 * phases) - np.sin(3 * phases) + np.cos(4 * phases) + 2 * np.sin(4 * phases)
+    np.testing.assert_allclose(found, expected[0], atol=1e-12)
 
 
 @pytest.mark.parametrize("d", [4, 8])

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 from jax.sharding import AbstractMesh, NamedSharding
 
+from benchmarks.scaling import count_step
 from dgpe.estimators.terms import Hamiltonian
+from dgpe.optimize.gram import Blocks
 from dgpe.parallel.compiling import compile_later
 from dgpe.parallel.mesh import AXIS, REPLICATED, Layout, all_reduce, make_mesh, numerics, over_devices
 from dgpe.runs.manifest import Request
@@ -31,7 +33,7 @@ def five_steps(devices, chunk=None):
     """The gradient and a Gram product before each step, and the final state."""
     stepper, state, hamiltonian = prepare(make_mesh(jax.devices()[:devices]))
     if chunk:
-        stepper.layout, stepper.block = Layout(stepper.layout.count, devices, chunk), chunk
+        stepper.layout, stepper.blocks = Layout(stepper.layout.count, devices, chunk), Blocks(chunk, 23)
     state, seen = to_devices(state, stepper.mesh, stepper.layout), []
 
     def observed_step(state):
@@ -97,3 +99,6 @@ def test_the_step_lowers_for_cuda_with_few_collectives(devices):
     # The only other loop that communicates is the one that shortens a step, with two numbers.
     assert sorted(count for count, path in sums if {"while", "scan"} & set(path)) == [2, size]
     assert [count for count, _ in sums].count(13 * size) == 1
+    # The scaling model knows them all. It also has the hosts' exchange, which is outside the step.
+    counted = count_step(tiny(problem=PROBLEM, optimizer={"refresh_every": 1}), iterations=0).reductions
+    assert sum(times for times, _ in counted.values()) == len(sums) + 1

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 
 import pytest
 
+from dgpe.runs.history import read_history
 from tests.support import ROOT, environment, outcome, shell, steps_done, tiny, wait_for, write_config
 
 pytestmark = pytest.mark.slurm
@@ -62,16 +63,32 @@ def slurm(tmp_path_factory):
         yield command
 
 
+def submit(slurm, name, log, *arguments):
+    """With what a user would edit: this node has two CPUs and no GPU."""
+    lines = (ROOT / "slurm" / f"{name}.sbatch").read_text().splitlines(keepends=True)
+    script = log.with_suffix(".sbatch")
+    script.write_text("".join(line for line in lines if "--gpus-per-node" not in line))
+    options = ["--parsable", "--nodes=1", "--ntasks-per-node=2", "--cpus-per-task=1", f"--output={log}"]
+    return slurm("sbatch", *options, script, *arguments)
+
+
+def test_the_scaling_script_times_each_number_of_tasks(slurm, tmp_path):
+    config, log = write_config(tmp_path / "c.toml", tiny()), tmp_path / "job.log"
+    same_programs = ("--set", "optimizer.pcg_iterations=6", "--set", "evaluation.samples=4096")
+    submit(slurm, "scaling", log, config, tmp_path / "o ut", 201, *same_programs)
+    wait_for(lambda: not slurm("squeue", "--noheader"), 600)
+    rows = [line.split(",") for line in (tmp_path / "o ut" / "scaling.csv").read_text().splitlines()[1:]]
+    assert [row[:2] for row in rows] == [["1", "1"], ["2", "2"]], log.read_text()
+    seconds = read_history(tmp_path / "o ut" / "tasks-2" / "history.csv")["seconds"]
+    assert float(rows[1][2]) == pytest.approx((seconds[65] - seconds[5]) / 60, rel=1e-4)
+
+
 def test_the_preemptible_script_requeues_itself_to_the_uninterrupted_result(slurm, tmp_path):
     config = write_config(tmp_path / "my $(trap).toml", tiny(run={"max_steps": 200, "checkpoint_every": 80}))
     whole, preempted, log = tmp_path / "whole", tmp_path / "pre; empted", tmp_path / "job.log"
     slurm("srun", "-n", "2", "--kill-on-bad-exit", "dgpe", "run", config, "--out", whole)
 
-    # What a user would edit: this node has two CPUs and no GPU.
-    lines = (ROOT / "slurm" / "preemptible.sbatch").read_text().splitlines(keepends=True)
-    (tmp_path / "job.sbatch").write_text("".join(line for line in lines if "--gpus-per-node" not in line))
-    options = ["--parsable", "--ntasks-per-node=2", "--cpus-per-task=1", f"--output={log}"]
-    job = slurm("sbatch", *options, tmp_path / "job.sbatch", config, preempted)
+    job = submit(slurm, "preemptible", log, config, preempted)
     wait_for(lambda: steps_done(preempted) > 3)
     slurm("scancel", "--signal=USR1", job)
     wait_for(lambda: not slurm("squeue", "--noheader"), 600)

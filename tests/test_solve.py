@@ -1,5 +1,8 @@
 """Whole solves of small problems, against exact answers."""
 
+import re
+from collections import Counter
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,13 +12,16 @@ import dgpe
 from dgpe.estimators.evaluation import REPLICATES
 from dgpe.estimators.report import Estimate, Report
 from dgpe.estimators.terms import Hamiltonian
+from dgpe.parallel.compiling import compile_later
 from dgpe.parallel.mesh import make_mesh
 from dgpe.runs import measure, stopping
 from dgpe.runs.manifest import Request
+from dgpe.runs.memory import estimate_bytes
 from dgpe.runs.result import Result
-from dgpe.runs.state import initial_state
+from dgpe.runs.state import initial_state, to_devices
 from dgpe.runs.step import Stepper
 from dgpe.runs.verdict import conclude
+from dgpe.survey.defaults import complete
 from tests.support import Listener, call, outcome, run_here, tiny
 
 
@@ -140,6 +146,34 @@ def test_each_fault_has_its_warning(change, warning, status):
     request, result = Request.read(tiny()), Result("converged", "", 1, 1.0)
     conclude(result, report, request.problem, request.config, 1.0)
     assert result.status == status and [warning in text for text in result.warnings] == [True] * bool(warning)
+
+
+def test_walkers_that_cannot_leave_their_well_are_never_converged(tmp_path):
+    problem = {"potential": "(x^2 - 100)^2/200", "domain": [-15, 15]}
+    settings = tiny(problem=problem, sampling={"jumps": False}, run={"tolerance": 1e-2, "max_steps": 300})
+    result = run_here(settings, tmp_path)
+    assert (result.status, "frozen chains" in result.reason) == ("max_steps", True)
+    assert any("chains are frozen" in warning for warning in result.warnings)
+
+
+def test_each_program_compiles_once(tmp_path, caplog):
+    """Burn-in, training, a refresh of the preconditioner, checkpoints and the evaluation all happen here."""
+    with jax.log_compiles():
+        run_here(tiny(), tmp_path)
+    names = Counter(re.findall(r"Compiling jit\((\S+)\) with", caplog.text))
+    assert names["step"] == names["sums"] == max(names.values()) == 1 and len(names) <= 6, names
+
+
+def test_many_walkers_need_little_more_memory_than_their_positions(x64):
+    """The compiler's own count of a step's buffers, against the estimate by which a run is refused."""
+    request = Request.read(tiny(ansatz={"width": 64, "depth": 3}, sampling={"walkers": 10**6}))
+    config = complete(request.config, request.problem)
+    stepper = Stepper(config, request.problem.domain, make_mesh(jax.devices()[:1]))
+    state = to_devices(initial_state(config, stepper.wavefunction), stepper.mesh, stepper.layout)
+    arguments = (state, Hamiltonian.of(request.problem, config.scales), np.True_)
+    found = compile_later(stepper.program(state), *arguments).result().memory_analysis().temp_size_in_bytes
+    estimate = sum(estimate_bytes(config, stepper.wavefunction, 1).values())
+    assert estimate / 10 < found < estimate < 10**6 * stepper.wavefunction.activations * 8
 
 
 def test_a_collapse_gives_no_energy(tmp_path):

@@ -24,16 +24,18 @@ def test_best_gaussian_energy(case):
 
 
 def test_a_distant_thin_trap_with_a_constant_added():
-    scales, several_wells = surveyed("((x - 500)^2 + 900*(y + 300)^2)/2 - 1e4", domain=[[480, 530], [-310, -295]])
+    scales, several_wells, harmonic = surveyed(
+        "((x - 500)^2 + 900*(y + 300)^2)/2 - 1e4", domain=[[480, 530], [-310, -295]]
+    )
     np.testing.assert_allclose(scales["center"], [500, -300], atol=1e-3)
     np.testing.assert_allclose(scales["covariance"], np.diag([1 / 2, 1 / 60]), atol=1e-3)
     assert (scales["potential_floor"], scales["energy"]) == pytest.approx((-1e4, 15.5), abs=1e-3)
-    assert not several_wells and not scales["wavevectors"]
+    assert harmonic and not several_wells and not scales["wavevectors"]
 
 
 def test_the_first_envelope_reaches_both_wells():
-    scales, several_wells = surveyed("(x^2 - 25)^2/4 + y^2/2 + 0.1*x", beta=20)
-    assert several_wells
+    scales, several_wells, harmonic = surveyed("(x^2 - 25)^2/4 + y^2/2 + 0.1*x", beta=20)
+    assert several_wells and not harmonic
     assert abs(scales["center"][0]) + 5 < 2 * np.sqrt(scales["covariance"][0][0])
 
 
@@ -45,6 +47,11 @@ def test_the_first_envelope_reaches_both_wells():
             "cos(x1 + 2*x5) + cos(x2 - x3 + x6)",
             {"dimension": 6, "beta": 1e4, "domain": [0, "2*pi"], "boundary": "periodic"},
             [[1, 0, 0, 0, 2, 0], [0, 1, -1, 0, 0, 1]],
+        ),
+        (
+            "2*cos(x1) + 0.3*sin(x2) + cos(2*x2) + cos(x1 - x4)",
+            {"dimension": 4, "domain": [0, "2*pi"], "boundary": "periodic"},
+            [[1, 0, 0, 0], [0, 1, 0, 0], [0, 2, 0, 0], [1, 0, 0, -1]],
         ),
     ],
 )

@@ -1,12 +1,14 @@
 """The Gram product's rate, against that of a large matrix product."""
 
 import time
+from functools import partial
 
 import jax
 import numpy as np
 
 from benchmarks.speed.figure import Figure
 from benchmarks.training import Training, paper_settings
+from dgpe.ansatz.derivatives import with_gradient
 from dgpe.optimize.gram import Geometry
 from dgpe.optimize.metrics import Metric
 from dgpe.parallel.compiling import compile_later
@@ -24,7 +26,7 @@ def gram_program(training, product_of):
 
     def products(parameters, frame, points, weights):
         at = (stepper.wavefunction, frame, parameters, points)
-        local = product_of(Geometry(*at, Metric(weights, weights, points), parameters, stepper.layout, stepper.block))
+        local = product_of(Geometry(*at, Metric(weights, weights, points), parameters, stepper.layout, stepper.blocks))
 
         def power(_, vector):
             image = all_reduce(local(vector))
@@ -50,14 +52,25 @@ def rates(works, repeats):
     return np.array([[rate(*work) for work in works] for _ in range(repeats + 1)])[1:].T
 
 
+def by_autodiff(geometry):
+    def outputs(parameters):
+        return with_gradient(partial(geometry.wavefunction.log_psi, parameters, geometry.frame), geometry.points)
+
+    push_forward = jax.linearize(outputs, geometry.parameters)[1]
+
+    def product(vector):
+        values, slopes = push_forward(vector)
+        by_value, by_slope = geometry.metric.apply(values, slopes.T)
+        return jax.linear_transpose(push_forward, vector)((by_value, by_slope.T))[0]
+
+    return product
+
+
 def gram(_):
     training = Training("coupled8d", defaults=paper_settings("coupled8d"), compiled=False)
     operations = 16 * training.stepper.layout.count * training.stepper.wavefunction.size * PRODUCTS
     matrix = jax.numpy.asarray(np.random.default_rng(0).normal(size=(SIDE, SIDE)), np.float32)
-    works = [
-        (gram_program(training, Geometry.implicit_local_product), operations),
-        (lambda: matrix @ matrix, 2 * SIDE**3),
-    ]
-    product, large = rates(works, 9)
-    detail = f"{np.median(product):.0f} and {np.median(large):.0f} GFLOP/s"
-    yield Figure("Gram product's rate over a large matrix product's", np.median(product / large), 0.6, None, detail)
+    works = [(gram_program(training, kind), operations) for kind in (Geometry.implicit_local_product, by_autodiff)]
+    ours, plain, large = rates([*works, (lambda: matrix @ matrix, 2 * SIDE**3)], 7)
+    detail = f"{np.median(ours):.0f} and {np.median(large):.0f} GFLOP/s; plain autodiff: {np.median(plain / large):.2f}"
+    yield Figure("Gram product's rate over a large matrix product's", np.median(ours / large), 0.6, None, detail)

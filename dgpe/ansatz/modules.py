@@ -77,6 +77,24 @@ class Overtones(nn.Module):
         return total
 
 
+class Profiles(nn.Module):
+    """A sum of functions of one coordinate each, made of `count` smooth bends that go on as straight lines.
+
+    The coordinates are the box's axes, and as many directions that start as the envelope's axes and are trained.
+    """
+
+    count: int
+
+    @nn.compact
+    def __call__(self, points: Array, whitened: Array, whitening: Array) -> Array:
+        widths = jnp.linalg.norm(whitening / (whitening**2).sum(axis=0), axis=1)
+        turned = whitened + self.param("turn", zeros, (len(points),) * 2) @ whitened
+        knots = np.linspace(-3.5, 3.5, self.count).astype(points.dtype)
+        offsets = jnp.concatenate([points / widths[:, None], turned])[:, None] - knots[:, None]
+        bends = jnp.sqrt(3 + offsets.reshape(-1, points.shape[1]) ** 2) - 2
+        return self.param("amplitudes", zeros, (len(bends),)) @ bends
+
+
 class WallFactor(nn.Module):
     """Σ log tanh(k (L/π) sin(π t/L)), with t the distance from a wall.
 
@@ -113,6 +131,9 @@ class Surroundings(nn.Module):
         whitened = frame.whitening.T @ walled
         chords_squared = 2 * (1 - jnp.cos(angles))
         log_psi, squares = Envelope(name="envelope")(whitened, chords_squared / angular_widths**2)
+
+        if settings.profiles and len(walled):
+            log_psi += Profiles(settings.profiles, name="profiles")(walled, whitened, frame.whitening)
 
         features, whitened = [], whitened * reluctance(d)
         if settings.coordinates or settings.fourier == "none":

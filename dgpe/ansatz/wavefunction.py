@@ -49,7 +49,8 @@ class Wavefunction:
     def activations(self) -> int:
         """The numbers that one point gives rise to in a forward pass."""
         settings = self.settings
-        return settings.width * settings.depth + 3 * self._frequency_count + 5 * self.domain.dimension + 8
+        waves, bends = (3 + 2 * settings.overtones) * self._frequency_count, 2 * settings.profiles
+        return settings.width * settings.depth + waves + (5 + bends) * self.domain.dimension + 8
 
     def layers(self) -> list[slice]:
         """The stretches of the parameter vector that belong to one layer each."""

@@ -78,8 +78,8 @@ class Scales(Section):
 class AnsatzSettings(Section):
     """The network. It cannot change on resume."""
 
-    width: Whole = _key(32, "Units in each hidden layer.", derived="by dimension and potential", ge=1, le=4096)
-    depth: Whole = _key(3, "Hidden layers.", derived="by dimension and potential", ge=1, le=32)
+    width: Whole = _key(32, "Units in each hidden layer.", ge=1, le=4096)
+    depth: Whole = _key(3, "Hidden layers.", ge=1, le=32)
     coordinates: bool = _key(True, "Feed the coordinates in beside the Fourier features.")
     fourier: Literal["trainable", "fixed", "none"] = _key(
         "trainable", "The Fourier features.", derived="`trainable` for d ≤ 3 or a lattice, else `none`"
@@ -91,7 +91,14 @@ class AnsatzSettings(Section):
         1.0, "σ of the random frequencies, in cycles per unit length.", derived="from the cloud's size", gt=0
     )
     overtones: Whole = _key(
-        0, "Multiples of each frequency in a linear term of log ψ.", derived="3 for a lattice with d > 3", ge=0, le=16
+        0, "Multiples of each frequency in a linear term of log ψ.", derived="7 for a lattice with d > 3", ge=0, le=16
+    )
+    profiles: Whole = _key(
+        0,
+        "Bends in a function of each axis with walls, and of as many trained directions.",
+        derived="12 for an anharmonic trap with d > 8",
+        ge=0,
+        le=64,
     )
     quadratic_features: Whole = _key(8, "Learned sums of the squared envelope coordinates.", ge=0, le=1024)
     shortcut: bool = _key(True, "Add a linear function of the inputs to log ψ.")

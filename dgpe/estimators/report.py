@@ -99,7 +99,7 @@ def observables(integrals: Integrals, problem: Problem, center: np.ndarray) -> d
 
 
 def _pushes_inwards(problem: Problem, middle: np.ndarray) -> np.ndarray:
-    """Per axis, whether V rises towards a wall, on the line through `middle`: the mark of a trap."""
+    """Per axis, whether V curves up towards a wall, on the line through `middle`: the mark of a trap, not of a tilt."""
     domain, d = problem.domain, problem.dimension
     lines = np.tile(middle, (d, 33, 1))
     lines[np.arange(d), :, np.arange(d)] = domain.lower[:, None] + domain.lengths[:, None] * np.linspace(
@@ -107,7 +107,9 @@ def _pushes_inwards(problem: Problem, middle: np.ndarray) -> np.ndarray:
     )
     with np.errstate(all="ignore"):
         values = problem.potential(np, lines.reshape(-1, d)).reshape(d, -1)
-    return values[:, [0, -1]].max(axis=1) > values[:, 8:-8].max(axis=1) + 0.05 * np.ptp(values, axis=1)
+    ends, inner, margin = values[:, [0, -1]], values[:, 8:-8], 0.05 * np.ptp(values, axis=1)
+    below_chord = np.linspace(*ends.T, values.shape[1], axis=1) - values
+    return (ends.max(axis=1) > inner.max(axis=1) + margin) & (below_chord.max(axis=1) > margin)
 
 
 def radial_slope(potential: Callable[[Any], Any], points: Any) -> Any:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,12 @@ from dgpe.sampling.hashing import random_signs
 
 Product = Callable[[Array], Array]
 
-_ROW_ENTRIES = 2**22
+
+class Blocks(NamedTuple):
+    """The most walkers that are taken at once."""
+
+    product: int
+    sketch: int
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,7 @@ class Geometry:
     metric: Metric
     mean_score: Array  # (P,), already reduced, so that centring needs no communication
     layout: Layout
-    block: int  # the most walkers that a product takes at once
+    blocks: Blocks
 
     def _outputs(self, parameters: Array, points: Array) -> tuple[Array, Array | None]:
         log_psi = partial(self.wavefunction.log_psi, parameters, self.frame)
@@ -51,12 +56,15 @@ class Geometry:
             by_value, by_slope = metric.apply(values - self.mean_score @ vector, slopes)
             return tangents.pull_back(by_value, by_slope) - by_value.sum() * self.mean_score
 
-        if len(self.points) <= self.block:
+        if len(self.points) <= self.blocks.product:
             tangents = linearize(self.points)  # the activations then serve every product of the step
             return jax.jit(lambda vector: product(tangents, self.metric, vector))
         return jax.jit(
             lambda vector: sum_in_chunks(
-                lambda points, metric: product(linearize(points), metric, vector), self.block, self.points, self.metric
+                lambda points, metric: product(linearize(points), metric, vector),
+                self.blocks.product,
+                self.points,
+                self.metric,
             )
         )
 
@@ -79,7 +87,7 @@ class Geometry:
             return forms @ columns.T - jnp.outer(forms @ by_value, self.mean_score)
 
         arrays = (self.points, self.metric, self.layout.indices())
-        return sum_in_chunks(products, max(64, _ROW_ENTRIES // len(self.parameters)), *arrays)
+        return sum_in_chunks(products, self.blocks.sketch, *arrays)
 
     def jacobians(self, points: Array) -> tuple[Array, Array | None]:
         """The centred scores J (n, P) and their spatial derivatives K (n, d, P)."""

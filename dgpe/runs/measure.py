@@ -50,8 +50,12 @@ class Evaluator:
         self.problem, self.mesh, self.samples = problem, mesh, samples
         arguments, heavy = self._placed(like, np.zeros(2, np.uint32)), samples * wavefunction.size >= mesh.size * 2**34
         self._program = compile_later(replicate_program(wavefunction, samples, mesh), *arguments, heavy=heavy)
+
+        def slopes(parameters: Any, frame: Frame, points: Any) -> Any:
+            return with_gradient(partial(wavefunction.log_psi, parameters, frame), points)
+
         self._slopes = compile_later(
-            jax.jit(lambda parameters, frame, x: with_gradient(partial(wavefunction.log_psi, parameters, frame), x)),
+            jax.jit(slopes),
             *(like.parameters, like.frame, np.zeros((_PEAK_STARTS, problem.dimension), like.parameters.dtype)),
         )
         self._domain = wavefunction.domain

@@ -7,6 +7,7 @@ import psutil
 from dgpe.ansatz.wavefunction import Wavefunction
 from dgpe.config.schema import Config
 from dgpe.errors import InputError
+from dgpe.optimize.gram import Blocks
 
 _CHUNK_BYTES = 2**30
 # The Gram product and the Laplacian hold about this many arrays per activation of a forward pass.
@@ -36,12 +37,12 @@ def chunk_size(config: Config, wavefunction: Wavefunction) -> int:
     return max(1, _CHUNK_BYTES // _bytes_per_point(config, wavefunction))
 
 
-def gram_block(config: Config, wavefunction: Wavefunction, walkers: int) -> int:
-    """On a CPU, many walkers go faster in blocks that fit its cache, though each product must redo the forward pass."""
-    chunk, width = chunk_size(config, wavefunction), config.ansatz.width
-    if jax.default_backend() != "cpu" or walkers * wavefunction.activations <= 2**20:
-        return chunk
-    return min(chunk, max(256, 2**14 // width))
+def gram_blocks(config: Config, wavefunction: Wavefunction, walkers: int) -> Blocks:
+    """On a CPU, many walkers go faster in blocks that fit its cache, though each product redoes the forward pass."""
+    product, on_cpu = chunk_size(config, wavefunction), jax.default_backend() == "cpu"
+    if on_cpu and walkers * wavefunction.activations > 2**20:
+        product = min(product, max(256, 2**14 // config.ansatz.width))
+    return Blocks(product, sketch=max(64, (2**22 if on_cpu else 2**26) // wavefunction.size))
 
 
 def estimate_bytes(config: Config, wavefunction: Wavefunction, devices: int) -> dict[str, int]:
@@ -64,6 +65,8 @@ def estimate_bytes(config: Config, wavefunction: Wavefunction, devices: int) -> 
         needs['set optimizer.preconditioner = "nystrom"'] = 5 * blocks * itemsize
     if optimizer.preconditioner == "nystrom":
         needs["lower optimizer.nystrom_rank"] = min(optimizer.nystrom_rank, size) * size * (4 * itemsize + 24)
+        rows = min(walkers, gram_blocks(config, wavefunction, walkers).sketch)
+        needs["lower ansatz.width"] += 3 * rows * size * itemsize
     return needs
 
 

@@ -18,7 +18,7 @@ from dgpe.optimize.metrics import make_metric
 from dgpe.optimize.natural_gradient import NaturalGradientState, make_optimizer
 from dgpe.parallel.mesh import REPLICATED, SHARDED, Layout, over_devices
 from dgpe.problem.domain import Domain
-from dgpe.runs.memory import chunk_size, gram_block
+from dgpe.runs.memory import chunk_size, gram_blocks
 from dgpe.runs.state import Snapshot, State, state_specs
 from dgpe.sampling.chains import Acceptance, advance, log_core_boost
 from dgpe.sampling.mixture import refit
@@ -66,7 +66,7 @@ class Stepper:
         self.rule = adis_rule(self.domain, norm.samples, norm.alpha) if adis else grid_rule(self.domain, norm.samples)
         chunk = chunk_size(config, self.wavefunction)
         self.layout = Layout(config.sampling.walkers, mesh.size, chunk)
-        self.block = gram_block(config, self.wavefunction, self.layout.per_device)
+        self.blocks = gram_blocks(config, self.wavefunction, self.layout.per_device)
         self.rule_layout = Layout(self.rule.count, mesh.size, min(chunk, 2**15))
 
     @property
@@ -134,7 +134,7 @@ class Stepper:
         )
         metric = make_metric(self.config.optimizer, sample.terms, sample.weights, sample.averages, unit)
         at = (self.wavefunction, state.frame, parameters, chains.walkers)
-        return gradient, Geometry(*at, metric, mean_score, self.layout, self.block)
+        return gradient, Geometry(*at, metric, mean_score, self.layout, self.blocks)
 
     def update(self, state: State, sample: Sample, unit: Array, key: Array) -> tuple[State, Update]:
         settings, (parameters, chains, norm) = self.config.optimizer, sample.snapshot

@@ -22,16 +22,13 @@ def _derived(config: Config, beta: float, found: Survey) -> Settings:
     size = np.sqrt(np.trace(scales.covariance))
     method = config.sampling.method if "method" in config.sampling.model_fields_set else "metropolis" if low else "hmc"
     optimizer = config.optimizer.method
-    # The envelope is all that a harmonic trap needs per axis. Any other needs some units for each direction.
-    width = 32 if found.harmonic or waves else int(np.clip(16 * -(-d // 4), 32, 64))
     return {
         "ansatz": {
-            "width": width,
-            "depth": 3 if width == 32 else 2,
             "fourier": "trainable" if low or waves else "none",
             "fourier_features": waves + (8 if low else 0) or 16,
             "fourier_bandwidth": float(1 / (2 * np.pi * size)),
-            "overtones": 3 if waves and not low else 0,
+            "overtones": 7 if waves and not low else 0,
+            "profiles": 12 if d > 8 and not found.harmonic else 0,
         },
         "sampling": {
             "walkers": 1024 if d <= 2 else 2048,

@@ -65,7 +65,7 @@ def best_gaussian(problem: Problem, probe: Probe, mean: np.ndarray, widths: np.n
         best = trial if trial.energy < start.energy else start
     normals, slopes = _sample(problem, probe, best)[::2]
     nonlinear = slopes - slopes.mean(axis=0) - normals @ (normals.T @ slopes) / len(normals)
-    anharmonicity = float(np.linalg.norm(nonlinear) / max(np.linalg.norm(slopes), 1e-300))
+    anharmonicity = float(np.linalg.norm(nonlinear) / (np.linalg.norm(slopes) + 1e-300))
     return best._replace(mean=domain.wrap(best.mean), anharmonicity=anharmonicity)
 
 
