@@ -53,8 +53,11 @@ def figures(case, run):
     found = dict(zip(COLUMNS, map(abs, values)))
     misses = [name for name, target in targets(case).items() if not found[name] <= target]
     misses += ["below the reference"] * (excess < -4 * bar - reference["energy_uncertainty"])
-    others = [run.error(name, reference) for name in ("kinetic", "potential", "interaction", "mean_square_radius")]
-    misses += ["model_error too small"] * (max(map(abs, others)) > run.result["diagnostics"]["model_error"])
+    beyond_bars = [
+        abs(run.error(name, reference)) - 3 * (run.result[name]["error"] or 0) / abs(reference[name])
+        for name in ("kinetic", "potential", "interaction", "mean_square_radius")
+    ]
+    misses += ["model_error too small"] * (max(beyond_bars) > run.result["diagnostics"].get("model_error", 0))
     return found, misses + ["warning"] * bool(run.result["warnings"])
 
 

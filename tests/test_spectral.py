@@ -55,6 +55,11 @@ def test_a_box_that_cuts_the_cloud_is_reported():
     assert np.isnan(solution.virial_ratio.value)
 
 
+def test_a_tilted_box_is_no_trap_that_its_walls_cut():
+    solution = dgpe.refine({"problem": {"dimension": 1, "beta": 20, "potential": "3*x", "domain": [0, 4]}})
+    assert solution.status == "converged" and not solution.warnings
+
+
 def test_attraction_in_three_dimensions():
     """The metastable branch of an isotropic trap ends at β = −4π · 0.575."""
     trap = {"dimension": 3, "potential": "r^2/2", "domain": [-5, 5]}

@@ -38,9 +38,13 @@ def chunk_size(config: Config, wavefunction: Wavefunction) -> int:
 
 
 def gram_blocks(config: Config, wavefunction: Wavefunction, walkers: int) -> Blocks:
-    """On a CPU, many walkers go faster in blocks that fit its cache, though each product redoes the forward pass."""
+    """On a CPU, many walkers go faster in blocks that fit its cache.
+
+    Each product then redoes the forward pass, which pays only if that is mostly the network's matrix products.
+    """
     product, on_cpu = chunk_size(config, wavefunction), jax.default_backend() == "cpu"
-    if on_cpu and walkers * wavefunction.activations > 2**20:
+    hidden = config.ansatz.width * config.ansatz.depth
+    if on_cpu and walkers * hidden > 2**20 and hidden > 0.8 * wavefunction.activations:
         product = min(product, max(256, 2**14 // config.ansatz.width))
     return Blocks(product, sketch=max(64, (2**22 if on_cpu else 2**26) // wavefunction.size))
 
