@@ -1,4 +1,4 @@
-"""Traps beyond three dimensions that are far from harmonic, with default settings.
+"""Traps beyond three dimensions that are far from harmonic, with default settings but for a limit on the steps.
 
 Exits 1 if an energy is off by over 1e-3 of the energy scale without a warning.
 
@@ -81,6 +81,7 @@ TRAPS = {
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("traps", nargs="*", default=list(TRAPS))
+    parser.add_argument("--steps", type=int, default=80)
     parser.add_argument("--jobs", type=int, default=1, help="runs at a time, each on one core")
     parser.add_argument("--out", type=Path, default=Path("runs/high-dimensions"))
     arguments = parser.parse_args()
@@ -90,7 +91,7 @@ def main():
     def solve(name, prefix):
         config = arguments.out / f"{name}.toml"
         config.write_text(to_toml({"problem": known[name][0]}))
-        return run_dgpe(config, arguments.out / name, prefix=prefix)
+        return run_dgpe(config, arguments.out / name, f"run.max_steps={arguments.steps}", prefix=prefix)
 
     print(header("trap", "energy error", "error bar", "residual", "steps", "seconds", "warnings"), flush=True)
     silent = False

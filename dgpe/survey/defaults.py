@@ -22,6 +22,9 @@ def _derived(config: Config, beta: float, found: Survey) -> Settings:
     size = np.sqrt(np.trace(scales.covariance))
     method = config.sampling.method if "method" in config.sampling.model_fields_set else "metropolis" if low else "hmc"
     optimizer = config.optimizer.method
+    # Attraction leaves soft modes, in which a small residual is a large error. A lattice's outer wells hold so few
+    # walkers that most steps see only part of the residual.
+    tolerance = 3e-8 if beta < 0 else 2.5e-7 if low and waves else 5e-7
     return {
         "ansatz": {
             "fourier": "trainable" if low or waves else "none",
@@ -45,7 +48,6 @@ def _derived(config: Config, beta: float, found: Survey) -> Settings:
         "evaluation": {"samples": {1: 2**15, 2: 2**18}.get(d, 2**21 if d <= 16 else 2**20)},
         "run": {
             "max_steps": {"sobolev": 400, "sr": 2000, "adam": 20_000}[optimizer],
-            # Attraction leaves soft modes, in which a small residual is a large error.
-            "tolerance": float(f"{(5e-7 if beta >= 0 else 3e-8) * max(1, d / 24) * scales.energy**2:.2g}"),
+            "tolerance": float(f"{tolerance * max(1, d / 24) * scales.energy**2:.2g}"),
         },
     }
