@@ -1,4 +1,4 @@
-"""The Flax modules of log ψ = envelope + network(features) + wall factor, apart from the network.
+"""The Flax modules around the network in log ψ = envelope + linear terms + network(features) + wall factor.
 
 Points are relative to the envelope's centre, and are the columns of a (d, n) array, so that vector instructions run
 along its long side. The modules declare shapes only; `dgpe.ansatz.wavefunction` draws the first parameters on the

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from flax.linen.initializers import zeros
 from jax import Array
 
-# The tree of a Perceptron's parameters, or a change in them.
+# The tree of a module's parameters, or a change in them.
 Weights = dict[str, Any]
 
 

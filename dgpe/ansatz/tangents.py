@@ -28,10 +28,9 @@ def value_tangents(wavefunction: Wavefunction, parameters: Array, frame: Frame, 
 
 def slope_tangents(wavefunction: Wavefunction, parameters: Array, frame: Frame, points: Array) -> Tangents:
     """The perceptron's part is by hand, and what surrounds it by autodiff."""
-    outer, columns = wavefunction.unpack(parameters), points.T
-    weights = outer.pop("network")
+    (outer, weights), columns = wavefunction.unpack(parameters), points.T
     (rest, inputs), to_points = jax.vjp(lambda x: wavefunction.surroundings(outer, frame, x), columns)
-    network = Linearized.at(weights, wavefunction.perceptron.apply({"params": weights}, inputs)[1])  # type: ignore[arg-type]
+    network = Linearized.at(weights, wavefunction.network(weights, inputs)[1])
 
     def at_fixed_slope(outer: Any) -> tuple[Array, Array, Array]:
         outputs, pull_back = jax.vjp(lambda x: wavefunction.surroundings(outer, frame, x), columns)
@@ -43,9 +42,8 @@ def slope_tangents(wavefunction: Wavefunction, parameters: Array, frame: Frame, 
     push_outer = jax.linearize(at_fixed_slope, outer)[1]
 
     def push_forward(vector: Array) -> tuple[Array, Array]:
-        change = wavefunction.unpack(vector)
-        weight_change = change.pop("network")
-        rest_change, input_change, gradient_change = push_outer(change)
+        outer_change, weight_change = wavefunction.unpack(vector)
+        rest_change, input_change, gradient_change = push_outer(outer_change)
         value_change, slope_change = network.push_forward(weight_change, input_change)
         return rest_change + value_change, gradient_change + through_inputs(slope_change)
 
@@ -53,6 +51,6 @@ def slope_tangents(wavefunction: Wavefunction, parameters: Array, frame: Frame, 
         (by_slope,) = jax.linear_transpose(through_inputs, inputs)(by_gradient)
         by_weights, by_inputs = network.pull_back(by_value, by_slope)
         (by_outer,) = jax.linear_transpose(push_outer, outer)((by_value, by_inputs, by_gradient))
-        return wavefunction.pack(by_outer | {"network": by_weights})
+        return wavefunction.pack(by_outer, by_weights)
 
     return Tangents(push_forward, pull_back)

@@ -11,7 +11,7 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from jax import Array
 
 from dgpe.ansatz.modules import Frame, Surroundings
-from dgpe.ansatz.perceptron import Perceptron
+from dgpe.ansatz.perceptron import Perceptron, Weights
 from dgpe.config.schema import AnsatzSettings, Scales
 from dgpe.problem.domain import Domain
 
@@ -25,7 +25,7 @@ class Wavefunction:
     def __init__(self, settings: AnsatzSettings, domain: Domain) -> None:
         self.settings, self.domain = settings, domain
         self._surroundings = Surroundings(settings, domain)
-        self.perceptron = Perceptron(settings.width, settings.depth)
+        self._perceptron = Perceptron(settings.width, settings.depth)
         w, p, d = len(domain.wall_axes), len(domain.periodic_axes), domain.dimension
         shapes = [(w, w), (p,), (d, self._frequency_count), (w,)]
         self.frame_shapes = Frame(*(jax.ShapeDtypeStruct(shape, jnp.float32) for shape in shapes))  # type: ignore[arg-type]
@@ -39,7 +39,7 @@ class Wavefunction:
     def _blank_tree(self, frame: Frame) -> dict[str, Any]:
         key, point = jax.random.key(0), jnp.zeros((self.domain.dimension, 1), jnp.float32)
         (_, inputs), outer = self._surroundings.init_with_output(key, point, frame)
-        return {**outer["params"], "network": self.perceptron.init(key, inputs)["params"]}
+        return {**outer["params"], "network": self._perceptron.init(key, inputs)["params"]}
 
     @property
     def _frequency_count(self) -> int:
@@ -58,25 +58,26 @@ class Wavefunction:
         bounds = sorted({0, *ends.values()})
         return [slice(start, end) for start, end in pairwise(bounds)]
 
-    def unpack(self, parameters: Array) -> dict[str, Any]:
-        pieces = jnp.split(parameters, self._ends[:-1])
-        return unflatten_dict(
-            {name: piece.reshape(shape) for (name, shape), piece in zip(self._shapes.items(), pieces)}
-        )
+    def unpack(self, parameters: Array) -> tuple[Weights, Weights]:
+        """The trees of the surroundings and of the network."""
+        pieces = zip(self._shapes.items(), jnp.split(parameters, self._ends[:-1]))
+        outer = unflatten_dict({name: piece.reshape(shape) for (name, shape), piece in pieces})
+        return outer, outer.pop("network")
 
-    def pack(self, tree: dict[str, Any]) -> Array:
-        pieces = flatten_dict(tree)
+    def pack(self, outer: Weights, weights: Weights) -> Array:
+        pieces = flatten_dict(outer | {"network": weights})
         return jnp.concatenate([pieces[name].ravel() for name in self._shapes])
 
-    def surroundings(self, outer: dict[str, Any], frame: Frame, columns: Array) -> Any:
-        """`Surroundings`, for the tree of parameters without its network."""
+    def surroundings(self, outer: Weights, frame: Frame, columns: Array) -> Any:
         return self._surroundings.apply({"params": outer}, columns, frame)
 
-    def _log_psi(self, parameters: Array, frame: Frame, points: Array) -> Any:
-        outer = self.unpack(parameters)
-        weights = outer.pop("network")
+    def network(self, weights: Weights, inputs: Array) -> Any:
+        return self._perceptron.apply({"params": weights}, inputs)
+
+    def _log_psi(self, parameters: Array, frame: Frame, points: Array) -> Array:
+        outer, weights = self.unpack(parameters)
         rest, inputs = self.surroundings(outer, frame, points.T)
-        return rest + self.perceptron.apply({"params": weights}, inputs)[0]
+        return rest + self.network(weights, inputs)[0]
 
     def initial_parameters(self, random: np.random.Generator) -> np.ndarray:
         """Parameters for which ψ is the first envelope times the wall factor."""

@@ -135,7 +135,9 @@ class OptimizerSettings(Section):
     method: Literal["sobolev", "sr", "adam"] = _key("sobolev", "Sobolev or L² natural gradient, or Adam.")
     metric: Literal["curvature", "energy"] = _key("curvature", "The Sobolev product; `energy` is the paper's.")
     schedule: Literal["adaptive", "paper"] = _key("adaptive", "The rule for step size and damping.")
-    step_size: Real = _key(0.25, "τ, or Adam's learning rate.", derived="by method", gt=0)
+    step_size: Real = _key(
+        0.25, "τ, or Adam's learning rate. The default optimiser starts at twice τ.", derived="by method", gt=0
+    )
     damping: Real = _key(
         1.0,
         "The damping over the smoothed residual, in units of `scales.energy`.",

@@ -60,6 +60,8 @@ def computed_once(array: jax.Array) -> jax.Array:
     def idle_loop(array: jax.Array) -> jax.Array:
         return jax.lax.while_loop(lambda array: array.ravel()[0] == 1e30, lambda array: array / 2, array)
 
+    if not array.size:
+        return array
     return jax.lax.platform_dependent(array, cpu=idle_loop, default=jax.lax.optimization_barrier)
 
 

@@ -90,8 +90,9 @@ class Result:
         notes = ["Trap frequencies in Hz are ω/2π, and energies in Hz are E/h, per atom."] if self.laboratory else []
         if self.report.estimates and self.method == "network":
             notes.append("± is the sampling error alone. The network's energy lies a little above the true one, and")
+            share = f"{self.report.diagnostics['model_error']:.0e}"
             notes.append(
-                f"its other quantities may be off by about {self.report.diagnostics['model_error']:.0e}, relatively."
+                f"the rest may be off by about {share}: sizes relatively, terms of the energy as a share of μ."
             )
         elif self.report.estimates:
             notes.append("± is the discretisation error.")

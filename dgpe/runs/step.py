@@ -71,6 +71,7 @@ class Stepper:
 
     @property
     def heavy(self) -> bool:
+        """Whether the steps will take longer than their compilation."""
         return self.layout.per_device * self.wavefunction.size >= 2**23
 
     def program(self, like: State) -> Any:
