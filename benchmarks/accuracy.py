@@ -54,9 +54,10 @@ def figures(case, run):
     misses = [name for name, target in targets(case).items() if not found[name] <= target]
     misses += ["below the reference"] * (excess < -4 * bar - reference["energy_uncertainty"])
     sizes = dict.fromkeys(("kinetic", "potential", "interaction"), abs(reference["chemical_potential"]))
+    sizes |= {name: reference[name] for name in ("mean_square_radius",) if name in reference}
     beyond_bars = [
         (abs(run.value(name) - reference[name]) - 3 * (run.result[name]["error"] or 0)) / size
-        for name, size in (sizes | {"mean_square_radius": reference["mean_square_radius"]}).items()
+        for name, size in sizes.items()
     ]
     misses += ["model_error too small"] * (max(beyond_bars) > run.result["diagnostics"].get("model_error", 0))
     return found, misses + ["warning"] * bool(run.result["warnings"])

@@ -24,6 +24,7 @@ MEASURES = {
     "ranks": "ranks",
     "walkers": "sizes",
     "million": "sizes",
+    "dimensions": "sizes",
     "checkpoints": "overheads",
     "start": "overheads",
 }

@@ -1,4 +1,4 @@
-"""Time and memory as the walkers grow."""
+"""Time and memory as the walkers and the dimension grow."""
 
 import resource
 
@@ -12,15 +12,23 @@ from benchmarks.training import Training
 EVEN_STEPS = ("optimizer.pcg_tolerance=0", "optimizer.pcg_iterations=10", "optimizer.refresh_every=1")
 
 
-def walkers(_):
-    trainings = [
-        Training("coupled8d", f"sampling.walkers={count}", "sampling.burn_in=1", *EVEN_STEPS)
-        for count in (15_000, 150_000)
-    ]
+def step_seconds(*variants):
+    """Three steps of each (case, overrides…), taken in turns."""
+    trainings = [Training(*variant, "sampling.burn_in=1", *EVEN_STEPS) for variant in variants]
     for _ in range(4):
         for training in trainings:
             training.run(1)
-    few, many = (np.array(training.step_seconds[1:]) for training in trainings)
+    return np.array([training.step_seconds[1:] for training in trainings])
+
+
+def dimensions(_):
+    low, high = step_seconds(["coupled8d"], ["coupled64d"])
+    detail = f"{np.median(high):.1f} and {np.median(low):.2f} s"
+    yield Figure("A step in 64 dimensions over one in 8", np.median(high / low), None, 8, detail)
+
+
+def walkers(_):
+    few, many = step_seconds(*(["coupled8d", f"sampling.walkers={count}"] for count in (15_000, 150_000)))
     detail = f"{np.median(many):.1f} and {np.median(few):.1f} s"
     yield Figure("A step with 150,000 walkers over one with 15,000", np.median(many / few), None, 11, detail)
     yield Figure(

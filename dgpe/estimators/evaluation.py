@@ -123,7 +123,7 @@ def summarize(replicates: list[Sums], frozen: Frozen, problem: Problem, peak: fl
     report = Report.from_arrays(values, errors, problem)
     report.diagnostics["log_norm"] = float(values["log_norm"])
     # A residual R shifts ψ by at most √R over the gap, for which the energy per axis stands in. A sum over d axes
-    # feels that shift through its own relative spread, √(2/d).
+    # feels twice that shift, since ρ = ψ², through its own relative spread, √(2/d).
     shift = values["residual"] ** 0.5 * problem.dimension / frozen.hamiltonian.unit
-    report.diagnostics["model_error"] = float(shift * (2 / problem.dimension) ** 0.5)
+    report.diagnostics["model_error"] = float(2 * shift * (2 / problem.dimension) ** 0.5)
     return report
