@@ -5,7 +5,7 @@ import os
 import socket
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 
 import jax
@@ -42,8 +42,22 @@ def join_cluster() -> None:
         coordinator_bind_address=address if placement.host == _LOOPBACK else None,
     )
     # Gloo connects at its first collective, and gives up on a rank that is 30 s late, as one may be after compiling.
-    with _standard_output_muted():
+    with _standard_output_muted(), nullcontext() if node_gpus else _new_threads_patient():
         barrier()
+
+
+@contextmanager
+def _new_threads_patient() -> Iterator[None]:
+    """Threads that start in the block do not take the core from another one when they wake.
+
+    Gloo's would, and then spin for a whole time slice on a lock that the other holds: 4 ms in each all-reduce.
+    """
+    with ExitStack() as stack:
+        with suppress(AttributeError, OSError):  # only Linux has this policy, and a container may forbid it
+            if os.sched_getscheduler(0) == os.SCHED_OTHER:
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+                stack.callback(os.sched_setscheduler, 0, os.SCHED_OTHER, os.sched_param(0))
+        yield
 
 
 @contextmanager
