@@ -108,7 +108,7 @@ def _pushes_inwards(problem: Problem, middle: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         values = problem.potential(np, lines.reshape(-1, d)).reshape(d, -1)
     ends, inner, margin = values[:, [0, -1]], values[:, 8:-8], 0.05 * np.ptp(values, axis=1)
-    below_chord = np.linspace(*ends.T, values.shape[1], axis=1) - values
+    below_chord = np.linspace(ends[:, 0], ends[:, 1], values.shape[1], axis=1) - values
     return (ends.max(axis=1) > inner.max(axis=1) + margin) & (below_chord.max(axis=1) > margin)
 
 
