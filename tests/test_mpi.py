@@ -35,8 +35,10 @@ def rank(job, number):
 
 
 def test_two_ranks_agree_with_one_process_and_survive_signals(tmp_path):
-    config, one, two = write_config(tmp_path / "c.toml", tiny(run=LONG)), tmp_path / "one", tmp_path / "two"
-    run_here(tiny(run=LONG), one)
+    # A PCG that is cut short amplifies round-off by the condition number, which the damping keeps down.
+    settings = tiny(run=LONG, optimizer={"damping": 40.0})
+    config, one, two = write_config(tmp_path / "c.toml", settings), tmp_path / "one", tmp_path / "two"
+    run_here(settings, one)
     # The proxy does not exist: start-up would hang if it were used.
     with launched(config, two, https_proxy="http://127.0.0.1:9") as job:
         wait_for(lambda: steps_done(two) > 5 or job.poll() is not None)
@@ -53,7 +55,7 @@ def test_two_ranks_agree_with_one_process_and_survive_signals(tmp_path):
         assert job.wait(60) not in (0, 75)
 
     # The dead job's lock is gone, and one process carries on from the checkpoint of two.
-    run_here(tiny(run=LONG), two)
+    run_here(settings, two)
     (expected, expected_history), (result, history) = outcome(one), outcome(two)
     assert history["step"] == expected_history["step"]
     for column in ("energy", "chemical_potential", "residual"):
