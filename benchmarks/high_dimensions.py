@@ -17,6 +17,7 @@ import numpy as np
 import dgpe
 from benchmarks.common import header, in_parallel, row, run_dgpe
 from dgpe.config.files import to_toml
+from dgpe.problem.domain import axis_names
 
 RING = {"domain": [0, "2*pi"], "boundary": "periodic"}
 
@@ -32,15 +33,11 @@ def _separable(terms, coordinates, box):
     return {"dimension": len(terms), "beta": 0, "potential": potential} | box, exact
 
 
-def _axes(d):
-    return [f"x{axis + 1}" for axis in range(d)]
-
-
 def _rotated(d, random):
     """Beyond ten axes, groups of four are rotated among themselves, which keeps the formula short."""
     size = d if d <= 10 else 4
     return [
-        " + ".join(f"({entry:.12f})*{x}" for entry, x in zip(line, _axes(d)[start:]))
+        " + ".join(f"({entry:.12f})*{x}" for entry, x in zip(line, axis_names(d)[start:]))
         for start in range(0, d, size)
         for line in np.linalg.qr(random.normal(size=(size, size)))[0]
     ]
@@ -48,7 +45,7 @@ def _rotated(d, random):
 
 def torus(d, random):
     terms = [f"{random.uniform(0.3, 2):.2f}*cos({{0}} + {random.uniform(0, 6):.2f})" for _ in range(d)]
-    return _separable([f"{term} + 0.3*cos(2*{{0}})" for term in terms], _axes(d), RING)
+    return _separable([f"{term} + 0.3*cos(2*{{0}})" for term in terms], axis_names(d), RING)
 
 
 def quartic(d, random):
@@ -66,7 +63,11 @@ def double_well(d, random):
 def interacting_torus(d, random):
     potential = "2*cos({0}) + cos({1} + 1) + cos({0} - {2}) + 1.5*sin({1} + {2})"
     low = {"dimension": 3, "beta": 500.0, "potential": potential.format(*"xyz")} | RING
-    high = {"dimension": d, "beta": low["beta"] * math.tau ** (d - 3), "potential": potential.format(*_axes(d)[-3:])}
+    high = {
+        "dimension": d,
+        "beta": low["beta"] * math.tau ** (d - 3),
+        "potential": potential.format(*axis_names(d)[-3:]),
+    }
     return low | high, _energy(low)
 
 
