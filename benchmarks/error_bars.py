@@ -6,14 +6,14 @@ import sys
 import numpy as np
 
 from benchmarks.common import header, row
-from dgpe.estimators.terms import Hamiltonian
+from dgpe.network.estimators.hamiltonian import Hamiltonian
+from dgpe.network.measure import Evaluator, freeze
+from dgpe.network.stored import read_network
 from dgpe.parallel.mesh import make_mesh, numerics
 from dgpe.parallel.signals import StopRequest
-from dgpe.runs.directory import RunDirectory
-from dgpe.runs.manifest import Request
-from dgpe.runs.measure import Evaluator, freeze
-from dgpe.runs.network import read_network
-from dgpe.runs.stopping import Watch
+from dgpe.parallel.watch import Watch
+from dgpe.store.directory import RunDirectory
+from dgpe.store.manifest import Request
 
 NAMES = ("energy", "chemical_potential", "kinetic", "potential", "interaction", "mean_square_radius", "residual")
 

@@ -17,7 +17,7 @@ import numpy as np
 import dgpe
 from benchmarks.common import header, in_parallel, row, run_dgpe
 from dgpe.config.files import to_toml
-from dgpe.problem.domain import axis_names
+from dgpe.model.domain import axis_names
 
 RING = {"domain": [0, "2*pi"], "boundary": "periodic"}
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from dgpe.ansatz.derivatives import with_gradient
+from dgpe.network.ansatz.derivatives import with_gradient
 from dgpe.parallel.compiling import compile_later
 
 

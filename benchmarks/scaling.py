@@ -8,10 +8,10 @@ import math
 from typing import NamedTuple
 
 from benchmarks.common import case_file, header, row
-from dgpe.ansatz.wavefunction import Wavefunction
+from dgpe.network.ansatz.wavefunction import Wavefunction
+from dgpe.network.survey.defaults import complete
 from dgpe.parallel.mesh import numerics
-from dgpe.runs.manifest import Request
-from dgpe.survey.defaults import complete
+from dgpe.store.manifest import Request
 
 DEVICES = (8, 16, 32, 64, 128, 256)
 

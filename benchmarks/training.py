@@ -9,13 +9,13 @@ import numpy as np
 import dgpe
 from benchmarks.common import case_file, grid_points
 from dgpe.config.files import read_config, with_defaults
-from dgpe.estimators.terms import Hamiltonian
+from dgpe.network.estimators.hamiltonian import Hamiltonian
+from dgpe.network.state import initial_state, state_specs, to_devices
+from dgpe.network.step import Stepper
+from dgpe.network.survey.defaults import complete
 from dgpe.parallel.compiling import compile_later
 from dgpe.parallel.mesh import REPLICATED, make_mesh, over_devices
-from dgpe.runs.manifest import Request
-from dgpe.runs.state import initial_state, state_specs, to_devices
-from dgpe.runs.step import Stepper
-from dgpe.survey.defaults import complete
+from dgpe.store.manifest import Request
 
 
 def paper_settings(case):

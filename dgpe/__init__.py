@@ -8,16 +8,16 @@ from dgpe.errors import DgpeError, InputError
 if TYPE_CHECKING:
     from dgpe.config.schema import Config
     from dgpe.runs.refine import refine
-    from dgpe.runs.result import Estimate
     from dgpe.runs.solution import Solution, load
     from dgpe.runs.solve import solve
+    from dgpe.store.result import Estimate
 
 __version__ = "0.1.0"
 __all__ = ["Config", "DgpeError", "Estimate", "InputError", "Solution", "load", "refine", "solve"]
 
 _HOMES = {
     "Config": "dgpe.config.schema",
-    "Estimate": "dgpe.runs.result",
+    "Estimate": "dgpe.store.result",
     "Solution": "dgpe.runs.solution",
     "load": "dgpe.runs.solution",
     "refine": "dgpe.runs.refine",

@@ -12,14 +12,14 @@ import jax
 import numpy as np
 
 from dgpe.config.files import to_toml
+from dgpe.model.domain import Domain
 from dgpe.parallel.compiling import compile_later
 from dgpe.parallel.mesh import REPLICATED, make_mesh, over_devices
 from dgpe.parallel.signals import StopRequest
-from dgpe.problem.domain import Domain
+from dgpe.progress import Progress
 from dgpe.runs import solve
-from dgpe.runs.history import read_history
-from dgpe.runs.manifest import Request
-from dgpe.runs.progress import Progress
+from dgpe.store.history import read_history
+from dgpe.store.manifest import Request
 
 ROOT = Path(__file__).parent.parent
 BIN = Path(sys.executable).parent

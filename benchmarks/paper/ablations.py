@@ -6,12 +6,12 @@ import jax
 import numpy as np
 
 from benchmarks.paper.lab import yardstick
-from dgpe.estimators.mixing import weight_diagnostics
-from dgpe.optimize import nystrom
-from dgpe.optimize.diagnostics import hutchinson_error, lanczos_condition
+from dgpe.network.estimators.mixing import weight_diagnostics
+from dgpe.network.optimize import nystrom
+from dgpe.network.optimize.diagnostics import hutchinson_error, lanczos_condition
+from dgpe.network.sampling.rules import adis_rule
 from dgpe.parallel.compiling import compile_later
 from dgpe.parallel.mesh import all_reduce
-from dgpe.sampling.rules import adis_rule
 
 
 def fourier(lab):

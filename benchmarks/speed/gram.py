@@ -8,12 +8,12 @@ import numpy as np
 
 from benchmarks.speed.figure import Figure
 from benchmarks.training import Training, paper_settings
-from dgpe.ansatz.derivatives import with_gradient
-from dgpe.optimize.gram import Geometry
-from dgpe.optimize.metrics import Metric
+from dgpe.network.ansatz.derivatives import with_gradient
+from dgpe.network.optimize.gram import Geometry
+from dgpe.network.optimize.metrics import Metric
+from dgpe.network.state import place
 from dgpe.parallel.compiling import compile_later
 from dgpe.parallel.mesh import REPLICATED, SHARDED, all_reduce, over_devices
-from dgpe.runs.state import place
 
 PRODUCTS = 10
 SIDE = 3072

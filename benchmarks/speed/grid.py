@@ -8,7 +8,7 @@ import pygpe.scalar as gpe
 import dgpe
 from benchmarks.common import REFERENCES, case_file
 from benchmarks.speed.figure import Figure
-from dgpe.runs.manifest import Request
+from dgpe.store.manifest import Request
 
 SIDES = {"lattice2d": (96, 128), "lattice3d": (24, 32, 48)}
 TIME_STEPS = (1.6e-2, 8e-3, 4e-3, 3e-3, 2e-3, 1.4e-3, 1e-3, 5e-4)

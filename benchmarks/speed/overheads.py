@@ -10,9 +10,9 @@ import numpy as np
 from benchmarks.common import case_file
 from benchmarks.speed.figure import Figure
 from benchmarks.training import Training
-from dgpe.runs.checkpoints import CheckpointWriter
-from dgpe.runs.history import read_history
-from dgpe.runs.state import to_host
+from dgpe.network.state import to_host
+from dgpe.store.checkpoints import CheckpointWriter
+from dgpe.store.history import read_history
 
 
 def checkpoints(out):

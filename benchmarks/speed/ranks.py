@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.common import case_file, run_dgpe
 from benchmarks.scaling import Machine, count_step, step_seconds
 from benchmarks.speed.figure import Figure
-from dgpe.runs.history import read_history
+from dgpe.store.history import read_history
 
 WALKERS, ITERATIONS, REFRESH = 16_000, 15, 6
 SETTINGS = (

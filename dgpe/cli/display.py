@@ -5,10 +5,10 @@ import sys
 import time
 from typing import TYPE_CHECKING, Any
 
-from dgpe.runs.progress import Progress
+from dgpe.progress import Progress
 
 if TYPE_CHECKING:
-    from dgpe.runs.result import Result
+    from dgpe.store.result import Result
 
 _SECONDS_BETWEEN_LINES = 5
 

@@ -66,7 +66,7 @@ def evaluate(
 ) -> None:
     """Measure the stored state again. With more samples than before, this updates result.json."""
     progress = process.join()
-    from dgpe.runs import measure
+    from dgpe.network import measure
 
     print_result(measure.evaluate(directory, samples, seed, run_code, progress), json, progress)
     process.end_job(0)

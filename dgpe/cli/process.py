@@ -19,7 +19,7 @@ from dgpe.parallel.launcher import detect_launch
 from dgpe.parallel.signals import StopRequest
 
 if TYPE_CHECKING:
-    from dgpe.runs.manifest import Request
+    from dgpe.store.manifest import Request
 
 
 def is_first_rank() -> bool:
@@ -50,7 +50,7 @@ def single_process(command: str) -> Display:
 
 
 def read_request(config: Path, overrides: Sequence[str], out: Path) -> "Request":
-    from dgpe.runs.manifest import Request
+    from dgpe.store.manifest import Request
 
     if detect_launch(os.environ).size == 1:
         request = Request.read(config, overrides)  # first, so that a mistake is reported without importing JAX

@@ -3,9 +3,9 @@
 import time
 from pathlib import Path
 
-from dgpe.runs.directory import RunDirectory, stored_steps
-from dgpe.runs.history import read_history
-from dgpe.runs.result import Result
+from dgpe.store.directory import RunDirectory, stored_steps
+from dgpe.store.history import read_history
+from dgpe.store.result import Result
 
 
 def describe_run(path: Path) -> str:

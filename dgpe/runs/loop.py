@@ -7,26 +7,26 @@ import jax
 import numpy as np
 
 from dgpe.config.schema import Config
-from dgpe.estimators.mixing import chain_diagnostics, weight_diagnostics
-from dgpe.estimators.report import Report
-from dgpe.estimators.terms import Hamiltonian
+from dgpe.model.problem import Problem
+from dgpe.model.report import Report
+from dgpe.network.estimators.hamiltonian import Hamiltonian
+from dgpe.network.estimators.mixing import chain_diagnostics, weight_diagnostics
+from dgpe.network.measure import Evaluator, freeze, load_replicates, save_replicates
+from dgpe.network.profiling import profile_steps
+from dgpe.network.state import State, gather, place, to_devices, to_host
+from dgpe.network.step import Diagnostics, Stepper
 from dgpe.parallel.compiling import compile_later
 from dgpe.parallel.ranks import is_leader, on_leader
 from dgpe.parallel.signals import StopRequest
-from dgpe.problem.problem import Problem
-from dgpe.runs import history
-from dgpe.runs.checkpoints import CheckpointWriter
-from dgpe.runs.directory import RunDirectory, digest
-from dgpe.runs.manifest import settings_digest
-from dgpe.runs.measure import Evaluator, freeze, load_replicates, save_replicates
-from dgpe.runs.profiling import profile_steps
-from dgpe.runs.progress import Progress
-from dgpe.runs.result import Result
+from dgpe.parallel.watch import Ending, Pause, Watch, has_stalled, training_ending
+from dgpe.progress import Progress
 from dgpe.runs.start import Start
-from dgpe.runs.state import State, gather, place, to_devices, to_host
-from dgpe.runs.step import Diagnostics, Stepper
-from dgpe.runs.stopping import Ending, Pause, Watch, has_stalled, training_ending
 from dgpe.runs.verdict import COLLAPSE, conclude, has_collapsed
+from dgpe.store import history
+from dgpe.store.checkpoints import CheckpointWriter
+from dgpe.store.directory import RunDirectory, digest
+from dgpe.store.manifest import settings_digest
+from dgpe.store.result import Result
 
 _CACHE_SECONDS = 3
 _MIXING_STEPS = 20

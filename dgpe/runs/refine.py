@@ -13,18 +13,18 @@ import psutil
 
 from dgpe.config.files import ConfigLike, read_config, with_defaults
 from dgpe.errors import DgpeError, InputError
-from dgpe.estimators.report import Report
-from dgpe.runs import history
-from dgpe.runs.directory import RunDirectory, digest, write_atomically
-from dgpe.runs.grid_state import write_grid_state
-from dgpe.runs.manifest import Request, check_same_problem, write_manifest
-from dgpe.runs.progress import Progress
-from dgpe.runs.result import Result
+from dgpe.grid import resolution
+from dgpe.grid.basis import Basis
+from dgpe.grid.earcg import Iterate
+from dgpe.grid.stored import write_grid_state
+from dgpe.model.report import Report
+from dgpe.progress import Progress
 from dgpe.runs.solution import Solution, load
 from dgpe.runs.verdict import COLLAPSE, conclude
-from dgpe.spectral import resolution
-from dgpe.spectral.basis import Basis
-from dgpe.spectral.earcg import Iterate
+from dgpe.store import history
+from dgpe.store.directory import RunDirectory, digest, write_atomically
+from dgpe.store.manifest import Request, check_same_problem, write_manifest
+from dgpe.store.result import Result
 
 _COLUMNS = (*history.COLUMNS[:5], "grid_points")
 

@@ -9,11 +9,11 @@ from typing import Any, Protocol
 import numpy as np
 
 from dgpe.errors import InputError
-from dgpe.problem.domain import Domain
-from dgpe.runs.directory import RunDirectory
-from dgpe.runs.grid_state import read_grid_state
-from dgpe.runs.history import read_history
-from dgpe.runs.result import UNKNOWN, Estimate, Result
+from dgpe.grid.stored import read_grid_state
+from dgpe.model.domain import Domain
+from dgpe.store.directory import RunDirectory
+from dgpe.store.history import read_history
+from dgpe.store.result import UNKNOWN, Estimate, Result
 
 
 class StoredState(Protocol):
@@ -120,7 +120,7 @@ def load(path: str | os.PathLike[str]) -> Solution:
     if kind == "spectral":
         state, step = read_grid_state(directory), result.steps if result else 0
     else:
-        from dgpe.runs.network import read_network
+        from dgpe.network.stored import read_network
 
         state = network = read_network(directory)
         step = network.step

@@ -14,13 +14,13 @@ from dgpe.parallel.cluster import join_cluster, missing_gpu_warning
 from dgpe.parallel.mesh import make_mesh, numerics
 from dgpe.parallel.ranks import on_all, on_leader
 from dgpe.parallel.signals import StopRequest
-from dgpe.runs.directory import RunDirectory
+from dgpe.progress import Progress
 from dgpe.runs.loop import Run
-from dgpe.runs.manifest import Request
-from dgpe.runs.progress import Progress
-from dgpe.runs.result import Result
 from dgpe.runs.solution import Solution, load
 from dgpe.runs.start import begin
+from dgpe.store.directory import RunDirectory
+from dgpe.store.manifest import Request
+from dgpe.store.result import Result
 
 
 def solve(config: ConfigLike, out: str | os.PathLike[str] | None = None) -> Solution:

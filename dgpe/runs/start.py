@@ -5,22 +5,22 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from dgpe.ansatz.wavefunction import Wavefunction
 from dgpe.config.files import explicit_settings, with_defaults
 from dgpe.config.schema import Config, Scales
 from dgpe.errors import InputError
-from dgpe.optimize.control import MAX_FAILURES
-from dgpe.problem.domain import Domain
-from dgpe.runs import history
-from dgpe.runs.checkpoints import newest_sound
-from dgpe.runs.directory import RunDirectory, stored_steps
-from dgpe.runs.manifest import Request, check_resumable, check_same_problem, inherit, settings_digest, write_manifest
-from dgpe.runs.memory import check_memory
-from dgpe.runs.network import read_network
-from dgpe.runs.progress import Progress
-from dgpe.runs.result import Result
-from dgpe.runs.state import State, initial_state, into_box, unknown_norm
-from dgpe.survey.defaults import complete
+from dgpe.model.domain import Domain
+from dgpe.network.ansatz.wavefunction import Wavefunction
+from dgpe.network.memory import check_memory
+from dgpe.network.optimize.control import MAX_FAILURES
+from dgpe.network.state import State, initial_state, into_box, unknown_norm
+from dgpe.network.stored import read_network
+from dgpe.network.survey.defaults import complete
+from dgpe.progress import Progress
+from dgpe.store import history
+from dgpe.store.checkpoints import newest_sound
+from dgpe.store.directory import RunDirectory, stored_steps
+from dgpe.store.manifest import Request, check_resumable, check_same_problem, inherit, settings_digest, write_manifest
+from dgpe.store.result import Result
 
 _FRAME_KEYS = ("center", "covariance", "wavevectors")
 

@@ -8,16 +8,16 @@ from typing import Any
 from dgpe.config.files import explicit_settings, parse_value, with_value
 from dgpe.config.schema import Config
 from dgpe.errors import InputError
-from dgpe.estimators.report import QUANTITIES
 from dgpe.limits import MAX_SWEEP_VALUES
+from dgpe.model.report import QUANTITIES
 from dgpe.parallel.ranks import on_leader
 from dgpe.parallel.signals import StopRequest
-from dgpe.runs.directory import RunDirectory, write_atomically
-from dgpe.runs.history import to_csv
-from dgpe.runs.manifest import Request
-from dgpe.runs.progress import Progress
-from dgpe.runs.result import UNKNOWN, Result
+from dgpe.progress import Progress
 from dgpe.runs.solve import agreed_request, run
+from dgpe.store.directory import RunDirectory, write_atomically
+from dgpe.store.history import to_csv
+from dgpe.store.manifest import Request
+from dgpe.store.result import UNKNOWN, Result
 
 Point = tuple[Any, Result]
 

@@ -4,9 +4,9 @@ import math
 from typing import Any
 
 from dgpe.config.schema import Config
-from dgpe.estimators.report import Report
-from dgpe.problem.problem import Problem
-from dgpe.runs.result import Result, in_laboratory_units
+from dgpe.model.problem import Problem
+from dgpe.model.report import Report
+from dgpe.store.result import Result, in_laboratory_units
 
 COLLAPSE = "the condensate collapsed: the attraction is too strong for even a metastable state. Weaken it"
 

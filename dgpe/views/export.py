@@ -10,9 +10,9 @@ import numpy as np
 
 from dgpe.errors import InputError, suggestion
 from dgpe.limits import MAX_EXPORT_POINTS
-from dgpe.problem.domain import Domain, axis_names
-from dgpe.runs.directory import FORMAT, RunDirectory, write_atomically
+from dgpe.model.domain import Domain, axis_names
 from dgpe.runs.solution import Solution
+from dgpe.store.directory import FORMAT, RunDirectory, write_atomically
 from dgpe.views.slices import open_run, psi_on_slice
 
 _DEFAULT_POINTS = {1: 1024, 2: 256, 3: 64}

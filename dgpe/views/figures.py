@@ -9,7 +9,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from dgpe.errors import InputError
-from dgpe.runs.directory import write_atomically
+from dgpe.store.directory import write_atomically
 
 
 def literal(text: str) -> str:

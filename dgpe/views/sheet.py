@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dgpe.errors import InputError
-from dgpe.problem.domain import axis_names
+from dgpe.model.domain import axis_names
 from dgpe.runs.solution import Solution
 from dgpe.views.figures import figure_file, literal
 from dgpe.views.slices import open_run, psi_on_slice

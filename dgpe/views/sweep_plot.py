@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from dgpe.runs.result import Result
+from dgpe.store.result import Result
 from dgpe.views.figures import figure_file, literal
 
 

@@ -1,0 +1,1 @@
+"""The neural engine: the method of the paper."""

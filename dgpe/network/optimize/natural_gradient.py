@@ -1,0 +1,95 @@
+"""Natural gradient descent as an Optax transformation."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+from jax import Array, lax
+
+from dgpe.config.schema import OptimizerSettings
+from dgpe.network.optimize import block_jacobi, nystrom
+from dgpe.network.optimize.gram import Geometry, Product
+from dgpe.network.optimize.pcg import pcg
+from dgpe.parallel.mesh import all_reduce
+
+# While PCG needs fewer iterations than this, a sketch would cost more than it saves.
+_QUICK_SOLVE = 16
+
+
+class NaturalGradientState(NamedTuple):
+    count: Any
+    direction: Any  # (P,)
+    preconditioner: Any
+    iterations: Any  # of the last solve
+
+
+def natural_gradient(settings: OptimizerSettings, layers: list[slice]) -> optax.GradientTransformationExtraArgs:
+    """Turn a flat gradient g into the direction x that solves (G + λ)x = g + λ·momentum·x_previous.
+
+    The damping λ thus holds x near the previous direction and not near zero, and what one sample cannot resolve
+    builds up over steps. `update` takes `geometry`, `damping` and `key`, and runs inside `shard_map`.
+    """
+    kind = "none" if settings.gram == "dense" else settings.preconditioner
+
+    def init(parameters: Any) -> NaturalGradientState:
+        zeros, size = partial(np.zeros, dtype=parameters.dtype), len(parameters)
+        preconditioner: Any = ()
+        if kind == "nystrom":
+            rank = min(settings.nystrom_rank, size)
+            preconditioner = nystrom.Nystrom(zeros((rank, size)), zeros(rank))  # type: ignore[arg-type]
+        elif kind == "block_jacobi":
+            preconditioner = [zeros((layer.stop - layer.start,) * 2) for layer in layers]
+        return NaturalGradientState(np.int32(0), zeros(size), preconditioner, np.int32(0))
+
+    def prepare(state: Any, geometry: Geometry, damping: Array, key: Array) -> tuple[Any, Product]:
+        if kind == "none":
+            return (), lambda vector: vector
+
+        @jax.named_scope("preconditioner")
+        def rebuild() -> Any:
+            if kind == "nystrom":
+                seeds = jax.random.bits(key, (2,), np.uint32)
+                products = partial(geometry.rough_local_products, seed=seeds[0])
+                return nystrom.sketch(seeds[1], products, state.preconditioner)
+            return block_jacobi.factorize(geometry.diagonal_blocks(layers), damping)
+
+        due = state.count % settings.refresh_every == 0
+        if kind == "nystrom":
+            slow = state.iterations >= min(_QUICK_SOLVE, settings.pcg_iterations)
+            due = slow & (due | (state.preconditioner.eigenvalues[0] == 0))
+        current = lax.cond(due, rebuild, lambda: state.preconditioner)
+        if kind == "nystrom":
+            return current, partial(nystrom.precondition, current, damping)
+        return current, partial(block_jacobi.solve, current, layers)
+
+    def update(
+        gradient: Array, state: NaturalGradientState, _: Any = None, *, geometry: Geometry, damping: Array, key: Array
+    ) -> tuple[Array, NaturalGradientState]:
+        start = settings.momentum * state.direction
+        if settings.gram == "dense":
+            whole = [slice(None)]
+            factors = block_jacobi.factorize(geometry.diagonal_blocks(whole), damping)
+            direction = block_jacobi.solve(factors, whole, gradient + damping * start)
+            return direction, NaturalGradientState(state.count + 1, direction, (), state.iterations)
+        local = geometry.implicit_local_product() if settings.gram == "implicit" else geometry.explicit_local_product()
+        preconditioner, precondition = prepare(state, geometry, damping, key)
+        direction, iterations = pcg(
+            lambda vector: all_reduce(local(vector)) + damping * vector,
+            gradient + damping * start,
+            start,
+            precondition,
+            settings.pcg_tolerance,
+            settings.pcg_iterations,
+        )
+        return direction, NaturalGradientState(state.count + 1, direction, preconditioner, iterations)
+
+    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
+def make_optimizer(settings: OptimizerSettings, layers: list[slice]) -> optax.GradientTransformationExtraArgs:
+    """The transformation from gradient to direction. An all-zero state is a fresh one, for each of them."""
+    if settings.method == "adam":
+        return optax.with_extra_args_support(optax.scale_by_adam())
+    return natural_gradient(settings, layers)

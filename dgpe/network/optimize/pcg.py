@@ -1,0 +1,47 @@
+"""Preconditioned conjugate gradients."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from dgpe.network.optimize.gram import Product
+
+
+class _Iterate(NamedTuple):
+    number: Array
+    solution: Array
+    residual: Array
+    direction: Array
+    size: Array  # residualᵀ M⁻¹ residual
+    goal: Array
+
+
+def pcg(
+    product: Product, right_side: Array, start: Array, precondition: Product, tolerance: float, limit: int
+) -> tuple[Array, Array]:
+    """Solve Ax = b from x = `start`. Returns x and the number of iterations, each of which takes one product.
+
+    It stops when the residual, in the preconditioner's norm, has fallen by `tolerance`.
+    """
+    reduction = jnp.maximum(tolerance, jnp.finfo(right_side.dtype).eps).astype(right_side.dtype) ** 2
+
+    def iterate(old: _Iterate) -> _Iterate:
+        # Pass −1 moves from zero to the start, so that the program holds the product only once.
+        opening = old.number < 0
+        image = product(old.direction)
+        curvature = old.direction @ image
+        # Only round-off can make the curvature non-positive; the solve then ends where it is.
+        broken = (curvature <= 0) & ~opening
+        length = jnp.where(opening, 1, jnp.where(broken, 0, old.size / curvature))
+        residual = old.residual - length * image
+        preconditioned = precondition(residual)
+        size = jnp.where(broken, 0, residual @ preconditioned)
+        direction = preconditioned + jnp.where(opening, 0, size / old.size) * old.direction
+        goal = jnp.where(opening, reduction * size, old.goal)
+        return _Iterate(old.number + 1, old.solution + length * old.direction, residual, direction, size, goal)
+
+    one = jnp.ones((), right_side.dtype)
+    first = _Iterate(jnp.int32(-1), jnp.zeros_like(right_side), right_side, start, one, 0 * one)
+    end = lax.while_loop(lambda now: (now.number < limit) & (now.size > now.goal), iterate, first)
+    return end.solution, end.number

@@ -1,0 +1,97 @@
+"""One round of moves for all walkers: a jump, then local moves whose size tunes itself."""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from dgpe.config.schema import SamplingSettings
+from dgpe.model.domain import Domain
+from dgpe.network.ansatz.derivatives import Field
+from dgpe.network.sampling import hmc, metropolis
+from dgpe.network.sampling.mixture import Mixture, local_factor, log_density, transform
+from dgpe.parallel.mesh import Layout, all_reduce
+
+# The Gaussians' share in a jump. It is apart from ADIS's α, so that varying α leaves the walkers alone.
+_JUMP_ALPHA = 0.9
+
+
+class Chains(NamedTuple):
+    walkers: Array  # (n, d), sharded
+    move_size: Array
+    proposal: Mixture
+    log_mean_density: Array  # log ⟨ρ⟩, averaged under ρ^tempering
+
+
+class Acceptance(NamedTuple):
+    local: Array
+    jump: Array
+
+
+def log_core_boost(log_density: Array, chains: Chains, settings: SamplingSettings) -> Array:
+    """log(1 + core_weight · ρ/⟨ρ⟩). The walkers follow this factor times ρ^tempering.
+
+    Tempering sends them into the tails, which would otherwise stay untrained. In high dimensions it is the core
+    that goes unvisited: it holds most of the interaction energy, but almost none of the mass.
+    """
+    if not settings.core_weight:
+        return jnp.zeros_like(log_density)
+    return jax.nn.softplus(
+        log_density + (math.log(settings.core_weight) - chains.log_mean_density).astype(log_density.dtype)
+    )
+
+
+def advance(
+    key: Array, chains: Chains, log_target: Field, settings: SamplingSettings, domain: Domain, layout: Layout
+) -> tuple[Chains, Acceptance]:
+    """Move the walkers under the density exp(log_target), and retune the move size."""
+    dtype, d = chains.walkers.dtype, domain.dimension
+    propose: Any = metropolis.propose
+    wanted = metropolis.TARGET_ACCEPTANCE
+    if settings.method == "hmc":
+        propose, wanted = partial(hmc.propose, leapfrog_steps=settings.leapfrog_steps), hmc.TARGET_ACCEPTANCE
+    factor = chains.move_size * local_factor(chains.proposal)
+
+    def bounded(points: Array) -> Array:
+        return jnp.where(domain.contains(points), log_target(points), -jnp.inf)
+
+    def accept(old: tuple[Array, Array], move: tuple[Array, Array, Array], uniform: Array) -> tuple[Any, Array]:
+        accepted = jnp.log(uniform) < move[2]  # false for NaN
+        points = jnp.where(accepted[:, None], domain.wrap(move[0]), old[0])
+        return (points, jnp.where(accepted, move[1], old[1])), accepted.astype(dtype)
+
+    def sweep(carry: tuple[Array, Array], uniforms: Array) -> tuple[Any, Array]:
+        return accept(carry, propose(bounded, *carry, ndtri(uniforms[:, 2:]), factor), uniforms[:, 0])
+
+    def jump(points: Array, uniforms: Array) -> tuple[Any, Array]:
+        landings = transform(chains.proposal, _JUMP_ALPHA, domain, uniforms[:, 1:])
+        both = jnp.concatenate([points, landings])
+        current, proposed = bounded(both).reshape(2, -1)
+        back, forth = log_density(chains.proposal, _JUMP_ALPHA, domain, both).reshape(2, -1)
+        return accept((points, current), (landings, proposed, proposed - current + back - forth), uniforms[:, 0])
+
+    def draw(index: Array) -> Array:
+        shape = (settings.sweeps + 1, d + 2)
+        return jax.random.uniform(jax.random.fold_in(key, index), shape, dtype, minval=jnp.finfo(dtype).epsneg)
+
+    def move(points: Array, indices: Array) -> tuple[Array, Array, Array]:
+        uniforms = jax.vmap(draw, out_axes=1)(indices)
+        carry, jumped = jump(points, uniforms[0]) if settings.jumps else ((points, bounded(points)), 0 * points[:, 0])
+        (points, _), accepted = lax.scan(sweep, carry, uniforms[1:])
+        return points, accepted.mean(axis=0), jumped
+
+    indices = layout.indices()
+    present = (indices < layout.count).astype(dtype)
+    walkers, accepted, jumped = layout.map(move, chains.walkers, indices)
+    acceptance = Acceptance(*(total / layout.count for total in all_reduce((accepted @ present, jumped @ present))))
+    move_size = jnp.minimum(chains.move_size * jnp.exp(acceptance.local - wanted), _largest_move(settings))
+    return chains._replace(walkers=walkers, move_size=move_size), acceptance
+
+
+def _largest_move(settings: SamplingSettings) -> float:
+    """HMC trajectories end before half an oscillation, where a Gaussian would only mirror its walkers."""
+    return 2.2 / settings.leapfrog_steps if settings.method == "hmc" else 5.0

@@ -1,0 +1,103 @@
+"""The ADIS proposal: q = α Σₖ πₖ N(mₖ, LₖLₖᵀ) + (1 − α)/volume.
+
+Along a periodic axis a Gaussian is wrapped around, and independent of the other axes. Inside these functions the
+points are columns, so that vector instructions run along the long side of each array.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import logsumexp, ndtri
+
+from dgpe.model.domain import Domain
+from dgpe.parallel.compiling import computed_once
+from dgpe.parallel.mesh import Layout, all_reduce
+
+# A wrapped Gaussian this wide, in radians, is nearly uniform, and five images sum it to 1e-8.
+MAX_ANGULAR_WIDTH = 2.5
+_IMAGES = np.arange(-2, 3)
+
+
+class Mixture(NamedTuple):
+    weights: Array  # (K,)
+    means: Array  # (K, d)
+    factors: Array  # (K, d, d), lower triangular
+
+
+def transform(mixture: Mixture, alpha: float, domain: Domain, uniforms: Array) -> Array:
+    """Points (n, d) that follow q, from uniform numbers (n, d + 1). Some may lie beyond the walls."""
+    columns = computed_once(uniforms.T)
+    choice, cube = columns[0], columns[1:]
+    component = (choice >= alpha * jnp.cumsum(mixture.weights)[:-1, None]).sum(axis=0)
+    candidates = mixture.means[..., None] + mixture.factors @ ndtri(cube)
+    gaussian = jnp.where(jnp.arange(len(candidates))[:, None, None] == component, candidates, 0).sum(axis=0)
+    uniform = domain.lower[:, None].astype(cube.dtype) + domain.lengths[:, None].astype(cube.dtype) * cube
+    return domain.wrap(computed_once(jnp.where(choice < alpha, gaussian, uniform)).T)
+
+
+def log_density(mixture: Mixture, alpha: float, domain: Domain, points: Array) -> Array:
+    """log q at points (n, d) inside the box."""
+    gaussians = logsumexp(_log_components(mixture, domain, points), axis=0)
+    with np.errstate(divide="ignore"):
+        log_alpha, log_uniform = float(np.log(alpha)), float(np.log(1 - alpha) - np.log(domain.lengths).sum())
+    return jnp.logaddexp(log_alpha + gaussians, log_uniform)
+
+
+def _log_components(mixture: Mixture, domain: Domain, points: Array) -> Array:
+    """log πₖ Nₖ(point), shape (K, n)."""
+    d = domain.dimension
+    identity = jnp.broadcast_to(jnp.eye(d, dtype=points.dtype), mixture.factors.shape)
+    inverses = solve_triangular(mixture.factors, identity, lower=True)
+    offsets = points.T - mixture.means[..., None]
+    standard = inverses @ (domain.shortest(offsets.mT).mT if domain.periodic.any() else offsets)
+    widths = jnp.diagonal(mixture.factors, axis1=1, axis2=2)
+    exponent = -0.5 * (standard**2).sum(axis=1)
+    if domain.periodic.any():
+        axes = domain.periodic_axes
+        nearest, period = standard[:, axes], (domain.lengths[axes].astype(points.dtype) / widths[:, axes])[..., None]
+        images = sum(jnp.exp(-int(n) * period * (nearest + int(n) * period / 2)) for n in _IMAGES)
+        exponent += jnp.log(images).sum(axis=1)
+    return (
+        exponent + (jnp.log(mixture.weights) - jnp.log(widths).sum(axis=1) - d / 2 * float(np.log(2 * np.pi)))[:, None]
+    )
+
+
+def refit(mixture: Mixture, domain: Domain, layout: Layout, walkers: Array, counted: Array) -> Mixture:
+    """One relaxed step of expectation-maximisation on the sharded walkers, with weights `counted` (n,) up to 1."""
+    dtype, d = walkers.dtype, domain.dimension
+    fundamentals = (2 * np.pi / domain.lengths).astype(dtype)
+
+    def moments(walkers: Array, counted: Array) -> tuple[Array, ...]:
+        shares = jax.nn.softmax(_log_components(mixture, domain, walkers), axis=0) * counted
+        offsets = walkers.T - mixture.means[..., None]
+        weighted = shares[:, None] * offsets
+        angles = (offsets * fundamentals[:, None])[:, domain.periodic_axes]
+        circular = [jnp.einsum("kn,kin->ki", shares, f(angles)) for f in (lambda a: 2 * jnp.sin(a / 2) ** 2, jnp.sin)]
+        return shares.sum(axis=1), weighted.sum(axis=2), weighted @ offsets.mT, *circular
+
+    counts, first, second, versines, sines = all_reduce(layout.sum(moments, walkers, counted))
+    # The old component enters as further walkers. This smooths the fit and keeps the covariance positive definite.
+    prior = counts + 8 * d
+    total = counts + prior
+    old = mixture.factors @ mixture.factors.mT
+    shift = first / total[:, None]
+    covariance = (second + prior[:, None, None] * old) / total[:, None, None] - shift[:, :, None] * shift[:, None, :]
+    if domain.periodic.any():
+        axes, scale = domain.periodic_axes, fundamentals[domain.periodic]
+        versine = (versines - prior[:, None] * jnp.expm1(-old[:, axes, axes] * scale**2 / 2)) / total[:, None]
+        sine = sines / total[:, None]
+        variance = jnp.minimum(-jnp.log1p(versine * (versine - 2) + sine**2), MAX_ANGULAR_WIDTH**2) / scale**2
+        shift = shift.at[:, axes].set(jnp.arctan2(sine, 1 - versine) / scale)
+        covariance = (covariance * np.outer(~domain.periodic, ~domain.periodic)).at[:, axes, axes].set(variance)
+    weights = counts / counts.sum() + mixture.weights + 0.02 / len(counts)
+    factors = jnp.linalg.cholesky(covariance * (1 + 1e-6 * jnp.eye(d, dtype=dtype)))
+    return Mixture(weights / weights.sum(), domain.wrap(mixture.means + shift), factors)
+
+
+def local_factor(mixture: Mixture) -> Array:
+    """The Cholesky factor of the mean covariance within a component: the shape of a local move."""
+    return jnp.linalg.cholesky(jnp.einsum("k,kij,klj->il", mixture.weights, mixture.factors, mixture.factors))

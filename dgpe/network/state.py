@@ -1,0 +1,110 @@
+"""The one tree that a step maps to the next and a checkpoint holds."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import NamedSharding
+
+from dgpe.config.schema import Config
+from dgpe.model.domain import Domain
+from dgpe.network.ansatz.modules import Frame
+from dgpe.network.ansatz.wavefunction import Wavefunction
+from dgpe.network.estimators.normalization import Norm
+from dgpe.network.optimize.control import Control, initial_control
+from dgpe.network.optimize.natural_gradient import make_optimizer
+from dgpe.network.sampling.chains import Chains
+from dgpe.network.sampling.mixture import MAX_ANGULAR_WIDTH, Mixture
+from dgpe.parallel.mesh import REPLICATED, SHARDED, Layout
+
+
+class Snapshot(NamedTuple):
+    """A wavefunction with the samples that belong to it."""
+
+    parameters: Any  # (P,)
+    chains: Chains
+    norm: Norm
+
+
+class State(NamedTuple):
+    step: Any
+    burn_in_left: Any
+    key: Any  # the raw data of a threefry key
+    frame: Frame
+    current: Snapshot
+    last_sound: Snapshot  # what a failed step returns to
+    optimizer: Any
+    control: Control
+
+
+def initial_state(config: Config, wavefunction: Wavefunction) -> State:
+    """The state before burn-in, as NumPy arrays."""
+    random = np.random.default_rng(config.run.seed)
+    domain, covariance = wavefunction.domain, np.array(config.scales.covariance)
+    d, count = domain.dimension, config.normalization.components
+    frame, parameters = wavefunction.initial_frame(config.scales, random), wavefunction.initial_parameters(random)
+
+    coupled = np.outer(~domain.periodic, ~domain.periodic) | np.eye(d, dtype=bool)
+    factor = np.linalg.cholesky(covariance * coupled)
+    log_norm = np.log(np.minimum(np.sqrt(2 * np.pi) * np.diag(factor), domain.lengths)).sum()
+    factor = factor / np.sqrt(config.sampling.tempering)
+    factor = np.where(
+        np.diag(domain.periodic), np.minimum(factor, MAX_ANGULAR_WIDTH * domain.lengths / (2 * np.pi)), factor
+    )
+    walkers = into_box(random.normal(size=(config.sampling.walkers, d)) @ factor.T, domain, random)
+    means = random.normal(size=(count, d)) @ factor.T * (0.7 if count > 1 else 0)
+    arrays: list[Any] = [np.full(count, 1 / count), domain.wrap(means), np.tile(factor, (count, 1, 1))]
+    chains = Chains(walkers, np.array(0.4), Mixture(*arrays), np.array(-log_norm - d / 2 * np.log(2)))  # type: ignore[arg-type]
+
+    frame, parameters, chains = jax.tree.map(lambda a: a.astype(config.run.precision), (frame, parameters, chains))
+    snapshot = Snapshot(parameters, chains, unknown_norm(log_norm))
+    key = random.integers(2**32, size=2, dtype=np.uint32)
+    optimizer = jax.device_get(make_optimizer(config.optimizer, wavefunction.layers()).init(parameters))
+    return State(
+        np.int32(0), np.int32(config.sampling.burn_in), key, frame, snapshot, snapshot, optimizer, initial_control()
+    )
+
+
+def unknown_norm(guess: Any) -> Norm:
+    return Norm(np.float64(guess), np.float64(1e6))  # type: ignore[arg-type]
+
+
+def into_box(points: np.ndarray, domain: Domain, random: np.random.Generator) -> np.ndarray:
+    """The points, with each coordinate that lies at or beyond a wall drawn afresh."""
+    points, margin = domain.wrap(points), 1e-5 * domain.lengths
+    inside = domain.periodic | ((points > domain.lower + margin) & (points < domain.upper - margin))
+    fresh = domain.lower + domain.lengths * random.uniform(0.1, 0.9, points.shape)
+    return np.where(inside, points, fresh).astype(points.dtype)
+
+
+def map_walkers(function: Any, state: State) -> State:
+    def apply(snapshot: Snapshot) -> Snapshot:
+        return snapshot._replace(chains=snapshot.chains._replace(walkers=function(snapshot.chains.walkers)))
+
+    return state._replace(current=apply(state.current), last_sound=apply(state.last_sound))
+
+
+def state_specs(state: State) -> State:
+    """The walkers are sharded, and all else is replicated."""
+    return map_walkers(lambda _: SHARDED, jax.tree.map(lambda _: REPLICATED, state))
+
+
+def to_devices(state: State, mesh: Any, layout: Layout) -> State:
+    """Place a host state, which every process holds whole. Walkers are repeated or cut to fill the layout."""
+    state = map_walkers(lambda a: np.resize(a, (layout.devices * layout.per_device, a.shape[1])), state)
+    return jax.tree.map(lambda array, spec: place(array, mesh, spec), state, state_specs(state))
+
+
+def place(array: Any, mesh: Any, spec: Any = REPLICATED) -> jax.Array:
+    array = np.asarray(array)
+    return jax.make_array_from_callback(array.shape, NamedSharding(mesh, spec), lambda index: array[index])
+
+
+def to_host(state: State, count: int) -> State:
+    """The whole state on every process, with the first `count` walkers. All processes must call this together."""
+    return jax.device_get(map_walkers(lambda walkers: gather(walkers)[:count], state))
+
+
+def gather(array: jax.Array) -> np.ndarray:
+    return np.asarray(array if array.is_fully_addressable else multihost_utils.process_allgather(array, tiled=True))

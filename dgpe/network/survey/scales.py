@@ -1,0 +1,88 @@
+"""The `[scales]` section, from the problem alone: no seed enters."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dgpe.model.problem import Problem
+from dgpe.network.sampling.mixture import MAX_ANGULAR_WIDTH
+from dgpe.network.survey.gaussian import Gaussian, best_gaussian
+from dgpe.network.survey.probe import make_probe
+from dgpe.network.survey.spectrum import find_wavevectors
+from dgpe.network.survey.wells import find_wells
+
+
+class Survey(NamedTuple):
+    scales: dict[str, Any]
+    several_wells: bool  # that the cloud may fill
+    harmonic: bool  # within the cloud
+
+
+def survey(problem: Problem) -> Survey:
+    domain, d, probe = problem.domain, problem.dimension, make_probe(problem)
+    wells, depths = find_wells(problem, probe)
+
+    trials = [best_gaussian(problem, probe, wells[0], _oscillator_widths(problem, wells[0]))]
+    unseen = _distances(problem, wells, trials[0]) > 1
+    if unseen.any():
+        trials.append(best_gaussian(problem, probe, wells[0], domain.lengths / 6))
+    # A shallower well can still win, by being wider.
+    while len(trials) < 5 and (unseen := unseen & (depths < min(trial.energy for trial in trials))).any():
+        well = wells[unseen.argmax()]
+        trials.append(best_gaussian(problem, probe, well, _oscillator_widths(problem, well)))
+        unseen[unseen.argmax()] = False
+        unseen &= _distances(problem, wells, trials[-1]) > 1
+    best = min(trials, key=lambda trial: trial.energy)
+
+    # The bound on the floor is for wells so narrow or singular that ψ does not feel their depth.
+    floor = max(depths[0], best.potential - 4 * d**0.5 * (best.potential_spread + best.kinetic))
+    repulsion = 2 * max(best.interaction, 0)
+    unit = best.kinetic + max(best.potential - floor, 0) + repulsion
+    level = max(floor, best.potential - best.kinetic) + repulsion + 3 * best.kinetic / d
+    reachable = wells[depths <= max(level, depths[0])]
+    center, covariance = _cover(problem, best, reachable)
+
+    reach = 4 * np.sqrt(np.diag(covariance))
+    lower = np.where(domain.periodic, domain.lower, np.maximum(domain.lower, center - reach))
+    upper = np.where(domain.periodic, domain.upper, np.minimum(domain.upper, center + reach))
+    scales = {
+        "center": center.tolist(),
+        "covariance": covariance.tolist(),
+        "wavevectors": find_wavevectors(domain, probe, lower, upper, unit).tolist(),
+        "potential_floor": float(floor),
+        "energy": float(unit),
+    }
+    offsets = domain.shortest(reachable - reachable[0])
+    return Survey(scales, bool((np.abs(offsets) > reach / 4).any()), best.anharmonicity < 0.02)
+
+
+def _oscillator_widths(problem: Problem, well: np.ndarray) -> np.ndarray:
+    """Per axis, the width at which the potential's rise balances the kinetic energy."""
+    domain, d = problem.domain, problem.dimension
+    widths = 2.0 ** -np.arange(2, 26)[:, None] * domain.lengths
+    moves = np.stack([widths, -widths])[..., None] * np.eye(d)
+    margin = 1e-9 * domain.lengths
+    points = np.clip(domain.wrap(well + moves), domain.lower + margin, domain.upper - margin)
+    with np.errstate(all="ignore"):
+        energies = problem.potential(np, points.reshape(-1, d)).reshape(2, -1, d).mean(axis=0) + 1 / (8 * widths**2)
+    return widths[np.where(np.isfinite(energies), energies, np.inf).argmin(axis=0), np.arange(d)]
+
+
+def _distances(problem: Problem, points: np.ndarray, gaussian: Gaussian) -> np.ndarray:
+    """From the Gaussian's mean, in its standard deviations."""
+    offsets = problem.domain.shortest(points - gaussian.mean)
+    return np.linalg.norm(np.linalg.solve(gaussian.factor, offsets.T), axis=0)
+
+
+def _cover(problem: Problem, best: Gaussian, wells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The Gaussian's mean and covariance, widened if it misses a well: training never finds mass where ψ is nil."""
+    domain, covariance = problem.domain, best.factor @ best.factor.T
+    if _distances(problem, wells, best).max() < 2 + problem.dimension**0.5 / 2:
+        return best.mean, covariance
+    offsets = domain.shortest(wells - best.mean)
+    shift = (offsets.max(axis=0) + offsets.min(axis=0)) / 2 * ~domain.periodic
+    spread = (offsets - shift).T @ (offsets - shift) / len(wells)
+    coupled = np.outer(~domain.periodic, ~domain.periodic)
+    # Wells all round a periodic axis call for a flat envelope, which the variance alone would not give.
+    variances = np.minimum(4 * np.diag(spread + covariance), (MAX_ANGULAR_WIDTH * domain.lengths / (2 * np.pi)) ** 2)
+    return best.mean + shift, (covariance + spread) * coupled + np.diag(variances * domain.periodic)

@@ -1,0 +1,68 @@
+"""When training ends, and when a run must pause."""
+
+from concurrent.futures import Future, wait
+from typing import Any, NamedTuple
+
+from dgpe.config.schema import RunSettings
+from dgpe.network.optimize.control import MAX_FAILURES, Control
+from dgpe.parallel.ranks import gather_numbers
+from dgpe.parallel.signals import StopRequest
+
+
+class Ending(NamedTuple):
+    status: str
+    reason: str
+
+
+def training_ending(step: int, control: Control, settings: RunSettings) -> Ending | None:
+    """A function of the state alone, so a resumed run ends at the same step."""
+    if control.failures >= MAX_FAILURES:
+        return Ending(
+            "diverged",
+            "steps kept giving NaN or blowing up, however short. Check that V is finite in the whole box; "
+            "lower optimizer.step_size or raise optimizer.damping",
+        )
+    if control.residual < settings.tolerance:
+        return Ending("converged", f"the smoothed residual fell below {settings.tolerance:g}")
+    if step >= settings.max_steps:
+        return Ending("max_steps", f"run.max_steps = {settings.max_steps} was reached")
+    return None
+
+
+def has_stalled(step: int, control: Control) -> bool:
+    return bool(control.steps_since_best > max(30, step // 4))
+
+
+class Pause(Exception):
+    """Raised on all ranks at the same point, when one of them must stop."""
+
+
+class Watch:
+    """Asks all ranks, between units of work, whether one has had a signal or is running out of time."""
+
+    def __init__(self, request: StopRequest, max_seconds: float | None = None) -> None:
+        self.request, self.max_seconds = request, max_seconds
+        self._last, self._longest = request.elapsed, 0.0
+
+    def check(self, flag: bool = False) -> Any:
+        """Raise Pause, or return every rank's `flag`."""
+        now = self.request.elapsed
+        self._last, self._longest = now, max(now - self._last, 0.99 * self._longest)
+        late = False
+        if self.max_seconds is not None:
+            # Room for one more unit of work, which may be a step with a sketch, and for the save.
+            late = now + 2 * self._longest + min(3 + 0.01 * self.max_seconds, self.max_seconds / 4) > self.max_seconds
+        signalled, late_ranks, flags = gather_numbers(bool(self.request.signal_name), late, flag).T
+        if signalled.any():
+            raise Pause(f"rank {signalled.argmax()} was asked to stop" if len(flags) > 1 else self.request.signal_name)
+        if late_ranks.any():
+            raise Pause(f"run.max_seconds = {self.max_seconds:g} was nearly used up")
+        return flags
+
+    def result(self, future: "Future[Any]") -> Any:
+        """Wait for work in the background, on all ranks, while still answering requests to stop."""
+        while True:
+            self._last = self.request.elapsed  # tracing and waiting say nothing about the length of a step
+            if self.check(future.done()).all():
+                return future.result()
+            wait([future], timeout=0.1)

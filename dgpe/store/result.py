@@ -1,0 +1,159 @@
+"""`result.json`, and the result as text."""
+
+import json
+import math
+import platform
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from scipy import constants
+
+from dgpe import __version__
+from dgpe.model.domain import axis_names
+from dgpe.model.report import QUANTITIES, Estimate, Report
+from dgpe.model.units import Laboratory
+from dgpe.store.directory import FORMAT, Damaged, check_format, read_json, write_atomically
+
+__all__ = ["Estimate", "Result"]
+
+UNKNOWN = Estimate(math.nan, math.nan)
+_ESTIMATES = (*QUANTITIES, "virial_ratio", "peak_density")
+_EXIT_STATUS = {"converged": 0, "max_steps": 0, "diverged": 1, "interrupted": 75}
+
+
+def _versions() -> dict[str, str]:
+    libraries = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "scipy")
+    return {"dgpe": __version__, "python": platform.python_version()} | {name: version(name) for name in libraries}
+
+
+@dataclass
+class Result:
+    status: str
+    reason: str
+    steps: int
+    seconds: float
+    method: str = "network"
+    devices: int = 1
+    processes: int = 1
+    warnings: list[str] = field(default_factory=list)
+    report: Report = field(default_factory=Report)
+    laboratory: dict[str, Any] = field(default_factory=dict)
+    timings: dict[str, float] = field(default_factory=dict)
+    settings_digest: str = ""
+    versions: dict[str, str] = field(default_factory=_versions)
+
+    @property
+    def exit_status(self) -> int:
+        return _EXIT_STATUS[self.status]
+
+    def to_json(self) -> str:
+        """Strict JSON: what was not measured is null."""
+        head = {name: value for name, value in vars(self).items() if name != "report"}
+        estimates = dict.fromkeys(QUANTITIES, UNKNOWN) | self.report.estimates
+        body = {"rms_size": self.report.rms_size, "diagnostics": self.report.diagnostics}
+        return json.dumps(_encode({"format": FORMAT} | head | estimates | body), indent=2) + "\n"
+
+    def write(self, path: Path) -> None:
+        write_atomically(path, self.to_json())
+
+    @classmethod
+    def read(cls, path: Path) -> "Result":
+        data = _decode(read_json(path))
+        try:
+            check_format(data, path)
+            estimates = {name: data[name] for name in _ESTIMATES if math.isfinite(data.get(name, UNKNOWN).value)}
+            head = {name: data[name] for name in cls.__dataclass_fields__ if name != "report"}
+            return cls(**head, report=Report(estimates, data["rms_size"], data["diagnostics"]))
+        except (KeyError, AttributeError) as error:
+            raise Damaged(f"{path} is incomplete ({error}). Delete it, and run the same command again.") from None
+
+    def rows(self) -> list[tuple[str, str]]:
+        """Names and values, for display."""
+        rows = [("status", f"{self.status}: {self.reason}"), ("steps", f"{self.steps} in {self.seconds:.1f} s")]
+        rows += [(name.replace("_", " "), self._text(estimate)) for name, estimate in self.report.estimates.items()]
+        sizes = self.report.rms_size
+        if len(sizes) <= 8:
+            rows += [(f"rms size {axis}", self._text(size)) for axis, size in zip(axis_names(len(sizes)), sizes)]
+        for name, value in self.laboratory.items():
+            if isinstance(value, list):
+                rows += [(f"{_LABELS[name]}, {axis}", self._text(part)) for axis, part in zip("xyz", value)]
+            elif name in _LABELS:
+                rows.append((_LABELS[name], self._text(value) if isinstance(value, Estimate) else f"{value:.7g}"))
+        return rows
+
+    def _text(self, estimate: Estimate) -> str:
+        return estimate.text(7 if self.method == "network" else 12)
+
+    def notes(self) -> list[str]:
+        notes = ["Trap frequencies in Hz are ω/2π, and energies in Hz are E/h, per atom."] if self.laboratory else []
+        if self.report.estimates and self.method == "network":
+            notes.append("± is the sampling error alone. The network's energy lies a little above the true one, and")
+            share = f"{self.report.diagnostics['model_error']:.0e}"
+            notes.append(
+                f"the rest may be off by about {share}: sizes relatively, terms of the energy as a share of μ."
+            )
+        elif self.report.estimates:
+            notes.append("± is the discretisation error.")
+        return notes
+
+    def __str__(self) -> str:
+        width = max(len(name) for name, _ in self.rows())
+        return "\n".join([f"{name:<{width}}  {value}" for name, value in self.rows()] + self.notes())
+
+
+_LABELS = {
+    "beta": "beta",
+    "length_unit_um": "unit of length (µm)",
+    "energy_unit_hz": "unit of energy (Hz)",
+    "energy_hz": "energy (Hz)",
+    "energy_nk": "energy (nK)",
+    "chemical_potential_hz": "chemical potential (Hz)",
+    "chemical_potential_nk": "chemical potential (nK)",
+    "rms_radius_um": "rms radius (µm)",
+    "rms_size_um": "rms size (µm)",
+    "peak_density_per_um": "peak density (atoms/µm^d)",
+}
+
+
+def in_laboratory_units(report: Report, laboratory: Laboratory | None) -> dict[str, Any]:
+    if laboratory is None:
+        return {}
+    micrometres, omega = laboratory.length * 1e6, laboratory.angular_frequency
+    values: dict[str, Any] = {
+        "beta": laboratory.beta,
+        "length_unit_um": micrometres,
+        "energy_unit_hz": omega / math.tau,
+    }
+    if not report.estimates:
+        return values
+    for name in ("energy", "chemical_potential"):
+        values[f"{name}_hz"] = report.estimates[name].scaled(omega / math.tau)
+        values[f"{name}_nk"] = report.estimates[name].scaled(constants.hbar * omega / constants.k * 1e9)
+    square = report.estimates["mean_square_radius"]
+    values["rms_radius_um"] = Estimate(square.value**0.5, square.error / (2 * square.value**0.5)).scaled(micrometres)
+    values["rms_size_um"] = [size.scaled(micrometres) for size in report.rms_size]
+    if "peak_density" in report.estimates:
+        atoms_per_cell = laboratory.atoms / micrometres ** len(laboratory.trap)
+        values["peak_density_per_um"] = report.estimates["peak_density"].scaled(atoms_per_cell)
+    return values
+
+
+def _encode(value: Any) -> Any:
+    if isinstance(value, Estimate):
+        value = value._asdict()
+    if isinstance(value, dict):
+        return {key: _encode(part) for key, part in value.items()}
+    if isinstance(value, list):
+        return [_encode(part) for part in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, dict):
+        parts = {key: _decode(part) for key, part in value.items()}
+        return Estimate(**parts) if parts.keys() == {"value", "error"} else parts
+    if isinstance(value, list):
+        return [_decode(part) for part in value]
+    return math.nan if value is None else value

@@ -1,0 +1,104 @@
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from dgpe.config.schema import SamplingSettings
+from dgpe.network.estimators.mixing import chain_diagnostics, weight_diagnostics
+from dgpe.network.sampling import hmc, metropolis
+from dgpe.network.sampling.chains import Chains, advance
+from dgpe.network.sampling.mixture import Mixture, refit
+from dgpe.network.sampling.rules import adis_rule, grid_rule
+from dgpe.network.sampling.sobol import sobol_points
+from dgpe.parallel.mesh import Layout
+from tests.support import box, call, call_on_mesh
+
+pytestmark = pytest.mark.usefixtures("x64")
+COUNT = 2000
+
+
+def run_chains(log_target, domain, start, means, **settings):
+    factors = np.tile(np.eye(domain.dimension), (len(means), 1, 1))
+    chains = Chains(
+        start, np.float64(0.02), Mixture(np.full(len(means), 1 / len(means)), np.array(means), factors), np.float64(0)
+    )
+
+    def rounds(chains):
+        layout, chosen = Layout(COUNT, 1, COUNT), SamplingSettings(**settings)
+        step = partial(advance, log_target=log_target, settings=chosen, domain=domain, layout=layout)
+
+        def one_round(chains, key):
+            chains, acceptance = step(key, chains)
+            proposal = refit(chains.proposal, domain, layout, chains.walkers, jnp.ones(COUNT))
+            return chains._replace(proposal=proposal), acceptance
+
+        return jax.lax.scan(one_round, chains, jax.random.split(jax.random.key(0), 80))
+
+    return call_on_mesh(rounds, chains)
+
+
+@pytest.mark.parametrize(("method", "target"), [("metropolis", metropolis), ("hmc", hmc)])
+def test_samplers_tune_themselves_and_reach_a_known_distribution(method, target):
+    """A normal distribution cut by walls, times a von Mises distribution across the seam of a periodic axis."""
+    domain = box([[-1, 3], [0, 2 * np.pi]], [False, True])
+    start = np.random.default_rng(0).normal([2, 3], 0.1, (COUNT, 2))
+
+    def log_target(points):
+        return -(points[:, 0] ** 2) / 2 + 2 * jnp.cos(points[:, 1])
+
+    chains, acceptance = run_chains(log_target, domain, start, [[2.0, 3.0]], method=method, jumps=False)
+    assert stats.kstest(chains.walkers[:, 0], stats.truncnorm(-1, 3).cdf).pvalue > 1e-3
+    assert stats.kstest((chains.walkers[:, 1] + np.pi) % (2 * np.pi) - np.pi, stats.vonmises(2).cdf).pvalue > 1e-3
+    assert acceptance.local[-10:].mean() == pytest.approx(target.TARGET_ACCEPTANCE, abs=0.03)
+
+
+def test_jumps_fill_a_distant_well_in_the_right_proportion():
+    def log_target(points):
+        return jnp.logaddexp(-2 * (points[:, 0] + 6) ** 2, np.log(3) - 2 * (points[:, 0] - 6) ** 2)
+
+    start = np.random.default_rng(0).normal(-6, 0.5, (COUNT, 1))
+    chains, _ = run_chains(log_target, box([[-9, 9]]), start, [[-6.0], [-3.0]])
+    assert (chains.walkers > 0).mean() == pytest.approx(0.75, abs=4 * np.sqrt(0.75 * 0.25 / COUNT))
+
+
+def test_sobol_points_are_stratified_in_every_block():
+    indices = np.concatenate([np.arange(256), 2**16 + np.arange(256)]).astype(np.uint32)
+    blocks = call(lambda i: sobol_points(jax.random.key(0), i, 5), indices).reshape(2, 256, 5)
+    assert (np.sort((blocks * 256).astype(int), axis=1) == np.arange(256)[:, None]).all()
+    assert (np.histogram2d(*blocks[1].T[:2], 16, [[0, 1], [0, 1]])[0] == 1).all()
+    assert not np.isin(blocks[0], blocks[1]).any()
+
+
+@pytest.mark.parametrize("make_rule", [partial(adis_rule, alpha=0.8), grid_rule], ids=["adis", "grid"])
+def test_rules_give_a_known_norm(make_rule):
+    rule = make_rule(box([[-9, 7], [-np.pi, np.pi]], [False, True]), 1000)
+    mixture = Mixture(np.array([0.3, 0.7]), np.array([[-1, 3.0], [1, 0]]), np.array([np.diag([1, 2.5]), np.eye(2)]))
+
+    def norm(key):
+        points, log_weights = rule.draw(key, mixture, jnp.arange(1100, dtype=jnp.uint32))
+        return jnp.exp(-(points[:, 0] ** 2) / 2 + jnp.cos(points[:, 1]) + log_weights).sum()
+
+    norms = call(lambda: jax.lax.map(norm, jax.random.split(jax.random.key(0), 64)))
+    exact = np.sqrt(2 * np.pi) * 2 * np.pi * special.i0(1)
+    assert abs(norms.mean() - exact) < 4 * norms.std() / 8 + 1e-9
+    assert norms.std() < 0.01 * exact
+
+
+def test_chain_diagnostics_of_a_known_process():
+    noise = np.random.default_rng(0).normal(size=(20, 2000, 2))
+    trace = noise.copy()
+    for step in range(1, 20):
+        trace[step] = 0.6 * trace[step - 1] + 0.8 * noise[step]
+    assert chain_diagnostics(trace)["autocorrelation_time"] == pytest.approx(1.6 / 0.4, rel=0.1)
+    assert chain_diagnostics(noise)["r_hat"] == pytest.approx(1, abs=0.02)
+    frozen = chain_diagnostics(np.repeat(noise[:1], 20, axis=0))
+    assert frozen["frozen_share"] == 1 and frozen["r_hat"] > 100
+
+
+@pytest.mark.parametrize("shape", [0.2, 0.9])
+def test_pareto_k_of_pareto_weights(shape):
+    weights = stats.genpareto(shape).rvs(10_000, random_state=0)
+    assert weight_diagnostics(weights)["pareto_k"] == pytest.approx(shape, abs=4 * (1 + shape) / np.sqrt(2000))

@@ -1,0 +1,184 @@
+"""Whole solves of small problems, against exact answers."""
+
+import re
+from collections import Counter
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import dgpe
+from dgpe.model.report import Estimate, Report
+from dgpe.network import measure
+from dgpe.network.estimators.evaluation import REPLICATES
+from dgpe.network.estimators.hamiltonian import Hamiltonian
+from dgpe.network.memory import estimate_bytes
+from dgpe.network.state import initial_state, to_devices
+from dgpe.network.step import Stepper
+from dgpe.network.survey.defaults import complete
+from dgpe.parallel import watch as stopping
+from dgpe.parallel.compiling import compile_later
+from dgpe.parallel.mesh import make_mesh
+from dgpe.runs.verdict import conclude
+from dgpe.store.manifest import Request
+from dgpe.store.result import Result
+from tests.support import Listener, call, outcome, run_here, tiny
+
+
+def test_without_interaction_the_energy_is_half_the_sum_of_frequencies(tmp_path):
+    """From Python, in float32 on four devices, far from the origin, and from an envelope that is wrong."""
+    omegas, center = np.array([1.0, 2.0, 0.5, 3.0]), np.array([1000.0, 0, 0, 0])
+
+    def potential(r):
+        return jnp.sum((omegas * (r - center)) ** 2) / 2 - 1e6
+
+    settings = tiny(
+        problem={"dimension": 4, "beta": 0, "potential": potential, "domain": center[:, None] + [-9, 9]},
+        scales={"covariance": 0.6 * np.eye(4)},
+        normalization={"samples": 1024},
+        evaluation={"samples": 2**15},
+        optimizer={"pcg_iterations": 20},
+        run={"precision": "float32", "tolerance": 1e-6, "max_steps": 100},
+    )
+    solution = dgpe.solve(dgpe.Config(**settings), out=tmp_path)
+    assert solution.status == "converged" and not solution.warnings and not jax.config.jax_enable_x64
+    assert solution.energy.value + 1e6 == pytest.approx(omegas.sum() / 2, abs=1e-4)
+    offsets = np.random.default_rng(0).normal(0, 0.4, (20, 4))
+    exact = np.prod(np.sqrt(omegas / np.pi) * np.exp(-omegas * offsets**2), axis=1)
+    np.testing.assert_allclose(dgpe.load(tmp_path).density(center + offsets), exact, rtol=1e-2)
+    slopes = call(jax.grad(lambda x: solution.log_psi(x).sum()), (center + offsets).astype(np.float32))
+    np.testing.assert_allclose(slopes, -omegas * offsets, atol=1e-2)
+
+
+@pytest.fixture(scope="module")
+def solved(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("solved")
+    run_here(tiny(run={"tolerance": 2e-5, "max_steps": 200}), folder)
+    return folder
+
+
+def test_all_quantities_match_the_grid_and_a_warm_start_is_quicker(solved):
+    network, cold, warm = dgpe.load(solved), dgpe.refine(solved / "config.toml"), dgpe.refine(solved)
+    assert network.status == "converged" and not network.warnings
+    assert 0 < network.energy.value - cold.energy.value < 1e-5
+    for name in ("chemical_potential", "kinetic", "potential", "interaction", "mean_square_radius", "peak_density"):
+        assert getattr(network, name).value == pytest.approx(getattr(cold, name).value, rel=5e-3)
+    assert warm.energy.value == pytest.approx(cold.energy.value, rel=1e-9) and warm.steps < cold.steps
+
+
+def test_evaluate_replaces_the_result_with_a_finer_one(solved):
+    before = dgpe.load(solved)
+    result = measure.evaluate(solved, None, None, False, Listener())
+    assert result.report.diagnostics["evaluation_samples"] == 4 * 4096
+    assert dgpe.load(solved).energy == result.report.estimates["energy"] != before.energy
+    assert result.report.estimates["energy"].value == pytest.approx(before.energy.value, abs=1e-8)
+
+
+def test_error_bars_match_the_scatter_around_an_exact_value(x64):
+    """The untrained state is a Gaussian, whose energy is known."""
+    problem = {"dimension": 5, "beta": 400, "potential": "r^2/2", "domain": [-30, 30]}
+    request = Request.read(tiny(problem=problem, scales={"center": [0] * 5, "covariance": np.eye(5).tolist()}))
+    mesh = make_mesh(jax.devices()[:1])
+    wavefunction = Stepper(request.config, request.problem.domain, mesh).wavefunction
+    state = initial_state(request.config, wavefunction)
+    frozen = measure.freeze(state.frame, state.current, Hamiltonian.of(request.problem, request.config.scales))
+    frozen = frozen._replace(log_norm=frozen.log_norm + 0.3)
+    evaluator = measure.Evaluator(request.problem, wavefunction, 1024 * REPLICATES, mesh, frozen)
+    watch, walkers = stopping.Watch(Listener().stop), state.current.chains.walkers
+    values, errors = np.array(
+        [evaluator.measure(frozen, walkers, s, watch, []).estimates["energy"] for s in range(20)]
+    ).T
+    exact = 5 / 8 + 5 / 2 + 200 / (4 * np.pi) ** 2.5
+    assert 0.6 < np.sqrt(np.mean(((values - exact) / errors) ** 2)) < 1.6
+
+
+def test_a_sweep_step_from_a_neighbour_starts_close(solved, tmp_path):
+    settings = tiny(problem={"beta": 10.5}, run={"start_from": str(solved), "tolerance": 4e-5, "max_steps": 200})
+    result = run_here(settings, tmp_path)
+    assert result.status == "converged" and result.steps < dgpe.load(solved).steps
+    assert result.report.estimates["energy"].value == pytest.approx(dgpe.refine(tmp_path).energy.value, rel=2e-5)
+
+
+@pytest.mark.parametrize(("method", "steps"), [("adam", 600), ("sr", 150)])
+def test_the_baselines_converge(tmp_path, method, steps):
+    result = run_here(tiny(optimizer={"method": method}, run={"max_steps": steps, "checkpoint_every": 1000}), tmp_path)
+    assert result.report.estimates["energy"].value == pytest.approx(dgpe.refine(tmp_path).energy.value, rel=1e-3)
+
+
+def test_steps_that_blow_up_are_undone(tmp_path):
+    result = run_here(tiny(optimizer={"step_size": 8, "max_change": 100}, run={"max_steps": 60}), tmp_path)
+    history = outcome(tmp_path)[1]
+    assert result.status == "max_steps" and sum(history["undone"]) >= 1
+    assert np.isfinite(result.report.estimates["energy"].value)
+
+
+def test_a_run_that_cannot_recover_has_diverged_and_no_energy(tmp_path):
+    result = run_here(tiny(problem={"beta": 1e300}, scales={"center": [0], "covariance": [[1]], "energy": 1}), tmp_path)
+    assert (result.status, result.exit_status) == ("diverged", 1)
+    assert outcome(tmp_path)[0]["energy"] == {"value": None, "error": None}
+
+
+@pytest.mark.parametrize("choice", [{"gram": "dense"}, {"gram": "explicit"}])
+def test_what_cannot_fit_is_refused_beforehand(tmp_path, choice):
+    settings = tiny(ansatz={"width": 1000, "depth": 4}, sampling={"walkers": 10**6}, optimizer=choice)
+    with pytest.raises(dgpe.InputError, match=r"needs about .* GB .* optimizer\.gram"):
+        run_here(settings, tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("change", "warning", "status"),
+    [
+        ({}, None, "converged"),
+        ({"frozen_share": 0.5}, "frozen", "max_steps"),
+        ({"r_hat": 2}, "mix poorly", "converged"),
+        ({"pareto_k": 0.7}, "ADIS sample is poor", "converged"),
+        ({"virial_defect": 0.02}, "virial ratio", "converged"),
+        ({"wall_energy": 0.01}, "box cuts", "converged"),
+        ({"residual": 0.1, "stalled": True}, "stalled", "converged"),
+    ],
+)
+def test_each_fault_has_its_warning(change, warning, status):
+    good = {"frozen_share": 0, "r_hat": 1, "pareto_k": 0, "effective_sample_size": 500, "wall_share": 0}
+    good |= {"virial_defect": 1e-4, "virial_defect_error": 1e-5}
+    values = {"energy": 2, "kinetic": 1, "virial_ratio": 1, "residual": change.get("residual", 1e-7)}
+    report = Report({name: Estimate(value, 1e-6) for name, value in values.items()}, [], good | change)
+    request, result = Request.read(tiny()), Result("converged", "", 1, 1.0)
+    conclude(result, report, request.problem, request.config, 1.0)
+    assert result.status == status and [warning in text for text in result.warnings] == [True] * bool(warning)
+
+
+def test_walkers_that_cannot_leave_their_well_are_never_converged(tmp_path):
+    problem = {"potential": "(x^2 - 100)^2/200", "domain": [-15, 15]}
+    settings = tiny(problem=problem, sampling={"jumps": False}, run={"tolerance": 1e-2, "max_steps": 300})
+    result = run_here(settings, tmp_path)
+    assert (result.status, "frozen chains" in result.reason) == ("max_steps", True)
+    assert any("chains are frozen" in warning for warning in result.warnings)
+
+
+def test_each_program_compiles_once(tmp_path, caplog):
+    """Burn-in, training, a refresh of the preconditioner, checkpoints and the evaluation all happen here."""
+    with jax.log_compiles():
+        run_here(tiny(), tmp_path)
+    names = Counter(re.findall(r"Compiling jit\((\S+)\) with", caplog.text))
+    assert names["step"] == names["sums"] == max(names.values()) == 1 and len(names) <= 6, names
+
+
+def test_many_walkers_need_little_more_memory_than_their_positions(x64):
+    """The compiler's own count of a step's buffers, against the estimate by which a run is refused."""
+    request = Request.read(tiny(ansatz={"width": 64, "depth": 3}, sampling={"walkers": 10**6}))
+    config = complete(request.config, request.problem)
+    stepper = Stepper(config, request.problem.domain, make_mesh(jax.devices()[:1]))
+    state = to_devices(initial_state(config, stepper.wavefunction), stepper.mesh, stepper.layout)
+    arguments = (state, Hamiltonian.of(request.problem, config.scales), np.True_)
+    found = compile_later(stepper.program(state), *arguments).result().memory_analysis().temp_size_in_bytes
+    estimate = sum(estimate_bytes(config, stepper.wavefunction, 1).values())
+    assert estimate / 10 < found < estimate < 10**6 * stepper.wavefunction.activations * 8
+
+
+def test_a_collapse_gives_no_energy(tmp_path):
+    problem = {"dimension": 3, "beta": -30, "potential": "r^2/2"}
+    result = run_here(tiny(problem=problem, run={"max_steps": 200}), tmp_path)
+    assert result.status == "diverged" and "collapsed" in result.reason and not result.report.estimates
+    assert "no ground state exists" in result.warnings[0]

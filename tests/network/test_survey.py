@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+
+from benchmarks.common import REFERENCES, case_file
+from dgpe.network.survey.gaussian import best_gaussian
+from dgpe.network.survey.probe import make_probe
+from dgpe.network.survey.scales import survey
+from dgpe.store.manifest import Request
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def surveyed(potential, dimension=2, beta=0, domain=(-9, 9), **more):
+    settings = {"dimension": dimension, "beta": beta, "potential": potential, "domain": list(domain)}
+    return survey(Request.read({"problem": settings | more}).problem)
+
+
+@pytest.mark.parametrize("case", ["coupled4d", "coupled32d"])
+def test_best_gaussian_energy(case):
+    problem = Request.read(case_file(case)).problem
+    start = np.ones(problem.dimension)
+    found = best_gaussian(problem, make_probe(problem), start / 2, start)
+    assert found.energy == pytest.approx(REFERENCES[case]["best_gaussian_energy"], rel=1e-5)
+
+
+def test_a_distant_thin_trap_with_a_constant_added():
+    scales, several_wells, harmonic = surveyed(
+        "((x - 500)^2 + 900*(y + 300)^2)/2 - 1e4", domain=[[480, 530], [-310, -295]]
+    )
+    np.testing.assert_allclose(scales["center"], [500, -300], atol=1e-3)
+    np.testing.assert_allclose(scales["covariance"], np.diag([1 / 2, 1 / 60]), atol=1e-3)
+    assert (scales["potential_floor"], scales["energy"]) == pytest.approx((-1e4, 15.5), abs=1e-3)
+    assert harmonic and not several_wells and not scales["wavevectors"]
+
+
+def test_the_first_envelope_reaches_both_wells():
+    scales, several_wells, harmonic = surveyed("(x^2 - 25)^2/4 + y^2/2 + 0.1*x", beta=20)
+    assert several_wells and not harmonic
+    assert abs(scales["center"][0]) + 5 < 2 * np.sqrt(scales["covariance"][0][0])
+
+
+@pytest.mark.parametrize(
+    ("potential", "more", "expected"),
+    [
+        ("r^2/2 + 4*sin(2*x + y)^2 + cos(3*x - 5*y)", {"beta": 300}, [[4, 2], [3, -5]]),
+        (
+            "cos(x1 + 2*x5) + cos(x2 - x3 + x6)",
+            {"dimension": 6, "beta": 1e4, "domain": [0, "2*pi"], "boundary": "periodic"},
+            [[1, 0, 0, 0, 2, 0], [0, 1, -1, 0, 0, 1]],
+        ),
+        (
+            "2*cos(x1) + 0.3*sin(x2) + cos(2*x2) + cos(x1 - x4)",
+            {"dimension": 4, "domain": [0, "2*pi"], "boundary": "periodic"},
+            [[1, 0, 0, 0], [0, 1, 0, 0], [0, 2, 0, 0], [1, 0, 0, -1]],
+        ),
+    ],
+)
+def test_lattices_are_found_in_any_direction(potential, more, expected):
+    found = np.array(surveyed(potential, **more)[0]["wavevectors"])
+    assert len(found) == len(expected)
+    for wavevector in expected:
+        assert np.abs(np.concatenate([found, -found]) - wavevector).max(axis=1).min() < 0.02

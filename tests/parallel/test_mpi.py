@@ -1,0 +1,101 @@
+"""Real ranks under the mpich wheel's mpirun, on loopback."""
+
+import signal
+import subprocess
+import sys
+from contextlib import contextmanager
+
+import numpy as np
+import psutil
+import pytest
+
+from dgpe.store.directory import stored_steps
+from tests.support import ROOT, environment, outcome, run_here, shell, steps_done, tiny, wait_for, write_config
+
+pytestmark = pytest.mark.slow
+LONG = {"max_steps": 250, "checkpoint_every": 100}
+
+
+@contextmanager
+def launched(config, out, **variables):
+    command = [ROOT / "launch" / "mpirun.sh", "2", config, out]
+    job = subprocess.Popen(
+        command, env=environment(**variables), stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    )
+    try:
+        yield job
+    finally:
+        job.terminate()
+        job.wait(60)
+
+
+def rank(job, number):
+    children = psutil.Process(job.pid).children(recursive=True)
+    return next(child for child in children if child.environ().get("PMI_RANK") == str(number))
+
+
+def test_two_ranks_agree_with_one_process_and_survive_signals(tmp_path):
+    # A PCG that is cut short amplifies round-off by the condition number, which the damping keeps down.
+    settings = tiny(run=LONG, optimizer={"damping": 40.0})
+    config, one, two = write_config(tmp_path / "c.toml", settings), tmp_path / "one", tmp_path / "two"
+    run_here(settings, one)
+    # The proxy does not exist: start-up would hang if it were used.
+    with launched(config, two, https_proxy="http://127.0.0.1:9") as job:
+        wait_for(lambda: steps_done(two) > 5 or job.poll() is not None)
+        rank(job, 1).send_signal(signal.SIGTERM)
+        printed, said = job.communicate(timeout=120)
+    assert job.returncode == 75, said
+    assert printed.count("interrupted") == 1 and said.count("Compiling") == 1
+    assert stored_steps(two / "checkpoints")[0] == steps_done(two) < 250
+
+    with launched(config, two) as job:
+        stopped_at = steps_done(two)
+        wait_for(lambda: steps_done(two) > stopped_at or job.poll() is not None)
+        rank(job, 0).kill()
+        assert job.wait(60) not in (0, 75)
+
+    # The dead job's lock is gone, and one process carries on from the checkpoint of two.
+    run_here(settings, two)
+    (expected, expected_history), (result, history) = outcome(one), outcome(two)
+    assert history["step"] == expected_history["step"]
+    for column in ("energy", "chemical_potential", "residual"):
+        np.testing.assert_allclose(history[column][:6], expected_history[column][:6], rtol=1e-10)
+    assert result["energy"]["value"] == pytest.approx(expected["energy"]["value"], rel=1e-5)
+
+
+def test_ranks_with_different_configs_stop_at_once(tmp_path):
+    run = ["-n", "1", "dgpe", "run", write_config(tmp_path / "c.toml", tiny()), "--out", tmp_path / "out"]
+    done = shell("mpirun", *run, ":", *run, "--set", "run.seed=1")
+    assert done.returncode == 2 and done.stderr.count("differ in run.seed") == 1 and not (tmp_path / "out").exists()
+
+
+def test_a_launcher_of_another_mpi_is_an_error(tmp_path):
+    foreign = environment(OMPI_COMM_WORLD_SIZE="2", OMPI_COMM_WORLD_RANK="0")
+    done = shell("dgpe", "doctor", cwd=tmp_path, env=foreign)
+    assert done.returncode == 2 and "different MPI implementations" in done.stderr
+
+
+def test_an_exception_on_one_rank_ends_all(tmp_path):
+    """Rank 0 would wait for rank 1's config for ever."""
+    failing = "import dgpe.store.manifest as m; m.Request.read = None; import dgpe.__main__"
+    run = ["run", write_config(tmp_path / "c.toml", tiny()), "--out", tmp_path / "out"]
+    done = shell("mpirun", "-n", "1", "dgpe", *run, ":", "-n", "1", sys.executable, "-c", failing, *run)
+    assert done.returncode not in (0, 75) and "unexpected failure on rank 1" in done.stderr
+
+
+def test_doctor_finds_a_folder_that_is_not_shared(tmp_path):
+    for name in "ab":
+        (tmp_path / name).mkdir()
+    first, second = (["-n", "1", "-wdir", tmp_path / name, "dgpe", "doctor"] for name in "ab")
+    done = shell("mpirun", *first, ":", *second)
+    assert done.returncode == 1 and "Rank(s) 1 do not see" in done.stdout
+    assert "2 process(es), 2 device(s)" in done.stdout and done.stdout.count("all-reduce") == 1
+
+
+def test_a_signal_during_compilation_is_answered_with_a_checkpoint(tmp_path):
+    config, uncached = write_config(tmp_path / "c.toml", tiny()), str(tmp_path / "cache")
+    with launched(config, tmp_path / "out", JAX_COMPILATION_CACHE_DIR=uncached) as job:
+        assert any("Compiling" in line for line in job.stderr)
+        job.send_signal(signal.SIGUSR1)
+        assert job.wait(120) == 75
+    assert stored_steps(tmp_path / "out" / "checkpoints") == [0] and steps_done(tmp_path / "out") == 0
