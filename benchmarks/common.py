@@ -12,8 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-CASES = Path(__file__).parent / "cases"
-REFERENCES = json.loads((CASES / "references.json").read_text())
+from dgpe.runs.engines import NetworkKind
+
+FOLDERS = [Path(__file__).parent / name for name in ("cases", "physics", "inputs")]
+REFERENCES, PHYSICS, INPUTS = (json.loads((folder / "references.json").read_text()) for folder in FOLDERS)
 
 
 class Finished(NamedTuple):
@@ -32,7 +34,12 @@ class Finished(NamedTuple):
 
 
 def case_file(name):
-    return CASES / f"{name}.toml"
+    return next(path for folder in FOLDERS if (path := folder / f"{name}.toml").exists())
+
+
+def network_settings(request):
+    """With every default derived."""
+    return NetworkKind.settings(NetworkKind().complete(request.config, request.problem))
 
 
 def run_dgpe(config, folder, *settings, prefix=(), flags=()):
@@ -72,7 +79,7 @@ def grid_points(exact):
     """The points of a refined solution's grid, and its density there."""
     basis = exact._state.basis
     points = np.stack(np.meshgrid(*(axis.points for axis in basis.axes), indexing="ij"), axis=-1)
-    return points.reshape(-1, len(basis.shape)), basis.to_grid(exact._state.coefficients).ravel() ** 2 / basis.cell
+    return points.reshape(-1, len(basis.shape)), exact._state.cell_masses.ravel() / basis.cell
 
 
 def density_error(solution, exact):

@@ -8,21 +8,21 @@ import numpy as np
 from benchmarks.common import header, row
 from dgpe.network.estimators.hamiltonian import Hamiltonian
 from dgpe.network.measure import Evaluator, freeze
-from dgpe.network.stored import read_network
 from dgpe.parallel.mesh import make_mesh, numerics
 from dgpe.parallel.signals import StopRequest
 from dgpe.parallel.watch import Watch
+from dgpe.runs.request import Request
+from dgpe.runs.solution import read_stored
 from dgpe.store.directory import RunDirectory
-from dgpe.store.manifest import Request
 
 NAMES = ("energy", "chemical_potential", "kinetic", "potential", "interaction", "mean_square_radius", "residual")
 
 
 def ratios(directory, samples):
-    problem, network = Request.stored_in(directory, False).problem, read_network(directory)
-    frozen = freeze(network.frame, network.snapshot, Hamiltonian.of(problem, network.config.scales))
+    problem, network = Request.stored_in(directory, False).problem, read_stored(directory, print)[0]
+    frozen = freeze(network.frame, network.snapshot, Hamiltonian.of(problem, network.settings.scales))
     evaluator = Evaluator(
-        problem, network.wavefunction, samples or network.config.evaluation.samples, make_mesh(), frozen
+        problem, network.wavefunction, samples or network.settings.evaluation.samples, make_mesh(), frozen
     )
     reports = [
         evaluator.measure(frozen, network.snapshot.chains.walkers, s, Watch(StopRequest()), []) for s in range(40)

@@ -7,11 +7,10 @@ import argparse
 import math
 from typing import NamedTuple
 
-from benchmarks.common import case_file, header, row
+from benchmarks.common import case_file, header, network_settings, row
 from dgpe.network.ansatz.wavefunction import Wavefunction
-from dgpe.network.survey.defaults import complete
 from dgpe.parallel.mesh import numerics
-from dgpe.store.manifest import Request
+from dgpe.runs.request import Request
 
 DEVICES = (8, 16, 32, 64, 128, 256)
 
@@ -37,9 +36,9 @@ def count_step(source, iterations):
     """For the default optimiser. A pass through a network of P parameters, either way, is 2P operations a point."""
     request = Request.read(source)
     with numerics():
-        config = complete(request.config, request.problem)
+        config = network_settings(request)
         size = Wavefunction(config.ansatz, request.problem.domain).size
-    sampling, d, components = config.sampling, config.problem.dimension, config.normalization.components
+    sampling, d, components = config.sampling, config.dimension, config.normalization.components
     rank, sketches, products = config.optimizer.nystrom_rank, 1 / config.optimizer.refresh_every, iterations + 1
     moves = sampling.sweeps * (2 * (sampling.leapfrog_steps + 1) if sampling.method == "hmc" else 1)
     passes = {
@@ -55,6 +54,8 @@ def count_step(source, iterations):
         "gradient": (1, 8 * size),
         "Gram products": (products, 4 * size),
         "sketch": (sketches, 4 * rank * size),
+        "votes on the step, and the check of the replicas": (2, 8),
+        "the vote that ends PCG": (iterations > 0, 4 * size),
         "requests to stop": (1, 12),
     }
     return Counts(

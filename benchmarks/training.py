@@ -7,15 +7,14 @@ import jax
 import numpy as np
 
 import dgpe
-from benchmarks.common import case_file, grid_points
+from benchmarks.common import case_file, grid_points, network_settings
 from dgpe.config.files import read_config, with_defaults
 from dgpe.network.estimators.hamiltonian import Hamiltonian
 from dgpe.network.state import initial_state, state_specs, to_devices
 from dgpe.network.step import Stepper
-from dgpe.network.survey.defaults import complete
 from dgpe.parallel.compiling import compile_later
 from dgpe.parallel.mesh import REPLICATED, make_mesh, over_devices
-from dgpe.store.manifest import Request
+from dgpe.runs.request import Request
 
 
 def paper_settings(case):
@@ -46,10 +45,10 @@ class Training:
     def __init__(self, case, *overrides, defaults=None, compiled=True):
         config, folder = read_config(case_file(case), overrides)
         request = Request.of(with_defaults(config, defaults or {}), folder)
-        self.case, self.problem, self.config = case, request.problem, complete(request.config, request.problem)
+        self.case, self.problem, self.config = case, request.problem, network_settings(request)
         self.stepper = Stepper(self.config, self.problem.domain, make_mesh())
         self.hamiltonian = Hamiltonian.of(self.problem, self.config.scales)
-        self.state = self._initial_state(self.config.run.seed)
+        self.state = self._initial_state(self.config.seed)
         self.rates = np.array([self.config.optimizer.step_size, self.config.optimizer.damping])
         if not compiled:
             return
@@ -57,10 +56,10 @@ class Training:
         step = over_devices(self._step, make_mesh(), (specs, *[REPLICATED] * 3), (specs, REPLICATED))
         arguments = (self.state, self.hamiltonian, np.True_, self.rates)
         self.program = compile_later(jax.jit(step), *arguments, heavy=self.stepper.heavy).result()
-        self.reseed(self.config.run.seed)
+        self.reseed(self.config.seed)
 
     def _initial_state(self, seed):
-        config = self.config.model_copy(update={"run": self.config.run.model_copy(update={"seed": seed})})
+        config = self.config._replace(seed=seed)
         return to_devices(initial_state(config, self.stepper.wavefunction), make_mesh(), self.stepper.layout)
 
     def reseed(self, seed):
@@ -75,7 +74,7 @@ class Training:
         """The product's step, with step size and damping as arguments, so that tuning them compiles nothing."""
         stepper = copy.copy(self.stepper)
         optimizer = self.config.optimizer.model_copy(update={"step_size": rates[0], "damping": rates[1]})
-        stepper.config = self.config.model_copy(update={"optimizer": optimizer})
+        stepper.settings = self.config._replace(optimizer=optimizer)
         return stepper.step(state, hamiltonian, train)[:2]
 
     def _advance(self, train):
@@ -127,7 +126,7 @@ class Training:
 
     def log_psi(self, points):
         """Unnormalised."""
-        local = (points - self.config.scales.center).astype(self.config.run.precision)
+        local = (points - self.config.scales.center).astype(self.config.precision)
         chunks = np.resize(local, (-(-len(local) // 8192), 8192, local.shape[1]))
         state, log_psi = self.state, self.stepper.wavefunction.log_psi
         values = [log_psi(state.current.parameters, state.frame, chunk) for chunk in chunks]
@@ -148,9 +147,10 @@ class Yardstick:
         psi = np.exp(logs - logs.max())
         psi /= np.linalg.norm(psi)
         density = psi**2 / self.basis.cell
-        kinetic = np.vdot(self.basis.kinetic, self.basis.to_coefficients(psi.reshape(self.basis.shape)) ** 2)
-        interaction = self.problem.beta / 2 * density @ psi**2
-        energy = kinetic + self.problem.values(self.points) @ psi**2 + interaction
+        squares = sum(np.ix_(*(axis.wavenumbers**2 for axis in self.basis.axes)))
+        kinetic = np.vdot(squares / 2, self.basis.transformed("analysis", psi.reshape(1, *self.basis.shape)) ** 2)
+        interaction = self.problem.numbers("interaction")["beta"].item() / 2 * density @ psi**2
+        energy = kinetic + self.problem.values(self.points)[0] @ psi**2 + interaction
         return (
             abs(energy / self.exact.energy.value - 1),
             abs((energy + interaction) / self.exact.chemical_potential.value - 1),

@@ -7,9 +7,8 @@ from dgpe.errors import DgpeError, InputError
 
 if TYPE_CHECKING:
     from dgpe.config.schema import Config
-    from dgpe.runs.refine import refine
     from dgpe.runs.solution import Solution, load
-    from dgpe.runs.solve import solve
+    from dgpe.runs.solve import refine, solve
     from dgpe.store.result import Estimate
 
 __version__ = "0.1.0"
@@ -20,7 +19,7 @@ _HOMES = {
     "Estimate": "dgpe.store.result",
     "Solution": "dgpe.runs.solution",
     "load": "dgpe.runs.solution",
-    "refine": "dgpe.runs.refine",
+    "refine": "dgpe.runs.solve",
     "solve": "dgpe.runs.solve",
 }
 

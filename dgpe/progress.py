@@ -24,8 +24,8 @@ class Progress:
     def say(self, text: str) -> None:
         """A stage of the run begins."""
 
-    def step(self, row: dict[str, float], max_steps: int) -> None:
-        """A row of the history is ready."""
+    def step(self, row: dict[str, float], text: str) -> None:
+        """A row of the history is ready, and a line that sums it up."""
 
     def warn(self, text: str) -> None:
         warnings.warn(text, stacklevel=2)

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Literal, get_args, get_origin
 
-from dgpe.config.schema import Config, PotentialSource
+from dgpe.config.schema import sections
 
 PAGE = Path(__file__).with_name("config.md")
 MARK = "<!-- Generated from here on by make_config_reference.py. -->\n"
@@ -13,6 +13,8 @@ MARK = "<!-- Generated from here on by make_config_reference.py. -->\n"
 def table(name, section):
     lines = [f"\n## `[{name}]`\n", section.__doc__, "", "| key | default | meaning |", "|---|---|---|"]
     for key, field in section.model_fields.items():
+        if not field.description:  # a table of its own
+            continue
         default = field.json_schema_extra["derived"]
         if not default and not field.is_required() and field.default not in (None, {}):
             default = f"`{json.dumps(field.default)}`"
@@ -23,9 +25,7 @@ def table(name, section):
 
 
 def page():
-    sections = [(name, field.annotation) for name, field in Config.model_fields.items()]
-    sections.insert(1, ("problem.potential", PotentialSource))
-    return PAGE.read_text("utf-8").partition(MARK)[0] + MARK + "".join(table(*section) for section in sections)
+    return PAGE.read_text("utf-8").partition(MARK)[0] + MARK + "".join(table(*pair) for pair in sections().items())
 
 
 if __name__ == "__main__":

@@ -30,6 +30,7 @@ if ((status > 128)) && grep -qs '"status": "interrupted"' -- "$out/result.json";
   status=75
 fi
 if ((status == 75 && !terminated && ${SLURM_RESTART_COUNT:-0} < max_restarts)); then
-  scontrol requeue "$SLURM_JOB_ID"
+  # The last task of an array has the whole array's number as its SLURM_JOB_ID.
+  scontrol requeue "${SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}${SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TASK_ID}"
 fi
 exit "$status"

@@ -18,8 +18,8 @@ from dgpe.parallel.mesh import REPLICATED, make_mesh, over_devices
 from dgpe.parallel.signals import StopRequest
 from dgpe.progress import Progress
 from dgpe.runs import solve
+from dgpe.runs.request import Request
 from dgpe.store.history import read_history
-from dgpe.store.manifest import Request
 
 ROOT = Path(__file__).parent.parent
 BIN = Path(sys.executable).parent
@@ -70,7 +70,9 @@ class Listener(Progress):
 
 def run_here(settings, out, listener=None, devices=1):
     listener = listener or Listener()
-    return solve.run(Request.read(settings), out, listener.stop, listener, mesh=make_mesh(jax.devices()[:devices]))
+    return solve.run(
+        Request.read(settings, out=out), out, listener.stop, listener, mesh=make_mesh(jax.devices()[:devices])
+    )
 
 
 def call(function, *arguments):

@@ -7,7 +7,7 @@ import tomllib
 
 import pytest
 
-from dgpe.store.manifest import Request
+from dgpe.runs.request import Request
 from tests.support import ROOT, shell
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -110,7 +110,7 @@ def adis_against_grid(lab):
 
 
 def warm_start(lab):
-    """EARCG from a default network after 20 steps, and from cold."""
+    """The grid solver from a default network after 20 steps, and from cold."""
     yield "start", "iterations", "first energy error", "last energy error"
     overrides = ["run.max_steps=20", "run.tolerance=0", *lab.pick(TINY, (), ())]
     exact, curves = REFERENCES["lattice3d"]["energy"], {}

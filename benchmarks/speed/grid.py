@@ -8,7 +8,7 @@ import pygpe.scalar as gpe
 import dgpe
 from benchmarks.common import REFERENCES, case_file
 from benchmarks.speed.figure import Figure
-from dgpe.store.manifest import Request
+from dgpe.runs.request import Request
 
 SIDES = {"lattice2d": (96, 128), "lattice3d": (24, 32, 48)}
 TIME_STEPS = (1.6e-2, 8e-3, 4e-3, 3e-3, 2e-3, 1.4e-3, 1e-3, 5e-4)
@@ -17,10 +17,10 @@ TIME_STEPS = (1.6e-2, 8e-3, 4e-3, 3e-3, 2e-3, 1.4e-3, 1e-3, 5e-4)
 def imaginary_time(case, side, time_step, limit):
     """Seconds from a Gaussian to an error of 1e-6, without those that measuring it takes; infinite if it stalls."""
     problem, exact = Request.read(case_file(case)).problem, REFERENCES[case]["energy"]
-    d, start = problem.dimension, time.perf_counter()
+    d, beta, start = problem.dimension, problem.numbers("interaction")["beta"].item(), time.perf_counter()
     grid = gpe.Grid((side,) * d, tuple(problem.domain.lengths / side))
     points = np.stack([getattr(grid, f"{axis}_mesh") for axis in "xyz"[:d]], axis=-1)
-    trap, cell = problem.potential(np, points.reshape(-1, d)).reshape(grid.shape), grid.grid_spacing_product
+    trap, cell = problem.values(points.reshape(-1, d)).reshape(grid.shape), grid.grid_spacing_product
     psi, state = np.exp(-(points**2).sum(axis=-1) / 8), gpe.ScalarWavefunction(grid)
     state.set_wavefunction(psi / np.sqrt(cell * (psi**2).sum()) + 0j)
     state.fft()
@@ -28,12 +28,10 @@ def imaginary_time(case, side, time_step, limit):
     while min(seconds, arrival) < limit:
         start = time.perf_counter()
         for _ in range(10):
-            gpe.step_wavefunction(state, {"g": problem.beta, "trap": trap, "dt": -1j * time_step})
+            gpe.step_wavefunction(state, {"g": beta, "trap": trap, "dt": -1j * time_step})
         seconds += time.perf_counter() - start
         power, density = np.abs(state.fourier_component) ** 2, np.abs(np.fft.ifftn(state.fourier_component)) ** 2
-        energy = np.vdot(grid.wave_number, power) / power.sum() / 2 + cell * np.vdot(
-            trap + problem.beta / 2 * density, density
-        )
+        energy = np.vdot(grid.wave_number, power) / power.sum() / 2 + cell * np.vdot(trap + beta / 2 * density, density)
         errors.append(energy / exact - 1)
         if abs(errors[-1]) < 1e-6:
             arrival = min(arrival, seconds)

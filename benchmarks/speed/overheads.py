@@ -10,20 +10,23 @@ import numpy as np
 from benchmarks.common import case_file
 from benchmarks.speed.figure import Figure
 from benchmarks.training import Training
-from dgpe.network.state import to_host
+from dgpe.config.schema import RunSettings
+from dgpe.network.state import as_arrays, to_host
 from dgpe.store.checkpoints import CheckpointWriter
 from dgpe.store.history import read_history
+from dgpe.store.states import Checkpoint
 
 
 def checkpoints(out):
     """The whole of each save is counted, also the part that a run leaves to the background."""
     training, writer, laps = Training("lattice2d"), CheckpointWriter(out / "checkpoints", 3, -1), []
-    interval = training.config.run.checkpoint_every
+    interval = RunSettings().checkpoint_every
     for _ in range(3):
         before = training.seconds
         training.run(interval)
         start = time.perf_counter()
-        writer.save(to_host(training.state, training.stepper.layout.count), 0.0)
+        state = to_host(training.state, training.stepper.layout.count)
+        writer.save(Checkpoint(int(state.step), 0.0, as_arrays(state)))
         writer.wait()
         laps.append((time.perf_counter() - start, training.seconds - before))
     writer.close()

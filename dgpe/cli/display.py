@@ -3,6 +3,7 @@
 import math
 import sys
 import time
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from dgpe.progress import Progress
@@ -16,11 +17,15 @@ _SECONDS_BETWEEN_LINES = 5
 class Display(Progress):
     """A live bar on a terminal, plain lines elsewhere, and nothing on ranks other than the first."""
 
-    def __init__(self, audible: bool) -> None:
+    def __init__(self, is_first_rank: Callable[[], bool]) -> None:
         super().__init__()
-        self.audible = audible
+        self._is_first_rank = is_first_rank
         self._bar: Any = None
         self._printed_at = -math.inf
+
+    @property
+    def audible(self) -> bool:
+        return self._is_first_rank()
 
     def say(self, text: str) -> None:
         self.close()
@@ -30,11 +35,10 @@ class Display(Progress):
     def warn(self, text: str) -> None:
         self.say(f"warning: {text}")
 
-    def step(self, row: dict[str, float], max_steps: int) -> None:
-        text = f"step {row['step']}/{max_steps}  mu {row['chemical_potential']:.6g}  residual {row['residual']:.2e}"
+    def step(self, row: dict[str, float], text: str) -> None:
         if self.audible and sys.stderr.isatty():
             self._bar = self._bar or _start_bar()
-            self._bar.update(self._bar.task_ids[0], description=text, completed=row["step"], total=max_steps)
+            self._bar.update(self._bar.task_ids[0], description=text)
         elif time.monotonic() - self._printed_at > _SECONDS_BETWEEN_LINES:
             self._printed_at = time.monotonic()
             self.say(f"{text}  {row['seconds']:.0f} s")
@@ -51,7 +55,7 @@ def _start_bar() -> Any:
 
     console = Console(stderr=True)
     bar = progress.Progress("{task.description}", progress.BarColumn(), progress.TimeElapsedColumn(), console=console)
-    bar.add_task("")
+    bar.add_task("", total=None)
     bar.start()
     console.show_cursor(True)  # a process that is killed could not bring it back
     return bar

@@ -43,16 +43,17 @@ def run(
     config: ConfigFile,
     out: Out,
     overrides: Overrides = None,
-    start_from: Annotated[Path | None, Option(metavar="DIR", help="Start from this run's network.")] = None,
+    start_from: Annotated[Path | None, Option(metavar="DIR", help="Start from this run's state.")] = None,
     profile: Annotated[bool, Option("--profile", help="Write a JAX trace and print the time per phase.")] = False,
     json: Json = False,
 ) -> None:
     """Solve a problem. The same command again resumes."""
     stop, progress = process.begin_job()
     extra = [f"run.start_from={start_from.absolute()}"] if start_from else []
-    request = process.read_request(config, [*(overrides or []), *extra], out)
     from dgpe.runs import solve
+    from dgpe.runs.request import Request
 
+    request = process.read_request(lambda: Request.read(config, [*(overrides or []), *extra], out), out)
     process.end_job(print_result(solve.run(request, out, stop, progress, profile), json, progress))
 
 
@@ -66,9 +67,9 @@ def evaluate(
 ) -> None:
     """Measure the stored state again. With more samples than before, this updates result.json."""
     progress = process.join()
-    from dgpe.network import measure
+    from dgpe.runs.evaluate import evaluate
 
-    print_result(measure.evaluate(directory, samples, seed, run_code, progress), json, progress)
+    print_result(evaluate(directory, samples, seed, run_code, progress), json, progress)
     process.end_job(0)
 
 
@@ -81,10 +82,13 @@ def refine(
     json: Json = False,
 ) -> None:
     """Solve on a grid, to about nine digits: the tool of choice for up to three dimensions."""
-    progress = process.single_process("refine")
-    from dgpe.runs.refine import run_refinement
+    stop, progress = process.begin_job()
+    from dgpe.runs import solve
+    from dgpe.runs.engines import GridKind
 
-    raise typer.Exit(print_result(run_refinement(source, out, overrides or [], run_code, progress), json, progress))
+    request = process.read_request(lambda: solve.refinement(source, overrides or [], out, run_code), out)
+    result = solve.run(request, out, stop, progress, kind=GridKind(short=True))
+    process.end_job(print_result(result, json, progress))
 
 
 @app.command()

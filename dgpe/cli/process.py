@@ -6,7 +6,7 @@ import sys
 import time
 import traceback
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
@@ -14,16 +14,18 @@ from typing import TYPE_CHECKING, NoReturn
 import psutil
 
 from dgpe.cli.display import Display
-from dgpe.errors import DgpeError, InputError
+from dgpe.errors import DgpeError
+from dgpe.parallel.cache import use_persistent_cache
 from dgpe.parallel.launcher import detect_launch
 from dgpe.parallel.signals import StopRequest
 
 if TYPE_CHECKING:
-    from dgpe.store.manifest import Request
+    from dgpe.runs.request import Request
 
 
 def is_first_rank() -> bool:
-    return detect_launch(os.environ).rank == 0
+    ranks = sys.modules.get("dgpe.parallel.ranks")  # once they have joined, they know better than the environment
+    return ranks.is_leader() if ranks and ranks.process_count() > 1 else detect_launch(os.environ).rank == 0
 
 
 def begin_job() -> tuple[StopRequest, Display]:
@@ -31,35 +33,23 @@ def begin_job() -> tuple[StopRequest, Display]:
     age = time.time() - psutil.Process().create_time()
     stop = StopRequest(time.monotonic() - min(max(age, 0), 60))
     stop.listen(signal.SIGINT)
-    return stop, Display(is_first_rank())
+    return stop, Display(is_first_rank)
 
 
 def join() -> Display:
     from dgpe.parallel.cluster import join_cluster
-    from dgpe.parallel.compiling import use_persistent_cache
 
     use_persistent_cache()
     join_cluster()
-    return Display(is_first_rank())
+    return Display(is_first_rank)
 
 
-def single_process(command: str) -> Display:
-    if detect_launch(os.environ).size > 1:
-        raise InputError(f"`dgpe {command}` uses one process. Run it without mpirun or srun.")
-    return Display(True)
-
-
-def read_request(config: Path, overrides: Sequence[str], out: Path) -> "Request":
-    from dgpe.store.manifest import Request
-
-    if detect_launch(os.environ).size == 1:
-        request = Request.read(config, overrides)  # first, so that a mistake is reported without importing JAX
-        join()
-        return request
-    join()
+def read_request(read: Callable[[], "Request"], out: Path) -> "Request":
+    """A single process reports a mistake without importing JAX."""
     from dgpe.runs.solve import agreed_request
 
-    return agreed_request(lambda: Request.read(config, overrides), out)
+    use_persistent_cache()
+    return agreed_request(read, out)
 
 
 def end_job(status: int) -> NoReturn:
@@ -86,23 +76,26 @@ def _exit(status: int) -> NoReturn:
 def reporting_failures() -> Iterator[None]:
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
-    warnings.showwarning = lambda message, *_, **__: Display(is_first_rank()).warn(str(message))
+    warnings.showwarning = lambda message, *_, **__: Display(is_first_rank).warn(str(message))
     launch = detect_launch(os.environ)
-    where = f" on rank {launch.rank}" if launch.size > 1 else ""
+    where = f" on rank {launch.rank}" if launch.size != 1 else ""
     try:
         yield
     except DgpeError as error:
         if not error.on_all_ranks:
             print(f"error{where}: {error}", file=sys.stderr)
             _exit(error.exit_status)
-        if launch.rank == 0:
+        if is_first_rank():
             print(f"error: {error}", file=sys.stderr)
         end_job(error.exit_status)
     except Exception as error:
         if isinstance(error, OSError):
             print(f"error{where}: {error}", file=sys.stderr)
         elif isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
-            print(f"error{where}: out of memory. Lower sampling.walkers or ansatz.width.", file=sys.stderr)
+            print(
+                f"error{where}: out of memory. Add devices, or lower sampling.walkers, ansatz.width or refine.max_points.",
+                file=sys.stderr,
+            )
         else:
             print(f"unexpected failure{where}:\n{traceback.format_exc()}", file=sys.stderr)
         _exit(1)

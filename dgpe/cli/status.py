@@ -10,7 +10,8 @@ from dgpe.store.result import Result
 
 def describe_run(path: Path) -> str:
     directory = RunDirectory(path)
-    limits, running = directory.read_manifest()["settings"]["run"], directory.is_locked()
+    manifest, running = directory.read_manifest(), directory.is_locked()
+    limits, on_grid = manifest["settings"]["run"], manifest["kind"] != "network"
     result = Result.read(directory.result) if directory.result.exists() else None
     if result and result.status != "interrupted":
         return "\n".join([str(result), *(f"warning: {warning}" for warning in result.warnings)])
@@ -19,13 +20,15 @@ def describe_run(path: Path) -> str:
     history = read_history(directory.history)
     rows = [
         ("status", state if running else f"{state}; the same command resumes it"),
-        ("step", f"{int(history['step'].max(initial=0))} of at most {limits['max_steps']}"),
+        ("step", f"{int(history['step'].max(initial=0))}" + f" of at most {limits['max_steps']}" * (not on_grid)),
         ("checkpoints", ", ".join(map(str, stored_steps(directory.checkpoints)[::-1])) or "none"),
     ]
     if len(history["step"]):
         rows += [
-            ("chemical potential", f"{history['chemical_potential'][-1]:.6g} (walker estimate)"),
-            ("residual", f"{history['residual'][-1]:.2e} (tolerance {limits['tolerance']:g})"),
+            ("energy", f"{history['energy'][-1]:.10g} on {history['grid_points'][-1]:.0f} points")
+            if on_grid
+            else ("chemical potential", f"{history['chemical_potential'][-1]:.6g} (walker estimate)"),
+            ("residual", f"{history['residual'][-1]:.2e}" + f" (tolerance {limits['tolerance']:g})" * (not on_grid)),
             (
                 "seconds",
                 f"{history['seconds'][-1]:.0f}; last step {time.time() - directory.history.stat().st_mtime:.0f} s ago",

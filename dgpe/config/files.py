@@ -81,7 +81,10 @@ def with_defaults(config: Config, defaults: Settings) -> Config:
 def stored_settings(config: Config) -> Settings:
     """Every key, as plain data."""
     data = config.model_dump(exclude_none=True)
-    if callable(config.problem.potential):
+    potential = data["problem"].get("potential")
+    if isinstance(potential, list):
+        data["problem"]["potential"] = [{"function": UNSTORED_FUNCTION} if callable(one) else one for one in potential]
+    elif callable(potential):
         data["problem"]["potential"] = {"function": UNSTORED_FUNCTION}
     return data
 

@@ -39,7 +39,7 @@ def _sentence(key: str, finding: Any, known: list[str]) -> str:
     reason = re.sub(r"^(Input |Value error, )", "", finding["msg"])
     if finding["type"] == "model_type":
         reason = f"should be a section, [{key}]"
-    if finding["type"] == "string_type" and key.split(".")[-1] in ("mass", "scattering_length", "trap_frequencies"):
+    if finding["type"] == "string_type" and re.search(r"(mass|scattering_lengths?|frequencies|dipolar.length)$", key):
         reason = 'should be a number with its unit, in quotes, such as "100.4 a0" or "50 Hz"'
     return f"{key} = {reprlib.repr(finding['input'])}: {reason}."
 

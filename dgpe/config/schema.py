@@ -1,9 +1,9 @@
 """Every config key, with its type, range, default and meaning. `docs/config.md` is generated from this file."""
 
 from collections.abc import Callable
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
 
 from dgpe.config.messages import explain
 from dgpe.config.text import plain
@@ -25,6 +25,7 @@ Real = Annotated[float, BeforeValidator(_number)]
 Whole = Annotated[int, BeforeValidator(_number)]
 Vector = Annotated[list[Real], BeforeValidator(_array)]
 Matrix = Annotated[list[Vector], BeforeValidator(_array)]
+Quantity = Annotated[Real | str, Field(union_mode="left_to_right")]  # a number, or text such as "50 Hz"
 Boundary = Literal["dirichlet", "periodic"]
 
 
@@ -36,33 +37,100 @@ def _key(default: Any, meaning: str, *, derived: str = "", **bounds: Any) -> Any
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
+    @field_validator("*", mode="before")
+    @classmethod
+    def _choices_in_any_case(cls, value: Any, info: ValidationInfo) -> Any:
+        if "Literal" not in str(cls.model_fields[str(info.field_name)].annotation):
+            return value
+        if isinstance(value, list | tuple):
+            return [cls._choices_in_any_case(word, info) for word in value]
+        return value.strip().lower() if isinstance(value, str) else value
+
 
 class PotentialSource(Section):
     """`[problem.potential]`, in place of a formula. Give one of `quadratic`, `table` and `function`."""
 
     quadratic: Matrix | str | None = _key(None, "The symmetric matrix A of V = ½ rᵀAr, or a .npy or CSV file with it.")
-    table: str | None = _key(None, "A .npy, HDF5 or CSV file with V on a grid, for d ≤ 3.")
+    table: str | None = _key(None, "A .npy, HDF5, MATLAB or CSV file with V on a grid, for d ≤ 3.")
+    interpolation: Literal["cubic", "nearest"] | None = _key(
+        None, "Of a table: `cubic`, or `nearest` for values that are constant on cells.", derived="`cubic`"
+    )
     function: str | None = _key(None, "`file.py:name`: a JAX function of one point, or of one coordinate per axis.")
+
+
+class UnitSettings(Section):
+    """The units of formulas, tables, functions and bare bounds, in a problem with laboratory quantities."""
+
+    length: str | None = _key(None, "Such as `um` or `m`.", derived="the solver's")
+    energy: str | None = _key(None, "Such as `Hz` (E/h), `kHz`, `nK` or `J`.", derived="the solver's")
+
+
+class MixtureSettings(Section):
+    """Several components. A matrix `beta` sets their number."""
+
+    populations: Vector | None = _key(None, "∫ρⱼ, each held fixed. They are scaled to sum to 1.", derived="equal")
+    masses: Vector | None = _key(None, "mⱼ in the kinetic terms ∫\\|∇ψⱼ\\|²/2mⱼ.", derived="1")
+    rabi: Quantity | None = _key(None, "Ω_R in (Ω_R/2)σₓ. Only the total population is then fixed.")
+    detuning: Quantity | None = _key(None, "δ in (δ/2)σ_z.")
+    spin_orbit: Quantity | None = _key(None, "k₀ in −k₀σ_z pₓ.")
+
+
+class SpinorSettings(Section):
+    """A spin-1 gas, with components m = +1, 0, −1."""
+
+    spin: Whole = _key(1, "Only 1.", ge=1, le=1)
+    beta: Real | None = _key(None, "β_s in (β_s/2)∫\\|F\\|².")
+    scattering_lengths: list[str] | None = _key(None, "`[a₀, a₂]`, in laboratory units, in place of both β.")
+    magnetization: Real | None = _key(None, "∫(ρ₊ − ρ₋), held fixed.", derived="free", ge=-1, le=1)
+    quadratic_zeeman: Quantity | None = _key(None, "q in q∫(ρ₊ + ρ₋).")
+
+
+class DipolarSettings(Section):
+    """The dipole-dipole interaction, for d = 3."""
+
+    strength: Real | None = _key(None, "λ in ½λ∫ρ (U∗ρ), where U's transform is 3cos²θ − 1.")
+    length: str | None = _key(None, "a_dd, in laboratory units: λ = 4πN a_dd.", derived="that of Cr, Dy or Er")
+    axis: Vector = _key([0.0, 0.0, 1.0], "The direction of the dipoles.")
+
+
+OnePotential = str | Real | PotentialSource | Callable[..., Any]
 
 
 class ProblemSettings(Section):
     """The equation. Give `beta`, or the laboratory quantities from `species` on."""
 
     dimension: Whole = _key(..., "The number of axes, d.", ge=1, le=MAX_DIMENSION)
-    beta: Real | None = _key(None, "The interaction strength β.")
-    potential: str | Real | PotentialSource | Callable[..., Any] | None = _key(
-        None, "A formula, a `[problem.potential]` table or, from Python, a JAX function."
+    beta: Real | Matrix | None = _key(None, "The interaction strength β, or a symmetric matrix for a mixture.")
+    potential: OnePotential | list[OnePotential] | None = _key(
+        None, "A formula, a `[problem.potential]` table or, from Python, a JAX function; or one per component."
     )
-    constants: dict[str, Real] = _key({}, "Named numbers for the formula.")
+    constants: dict[str, Quantity] = _key({}, 'Named numbers for formulas, or quantities such as `"1064 nm"`.')
     domain: Annotated[list[Any] | None, BeforeValidator(_array)] = _key(
         None, '`[lower, upper]`, or one such pair per axis. A bound may be a formula such as `"2*pi"`.'
     )
     boundary: Boundary | list[Boundary] = _key("dirichlet", "`dirichlet` (hard walls) or `periodic`, or one per axis.")
-    species: str | None = _key(None, "An isotope such as `Rb-87`.")
-    mass: str | None = _key(None, 'The atom\'s mass, such as `"86.909 u"`, in place of `species`.')
-    atoms: Real | None = _key(None, "The number of atoms.", gt=0)
-    scattering_length: str | None = _key(None, 'Such as `"100.4 a0"`.')
-    trap_frequencies: list[str] | None = _key(None, 'Three, such as `"50 Hz"`. Hz means ω/2π.')
+    rotation: Quantity | list[Quantity] | None = _key(None, "Ω in −Ω⟨L_z⟩, or one per plane (x1, x2), (x3, x4), …")
+    local_energy: str | None = _key(None, "f in ∫f(ρ): a formula in `rho`, in the solver's units.")
+    odd: list[str] | str | None = _key(None, 'Axes along which ψ changes sign, such as `["x"]`.')
+    winding: Whole | None = _key(None, "m, for ψ = exp(imθ) times a real function.", ge=-1000, le=1000)
+    projection: Matrix | None = _key(None, "P, k rows of d: the kinetic term is ½∫\\|P∇ψ\\|² on a torus.")
+    species: str | list[str] | None = _key(None, "An isotope such as `Rb-87`, or one per component.")
+    mass: str | list[str] | None = _key(None, 'The atom\'s mass, such as `"86.909 u"`, in place of `species`.')
+    atoms: Annotated[Real, Field(gt=0)] | Vector | None = _key(None, "The number of atoms, or one per component.")
+    scattering_length: str | list[list[str]] | None = _key(None, 'Such as `"100.4 a0"`, or a symmetric matrix.')
+    trap_frequencies: list[str] | list[list[str]] | None = _key(
+        None, 'Three, such as `"50 Hz"`, or three per component. Hz means ω/2π.'
+    )
+    lhy: bool | None = _key(None, "Add the Lee-Huang-Yang energy, for d = 3 and one component.")
+    units: UnitSettings | None = _key(None, "")
+    mixture: MixtureSettings | None = _key(None, "")
+    spinor: SpinorSettings | None = _key(None, "")
+    dipolar: DipolarSettings | None = _key(None, "")
+
+    @property
+    def sources(self) -> list[Any]:
+        """The potentials as given: none, one for all components, or one each."""
+        return self.potential if isinstance(self.potential, list) else [self.potential] * (self.potential is not None)
 
 
 class Scales(Section):
@@ -163,26 +231,35 @@ class EvaluationSettings(Section):
 
 
 class RunSettings(Section):
-    """Limits and checkpoints."""
+    """The engine, its start, limits and checkpoints."""
 
+    engine: Literal["network", "grid"] | None = _key(
+        None, "`network` or `grid`.", derived="`grid` for d ≤ 3 with more than `potential` and a number `beta`"
+    )
+    guess: str | list[str] | None = _key(None, "A formula for ψ, one per component, or an exported file to start from.")
+    starts: Whole | None = _key(None, "Starts of the grid's search.", derived="until no more are likely to help", ge=1)
     seed: Whole = _key(0, "Seeds every random choice.", ge=0, le=2**32 - 1)
-    max_steps: Whole = _key(400, "Training stops here at the latest.", derived="by method", ge=0, le=2**31 - 1)
-    tolerance: Real = _key(0.0, "On the residual; 0 never stops early.", derived="from `scales.energy`", ge=0)
+    max_steps: Whole = _key(
+        400, "The run stops here at the latest.", derived="by engine and method", ge=0, le=2**31 - 1
+    )
+    tolerance: Real = _key(0.0, "On the network's residual; 0 never stops early.", derived="from `scales.energy`", ge=0)
     precision: Literal["float32", "float64"] = _key("float32", "Of the network. V and all statistics are in float64.")
-    checkpoint_every: Whole = _key(100, "Steps between checkpoints.", ge=1)
-    checkpoint_seconds: Real = _key(600.0, "The longest time between checkpoints.", gt=0)
+    checkpoint_every: Whole = _key(100, "Steps between checkpoints.", derived="100; 10,000 on the grid", ge=1)
+    checkpoint_seconds: Real = _key(
+        600.0, "The longest time between checkpoints.", derived="600; 120 on the grid", gt=0
+    )
     keep_checkpoints: Whole = _key(3, "How many are kept.", ge=2)
     max_seconds: Real | None = _key(None, "Checkpoint and stop before this much wall time has passed.", gt=0)
-    start_from: str | None = _key(None, "A run directory whose network is the starting point.")
+    start_from: str | None = _key(None, "A run directory whose state is the starting point.")
 
 
 class RefineSettings(Section):
-    """`dgpe refine`."""
+    """The grid engine."""
 
     tolerance: Real = _key(
         1e-9,
-        "The grid grows until the energy changes by less, relatively.",
-        derived="1e-9; 1e-6 in 4D",
+        "The grid grows until the energy's relative error is below this.",
+        derived="1e-9; more in 4D, for a rough V and for 3D patterns",
         ge=1e-13,
         le=0.01,
     )
@@ -209,9 +286,16 @@ class Config(Section):
             raise InputError(explain(error, known_keys())) from None
 
 
+def sections(model: type[Section] = Config, prefix: str = "") -> dict[str, type[Section]]:
+    """Every section, by its dotted name."""
+    found = {}
+    for name, field in model.model_fields.items():
+        for kind in (field.annotation, *get_args(field.annotation)):
+            if isinstance(kind, type) and issubclass(kind, Section):
+                found |= {prefix + name: kind} | sections(kind, f"{prefix}{name}.")
+    return found
+
+
 def known_keys() -> list[str]:
     """The dotted name of every section and key."""
-    keys = list(Config.model_fields)
-    for section, field in Config.model_fields.items():
-        keys += [f"{section}.{key}" for key in field.annotation.model_fields]  # type: ignore[union-attr]
-    return keys + [f"problem.potential.{key}" for key in PotentialSource.model_fields]
+    return [*Config.model_fields, *(f"{name}.{key}" for name, kind in sections().items() for key in kind.model_fields)]

@@ -1,1 +1,1 @@
-"""The grid solver, in NumPy and float64."""
+"""The spectral engine. One source serves NumPy, for small grids, and JAX, sharded over devices."""

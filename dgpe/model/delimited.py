@@ -11,44 +11,55 @@ from dgpe.config.text import plain, read_text
 from dgpe.errors import InputError
 from dgpe.limits import MAX_DATA_BYTES
 
-_NUMBER = re.compile(r"[-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eEdD][-+]?[0-9]+)?")
+
+def _pattern(decimal: str, groups: str) -> str:
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{groups} '][0-9]{{3}})+)"
+    return rf"[-+]?(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eEdD][-+]?[0-9]+)?"
+
+
+_WITH_POINT, _WITH_COMMA = re.compile(_pattern(".", ",")), re.compile(_pattern(",", "."))
+_NUMBER = re.compile(f"{_WITH_POINT.pattern}|{_WITH_COMMA.pattern}")
+_SPOILED = re.compile(r"[-+]?(?:\.?[0-9]|nan$|inf|n/?a$|#|\?|$)", re.IGNORECASE)
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # a spreadsheet's #N/A or #DIV/0! is a bad cell, not a comment
-_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
+
+Row = tuple[int, list[str]]  # a line's number, and its cells
 
 
 class Sheet(NamedTuple):
     values: np.ndarray  # (rows, columns)
     header: list[str]  # one name per column, or empty
+    first_line: int
 
 
-def read_delimited(path: Path) -> Sheet:
-    """The block of numbers in the file. Titles, a header, `#` comments, empty rows and empty columns are skipped."""
-    lines = [_COMMENT.sub("", line).strip(" ") for line in plain(read_text(path, MAX_DATA_BYTES)).split("\n")]
+def read_delimited(path: Path, lenient: bool = False) -> Sheet:
+    """The block of numbers in the file, without titles, `#` comments, empty rows, and columns of text or nothing.
+
+    If `lenient`, a spoiled first row counts as a title.
+    """
+    whole_lines = plain(read_text(path, MAX_DATA_BYTES)).split("\n")
+    lines = [_COMMENT.sub("", line).strip(" ") for line in whole_lines]
     separator = _separator([line for line in lines if re.search("[0-9]", line)][-20:])
     rows = [(number, _cells(line, separator, path)) for number, line in enumerate(lines, 1)]
     rows = [(number, cells) for number, cells in rows if any(cells)]
+    columns = _numeric_columns(rows)
+    rows = [(number, [cells[column] if column < len(cells) else "" for column in columns]) for number, cells in rows]
     start = next((index for index, (_, cells) in enumerate(rows) if _is_data(cells)), None)
     if start is None:
         raise InputError(f"{path} has no row of numbers. Separate them by commas, semicolons, tabs or spaces.")
-    columns = sorted({column for _, cells in rows[start:] for column, cell in enumerate(cells) if cell})
-
-    def used(cells: list[str]) -> list[str]:
-        return [cells[column] if column < len(cells) else "" for column in columns]
-
-    block = [(number, used(cells)) for number, cells in rows[start:]]
-    _check(block, path)
-    spelling = str.maketrans(",dD", ".ee")
-    values = np.array([[float(cell.translate(spelling)) for cell in cells] for _, cells in block])
-    header = used(rows[start - 1][1]) if start else []
-    return Sheet(values, header if all(header) else [])
+    while start and not lenient and _is_spoiled(rows[start - 1][1], rows[start - 2][1] if start > 1 else [""]):
+        start -= 1
+    header = rows[start - 1][1] if start else []
+    if not header or not all(header) or separator is None:
+        header = _loose_header(whole_lines[: rows[start][0] - 1], separator, len(columns)) or header
+    return Sheet(_numbers(rows[start:], columns, path), header if all(header) else [], rows[start][0])
 
 
 def _separator(lines: list[str]) -> str | None:
     """The separator that turns the most cells into numbers. None stands for white space."""
 
-    def score(separator: str | None) -> int:
-        rows = [[cell for cell in _cells(line, separator, None) if cell] for line in lines]
-        return sum(len(cells) for cells in rows if all(map(_NUMBER.fullmatch, cells)))
+    def score(separator: str | None) -> float:
+        cells = [cell for line in lines for cell in _cells(line, separator, None) if cell]
+        return sum(1 if _NUMBER.fullmatch(cell) and not (separator == "," and " " in cell) else -0.25 for cell in cells)
 
     return max((",", ";", "\t", "|", None), key=score)
 
@@ -63,23 +74,52 @@ def _cells(line: str, separator: str | None, path: Path | None) -> list[str]:
     return [cell.strip().strip("\"'") for cell in cells]
 
 
+def _numeric_columns(rows: list[Row]) -> list[int]:
+    """Those in which at least half of the data rows have a number."""
+    filled = [[column for column, cell in enumerate(cells) if _NUMBER.fullmatch(cell)] for _, cells in rows]
+    filled = [columns for columns in filled if columns]
+    counts = np.bincount([column for columns in filled for column in columns])
+    return np.flatnonzero(2 * counts >= counts.max(initial=1)).tolist()
+
+
 def _is_data(cells: list[str]) -> bool:
     """Rows of mostly numbers count, so that a first row with one bad cell is reported and not taken for a title."""
     filled = [cell for cell in cells if cell]
     numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in filled)
-    return 2 * numbers >= len(filled) and bool(_NUMBER.fullmatch(filled[0]) or 2 * numbers > len(filled))
+    return (
+        bool(filled) and 2 * numbers >= len(filled) and bool(_NUMBER.fullmatch(filled[0]) or 2 * numbers > len(filled))
+    )
 
 
-def _check(block: list[tuple[int, list[str]]], path: Path) -> None:
+def _is_spoiled(cells: list[str], above: list[str]) -> bool:
+    """Whether the row before the data is data too: all cells look like numbers, or one is and a header is above."""
+    below_header = all(above) and not any(map(_NUMBER.fullmatch, above)) and any(map(_NUMBER.fullmatch, cells))
+    return below_header or (all(cells) and all(map(_SPOILED.match, cells)))
+
+
+def _loose_header(lines: list[str], separator: str | None, count: int) -> list[str]:
+    """A header in a comment, as NumPy writes it, or one whose units stand apart, as in `x (um)  V (Hz)`."""
+    line = next((line for line in reversed(lines) if line.strip()), "").lstrip("#% ")
+    cells = _cells(line if separator else re.sub(r"\s+(?=[(\[])", "", line), separator, None)
+    return cells if len(cells) == count and any(re.search(r"[(\[]", cell) for cell in cells) else []
+
+
+def _numbers(block: list[Row], columns: list[int], path: Path) -> np.ndarray:
+    """One decimal mark must explain all cells. The other, a space or an apostrophe may group thousands."""
     for number, cells in block:
-        for column, cell in enumerate(cells, 1):
+        for column, cell in zip(columns, cells):
             if not _NUMBER.fullmatch(cell):
                 found = f"{cell[:40]!r} is not a number" if cell else "a value is missing"
-                raise InputError(f"{path}, line {number}, column {column}: {found}. Every row needs {len(cells)}.")
+                raise InputError(f"{path}, line {number}, column {column + 1}: {found}. Every row needs {len(cells)}.")
     commas = [(number, cell) for number, cells in block for cell in cells if "," in cell]
-    points = any("." in cell for _, cells in block for cell in cells)
-    if commas and (points or all(_GROUPED.fullmatch(cell) for _, cell in commas)):
+    point, comma = (
+        all(pattern.fullmatch(cell) for _, cells in block for cell in cells) for pattern in (_WITH_POINT, _WITH_COMMA)
+    )
+    if point == comma and (commas or not point):
+        number, cell = commas[0] if commas else next((n, c) for n, cells in block for c in cells if c.count(".") > 1)
         raise InputError(
-            f"{path}, line {commas[0][0]}: the comma in {commas[0][1]!r} could mark decimals or thousands. "
+            f"{path}, line {number}: the mark in {cell!r} could be for decimals or thousands. "
             "Write all numbers with a decimal point and no thousands separator."
         )
+    spelling = str.maketrans("dD", "ee", ", '") if point else str.maketrans(",dD", ".ee", ". '")
+    return np.array([[float(cell.translate(spelling)) for cell in cells] for _, cells in block])

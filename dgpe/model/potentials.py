@@ -57,6 +57,17 @@ def spline_potential(axes: list[np.ndarray], values: np.ndarray) -> Potential:
     return potential
 
 
+def nearest_potential(axes: list[np.ndarray], values: np.ndarray) -> Potential:
+    """The value at the nearest point of the table: constant on the cell around each."""
+    edges = [(coordinates[1:] + coordinates[:-1]) / 2 for coordinates in axes]
+
+    def potential(xp: Any, points: Any) -> Any:
+        cells = (xp.searchsorted(xp.asarray(edge), points[..., axis], side="right") for axis, edge in enumerate(edges))
+        return xp.asarray(values)[tuple(cells)]
+
+    return potential
+
+
 def _cubic_basis(xp: Any, knots: Any, x: Any) -> tuple[Any, list[Any]]:
     """The index of the first of the four B-splines that are non-zero at x, and their values (Cox-de Boor)."""
     span = xp.clip(xp.searchsorted(knots, x, side="right") - 1, 3, len(knots) - 5)

@@ -1,15 +1,20 @@
 """What an evaluation reports, whichever solver made it. Imports no JAX."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dgpe.engine import Ending
+from dgpe.model.domain import Domain
 from dgpe.model.problem import Problem
+from dgpe.model.terms import TERMS
 
 QUANTITIES = ("energy", "chemical_potential", "kinetic", "potential", "interaction", "mean_square_radius", "residual")
+# Those that only some problems have.
+EXTRAS = (*(term.name for term in TERMS if term.name not in QUANTITIES), "angular_momentum")
+LISTS = ("populations", "chemical_potentials")  # with an entry per component
 
 
 class Estimate(NamedTuple):
@@ -19,9 +24,10 @@ class Estimate(NamedTuple):
     error: float
 
     def __str__(self) -> str:
-        return self.text(10)
+        return self.text()
 
-    def text(self, most_digits: int) -> str:
+    def text(self, most_digits: int = 16) -> str:
+        """The value, down to the second digit of the bar."""
         if not math.isfinite(self.value):
             return "not available"
         if not self.value or not math.isfinite(self.error):
@@ -38,32 +44,40 @@ class Report:
     estimates: dict[str, Estimate] = field(default_factory=dict)
     rms_size: list[Estimate] = field(default_factory=list)
     diagnostics: dict[str, Any] = field(default_factory=dict)
+    lists: dict[str, list[Estimate]] = field(default_factory=dict)
+    facts: dict[str, Any] = field(default_factory=dict)  # `vortices` and `minima`
+    warnings: list[str] = field(default_factory=list)  # the engine's own, on their way to the result
+    objection: Ending | None = None  # why the run has not converged after all
 
     @classmethod
     def from_arrays(cls, values: dict[str, Any], errors: dict[str, Any], problem: Problem) -> "Report":
         """From the output of `observables` and its errors."""
-        scalars = [*QUANTITIES, "peak_density"]
+        scalars = [*QUANTITIES[:5], *EXTRAS, *QUANTITIES[5:], "peak_density"]
         # The theorem needs all of the confinement to come from a continuous potential.
         wall_share = float(values["wall_virial"] / values["virial_scale"])
         if not problem.domain.periodic.any() and problem.continuous and wall_share < 1e-3:
-            scalars.append("virial_ratio")
+            scalars += ["virial_ratio"] * bool(np.isfinite(values["virial_ratio"]))
         diagnostics = {
             "wall_share": wall_share,
             "virial_defect": float(values["virial_defect"]),
             "virial_defect_error": float(errors["virial_defect"]),
             "wall_energy": float(values["wall_energy"]),
+            "center": np.asarray(values["center"]).tolist(),
         }
         estimates = {name: Estimate(float(values[name]), float(errors[name])) for name in scalars if name in values}
-        sizes = [Estimate(float(value), float(error)) for value, error in zip(values["rms_size"], errors["rms_size"])]
-        return cls(estimates, sizes, diagnostics)
+        lists = {
+            name: [Estimate(float(value), float(error)) for value, error in zip(values[name], errors[name])]
+            for name in ("rms_size", *LISTS)
+            if name in values
+        }
+        return cls(estimates, lists.pop("rms_size"), diagnostics, lists)
 
 
 class Integrals(NamedTuple):
     """Expectations under the normalised density. Positions are relative to some centre inside the box."""
 
+    energies: Any  # of each term of the problem
     chemical_potential: Any
-    potential: Any
-    interaction: Any
     residual: Any
     mean: Any  # (d,)
     mean_square: Any  # (d,)
@@ -71,49 +85,43 @@ class Integrals(NamedTuple):
     wall_pressure: Any  # (2, d): ½∫|∂ψ/∂n|² over the lower and the upper wall of each axis
 
 
-def observables(integrals: Integrals, problem: Problem, center: np.ndarray) -> dict[str, Any]:
-    """Every reported quantity. The energy is μ − E_int, because μ alone has no variance at the solution."""
-    mu, potential, interaction, residual, mean, mean_square, slope, pressure = integrals
-    d, box = problem.dimension, problem.domain.relative_to(center)
-    kinetic = mu - potential - 2 * interaction
-    expansion, scale = 2 * kinetic + d * interaction, 2 * abs(kinetic) + d * abs(interaction)
+def observables(integrals: Integrals, problem: Problem, domain: Domain, center: np.ndarray) -> dict[str, Any]:
+    """Every reported quantity."""
+    energies, mu, residual, mean, mean_square, slope, pressure = integrals
+    d, box, energy = problem.dimension, domain.relative_to(center), sum(energies)
+    terms = {term.name: value for term, value in zip(problem.terms, energies, strict=True)}
+    # How the energy falls as the cloud is stretched, apart from V. A turn about the origin does not feel that.
+    gradients = sum(term.order * terms[term.name] for term in problem.terms if term.name != "rotation")
+    expansion, scale = gradients + d * (mu - energy), 2 * abs(terms["kinetic"]) + d * abs(mu - energy) + 1e-300
     wall_virial = (pressure * np.abs([box.lower, box.upper])).sum()
     # Removing a wall lowers the energy by about its pressure times half the length over which ψ decays. That is
     # an error of the set-up only if the potential, and not the walls, was meant to hold the cloud.
-    trapped = slope > 0.1 * scale / d
+    trapped, held = slope > 0.1 * scale / d, _pushes_inwards(problem, domain, center + mean)
     return {
-        "energy": mu - interaction,
+        **terms,
+        "energy": energy,
         "chemical_potential": mu,
-        "kinetic": kinetic,
-        "potential": potential,
-        "interaction": interaction,
+        "center": center + mean,
         "residual": residual,
         "mean_square_radius": (mean_square + 2 * mean * center + center**2).sum(),
         "rms_size": np.sqrt(np.maximum(mean_square - mean**2, 0)),
-        "virial_ratio": expansion / slope if slope else np.nan,
+        "virial_ratio": expansion / slope if abs(slope) > 1e-6 * scale else np.nan,
         "virial_defect": (expansion - slope) / scale,
         "virial_scale": scale,
         "wall_virial": wall_virial,
-        "wall_energy": pressure[:, _pushes_inwards(problem, center + mean)].sum() / (2 * np.sqrt(2 * scale)) * trapped,
+        "wall_energy": pressure[:, held].sum() / (2 * np.sqrt(2 * scale)) * trapped,
     }
 
 
-def _pushes_inwards(problem: Problem, middle: np.ndarray) -> np.ndarray:
+def _pushes_inwards(problem: Problem, domain: Domain, middle: np.ndarray) -> np.ndarray:
     """Per axis, whether V curves up towards a wall, on the line through `middle`: the mark of a trap, not of a tilt."""
-    domain, d = problem.domain, problem.dimension
+    d = problem.dimension
     lines = np.tile(middle, (d, 33, 1))
     lines[np.arange(d), :, np.arange(d)] = domain.lower[:, None] + domain.lengths[:, None] * np.linspace(
         1e-6, 1 - 1e-6, 33
     )
     with np.errstate(all="ignore"):
-        values = problem.potential(np, lines.reshape(-1, d)).reshape(d, -1)
+        values = problem.raw_values(lines.reshape(-1, d)).min(axis=0).reshape(d, -1)
     ends, inner, margin = values[:, [0, -1]], values[:, 8:-8], 0.05 * np.ptp(values, axis=1)
     below_chord = np.linspace(ends[:, 0], ends[:, 1], values.shape[1], axis=1) - values
     return (ends.max(axis=1) > inner.max(axis=1) + margin) & (below_chord.max(axis=1) > margin)
-
-
-def radial_slope(potential: Callable[[Any], Any], points: Any) -> Any:
-    """r·∇V, for the virial theorem. Differences towards the origin stay in the box and need no derivative of V."""
-    step = 2.0**-17
-    outer, middle, inner = (potential(points * (1 - count * step)) for count in range(3))
-    return (3 * outer - 4 * middle + inner) / (2 * step)

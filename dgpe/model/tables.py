@@ -1,16 +1,28 @@
-"""Matrices and tabulated potentials, from .npy, HDF5 and CSV files."""
+"""Matrices and tabulated potentials, from .npy, HDF5, MATLAB and CSV files."""
 
+import re
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dgpe.config.text import check_file
 from dgpe.errors import InputError
 from dgpe.limits import MAX_DATA_BYTES, MAX_TABLE_POINTS
+from dgpe.model import matlab
 from dgpe.model.delimited import read_delimited
-from dgpe.model.domain import Domain, axis_names
+from dgpe.model.domain import axis_names
 
-Table = tuple[list[np.ndarray], np.ndarray]  # the coordinates along each axis, and V[i, j, k]
+# As in `x (um)`, `V/h [Hz]`, `x / um`, `x in um` and `x_um`.
+_LABEL = re.compile(r"(?P<name>.*?)\s*(?:[(\[](?P<unit>.*)[)\]]|(?:/|_| in )\s*(?P<loose>[^\W\d]\w*))?")
+
+
+class Table(NamedTuple):
+    axes: list[np.ndarray]  # the ascending coordinates along each axis, or none
+    values: np.ndarray  # V[i, j, k]
+    units: list[str]  # that the file names for each axis and for V; "" where it names none
+    warning: str = ""
+    hint: str = ""  # what may be behind a table that is too short
 
 
 def read_matrix(path: Path) -> np.ndarray:
@@ -24,37 +36,32 @@ def read_matrix(path: Path) -> np.ndarray:
     return values
 
 
-def read_table(path: Path, domain: Domain) -> Table:
-    """A table that covers the domain. Without coordinates, its points run evenly from bound to bound."""
-    suffix = path.suffix.lower()
-    axes: list[np.ndarray]
+def read_table(path: Path, dimension: int, lenient: bool) -> Table:
+    suffix, names = path.suffix.lower(), axis_names(dimension)
     if suffix == ".npy":
-        axes, values = [], _read_npy(path)
+        table = Table([], _read_npy(path), [""] * (dimension + 1))
+    elif suffix == ".mat":
+        check_file(path, MAX_DATA_BYTES)
+        *axes, values = (_real(array, path) for array in _chosen(matlab.read_variables(path), names, path))
+        axes, values, warning = matlab.in_axis_order(axes, values, path)
+        table = Table(axes, values, [""] * (dimension + 1), warning)
     elif suffix in (".h5", ".hdf5", ".hdf"):
-        axes, values = _read_hdf5(path, domain.dimension)
+        table = _read_hdf5(path, names)
     else:
-        axes, values = _read_rows(path, domain.dimension)
-    if values.ndim != domain.dimension or min(values.shape) < 4:
-        raise InputError(
-            f"{path} holds an array of shape {values.shape}; it needs {domain.dimension} axes of 4 or more."
-        )
+        table = _read_rows(path, names, lenient)
+    axes, values = list(table.axes), table.values
+    if values.ndim != dimension:
+        raise InputError(f"{path} holds an array of shape {values.shape}; it needs {dimension} axes.")
     if not np.isfinite(values).all():
         raise InputError(f"{path} has NaN or infinity at index {np.argwhere(~np.isfinite(values))[0].tolist()}.")
-    axes = axes or [np.linspace(*bounds) for bounds in zip(domain.lower, domain.upper, values.shape)]
-    for axis, name in enumerate(axis_names(domain.dimension)):
+    for axis, name in enumerate(names[: len(axes)]):
         if axes[axis].shape != (values.shape[axis],):
             raise InputError(f"{path}: {name} has shape {axes[axis].shape}, but V has {values.shape[axis]} along it.")
         order = np.argsort(axes[axis])
         axes[axis], values = axes[axis][order], values.take(order, axis)
-        first, last, slack = axes[axis][0], axes[axis][-1], 1e-6 * domain.lengths[axis]
         if not (np.diff(axes[axis]) > 0).all():
             raise InputError(f"{path}: the values of {name} must be distinct numbers.")
-        if first > domain.lower[axis] + slack or last < domain.upper[axis] - slack:
-            raise InputError(
-                f"{path} covers {name} from {first:g} to {last:g}, but problem.domain runs from "
-                f"{domain.lower[axis]:g} to {domain.upper[axis]:g}. Extend the table or shrink the domain."
-            )
-    return axes, values
+    return table._replace(axes=axes, values=values)
 
 
 def _real(array: np.ndarray, path: Path) -> np.ndarray:
@@ -74,42 +81,58 @@ def _read_npy(path: Path) -> np.ndarray:
     return _real(array, path)
 
 
-def _read_hdf5(path: Path, dimension: int) -> Table:
+def _chosen(arrays: dict[str, Any], names: list[str], path: Path) -> list[Any]:
+    """The coordinates, if there are any, and then V."""
+    found = [key for name in names for key in [key for key in (name, name.upper()) if key in arrays][-1:]]
+    others = [name for name in arrays if name.lower() not in names]
+    chosen = [name for name in others if name.lower() in ("v", "potential")] or others
+    if len(chosen) != 1:
+        raise InputError(f"{path} needs one array named V or potential; it has {list(arrays)}.")
+    if 0 < len(found) < len(names):
+        raise InputError(f"{path} needs coordinates for all of {', '.join(names)}, or for none.")
+    return [arrays[name] for name in found + chosen]
+
+
+def _read_hdf5(path: Path, names: list[str]) -> Table:
     import h5py
 
     check_file(path, MAX_DATA_BYTES)
-    names = axis_names(dimension)
     try:
         with h5py.File(path, "r") as file:
             datasets = {name: item for name, item in file.items() if isinstance(item, h5py.Dataset)}
-            others = [name for name in datasets if name not in names]
-            chosen = [name for name in others if name.lower() in ("v", "potential")] or others
-            if len(chosen) != 1:
-                raise InputError(f"{path} needs one dataset named V or potential; it has {list(datasets)}.")
-            if 0 < len(set(names) & set(datasets)) < dimension:
-                raise InputError(f"{path} needs coordinates for all of {', '.join(names)}, or for none.")
-            axes = [_real(datasets[name], path) for name in names if name in datasets]
-            return axes, _real(datasets[chosen[0]], path)
+            capitals = {name.upper() for name in names}
+            chosen = _chosen({name: item for name, item in datasets.items() if name not in capitals}, names, path)
+            *axes, values = (_real(item, path) for item in chosen)
+            units = [item.attrs.get("units", "") for item in chosen]
     except OSError:
         raise InputError(f"{path} is not a whole HDF5 file.") from None
+    units = [unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit) for unit in units]
+    return Table(axes, values, [""] * (len(names) - len(axes)) + units)
 
 
-def _read_rows(path: Path, dimension: int) -> Table:
-    rows, header = read_delimited(path)
-    names = axis_names(dimension)
-    if rows.shape[1] != dimension + 1:
-        raise InputError(f"{path} has {rows.shape[1]} columns; it needs a row per point with {', '.join(names)}, V.")
-    labels = [label.lower().replace("[", "(").partition("(")[0].strip() for label in header]
+def _read_rows(path: Path, names: list[str], lenient: bool) -> Table:
+    (rows, header, first_line), dimension = read_delimited(path, lenient), len(names)
+    parsed: list[Any] = [_LABEL.fullmatch(label) for label in header or [""] * rows.shape[1]]
+    labels, order = [label["name"].lower() for label in parsed], list(range(rows.shape[1]))
     if set(names) <= set(labels):
         first = [labels.index(name) for name in names]
-        rows = rows[:, first + [column for column in range(dimension + 1) if column not in first]]
+        rest = [column for column in order if column not in first]
+        named = [column for column in rest if labels[column].partition("/")[0] in ("v", "potential")]
+        order = first + (named if len(named) == 1 else rest)
+    if len(order) != dimension + 1:
+        raise InputError(
+            f"{path} has {rows.shape[1]} columns of numbers; it needs a row per point with {', '.join(names)}, V."
+        )
+    rows, units = rows[:, order], [(parsed[i]["unit"] or parsed[i]["loose"] or "").strip() for i in order]
+    units = ["" if re.fullmatch(r"[xyzr](\s*,\s*[xyz])*", unit) else unit for unit in units]  # as in V(x, y)
+    hint = f" Its data were read from line {first_line} on." * (first_line > 1)
     axes, indices = zip(*(np.unique(column, return_inverse=True) for column in rows.T[:dimension]))
     shape = [len(axis) for axis in axes]
     if np.prod(shape, dtype=float) != len(rows) or len(np.unique(rows[:, :dimension], axis=0)) != len(rows):
         raise InputError(
             f"{path} has {len(rows)} rows, but its coordinates span a grid of {' × '.join(map(str, shape))}. "
-            "Give each grid point exactly once."
+            f"Give each grid point exactly once.{hint}"
         )
     values = np.empty(shape)
     values[indices] = rows[:, dimension]
-    return list(axes), _real(values, path)
+    return Table(list(axes), _real(values, path), units, hint=hint)

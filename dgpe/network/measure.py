@@ -1,16 +1,13 @@
-"""Carrying out an evaluation: its replicates, the search for the peak, and `dgpe evaluate`."""
+"""Carrying out an evaluation: its replicates, and the search for the peak."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 from scipy.optimize import minimize
 
-from dgpe.errors import InputError
 from dgpe.model.problem import Problem
 from dgpe.model.report import Report
 from dgpe.network.ansatz.derivatives import with_gradient
@@ -19,17 +16,11 @@ from dgpe.network.ansatz.wavefunction import Wavefunction
 from dgpe.network.estimators.evaluation import REPLICATES, Frozen, Sums, replicate_program, summarize
 from dgpe.network.estimators.hamiltonian import Hamiltonian
 from dgpe.network.state import Snapshot, place
-from dgpe.network.stored import read_network
+from dgpe.network.stored import Network
+from dgpe.network.verdict import judge
 from dgpe.parallel.compiling import compile_later
-from dgpe.parallel.mesh import make_mesh, numerics
-from dgpe.parallel.ranks import is_leader, on_all, on_leader
 from dgpe.parallel.signals import StopRequest
 from dgpe.parallel.watch import Watch
-from dgpe.progress import Progress
-from dgpe.runs.verdict import conclude
-from dgpe.store.directory import Damaged, RunDirectory, read_record, write_record
-from dgpe.store.manifest import Request
-from dgpe.store.result import Result
 
 _PEAK_STARTS = 1024
 
@@ -98,59 +89,12 @@ class Evaluator:
         return float(best) if best - heights.max() < 1 else None
 
 
-def save_replicates(path: Path, label: str, done: list[Sums]) -> None:
-    write_record(path, {"label": label, "replicates": [[np.asarray(part).tolist() for part in sums] for sums in done]})
-
-
-def load_replicates(path: Path, label: str) -> list[Sums]:
-    """The replicates that a paused evaluation with the same label has finished."""
-    try:
-        record = read_record(path)
-    except Damaged:
-        return []
-    return [Sums(*map(np.array, parts)) for parts in record["replicates"]] if record["label"] == label else []
-
-
-def evaluate(path: Path, samples: int | None, seed: int | None, run_code: bool, progress: Progress) -> Result:
-    """Measure a run's stored state again. The run's result is replaced if this one has more samples."""
-    with RunDirectory(path) as directory, numerics():
-
-        def read() -> Any:
-            request = Request.stored_in(directory, run_code)
-            return request, read_network(directory, progress.warn)
-
-        request, network = on_all(read, lambda pair: {"step": pair[1].step, "samples": samples, "seed": seed})
-        config, problem = request.config, request.problem
-        stored = on_leader(lambda: _stored_result(directory, network.step))
-        frozen = freeze(network.frame, network.snapshot, Hamiltonian.of(problem, config.scales))
-        evaluator = Evaluator(
-            problem, network.wavefunction, samples or 4 * config.evaluation.samples, make_mesh(), frozen
-        )
-        progress.say(f"Evaluating step {network.step} on {evaluator.samples} points.")
-        seed = config.run.seed + 1 if seed is None else seed
-        report = evaluator.measure(frozen, network.snapshot.chains.walkers, seed, Watch(StopRequest()), [])
-        earlier = stored.report.diagnostics
-        report.diagnostics = earlier | report.diagnostics
-        result = replace(stored, warnings=[])
-        conclude(result, report, problem, config, config.scales.energy)
-        if is_leader() and evaluator.samples > earlier.get("evaluation_samples", 0):
-            _replace_result(directory, result, progress)
-        return result
-
-
-def _stored_result(directory: RunDirectory, step: int) -> Result:
-    result = Result.read(directory.result) if directory.result.exists() else None
-    if result and result.status == "diverged":
-        raise InputError(f"{directory.path} has no state to evaluate: {result.reason}.")
-    if result and result.steps == step:
-        return result
-    return Result("interrupted", "training has not finished", step, 0.0)
-
-
-def _replace_result(directory: RunDirectory, result: Result, progress: Progress) -> None:
-    try:
-        directory.lock()
-    except InputError as error:
-        progress.warn(f"The result was not stored. {error}")
-    else:
-        result.write(directory.result)
+def measure_stored(
+    network: Network, problem: Problem, samples: int, seed: int, mesh: Any, earlier: dict[str, Any]
+) -> Report:
+    """The diagnostics of the training are taken from the `earlier` ones."""
+    frozen = freeze(network.frame, network.snapshot, Hamiltonian.of(problem, network.settings.scales))
+    evaluator = Evaluator(problem, network.wavefunction, samples, mesh, frozen)
+    report = evaluator.measure(frozen, np.asarray(network.snapshot.chains.walkers), seed, Watch(StopRequest()), [])
+    report.diagnostics = earlier | report.diagnostics
+    return judge(report, problem, network.settings)

@@ -7,7 +7,6 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import NamedSharding
 
-from dgpe.config.schema import Config
 from dgpe.model.domain import Domain
 from dgpe.network.ansatz.modules import Frame
 from dgpe.network.ansatz.wavefunction import Wavefunction
@@ -16,6 +15,7 @@ from dgpe.network.optimize.control import Control, initial_control
 from dgpe.network.optimize.natural_gradient import make_optimizer
 from dgpe.network.sampling.chains import Chains
 from dgpe.network.sampling.mixture import MAX_ANGULAR_WIDTH, Mixture
+from dgpe.network.settings import Settings
 from dgpe.parallel.mesh import REPLICATED, SHARDED, Layout
 
 
@@ -38,32 +38,46 @@ class State(NamedTuple):
     control: Control
 
 
-def initial_state(config: Config, wavefunction: Wavefunction) -> State:
+def initial_state(settings: Settings, wavefunction: Wavefunction) -> State:
     """The state before burn-in, as NumPy arrays."""
-    random = np.random.default_rng(config.run.seed)
-    domain, covariance = wavefunction.domain, np.array(config.scales.covariance)
-    d, count = domain.dimension, config.normalization.components
-    frame, parameters = wavefunction.initial_frame(config.scales, random), wavefunction.initial_parameters(random)
+    random = np.random.default_rng(settings.seed)
+    domain, covariance = wavefunction.domain, np.array(settings.scales.covariance)
+    d, count = domain.dimension, settings.normalization.components
+    frame, parameters = wavefunction.initial_frame(settings.scales, random), wavefunction.initial_parameters(random)
 
     coupled = np.outer(~domain.periodic, ~domain.periodic) | np.eye(d, dtype=bool)
     factor = np.linalg.cholesky(covariance * coupled)
     log_norm = np.log(np.minimum(np.sqrt(2 * np.pi) * np.diag(factor), domain.lengths)).sum()
-    factor = factor / np.sqrt(config.sampling.tempering)
+    factor = factor / np.sqrt(settings.sampling.tempering)
     factor = np.where(
         np.diag(domain.periodic), np.minimum(factor, MAX_ANGULAR_WIDTH * domain.lengths / (2 * np.pi)), factor
     )
-    walkers = into_box(random.normal(size=(config.sampling.walkers, d)) @ factor.T, domain, random)
+    walkers = into_box(random.normal(size=(settings.sampling.walkers, d)) @ factor.T, domain, random)
     means = random.normal(size=(count, d)) @ factor.T * (0.7 if count > 1 else 0)
     arrays: list[Any] = [np.full(count, 1 / count), domain.wrap(means), np.tile(factor, (count, 1, 1))]
     chains = Chains(walkers, np.array(0.4), Mixture(*arrays), np.array(-log_norm - d / 2 * np.log(2)))  # type: ignore[arg-type]
 
-    frame, parameters, chains = jax.tree.map(lambda a: a.astype(config.run.precision), (frame, parameters, chains))
+    frame, parameters, chains = jax.tree.map(lambda a: a.astype(settings.precision), (frame, parameters, chains))
     snapshot = Snapshot(parameters, chains, unknown_norm(log_norm))
     key = random.integers(2**32, size=2, dtype=np.uint32)
-    optimizer = jax.device_get(make_optimizer(config.optimizer, wavefunction.layers()).init(parameters))
+    optimizer = jax.device_get(make_optimizer(settings.optimizer, wavefunction.layers()).init(parameters))
     return State(
-        np.int32(0), np.int32(config.sampling.burn_in), key, frame, snapshot, snapshot, optimizer, initial_control()
+        np.int32(0), np.int32(settings.sampling.burn_in), key, frame, snapshot, snapshot, optimizer, initial_control()
     )
+
+
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator="-")
+
+
+def as_arrays(state: State) -> dict[str, np.ndarray]:
+    """A host state by the paths in its tree. Orbax cannot hold empty arrays, so those are left out."""
+    return {_name(path): np.asarray(leaf) for path, leaf in jax.tree_util.tree_leaves_with_path(state) if np.size(leaf)}
+
+
+def from_arrays(arrays: dict[str, np.ndarray], settings: Settings, wavefunction: Wavefunction) -> State:
+    like = initial_state(settings, wavefunction)
+    return jax.tree_util.tree_map_with_path(lambda path, leaf: arrays[_name(path)] if np.size(leaf) else leaf, like)
 
 
 def unknown_norm(guess: Any) -> Norm:

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dgpe.config.schema import Config
 from dgpe.model.domain import Domain
 from dgpe.network.ansatz.wavefunction import Wavefunction
 from dgpe.network.estimators import normalization
@@ -21,8 +20,10 @@ from dgpe.network.optimize.natural_gradient import NaturalGradientState, make_op
 from dgpe.network.sampling.chains import Acceptance, advance, log_core_boost
 from dgpe.network.sampling.mixture import refit
 from dgpe.network.sampling.rules import adis_rule, grid_rule
-from dgpe.network.state import Snapshot, State, state_specs
+from dgpe.network.settings import Settings
+from dgpe.network.state import Snapshot, State, map_walkers, state_specs
 from dgpe.parallel.mesh import REPLICATED, SHARDED, Layout, over_devices
+from dgpe.parallel.replicas import mended, unanimous
 
 
 class Update(NamedTuple):
@@ -40,6 +41,7 @@ class Diagnostics(NamedTuple):
     averages: Averages
     acceptance: Acceptance
     update: Update
+    drifted: Array  # whether the devices' replicated state had come apart
 
 
 class Sample(NamedTuple):
@@ -56,17 +58,17 @@ class Sample(NamedTuple):
 class Stepper:
     """The parts of a step for one config on one mesh. Its methods other than `program` run inside `shard_map`."""
 
-    def __init__(self, config: Config, domain: Domain, mesh: Any) -> None:
-        self.config, self.mesh = config, mesh
-        self.domain = domain.relative_to(config.scales.center)
-        self.wavefunction = Wavefunction(config.ansatz, self.domain)
-        self.optimizer = make_optimizer(config.optimizer, self.wavefunction.layers())
-        norm = config.normalization
+    def __init__(self, settings: Settings, domain: Domain, mesh: Any) -> None:
+        self.settings, self.mesh = settings, mesh
+        self.domain = domain.relative_to(settings.scales.center)
+        self.wavefunction = Wavefunction(settings.ansatz, self.domain)
+        self.optimizer = make_optimizer(settings.optimizer, self.wavefunction.layers())
+        norm = settings.normalization
         adis = norm.method == "adis"
         self.rule = adis_rule(self.domain, norm.samples, norm.alpha) if adis else grid_rule(self.domain, norm.samples)
-        chunk = chunk_size(config, self.wavefunction)
-        self.layout = Layout(config.sampling.walkers, mesh.size, chunk)
-        self.blocks = gram_blocks(config, self.wavefunction, self.layout.per_device)
+        chunk = chunk_size(settings, self.wavefunction)
+        self.layout = Layout(settings.sampling.walkers, mesh.size, chunk)
+        self.blocks = gram_blocks(settings, self.wavefunction, self.layout.per_device)
         self.rule_layout = Layout(self.rule.count, mesh.size, min(chunk, 2**15))
 
     @property
@@ -86,21 +88,24 @@ class Stepper:
         keys = jax.random.split(jax.random.wrap_key_data(state.key, impl="threefry2x32"), 4)
         state = state._replace(key=jax.random.key_data(keys[0]))
         sample = self.sample(state, hamiltonian, keys[1], keys[2])
-        sound = control.is_sound(state.control, sample.averages.residual, hamiltonian.unit)
+        sound = unanimous(control.is_sound(state.control, sample.averages.residual, hamiltonian.unit))
         branches = [
             partial(_keep, state, sample.snapshot),
             partial(_undo, state),
             partial(self.update, state, sample, hamiltonian.unit, keys[3]),
         ]
         state, update = lax.switch(jnp.where(train, 1 + sound, 0), branches)
-        return state, Diagnostics(sample.averages, sample.acceptance, update), sample.rule_weights
+        replicated, drifted = mended(map_walkers(lambda _: None, state))
+        walkers = iter((state.current.chains.walkers, state.last_sound.chains.walkers))
+        state = map_walkers(lambda _: next(walkers), replicated)
+        return state, Diagnostics(sample.averages, sample.acceptance, update, drifted), sample.rule_weights
 
     def model(self, state: State) -> Model:
         return lambda parameters, points: self.wavefunction.log_psi(parameters, state.frame, points)
 
     def sample(self, state: State, hamiltonian: Hamiltonian, chain_key: Array, rule_key: Array) -> Sample:
         parameters, chains, norm = state.current
-        log_psi, sampling = partial(self.model(state), parameters), self.config.sampling
+        log_psi, sampling = partial(self.model(state), parameters), self.settings.sampling
 
         def log_target(points: Array) -> Array:
             log_density = 2 * log_psi(points) - norm.log_value.astype(points.dtype)
@@ -133,12 +138,12 @@ class Stepper:
         gradient, mean_score = energy_gradient(
             model, parameters, chains.walkers, sample.weights, deviations, self.layout
         )
-        metric = make_metric(self.config.optimizer, sample.terms, sample.weights, sample.averages, unit)
+        metric = make_metric(self.settings.optimizer, sample.terms, sample.weights, sample.averages, unit)
         at = (self.wavefunction, state.frame, parameters, chains.walkers)
         return gradient, Geometry(*at, metric, mean_score, self.layout, self.blocks)
 
     def update(self, state: State, sample: Sample, unit: Array, key: Array) -> tuple[State, Update]:
-        settings, (parameters, chains, norm) = self.config.optimizer, sample.snapshot
+        settings, (parameters, chains, norm) = self.settings.optimizer, sample.snapshot
         controls = control.after_success(state.control, sample.averages.residual)
         size, damping = control.schedule(settings, controls, sample.averages.residual, unit)
         gradient, geometry = self.linearize(state, sample, unit)

@@ -1,49 +1,91 @@
 """Joining and leaving the group of processes."""
 
+import atexit
 import logging
 import os
 import socket
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
-from pathlib import Path
-
-import jax
+from functools import partial
 
 from dgpe.errors import DgpeError, InputError
-from dgpe.parallel.launcher import Launch, Placement, detect_launch, expects_gpus, local_device_ids, slurm_placement
-from dgpe.parallel.ranks import barrier
+from dgpe.parallel import rendezvous
+from dgpe.parallel.gpus import View, share_out, visible_gpus
+from dgpe.parallel.launcher import LOOPBACK, Launch, chosen_coordinator, detect_launch, expects_gpus, slurm_coordinator
+from dgpe.parallel.ranks import barrier, process_count
 
-_LOOPBACK = "127.0.0.1"
+_CHOICE = "Set DGPE_LAUNCHER=mpi to join them through mpi4py, or DGPE_LAUNCHER=none if each has a problem of its own."
+
+_meetings: list[rendezvous.Meeting] = []
+_warnings: list[str] = []
 
 
 def join_cluster() -> None:
     """Connect to the other ranks, if a launcher started several."""
     launch = detect_launch(os.environ)
-    if launch.size == 1 or jax.distributed.is_initialized():
+    if launch.size == 1 or process_count() > 1:
         return
-    placement = _mpi_placement(launch) if launch.launcher == "mpirun" else slurm_placement(os.environ)
-    if launch.rank == 0:
-        _free_port(placement.host, placement.port)
+    if launch.launcher == "unknown":
+        raise InputError(f"Several processes were started by a launcher that dgpe does not know. {_CHOICE}")
+    launch, server, host, port = _by_mpi(launch) if launch.launcher == "mpirun" else _by_slurm(launch)
+    if launch.size == 1:
+        return
+    chosen = [int(word) for word in os.environ.get("JAX_LOCAL_DEVICE_IDS", "").split(",") if word.strip().isdigit()]
+    own = View(socket.gethostname(), visible_gpus(), chosen or None)
+    job = [os.environ.get("SLURM_JOB_ID") if launch.launcher == "srun" else None, launch.size]
+    meeting = rendezvous.Meeting(server, host, port, job, launch.rank, launch.size, own)
+    shares, warnings = share_out([View(*facts) for facts in meeting.facts])
+    _meetings.append(meeting)
+    _warnings.extend(warnings)
+    meeting.keep_watch()
+    atexit.register(lambda: hasattr(sys, "last_value") or meeting.part())  # but not after an uncaught exception
+    _start_jax(launch, host, port, shares[launch.rank], meeting.address, bool(own.gpus))
+
+
+def _start_jax(launch: Launch, host: str, port: int, gpus: list[int], own_address: str, has_gpus: bool) -> None:
+    import jax
+
     # A proxy would swallow the coordinator's traffic. With that seen to, JAX's warning about proxies is noise.
     for name in ("no_proxy", "NO_PROXY", "no_grpc_proxy"):
-        os.environ[name] = ",".join(filter(None, [os.environ.get(name), placement.host]))
+        os.environ[name] = ",".join(filter(None, [os.environ.get(name), host]))
     logging.getLogger("jax._src.distributed").addFilter(lambda record: "proxy" not in record.getMessage())
     # That service would take SIGTERM away from our handler.
     jax.config.update("jax_enable_preemption_service", False)
-    address = f"{placement.host}:{placement.port}"
-    node_gpus = len(list(Path("/dev").glob("nvidia[0-9]*")))
-    jax.distributed.initialize(
-        address,
-        launch.size,
-        launch.rank,
-        None if "JAX_LOCAL_DEVICE_IDS" in os.environ else local_device_ids(os.environ, placement, node_gpus),
-        cluster_detection_method="deactivate",
-        coordinator_bind_address=address if placement.host == _LOOPBACK else None,
-    )
-    # Gloo connects at its first collective, and gives up on a rank that is 30 s late, as one may be after compiling.
-    with _standard_output_muted(), nullcontext() if node_gpus else _new_threads_patient():
-        barrier()
+    jax.config.update("jax_enable_compilation_cache", False)  # see `programs`
+    address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+    error = rendezvous.unreachable(host, port, "they did, but their collectives did not connect")
+    advice = f"{error} For GPUs, also set NCCL_SOCKET_IFNAME to that network's interface."
+    timer = threading.Timer(rendezvous.patience(), rendezvous.abandon, (advice, launch.rank))
+    timer.daemon = True
+    timer.start()
+    try:
+        jax.distributed.initialize(
+            *(address, launch.size, launch.rank, gpus),
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=address if host == LOOPBACK else None,
+        )
+        # Gloo connects at its first collective, and gives up on a rank that is 30 s late, as after compiling.
+        with _standard_output_muted(), _gloo_at(own_address), nullcontext() if has_gpus else _new_threads_patient():
+            barrier()
+    except (jax.errors.JaxRuntimeError, ValueError) as failure:
+        raise DgpeError(f"{advice} JAX said: {str(failure).splitlines()[0][:200]}") from None
+    finally:
+        timer.cancel()
+
+
+@contextmanager
+def _gloo_at(address: str) -> Iterator[None]:
+    """Gloo would take the address that the host's name resolves to. JAX has no setting for it."""
+    from jax._src.lib import _jax
+
+    original = _jax.make_gloo_tcp_collectives
+    _jax.make_gloo_tcp_collectives = partial(original, hostname=address)
+    try:
+        yield
+    finally:
+        _jax.make_gloo_tcp_collectives = original
 
 
 @contextmanager
@@ -76,49 +118,51 @@ def _standard_output_muted() -> Iterator[None]:
 
 def leave_cluster() -> None:
     """Part in order. All ranks must call this; a launcher otherwise takes the first exit for a crash."""
-    if jax.distributed.is_initialized():
+    if process_count() > 1:
         barrier()
-        jax.distributed.shutdown()
+        for meeting in _meetings:
+            meeting.part()
+        sys.modules["jax"].distributed.shutdown()
     if "mpi4py.MPI" in sys.modules:
         sys.modules["mpi4py.MPI"].Finalize()
 
 
-def missing_gpu_warning() -> str | None:
+def device_warnings() -> list[str]:
+    import jax
+
     if jax.default_backend() != "cpu" or not expects_gpus(os.environ):
-        return None
-    return (
+        return list(_warnings)
+    return [
         "THIS JOB WAS GIVEN GPUS, BUT JAX FOUND ONLY CPUS. Install dgpe with the cuda12 or cuda13 extra, "
         "unset JAX_PLATFORMS, and check with `dgpe doctor`."
-    )
+    ]
 
 
-def _mpi_placement(launch: Launch) -> Placement:
+# The launch, rank 0's listening socket, and where that is.
+_Place = tuple[Launch, socket.socket | None, str, int]
+
+
+def _by_slurm(launch: Launch) -> _Place:
+    host, port = chosen_coordinator(os.environ, *slurm_coordinator(os.environ))
+    return launch, None if launch.rank else rendezvous.listen(host, port), host, port
+
+
+def _by_mpi(launch: Launch) -> _Place:
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError, OSError) as error:
         raise InputError(
             f"Started by mpirun, but mpi4py finds no MPI library ({str(error).splitlines()[0]}). "
-            "Load your cluster's MPI module, or `pip install mpich`."
+            "Load your cluster's MPI module, or `pip install mpich`. For separate solves, set DGPE_LAUNCHER=none."
         ) from None
     world = MPI.COMM_WORLD
-    if world.size != launch.size:
+    expected = launch.size or max(launch.rank + 1, int(os.environ.get("PALS_LOCAL_SIZE", 1)), world.size)
+    if world.size != expected:
         raise InputError(
-            f"The launcher started {launch.size} processes, but the MPI library ({MPI.get_vendor()[0]}) sees "
+            f"The launcher started {expected} processes, but the MPI library ({MPI.get_vendor()[0]}) sees "
             f"{world.size}: they are of different MPI implementations. Use the mpirun that came with the library."
         )
     hosts = world.allgather(socket.gethostname())
-    host = _LOOPBACK if len(set(hosts)) == 1 else hosts[0]
-    port = world.bcast(_free_port(host, int(os.environ.get("DGPE_PORT", 0))) if world.rank == 0 else None)
-    own = hosts[world.rank]
-    return Placement(host, port, hosts[: world.rank].count(own), hosts.count(own))
-
-
-def _free_port(host: str, port: int) -> int:
-    """The port, or any free one for 0. The coordinator would share a busy port silently, and abort its owner."""
-    with socket.socket() as probe:
-        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        try:
-            probe.bind((host if host == _LOOPBACK else "", port))
-        except OSError:
-            raise DgpeError(f"Port {port} on {host} is in use. Set DGPE_PORT to a free one.") from None
-        return probe.getsockname()[1]
+    host, port = chosen_coordinator(os.environ, LOOPBACK if len(set(hosts)) == 1 else hosts[0], 0)
+    server = rendezvous.listen(host, port) if world.rank == 0 and world.size > 1 else None
+    return Launch("mpirun", world.rank, world.size), server, host, world.bcast(server and server.getsockname()[1])

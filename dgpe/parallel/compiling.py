@@ -1,12 +1,13 @@
-"""Compilation: its options, its cache, and doing it in the background, so that a run can answer a signal meanwhile."""
+"""Compilation: its options, and doing it in the background, so that a run can answer a signal meanwhile."""
 
 import os
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import jax
+
+from dgpe.parallel import programs
 
 # Of XLA's library fusions, only single products help the short, wide arrays of the network.
 _CPU_OPTIONS: dict[str, Any] = {
@@ -24,8 +25,20 @@ def compile_later(jitted: Any, *arguments: Any, heavy: bool = False) -> "Future[
 
     A `heavy` program will run long enough to repay a slower compilation.
     """
-    pool = ThreadPoolExecutor(1)
-    future = pool.submit(jitted.lower(*arguments).compile, compiler_options(heavy))
+    lowered, options, pool = jitted.lower(*arguments), compiler_options(heavy), ThreadPoolExecutor(1)
+    arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
+    placed = [array.sharding.mesh for array in arrays if not array.is_fully_addressable]  # type: ignore[attr-defined]
+    # A single process has JAX's own cache, and a program for one device needs no agreement.
+    shared = bool(placed)
+    path = programs.program_file(lowered.as_text(), options) if shared else None
+    found = programs.load(path, lowered, list(placed[0].devices.flat)) if shared else None
+
+    def compiled() -> Any:
+        program = lowered.compile(options)
+        programs.store(path, program)
+        return program
+
+    future = pool.submit((lambda: found) if found else compiled)
     pool.shutdown(wait=False)
     return future
 
@@ -63,14 +76,3 @@ def computed_once(array: jax.Array) -> jax.Array:
     if not array.size:
         return array
     return jax.lax.platform_dependent(array, cpu=idle_loop, default=jax.lax.optimization_barrier)
-
-
-def use_persistent_cache() -> None:
-    """Keep compiled programs in the user's cache folder, unless JAX has been given one."""
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "dgpe"
-            folder.mkdir(parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from dgpe import __version__
-from dgpe.parallel.cluster import missing_gpu_warning
+from dgpe.parallel.cluster import device_warnings
 from dgpe.parallel.launcher import detect_launch
 from dgpe.parallel.mesh import AXIS, REPLICATED, all_reduce, make_mesh, over_devices
 from dgpe.parallel.ranks import gather_objects, is_leader
@@ -31,11 +31,12 @@ def examine(out: Path) -> tuple[list[str], list[str]]:
         f"rank {rank:<6} {facts['host']}, {facts['cores']} core(s), {', '.join(facts['devices'])}; {facts['versions']}"
         for rank, facts in enumerate(ranks)
     ]
-    faults = sorted({facts["gpu_warning"] for facts in ranks} - {None})
+    faults = sorted({text for facts in ranks for text in facts["warnings"]})
     if len({facts["versions"] for facts in ranks}) > 1:
         faults.append("The ranks run different versions. Start them all from one environment.")
     if len({len(facts["devices"]) for facts in ranks}) > 1:
-        faults.append("The ranks have different numbers of devices. Give each the same number.")
+        counts = ", ".join(str(len(facts["devices"])) for facts in ranks[:16])
+        faults.append(f"The ranks have different numbers of devices ({counts}). Give each the same number.")
     pinned = Counter((facts["host"], facts["only_core"]) for facts in ranks if facts["only_core"] is not None)
     if max(pinned.values(), default=0) > 1:
         faults.append("Several ranks are pinned to the same core. Pass --bind-to none to mpirun.")
@@ -57,7 +58,7 @@ def _own_facts() -> dict[str, Any]:
         "only_core": cores[0] if len(cores) == 1 else None,
         "devices": [f"{device.device_kind}:{device.id}" for device in jax.local_devices()],
         "versions": f"dgpe {__version__}, JAX {jax.__version__}",
-        "gpu_warning": missing_gpu_warning(),
+        "warnings": device_warnings(),
     }
 
 

@@ -1,68 +1,99 @@
 """What the environment says about how this process was launched. Imports neither JAX nor MPI."""
 
+import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
+import psutil
+
+from dgpe.errors import InputError
+
+LOOPBACK = "127.0.0.1"
 _SLURM_STEP = (
     *("SLURM_JOB_ID", "SLURM_STEP_ID", "SLURM_STEP_NODELIST", "SLURM_STEP_NUM_TASKS"),
     *("SLURM_STEP_TASKS_PER_NODE", "SLURM_PROCID", "SLURM_LOCALID", "SLURM_NODEID"),
 )
+_FIRST_SPECIAL_STEP = 0xFFFFFFF0  # such as the shell of `salloc`
 _GPU_REQUESTS = ("SLURM_GPUS_ON_NODE", "SLURM_JOB_GPUS", "SLURM_STEP_GPUS", "CUDA_VISIBLE_DEVICES")
+# The variables for the rank and, if there is one, for the number of ranks. First those of launchers that come with MPI.
+_MPI = (
+    *(("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"), ("PALS_RANKID", "PMI_SIZE"), ("PMI_RANK", "PMI_SIZE")),
+    *(("MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE"), ("PMIX_RANK", ""), ("PMI_ID", ""), ("ALPS_APP_PE", "")),
+)
+_OTHERS = (("FLUX_TASK_RANK", "FLUX_JOB_SIZE"), ("JSM_NAMESPACE_RANK", "JSM_NAMESPACE_SIZE"), ("RANK", "WORLD_SIZE"))
 
 
 class Launch(NamedTuple):
-    launcher: str = "none"  # or "mpirun" or "srun"
+    launcher: str = "none"  # or "mpirun", "srun" or "unknown"
     rank: int = 0
-    size: int = 1
+    size: int = 1  # 0 if only MPI knows
 
 
-def detect_launch(environment: Mapping[str, str]) -> Launch:
+def _is_interactive(environment: Mapping[str, str]) -> bool:
+    """Whether this step's task is a shell on a terminal, from which this process was started.
+
+    A step that is started in that shell inherits SLURM_PTY_PORT, but its tasks have no terminal.
+    """
+    task = int(environment.get("SLURM_TASK_PID", 0))
+    try:
+        return task != os.getpid() and psutil.Process(task).terminal() is not None
+    except psutil.Error:  # as in a container
+        return psutil.Process().terminal() is not None
+
+
+def detect_launch(
+    environment: Mapping[str, str], is_interactive: Callable[[Mapping[str, str]], bool] = _is_interactive
+) -> Launch:
     """mpirun wins over srun, which it uses for its own daemons. A shell with only some SLURM variables is neither."""
-    if "OMPI_COMM_WORLD_SIZE" in environment:
-        return Launch(
-            "mpirun", int(environment.get("OMPI_COMM_WORLD_RANK", 0)), int(environment["OMPI_COMM_WORLD_SIZE"])
-        )
-    in_step = all(name in environment for name in _SLURM_STEP)
-    if "PMI_SIZE" in environment and ("MPI_LOCALNRANKS" in environment or not in_step):
-        return Launch("mpirun", int(environment.get("PMI_RANK", 0)), int(environment["PMI_SIZE"]))
-    # `srun --pty bash` starts one shell, whatever the task count.
-    if in_step and "SLURM_PTY_PORT" not in environment:
-        return Launch("srun", int(environment["SLURM_PROCID"]), int(environment["SLURM_STEP_NUM_TASKS"]))
-    return Launch()
+
+    def number(name: str, default: int = 0) -> int:
+        return int(text) if (text := environment.get(name, "")).isdigit() else default
+
+    forced = environment.get("DGPE_LAUNCHER", "").lower()
+    mpi = next((Launch("mpirun", number(r), number(n)) for r, n in _MPI if environment.get(r, "").isdigit()), None)
+    other = next(
+        (Launch("unknown", number(r), number(n)) for r, n in _OTHERS if r in environment and number(n) > 1), None
+    )
+    if forced == "mpi":
+        return (mpi or other or Launch(size=0))._replace(launcher="mpirun")
+    if forced:
+        return Launch() if forced == "none" else Launch("unknown", size=0)
+    own_launcher = any(name in environment for name in ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS", "PALS_RANKID"))
+    if all(name in environment for name in _SLURM_STEP) and not (mpi and own_launcher):
+        special = number("SLURM_STEP_ID", _FIRST_SPECIAL_STEP) >= _FIRST_SPECIAL_STEP
+        if special or ("SLURM_PTY_PORT" in environment and is_interactive(environment)):
+            return other or Launch()
+        size = number("SLURM_STEP_NUM_TASKS", 1)
+        return other if other and size == 1 else Launch("srun", number("SLURM_PROCID"), size)
+    return mpi or other or Launch()
 
 
-class Placement(NamedTuple):
-    host: str  # of the coordinator
-    port: int
-    local_rank: int
-    local_size: int
-
-
-def slurm_placement(environment: Mapping[str, str]) -> Placement:
-    counts: list[int] = []
-    for tasks, repeats in re.findall(r"(\d+)(?:\(x(\d+)\))?", environment["SLURM_STEP_TASKS_PER_NODE"]):
-        counts += [int(tasks)] * int(repeats or 1)
+def slurm_coordinator(environment: Mapping[str, str]) -> tuple[str, int]:
     first_host = re.sub(r"\[(\d+)[^\]]*\]", r"\1", environment["SLURM_STEP_NODELIST"]).split(",")[0]
     # Distinct for neighbouring jobs and steps, and below the range that Linux hands out on its own.
     port = 10_000 + (int(environment["SLURM_JOB_ID"]) * 17 + int(environment["SLURM_STEP_ID"])) % 22_003
-    return Placement(
-        first_host if len(counts) > 1 else "127.0.0.1",
-        int(environment.get("DGPE_PORT", port)),
-        int(environment["SLURM_LOCALID"]),
-        counts[int(environment["SLURM_NODEID"])],
-    )
+    return LOOPBACK if environment["SLURM_STEP_TASKS_PER_NODE"].isdigit() else first_host, port
 
 
-def local_device_ids(environment: Mapping[str, str], placement: Placement, node_gpus: int) -> list[int]:
-    """The GPUs for this process, among those that it can see. An empty list takes them all."""
-    visible = environment.get("CUDA_VISIBLE_DEVICES")
-    count = node_gpus if visible is None else len(visible.split(","))
-    already_bound = "SLURM_GPUS_PER_TASK" in environment or "gpu" in environment.get("SLURM_TRES_PER_TASK", "")
-    if placement.local_size == 1 or already_bound or (visible is not None and count < placement.local_size):
-        return []
-    share = max(count // placement.local_size, 1)
-    return list(range(placement.local_rank * share, (placement.local_rank + 1) * share))
+def chosen_coordinator(environment: Mapping[str, str], host: str, port: int) -> tuple[str, int]:
+    """The launcher's host and port, unless the user has set them."""
+    address = environment.get("JAX_COORDINATOR_ADDRESS", "").strip()
+    match = re.fullmatch(r"(?:\[([\w:.%]+)\]|([\w.-]*))(?::(\d+))?", address)
+    text = (match and match[3]) or environment.get("DGPE_PORT") or str(port)
+    if not match or not text.isdigit() or int(text) > 65535:
+        raise InputError(
+            f'JAX_COORDINATOR_ADDRESS = "{address}", with the port {text}: write HOST or HOST:PORT, '
+            "for the host of rank 0 and a port from 1024 to 65535. DGPE_PORT gives the port alone."
+        )
+    return match[1] or match[2] or host, int(text)
+
+
+def own_cores() -> int:
+    """Within this process's affinity and its SLURM allocation."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    given = os.environ.get("SLURM_CPUS_PER_TASK", "")
+    return min(cores, int(given)) if given.isdigit() else cores
 
 
 def expects_gpus(environment: Mapping[str, str]) -> bool:

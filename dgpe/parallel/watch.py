@@ -1,36 +1,10 @@
-"""When training ends, and when a run must pause."""
+"""When a run must pause."""
 
 from concurrent.futures import Future, wait
-from typing import Any, NamedTuple
+from typing import Any
 
-from dgpe.config.schema import RunSettings
-from dgpe.network.optimize.control import MAX_FAILURES, Control
 from dgpe.parallel.ranks import gather_numbers
 from dgpe.parallel.signals import StopRequest
-
-
-class Ending(NamedTuple):
-    status: str
-    reason: str
-
-
-def training_ending(step: int, control: Control, settings: RunSettings) -> Ending | None:
-    """A function of the state alone, so a resumed run ends at the same step."""
-    if control.failures >= MAX_FAILURES:
-        return Ending(
-            "diverged",
-            "steps kept giving NaN or blowing up, however short. Check that V is finite in the whole box; "
-            "lower optimizer.step_size or raise optimizer.damping",
-        )
-    if control.residual < settings.tolerance:
-        return Ending("converged", f"the smoothed residual fell below {settings.tolerance:g}")
-    if step >= settings.max_steps:
-        return Ending("max_steps", f"run.max_steps = {settings.max_steps} was reached")
-    return None
-
-
-def has_stalled(step: int, control: Control) -> bool:
-    return bool(control.steps_since_best > max(30, step // 4))
 
 
 class Pause(Exception):

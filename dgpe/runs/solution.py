@@ -1,19 +1,23 @@
 """A finished or paused run, as users see it from Python."""
 
 import html
+import math
 import os
 import sys
 import warnings
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
 
 from dgpe.errors import InputError
-from dgpe.grid.stored import read_grid_state
 from dgpe.model.domain import Domain
+from dgpe.model.report import EXTRAS
+from dgpe.runs.engines import kind_of
 from dgpe.store.directory import RunDirectory
 from dgpe.store.history import read_history
 from dgpe.store.result import UNKNOWN, Estimate, Result
+from dgpe.store.states import has_state, read_state
 
 
 class StoredState(Protocol):
@@ -27,6 +31,12 @@ class StoredState(Protocol):
 
     @property
     def chunk(self) -> int: ...
+
+    @property
+    def components(self) -> int: ...
+
+    def psi(self, points: Any) -> Any:
+        """(n, components), as is `log_psi`."""
 
     def log_psi(self, points: Any) -> Any: ...
 
@@ -54,12 +64,35 @@ class Solution:
         self.peak_density: Estimate = estimates.get("peak_density", UNKNOWN)
         self.rms_size: list[Estimate] = result.report.rms_size
         self.laboratory: dict[str, Any] = result.laboratory
+        self.angular_momentum: Estimate = estimates.get("angular_momentum", UNKNOWN)
+        self.populations: list[Estimate] = result.report.lists.get("populations", [Estimate(1.0, 0.0)])
+        self.chemical_potentials: list[Estimate] = result.report.lists.get(
+            "chemical_potentials", [self.chemical_potential]
+        )
+        self.vortices: int | None = result.report.facts.get("vortices")
+        self.minima: list[dict[str, Any]] = result.report.facts.get("minima", [])
+        vars(self).update({name: estimates[name] for name in EXTRAS if name in estimates})
 
-    def log_psi(self, points: Any) -> Any:
-        """log ψ at points (n, d), or at one point (d,); −∞ beyond a wall.
+    def psi(self, points: Any) -> Any:
+        """The normalised wavefunction at points (n, d), or at one point (d,): of shape (n,), or (n, components).
 
         JAX arrays keep their precision and can be differentiated. Anything else is evaluated in float64, in chunks.
         """
+        return self._evaluated(self._state.psi, points, 0)
+
+    def log_psi(self, points: Any) -> Any:
+        """log ψ, which is complex where ψ has nodes or a phase, and −∞ beyond a wall."""
+        return self._evaluated(self._state.log_psi, points, -math.inf)
+
+    def density(self, points: Any, component: int | None = None) -> Any:
+        """|ψ|² of all components, which integrates to 1, or of one."""
+        count, psi = self._state.components, self.psi(points)
+        if component is not None and component not in range(count):
+            raise InputError(f"component = {component}: this state has the components 0 to {count - 1}.")
+        squares = psi.real**2 + psi.imag**2
+        return squares if count == 1 else squares.sum(axis=-1) if component is None else squares[..., component]
+
+    def _evaluated(self, function: Callable[[Any], Any], points: Any, beyond: float) -> Any:
         xp = _library(points)
         points = xp.asarray(points) * 1.0 if xp is not np else np.asarray(points, float)
         domain = self._state.domain
@@ -69,16 +102,10 @@ class Solution:
         outside = ~domain.contains(rows) & ~xp.isnan(rows).any(axis=1)
         rows = xp.where(outside[:, None], ((domain.lower + domain.upper) / 2).astype(rows.dtype), rows)
         chunk = self._state.chunk
-        values = [self._state.log_psi(rows[start : start + chunk]) for start in range(0, len(rows), chunk)]
-        return xp.where(outside, -xp.inf, xp.concatenate([rows[:0, 0], *values])).reshape(points.shape[:-1])
-
-    def psi(self, points: Any) -> Any:
-        """The normalised wavefunction."""
-        return _library(points).exp(self.log_psi(points))
-
-    def density(self, points: Any) -> Any:
-        """ψ², which integrates to 1."""
-        return _library(points).exp(2 * self.log_psi(points))
+        values = [function(rows[start : start + chunk]) for start in range(0, len(rows), chunk)]
+        count = self._state.components
+        found = xp.where(outside[:, None], beyond, xp.concatenate([xp.zeros((0, count), rows.dtype), *values]))
+        return found.reshape(points.shape[:-1] + (count,) * (count > 1))
 
     def sample(self, count: int, seed: int = 0) -> np.ndarray:
         """Independent points (count, d) from the density, each the end of its own Metropolis chain of jumps."""
@@ -87,7 +114,9 @@ class Solution:
         moves = 0.0
         for _ in range(500):
             candidates, log_proposal = self._state.propose(count, random)
-            candidate_weights = 2 * self.log_psi(candidates) - log_proposal
+            candidate_weights = (
+                np.logaddexp.reduce(2 * self.log_psi(candidates).real.reshape(count, -1), axis=1) - log_proposal
+            )
             accepted = candidate_weights > log_weights + np.log(random.random(count))
             points[accepted], log_weights[accepted] = candidates[accepted], candidate_weights[accepted]
             moves += accepted.sum()
@@ -111,19 +140,23 @@ def _library(points: Any) -> Any:
     return jax.numpy if jax and isinstance(points, jax.Array) else np
 
 
+def read_stored(directory: RunDirectory, warn: Callable[[str], None]) -> tuple[Any, int]:
+    """The state that a run has stored last, and its step."""
+    manifest = directory.read_manifest()
+    if not has_state(directory):
+        raise InputError(f"{directory.path} has no state: no checkpoint yet, or its solve found none.")
+    state, log_norm = read_state(directory, warn), math.nan
+    result = Result.read(directory.result) if directory.result.exists() else None
+    if result and state.step in (result.steps, -1):
+        state, log_norm = state._replace(step=result.steps), result.report.diagnostics.get("log_norm", math.nan)
+    return kind_of(manifest).read(manifest, state, log_norm, warn), max(state.step, 0)
+
+
 def load(path: str | os.PathLike[str]) -> Solution:
     """Open a run directory of `solve` or `refine`, on any machine. No code from it is run."""
     directory = RunDirectory(path)
-    kind = directory.read_manifest()["kind"]
+    state, step = read_stored(directory, warnings.warn)
     result = Result.read(directory.result) if directory.result.exists() else None
-    state: StoredState
-    if kind == "spectral":
-        state, step = read_grid_state(directory), result.steps if result else 0
-    else:
-        from dgpe.network.stored import read_network
-
-        state = network = read_network(directory)
-        step = network.step
     if result is None or (result.steps != step and result.status != "diverged"):
         result = Result("interrupted", "no result is stored for this step", step, 0.0)
     return Solution(result, state, read_history(directory.history))

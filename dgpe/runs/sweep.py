@@ -1,5 +1,6 @@
 """A run for each value of one key, each started from the one before."""
 
+import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -9,14 +10,14 @@ from dgpe.config.files import explicit_settings, parse_value, with_value
 from dgpe.config.schema import Config
 from dgpe.errors import InputError
 from dgpe.limits import MAX_SWEEP_VALUES
-from dgpe.model.report import QUANTITIES
+from dgpe.model.report import EXTRAS, QUANTITIES
 from dgpe.parallel.ranks import on_leader
 from dgpe.parallel.signals import StopRequest
 from dgpe.progress import Progress
+from dgpe.runs.request import Request
 from dgpe.runs.solve import agreed_request, run
 from dgpe.store.directory import RunDirectory, write_atomically
 from dgpe.store.history import to_csv
-from dgpe.store.manifest import Request
 from dgpe.store.result import UNKNOWN, Result
 
 Point = tuple[Any, Result]
@@ -34,14 +35,15 @@ def run_sweep(
     draw: Callable[[Path, str, list[Point]], None],
 ) -> tuple[str, int]:
     """Returns the table and the exit status. Run number n lives in `out`/n, so values can be appended later."""
-    words = [word.strip() for word in values.split(",")]
+    words = _split(values)
     if not all(words) or len(words) > MAX_SWEEP_VALUES:
         raise InputError(f"--values needs 1 to {MAX_SWEEP_VALUES} values, separated by commas, such as 10,20,50.")
     # Every value is checked before the first is run.
     requests = [
-        agreed_request(partial(Request.read, config, [*overrides, f"{parameter}={word}"]), out) for word in words
+        agreed_request(partial(Request.read, config, [*overrides, f"{parameter}={word}"], out / f"{index:03}"), out)
+        for index, word in enumerate(words)
     ]
-    # Only the problem can change under a trained network; other keys are compared fairly from cold.
+    # Only the problem can change under a solved state; other keys are compared fairly from cold.
     warm = not cold and parameter.startswith("problem.") and parameter not in ("problem.dimension", "problem.boundary")
     points: list[Point] = []
     neighbour: Path | None = None
@@ -50,6 +52,7 @@ def run_sweep(
         folder = out / f"{index:03}"
         if neighbour and warm:
             settings = with_value(explicit_settings(request.config), "run.start_from", str(neighbour.absolute()))
+            settings["run"].pop("guess", None)
             request = request._replace(config=Config(**settings))
         result = run(request, folder, stop, progress)
         for warning in result.warnings:
@@ -63,6 +66,21 @@ def run_sweep(
     return _table(parameter, points), max(result.exit_status for _, result in points)
 
 
+def _split(values: str) -> list[str]:
+    """At the commas that are outside brackets, so that a value can be a list or a formula."""
+    words, depth = [""], 0
+    for part in re.split(r"([,()\[\]])", values):
+        depth += (part in ("(", "[")) - (part in (")", "]"))
+        words[-1:] = [words[-1], ""] if part == "," and depth <= 0 else [words[-1] + part]
+    return [word.strip() for word in words]
+
+
+def columns(result: Result) -> dict[str, Any]:
+    """Every estimate by the name of its column, where those of a component end in its number."""
+    listed = {f"{name[:-1]}_{j}": one for name, values in result.report.lists.items() for j, one in enumerate(values)}
+    return result.report.estimates | listed | result.laboratory
+
+
 def _write(out: Path, parameter: str, points: list[Point], draw: Callable[[Path, str, list[Point]], None]) -> None:
     with RunDirectory(out) as directory:
         directory.lock()
@@ -71,22 +89,18 @@ def _write(out: Path, parameter: str, points: list[Point], draw: Callable[[Path,
 
 
 def _table(parameter: str, points: list[Point]) -> str:
-    names = [*QUANTITIES, "peak_density"]
-    laboratory = [
-        name for name in ("chemical_potential_hz", "rms_radius_um") if any(name in r.laboratory for _, r in points)
+    found = [columns(result) for _, result in points]
+    listed = sorted({name for known in found for name in known if re.search(r"_\d+$", name)})
+    optional = ("chemical_potential_hz", "rms_radius_um", *EXTRAS, *listed)
+    names = [*QUANTITIES, "peak_density", *(name for name in optional if any(name in known for known in found))]
+    counts = [name for name in ("vortices", "minima") if any(name in r.report.facts for _, r in points)]
+    rows: list[list[Any]] = [
+        [parameter, "status", "steps", *(name + end for name in names for end in ("", "_error")), *counts, "warnings"]
     ]
-    header = [
-        parameter,
-        "status",
-        "steps",
-        *(name + end for name in names + laboratory for end in ("", "_error")),
-        "warnings",
-    ]
-    rows: list[list[Any]] = [header]
-    for value, result in points:
-        known = result.report.estimates | result.laboratory
-        numbers = [number for name in names + laboratory for number in known.get(name, UNKNOWN)]
-        rows.append([value, result.status, result.steps, *numbers, " ".join(result.warnings)])
+    for (value, result), known in zip(points, found):
+        numbers = [number for name in names for number in known.get(name, UNKNOWN)]
+        facts = result.report.facts | {"minima": len(result.report.facts.get("minima", []))}
+        rows.append([value, result.status, result.steps, *numbers, *map(facts.get, counts), " ".join(result.warnings)])
     return to_csv([[_as_text(cell) for cell in row] for row in rows])
 
 

@@ -1,20 +1,18 @@
-"""The run directory: its files, its lock, and writes that leave either the old content or the new."""
+"""The run directory: its files, and writes that leave either the old content or the new."""
 
-import errno
-import fcntl
 import hashlib
 import json
 import os
 import re
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from dgpe.errors import DgpeError, InputError
+from dgpe.store.lock import Lock
 
-FORMAT = 1
+FORMAT = 2
 
 
 class RunDirectory:
@@ -27,46 +25,24 @@ class RunDirectory:
         self.checkpoints = self.path / "checkpoints"
         self.inputs = self.path / "inputs"
         self.partial_evaluation = self.path / "evaluation.partial.json"
-        self.spectral_state = self.path / "psi.npz"
-        self.lock_file = self.path / ".lock"
-        self._lock: int | None = None
+        self.compact_state = self.path / "psi.npz"
+        self._lock = Lock(self.path)
+        self.lock, self.check_lock, self.is_locked = self._lock.acquire, self._lock.check, self._lock.is_held
 
     def __enter__(self) -> "RunDirectory":
         return self
 
     def __exit__(self, *_: Any) -> None:
-        if self._lock is not None:
-            os.close(self._lock)
-            self._lock = None
+        self._lock.release()
 
     def check_usable(self) -> None:
         """Refuse a place that is no run, but has files that a run would overwrite."""
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path} is a file. Give a folder for the output.")
         if not self.manifest.exists():
-            for path in (self.config, self.history, self.result, self.checkpoints, self.inputs, self.spectral_state):
+            for path in (self.config, self.history, self.result, self.checkpoints, self.inputs, self.compact_state):
                 if path.exists():
                     raise InputError(f"{self.path} is not a dgpe run, but holds {path.name}. Choose another folder.")
-
-    def lock(self) -> None:
-        """Create the directory and hold it until the block ends. The system drops the lock of a dead process."""
-        if self._lock is not None:
-            return
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            self._lock = os.open(self.lock_file, os.O_RDWR | os.O_CREAT, 0o666)
-        except OSError as error:
-            raise InputError(f"Cannot write to {self.path}: {error.strerror}. Choose another folder.") from None
-        # A second try, because `dgpe status` holds the lock for an instant.
-        if not any(_try_lock(self._lock, fcntl.LOCK_EX, pause) for pause in (0, 0.2)):
-            raise InputError(f"Another job is running in {self.path}. Wait for it, or choose another folder.")
-
-    def is_locked(self) -> bool:
-        try:
-            with self.lock_file.open("rb") as file:
-                return not _try_lock(file.fileno(), fcntl.LOCK_SH, 0)
-        except OSError:
-            return False
 
     def read_manifest(self) -> dict[str, Any]:
         """What the run is: its `kind`, its `settings`, which of them were `given`, and its problem's `identity`."""
@@ -78,16 +54,6 @@ class RunDirectory:
 def stored_steps(folder: Path) -> list[int]:
     """The steps that have a checkpoint folder, newest first."""
     return sorted((int(path.name) for path in folder.glob("*") if re.fullmatch("[0-9]+", path.name)), reverse=True)
-
-
-def _try_lock(descriptor: int, kind: int, pause: float) -> bool:
-    time.sleep(pause)
-    try:
-        fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
-    except OSError as error:
-        # Any other error means a file system without locks, where a run must still be possible.
-        return error.errno not in (errno.EAGAIN, errno.EACCES)
-    return True
 
 
 @contextmanager
@@ -141,8 +107,8 @@ def unseal(record: Any, path: Path) -> dict[str, Any]:
 
 
 def check_format(record: dict[str, Any], path: Path) -> None:
-    if record.get("format") != FORMAT:
-        raise InputError(f"{path} has format {record.get('format')}; this dgpe reads format {FORMAT}. Upgrade dgpe.")
+    if record.get("format") not in range(1, FORMAT + 1):
+        raise InputError(f"{path} has format {record.get('format')}; this dgpe reads up to {FORMAT}. Upgrade dgpe.")
 
 
 def read_json(path: Path) -> Any:

@@ -11,11 +11,6 @@ import numpy as np
 
 from dgpe.store.directory import write_atomically, writing
 
-COLUMNS = (
-    *("step", "seconds", "energy", "chemical_potential", "residual"),
-    *("step_size", "damping", "pcg_iterations", "undone", "acceptance", "jump_acceptance"),
-)
-
 
 def to_csv(rows: Iterable[Sequence[Any]]) -> str:
     text = io.StringIO()
@@ -31,18 +26,18 @@ def _whole_rows(path: Path) -> list[list[str]]:
 
 
 def read_history(path: Path) -> dict[str, np.ndarray]:
-    header, *rows = _whole_rows(path) or [list(COLUMNS)]
+    header, *rows = _whole_rows(path) or [["step", "seconds", "energy", "chemical_potential", "residual"]]
     return dict(zip(header, np.array(rows, float).reshape(-1, len(header)).T))
 
 
-def rewind(path: Path, step: int) -> None:
+def rewind(path: Path, columns: Sequence[str], step: int) -> None:
     """Drop the rows after `step`, which a resumed run is about to write again."""
-    write_atomically(path, to_csv([COLUMNS, *(row for row in _whole_rows(path)[1:] if int(row[0]) <= step)]))
+    write_atomically(path, to_csv([columns, *(row for row in _whole_rows(path)[1:] if int(row[0]) <= step)]))
 
 
 def append(path: Path, row: dict[str, float]) -> None:
     with writing(path), path.open("a") as file:
-        file.write(to_csv([[row[column] for column in COLUMNS]]))
+        file.write(to_csv([list(row.values())]))
 
 
 def make_durable(path: Path) -> None:

@@ -4,28 +4,34 @@ import json
 import math
 import platform
 from dataclasses import dataclass, field
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from scipy import constants
-
 from dgpe import __version__
 from dgpe.model.domain import axis_names
-from dgpe.model.report import QUANTITIES, Estimate, Report
-from dgpe.model.units import Laboratory
+from dgpe.model.problem import Problem
+from dgpe.model.quantities import BOLTZMANN
+from dgpe.model.report import EXTRAS, LISTS, QUANTITIES, Estimate, Report
 from dgpe.store.directory import FORMAT, Damaged, check_format, read_json, write_atomically
 
 __all__ = ["Estimate", "Result"]
 
 UNKNOWN = Estimate(math.nan, math.nan)
-_ESTIMATES = (*QUANTITIES, "virial_ratio", "peak_density")
+_ESTIMATES = (*QUANTITIES[:5], *EXTRAS, *QUANTITIES[5:], "peak_density", "virial_ratio")
+_FACTS = ("vortices", "minima")
 _EXIT_STATUS = {"converged": 0, "max_steps": 0, "diverged": 1, "interrupted": 75}
 
 
-def _versions() -> dict[str, str]:
+@cache
+def _installed() -> dict[str, str]:
     libraries = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "scipy")
-    return {"dgpe": __version__, "python": platform.python_version()} | {name: version(name) for name in libraries}
+    return {name: version(name) for name in libraries}
+
+
+def _versions() -> dict[str, str]:
+    return {"dgpe": __version__, "python": platform.python_version()} | _installed()
 
 
 @dataclass
@@ -52,7 +58,8 @@ class Result:
         """Strict JSON: what was not measured is null."""
         head = {name: value for name, value in vars(self).items() if name != "report"}
         estimates = dict.fromkeys(QUANTITIES, UNKNOWN) | self.report.estimates
-        body = {"rms_size": self.report.rms_size, "diagnostics": self.report.diagnostics}
+        body = {"rms_size": self.report.rms_size, **self.report.lists, **self.report.facts}
+        body["diagnostics"] = self.report.diagnostics
         return json.dumps(_encode({"format": FORMAT} | head | estimates | body), indent=2) + "\n"
 
     def write(self, path: Path) -> None:
@@ -65,26 +72,35 @@ class Result:
             check_format(data, path)
             estimates = {name: data[name] for name in _ESTIMATES if math.isfinite(data.get(name, UNKNOWN).value)}
             head = {name: data[name] for name in cls.__dataclass_fields__ if name != "report"}
-            return cls(**head, report=Report(estimates, data["rms_size"], data["diagnostics"]))
+            lists, facts = ({name: data[name] for name in names if name in data} for names in (LISTS, _FACTS))
+            return cls(**head, report=Report(estimates, data["rms_size"], data["diagnostics"], lists, facts))
         except (KeyError, AttributeError) as error:
             raise Damaged(f"{path} is incomplete ({error}). Delete it, and run the same command again.") from None
 
     def rows(self) -> list[tuple[str, str]]:
         """Names and values, for display."""
         rows = [("status", f"{self.status}: {self.reason}"), ("steps", f"{self.steps} in {self.seconds:.1f} s")]
-        rows += [(name.replace("_", " "), self._text(estimate)) for name, estimate in self.report.estimates.items()]
-        sizes = self.report.rms_size
+        rows += [(name.replace("_", " "), str(estimate)) for name, estimate in self.report.estimates.items()]
+        sizes, facts = self.report.rms_size, self.report.facts
         if len(sizes) <= 8:
-            rows += [(f"rms size {axis}", self._text(size)) for axis, size in zip(axis_names(len(sizes)), sizes)]
+            rows += [(f"rms size {axis}", str(size)) for axis, size in zip(axis_names(len(sizes)), sizes)]
+        for name, values in self.report.lists.items():
+            rows += [(f"{name[:-1].replace('_', ' ')} {j}", str(value)) for j, value in enumerate(values)]
+        rows += [("vortices", str(facts["vortices"]))] if "vortices" in facts else []
+        if self._starts > 1:
+            shown = [f"{one['energy']:.7g} ({one['starts']})" for one in facts["minima"]]
+            rows.append(("minima (starts)", ", ".join(shown[:6]) + ", …" * (len(shown) > 6)))
         for name, value in self.laboratory.items():
             if isinstance(value, list):
-                rows += [(f"{_LABELS[name]}, {axis}", self._text(part)) for axis, part in zip("xyz", value)]
+                parts = "xyz" if name == "rms_size_um" else range(len(value))
+                rows += [(f"{_LABELS[name]}, {part}", str(entry)) for part, entry in zip(parts, value)]
             elif name in _LABELS:
-                rows.append((_LABELS[name], self._text(value) if isinstance(value, Estimate) else f"{value:.7g}"))
+                rows.append((_LABELS[name], str(value) if isinstance(value, Estimate) else f"{value:.7g}"))
         return rows
 
-    def _text(self, estimate: Estimate) -> str:
-        return estimate.text(7 if self.method == "network" else 12)
+    @property
+    def _starts(self) -> int:
+        return sum(one["starts"] for one in self.report.facts.get("minima", []))
 
     def notes(self) -> list[str]:
         notes = ["Trap frequencies in Hz are ω/2π, and energies in Hz are E/h, per atom."] if self.laboratory else []
@@ -95,7 +111,10 @@ class Result:
                 f"the rest may be off by about {share}: sizes relatively, terms of the energy as a share of μ."
             )
         elif self.report.estimates:
-            notes.append("± is the discretisation error.")
+            notes.append("± is the error of the grid and of the iteration.")
+        if self.report.diagnostics.get("unique") is False:
+            lowest = f"the lowest of {self._starts} starts" if self._starts > 1 else "the one found from a single start"
+            notes.append(f"This minimum is {lowest}. A lower one may exist, and ± does not cover that.")
         return notes
 
     def __str__(self) -> str:
@@ -111,18 +130,20 @@ _LABELS = {
     "energy_nk": "energy (nK)",
     "chemical_potential_hz": "chemical potential (Hz)",
     "chemical_potential_nk": "chemical potential (nK)",
+    "chemical_potentials_hz": "chemical potential (Hz)",
     "rms_radius_um": "rms radius (µm)",
     "rms_size_um": "rms size (µm)",
     "peak_density_per_um": "peak density (atoms/µm^d)",
 }
 
 
-def in_laboratory_units(report: Report, laboratory: Laboratory | None) -> dict[str, Any]:
+def in_laboratory_units(report: Report, problem: Problem) -> dict[str, Any]:
+    laboratory, beta = problem.laboratory, problem.numbers("interaction")["beta"]
     if laboratory is None:
         return {}
     micrometres, omega = laboratory.length * 1e6, laboratory.angular_frequency
     values: dict[str, Any] = {
-        "beta": laboratory.beta,
+        "beta": float(beta[0, 0]) if len(beta) == 1 else beta.tolist(),
         "length_unit_um": micrometres,
         "energy_unit_hz": omega / math.tau,
     }
@@ -130,12 +151,14 @@ def in_laboratory_units(report: Report, laboratory: Laboratory | None) -> dict[s
         return values
     for name in ("energy", "chemical_potential"):
         values[f"{name}_hz"] = report.estimates[name].scaled(omega / math.tau)
-        values[f"{name}_nk"] = report.estimates[name].scaled(constants.hbar * omega / constants.k * 1e9)
+        values[f"{name}_nk"] = report.estimates[name].scaled(laboratory.energy / BOLTZMANN * 1e9)
+    if "chemical_potentials" in report.lists:
+        values["chemical_potentials_hz"] = [mu.scaled(omega / math.tau) for mu in report.lists["chemical_potentials"]]
     square = report.estimates["mean_square_radius"]
     values["rms_radius_um"] = Estimate(square.value**0.5, square.error / (2 * square.value**0.5)).scaled(micrometres)
     values["rms_size_um"] = [size.scaled(micrometres) for size in report.rms_size]
     if "peak_density" in report.estimates:
-        atoms_per_cell = laboratory.atoms / micrometres ** len(laboratory.trap)
+        atoms_per_cell = laboratory.atoms / micrometres**problem.dimension
         values["peak_density_per_um"] = report.estimates["peak_density"].scaled(atoms_per_cell)
     return values
 

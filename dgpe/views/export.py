@@ -12,9 +12,10 @@ from dgpe.errors import InputError, suggestion
 from dgpe.limits import MAX_EXPORT_POINTS
 from dgpe.model.domain import Domain, axis_names
 from dgpe.runs.solution import Solution
-from dgpe.store.directory import FORMAT, RunDirectory, write_atomically
+from dgpe.store.directory import RunDirectory, write_atomically
 from dgpe.views.slices import open_run, psi_on_slice
 
+_FORMAT = 1
 _DEFAULT_POINTS = {1: 1024, 2: 256, 3: 64}
 
 
@@ -25,7 +26,7 @@ def export_run(
     kind = out.suffix.lower()
     if kind not in (".h5", ".hdf5", ".npz", ".vtk"):
         raise InputError(f"--out {out}: the name must end in .h5, .npz or .vtk.")
-    if out.resolve() == RunDirectory(path).spectral_state.resolve():
+    if out.resolve() == RunDirectory(path).compact_state.resolve():
         raise InputError(f"--out {out} is the run's own state. Choose another name.")
     solution = open_run(path)
     domain = solution._state.domain
@@ -51,10 +52,11 @@ def export_run(
         beside = out.with_suffix(".samples.vtk")
         write_atomically(beside, _vtk_points(drawn[:, chosen]))
         return [out, beside]
-    arrays = {names[axis]: values for axis, values in zip(chosen, coordinates)} | {"psi": psi, "density": psi**2}
+    arrays = {names[axis]: values for axis, values in zip(chosen, coordinates)}
+    arrays |= {"psi": psi[0] if len(psi) == 1 else np.moveaxis(psi, 0, -1), "density": (np.abs(psi) ** 2).sum(axis=0)}
     arrays |= {} if drawn is None else {"samples": drawn}
     facts: dict[str, Any] = {
-        "format": FORMAT,
+        "format": _FORMAT,
         "axes": ",".join(names[axis] for axis in chosen),
         "status": solution.status,
     }
@@ -117,11 +119,18 @@ def _vtk_grid(coordinates: list[np.ndarray], psi: np.ndarray, names: list[str]) 
         f"DIMENSIONS {' '.join(str(len(x)) for x in padded)}\n".encode(),
     ]
     parts += [_vtk_block(f"{letter}_COORDINATES {len(x)} double", x) for letter, x in zip("XYZ", padded)]
-    parts.append(f"POINT_DATA {psi.size}\n".encode())
+    parts.append(f"POINT_DATA {psi[0].size}\n".encode())
+    fields: dict[str, np.ndarray] = {}
+    for j, values in enumerate(psi):
+        name, density = "psi" + f"_{j}" * (len(psi) > 1), {f"density_{j}": np.abs(values) ** 2} if len(psi) > 1 else {}
+        pieces = {"_real": values.real, "_imag": values.imag, "_phase": np.angle(values)}
+        fields |= {
+            name + end: part for end, part in (pieces if values.dtype.kind == "c" else {"": values}).items()
+        } | density
+    fields["density"] = (np.abs(psi) ** 2).sum(axis=0)
     # VTK runs through the first axis fastest.
-    fields = {"psi": psi.T, "density": psi.T**2}
     return b"".join(
-        parts + [_vtk_block(f"SCALARS {name} double 1\nLOOKUP_TABLE default", a) for name, a in fields.items()]
+        parts + [_vtk_block(f"SCALARS {name} double 1\nLOOKUP_TABLE default", a.T) for name, a in fields.items()]
     )
 
 

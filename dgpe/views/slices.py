@@ -17,13 +17,18 @@ def open_run(path: Path) -> Solution:
 
 
 def psi_on_slice(solution: Solution, through: np.ndarray, axes: list[int], coordinates: list[np.ndarray]) -> np.ndarray:
-    """ψ[i, j, …] where `axes` take the values in `coordinates`, and the other axes those of the point `through`."""
-    shape, batch = [len(values) for values in coordinates], 2**22 // len(through)
-    psi = np.empty(math.prod(shape))
-    for start in range(0, len(psi), batch):
-        indices = np.unravel_index(np.arange(start, min(start + batch, len(psi))), shape)
+    """ψ[component, i, j, …] where `axes` take the `coordinates`, and the other axes those of the point `through`."""
+    shape, batch, state = [len(values) for values in coordinates], 2**22 // len(through), solution._state
+    if hasattr(state, "on_mesh"):
+        lines = [coordinates[axes.index(axis)] if axis in axes else through[[axis]] for axis in range(len(through))]
+        return np.moveaxis(state.on_mesh(lines), [axis + 1 for axis in axes], range(1, len(axes) + 1)).reshape(
+            -1, *shape
+        )
+    parts = []
+    for start in range(0, math.prod(shape), batch):
+        indices = np.unravel_index(np.arange(start, min(start + batch, math.prod(shape))), shape)
         points = np.tile(through, (len(indices[0]), 1))
         for axis, values, index in zip(axes, coordinates, indices):
             points[:, axis] = values[index]
-        psi[start : start + batch] = solution.psi(points)
-    return psi.reshape(shape)
+        parts.append(solution.psi(points).reshape(len(points), -1))
+    return np.concatenate(parts).T.reshape(-1, *shape)

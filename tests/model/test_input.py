@@ -10,7 +10,7 @@ import pytest
 import dgpe
 from dgpe.errors import InputError
 from dgpe.model.tables import read_matrix
-from dgpe.store.manifest import Request
+from dgpe.runs.request import Request
 from tests.support import ROOT, call, shell
 
 CONFIG = '# Größe\n[problem]\ndimension = 2\nbeta = 10\npotential = "r^2/2"\ndomain = [-4, 4]\n'
@@ -129,8 +129,8 @@ def test_tables_reproduce_a_cubic(tmp_path, name, x64):
     rows = np.random.default_rng(0).permutation(np.reshape([cubic(*grid), grid[1], grid[0]], (3, -1)).T)
     np.savetxt(tmp_path / "v.csv", rows, delimiter=",", header="V,y,x", comments="")
     table = problem(potential={"table": str(tmp_path / name)})
-    np.testing.assert_allclose(table.values(POINTS), cubic(*POINTS.T), atol=1e-11)
-    np.testing.assert_allclose(call(lambda p: table.potential(jnp, p), POINTS), cubic(*POINTS.T), atol=1e-11)
+    np.testing.assert_allclose(table.values(POINTS)[0], cubic(*POINTS.T), atol=1e-11)
+    np.testing.assert_allclose(call(lambda p: table.potentials[0](jnp, p), POINTS), cubic(*POINTS.T), atol=1e-11)
     if name != "v.npy":
         with pytest.raises(InputError, match="Extend the table"):
             problem(potential={"table": str(tmp_path / name)}, domain=[-4, 5])
@@ -138,7 +138,7 @@ def test_tables_reproduce_a_cubic(tmp_path, name, x64):
 
 @pytest.mark.parametrize("function", [cubic, lambda r: cubic(r[0], r[1]), lambda r: cubic(r[:, 0], r[:, 1])])
 def test_functions_of_coordinates_points_or_batches(function):
-    np.testing.assert_allclose(problem(potential=function).values(POINTS), cubic(*POINTS.T))
+    np.testing.assert_allclose(problem(potential=function).values(POINTS)[0], cubic(*POINTS.T))
 
 
 def test_a_function_that_is_not_jax_is_explained():
@@ -173,8 +173,8 @@ def test_reductions_follow_the_textbook_couplings():
     scattering = 437.763 / (4 * np.pi)  # N a over the oscillator length at 50 Hz
     flat = problem(RUBIDIUM, dimension=2, trap_frequencies=["50 Hz", "314.159265 rad/s", "5 kHz"])
     thin = problem(RUBIDIUM, dimension=1, species="87Rb", trap_frequencies=["50 Hz", "5 kHz", "5 kHz"])
-    assert flat.beta == pytest.approx(np.sqrt(8 * np.pi) * scattering * 10, rel=1e-5)
-    assert thin.beta == pytest.approx(2 * scattering * 100, rel=1e-5)
+    assert flat.numbers("interaction")["beta"] == pytest.approx(np.sqrt(8 * np.pi) * scattering * 10, rel=1e-5)
+    assert thin.numbers("interaction")["beta"] == pytest.approx(2 * scattering * 100, rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ from dgpe.network.optimize.metrics import make_metric
 from dgpe.network.optimize.natural_gradient import make_optimizer
 from dgpe.parallel.compiling import compile_later
 from dgpe.parallel.mesh import Layout, numerics
-from dgpe.store.manifest import Request
+from dgpe.runs.request import Request
 from tests.support import box, call, call_on_mesh
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -54,7 +54,7 @@ def case():
         unnormalised = np.exp(values)
         return np.column_stack([unnormalised, unnormalised[:, None] * slopes]) / np.sqrt(cells @ unnormalised**2)
 
-    return SimpleNamespace(**locals(), potential=problem.values(points), hamiltonian=Hamiltonian.of(problem, scales))
+    return SimpleNamespace(**locals(), potential=problem.values(points)[0], hamiltonian=Hamiltonian.of(problem, scales))
 
 
 def differences(function, theta):

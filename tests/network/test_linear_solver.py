@@ -25,7 +25,9 @@ def sketched(matrix):
 
 
 def solved(precondition, right_side=RIGHT_SIDE, start=START):
-    return call(lambda b, x: pcg(lambda v: DAMPED @ v, b, x, precondition, 1e-11, 5000), right_side, start)
+    return call_on_mesh(
+        lambda b, x: pcg(lambda v: GRAM @ v, DAMPING, b, x, precondition, 1e-11, 5000), right_side, start
+    )
 
 
 def test_pcg_matches_a_dense_solve_and_nystrom_shortens_it():

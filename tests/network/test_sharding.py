@@ -7,15 +7,15 @@ import numpy as np
 import pytest
 from jax.sharding import AbstractMesh, NamedSharding
 
+from benchmarks.common import network_settings
 from benchmarks.scaling import count_step
 from dgpe.network.estimators.hamiltonian import Hamiltonian
 from dgpe.network.optimize.gram import Blocks
 from dgpe.network.state import initial_state, map_walkers, state_specs, to_devices, to_host
 from dgpe.network.step import Stepper
-from dgpe.network.survey.defaults import complete
 from dgpe.parallel.compiling import compile_later
 from dgpe.parallel.mesh import AXIS, REPLICATED, Layout, all_reduce, make_mesh, numerics, over_devices
-from dgpe.store.manifest import Request
+from dgpe.runs.request import Request
 from tests.support import tiny
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -24,7 +24,7 @@ PROBLEM = {"dimension": 2, "potential": "r^2/2 + x*y/4", "domain": [-5, 5]}
 
 def prepare(mesh, **changes):
     request = Request.read(tiny(problem=PROBLEM, sampling={"method": "hmc"}, **changes))
-    config = complete(request.config, request.problem)
+    config = network_settings(request)
     stepper = Stepper(config, request.problem.domain, mesh)
     return stepper, initial_state(config, stepper.wavefunction), Hamiltonian.of(request.problem, config.scales)
 

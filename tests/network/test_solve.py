@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import dgpe
+from benchmarks.common import network_settings
 from dgpe.model.report import Estimate, Report
 from dgpe.network import measure
 from dgpe.network.estimators.evaluation import REPLICATES
@@ -16,12 +17,14 @@ from dgpe.network.estimators.hamiltonian import Hamiltonian
 from dgpe.network.memory import estimate_bytes
 from dgpe.network.state import initial_state, to_devices
 from dgpe.network.step import Stepper
-from dgpe.network.survey.defaults import complete
+from dgpe.network.verdict import judge
 from dgpe.parallel import watch as stopping
 from dgpe.parallel.compiling import compile_later
 from dgpe.parallel.mesh import make_mesh
+from dgpe.runs.engines import NetworkKind
+from dgpe.runs.evaluate import evaluate
+from dgpe.runs.request import Request
 from dgpe.runs.verdict import conclude
-from dgpe.store.manifest import Request
 from dgpe.store.result import Result
 from tests.support import Listener, call, outcome, run_here, tiny
 
@@ -69,7 +72,7 @@ def test_all_quantities_match_the_grid_and_a_warm_start_is_quicker(solved):
 
 def test_evaluate_replaces_the_result_with_a_finer_one(solved):
     before = dgpe.load(solved)
-    result = measure.evaluate(solved, None, None, False, Listener())
+    result = evaluate(solved, None, None, False, Listener())
     assert result.report.diagnostics["evaluation_samples"] == 4 * 4096
     assert dgpe.load(solved).energy == result.report.estimates["energy"] != before.energy
     assert result.report.estimates["energy"].value == pytest.approx(before.energy.value, abs=1e-8)
@@ -80,8 +83,9 @@ def test_error_bars_match_the_scatter_around_an_exact_value(x64):
     problem = {"dimension": 5, "beta": 400, "potential": "r^2/2", "domain": [-30, 30]}
     request = Request.read(tiny(problem=problem, scales={"center": [0] * 5, "covariance": np.eye(5).tolist()}))
     mesh = make_mesh(jax.devices()[:1])
-    wavefunction = Stepper(request.config, request.problem.domain, mesh).wavefunction
-    state = initial_state(request.config, wavefunction)
+    settings = NetworkKind.settings(request.config)
+    wavefunction = Stepper(settings, request.problem.domain, mesh).wavefunction
+    state = initial_state(settings, wavefunction)
     frozen = measure.freeze(state.frame, state.current, Hamiltonian.of(request.problem, request.config.scales))
     frozen = frozen._replace(log_norm=frozen.log_norm + 0.3)
     evaluator = measure.Evaluator(request.problem, wavefunction, 1024 * REPLICATES, mesh, frozen)
@@ -136,7 +140,9 @@ def test_what_cannot_fit_is_refused_beforehand(tmp_path, choice):
         ({"pareto_k": 0.7}, "ADIS sample is poor", "converged"),
         ({"virial_defect": 0.02}, "virial ratio", "converged"),
         ({"wall_energy": 0.01}, "box cuts", "converged"),
-        ({"residual": 0.1, "stalled": True}, "stalled", "converged"),
+        ({"residual": 5e-5, "stalled": True}, "stalled", "converged"),
+        ({"residual": 0.1, "training_residual": 1e-7}, "miss some region", "max_steps"),
+        ({"saddle": True}, "saddle", "max_steps"),
     ],
 )
 def test_each_fault_has_its_warning(change, warning, status):
@@ -145,7 +151,7 @@ def test_each_fault_has_its_warning(change, warning, status):
     values = {"energy": 2, "kinetic": 1, "virial_ratio": 1, "residual": change.get("residual", 1e-7)}
     report = Report({name: Estimate(value, 1e-6) for name, value in values.items()}, [], good | change)
     request, result = Request.read(tiny()), Result("converged", "", 1, 1.0)
-    conclude(result, report, request.problem, request.config, 1.0)
+    conclude(result, judge(report, request.problem, NetworkKind.settings(request.config)), request.problem, 1.0)
     assert result.status == status and [warning in text for text in result.warnings] == [True] * bool(warning)
 
 
@@ -168,7 +174,7 @@ def test_each_program_compiles_once(tmp_path, caplog):
 def test_many_walkers_need_little_more_memory_than_their_positions(x64):
     """The compiler's own count of a step's buffers, against the estimate by which a run is refused."""
     request = Request.read(tiny(ansatz={"width": 64, "depth": 3}, sampling={"walkers": 10**6}))
-    config = complete(request.config, request.problem)
+    config = network_settings(request)
     stepper = Stepper(config, request.problem.domain, make_mesh(jax.devices()[:1]))
     state = to_devices(initial_state(config, stepper.wavefunction), stepper.mesh, stepper.layout)
     arguments = (state, Hamiltonian.of(request.problem, config.scales), np.True_)

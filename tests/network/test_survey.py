@@ -5,7 +5,7 @@ from benchmarks.common import REFERENCES, case_file
 from dgpe.network.survey.gaussian import best_gaussian
 from dgpe.network.survey.probe import make_probe
 from dgpe.network.survey.scales import survey
-from dgpe.store.manifest import Request
+from dgpe.runs.request import Request
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -77,7 +77,7 @@ def test_a_launcher_of_another_mpi_is_an_error(tmp_path):
 
 def test_an_exception_on_one_rank_ends_all(tmp_path):
     """Rank 0 would wait for rank 1's config for ever."""
-    failing = "import dgpe.store.manifest as m; m.Request.read = None; import dgpe.__main__"
+    failing = "import dgpe.runs.request as m; m.Request.read = None; import dgpe.__main__"
     run = ["run", write_config(tmp_path / "c.toml", tiny()), "--out", tmp_path / "out"]
     done = shell("mpirun", "-n", "1", "dgpe", *run, ":", "-n", "1", sys.executable, "-c", failing, *run)
     assert done.returncode not in (0, 75) and "unexpected failure on rank 1" in done.stderr

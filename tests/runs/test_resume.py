@@ -9,7 +9,7 @@ import dgpe
 from dgpe.cli.status import describe_run
 from dgpe.config.files import read_config
 from dgpe.errors import DgpeError, InputError
-from dgpe.network import measure
+from dgpe.parallel.watch import Watch
 from dgpe.store.checkpoints import newest_sound
 from dgpe.store.directory import RunDirectory, stored_steps
 from tests.support import ROOT, Listener, contents, outcome, run_here, tiny
@@ -54,7 +54,7 @@ class Countdown:
 
 def test_a_run_stopped_in_every_phase_ends_bit_for_bit_the_same(finished, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(measure.Watch, "result", lambda self, future: future.result())
+    monkeypatch.setattr(Watch, "result", lambda self, future: future.result())
     folder, stops = tmp_path / "run", []
     for text, count in [("Running", 1), ("Compiling", 3), ("'step': 13", 1), ("Evaluating", 9)]:
         listener = Listener()

@@ -1,7 +1,7 @@
 """The Flax modules around the network in log ψ = envelope + linear terms + network(features) + wall factor.
 
 Points are relative to the envelope's centre, and are the columns of a (d, n) array, so that vector instructions run
-along its long side. The modules declare shapes only; `dgpe.network.ansatz.wavefunction` draws the first parameters on the
+along its long side. The modules declare shapes only; `wavefunction.py` draws the first parameters on the
 host, which spares a compilation.
 """
 

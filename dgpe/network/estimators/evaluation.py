@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from dgpe.model.problem import Problem
-from dgpe.model.report import Integrals, Report, observables, radial_slope
+from dgpe.model.report import Integrals, Report, observables
 from dgpe.network.ansatz.modules import Frame
 from dgpe.network.ansatz.wavefunction import Wavefunction
 from dgpe.network.estimators.hamiltonian import Hamiltonian
@@ -41,12 +41,12 @@ class Sums(NamedTuple):
 
     mass: Any
     potential: Any
-    mean_field: Any
+    interaction: Any  # (3, terms): energies, fields and stiffness
     mean: Any  # (d,)
     mean_square: Any  # (d,)
     radial_slope: Any
     wall_pressure: Any  # (2, d)
-    moments: Any  # (3, 3), on the coarse rule: products of 1, the local μ and the mean field
+    moments: Any  # (3, 3), on the coarse rule: products of 1, the local μ and the mean field's response to ρ
 
 
 def replicate_program(wavefunction: Wavefunction, samples: int, mesh: Any) -> Any:
@@ -72,17 +72,17 @@ def replicate_program(wavefunction: Wavefunction, samples: int, mesh: Any) -> An
             return (
                 weights.sum(),
                 weights @ hamiltonian.potential(points),
-                weights @ hamiltonian.mean_field(log_density),
+                jnp.stack(hamiltonian.interaction(log_density)) @ weights,
                 weights @ points,
                 weights @ points**2,
-                weights @ radial_slope(hamiltonian.potential, points),
+                weights @ _radial_slope(hamiltonian.potential, points),
                 weights @ near * 1.5 / layer**3 * ~domain.periodic,
             )
 
         def coarse_sums(indices: Array) -> Array:
             points, log_weights = coarse.draw(keys[1], frozen.proposal, indices)
             terms = hamiltonian.local_terms(log_psi, frozen.log_norm, points)
-            rows = jnp.stack([jnp.ones(len(points)), terms.chemical_potential, terms.mean_field])
+            rows = jnp.stack([jnp.ones(len(points)), terms.chemical_potential, terms.response])
             return rows * jnp.exp(terms.log_density + log_weights) @ rows.T
 
         layouts = [Layout(rule.count, mesh.size, chunk) for rule in (fine, coarse)]
@@ -92,26 +92,38 @@ def replicate_program(wavefunction: Wavefunction, samples: int, mesh: Any) -> An
     return jax.jit(over_devices(sums, mesh, (REPLICATED, REPLICATED), REPLICATED))
 
 
+def _radial_slope(potential: Any, points: Array) -> Array:
+    """r·∇V, for the virial theorem. Differences towards the origin stay in the box and need no derivative of V."""
+    step = 2.0**-17
+    outer, middle, inner = (potential(points * (1 - count * step)) for count in range(3))
+    return (3 * outer - 4 * middle + inner) / (2 * step)
+
+
 def summarize(replicates: list[Sums], frozen: Frozen, problem: Problem, peak: float | None) -> Report:
     """The report. `peak` is the largest density under the guessed norm, if it is known."""
     stacked = Sums(*map(np.array, zip(*replicates)))
     count, center, floor = len(replicates), frozen.hamiltonian.center, frozen.hamiltonian.floor
 
     def derive(sums: Sums) -> dict[str, Any]:
-        # With the true norm, the mean field in the local μ is smaller by the factor `mass`.
+        # The true density is smaller by the factor `mass`. To first order in that, and exactly for βρ:
         local = np.array([0, 1, 1 / sums.mass - 1])
         mu = sums.moments[0] @ local / sums.moments[0, 0]
+        energies, fields, stiffness = sums.interaction / sums.mass
+        energies, fields = energies + local[2] * (fields - energies), fields + local[2] * stiffness
+        potential = sums.potential / sums.mass
+        # The kinetic energy is what is left of μ, because μ alone has no variance at the solution.
         integrals = Integrals(
+            energies=[mu - potential - fields.sum(), potential + floor, *energies],
             chemical_potential=mu + floor,
-            potential=sums.potential / sums.mass + floor,
-            interaction=sums.mean_field / sums.mass**2 / 2,
             residual=max(local @ sums.moments @ local / sums.moments[0, 0] - mu**2, 0),
             mean=sums.mean / sums.mass,
             mean_square=sums.mean_square / sums.mass,
             radial_slope=sums.radial_slope / sums.mass,
             wall_pressure=sums.wall_pressure / sums.mass,
         )
-        values = observables(integrals, problem, center) | {"log_norm": frozen.log_norm + np.log(sums.mass)}
+        values = observables(integrals, problem, problem.domain, center) | {
+            "log_norm": frozen.log_norm + np.log(sums.mass)
+        }
         return values if peak is None else values | {"peak_density": peak / sums.mass}
 
     with np.errstate(all="ignore"):

@@ -1,6 +1,6 @@
-"""The terms of the energy at given points. A new term is added here, and reaches all estimators and metrics."""
+"""The model's terms at the network's points."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,9 +9,38 @@ from jax import Array
 from jax.tree_util import register_dataclass
 
 from dgpe.config.schema import Scales
-from dgpe.model.potentials import Potential
 from dgpe.model.problem import Problem
+from dgpe.model.terms.base import Term
 from dgpe.network.ansatz.derivatives import Field, with_laplacian
+
+
+class PointWave:
+    """What the network supplies to the terms: ψ and its derivatives, divided by ψ."""
+
+    xp = jnp
+
+    def __init__(self, log_density: Array, potential: Array, curvature: Array | None = None) -> None:
+        self.density = self.total = jnp.exp(log_density)[None]
+        self.psi, self._potential, self._curvature = jnp.ones_like(self.density), potential, curvature
+
+    def potential(self) -> Array:
+        return self._potential[None]
+
+    def laplacian(self) -> Any:
+        return self._curvature
+
+    def mean(self, field: Array) -> Array:
+        return (self.psi * field)[0]
+
+    overlap = mean
+
+
+class Interaction(NamedTuple):
+    """The terms without derivatives, other than V, per point."""
+
+    energies: Array  # (terms, n), per atom
+    fields: Array  # (terms, n): their shares of the local chemical potential
+    stiffness: Array  # (terms, n): ρ ∂field/∂ρ
 
 
 class LocalTerms(NamedTuple):
@@ -21,7 +50,9 @@ class LocalTerms(NamedTuple):
     drift: Array  # (n, d): ∇log ψ, in the working precision
     kinetic: Array  # −½ Δψ/ψ
     potential: Array  # V
-    mean_field: Array  # βρ
+    mean_field: Array  # βρ, and the like of the other terms
+    interaction: Array  # their energy per atom
+    response: Array  # ρ ∂(mean field)/∂ρ
 
     @property
     def chemical_potential(self) -> Array:
@@ -30,12 +61,12 @@ class LocalTerms(NamedTuple):
 
     @property
     def energy(self) -> Array:
-        return self.kinetic + self.potential + self.mean_field / 2
+        return self.kinetic + self.potential + self.interaction
 
     @property
     def stiffness(self) -> Array:
         """c in the convex part E[½|∇u|² + c u²] of the energy's second variation along ψu."""
-        return 2 * jnp.maximum(self.mean_field, 0)
+        return 2 * jnp.maximum(self.response, 0)
 
     @property
     def confinement(self) -> Array:
@@ -52,28 +83,38 @@ class Hamiltonian:
     arguments of a compiled program and not constants in it, so that one program serves a whole sweep over β.
     """
 
-    beta: Any
+    numbers: Any  # of each term
     floor: Any
     unit: Any  # the energy that makes the optimiser's quantities dimensionless
     center: Any  # (d,)
-    absolute_potential: Potential = field(metadata={"static": True})
+    problem: Problem = field(metadata={"static": True})
 
     @classmethod
     def of(cls, problem: Problem, scales: Scales) -> "Hamiltonian":
-        numbers = (problem.beta, scales.potential_floor, scales.energy, scales.center)
-        beta, floor, unit, center = (np.array(number, float) for number in numbers)
-        return cls(beta, floor, unit, center, problem.potential)
+        floor, unit, center = (
+            np.array(value, float) for value in (scales.potential_floor, scales.energy, scales.center)
+        )
+        return cls([term.numbers() for term in problem.terms], floor, unit, center, problem)
+
+    @property
+    def terms(self) -> list[Term]:
+        return [replace(term, **numbers) for term, numbers in zip(self.problem.terms, self.numbers)]
 
     def potential(self, points: Array) -> Array:
-        return self.absolute_potential(jnp, points.astype(jnp.float64) + self.center) - self.floor
+        return self.problem.potentials[0](jnp, points.astype(jnp.float64) + self.center) - self.floor
 
-    def mean_field(self, log_density: Array) -> Array:
-        """βρ, through logarithms: in high dimensions β and ρ can each leave the floating-point range."""
-        return jnp.sign(self.beta) * jnp.exp(jnp.log(jnp.abs(self.beta)) + log_density)
+    def interaction(self, log_density: Array) -> Interaction:
+        wave: Any = PointWave(log_density, 0 * log_density)
+        parts = [(term(wave), term.stiffness(wave)) for term in self.terms[2:]]
+        rows = [(part.energy, wave.mean(part.field), wave.mean(0.0 if c is None else c)) for part, c in parts]
+        return Interaction(*map(jnp.stack, zip(*rows)))
 
     def local_terms(self, log_psi: Field, log_norm: Array, points: Array) -> LocalTerms:
         """The terms for the normalised density ρ = exp(2 log ψ − log_norm)."""
         values, drift, laplacians = with_laplacian(log_psi, points)
         log_density = 2 * values.astype(jnp.float64) - log_norm
-        kinetic = -0.5 * (laplacians + (drift**2).sum(axis=1)).astype(jnp.float64)
-        return LocalTerms(log_density, drift, kinetic, self.potential(points), self.mean_field(log_density))
+        curvature = (laplacians + (drift**2).sum(axis=1)).astype(jnp.float64)
+        wave: Any = PointWave(log_density, self.potential(points), curvature)
+        kinetic, potential = (term(wave).energy for term in self.terms[:2])
+        energies, fields, stiffness = (part.sum(axis=0) for part in self.interaction(log_density))
+        return LocalTerms(log_density, drift, kinetic, potential, fields, energies, stiffness)

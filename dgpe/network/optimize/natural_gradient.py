@@ -12,7 +12,6 @@ from dgpe.config.schema import OptimizerSettings
 from dgpe.network.optimize import block_jacobi, nystrom
 from dgpe.network.optimize.gram import Geometry, Product
 from dgpe.network.optimize.pcg import pcg
-from dgpe.parallel.mesh import all_reduce
 
 # While PCG needs fewer iterations than this, a sketch would cost more than it saves.
 _QUICK_SOLVE = 16
@@ -76,7 +75,8 @@ def natural_gradient(settings: OptimizerSettings, layers: list[slice]) -> optax.
         local = geometry.implicit_local_product() if settings.gram == "implicit" else geometry.explicit_local_product()
         preconditioner, precondition = prepare(state, geometry, damping, key)
         direction, iterations = pcg(
-            lambda vector: all_reduce(local(vector)) + damping * vector,
+            local,
+            damping,
             gradient + damping * start,
             start,
             precondition,

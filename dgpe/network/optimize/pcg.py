@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dgpe.network.optimize.gram import Product
+from dgpe.parallel.mesh import all_reduce
 
 
 class _Iterate(NamedTuple):
@@ -15,33 +16,47 @@ class _Iterate(NamedTuple):
     direction: Array
     size: Array  # residualᵀ M⁻¹ residual
     goal: Array
+    going: Array  # the same on all devices
 
 
 def pcg(
-    product: Product, right_side: Array, start: Array, precondition: Product, tolerance: float, limit: int
+    local_product: Product,
+    damping: Array,
+    right_side: Array,
+    start: Array,
+    precondition: Product,
+    tolerance: float,
+    limit: int,
 ) -> tuple[Array, Array]:
-    """Solve Ax = b from x = `start`. Returns x and the number of iterations, each of which takes one product.
+    """Solve (G + damping)x = b from x = `start`, where Gv is the sum of `local_product(v)` over the devices.
 
-    It stops when the residual, in the preconditioner's norm, has fallen by `tolerance`.
+    It stops when the residual, in the preconditioner's norm, has fallen by `tolerance`. Each device finds that out
+    for itself, so its vote to stop travels with the next product, which it then need not compute. Returns x and
+    the number of iterations, each of which takes one all-reduce.
     """
     reduction = jnp.maximum(tolerance, jnp.finfo(right_side.dtype).eps).astype(right_side.dtype) ** 2
 
     def iterate(old: _Iterate) -> _Iterate:
         # Pass −1 moves from zero to the start, so that the program holds the product only once.
         opening = old.number < 0
-        image = product(old.direction)
+        wanted = old.size > old.goal
+        own = lax.cond(wanted, local_product, jnp.zeros_like, old.direction)
+        image, votes = all_reduce((own, 1 - wanted.astype(own.dtype)))
+        image, going = image + damping * old.direction, votes == 0
         curvature = old.direction @ image
         # Only round-off can make the curvature non-positive; the solve then ends where it is.
-        broken = (curvature <= 0) & ~opening
+        broken = ((curvature <= 0) & ~opening) | ~going
         length = jnp.where(opening, 1, jnp.where(broken, 0, old.size / curvature))
         residual = old.residual - length * image
         preconditioned = precondition(residual)
         size = jnp.where(broken, 0, residual @ preconditioned)
         direction = preconditioned + jnp.where(opening, 0, size / old.size) * old.direction
         goal = jnp.where(opening, reduction * size, old.goal)
-        return _Iterate(old.number + 1, old.solution + length * old.direction, residual, direction, size, goal)
+        return _Iterate(
+            old.number + going, old.solution + length * old.direction, residual, direction, size, goal, going
+        )
 
     one = jnp.ones((), right_side.dtype)
-    first = _Iterate(jnp.int32(-1), jnp.zeros_like(right_side), right_side, start, one, 0 * one)
-    end = lax.while_loop(lambda now: (now.number < limit) & (now.size > now.goal), iterate, first)
+    first = _Iterate(jnp.int32(-1), jnp.zeros_like(right_side), right_side, start, one, 0 * one, jnp.ones((), bool))
+    end = lax.while_loop(lambda now: (now.number < limit) & now.going, iterate, first)
     return end.solution, end.number

@@ -1,30 +1,25 @@
 """Defaults that depend on the problem."""
 
+from typing import Any
+
 import numpy as np
 
-from dgpe.config.files import Settings, with_defaults
-from dgpe.config.schema import Config
 from dgpe.model.problem import Problem
-from dgpe.network.survey.scales import Survey, survey
+from dgpe.network.settings import Settings
+from dgpe.network.survey.scales import Survey
 
 
-def complete(config: Config, problem: Problem) -> Config:
-    """The config with a value for every key that it leaves unset."""
-    found = survey(problem)
-    config = with_defaults(config, {"scales": found.scales})
-    return with_defaults(config, _derived(config, problem.beta, found))
-
-
-def _derived(config: Config, beta: float, found: Survey) -> Settings:
-    """The defaults that follow from the dimension, the scales and the chosen methods."""
-    d, scales, low = config.problem.dimension, config.scales, config.problem.dimension <= 3
+def derived(settings: Settings, problem: Problem, found: Survey) -> dict[str, dict[str, Any]]:
+    """The defaults that follow from the dimension, the scales and the chosen methods, by section and key."""
+    d, scales, low = problem.dimension, settings.scales, problem.dimension <= 3
+    interacts = len(problem.terms) > 3 or problem.numbers("interaction")["beta"].any()
     waves = len(scales.wavevectors)
-    size = np.sqrt(np.trace(scales.covariance))
-    method = config.sampling.method if "method" in config.sampling.model_fields_set else "metropolis" if low else "hmc"
-    optimizer = config.optimizer.method
+    size, sampling = np.sqrt(np.trace(scales.covariance)), settings.sampling
+    method = sampling.method if "method" in sampling.model_fields_set else "metropolis" if low else "hmc"
+    optimizer = settings.optimizer.method
     # Attraction leaves soft modes, in which a small residual is a large error. A lattice's outer wells hold so few
     # walkers that most steps see only part of the residual.
-    tolerance = 3e-8 if beta < 0 else 2.5e-7 if low and waves else 5e-7
+    tolerance = 3e-8 if problem.attracts else 2.5e-7 if low and waves else 5e-7
     return {
         "ansatz": {
             "fourier": "trainable" if low or waves else "none",
@@ -38,12 +33,12 @@ def _derived(config: Config, beta: float, found: Survey) -> Settings:
             "method": method,
             "sweeps": 1 if method == "hmc" else 3,
             "tempering": round(float(np.interp(np.log2(d), [1, 3, 5, 6], [0.4, 0.7, 0.8, 0.85])), 2),
-            "core_weight": 0.5 if d > 8 and beta else 0.0,
+            "core_weight": 0.5 if d > 8 and interacts else 0.0,
         },
         "normalization": {"components": 8 if low or found.several_wells else 1},
         "optimizer": {
             "step_size": {"sobolev": 0.25, "sr": 0.05, "adam": 3e-3}[optimizer],
-            "damping": 0.15 if config.optimizer.schedule == "paper" else round(float(np.clip(4 / d, 0.15, 2)), 3),
+            "damping": 0.15 if settings.optimizer.schedule == "paper" else round(float(np.clip(4 / d, 0.15, 2)), 3),
         },
         "evaluation": {"samples": {1: 2**15, 2: 2**18}.get(d, 2**21 if d <= 16 else 2**20)},
         "run": {

@@ -9,7 +9,8 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 from dgpe.model.problem import Problem
-from dgpe.network.survey.probe import PROBE_SIZE, Probe
+from dgpe.model.uniform import gaussian_interaction
+from dgpe.model.wells import PROBE_SIZE, Probe
 
 # A steep penalty stands in for the walls: it sets in when a standard deviation exceeds this share of the distance.
 _WALL_SHARE = 0.55
@@ -22,6 +23,7 @@ class Gaussian(NamedTuple):
     kinetic: float = 0.0
     potential: float = 0.0
     interaction: float = 0.0
+    repulsion: float = 0.0  # what the interaction adds to μ, if that is positive
     potential_spread: float = 0.0
     anharmonicity: float = 0.0  # the rms part of ∇V that is not linear in the position, relative to all of it
 
@@ -75,7 +77,10 @@ def _sample(problem: Problem, probe: Probe, gaussian: Gaussian) -> tuple[np.ndar
     points = domain.wrap(gaussian.mean + normals @ gaussian.factor.T)
     clipped = np.clip(points, domain.lower + 1e-9 * domain.lengths, domain.upper - 1e-9 * domain.lengths)
     values, slopes = probe(clipped)
-    return normals, values, slopes * (points == clipped)
+    # A point next to a singularity must not count for more than its share, or the fit would move one there.
+    low, middle = np.quantile(values, [0.01, 0.5])
+    least = low - 2 * (middle - low)
+    return normals, np.maximum(values, least), slopes * (points == clipped) * (values >= least)[:, None]
 
 
 def _measure(problem: Problem, probe: Probe, gaussian: Gaussian) -> tuple[Gaussian, np.ndarray, np.ndarray]:
@@ -85,10 +90,9 @@ def _measure(problem: Problem, probe: Probe, gaussian: Gaussian) -> tuple[Gaussi
 
     inverse = np.linalg.inv(factor)
     kinetic = (inverse**2).sum() / 8
-    # From three dimensions on, attraction would shrink the Gaussian to a point, past any metastable state.
-    beta = max(problem.beta, 0) if d >= 3 else problem.beta
-    log_peak = -d / 2 * np.log(4 * np.pi) - np.log(np.diag(factor)).sum()
-    interaction = np.sign(beta) * np.exp(np.log(abs(beta) / 2) + log_peak) if beta else 0.0
+    interaction, swelling = gaussian_interaction(problem.terms, problem.components, np.diag(factor))
+    if problem.can_collapse and swelling < 0:  # it would shrink the Gaussian to a point, past any metastable state
+        interaction = swelling = 0.0
 
     variances = (factor**2).sum(axis=1)
     gaps = np.where(domain.periodic, domain.lengths / 1.5, [mean - domain.lower, domain.upper - mean])
@@ -99,9 +103,10 @@ def _measure(problem: Problem, probe: Probe, gaussian: Gaussian) -> tuple[Gaussi
     by_mean = slopes.mean(axis=0)
     by_mean += pressure * _WALL_POWER * np.diff(penalties / gaps, axis=0)[0] * ~domain.periodic
     by_factor = slopes.T @ normals / len(normals) - (1 + boost) * inverse.T @ inverse @ inverse.T / 4
-    by_factor -= (interaction + boost * max(interaction, 0)) * np.diag(1 / np.diag(factor))
+    by_factor -= (swelling + boost * swelling * (interaction > 0)) * np.diag(1 / np.diag(factor))
     by_factor += pressure * _WALL_POWER * (penalties.sum(axis=0) / variances)[:, None] * factor
-    measured = Gaussian(mean, factor, kinetic + pressure * boost, values.mean(), interaction, values.std())
+    repulsion = max(interaction + swelling, 0)
+    measured = Gaussian(mean, factor, kinetic + pressure * boost, values.mean(), interaction, repulsion, values.std())
     return measured, by_mean, by_factor
 
 

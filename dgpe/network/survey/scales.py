@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dgpe.model.problem import Problem
+from dgpe.model.wells import find_wells
 from dgpe.network.sampling.mixture import MAX_ANGULAR_WIDTH
 from dgpe.network.survey.gaussian import Gaussian, best_gaussian
 from dgpe.network.survey.probe import make_probe
 from dgpe.network.survey.spectrum import find_wavevectors
-from dgpe.network.survey.wells import find_wells
 
 
 class Survey(NamedTuple):
@@ -34,13 +34,18 @@ def survey(problem: Problem) -> Survey:
         unseen &= _distances(problem, wells, trials[-1]) > 1
     best = min(trials, key=lambda trial: trial.energy)
 
-    # The bound on the floor is for wells so narrow or singular that ψ does not feel their depth.
-    floor = max(depths[0], best.potential - 4 * d**0.5 * (best.potential_spread + best.kinetic))
-    repulsion = 2 * max(best.interaction, 0)
+    floor, repulsion = depths[0], best.repulsion
+    if floor < best.potential - 4 * d**0.5 * (best.potential_spread + best.kinetic):
+        # The well is so narrow, or singular, that ψ does not feel its depth: what counts is V averaged over the cloud.
+        floor = best.potential - best.kinetic
+        depths = _averaged(problem, wells, best)
+        depths += floor - _averaged(problem, best.mean[None], best)
+        wells, depths = np.vstack([best.mean, wells]), np.append(floor, depths)
     unit = best.kinetic + max(best.potential - floor, 0) + repulsion
     level = max(floor, best.potential - best.kinetic) + repulsion + 3 * best.kinetic / d
     reachable = wells[depths <= max(level, depths[0])]
-    center, covariance = _cover(problem, best, reachable)
+    # Attraction gathers the cloud in one well, and a start that is spread over several would stay at a saddle.
+    center, covariance = _cover(problem, best, best.mean[None] if best.interaction < 0 else reachable)
 
     reach = 4 * np.sqrt(np.diag(covariance))
     lower = np.where(domain.periodic, domain.lower, np.maximum(domain.lower, center - reach))
@@ -64,8 +69,15 @@ def _oscillator_widths(problem: Problem, well: np.ndarray) -> np.ndarray:
     margin = 1e-9 * domain.lengths
     points = np.clip(domain.wrap(well + moves), domain.lower + margin, domain.upper - margin)
     with np.errstate(all="ignore"):
-        energies = problem.potential(np, points.reshape(-1, d)).reshape(2, -1, d).mean(axis=0) + 1 / (8 * widths**2)
+        energies = problem.raw_values(points.reshape(-1, d))[0].reshape(2, -1, d).mean(axis=0) + 1 / (8 * widths**2)
     return widths[np.where(np.isfinite(energies), energies, np.inf).argmin(axis=0), np.arange(d)]
+
+
+def _averaged(problem: Problem, centers: np.ndarray, gaussian: Gaussian) -> np.ndarray:
+    """The median of V over the Gaussian, moved to each of the centres."""
+    domain, normals = problem.domain, np.random.default_rng(0).normal(size=(64, problem.dimension))
+    points = np.clip(domain.wrap(centers[:, None] + normals @ gaussian.factor.T), domain.lower, domain.upper)
+    return np.nanmedian(problem.raw_values(points.reshape(-1, problem.dimension))[0].reshape(len(centers), -1), axis=1)
 
 
 def _distances(problem: Problem, points: np.ndarray, gaussian: Gaussian) -> np.ndarray:

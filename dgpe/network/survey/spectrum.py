@@ -7,7 +7,7 @@ peak is ik: the whole wavevector. Candidates from many lines are then polished a
 import numpy as np
 
 from dgpe.model.domain import Domain
-from dgpe.network.survey.probe import PROBE_SIZE, Probe
+from dgpe.model.wells import PROBE_SIZE, Probe
 
 _LINE_POINTS = 512
 

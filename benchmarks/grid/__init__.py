@@ -1,0 +1,1 @@
+"""The grid engine: its accuracy, its error bars, its speed and its size."""

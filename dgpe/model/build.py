@@ -1,0 +1,179 @@
+"""From the `[problem]` section to a checked problem."""
+
+import re
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dgpe.config.schema import ProblemSettings
+from dgpe.errors import InputError
+from dgpe.model.box import find_basin
+from dgpe.model.checks import check_problem, doubts
+from dgpe.model.constraints import per_component, read_constraints
+from dgpe.model.domain import Domain
+from dgpe.model.formula import parse_formula
+from dgpe.model.laboratory import Laboratory, read_laboratory, symmetric
+from dgpe.model.potentials import Potential, quadratic_potential
+from dgpe.model.problem import Problem
+from dgpe.model.quantities import quantity
+from dgpe.model.sources import Reader, Source
+from dgpe.model.terms import TERMS
+from dgpe.model.terms.base import Given
+from dgpe.model.uniform import even_chemical_potential
+from dgpe.model.units import Units
+
+
+def build_problem(
+    settings: ProblemSettings, folder: Path, earlier_box: Domain | None = None, plain_tables: bool = False
+) -> Problem:
+    """Check the settings and read the files that they name, relative to `folder`.
+
+    A run that exists keeps the automatic box that it began with, `earlier_box`, and its way of reading tables.
+    """
+    laboratory = read_laboratory(settings)
+    units = Units.read(settings, laboratory)
+    given = Given(settings, units, *_interaction(settings, laboratory))
+    if not settings.sources and laboratory is None:
+        raise InputError('problem.potential is missing. Give a formula such as "r^2/2", or "0" for an empty box.')
+    if isinstance(settings.potential, list) and len(settings.sources) != len(given.masses):
+        raise InputError(
+            f"problem.potential has {len(settings.sources)} entries, but the problem has {len(given.masses)} "
+            "component(s). Give one potential for all, or one for each; a matrix beta sets their number."
+        )
+    reader = Reader(settings, units, folder, _given_box(settings, units), plain_tables)
+    sources = [reader.read(source) for source in settings.sources]
+    problem = Problem(
+        reader.box,
+        _with_trap(sources, laboratory),
+        tuple(term for kind in TERMS if (term := kind.read(given))),
+        read_constraints(settings, laboratory, len(given.masses)),
+        units,
+        _projection(settings, reader.box),
+        all(source.continuous for source in sources),
+        data_files=tuple(source.data_file for source in sources),
+    )
+    if settings.domain is None:
+        problem = _with_automatic_box(problem, sources)
+        if earlier_box and earlier_box.dimension == problem.dimension:
+            problem = replace(problem, domain=replace(earlier_box, periodic=problem.domain.periodic))
+    check_problem(problem)
+    warnings = [*(laboratory.warnings if laboratory else []), *(text for one in sources for text in one.warnings)]
+    return replace(problem, warnings=tuple(dict.fromkeys(warnings + doubts(problem, reader, sources))))
+
+
+def _interaction(settings: ProblemSettings, laboratory: Laboratory | None) -> tuple[np.ndarray, np.ndarray]:
+    """β, and the mass of each component."""
+    if laboratory:
+        beta, masses = laboratory.coupling(laboratory.scattering), laboratory.masses
+    elif settings.beta is None:
+        raise InputError("problem.beta is missing. Give it, or species, atoms, scattering_length and trap_frequencies.")
+    else:
+        beta = symmetric(settings.beta if isinstance(settings.beta, list) else [[settings.beta]], "problem.beta")
+        masses = np.ones(len(beta))
+    if settings.spinor:
+        if settings.mixture or len(beta) > 1:
+            raise InputError("A spinor has its own three components. Give a number as beta, and no [problem.mixture].")
+        return beta, np.ones(3)
+    if settings.mixture and settings.mixture.masses is not None:
+        if laboratory:
+            raise InputError("problem.mixture.masses follows from problem.species or problem.mass. Leave it out.")
+        masses = per_component(settings.mixture.masses, "problem.mixture.masses", len(beta))
+    return beta, masses
+
+
+def _with_trap(sources: list[Source], laboratory: Laboratory | None) -> tuple[Potential, ...]:
+    extras = [source.potential for source in sources]
+    if laboratory is None:
+        return tuple(extras)
+    rows = laboratory.masses[:, None] * laboratory.trap**2
+    traps = [quadratic_potential(np.diag(row), len(row)) for row in (rows[:1] if (rows == rows[0]).all() else rows)]
+
+    def total(trap: Potential, extra: Potential) -> Potential:
+        return lambda xp, points: trap(xp, points) + extra(xp, points)
+
+    count = max(len(traps), len(extras))
+    return tuple(total(traps[j % len(traps)], extras[j % len(extras)]) for j in range(count)) if extras else (*traps,)
+
+
+def _projection(settings: ProblemSettings, box: Domain) -> np.ndarray | None:
+    rows, d = settings.projection, settings.dimension
+    if rows is None:
+        return None
+    if not 0 < len(rows) <= d or any(len(row) != d for row in rows) or np.linalg.matrix_rank(rows) < len(rows):
+        raise InputError(f"problem.projection must have 1 to {d} independent rows of {d} numbers, as dimension = {d}.")
+    if not box.periodic.all():
+        raise InputError('problem.projection describes a torus. Set problem.boundary = "periodic".')
+    if settings.dipolar or (settings.mixture and settings.mixture.spin_orbit is not None):
+        raise InputError("With problem.projection the axes are not those of space: leave out dipoles and spin_orbit.")
+    return np.array(rows)
+
+
+def _given_box(settings: ProblemSettings, units: Units) -> Domain:
+    """Without `domain`, the box of the harmonic trap alone, which is infinite along an axis without one."""
+    d, laboratory = settings.dimension, units.laboratory
+    boundary = [settings.boundary] * d if isinstance(settings.boundary, str) else settings.boundary
+    if len(boundary) != d:
+        raise InputError(f"problem.boundary has {len(boundary)} entries; give one word, or {d} as dimension = {d}.")
+    periodic = np.array([word == "periodic" for word in boundary])
+    if settings.domain is None:
+        if laboratory is None or np.isinf(laboratory.harmonic_half_widths()[periodic]).any():
+            raise InputError("problem.domain is missing. Give the box, such as domain = [-8, 8].")
+        return Domain(-laboratory.harmonic_half_widths(), laboratory.harmonic_half_widths(), periodic)
+    nested = any(isinstance(entry, list | tuple) for entry in settings.domain)
+    pairs = settings.domain if nested else [settings.domain] * d
+    if len(pairs) != d or not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
+        raise InputError(f"problem.domain must be [lower, upper] or {d} such pairs, with decimal points, not commas.")
+    lower, upper = np.array([[_bound(value, settings, units) for value in pair] for pair in pairs]).T
+    for axis in np.flatnonzero(lower >= upper):
+        raise InputError(
+            f"problem.domain: axis {axis + 1} runs from {lower[axis] / units.length:g} to "
+            f"{upper[axis] / units.length:g}; put the lower first."
+        )
+    return Domain(lower, upper, periodic)
+
+
+def _bound(value: Any, settings: ProblemSettings, units: Units) -> float:
+    if isinstance(value, str) and units.laboratory and re.search(r"[\d.]\s*([^\W\d]*m|microns?)\s*$", value):
+        return quantity(value, "m", "problem.domain", "20 um") / units.laboratory.length
+    if isinstance(value, str):
+        value = parse_formula(value, 0, units.constants(settings.constants), "problem.domain").tree
+    if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not -1e15 < value < 1e15:
+        raise InputError(f"problem.domain: {value!r} is not a number between -1e15 and 1e15.")
+    return float(value) * units.length
+
+
+def _with_automatic_box(problem: Problem, sources: list[Source]) -> Problem:
+    """A first box, and its limits. Periodic axes, and a table without coordinates, keep the harmonic trap's."""
+    harmonic, d = problem.domain, problem.dimension
+    fixed = harmonic.periodic | any(source.stretched for source in sources)
+    extents = [np.where(fixed, [harmonic.lower, harmonic.upper], [[-np.inf], [np.inf]])]
+    extents += [source.extent for source in sources if source.extent is not None]
+    bounds = Domain(np.max(extents, axis=0)[0], np.min(extents, axis=0)[1], harmonic.periodic)
+    if fixed.all() or (problem.is_basic and not sources and np.isfinite(harmonic.lengths).all()):
+        return replace(problem, limits=bounds)
+
+    chemical_potential = partial(even_chemical_potential, problem.terms, problem.components)
+    basins = [
+        find_basin(lambda x, j=j: problem.confinement(x)[j], chemical_potential, np.zeros(d), bounds)  # type: ignore[misc]
+        for j in range(len(problem.potentials))
+    ]
+    free = np.any([basin.free for basin in basins], axis=0) & ~np.isfinite(bounds.lengths)
+    if not all(basin.confined for basin in basins) or (free.any() and not problem.attracts):
+        check_problem(replace(problem, domain=Domain(np.full(d, -5.0), np.full(d, 5.0), harmonic.periodic)))
+        raise InputError(
+            "No trap that holds the cloud was found around the origin, so the box cannot be derived. Give "
+            "problem.domain; or check problem.trap_frequencies, and that [problem.units] names the potential's units."
+        )
+    flat = np.any([basin.free for basin in basins], axis=0) & ~free
+    lower, upper = np.min([b.box.lower for b in basins], axis=0), np.max([b.box.upper for b in basins], axis=0)
+    lower, upper = np.where(fixed | flat, [bounds.lower, bounds.upper], [lower, upper])
+    limits = np.max([b.limits.lower for b in basins], axis=0), np.min([b.limits.upper for b in basins], axis=0)
+    # A box that is nearly symmetric is made so, since a symmetric state then stays exactly symmetric.
+    half = np.maximum(-lower, upper)
+    even = (np.abs(lower + upper) < 0.5 * half) & (-half >= limits[0]) & (half <= limits[1])
+    even[list(problem.constraints.odd)] = True
+    lower, upper = np.where(even, [-half, half], [lower, upper])
+    return replace(problem, domain=Domain(lower, upper, harmonic.periodic), limits=Domain(*limits, harmonic.periodic))

@@ -1,0 +1,122 @@
+"""Problems that have no answer are refused, and those that look like a slip get a warning."""
+
+import numpy as np
+
+from dgpe.errors import InputError
+from dgpe.model.domain import axis_names
+from dgpe.model.problem import Problem
+from dgpe.model.sources import Reader, Source
+
+# Half the mass of the Townes soliton: at and below it, the 2D energy has no minimiser.
+CRITICAL_BETA_2D = -5.85
+
+
+def _probes(problem: Problem, count: int) -> np.ndarray:
+    domain = problem.domain
+    return domain.lower + domain.lengths * np.random.default_rng(0).random((count, domain.dimension))
+
+
+def check_problem(problem: Problem) -> None:
+    d, beta = problem.dimension, problem.numbers("interaction")["beta"][0, 0]
+    if d == 2 and problem.is_basic and beta <= CRITICAL_BETA_2D:
+        raise InputError(
+            f"problem.beta = {beta:.6g}: no ground state exists in 2D for β ≤ {CRITICAL_BETA_2D}, "
+            "where the condensate collapses. Weaken the attraction."
+        )
+    problem.values(_probes(problem, 2**16 // max(1, d // 4)))
+    for term in problem.terms:
+        term.check(problem.domain)
+    for axis in problem.constraints.odd:
+        name, lower, upper = axis_names(d)[axis], problem.domain.lower[axis], problem.domain.upper[axis]
+        offset = (lower + upper) / (upper - lower)
+        if abs(offset - round(offset) * problem.domain.periodic[axis]) > 1e-12:
+            raise InputError(f"problem.odd needs a box that is symmetric about {name} = 0. Change problem.domain.")
+        _check_symmetry(problem, np.diag(1.0 - 2 * (np.arange(d) == axis)), "odd", f"under {name} → −{name}")
+    if problem.constraints.winding is not None:
+        if problem.domain.periodic[:2].any() or not ((problem.domain.lower < 0) & (problem.domain.upper > 0))[:2].all():
+            raise InputError("problem.winding needs walls in the first plane, with the origin between them.")
+        turn = np.eye(d)
+        turn[:2, :2] = [[0.6, -0.8], [0.8, 0.6]]
+        _check_symmetry(problem, turn, "winding", "under turns about the origin in the first plane")
+    _check_rotation(problem)
+
+
+def _check_symmetry(problem: Problem, transformation: np.ndarray, key: str, words: str) -> None:
+    points = _probes(problem, 4096)
+    images = problem.domain.wrap(points @ transformation.T)
+    inside = problem.domain.contains(images)
+    first, second = problem.values(points[inside]), problem.values(images[inside])
+    broken = [f"the term '{term.name}'" for term in problem.terms if not term.respects(transformation)]
+    # An interpolated table is only as symmetric as its spline.
+    share = 1e-3 if any(problem.data_files) else 1e-9
+    if (np.abs(first - second) > share * (np.abs(first - first.min()) + first.std()) + 1e-12 * np.abs(first)).any():
+        broken.append("problem.potential")
+    if broken:
+        raise InputError(f"problem.{key} needs a problem that is symmetric {words}, but {broken[0]} is not. Drop one.")
+
+
+def _check_rotation(problem: Problem) -> None:
+    """A trap that curves up must still rise to the walls when the centrifugal energy is taken off. A box may not."""
+    domain, d, rates = problem.domain, problem.dimension, problem.numbers("rotation").get("rates", np.zeros(0))
+    middle = np.where((domain.lower < 0) & (domain.upper > 0), 0, (domain.lower + domain.upper) / 2)
+    angles = np.linspace(0, 2 * np.pi, 48, endpoint=False)
+    for plane in np.flatnonzero(rates):
+        rays = np.zeros((len(angles), d))
+        rays[:, 2 * plane : 2 * plane + 2] = np.column_stack([np.cos(angles), np.sin(angles)])
+        with np.errstate(divide="ignore"):
+            reach = np.abs(np.where(rays > 0, domain.upper - middle, middle - domain.lower) / rays).min(axis=1)
+        points = (middle + np.array([0.6, 0.8, 0.99])[:, None, None] * reach[:, None] * rays).reshape(-1, d)
+        trap, held = (f(points).reshape(-1, 3, len(angles)) for f in (problem.raw_values, problem.confinement))
+        rise, net = np.diff(trap, axis=1), np.diff(held, axis=1)
+        squares = np.diff(np.array([0.6, 0.8, 0.99])[:, None] ** 2 * reach**2, axis=0)
+        harmonic = (rise > 0).all(axis=1) & (rise[:, 1] / squares[1] < 1.5 * rise[:, 0] / squares[0])
+        if (lost := harmonic & (net[:, 1] <= 1e-9 * rise[:, 1])).any():
+            frequency = np.sqrt(2 * rise[:, 1] / squares[1] / problem.masses[:, None])[lost].min()
+            unit, name = (problem.laboratory.angular_frequency / (2 * np.pi), " Hz") if problem.laboratory else (1, "")
+            raise InputError(
+                f"problem.rotation = {abs(rates[plane]) * unit:.4g}{name} is at or above the trap's frequency, "
+                f"{frequency * unit:.4g}{name}, so the cloud would fly to the walls. Rotate more slowly, or add a "
+                "steeper potential, such as a quartic one, and a box that contains its minimum."
+            )
+
+
+def doubts(problem: Problem, reader: Reader, sources: list[Source]) -> list[str]:
+    """Signs that a unit is missing or wrong."""
+    settings, laboratory, found = reader.settings, problem.laboratory, []
+    if laboratory is None:
+        return found
+    if settings.mixture and settings.mixture.rabi is not None and laboratory.shares is not None:
+        found.append("With problem.mixture.rabi the components exchange atoms: only the sum of problem.atoms counts.")
+    if problem.domain.lengths.max() * laboratory.length > 1 or problem.domain.lengths.min() * laboratory.length < 1e-9:
+        size = " × ".join(f"{length * laboratory.length:.2g}" for length in problem.domain.lengths)
+        found.append(f"The box measures {size} m. Bare bounds are in the length under [problem.units]: check them.")
+    points = _probes(problem, 4096)
+    with np.errstate(all="ignore"):
+        for given, source in zip(settings.sources, sources):
+            values, formula = source.potential(np, points), isinstance(given, str) and source.data_file is None
+            size = np.quantile(np.abs(values), 0.01), np.abs(values).max()
+            varies = np.ptp(values) > 0 or (formula and any(letter in given for letter in "xyzr"))
+            if (varies and size[1] < 1e-9) or size[0] > 1e12:
+                found.append(
+                    f"problem.potential is of the size {size[1]:.1e} in the solver's unit of energy, which is "
+                    f"{'next to nothing' if size[1] < 1 else 'enormous'}. Name its units under [problem.units], "
+                    'such as length = "m" and energy = "J".'
+                )
+            elif formula:
+                found += _idle_constants(reader, given, points, values)
+    return found
+
+
+def _idle_constants(reader: Reader, text: str, points: np.ndarray, values: np.ndarray) -> list[str]:
+    """A frequency is an energy already, so `h*depth` in joules is smaller by 34 orders of magnitude."""
+    found, constants = [], reader.settings.constants
+    for name, value in constants.items():
+        if isinstance(value, str) and "Hz" in value and name in text:
+            doubled = constants | {name: 2 * reader.units.constants(constants)[name]}
+            other = reader._replace(settings=reader.settings.model_copy(update={"constants": doubled})).read(text)
+            if doubled[name] and np.abs(other.potential(np, points) - values).max() < 1e-12:
+                found.append(
+                    f'problem.constants.{name} = "{value}" has no effect on the potential. A constant in Hz becomes '
+                    "the energy h times that frequency; for the frequency itself, give a bare number."
+                )
+    return found

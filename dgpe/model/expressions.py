@@ -1,0 +1,130 @@
+"""The tree of a parsed formula: its value and its derivative."""
+
+import operator
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from dgpe.errors import InputError
+
+# A number, ("axis", index), ("radius",), ("chain", operators, *operands) or (operation, *operands).
+Node = Any
+
+
+def _special(xp: Any) -> Any:
+    return import_module("scipy.special" if xp is np else "jax.scipy.special")
+
+
+_SAME_NAME = "sin cos tan sinh cosh tanh arcsin arccos arctan exp log log10 sqrt abs sign floor ceil round sinc"
+_PAIRS = ("arctan2", "minimum", "maximum", "hypot", "mod")
+FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
+    **{name: (1, lambda xp, a, name=name: getattr(xp, name)(a)) for name in _SAME_NAME.split()},
+    **{name: (2, lambda xp, a, b, name=name: getattr(xp, name)(a, b)) for name in _PAIRS},
+    **{name: (1, lambda xp, a, name=name: getattr(_special(xp), name)(a)) for name in ("erf", "erfc")},
+    "sech": (1, lambda xp, a: 2 * xp.exp(-xp.abs(a)) / (1 + xp.exp(-2 * xp.abs(a)))),
+    "step": (1, lambda xp, a: (1 + xp.sign(a)) / 2),
+    "where": (3, lambda xp, test, a, b: xp.where(test != 0, a, b)),
+}
+COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+COMPARISONS |= {"==": operator.eq, "!=": operator.ne}
+JUMPS = {"sign", "floor", "ceil", "round", "step", "mod", "%", "&", "|", *COMPARISONS}
+_LINKS: dict[str, Callable[[Any, Any], Any]] = {
+    **{"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "%": operator.mod},
+    "&": lambda a, b: 1.0 * ((a != 0) & (b != 0)),
+    "|": lambda a, b: 1.0 * ((a != 0) | (b != 0)),
+}
+
+
+def apply(*node: Any) -> Node:
+    """The node, or its value if its operands are numbers."""
+    if any(isinstance(part, tuple) for part in node):
+        return node
+    with np.errstate(all="ignore"):
+        return np.asarray(evaluate(node, np, None)).item()
+
+
+def evaluate(node: Node, xp: Any, points: Any) -> Any:
+    match node:
+        case float() | complex() | int():
+            return xp.asarray(node)
+        case ("axis", index):
+            return points[..., index]
+        case ("radius",):
+            return xp.sqrt((points**2).sum(axis=-1) + 1e-200)  # the offset keeps the gradient finite at the origin
+        case ("chain", links, first, *others):
+            value = evaluate(first, xp, points)
+            for link, other in zip(links, others):
+                value = _LINKS[link](value, evaluate(other, xp, points))
+            return value
+        case ("^", base, float(exponent)) if abs(exponent) <= 64 and exponent == int(exponent):
+            return evaluate(base, xp, points) ** int(exponent)
+    name, *values = node[0], *(evaluate(part, xp, points) for part in node[1:])
+    if name in COMPARISONS:
+        return 1.0 * COMPARISONS[name](*values)
+    return FUNCTIONS[name][1](xp, *values) if name in FUNCTIONS else getattr(xp, name.replace("^", "power"))(*values)
+
+
+def operations(node: Node) -> set[str]:
+    """All that occur in the tree."""
+    if not isinstance(node, tuple):
+        return set()
+    return {node[0], *(node[1] if node[0] == "chain" else ())}.union(*map(operations, node[1:]))
+
+
+def _times(a: Node, b: Node) -> Node:
+    return 0.0 if 0.0 in (a, b) else b if a == 1.0 else a if b == 1.0 else apply("chain", "*", a, b)
+
+
+def _plus(a: Node, b: Node, sign: str = "+") -> Node:
+    return a if b == 0.0 else b if (a, sign) == (0.0, "+") else apply("chain", sign, a, b)
+
+
+_SLOPES: dict[str, Callable[[Node], Node]] = {
+    "negative": lambda a: -1.0,
+    "exp": lambda a: ("exp", a),
+    "log": lambda a: ("^", a, -1.0),
+    "log10": lambda a: _times(float(1 / np.log(10)), ("^", a, -1.0)),
+    "sqrt": lambda a: _times(0.5, ("^", a, -0.5)),
+    "abs": lambda a: ("sign", a),
+    "sin": lambda a: ("cos", a),
+    "cos": lambda a: ("negative", ("sin", a)),
+    "sinh": lambda a: ("cosh", a),
+    "cosh": lambda a: ("sinh", a),
+    "tanh": lambda a: ("^", ("sech", a), 2.0),
+    "sech": lambda a: ("negative", _times(("sech", a), ("tanh", a))),
+    "arctan": lambda a: ("^", _plus(1.0, ("^", a, 2.0)), -1.0),
+    "erf": lambda a: _times(float(2 / np.pi**0.5), ("exp", ("negative", ("^", a, 2.0)))),
+    "erfc": lambda a: ("negative", _SLOPES["erf"](a)),
+}
+
+
+def derivative(node: Node) -> Node:
+    """By the first coordinate. Jumps count as flat."""
+    match node:
+        case float() | int() | ("sign" | "step" | "<" | "<=" | ">" | ">=", *_):
+            return 0.0
+        case ("axis", _):
+            return 1.0
+        case ("chain", links, value, *others) if set(links) <= set("+-*/"):
+            slope = derivative(value)
+            for link, other in zip(links, others):
+                factor = apply("^", other, -1.0) if link == "/" else other
+                if link in "+-":
+                    slope = _plus(slope, derivative(other), link)
+                else:
+                    slope = _plus(_times(slope, factor), _times(value, derivative(factor)))
+                value = apply("chain", link, value, other)
+            return slope
+        case ("^", base, float(exponent)):
+            return _times(_times(exponent, apply("^", base, exponent - 1)), derivative(base))
+        case ("^", base, exponent):
+            return _times(node, derivative(_times(exponent, apply("log", base))))
+        case ("where", test, a, b):
+            return apply("where", test, derivative(a), derivative(b))
+        case ("minimum" | "maximum" as name, a, b):
+            return derivative(("where", ("<" if name == "minimum" else ">", a, b), a, b))
+        case (name, a) if name in _SLOPES:
+            return _times(_SLOPES[name](a), derivative(a))
+    raise InputError(f"'{node[1] if node[0] == 'chain' else node[0]}' has no derivative here. Write it another way.")

@@ -1,0 +1,181 @@
+"""Laboratory quantities, and their translation to the solver's units.
+
+With m the first species' mass and ω its lowest non-zero trap frequency among the axes that are kept, the unit of
+length is √(ħ/mω) and that of energy ħω. Then β_jk = 2πN a_jk (1/m_j + 1/m_k) in 3D, and each frozen axis, with
+oscillator lengths ℓ, multiplies it by 1/√(π(ℓ_j² + ℓ_k²)).
+"""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dgpe.config.schema import ProblemSettings
+from dgpe.config.text import plain
+from dgpe.errors import InputError, suggestion
+from dgpe.model.quantities import HBAR, angular_frequency, quantity
+
+_KEYS = ("species", "mass", "atoms", "scattering_length", "trap_frequencies")
+
+# Atomic masses in u.
+_SPECIES = {
+    **{"H-1": 1.00782503, "He-4": 4.00260325, "Li-7": 7.01600344, "Na-23": 22.98976928, "K-39": 38.96370649},
+    **{"K-41": 40.96182526, "Ca-40": 39.96259086, "Cr-52": 51.9405062, "Sr-84": 83.9134191, "Sr-86": 85.9092606},
+    **{"Sr-88": 87.9056125, "Rb-85": 84.91178974, "Rb-87": 86.90918053, "Cs-133": 132.90545196},
+    **{"Dy-162": 161.9268056, "Dy-164": 163.9291819, "Er-166": 165.9302995, "Er-168": 167.9323767},
+    **{"Yb-170": 169.9347664, "Yb-174": 173.9388664},
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Laboratory:
+    """Arrays have a row per species. All but `mass`, `angular_frequency` and `length` is in the solver's units."""
+
+    species: list[str]  # empty if masses were given
+    atoms: float  # of all species together
+    shares: np.ndarray | None  # of each species in them, if they were given
+    mass: float  # the unit of mass, in kg
+    angular_frequency: float  # ω, in rad/s
+    length: float  # the unit of length, in m
+    masses: np.ndarray
+    trap: np.ndarray  # (species, d) trap frequencies
+    frozen: np.ndarray  # (species, 3 − d) the same for the axes that were integrated out
+    scattering: np.ndarray  # (species, species) scattering lengths
+    spin_scattering: float  # (a₂ − a₀)/3 of a spinor
+    warnings: list[str]
+
+    @property
+    def energy(self) -> float:
+        """The unit of energy, in J."""
+        return HBAR * self.angular_frequency
+
+    def coupling(self, scattering: Any) -> np.ndarray:
+        """β (species, species) for these scattering lengths."""
+        squares = 1 / (self.masses[:, None] * self.frozen)
+        overlap = (np.pi * (squares[:, None] + squares)).prod(axis=-1) ** -0.5
+        return 2 * np.pi * self.atoms * scattering * np.add.outer(1 / self.masses, 1 / self.masses) * overlap
+
+    def harmonic_half_widths(self) -> np.ndarray:
+        """For the first species in its trap alone: the Thomas-Fermi radii, and a margin in which ψ² falls by 1e15."""
+        trap, beta = self.trap[0], self.coupling(self.scattering)[0, 0]
+        d = len(trap)
+        ball = (2.0, np.pi, 4 * np.pi / 3)[d - 1]
+        mu = (max(beta, 0) * trap.prod() * (d + 2) / (2 * ball * 2 ** (d / 2))) ** (2 / (d + 2))
+        with np.errstate(all="ignore"):
+            return np.where(trap > 0, np.ceil(10 * np.sqrt(2 * mu + 36 * trap) / trap * 1.1) / 10, np.inf)
+
+
+def read_laboratory(settings: ProblemSettings) -> Laboratory | None:
+    if all(getattr(settings, key) is None for key in _KEYS):
+        return None
+    if settings.beta is not None:
+        raise InputError("problem.beta follows from the laboratory quantities. Give either it or them.")
+    if settings.atoms is None:
+        raise InputError("Laboratory units also need problem.atoms.")
+    d, (names, masses) = settings.dimension, _masses(settings)
+    (scattering, spin_scattering), omegas = _scattering_lengths(settings), _frequencies(settings)
+    atoms, count = np.atleast_1d(settings.atoms), len(scattering)
+    for key, entries in (("species" if names else "mass", masses), ("atoms", atoms), ("trap_frequencies", omegas)):
+        if len(entries) not in (1, count):
+            raise InputError(
+                f"problem.{key} is for {len(entries)} components, but problem.scattering_length for {count}. "
+                "Give it a row and a column for each, and the lists an entry for each."
+            )
+    if (atoms <= 0).any():
+        raise InputError("problem.atoms must be positive.")
+    mass, kept = float(masses[0]), omegas[0, :d]
+    omega = float(kept[kept > 0].min()) if kept.any() else HBAR / (mass * 1e-12)
+    length = float(np.sqrt(HBAR / (mass * omega)))
+    warnings = [
+        *_absurd("problem.mass", masses, 1e-31, 1e-23, "kg"),
+        *_absurd("problem.scattering_length", scattering, 1e-15, 1e-5, "m"),
+        *_absurd("problem.trap_frequencies", omegas / (2 * np.pi), 1e-2, 1e7, "Hz"),
+        *_absurd("problem.atoms", atoms, 1, 1e13, "atoms"),
+    ]
+    omegas = np.resize(omegas, (count, 3)) / omega
+    return Laboratory(
+        *(names, float(atoms.sum()), atoms / atoms.sum() if len(atoms) > 1 else None, mass, omega, length),
+        *(np.resize(masses, count) / mass, omegas[:, :d], omegas[:, d:]),
+        *(scattering / length, spin_scattering / length, warnings),
+    )
+
+
+def _absurd(key: str, values: np.ndarray, least: float, most: float, unit: str) -> list[str]:
+    sizes = np.abs(values[values != 0])
+    return [
+        f"{key} comes to {size:.3g} {unit}, orders of magnitude from any cold gas. Check its number and its unit."
+        for size in sizes[(sizes < least) | (sizes > most)][:1]
+    ]
+
+
+def _frequencies(settings: ProblemSettings) -> np.ndarray:
+    """(rows, 3), in rad/s."""
+    d, key = settings.dimension, "problem.trap_frequencies"
+    given: Any = settings.trap_frequencies
+    if given is None and d < 3:
+        raise InputError(f'Laboratory units also need {key}, for the tight axes. A kept axis may have "0 Hz".')
+    rows = [["0 Hz"] * 3] if given is None else given if given and isinstance(given[0], list) else [given]
+    if d > 3 or any(len(row) != 3 for row in rows):
+        raise InputError(
+            f"{key} needs three entries, and problem.dimension at most 3. "
+            "With dimension 1 or 2, the last entries are the tightly confined axes."
+        )
+    omegas = np.array([[angular_frequency(text, key) for text in row] for row in rows])
+    if (omegas < 0).any():
+        raise InputError(f"{key} must not be negative. Write an expulsive trap as a potential.")
+    if d < 3 and (omegas[:, d:].min(axis=1) <= omegas[:, :d].max(axis=1)).any():
+        raise InputError(f"{key}: with dimension = {d}, put the tightly confined axes last.")
+    return omegas
+
+
+def _scattering_lengths(settings: ProblemSettings) -> tuple[np.ndarray, float]:
+    """The matrix of those that act on the densities, and the one that acts on the spin, in m."""
+    given, key = settings.scattering_length, "problem.scattering_length"
+    if settings.spinor:
+        pair, key = settings.spinor.scattering_lengths or [], "problem.spinor.scattering_lengths"
+        if len(pair) != 2 or given is not None or settings.spinor.beta is not None:
+            raise InputError(
+                f'In laboratory units a spinor takes {key} = ["101.8 a0", "100.4 a0"], for a₀ and a₂, '
+                "and neither problem.scattering_length nor problem.spinor.beta."
+            )
+        a0, a2 = (quantity(text, "m", key, "100.4 a0") for text in pair)
+        return np.array([[(a0 + 2 * a2) / 3]]), (a2 - a0) / 3
+    if given is None:
+        raise InputError(f"Laboratory units also need {key}.")
+    rows = [[given]] if isinstance(given, str) else given
+    return symmetric([[quantity(text, "m", key, "100.4 a0") for text in row] for row in rows], key), 0.0
+
+
+def symmetric(rows: list[list[float]], key: str) -> np.ndarray:
+    if not rows or any(len(row) != len(rows) for row in rows):
+        raise InputError(f"{key} must be one value, or a square matrix with a row and a column for each component.")
+    matrix = np.array(rows)
+    for j, k in np.argwhere(~np.isclose(matrix, matrix.T, rtol=1e-9, atol=0)):
+        raise InputError(
+            f"{key} is not symmetric: row {j + 1}, column {k + 1} differs from row {k + 1}, column {j + 1}. Make them "
+            "equal. The densities of all components together integrate to 1, so no atom number enters an entry."
+        )
+    return matrix
+
+
+def _masses(settings: ProblemSettings) -> tuple[list[str], np.ndarray]:
+    """The species' names, and their masses in kg."""
+    given = settings.species or settings.mass
+    if not given or (settings.species and settings.mass):
+        raise InputError("Laboratory units need one of problem.species and problem.mass.")
+    texts = [given] if isinstance(given, str) else given
+    names = [_species(text) for text in texts] if settings.species else []
+    texts = [f"{_SPECIES[name]} u" for name in names] or texts
+    masses = np.array([quantity(text, "kg", "problem.mass", "86.909 u") for text in texts])
+    if (masses <= 0).any():
+        raise InputError("problem.mass must be positive.")
+    return names, masses
+
+
+def _species(text: str) -> str:
+    text = plain(text).translate(str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹", "0123456789"))
+    name = f"{re.sub('[^A-Za-z]', '', text).capitalize()}-{re.sub('[^0-9]', '', text)}"
+    if name not in _SPECIES:
+        raise InputError(f"problem.species = {text!r} is unknown. {suggestion(name, _SPECIES)} Or give problem.mass.")
+    return name

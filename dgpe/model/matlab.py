@@ -1,0 +1,61 @@
+"""A table in a MATLAB file, of version 7.3 or earlier."""
+
+from itertools import permutations
+from pathlib import Path
+
+import numpy as np
+
+from dgpe.errors import InputError
+from dgpe.limits import MAX_TABLE_POINTS
+
+
+def read_variables(path: Path) -> dict[str, np.ndarray]:
+    """The numeric arrays, indexed as in MATLAB."""
+    import h5py
+    import scipy.io
+
+    try:
+        if h5py.is_hdf5(path):
+            with h5py.File(path, "r") as file:
+                items = [(name, item) for name, item in file.items() if isinstance(item, h5py.Dataset)]
+                _check_sizes([item.size for _, item in items], path)
+                found = {name: item[()].T for name, item in items if item.attrs.get("MATLAB_class") != b"char"}
+        else:
+            _check_sizes([np.prod(shape, dtype=float) for _, shape, _ in scipy.io.whosmat(path)], path)
+            found = scipy.io.loadmat(path)
+    except InputError:
+        raise
+    except Exception:  # SciPy's reader fails in many ways on a damaged file
+        raise InputError(f"{path} is not a whole MATLAB file. Write it with save('v.mat', 'x', 'y', 'V').") from None
+    arrays = {name: array for name, array in found.items() if isinstance(array, np.ndarray)}
+    return {name: np.squeeze(array) for name, array in arrays.items() if array.dtype.kind in "fiuc" and array.size > 1}
+
+
+def _check_sizes(sizes: list[float], path: Path) -> None:
+    if max(sizes, default=0) > MAX_TABLE_POINTS:
+        raise InputError(f"{path} has an array of {max(sizes):.0f} points; the limit is {MAX_TABLE_POINTS}.")
+
+
+def in_axis_order(axes: list[np.ndarray], values: np.ndarray, path: Path) -> tuple[list[np.ndarray], np.ndarray, str]:
+    """Coordinate vectors and V[x, y, z], whether `meshgrid` or `ndgrid` made them; and a warning if that is a guess."""
+    d = values.ndim
+    if d < 2:
+        return axes, values, ""
+    if axes and all(axis.shape == values.shape for axis in axes):
+        varying = [[along for along in range(d) if np.ptp(axis, axis=along).any()] for axis in axes]
+        order = [along[0] for along in varying if len(along) == 1]
+        if sorted(order) != list(range(d)):
+            raise InputError(f"{path}: the coordinates do not form a rectangular grid. Make them with meshgrid.")
+        vectors = [np.moveaxis(axis, along, 0).reshape(axis.shape[along], -1)[:, 0] for axis, along in zip(axes, order)]
+        return vectors, values.transpose(order), ""
+    meshgrid, ndgrid = (1, 0, *range(2, d)), tuple(range(d))
+    sizes = tuple(axis.size for axis in axes)
+    fitting = [order for order in (meshgrid, ndgrid) if not axes or values.transpose(order).shape == sizes]
+    fitting = fitting or [order for order in permutations(range(d)) if values.transpose(order).shape == sizes][:1]
+    if len(fitting) < 2 or np.array_equal(values, values.transpose(meshgrid)):
+        return axes, values.transpose(fitting[0] if fitting else ndgrid), ""
+    warning = (
+        f"{path.name} does not show its axis order, and was read in that of meshgrid: rows follow y, and columns x. "
+        "If it came from ndgrid, transpose V, or save the full coordinate arrays X and Y beside it."
+    )
+    return axes, values.transpose(meshgrid), warning

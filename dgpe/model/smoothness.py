@@ -1,0 +1,42 @@
+"""Whether a potential has kinks, jumps or singularities, found from its values alone."""
+
+from collections.abc import Callable
+from enum import IntEnum
+
+import numpy as np
+
+from dgpe.model.domain import Domain
+
+_KEPT, _CHILDREN, _HALVINGS = 64, 8, 22
+_STENCIL = np.array([1, -4, 6, -4, 1])
+
+
+class Roughness(IntEnum):
+    SMOOTH = 0
+    KINKS = 1
+    JUMPS = 2
+    SINGULAR = 3
+
+
+def find_roughness(values: Callable[[np.ndarray], np.ndarray], domain: Domain) -> Roughness:
+    """Follow the largest fourth differences to ever smaller steps h. At a kink they fall as h, at a jump they stay."""
+    random, d = np.random.default_rng(0), domain.dimension
+    moves = np.arange(-2, 3)[:, None, None] * np.eye(d)
+    places, step, sizes = random.random((2048, d)), 1 / 32, []
+    for _ in range(_HALVINGS):
+        places = np.clip(places, 2.01 * step, 1 - 2.01 * step)
+        points = domain.lower + domain.lengths * (places[:, None, None] + step * moves)
+        with np.errstate(all="ignore"):
+            found = np.nan_to_num(values(points.reshape(-1, d)), posinf=1e300, neginf=-1e300).reshape(-1, 5, d)
+            differences = np.abs(_STENCIL @ found) - 1e-11 * np.abs(found).max(axis=1)
+        best = np.argsort(-differences.max(axis=1))[:_KEPT]
+        sizes.append(np.median(differences[best[: _KEPT // 4]].max(axis=1)))
+        if not sizes[-1] > 1e-11 * sizes[0] > 0:
+            return Roughness.SMOOTH
+        # The cause lies anywhere along the stencil with the largest difference.
+        stencils = np.eye(d)[differences[best].argmax(axis=1)]
+        shifts = random.uniform(-2, 2, (_CHILDREN, _KEPT, 1)) * stencils + random.normal(0, 0.3, (_CHILDREN, _KEPT, d))
+        places = (places[best] + step * shifts).reshape(-1, d)
+        step /= 2
+    power = np.log2(sizes[-7] / sizes[-1]) / 6
+    return Roughness(sum(power < limit for limit in (1.6, 0.4, -0.25)))

@@ -1,0 +1,129 @@
+"""One potential, from the formula, file or function that a config gives, in the solver's units."""
+
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dgpe.config.files import UNSTORED_FUNCTION
+from dgpe.config.schema import PotentialSource, ProblemSettings
+from dgpe.errors import InputError
+from dgpe.model import potentials
+from dgpe.model.domain import Domain, axis_names
+from dgpe.model.formula import parse_formula
+from dgpe.model.tables import Table, read_matrix, read_table
+from dgpe.model.units import Units
+
+_FUNCTION_REFERENCE = re.compile(r".+\.py:\w+")
+
+
+class Source(NamedTuple):
+    potential: potentials.Potential
+    continuous: bool = True  # as far as is known
+    data_file: Path | None = None
+    extent: np.ndarray | None = None  # (2, d): the bounds of a table
+    stretched: bool = False  # a table without coordinates, which was spread over the box
+    warnings: tuple[str, ...] = ()
+
+
+class Reader(NamedTuple):
+    settings: ProblemSettings
+    units: Units
+    folder: Path  # that paths are relative to
+    box: Domain  # the given one or, without one, that of the harmonic trap alone
+    plain_tables: bool  # read tables as format 1 did: without their units, and skipping a spoiled first row
+
+    def read(self, source: Any) -> Source:
+        d, converted = self.settings.dimension, self.units.converted
+        if callable(source):
+            return Source(converted(potentials.function_potential(source, d)))
+        if not isinstance(source, PotentialSource):
+            text = source if isinstance(source, str) else repr(source)
+            if not _FUNCTION_REFERENCE.fullmatch(text):
+                formula = parse_formula(text, d, self.units.constants(self.settings.constants), "problem.potential")
+                return Source(converted(formula), formula.continuous)
+            source = PotentialSource(function=text)
+        if len(source.model_dump(exclude_none=True, exclude={"interpolation"})) != 1:
+            raise InputError("[problem.potential] needs exactly one of quadratic, table and function.")
+        if source.table is not None:
+            return self._table(self.folder / source.table, source.interpolation == "nearest")
+        if source.interpolation:
+            raise InputError("problem.potential.interpolation is for a table. Leave it out.")
+        if source.function == UNSTORED_FUNCTION:
+            raise InputError(
+                "This run's potential was a Python object, which a run directory cannot hold. "
+                "Pass the config with that function from Python again."
+            )
+        if source.function is not None:
+            file, _, name = source.function.rpartition(":")
+            if not file:
+                raise InputError(f'problem.potential.function = "{source.function}": write "file.py:name".')
+            function = potentials.import_function(self.folder / file, name)
+            return Source(converted(potentials.function_potential(function, d)), data_file=self.folder / file)
+        path = self.folder / source.quadratic if isinstance(source.quadratic, str) else None
+        matrix = read_matrix(path) if path else source.quadratic
+        return Source(converted(potentials.quadratic_potential(matrix, d)), data_file=path)
+
+    def _table(self, path: Path, nearest: bool) -> Source:
+        box, d = self.box, self.settings.dimension
+        if d > 3:
+            raise InputError("problem.potential.table works for dimension ≤ 3. Use a formula or a function.")
+        table = read_table(path, d, self.plain_tables)
+        if min(table.values.shape) < (2 if nearest else 4):
+            raise InputError(
+                f"{path} has the shape {table.values.shape}; it needs {d} axes of {4 - 2 * nearest} or more."
+            )
+        (*lengths, energy), warnings = self._table_units(table, path)
+        axes = [axis * length for axis, length in zip(table.axes, lengths)]
+        if not axes and not np.isfinite(box.lengths).all():
+            raise InputError(f"{path} has no coordinates, so it needs problem.domain to say what it covers.")
+        if not axes:
+            places = [(np.arange(n) + 0.5) / n if nearest else np.linspace(0, 1, n) for n in table.values.shape]
+            axes = [lower + length * place for lower, length, place in zip(box.lower, box.lengths, places)]
+        margin = 0.5 * nearest
+        extent = np.array([[x[0] - margin * (x[1] - x[0]), x[-1] + margin * (x[-1] - x[-2])] for x in axes]).T
+        slack = 1e-6 * box.lengths
+        short = (extent[0] > box.lower + slack) | (extent[1] < box.upper - slack)
+        for axis in np.flatnonzero(short & (box.periodic | (self.settings.domain is not None))):
+            first, last, lower, upper = np.array([*extent[:, axis], box.lower[axis], box.upper[axis]]) / lengths[axis]
+            raise InputError(
+                f"{path} covers {axis_names(d)[axis]} from {first:g} to {last:g}, but problem.domain runs from "
+                f"{lower:g} to {upper:g}, in the table's unit. Extend the table or shrink the domain.{table.hint}"
+            )
+        interpolate = potentials.nearest_potential if nearest else potentials.spline_potential
+        return Source(interpolate(axes, table.values * energy), not nearest, path, extent, not table.axes, warnings)
+
+    def _table_units(self, table: Table, path: Path) -> tuple[list[float], tuple[str, ...]]:
+        """The unit of each column, in the solver's. The table's own come before those of `[problem.units]`."""
+        units, named = self.units, ", ".join(filter(None, table.units))
+        factors, warnings = [units.length] * (len(table.units) - 1) + [units.energy], [table.warning]
+        if named and (units.laboratory is None or self.plain_tables):
+            cause = (
+                "this run began by reading it" if units.laboratory else "a problem with beta has none, so it is read"
+            )
+            fix = "Start a new run" if units.laboratory else "Give species, atoms and scattering_length"
+            warnings.append(f"{path.name} names units ({named}), but {cause} in the solver's units. {fix} to use them.")
+        elif named:
+            for column, name in enumerate(table.units):
+                convert = units.length_named if column < len(factors) - 1 else units.energy_named
+                # In a header, a.u. means arbitrary units.
+                if name and (factor := None if re.fullmatch(r"a\.? ?u\.?", name) else convert(name)):
+                    factors[column] = factor
+                elif name:
+                    fallback = "those of [problem.units]" if self.settings.units else "the solver's"
+                    warnings.append(
+                        f"{path.name}: the unit '{name}' is not understood, so that column is read in {fallback}. "
+                        "Write a header such as x (um),V (Hz), and save the file as UTF-8."
+                    )
+        return factors, tuple(filter(None, warnings))
+
+
+def runs_code(settings: ProblemSettings) -> bool:
+    """Whether building this problem executes a Python file."""
+    return any(
+        source.function not in (None, UNSTORED_FUNCTION)
+        if isinstance(source, PotentialSource)
+        else isinstance(source, str) and _FUNCTION_REFERENCE.fullmatch(source)
+        for source in settings.sources
+    )

@@ -1,0 +1,31 @@
+"""Arrays that no process holds whole, on their way to and from a checkpoint. They are split along their axis 1."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Blocks(NamedTuple):
+    """To be saved: this process's blocks, by their first row."""
+
+    shape: tuple[int, ...]
+    own: dict[int, np.ndarray]
+
+
+class StoredBlocks(NamedTuple):
+    """Saved: the first row of every block, and the function that reads one."""
+
+    shape: tuple[int, ...]
+    starts: list[int]
+    read: Callable[[int], np.ndarray]
+
+
+def rows_of(array: Any, rows: slice = slice(None)) -> np.ndarray:
+    """Some rows of a host array, or of stored blocks, of which only those needed are read."""
+    if not isinstance(array, StoredBlocks):
+        return np.array(array[:, rows])
+    first, last, _ = rows.indices(array.shape[1])
+    spans = zip(array.starts, [*array.starts[1:], array.shape[1]])
+    needed = [start for start, stop in spans if start < last and stop > first]
+    return np.concatenate([array.read(start)[:, max(first - start, 0) : last - start] for start in needed], axis=1)

@@ -1,0 +1,77 @@
+"""Which GPUs each rank takes, decided from what all of them see."""
+
+import ctypes
+import os
+from collections import Counter
+from typing import NamedTuple
+
+from dgpe.errors import InputError
+
+
+def visible_gpus() -> list[str]:
+    """Their UUIDs, in the driver's order. It knows of CUDA_VISIBLE_DEVICES and of cgroups, and takes no memory."""
+    if os.environ.get("JAX_PLATFORMS", "").lower() == "cpu":
+        return []
+    try:
+        driver = ctypes.CDLL("libcuda.so.1")
+    except OSError:
+        return []
+    count, device, uuid, found = ctypes.c_int(), ctypes.c_int(), ctypes.create_string_buffer(16), []
+    if driver.cuInit(0) or driver.cuDeviceGetCount(ctypes.byref(count)):
+        return []
+    for ordinal in range(count.value):
+        driver.cuDeviceGet(ctypes.byref(device), ordinal)
+        # The second version tells the slices of one GPU apart.
+        (getattr(driver, "cuDeviceGetUuid_v2", None) or driver.cuDeviceGetUuid)(uuid, device)
+        found.append(uuid.raw.hex())
+    return found
+
+
+class View(NamedTuple):
+    host: str
+    gpus: list[str]
+    chosen: list[int] | None = None  # by JAX_LOCAL_DEVICE_IDS
+
+
+def share_out(views: list[View]) -> tuple[list[list[int]], list[str]]:
+    """For each rank, its GPUs among those that it sees; and warnings. No two get the same, and all equally many."""
+    if not any(view.gpus for view in views):
+        return [view.chosen or [] for view in views], []
+    allowed = [
+        [gpu for index, gpu in enumerate(view.gpus) if view.chosen is None or index in view.chosen] for view in views
+    ]
+    owners: dict[str, int] = {}
+
+    def take(rank: int, owners: dict[str, int], tried: set[str]) -> bool:
+        """A free GPU, or one whose owner can take another."""
+        for gpu in sorted(allowed[rank], key=owners.__contains__):
+            if gpu not in tried and owners.get(gpu) != rank:
+                tried.add(gpu)
+                if gpu not in owners or take(owners[gpu], owners, tried):
+                    owners[gpu] = rank
+                    return True
+        return False
+
+    # Each round gives every rank one more, so it starts anew: neighbouring GPUs then go to the same rank.
+    for share in range(1, max(map(len, allowed)) + 2):
+        trial: dict[str, int] = {}
+        short = [rank for rank in range(len(views)) for _ in range(share) if not take(rank, trial, set())]
+        if short:
+            break
+        owners = trial
+    if not owners:
+        host = views[short[0]].host
+        ranks = [rank for rank, view in enumerate(views) if view.host == host]
+        raise InputError(
+            f"Rank {short[0]} has no GPU of its own: the {len(ranks)} rank(s) on {host} can use "
+            f"{len({gpu for rank in ranks for gpu in allowed[rank]})} between them, and two ranks cannot share one. "
+            "Start at most one task per GPU, and check CUDA_VISIBLE_DEVICES and JAX_LOCAL_DEVICE_IDS."
+        )
+    idle = Counter(host for host, _ in {(view.host, gpu) for view in views for gpu in view.gpus if gpu not in owners})
+    where = ", ".join(f"{count} on {host}" for host, count in sorted(idle.items())[:8])
+    warning = (
+        f"{idle.total()} GPU(s) stay idle ({where}), as each rank takes {share - 1}. "
+        "Start one task per GPU, or one per node on nodes with equally many."
+    )
+    own = [[index for index, gpu in enumerate(view.gpus) if owners.get(gpu) == rank] for rank, view in enumerate(views)]
+    return own, [warning] * bool(idle)

@@ -1,0 +1,59 @@
+"""`dgpe evaluate`: a stored network, measured again."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from dgpe.errors import InputError
+from dgpe.network.measure import measure_stored
+from dgpe.parallel.mesh import make_mesh, numerics
+from dgpe.parallel.ranks import is_leader, on_all, on_leader
+from dgpe.progress import Progress
+from dgpe.runs.request import Request
+from dgpe.runs.solution import read_stored
+from dgpe.runs.verdict import conclude
+from dgpe.store.directory import RunDirectory
+from dgpe.store.result import Result
+
+
+def evaluate(path: Path, samples: int | None, seed: int | None, run_code: bool, progress: Progress) -> Result:
+    """The run's result is replaced if this one has more samples."""
+    with RunDirectory(path) as directory, numerics():
+
+        def read() -> Any:
+            if directory.read_manifest()["kind"] != "network":
+                raise InputError(
+                    f"{directory.path} holds a grid solution, which has no samples. Lower refine.tolerance."
+                )
+            return Request.stored_in(directory, run_code).problem, *read_stored(directory, progress.warn)
+
+        problem, network, step = on_all(read, lambda found: {"step": found[2], "samples": samples, "seed": seed})
+        stored = on_leader(lambda: _stored_result(directory, step))
+        earlier, settings = stored.report.diagnostics, network.settings
+        samples = samples or 4 * earlier.get("requested_samples", settings.evaluation.samples)
+        progress.say(f"Evaluating step {step} on {samples} points.")
+        seed = settings.seed + 1 if seed is None else seed
+        report = measure_stored(network, problem, samples, seed, make_mesh(), earlier)
+        result = replace(stored, warnings=list(problem.warnings))
+        conclude(result, report, problem, settings.scales.energy)
+        if is_leader() and samples > earlier.get("evaluation_samples", 0):
+            _replace_result(directory, result, progress)
+        return result
+
+
+def _stored_result(directory: RunDirectory, step: int) -> Result:
+    result = Result.read(directory.result) if directory.result.exists() else None
+    if result and result.status == "diverged":
+        raise InputError(f"{directory.path} has no state to evaluate: {result.reason}.")
+    if result and result.steps == step:
+        return result
+    return Result("interrupted", "training has not finished", step, 0.0)
+
+
+def _replace_result(directory: RunDirectory, result: Result, progress: Progress) -> None:
+    try:
+        directory.lock()
+    except InputError as error:
+        progress.warn(f"The result was not stored. {error}")
+    else:
+        result.write(directory.result)

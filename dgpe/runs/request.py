@@ -1,0 +1,96 @@
+"""What the user asks for: the config as given, and its problem."""
+
+import hashlib
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dgpe.config.files import ConfigLike, flatten, read_config, stored_settings
+from dgpe.config.schema import Config
+from dgpe.errors import DgpeError, InputError
+from dgpe.model.build import build_problem
+from dgpe.model.problem import Problem
+from dgpe.model.sources import runs_code
+from dgpe.store.directory import RunDirectory, digest
+from dgpe.store.manifest import first_format, stored_domain
+
+
+class Request(NamedTuple):
+    config: Config
+    problem: Problem
+    folder: Path
+
+    @classmethod
+    def read(cls, source: ConfigLike, overrides: Any = (), out: Any = None) -> "Request":
+        return cls.of(*read_config(source, overrides), out)
+
+    @classmethod
+    def of(cls, config: Config, folder: Path, out: Any = None) -> "Request":
+        """A run that is in the folder `out` already keeps its automatic box, and its way of reading tables."""
+        if config.normalization.method == "grid" and config.problem.dimension > 3:
+            raise InputError('normalization.method = "grid" works for dimension ≤ 3. Use "adis".')
+        earlier: tuple[Any, ...] = ()
+        with suppress(DgpeError):  # a folder that is no sound run is reported when it is opened
+            if out is not None:
+                manifest = RunDirectory(out).read_manifest()
+                earlier = stored_domain(manifest), first_format(manifest) == 1
+        return cls(config, build_problem(config.problem, folder, *earlier), folder)
+
+    @classmethod
+    def stored_in(cls, directory: RunDirectory, run_code: bool) -> "Request":
+        """The problem of a run, rebuilt from the copies in its directory."""
+        from dgpe.runs.manifest import check_same_problem
+
+        manifest = directory.read_manifest()
+        config = Config(**manifest["settings"])
+        if runs_code(config.problem) and not run_code:
+            raise InputError(
+                f"The potential of {directory.path} is Python code, in {directory.inputs}. "
+                "Read it, and if you trust it, pass --run-code."
+            )
+        request = cls.of(config, directory.path, directory.path)
+        check_same_problem(request, manifest)
+        return request
+
+    def identity(self) -> dict[str, Any]:
+        """The problem, free of spelling and of paths."""
+        problem, settings = self.problem, stored_settings(self.config)["problem"]
+        given = settings.get("potential", "")
+        potentials = [
+            f"a file with SHA-256 {hashlib.sha256(file.read_bytes()).hexdigest()[:16]}" if file else _squeezed(one)
+            for one, file in zip(given if isinstance(given, list) else [given], problem.data_files or [None])
+        ]
+        laboratory, beta = problem.laboratory, _rounded(problem.numbers("interaction")["beta"])
+        basic = {
+            "dimension": problem.dimension,
+            "beta": beta[0][0] if len(beta) == 1 else beta,
+            "domain": np.column_stack([problem.domain.lower, problem.domain.upper]).tolist(),
+            "boundary": ["periodic" if periodic else "dirichlet" for periodic in problem.domain.periodic],
+            "potential": potentials if isinstance(given, list) else potentials[0],
+            "constants": settings["constants"],
+            "units": [float(f"{x:.8g}") for x in (laboratory.length, laboratory.atoms)] if laboratory else [],
+        }
+        if problem.is_basic:
+            return basic
+        terms = {term.name: {key: _rounded(v) for key, v in term.numbers().items()} for term in problem.terms[3:]}
+        held = problem.constraints
+        rest = {"masses": _rounded(problem.masses), "populations": _rounded(held.targets), "odd": list(held.odd)}
+        formulas = {
+            key: _squeezed(settings[key]) for key in ("local_energy", "projection", "winding") if key in settings
+        }
+        return basic | terms | rest | formulas
+
+    def description(self) -> dict[str, Any]:
+        """What all ranks must agree on."""
+        settings = dict(flatten(stored_settings(self.config) | {"problem": self.identity()}))
+        return {key: digest(value) for key, value in settings.items()}
+
+
+def _squeezed(value: Any) -> Any:
+    return "".join(value.split()) if isinstance(value, str) else value
+
+
+def _rounded(array: np.ndarray) -> Any:
+    return np.vectorize(lambda x: float(f"{x:.12g}"))(array).tolist()
