@@ -14,9 +14,9 @@ test: install
 test-slow: install
 	"$(BIN)/pytest" -q -n 2 --dist loadfile -m slow
 
-# Needs root, and Debian's slurm-wlm, munge and iproute2. The daemons live in a network namespace of their own.
+# Needs root, and Debian's slurm-wlm, munge and iproute2. The nodes and their daemons live in namespaces of their own.
 test-slurm: install
-	unshare --net sh -c 'ip link set lo up && ip addr add 127.0.0.2/8 dev lo && "$(BIN)/pytest" -q -m slurm'
+	unshare --net --mount --uts "$(BIN)/pytest" -q -m slurm $(ONLY)
 
 lint: install
 	"$(BIN)/ruff" check .

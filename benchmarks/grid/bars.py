@@ -36,7 +36,7 @@ def ratios(case, tolerances=TOLERANCES):
 def main():
     print(header("case", "values", "within 3 bars", "worst", "median error over bar"))
     found = {case: list(ratios(case)) for case in CASES}
-    for case, entries in (found | {"all": [entry for entries in found.values() for entry in entries]}).items():
+    for case, entries in (found | {"all": [entry for some in found.values() for entry in some]}).items():
         sizes, worst = np.array([entry[2] for entry in entries]), max(entries, key=lambda entry: entry[2])
         median = float(np.median([entry[2] for entry in entries if entry[3]]))
         print(row(case, len(sizes), f"{np.mean(sizes <= 3):.1%}", f"{worst[2]:.2g} ({worst[1]}, {worst[0]:g})", median))

@@ -288,7 +288,7 @@ class Config(Section):
 
 def sections(model: type[Section] = Config, prefix: str = "") -> dict[str, type[Section]]:
     """Every section, by its dotted name."""
-    found = {}
+    found: dict[str, type[Section]] = {}
     for name, field in model.model_fields.items():
         for kind in (field.annotation, *get_args(field.annotation)):
             if isinstance(kind, type) and issubclass(kind, Section):

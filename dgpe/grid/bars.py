@@ -34,14 +34,16 @@ def error_bars(level: dict[str, Any], before: dict[str, Any] | None, rough: bool
     values, scale, size = level["values"], level["scale"], level["size"]
     # The state is off by about √(size/curvature). An observable feels that in first order, and the energy in second.
     softness = scale / np.clip(level["curvature"] or scale, 3e-3 * scale, scale)
-    relative = 0.3 * (size * softness / scale) ** 0.5 + 3 * level["beyond"] + 1e-14
+    relative = 0.4 * (size * softness / scale) ** 0.5 + 3 * level["beyond"] + 1e-14
     errors = {name: relative * (scale if name in _ENERGIES else np.abs(value)) for name, value in values.items()}
     errors |= {name: errors[name] + relative for name in ("populations", "angular_momentum") if name in values}
-    errors["peak_density"] += level["beyond"] ** 0.5 * values["peak_density"] / 30
-    errors["energy"] = size * softness**0.5 + (2 * level["beyond"] + 1e-14) * scale + 1e-15 * abs(values["energy"])
+    # A size weighs the cloud's thin edge, which the energy hardly feels; a peak feels the shortest waves in first order.
+    errors |= {name: 3 * errors[name] for name in ("mean_square_radius", "rms_size")}
+    errors["peak_density"] += level["beyond"] ** 0.5 * values["peak_density"] / 5
+    errors["energy"] = 2 * size * softness**0.5 + (2 * level["beyond"] + 1e-14) * scale + 1e-15 * abs(values["energy"])
 
     # Other states that were measured, with the share of their distance that remains: of the energy, and of the rest.
-    others = [(level["along_mode"], 1.0, 1.0)] if level["along_mode"] else []
+    others = [(other, 1.0, 1.0) for other in level["along_mode"]]
     if level["earlier"]:
         fall = size / level["earlier"]["size"]
         others.append((level["earlier"]["values"], min(3 * fall, 1), min(3 * fall**0.5, 1)))

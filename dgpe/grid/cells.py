@@ -88,7 +88,8 @@ def _gauss_values(
 
     def potential(points: np.ndarray) -> np.ndarray:
         values = problem.raw_values(problem.domain.wrap(points))
-        return np.clip(np.nan_to_num(values, posinf=1e100, neginf=-1e100), -1e100, 1e100)
+        highest = 1e12 / spacings.min() ** 2  # as good as a wall, and its round-off does no harm
+        return np.clip(np.nan_to_num(values), -highest, highest)
 
     places = [(x[:-1, None] + h * nodes).ravel() for x, h in zip(corners, spacings)]
     split = [size for count in counts for size in (count, q)]
@@ -106,6 +107,10 @@ def _gauss_values(
         which, *cells = np.unravel_index(rough, (len(problem.potentials), *counts))
         origins, lattice = np.column_stack([x[cell] for x, cell in zip(corners, cells)]), _lattice(count, d)
         cell_weights = reduce(np.kron, [weights] * d)
+        # The lattice corrects the polynomial. At a jump it starts from the lower side instead, so no noise goes below.
+        jumps = rough[misses[rough] > 0.15 * np.ptp(at_corners[:, rough], axis=0)]
+        typical = np.sort(np.vstack([at_corners[:, jumps], values[:, jumps]]), axis=0)[:2]
+        values[:, jumps] = np.where(typical[0] > -1e11 / spacings.min() ** 2, *typical)
         for part in np.array_split(np.arange(len(rough)), min(len(rough), 1 + len(rough) * count // 2**15)):
             inside = (lattice + random.random((len(part), 1, d))) % 1
             found = potential((origins[part, None] + spacings * inside).reshape(-1, d)).reshape(-1, len(part), count)

@@ -265,8 +265,10 @@ class Descent:
             plan["tighter"] = 0.5 * (now.energy / (_SOFT * scale)) ** 2 + 1e-30
             return self._relax_from(self.minimiser.psi)
         plan["saddle"] = bool(found.gain > 100 * least)
-        place = max(found.flat, found.best, key=abs)
-        self._conclude((place, self.minimiser.along(line, place)) if plan["final"] else None)
+        place = float(np.clip(max(found.flat, found.best, key=abs), -1, 1))
+        # Far along the mode a quantity may be back at its value, as when two wells have swapped their atoms.
+        places = [place, 0.4 * place][: plan["final"] * (1 + (abs(place) > 0.1))]
+        self._conclude((place, [observables.measure(self.equation, self.minimiser.along(line, t)) for t in places]))
 
     def findings(self, along_mode: Any) -> dict[str, Any]:
         """What this grid has found."""
@@ -277,7 +279,7 @@ class Descent:
         if plan.get("measured", [None])[0] != (mark := [plan["grid"], plan["now"]]):
             plan["measured"] = [mark, observables.measure(self.equation, self.minimiser.psi)]
         level["values"], level["slack"] = plan["measured"][1], abs(along_mode[0]) if along_mode else 0.0
-        return level | {"along_mode": observables.measure(self.equation, along_mode[1]) if along_mode else None}
+        return level | {"along_mode": along_mode[1] if along_mode else []}
 
     def _assess(self, along_mode: Any) -> tuple[dict[str, Any] | None, Basis | None]:
         """This grid's findings if they are wanted, and the next grid if one is."""

@@ -109,7 +109,7 @@ class Starts:
 
     def __call__(self, number: int) -> Guess:
         problem, random = self.problem, np.random.default_rng([self.seed, number])
-        factors = [self.cloud, self._symmetry]
+        factors: list[Guess] = [self.cloud, self._symmetry]
         if problem.attracts and (number % 3 != 1):
             factors.append(self._blob(random, number))
         if number:

@@ -82,24 +82,25 @@ def _check_rotation(problem: Problem) -> None:
 
 def doubts(problem: Problem, reader: Reader, sources: list[Source]) -> list[str]:
     """Signs that a unit is missing or wrong."""
-    settings, laboratory, found = reader.settings, problem.laboratory, []
+    settings, laboratory = reader.settings, problem.laboratory
+    found: list[str] = []
     if laboratory is None:
         return found
     if settings.mixture and settings.mixture.rabi is not None and laboratory.shares is not None:
         found.append("With problem.mixture.rabi the components exchange atoms: only the sum of problem.atoms counts.")
     if problem.domain.lengths.max() * laboratory.length > 1 or problem.domain.lengths.min() * laboratory.length < 1e-9:
-        size = " × ".join(f"{length * laboratory.length:.2g}" for length in problem.domain.lengths)
-        found.append(f"The box measures {size} m. Bare bounds are in the length under [problem.units]: check them.")
+        sides = " × ".join(f"{length * laboratory.length:.2g}" for length in problem.domain.lengths)
+        found.append(f"The box measures {sides} m. Bare bounds are in the length under [problem.units]: check them.")
     points = _probes(problem, 4096)
     with np.errstate(all="ignore"):
         for given, source in zip(settings.sources, sources):
             values, formula = source.potential(np, points), isinstance(given, str) and source.data_file is None
-            size = np.quantile(np.abs(values), 0.01), np.abs(values).max()
+            size = np.abs(values).max()
             varies = np.ptp(values) > 0 or (formula and any(letter in given for letter in "xyzr"))
-            if (varies and size[1] < 1e-9) or size[0] > 1e12:
+            if (varies and size < 1e-9) or (size > 1e20 and source.continuous and reader.units.energy > 1e10):
                 found.append(
-                    f"problem.potential is of the size {size[1]:.1e} in the solver's unit of energy, which is "
-                    f"{'next to nothing' if size[1] < 1 else 'enormous'}. Name its units under [problem.units], "
+                    f"problem.potential is of the size {size:.1e} in the solver's unit of energy, which is "
+                    f"{'next to nothing' if size < 1 else 'enormous'}. Name its units under [problem.units], "
                     'such as length = "m" and energy = "J".'
                 )
             elif formula:

@@ -59,7 +59,9 @@ def _separator(lines: list[str]) -> str | None:
 
     def score(separator: str | None) -> float:
         cells = [cell for line in lines for cell in _cells(line, separator, None) if cell]
-        return sum(1 if _NUMBER.fullmatch(cell) and not (separator == "," and " " in cell) else -0.25 for cell in cells)
+        # Spaces group thousands only where another mark separates, and then the groups count as they would apart.
+        numbers = [cell for cell in cells if _NUMBER.fullmatch(cell) and not (separator == "," and " " in cell)]
+        return sum(1 + cell.count(" ") for cell in numbers) - (len(cells) - len(numbers)) / 4
 
     return max((",", ";", "\t", "|", None), key=score)
 

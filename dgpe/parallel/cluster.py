@@ -40,7 +40,9 @@ def join_cluster() -> None:
     _meetings.append(meeting)
     _warnings.extend(warnings)
     meeting.keep_watch()
-    atexit.register(lambda: hasattr(sys, "last_value") or meeting.part())  # but not after an uncaught exception
+    atexit.register(
+        lambda: None if hasattr(sys, "last_value") else meeting.part()
+    )  # but not after an uncaught exception
     _start_jax(launch, host, port, shares[launch.rank], meeting.address, bool(own.gpus))
 
 

@@ -44,7 +44,9 @@ def mended(tree: Any) -> tuple[Any, Array]:
             part.reshape(leaf.shape + (2,) * (leaf.dtype.itemsize == 8))
             for part, leaf in zip(jnp.split(shared, ends), leaves)
         ]
-        return structure.unflatten([lax.bitcast_convert_type(part, leaf.dtype) for part, leaf in zip(parts, leaves)])
+        return jax.tree.unflatten(
+            structure, [lax.bitcast_convert_type(part, leaf.dtype) for part, leaf in zip(parts, leaves)]
+        )
 
     differed = highest != ~complement
     return lax.cond(differed, from_first, lambda: tree), differed

@@ -206,7 +206,10 @@ def inheritable(manifest: dict[str, Any]) -> dict[str, Any]:
     wanted = (
         ("refine",) if manifest["kind"] == GridKind.name and manifest["format"] == 1 else kind_of(manifest).sections
     )
-    return {name: values for name, values in manifest["settings"].items() if name in wanted and name != "problem"}
+    found = {name: values for name, values in manifest["settings"].items() if name in wanted and name != "problem"}
+    if "run" in found:  # these hold for one job
+        found["run"] = {key: value for key, value in found["run"].items() if key not in ("max_seconds", "start_from")}
+    return found
 
 
 def dated_faults(manifest: dict[str, Any], problem: Problem) -> list[str]:

@@ -36,7 +36,7 @@ def _alone() -> Any:
 
 def _checksums(arrays: dict[str, np.ndarray]) -> dict[str, str]:
     return {
-        name: f"{array.dtype} {array.shape} {hashlib.sha256(np.ascontiguousarray(array).ravel().view(np.uint8)).hexdigest()}"
+        name: f"{array.dtype} {array.shape} {hashlib.sha256(np.ascontiguousarray(array).ravel().view(np.uint8).data).hexdigest()}"
         for name, array in arrays.items()
     }
 

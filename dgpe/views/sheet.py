@@ -29,7 +29,8 @@ def plot_runs(paths: list[Path], out: Path) -> Path:
         panels = Pictures(runs, " (µm)" if in_micrometres else "").panels()
         rows = -(-len(panels) // 3)
         figure.set_figheight(3.3 + 3.6 * rows)
-        upper, lower = map(figure.add_subfigure, figure.add_gridspec(2, 1, height_ratios=[1.15 * rows, 1]))
+        halves = figure.add_gridspec(2, 1, height_ratios=[1.15 * rows, 1])
+        upper, lower = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
         for index, panel in enumerate(panels, 1):
             panel(upper.add_subplot(rows, -(-len(panels) // rows), index))
         _convergence(lower, runs)

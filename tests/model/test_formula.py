@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.special import erf
 
 from dgpe.errors import InputError
 from dgpe.model.formula import parse_formula
@@ -34,6 +35,15 @@ def values(text):
         ("depth * max(x, 0) + step(y)", 2.5 * np.maximum(X, 0) + (Y > 0)),
         ("sech(x) + abs(y)^1.5 + 1e-1", 1 / np.cosh(X) + np.abs(Y) ** 1.5 + 0.1),
         ("0", 0 * X),
+        ("where(abs(x) < 1, 0, 10) + (y >= z)", np.where(np.abs(X) < 1, 0, 10) + (Y >= Z)),
+        (
+            "(-1 < x <= 0.5) - ((y > 0) & (z > 0) | x > 1)",
+            1.0 * ((X > -1) & (X <= 0.5)) - ((Y > 0) & (Z > 0) | (X > 1)),
+        ),
+        ("x < 0 and y ~= 2 or z + 1 > 2*1", 1.0 * ((X < 0) | (Z > 1))),
+        ("erf(x) + hypot(x, y) + hypot(x, y, z)", erf(X) + np.hypot(X, Y) + np.linalg.norm(POINTS, axis=1)),
+        ("2*x % 0.7 + mod(y, 2)", 2 * X % 0.7 + Y % 2),
+        ("x.^2 .* y ./ 2.^z + 2.*x1.^3", X**2 * Y / 2**Z + 2 * X**3),
         pytest.param("+".join(["x"] * 5000), 5000 * X, id="long sum"),
     ],
 )
@@ -61,7 +71,21 @@ def test_errors_name_the_place_and_the_fix(text, message):
         values(text)
 
 
-_WORDS = [*"xyr()()+-*/^,.2:[]'²⁻π", "**", "9e999", "sin", "max", "np.", "__class__", "eval", "open", "lambda"]
+def test_a_constant_may_have_the_name_of_a_newer_function():
+    np.testing.assert_allclose(parse_formula("erf*erf(x)", 3, {"erf": 2.0}, "")(np, POINTS), 2 * erf(X))
+
+
+@pytest.mark.parametrize(
+    "text", ["3*x^2*(log(9*x) - 0.5)/(1 + x)", "sqrt(x)^3 - x^x + tanh(2*x)*exp(-x)", "where(x < 1, x^2, max(x, 1.5))"]
+)
+def test_derivatives_match_differences(text):
+    formula, points = parse_formula(text, 1, {}, ""), np.abs(POINTS[:, :1])
+    for function in (formula, formula.derivative()):
+        expected = (function(np, points + 1e-6) - function(np, points - 1e-6)) / 2e-6
+        np.testing.assert_allclose(function.derivative()(np, points), expected, rtol=1e-6, atol=1e-8)
+
+
+_WORDS = [*"xyr()()+-*/^,.2:[]'²⁻π<%&", "**", "9e999", "sin", "max", "np.", "__class__", "eval", "open", "lambda"]
 
 
 @SEEDED

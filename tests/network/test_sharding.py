@@ -11,10 +11,11 @@ from benchmarks.common import network_settings
 from benchmarks.scaling import count_step
 from dgpe.network.estimators.hamiltonian import Hamiltonian
 from dgpe.network.optimize.gram import Blocks
+from dgpe.network.optimize.pcg import pcg
 from dgpe.network.state import initial_state, map_walkers, state_specs, to_devices, to_host
 from dgpe.network.step import Stepper
 from dgpe.parallel.compiling import compile_later
-from dgpe.parallel.mesh import AXIS, REPLICATED, Layout, all_reduce, make_mesh, numerics, over_devices
+from dgpe.parallel.mesh import AXIS, REPLICATED, SHARDED, Layout, all_reduce, make_mesh, numerics, over_devices
 from dgpe.runs.request import Request
 from tests.support import tiny
 
@@ -66,6 +67,41 @@ def test_gradient_gram_product_and_five_steps_agree_to_round_off(on_one_device, 
         np.testing.assert_allclose(leaf, expected_leaf, atol=1e-10)
 
 
+def test_a_device_that_has_drifted_is_noticed_and_mended():
+    """In the last case that device alone would undo the step, and leave the others waiting in PCG."""
+    stepper, state, hamiltonian = prepare(make_mesh(jax.devices()[:2]))
+    state = to_devices(state, stepper.mesh, stepper.layout)
+
+    def perturbed_step(state, error, residual):
+        odd = jax.lax.axis_index(AXIS) == 1
+        current = state.current._replace(parameters=state.current.parameters * (1 + error * odd))
+        control = state.control._replace(residual=jax.numpy.where(odd, residual, state.control.residual))
+        return stepper.step(state._replace(current=current, control=control), hamiltonian, np.True_)[:2]
+
+    specs = state_specs(state)
+    program = jax.jit(over_devices(perturbed_step, stepper.mesh, (specs, REPLICATED, REPLICATED), (specs, REPLICATED)))
+    program = compile_later(program, state, np.float64(0), np.float64(0)).result()
+    for error, residual, drifted, undone in [(0, np.inf, 0, 0), (1e-15, np.inf, 1, 0), (0, 1e-30, 1, 1)]:
+        after, diagnostics = program(state, np.float64(error), np.float64(residual))
+        assert (diagnostics.drifted, diagnostics.update.undone) == (drifted, undone)
+        for leaf in jax.tree.leaves(map_walkers(lambda _: None, after)):
+            assert np.array_equal(*(shard.data for shard in leaf.addressable_shards))
+
+
+def test_pcg_ends_on_all_devices_when_one_sees_it_done():
+    matrix, mesh = np.diag(np.arange(1.0, 41)), make_mesh(jax.devices()[:4])
+
+    def solve(tolerances):
+        found = pcg(lambda v: matrix @ v / 4, 0.0, np.ones(40), np.zeros(40), lambda v: v, tolerances[0], 100)
+        return found[1][None]
+
+    program = jax.jit(over_devices(solve, mesh, SHARDED, SHARDED))
+    loose, mixed, tight = (
+        program(np.array(row)).tolist() for row in ([1e-2] * 4, [1e-9, 1e-9, 1e-2, 1e-9], [1e-9] * 4)
+    )
+    assert mixed == loose == [loose[0]] * 4 and tight[0] > loose[0] > 3
+
+
 def equations(jaxpr, path=()):
     """Each equation, with the names of those around it."""
     for equation in jaxpr.eqns:
@@ -94,11 +130,11 @@ def test_the_step_lowers_for_cuda_with_few_collectives(devices):
 
     size = stepper.wavefunction.size
     found = equations(program.trace(*arguments).jaxpr)
-    sums = [(e.invars[0].aval.size, path) for e, path in found if e.primitive.name == "psum"]
+    sums = [(e.invars[0].aval.size, path) for e, path in found if e.primitive.name in ("psum", "pmax")]
     assert text.count("stablehlo.all_reduce") == len(sums)
     # The only other loop that communicates is the one that shortens a step, with two numbers.
-    assert sorted(count for count, path in sums if {"while", "scan"} & set(path)) == [2, size]
+    assert sorted(count for count, path in sums if {"while", "scan"} & set(path)) == [2, size + 1]
     assert [count for count, _ in sums].count(13 * size) == 1
-    # The scaling model knows them all. It also has the hosts' exchange, which is outside the step.
+    # The scaling model knows them all. It also has the hosts' exchange, but not the mending of the replicas.
     counted = count_step(tiny(problem=PROBLEM, optimizer={"refresh_every": 1}), iterations=0).reductions
-    assert sum(times for times, _ in counted.values()) == len(sums) + 1
+    assert sum(times for times, _ in counted.values()) == len(sums)

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import dgpe
-from benchmarks.common import network_settings
+from benchmarks.common import INPUTS, case_file, network_settings
+from dgpe.config.files import read_config
 from dgpe.model.report import Estimate, Report
 from dgpe.network import measure
 from dgpe.network.estimators.evaluation import REPLICATES
@@ -181,6 +182,39 @@ def test_many_walkers_need_little_more_memory_than_their_positions(x64):
     found = compile_later(stepper.program(state), *arguments).result().memory_analysis().temp_size_in_bytes
     estimate = sum(estimate_bytes(config, stepper.wavefunction, 1).values())
     assert estimate / 10 < found < estimate < 10**6 * stepper.wavefunction.activations * 8
+
+
+def test_nearly_equal_wells_are_not_passed_off_as_converged(tmp_path):
+    problem = read_config(case_file("tilted-wells"))[0].problem.model_dump(exclude_unset=True)
+    result = run_here(tiny(problem=problem, run={"tolerance": 3e-2, "max_steps": 200}), tmp_path)
+    size = result.report.rms_size[0]
+    assert result.status == "max_steps" and "balance" in result.reason and "balance" in result.warnings[-1]
+    assert abs(size.value - INPUTS["tilted-wells"]["rms_size"]) < size.error
+
+
+def test_a_saddle_is_left_along_its_unstable_mode(tmp_path):
+    """The first envelope is made symmetric, and the tolerance so loose that the symmetric state meets it."""
+    problem = read_config(case_file("attractive-wells"))[0].problem.model_dump(exclude_unset=True)
+    scales, listener = {"center": [0], "covariance": [[2.5]]}, Listener()
+    result = run_here(
+        tiny(problem=problem, scales=scales, run={"tolerance": 3e-2, "max_steps": 300}), tmp_path, listener
+    )
+    assert listener.heard("saddle") and result.status == "converged"
+    assert result.report.estimates["energy"].value == pytest.approx(INPUTS["attractive-wells"]["energy"], rel=5e-3)
+
+
+def test_a_guess_chooses_the_well(tmp_path):
+    problem = {"beta": -1, "potential": "x^2/2 + 4*exp(-x^2) + 0.02*x"}
+    result = run_here(tiny(problem=problem, run={"guess": "exp(-2*(x - 1.5)^2)", "max_steps": 40}), tmp_path)
+    first = outcome(tmp_path)[1]["energy"][0]
+    assert result.report.diagnostics["center"][0] > 1.3 and dgpe.refine(tmp_path).energy.value < 2.17 < first < 2.6
+
+
+def test_a_local_energy_is_solved_as_on_the_grid(tmp_path):
+    settings = tiny(problem={"beta": -3, "local_energy": "40*rho^2.5"}, run={"engine": "network", "max_steps": 80})
+    found, exact = run_here(settings, tmp_path).report.estimates, dgpe.refine(tmp_path)
+    assert found["energy"].value == pytest.approx(exact.energy.value, rel=1e-5)
+    assert found["local_energy"].value == pytest.approx(exact.local_energy.value, rel=3e-3)
 
 
 def test_a_collapse_gives_no_energy(tmp_path):

@@ -33,6 +33,18 @@ def test_a_distant_thin_trap_with_a_constant_added():
     assert harmonic and not several_wells and not scales["wavevectors"]
 
 
+@pytest.mark.parametrize(("case", "variance", "kinetic"), [("hydrogen", 0.884, 0.424), ("helium", 0.326, 2.3)])
+def test_no_scale_hangs_on_the_depth_of_a_singularity(case, variance, kinetic):
+    """The best Gaussians of both are known in closed form."""
+    scales = survey(Request.read(case_file(case)).problem).scales
+    np.testing.assert_allclose(np.diag(scales["covariance"]), variance, rtol=0.2)
+    assert scales["energy"] == pytest.approx(2 * kinetic, rel=0.2) and -4 * kinetic < scales["potential_floor"] < 0
+
+
+def test_attraction_starts_in_one_of_two_equal_wells():
+    assert abs(surveyed("(x^2 - 25)^2/4", 1, -2).scales["center"][0]) == pytest.approx(5, abs=0.1)
+
+
 def test_the_first_envelope_reaches_both_wells():
     scales, several_wells, harmonic = surveyed("(x^2 - 25)^2/4 + y^2/2 + 0.1*x", beta=20)
     assert several_wells and not harmonic

@@ -1,5 +1,7 @@
 """Real ranks under the mpich wheel's mpirun, on loopback."""
 
+import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -90,6 +92,63 @@ def test_doctor_finds_a_folder_that_is_not_shared(tmp_path):
     done = shell("mpirun", *first, ":", *second)
     assert done.returncode == 1 and "Rank(s) 1 do not see" in done.stdout
     assert "2 process(es), 2 device(s)" in done.stdout and done.stdout.count("all-reduce") == 1
+
+
+def test_unequal_device_counts_are_explained(tmp_path):
+    first, second = (["-n", "1", "env", f"JAX_NUM_CPU_DEVICES={count}", "dgpe", "doctor"] for count in (2, 1))
+    done = shell("mpirun", *first, ":", *second, cwd=tmp_path)
+    assert done.returncode == 1 and "different numbers of devices (2, 1)" in done.stdout, done.stderr
+
+
+def test_mpi_can_be_forced_under_a_launcher_that_leaves_no_trace(tmp_path):
+    hidden = "import dgpe.parallel.launcher as l; l._MPI = (); import dgpe.__main__"
+    done = shell(
+        "mpirun", "-n", "2", sys.executable, "-c", hidden, "doctor", cwd=tmp_path, env=environment(DGPE_LAUNCHER="mpi")
+    )
+    assert done.returncode == 0 and done.stdout.count("2 process(es)") == 1, done.stderr
+
+
+def test_ranks_load_a_program_only_if_all_have_it(tmp_path):
+    """Each rank has a cache folder of its own, as on two nodes."""
+    code = """
+import jax, numpy as np
+from dgpe.parallel import cluster, compiling, mesh, programs
+from dgpe.network.state import place
+cluster.join_cluster()
+load, devices = programs.load, mesh.make_mesh()
+programs.load = lambda *a: (found := load(*a), print("loaded" if found else "compiled", flush=True))[0]
+program = jax.jit(mesh.over_devices(mesh.all_reduce, devices, mesh.SHARDED, mesh.REPLICATED))
+numbers = place(np.arange(2.0), devices, mesh.SHARDED)
+assert compiling.compile_later(program, numbers).result()(numbers)[0] == 1
+"""
+    first, second = (
+        ["-n", "1", "env", f"JAX_COMPILATION_CACHE_DIR={tmp_path / n}", sys.executable, "-c", code] for n in "ab"
+    )
+    paths = []
+    for attempt in range(3):
+        if attempt == 2:
+            shutil.rmtree(tmp_path / "b")
+        done = shell("mpirun", *first, ":", *second)
+        assert done.returncode == 0, done.stderr
+        paths.append(re.findall("loaded|compiled", done.stdout))
+    assert paths == [["compiled"] * 2, ["loaded"] * 2, ["compiled"] * 2]
+
+
+def test_two_ranks_share_the_starts_and_shard_the_polish(tmp_path):
+    """They are stopped in the polish, and three devices of one process carry on."""
+    problem = {"dimension": 2, "beta": 60, "potential": "(x^2 + 1.2*y^2)/2", "domain": [-7, 7], "rotation": 0.65}
+    settings = {"problem": problem, "refine": {"tolerance": 1e-7}, "run": {"starts": 5}}
+    config, two = write_config(tmp_path / "c.toml", settings), tmp_path / "two"
+    expected = run_here(settings, tmp_path / "one")
+    with launched(config, two) as job:
+        assert any("Grid" in line for line in job.stderr)
+        rank(job, 1).send_signal(signal.SIGUSR1)
+        assert job.wait(120) == 75
+    assert steps_done(two) < 0.8 * expected.steps
+    assert len(list((two / "checkpoints" / f"{steps_done(two)}.blocks").glob("psi.*"))) == 2
+    found = run_here(settings, two, devices=3)
+    assert [m["starts"] for m in found.report.facts["minima"]] == [m["starts"] for m in expected.report.facts["minima"]]
+    assert found.report.estimates["energy"].value == pytest.approx(expected.report.estimates["energy"].value, rel=1e-11)
 
 
 def test_a_signal_during_compilation_is_answered_with_a_checkpoint(tmp_path):

@@ -4,6 +4,7 @@ import shutil
 import h5py
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from matplotlib.image import imread
 
 import dgpe
@@ -11,6 +12,7 @@ from dgpe.model.report import Estimate, Report
 from dgpe.runs.sweep import _table
 from dgpe.store.result import Result
 from dgpe.views.export import export_run
+from dgpe.views.panels import Pictures, Shown
 from dgpe.views.sheet import plot_runs
 from tests.support import ROOT
 
@@ -78,6 +80,42 @@ def test_sheets_are_drawn_whatever_the_runs_are_called(oscillator, tmp_path):
     assert plot_runs([network], tmp_path / "a.pdf").read_bytes().startswith(b"%PDF")
     with pytest.raises(dgpe.InputError, match="differ in dimension"):
         plot_runs([network, oscillator], tmp_path / "b.png")
+
+
+@pytest.fixture(scope="module")
+def spinning(tmp_path_factory):
+    """Two components without interaction, each with one quantum of circulation."""
+    folder, mixture = tmp_path_factory.mktemp("spinning"), {"populations": [3, 1]}
+    problem = {"dimension": 2, "beta": [[0, 0], [0, 0]], "potential": "r^2/2", "domain": [-6, 6], "winding": 1}
+    dgpe.refine({"problem": problem | {"mixture": mixture}}, folder)
+    return folder
+
+
+def test_exports_carry_complex_components_and_serve_as_a_guess(spinning, tmp_path):
+    export_run(spinning, tmp_path / "a.npz", "48,40", None, [], 0, 0)
+    with np.load(tmp_path / "a.npz") as file:
+        z = file["x"][:, None] + 1j * file["y"]
+        expected = (z * np.exp(-(np.abs(z) ** 2) / 2) / np.pi**0.5)[..., None] * np.sqrt([0.75, 0.25])
+        np.testing.assert_allclose(file["psi"] * expected[30, 20] / file["psi"][30, 20], expected, atol=1e-5)
+        np.testing.assert_allclose(file["density"], (np.abs(expected) ** 2).sum(axis=-1), atol=1e-5)
+    export_run(spinning, tmp_path / "a.vtk", "8", None, [], 0, 0)
+    assert (
+        re.findall(rb"SCALARS (\w+)", (tmp_path / "a.vtk").read_bytes())[-5:]
+        == b"psi_1_real psi_1_imag psi_1_phase density_1 density".split()
+    )
+    ring = {"dimension": 2, "beta": [[300, 0], [0, 300]], "potential": "20*(r - 3)^2", "domain": [-6, 6]}
+    current = dgpe.refine({"problem": ring, "refine": {"tolerance": 1e-5}, "run": {"guess": str(tmp_path / "a.npz")}})
+    assert current.angular_momentum.value == pytest.approx(1, abs=1e-3)
+
+
+def test_a_complex_mixture_shows_components_phases_and_spin(spinning, tmp_path):
+    solution, figure = dgpe.load(spinning), Figure()
+    titles = []
+    for panel in Pictures([Shown("", solution, solution.sample(500), 1.0)], "").panels():
+        panel(axes := figure.add_subplot())
+        titles.append(axes.get_title())
+    assert {"Density, component 1", "Phase, component 0; winding 1", "Spin density σz"} <= set(titles)
+    assert imread(plot_runs([spinning], tmp_path / "a.png")).shape[0] > 1000
 
 
 def test_text_in_a_sweep_table_is_no_spreadsheet_formula():

@@ -15,24 +15,33 @@ from dgpe.network.ansatz.derivatives import Field, with_laplacian
 
 
 class PointWave:
-    """What the network supplies to the terms: ψ and its derivatives, divided by ψ."""
+    """What the network supplies to the terms, at n points: ψ and its derivatives, divided by |ψ|."""
 
     xp = jnp
 
-    def __init__(self, log_density: Array, potential: Array, curvature: Array | None = None) -> None:
-        self.density = self.total = jnp.exp(log_density)[None]
-        self.psi, self._potential, self._curvature = jnp.ones_like(self.density), potential, curvature
+    def __init__(self, log_density: Array, potential: Any, spinor: Any = None, **derivatives: Any) -> None:
+        """`spinor` (components, n) is ψ/|ψ|. `derivatives` are `points` (n, d), `slopes` (d, …) and `curvature`."""
+        self.total, self._potential, self._derivatives = jnp.exp(log_density)[None], potential, derivatives
+        self.psi = jnp.ones_like(self.total) if spinor is None else spinor
+        self.density = self.total if spinor is None else self.total * jnp.abs(spinor) ** 2
 
-    def potential(self) -> Array:
-        return self._potential[None]
+    def potential(self) -> Any:
+        return self._potential
+
+    def coordinate(self, axis: int) -> Any:
+        return self._derivatives["points"][:, axis]
+
+    def derivative(self, axis: int) -> Any:
+        return self._derivatives["slopes"][axis]
 
     def laplacian(self) -> Any:
-        return self._curvature
+        return self._derivatives["curvature"]
 
-    def mean(self, field: Array) -> Array:
-        return (self.psi * field)[0]
+    def mean(self, field: Any) -> Array:
+        return self.overlap(field * self.psi)
 
-    overlap = mean
+    def overlap(self, action: Any) -> Array:
+        return (jnp.conj(self.psi) * action).real.sum(axis=0)
 
 
 class Interaction(NamedTuple):
@@ -114,7 +123,7 @@ class Hamiltonian:
         values, drift, laplacians = with_laplacian(log_psi, points)
         log_density = 2 * values.astype(jnp.float64) - log_norm
         curvature = (laplacians + (drift**2).sum(axis=1)).astype(jnp.float64)
-        wave: Any = PointWave(log_density, self.potential(points), curvature)
+        wave: Any = PointWave(log_density, self.potential(points), curvature=curvature)
         kinetic, potential = (term(wave).energy for term in self.terms[:2])
         energies, fields, stiffness = (part.sum(axis=0) for part in self.interaction(log_density))
         return LocalTerms(log_density, drift, kinetic, potential, fields, energies, stiffness)
