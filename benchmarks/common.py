@@ -42,15 +42,15 @@ def network_settings(request):
     return NetworkKind.settings(NetworkKind().complete(request.config, request.problem))
 
 
-def run_dgpe(config, folder, *settings, prefix=(), flags=()):
-    """`dgpe run` in its own process. A folder that this has filled before is read back, not run again."""
+def run_dgpe(config, folder, *settings, prefix=(), flags=(), command="run"):
+    """dgpe in its own process. A folder that this has filled before is read back, not run again."""
     record = folder.with_name(folder.name + ".process.json")
     if not record.exists():
         folder.parent.mkdir(parents=True, exist_ok=True)
-        command = [*prefix, sys.executable, "-m", "dgpe", "run", str(config), "--out", str(folder), *flags]
+        words = [*prefix, sys.executable, "-m", "dgpe", command, str(config), "--out", str(folder), *flags]
         start = time.monotonic()
         with folder.with_name(folder.name + ".log").open("w") as log:
-            process = subprocess.Popen([*command, *(f"--set={entry}" for entry in settings)], stdout=log, stderr=log)
+            process = subprocess.Popen([*words, *(f"--set={entry}" for entry in settings)], stdout=log, stderr=log)
             usage = os.wait4(process.pid, 0)[2]
         if not (folder / "result.json").exists():
             raise RuntimeError(f"The run failed; see {log.name}")

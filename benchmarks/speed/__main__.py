@@ -1,6 +1,6 @@
 """Speed and memory against their targets. Exits 1 if one is missed.
 
-Each measure runs in a process of its own, on one core; only `ranks` uses two.
+Each measure runs in a process of its own, on one core; `ranks`, `small`, `large` and `slabs` use two.
 """
 
 import argparse
@@ -21,6 +21,8 @@ MEASURES = {
     "optimisers": "races",
     "paper": "races",
     "grid": "grid",
+    **dict.fromkeys(("small", "large", "slabs"), "large_grids"),
+    **dict.fromkeys(("vortices", "spinors"), "patterns"),
     "ranks": "ranks",
     "walkers": "sizes",
     "million": "sizes",
@@ -51,7 +53,9 @@ def main():
     print(header("measure", "found", "target", "met", "from"), flush=True)
     missed = False
     for name in arguments.measures:
-        pin = [] if name == "ranks" else ["taskset", "-c", str(min(os.sched_getaffinity(0)))]
+        pin = (
+            [] if name in ("ranks", "small", "large", "slabs") else ["taskset", "-c", str(min(os.sched_getaffinity(0)))]
+        )
         output = subprocess.check_output([*pin, sys.executable, "-m", "benchmarks.speed", "--worker", name], text=True)
         for figure in map(Figure._make, json.loads(output.splitlines()[-1])):
             verdict = ("yes" if figure.met else "**no**") if figure.target else ""

@@ -263,7 +263,7 @@ class RefineSettings(Section):
         ge=1e-13,
         le=0.01,
     )
-    max_points: Whole = _key(2**23, "The largest grid tried.", ge=64, le=2**32)
+    max_points: Whole = _key(2**23, "The largest grid tried.", derived="2²³; less where V has jumps", ge=64, le=2**32)
 
 
 class Config(Section):

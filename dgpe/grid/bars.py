@@ -48,13 +48,18 @@ def error_bars(level: dict[str, Any], before: dict[str, Any] | None, rough: bool
         fall = size / level["earlier"]["size"]
         others.append((level["earlier"]["values"], min(3 * fall, 1), min(3 * fall**0.5, 1)))
     if before:
-        ratio, share = remaining(level, before, rough)
+        share = remaining(level, before, rough)[1]
         others.append((before["values"], share, share))
     for other, of_energy, of_rest in others:
         for name, change in difference(values, other).items():
             errors[name] = errors[name] + (of_energy if name == "energy" else of_rest) * change
-    if rough and before and before.get("errors"):  # one change can be small by chance
-        errors = {
-            name: np.fmax(error, np.multiply(before["errors"][name], 0.8 * ratio)) for name, error in errors.items()
-        }
     return {name: np.asarray(error).tolist() for name, error in errors.items()}
+
+
+def with_memory(level: dict[str, Any], before: dict[str, Any]) -> Values:
+    """For a rough V one change can be small by chance, so no bar falls much faster than the errors do."""
+    fall = 0.8 * remaining(level, before, True)[0]
+    return {
+        name: np.fmax(error, np.multiply(before["own_errors"][name], fall)).tolist()
+        for name, error in level["own_errors"].items()
+    }

@@ -47,9 +47,12 @@ def _weights(axis: Axis, nodes: np.ndarray, weights: np.ndarray, order: int) -> 
     return csc_array((entries.ravel(), places), (axis.size, len(columns)))
 
 
-def mean_potential(problem: Problem, basis: Basis, rows: slice) -> np.ndarray:
+def mean_potential(problem: Problem, basis: Basis, wanted: slice) -> np.ndarray:
     """(potentials, rows, *shape[1:]). No row depends on which others are asked for."""
+    from scipy.ndimage import maximum_filter
+
     axes, d = basis.axes, len(basis.axes)
+    rows = slice(max(wanted.start - _ORDER // 2, 0), min(wanted.stop + _ORDER // 2, basis.shape[0]))
     nodes, weights = leggauss(4 if d <= 2 else 2)
     nodes, weights, q = (nodes + 1) / 2, weights / 2, len(nodes)
     rules = [[_weights(axis, nodes, weights, order) for axis in axes] for order in (_ORDER, 2)]
@@ -70,8 +73,9 @@ def mean_potential(problem: Problem, basis: Basis, rows: slice) -> np.ndarray:
             touched = np.unique(block.nonzero()[0])
             mean[:, touched] += _sparse_product(block[touched], part, 1)
     # Beside a step too high for the grid, the overshoot of the high order would be a well that binds a state.
-    limit = 0.5 / basis.spacings.max() ** 2
-    return means[1] + np.clip(means[0] - means[1], -limit, limit)
+    excess = means[0] - means[1]
+    nearby = maximum_filter(np.abs(excess), (1,) + (_ORDER - 1,) * d, mode="nearest") * basis.spacings.max() ** 2
+    return (means[1] + excess / (1 + (2 * nearby) ** 4))[:, wanted.start - rows.start : wanted.stop - rows.start]
 
 
 def _sparse_product(matrix: Any, array: np.ndarray, along: int) -> np.ndarray:

@@ -10,23 +10,24 @@ from typing import Any
 import numpy as np
 
 from dgpe.grid import hessian, observables, resolution
-from dgpe.grid.bars import error_bars
+from dgpe.grid.bars import error_bars, with_memory
 from dgpe.grid.basis import Basis
 from dgpe.grid.minimiser import Iterate, Minimiser
 from dgpe.grid.observables import Outline
 from dgpe.grid.space import Space
 from dgpe.grid.starts import noise
 from dgpe.grid.workshop import Workshop
+from dgpe.model.smoothness import Roughness
 
 SEARCH_TAIL = 1e-5  # the tail at which a start's energy is good enough to rank it
 _COARSE_TAIL = 1e-3  # above it, a grid pins solitons and vortices, and its state is no start for the next
 _SOFT = 1e-3  # a curvature below this share of the energy scale gets a closer look
 _OUTLINE_EVERY, _PATIENCE, _MOST_STEPS, _MOST_ESCAPES = 8, 300, 20_000, 12
-_CHEAP_POINTS = 2**17  # up to which a rough potential is refined beyond its tolerance
+_CHEAP_POINTS = 2**19  # up to which a rough potential is refined beyond its tolerance
 
 
 class Descent:
-    """It has ended when `plan["outcome"]` is set: to "minimum", "saddle", "stalled", "collapsed" or "unbound"."""
+    """It has ended when `plan["outcome"]` is set: to "minimum", "saddle" or "stalled", or to a failure."""
 
     def __init__(self, workshop: Workshop, plan: dict[str, Any]) -> None:
         self.workshop, self.problem, self.plan = workshop, workshop.problem, plan
@@ -189,8 +190,10 @@ class Descent:
             return
         if tail > _COARSE_TAIL * (10 if problem.roughness else 1) and (finer := self._finer()):
             again = not problem.is_convex and not plan["settled"]
-            plan["before"] = self.findings(None) if plan["final"] and not again else None
-            return self._enter(finer, *(() if again else (self.minimiser.psi, self.basis)))
+            if not again:
+                return self._conclude(None)
+            plan["before"] = None
+            return self._enter(finer)
         plan["settled"] = plan["settled"] or plan["grid"]
         curvature = plan["curvature"]
         soft = curvature is not None and curvature < _SOFT * outline.scale
@@ -287,7 +290,9 @@ class Descent:
         if not plan["final"]:
             return None, self._finer() if outline.tails.max() > 10 * self.tolerance else None
         level = self.findings(along_mode)
-        level["errors"] = error_bars(level, before, bool(self.problem.roughness))
+        level["errors"] = level["own_errors"] = error_bars(level, before, bool(self.problem.roughness))
+        if self.problem.roughness and before:
+            level["errors"] = with_memory(level, before)
         error, level["resolved"] = level["errors"]["energy"] / outline.scale, False
         grown = np.greater(self.basis.shape, before["grid"]["shape"] if before else self.basis.shape)
         if grown.any() and (grown | (self._tested() & (outline.tails < 0.3 * self.tolerance))).all():
@@ -296,7 +301,8 @@ class Descent:
         if not level["resolved"]:
             return level, self._finer()
         if self.problem.roughness and error > 1e-9 and level["tail"] > 1e-10:
-            return level, resolution.finer(self.basis, outline, 1e-9, _CHEAP_POINTS, True, self._tested())
+            most = min(_CHEAP_POINTS, self.workshop.settings.max_points)
+            return level, resolution.finer(self.basis, outline, 1e-9, most, True, self._tested())
         return level, None
 
     def _tested(self) -> np.ndarray:
@@ -317,6 +323,9 @@ class Descent:
 
     def _conclude(self, along_mode: Any) -> None:
         plan, (level, finer) = self.plan, self._assess(along_mode)
+        plan["energies"] = [*plan.get("energies", [])[-3:], plan["now"][0]]
+        if self.problem.roughness == Roughness.SINGULAR and _keeps_falling(plan["energies"], self.outline.scale):
+            return self._end("singular")
         if finer:
             plan["before"] = level
             return self._enter(finer, self._centred(), self.basis)
@@ -337,6 +346,12 @@ class Descent:
     def _end(self, outcome: str) -> None:
         self.plan["outcome"] = outcome
         del self.minimiser.fields[1:]
+
+
+def _keeps_falling(energies: list[float], scale: float) -> bool:
+    """Whether each finer grid has gained about as much as the one before, or more."""
+    drops = -np.diff(energies)
+    return len(drops) == 3 and drops.min() > 1e-3 * scale and bool((drops[1:] > 0.9 * drops[:-1]).all())
 
 
 def _constrained(equation: Any, data: Any, psi: Any, _: Any) -> Any:

@@ -17,6 +17,8 @@ _FAILURES = {
     "collapsed": COLLAPSE,
     "unbound": "no self-bound state was found: the cloud spreads until only the box holds it. "
     "Add atoms or attraction, or a trap; for a very large droplet, enlarge problem.domain",
+    "singular": "the energy falls further on every finer grid: V is too singular for a ground state to exist. "
+    "Soften it, as in -1/sqrt(x^2 + 0.01)",
     "broken": "the energy became NaN. Check that V and local_energy are finite for all positions and densities",
 }
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from dgpe.grid.starts import flat_axes
 from dgpe.model.guess import Guess
 from dgpe.model.problem import Problem
 from dgpe.model.smoothness import Roughness
@@ -25,8 +26,11 @@ def defaults(problem: Problem) -> dict[str, dict[str, Any]]:
     """The keys that follow from the problem. At a jump the error falls only as the cube of the spacing."""
     tolerances = (1e-9, 1e-9, 1e-9 if problem.is_basic else 1e-8, 1e-6)
     if problem.roughness:
-        tolerances = (1e-9, 1e-8, 1e-6, 1e-4) if problem.roughness == Roughness.KINKS else (1e-8, 4e-6, 2e-4, 1e-3)
+        tolerances = (1e-9, 1e-8, 1e-6, 1e-4) if problem.roughness == Roughness.KINKS else (1e-8, 2e-5, 5e-4, 2e-3)
+    elif any(term.order == 1 for term in problem.terms) and (flat_axes(problem) & ~problem.domain.periodic).any():
+        tolerances = (1e-9, 1e-6, 1e-5, 1e-4)  # so it does where a current runs along the walls of a box
+    most = {"max_points": 2**21 if problem.dimension <= 2 else 2**22} if problem.roughness > Roughness.KINKS else {}
     return {
-        "refine": {"tolerance": tolerances[problem.dimension - 1]},
+        "refine": {"tolerance": tolerances[problem.dimension - 1]} | most,
         "run": {"max_steps": 10**7, "checkpoint_every": 10**4, "checkpoint_seconds": 120.0},
     }

@@ -5,7 +5,9 @@ A single process never imports JAX here.
 
 import pickle
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
@@ -16,10 +18,23 @@ from dgpe.errors import DgpeError, InputError
 T = TypeVar("T")
 
 
+_SOLO = ContextVar("solo", default=False)
+
+
+@contextmanager
+def solo() -> Iterator[None]:
+    """In the block, this process works as if it were the only one."""
+    token = _SOLO.set(True)
+    try:
+        yield
+    finally:
+        _SOLO.reset(token)
+
+
 def _joined() -> Any:
     """JAX, if this process is one of several."""
     jax = sys.modules.get("jax")
-    return jax if jax and jax.distributed.is_initialized() else None
+    return jax if jax and jax.distributed.is_initialized() and not _SOLO.get() else None
 
 
 def process_count() -> int:

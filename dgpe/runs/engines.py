@@ -142,7 +142,7 @@ class GridKind:
     def shown(self, settings: dict[str, Any]) -> dict[str, Any]:
         run = {key: value for key, value in settings["run"].items() if key not in ("tolerance", "precision")}
         if not self.always_checkpoints:  # `dgpe run` takes this file too, on the engine that the problem calls for
-            run = {key: run[key] for key in ("seed", "guess", "starts", "accuracy") if run.get(key)}
+            run = {key: run[key] for key in ("seed", "guess", "starts") if run.get(key)}
         return {"problem": settings["problem"], "refine": settings["refine"]} | ({"run": run} if run else {})
 
     def settings(self, request: Request, config: Config, mesh: Mesh) -> grid_settings.Settings:

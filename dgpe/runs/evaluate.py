@@ -30,7 +30,7 @@ def evaluate(path: Path, samples: int | None, seed: int | None, run_code: bool, 
         problem, network, step = on_all(read, lambda found: {"step": found[2], "samples": samples, "seed": seed})
         stored = on_leader(lambda: _stored_result(directory, step))
         earlier, settings = stored.report.diagnostics, network.settings
-        samples = samples or 4 * earlier.get("requested_samples", settings.evaluation.samples)
+        samples = samples or 4 * settings.evaluation.samples
         progress.say(f"Evaluating step {step} on {samples} points.")
         seed = settings.seed + 1 if seed is None else seed
         report = measure_stored(network, problem, samples, seed, make_mesh(), earlier)

@@ -13,7 +13,7 @@ from dgpe.config.files import ConfigLike, explicit_settings, read_config
 from dgpe.config.schema import Config
 from dgpe.errors import DgpeError, InputError
 from dgpe.parallel.launcher import detect_launch
-from dgpe.parallel.ranks import on_all, on_leader, process_count
+from dgpe.parallel.ranks import on_all, on_leader, process_count, solo
 from dgpe.parallel.signals import StopRequest
 from dgpe.parallel.watch import Watch
 from dgpe.progress import Progress
@@ -39,8 +39,12 @@ def solve(config: ConfigLike, out: Folder = None) -> Solution:
 
 
 def refine(source: ConfigLike, out: Folder = None) -> Solution:
-    """Solve on a grid, for d ≤ 4. `source` is a run directory to start from, or a config to solve from cold."""
-    return _from_python(lambda: refinement(source, (), out, False), out, GridKind(short=True))
+    """Solve on a grid, for d ≤ 4. `source` is a run directory to start from, or a config to solve from cold.
+
+    It works within the calling process. For several ranks, call `solve` with `run.engine = "grid"`.
+    """
+    with solo():
+        return _from_python(lambda: refinement(source, (), out, False), out, GridKind(short=True))
 
 
 def _from_python(read: Callable[[], Request], out: Folder, kind: Kind | None) -> Solution:
@@ -48,7 +52,7 @@ def _from_python(read: Callable[[], Request], out: Folder, kind: Kind | None) ->
     # Without a folder to resume from, `refine` leaves signals to its caller.
     listening = nullcontext(StopRequest()) if kind and out is None else StopRequest().listening()
     with listening as stop, TemporaryDirectory() if out is None else nullcontext(out) as path:
-        request = read() if kind and process_count() == 1 else agreed_request(read, "" if out is None else out)
+        request = read() if kind else agreed_request(read, "" if out is None else out)
         path = on_leader(lambda: path)
         result = run(request, path, stop, progress, kind=kind)
         if result.status == "diverged" and result.method == GridKind.method:
@@ -75,7 +79,7 @@ def refinement(source: ConfigLike, overrides: Sequence[str], out: Any, run_code:
     return request._replace(config=Config(**{name: given[name] for name in GridKind().sections if name in given}))
 
 
-_SHARED_RUN_KEYS = ("seed", "guess", "starts", "accuracy", "max_seconds")
+_SHARED_RUN_KEYS = ("seed", "guess", "starts", "max_seconds")
 
 
 def agreed_request(read: Callable[[], Request], out: Any) -> Request:
@@ -108,7 +112,7 @@ def run(
             from dgpe.parallel.mesh import make_mesh, numerics
 
             stack.enter_context(numerics())
-            found = mesh or make_mesh()
+            found = mesh or make_mesh(None if process_count() > 1 else jax.local_devices())
             for warning in device_warnings():
                 warnings.append(warning)
                 progress.warn(warning)

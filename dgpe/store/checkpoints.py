@@ -16,19 +16,20 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import orbax.checkpoint as ocp
 
 from dgpe.errors import DgpeError
 from dgpe.parallel.blocks import Blocks, StoredBlocks
-from dgpe.parallel.ranks import from_all, is_leader, process_index
+from dgpe.parallel.ranks import from_all, is_leader
 from dgpe.store.directory import Damaged, read_json, seal, stored_steps, unseal, write_error, writing
 from dgpe.store.states import Checkpoint
 
 
 def _alone() -> Any:
     """Orbax options for working without the other ranks."""
-    rank = process_index()
+    rank = jax.process_index()
     return ocp.options.MultiprocessingOptions(
         primary_host=rank, active_processes={rank}, barrier_sync_key_prefix="alone"
     )

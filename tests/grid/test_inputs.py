@@ -66,6 +66,12 @@ def test_a_singular_potential_gives_a_sound_value_and_says_what_it_lacks():
     assert solution.status == "max_steps" and abs(solution.energy.value + 0.5) < min(3 * solution.energy.error, 0.02)
 
 
+@pytest.mark.parametrize(("dimension", "potential"), [(1, "-1/abs(x)"), (2, "-1/r^2")])
+def test_a_potential_without_a_ground_state_gives_no_number(dimension, potential):
+    with pytest.raises(dgpe.DgpeError, match="too singular"):
+        dgpe.refine({"problem": {"dimension": dimension, "beta": 0, "potential": potential, "domain": [-8, 8]}})
+
+
 @pytest.mark.parametrize("height", [1e3, 1e6, 1e12])
 def test_a_wall_of_any_height_binds_no_false_state(height):
     k = brentq(lambda k: k * np.tan(k) - np.sqrt(2 * height - k * k), 1, np.pi / 2 - 1e-12)

@@ -55,7 +55,7 @@ def on_points(problem, term, basis):
         derivatives = {"points": rows(basis.tabulate(np.transpose)).T, "slopes": slopes, "curvature": curvature}
         wave = PointWave(np.log(grid.total.ravel()), rows(grid.potential()), spinor, **derivatives)
         part, stiffness = term(wave), term.stiffness(wave)
-        energy = np.sum(np.reshape(part.energy, basis.shape) * grid.total) * basis.cell
+        energy = np.vdot(np.asarray(part.energy), grid.total) * basis.cell
         field, action, stiffness = (
             None if a is None else np.asarray(a * np.ones(wave.psi.shape)).reshape(psi.shape)
             for a in (*part[1:], stiffness)

@@ -8,12 +8,12 @@ from tests.support import environment, shell, wait_for
 
 ADDRESSES = {"n1": "192.0.2.1", "n2": "192.0.2.2", "head": "192.0.2.3"}
 
-# Stands in for ssh: NODE COMMAND...
+# Stands in for ssh: NODE COMMAND... `ip netns exec` would hide /sys/fs/cgroup, which slurmd looks for.
 ENTER = """#!/bin/sh
 while [ "${1#-}" != "$1" ]; do shift; done
 node=$1
 shift
-exec ip netns exec "$node" unshare --uts sh -c "hostname $node; exec $*"
+exec nsenter --net="/run/netns/$node" unshare --uts sh -c "hostname $node; exec $*"
 """
 
 SLURM = """

@@ -134,6 +134,18 @@ assert compiling.compile_later(program, numbers).result()(numbers)[0] == 1
     assert paths == [["compiled"] * 2, ["loaded"] * 2, ["compiled"] * 2]
 
 
+def test_one_rank_of_a_job_can_refine_alone():
+    code = """
+import dgpe, jax
+from dgpe.parallel.cluster import join_cluster
+join_cluster()
+if jax.process_index():
+    print(dgpe.refine({"problem": {"dimension": 1, "beta": 0, "potential": "x^2/2", "domain": [-8, 8]}}).energy.value)
+"""
+    done = shell("mpirun", "-n", "2", sys.executable, "-c", code)
+    assert done.returncode == 0 and float(done.stdout) == pytest.approx(0.5), done.stderr
+
+
 def test_two_ranks_share_the_starts_and_shard_the_polish(tmp_path):
     """They are stopped in the polish, and three devices of one process carry on."""
     problem = {"dimension": 2, "beta": 60, "potential": "(x^2 + 1.2*y^2)/2", "domain": [-7, 7], "rotation": 0.65}

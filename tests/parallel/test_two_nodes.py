@@ -150,7 +150,7 @@ def test_in_an_interactive_shell_srun_makes_one_job_and_a_bare_command_one_proce
     script = '[ "${SLURM_PROCID:-0}" = 0 ] || exit 0; dgpe doctor >bare; srun --overlap -N2 -n2 dgpe doctor >step; exit'
     master, terminal = pty.openpty()
     options = {"env": slurm.keywords["env"], "cwd": tmp_path, "stdin": terminal, "stdout": terminal, "timeout": 200}
-    subprocess.run([*opener, "bash", "-c", script], check=True, **options)
+    subprocess.run(["setsid", "--ctty", "--wait", *opener, "bash", "-c", script], check=True, **options)
     for descriptor in (master, terminal):
         os.close(descriptor)
     assert "none; 1 process(es)" in (tmp_path / "bare").read_text()

@@ -2,7 +2,6 @@
 
 import csv
 import sys
-from functools import partial
 
 import jax
 import numpy as np
@@ -79,7 +78,7 @@ def test_a_grid_that_cannot_fit_is_refused_with_the_devices_that_it_needs(tmp_pa
 
 
 def test_a_sweep_varies_a_list_and_tabulates_the_components(tmp_path, monkeypatch):
-    monkeypatch.setattr("dgpe.parallel.mesh.make_mesh", partial(make_mesh, jax.devices()[:1]))
+    monkeypatch.setattr("dgpe.parallel.mesh.make_mesh", lambda _: make_mesh(jax.devices()[:1]))
     listener, key = Listener(), "problem.mixture.populations"
     run_sweep(case_file("miscible2d"), [], key, "[1, 1],[3, 2]", tmp_path, False, listener.stop, listener, plot_sweep)
     rows = list(csv.DictReader((tmp_path / "sweep.csv").read_text().splitlines()))

@@ -1,0 +1,51 @@
+"""Every case with a reference that the grid can take, from the command line and with default settings.
+
+python -m benchmarks.grid.accuracy [CASE ...] [--seeds N]
+"""
+
+import argparse
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from benchmarks.common import INPUTS, PHYSICS, case_file, header, in_parallel, row, run_dgpe
+
+CASES = {name: one for name, one in (INPUTS | PHYSICS).items() if "command" not in one and name != "quintic6d"}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(CASES))
+    parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--jobs", type=int, default=1)
+    arguments = parser.parse_args()
+    print(header("case", "energy error", "bar", "grid", "starts", "hits", "seconds", "GB"))
+    with TemporaryDirectory() as folder:
+        for case in arguments.cases:
+
+            def solve(seed, prefix, case=case):
+                out = Path(folder, f"{case}-{seed}")
+                return run_dgpe(case_file(case), out, f"run.seed={seed}", prefix=prefix, command="refine")
+
+            runs, reference = list(in_parallel(solve, range(arguments.seeds), arguments.jobs)), CASES[case]
+            name = "energy" if "energy" in reference else "energy_hz"
+            found = [(run.result | run.result["laboratory"])[name] for run in runs]
+            errors = [one["value"] / reference[name] - 1 for one in found]
+            worst = int(np.argmax(np.abs(errors)))
+            result = runs[worst].result
+            assert all(run.result["status"] == "converged" for run in runs)
+            assert all(run.result.get("vortices") == reference["vortices"] for run in runs if "vortices" in reference)
+            starts = [one["starts"] for one in result.get("minima", [{"starts": 1}])]
+            print(
+                row(
+                    *(case, errors[worst], abs(found[worst]["error"] / reference[name])),
+                    *(" × ".join(map(str, result["diagnostics"]["grid"])), sum(starts), starts[0]),
+                    *(max(run.seconds for run in runs), max(run.gigabytes for run in runs)),
+                ),
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()
