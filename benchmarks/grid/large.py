@@ -1,6 +1,6 @@
 """One solve on a given grid, in this process or on its ranks. It prints a line of JSON.
 
-python -m benchmarks.grid.large CASE 255,255,255 [STEPS] [KEY=VALUE ...]
+python -m benchmarks.grid.large CASE 255,255,255 [STEPS [RUN]]
 """
 
 import json
@@ -11,6 +11,7 @@ import time
 import numpy as np
 import psutil
 
+import dgpe
 from benchmarks.common import case_file
 from dgpe.grid import observables
 from dgpe.grid.basis import Basis
@@ -23,15 +24,19 @@ from dgpe.parallel.ranks import is_leader
 from dgpe.runs.request import Request
 
 
-def main(case, shape, most="10000", *overrides):
-    """From cold on that grid alone, in JAX: the relaxation, the check of the Hessian, and the measurement."""
+def on_points(run, basis):
+    return dgpe.load(run)._state.on_mesh([axis.points for axis in basis.axes])
+
+
+def main(case, shape, most="10000", run=None):
+    """On that grid alone, in JAX. From cold, with the check of the Hessian; or from a `run`, which has had it."""
     join_cluster()
-    problem, mesh = Request.read(case_file(case), overrides).problem, make_mesh()
+    problem, mesh = Request.read(case_file(case)).problem, make_mesh()
     basis, before = Basis(problem.domain, shape.split(",")), psutil.Process().memory_info().rss
-    workshop = Workshop(problem, Settings(1e-9, basis.size, 0, host_limit=0), lambda: mesh)
+    workshop = Workshop(problem, Settings(1e-8 if run else 1e-9, basis.size, 0, host_limit=0), lambda: mesh)
     start, laps, steps = time.perf_counter(), [], 0
-    descent = Descent.begin(workshop, basis, 0, final=True, alone=False)
-    while not descent.plan["outcome"] and steps < int(most):
+    descent = Descent.begin(workshop, basis, 0, final=True, alone=False, fields=run and {"psi": on_points(run, basis)})
+    while not descent.plan["outcome"] and steps < int(most) and not (run and descent.finder):
         relaxing, lap = descent.finder is None, time.perf_counter()
         descent.step()
         laps, steps = laps + [time.perf_counter() - lap] * relaxing, steps + 1

@@ -93,7 +93,7 @@ def reporting_failures() -> Iterator[None]:
             print(f"error{where}: {error}", file=sys.stderr)
         elif isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
             print(
-                f"error{where}: out of memory. Add devices, or lower sampling.walkers, ansatz.width or refine.max_points.",
+                f"error{where}: out of memory. Lower sampling.walkers, ansatz.width or refine.max_points.",
                 file=sys.stderr,
             )
         else:

@@ -37,7 +37,7 @@ def error_bars(level: dict[str, Any], before: dict[str, Any] | None, rough: bool
     relative = 0.4 * (size * softness / scale) ** 0.5 + 3 * level["beyond"] + 1e-14
     errors = {name: relative * (scale if name in _ENERGIES else np.abs(value)) for name, value in values.items()}
     errors |= {name: errors[name] + relative for name in ("populations", "angular_momentum") if name in values}
-    # A size weighs the cloud's thin edge, which the energy hardly feels; a peak feels the shortest waves in first order.
+    # A size weighs the cloud's thin edge, which the energy hardly feels; a peak feels short waves in first order.
     errors |= {name: 3 * errors[name] for name in ("mean_square_radius", "rms_size")}
     errors["peak_density"] += level["beyond"] ** 0.5 * values["peak_density"] / 5
     errors["energy"] = 2 * size * softness**0.5 + (2 * level["beyond"] + 1e-14) * scale + 1e-15 * abs(values["energy"])

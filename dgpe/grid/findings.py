@@ -9,7 +9,7 @@ from dgpe.grid import observables
 from dgpe.grid.bars import error_bars
 from dgpe.grid.descent import Descent
 from dgpe.grid.settings import Settings
-from dgpe.grid.vortices import count_vortices
+from dgpe.grid.vortices import windings
 from dgpe.model.problem import Problem
 from dgpe.model.report import Report
 
@@ -64,7 +64,7 @@ def report_of(descent: Descent, tally: dict[str, Any], settings: Settings) -> Re
         ]
         lines = [(line[1:] + line[:-1]) / 2 + 1e-3 * (line[1] - line[0]) for line in lines]
         psi = observables.sampled(descent.equation, descent.minimiser.psi, lines)[0]
-        report.facts["vortices"] = count_vortices(psi, lines)
+        report.facts["vortices"] = int(windings(psi, lines).sum())
     if not problem.is_basic or not problem.is_convex:
         minima = [{"energy": one["energy"], "starts": one["starts"]} for one in tally["minima"]] or [{"starts": 1}]
         minima[0] = {"energy": float(values["energy"]), "starts": minima[0]["starts"]}

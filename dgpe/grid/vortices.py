@@ -8,7 +8,7 @@ _SMOOTHING = 0.7
 
 def windings(psi: np.ndarray, lines: list[np.ndarray]) -> np.ndarray:
     """The phase's winding round each cell between the points, where the smoothed density is above 5% of its peak."""
-    from scipy.ndimage import binary_fill_holes, gaussian_filter
+    from scipy.ndimage import gaussian_filter
 
     density, spacings = np.abs(psi) ** 2, np.array([line[1] - line[0] for line in lines])
     marginals = zip((density.sum(axis=1), density.sum(axis=0)), lines)
@@ -16,9 +16,4 @@ def windings(psi: np.ndarray, lines: list[np.ndarray]) -> np.ndarray:
     smooth = gaussian_filter(density, np.clip(_SMOOTHING, size / 12, size) / spacings)
     along_x, along_y = np.angle(psi[1:] * psi[:-1].conj()), np.angle(psi[:, 1:] * psi[:, :-1].conj())
     turns = np.rint((along_x[:, :-1] + along_y[1:] - along_x[:, 1:] - along_y[:-1]) / (2 * np.pi)).astype(int)
-    return turns * binary_fill_holes((smooth[1:, 1:] + smooth[:-1, :-1]) / 2 > 0.05 * smooth.max())
-
-
-def count_vortices(psi: np.ndarray, lines: list[np.ndarray]) -> int:
-    """Their net number. A hole in the cloud, such as the core of a giant vortex, counts with the winding round it."""
-    return int(windings(psi, lines).sum())
+    return turns * ((smooth[1:, 1:] + smooth[:-1, :-1]) / 2 > 0.05 * smooth.max())

@@ -46,9 +46,10 @@ def read_delimited(path: Path, lenient: bool = False) -> Sheet:
     start = next((index for index, (_, cells) in enumerate(rows) if _is_data(cells)), None)
     if start is None:
         raise InputError(f"{path} has no row of numbers. Separate them by commas, semicolons, tabs or spaces.")
-    while start and not lenient and _is_spoiled(rows[start - 1][1], rows[start - 2][1] if start > 1 else [""]):
-        start -= 1
+    start = start if lenient else _with_spoiled_rows([cells for _, cells in rows], start)
     header = rows[start - 1][1] if start else []
+    if start > 1 and "x" in map(str.lower, rows[start - 2][1]):  # a row of names, and then one of units
+        header = [f"{name} ({unit.strip('()[]')})" for name, unit in zip(rows[start - 2][1], header)]
     if not header or not all(header) or separator is None:
         header = _loose_header(whole_lines[: rows[start][0] - 1], separator, len(columns)) or header
     return Sheet(_numbers(rows[start:], columns, path), header if all(header) else [], rows[start][0])
@@ -93,10 +94,15 @@ def _is_data(cells: list[str]) -> bool:
     )
 
 
-def _is_spoiled(cells: list[str], above: list[str]) -> bool:
-    """Whether the row before the data is data too: all cells look like numbers, or one is and a header is above."""
-    below_header = all(above) and not any(map(_NUMBER.fullmatch, above)) and any(map(_NUMBER.fullmatch, cells))
-    return below_header or (all(cells) and all(map(_SPOILED.match, cells)))
+def _with_spoiled_rows(rows: list[list[str]], start: int) -> int:
+    """Rows before the data are data too if all their cells look like numbers, or if one is and a header is above."""
+    first = start
+    while first and any(map(_NUMBER.fullmatch, rows[first - 1])):
+        first -= 1
+    start = first if first and all(rows[first - 1]) else start
+    while start and all(rows[start - 1]) and all(map(_SPOILED.match, rows[start - 1])):
+        start -= 1
+    return start
 
 
 def _loose_header(lines: list[str], separator: str | None, count: int) -> list[str]:

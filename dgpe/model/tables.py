@@ -1,6 +1,7 @@
 """Matrices and tabulated potentials, from .npy, HDF5, MATLAB and CSV files."""
 
 import re
+import unicodedata
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -112,7 +113,9 @@ def _read_hdf5(path: Path, names: list[str]) -> Table:
 
 def _read_rows(path: Path, names: list[str], lenient: bool) -> Table:
     (rows, header, first_line), dimension = read_delimited(path, lenient), len(names)
-    parsed: list[Any] = [_LABEL.fullmatch(label) for label in header or [""] * rows.shape[1]]
+    parsed: list[Any] = [
+        _LABEL.fullmatch(unicodedata.normalize("NFKC", label)) for label in header or [""] * rows.shape[1]
+    ]
     labels, order = [label["name"].lower() for label in parsed], list(range(rows.shape[1]))
     if set(names) <= set(labels):
         first = [labels.index(name) for name in names]

@@ -12,6 +12,14 @@ from dgpe.model.quantities import BOLTZMANN, HBAR, PLANCK, angular_frequency, in
 NEEDS_LABORATORY = "needs laboratory units: give species, atoms and scattering_length in place of beta"
 
 
+# These can be told from their letters alone.
+_ANY_CASE = {name.lower(): name for name in ("um", "μm", "nm", "mm", "Hz", "kHz", "nK", "uK", "μK", "J")}
+
+
+def _unit(name: str) -> Any:
+    return parse(f"1 {_ANY_CASE.get(name.strip().lower(), name)}")
+
+
 @dataclass(frozen=True)
 class Units:
     """The user's units of length and energy, each in the solver's."""
@@ -37,11 +45,11 @@ class Units:
         return cls(laboratory, length, energy)
 
     def length_named(self, name: str) -> float | None:
-        metres = in_unit(parse(f"1 {name}"), "m")
+        metres = in_unit(_unit(name), "m")
         return metres / self.laboratory.length if metres and self.laboratory else None
 
     def energy_named(self, name: str) -> float | None:
-        joules = in_joules(parse(f"1 {name}"))
+        joules = in_joules(_unit(name))
         return joules / self.laboratory.energy if joules and self.laboratory else None
 
     def converted(self, potential: Potential) -> Potential:

@@ -36,10 +36,8 @@ def _alone() -> Any:
 
 
 def _checksums(arrays: dict[str, np.ndarray]) -> dict[str, str]:
-    return {
-        name: f"{array.dtype} {array.shape} {hashlib.sha256(np.ascontiguousarray(array).ravel().view(np.uint8).data).hexdigest()}"
-        for name, array in arrays.items()
-    }
+    sums = {name: hashlib.sha256(np.ascontiguousarray(array).data).hexdigest() for name, array in arrays.items()}
+    return {name: f"{array.dtype} {array.shape} {sums[name]}" for name, array in arrays.items()}
 
 
 def _silence() -> Callable[[], None]:

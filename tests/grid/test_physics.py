@@ -65,7 +65,7 @@ def test_a_quartic_trap_holds_a_cloud_that_turns_faster_than_its_frequency():
     fast = TRAP | {"beta": 10, "potential": "r^2/2 + r^4/8", "domain": [-5, 5], "rotation": 1.6}
     solution = solved(fast, run={"starts": 4})
     giant = min(solved(fast | {"winding": m}, run={"starts": 1}).energy.value for m in (4, 5, 6))
-    assert solution.energy.value < giant + 1e-6 and solution.vortices >= 4
+    assert solution.energy.value < giant + 1e-6 and solution.angular_momentum.value > 3
 
 
 @pytest.mark.parametrize(

@@ -54,7 +54,17 @@ def test_one_barrier_in_many_units(units, potential, more):
 
 @pytest.mark.parametrize(
     "header",
-    ["x (um),V (Hz)", "x [µm],V/h [Hz]", "x / um,V / Hz", "x_um,V_Hz", "# x (um),V (Hz)", "position (micron),U (Hz)"],
+    [
+        "x (um),V (Hz)",
+        "x [µm],V/h [Hz]",
+        "x / um,V / Hz",
+        "x_um,V_Hz",
+        "X (UM),V (HZ)",
+        "x（um）,V（Hz）",
+        "x,V\num,Hz",
+        "# x (um),V (Hz)",
+        "position (micron),U (Hz)",
+    ],
 )
 def test_a_header_carries_units(tmp_path, header):
     (tmp_path / "v.csv").write_text("\n".join([header, *(f"{x},{x * x}" for x in range(-9, 10))]), "utf-8")
@@ -181,8 +191,10 @@ def test_thousands_separators_and_columns_of_text(tmp_path, text):
     assert read_matrix(tmp_path / "a.csv").tolist() == [[1250.5, 2], [3, 4000]]
 
 
-@pytest.mark.parametrize("start", ["x,V\noops,4", "x,V\n-2.O,4", "-2.O,4", "x,V\n#N/A,#N/A", "x,V\n-2,"])
+@pytest.mark.parametrize(
+    "start", ["x,V\noops,4", "x,V\n-2.O,4", "-2.O,4", "x,V\n#N/A,#N/A", "x,V\n-2,", "x,V\n(3),9\n(2),4"]
+)
 def test_a_bad_first_row_is_named(tmp_path, start):
     (tmp_path / "v.csv").write_text(f"{start}\n-1,1\n0,0\n1,1\n2,4\n")
-    with pytest.raises(InputError, match=f"line {1 + start.count(chr(10))}, column"):
+    with pytest.raises(InputError, match=f"line {1 + start.startswith('x')}, column"):
         problem(PLANE, dimension=1, potential={"table": str(tmp_path / "v.csv")})
