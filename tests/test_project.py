@@ -30,9 +30,9 @@ def test_links_lead_somewhere_and_configs_are_valid(page):
 def test_imports_point_down_the_list():
     order = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs" / "architecture.md").read_text("utf-8"), re.MULTILINE)
     assert {path.parent.name for path in (ROOT / "dgpe").glob("*/__init__.py")} == set(order)
-    for path in (ROOT / "dgpe").glob("*/*.py"):
+    for path in (ROOT / "dgpe").glob("*/**/*.py"):
         imported = set(re.findall(r"from dgpe\.(\w+)", path.read_text("utf-8"))) & set(order)
-        assert imported <= set(order[order.index(path.parent.name) :]), path
+        assert imported <= set(order[order.index(path.relative_to(ROOT / "dgpe").parts[0]) :]), path
 
 
 def test_importing_changes_no_jax_setting_and_starts_no_mpi():

@@ -8,10 +8,13 @@ from dgpe.errors import InputError, suggestion
 _OPTIONAL = """
 # Everything else is derived from the problem; a run's config.toml shows the choices. Often changed:
 # [sampling]
-# walkers = 4096         # in total, over all devices; more give a lower residual
+# walkers = 4096         # in total, over all devices; more give the network a lower residual
+# [refine]
+# tolerance = 1e-9       # of the grid's energy
 # [run]
+# engine = "grid"        # or "network"
 # seed = 0
-# max_steps = 400
+# starts = 30            # of the grid's search for the lowest state
 # max_seconds = 3600     # checkpoint and stop before this much wall time has passed
 """
 
