@@ -130,7 +130,7 @@ def spinors(_):
         energy, seconds, _ = np.median([descend(problem, 0) for _ in range(5)], axis=0)
         assert abs(energy / PHYSICS[case]["energy"] - 1) < 1e-8
         best = (limit := 200 * seconds), 0, 0
-        for side, dt in product(sides, (8e-3, 4e-3, 2e-3, 1e-3, 5e-4, 2.5e-4)):
+        for side, dt in product(sides, (3.2e-2, 1.6e-2, 8e-3, 4e-3, 2e-3, 1e-3)):
             best = min(best, (pygpe_spinor(problem, exact, side, dt, best[0]), side, dt))
         rival = (
             f"{best[0]:.2f} s with {best[1]} points a side and dt = {best[2]:g}"

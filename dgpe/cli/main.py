@@ -44,7 +44,7 @@ def run(
     out: Out,
     overrides: Overrides = None,
     start_from: Annotated[Path | None, Option(metavar="DIR", help="Start from this run's state.")] = None,
-    profile: Annotated[bool, Option("--profile", help="Write a JAX trace and print the time per phase.")] = False,
+    profile: Annotated[bool, Option("--profile", help="Print the time per phase; trace the network.")] = False,
     json: Json = False,
 ) -> None:
     """Solve a problem. The same command again resumes."""

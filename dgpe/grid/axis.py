@@ -99,7 +99,7 @@ class Axis:
 
     def apply(self, operator: str, xp: Any, array: Any, along: int) -> Any:
         """One of: the orthogonal `analysis` into coefficients, their `synthesis`, `first` and `second` derivative."""
-        if self.size > DENSE_LIMIT or (array.size < self.size**2 / 16 and self.size > 64):
+        if self.size > DENSE_LIMIT:
             return self.fast(operator, xp, array, along)
         if operator not in self._matrices:
             self._matrices[operator] = np.ascontiguousarray(self.fast(operator, np, np.eye(self.size), 0))

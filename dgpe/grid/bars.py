@@ -8,7 +8,8 @@ from dgpe.model.report import EXTRAS
 
 Values = dict[str, Any]
 
-_ENERGIES = {"chemical_potential", "chemical_potentials", "kinetic", "potential", "interaction", *EXTRAS[:-1]}
+_TERMS = {"kinetic", "interaction", *EXTRAS} - {"angular_momentum"}
+_ENERGIES = {"chemical_potential", "chemical_potentials", "potential"}
 
 
 def difference(first: Values, second: Values) -> Values:
@@ -36,7 +37,19 @@ def error_bars(level: dict[str, Any], before: dict[str, Any] | None, rough: bool
     softness = scale / np.clip(level["curvature"] or scale, 3e-3 * scale, scale)
     relative = 0.4 * (size * softness / scale) ** 0.5 + 3 * level["beyond"] + 1e-14
     errors = {name: relative * (scale if name in _ENERGIES else np.abs(value)) for name, value in values.items()}
-    errors |= {name: errors[name] + relative for name in ("populations", "angular_momentum") if name in values}
+    # What is a small share of a whole moves only with the root of that share.
+    errors |= {
+        name: relative * (scale * min(abs(values[name]), scale)) ** 0.5 + 1e-14 * scale
+        for name in _TERMS & values.keys()
+    }
+    if "populations" in values:
+        errors["populations"] = (
+            2 * relative * np.sqrt(np.abs(np.multiply(values["populations"], np.subtract(1, values["populations"]))))
+            + 30 * relative**2
+            + 1e-15
+        )
+    if "angular_momentum" in values:
+        errors["angular_momentum"] += relative
     # A size weighs the cloud's thin edge, which the energy hardly feels; a peak feels short waves in first order.
     errors |= {name: 3 * errors[name] for name in ("mean_square_radius", "rms_size")}
     errors["peak_density"] += level["beyond"] ** 0.5 * values["peak_density"] / 5

@@ -4,26 +4,21 @@ On each grid the state is relaxed. Then, where it matters, the Hessian's softest
 minimum leaves along it. The `plan` is plain data: with the fields, it is all that a resumed descent needs.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from dgpe.grid import hessian, observables, resolution
-from dgpe.grid.bars import error_bars, with_memory
+from dgpe.grid import hessian, observables
 from dgpe.grid.basis import Basis
+from dgpe.grid.ladder import COARSE_TAIL, Ladder
 from dgpe.grid.minimiser import Iterate, Minimiser
 from dgpe.grid.observables import Outline
 from dgpe.grid.space import Space
 from dgpe.grid.starts import noise
 from dgpe.grid.workshop import Workshop
-from dgpe.model.smoothness import Roughness
 
-SEARCH_TAIL = 1e-5  # the tail at which a start's energy is good enough to rank it
-_COARSE_TAIL = 1e-3  # above it, a grid pins solitons and vortices, and its state is no start for the next
 _SOFT = 1e-3  # a curvature below this share of the energy scale gets a closer look
 _OUTLINE_EVERY, _PATIENCE, _MOST_STEPS, _MOST_ESCAPES = 8, 300, 20_000, 12
-_CHEAP_POINTS = 2**19  # up to which a rough potential is refined beyond its tolerance
 
 
 class Descent:
@@ -31,6 +26,7 @@ class Descent:
 
     def __init__(self, workshop: Workshop, plan: dict[str, Any]) -> None:
         self.workshop, self.problem, self.plan = workshop, workshop.problem, plan
+        self.ladder = Ladder(workshop, plan)
         self.mode: Any = None
         self.finder: Minimiser | None = None
 
@@ -67,7 +63,7 @@ class Descent:
         """Begin on a grid that resolves it: a coarser one would throw away what it knows."""
         last = np.inf
         # A tail that falls slowly is the guess's own roughness. Room must remain for a second grid.
-        while 1e-6 < (tail := self.outline.tails.max()) < last / 10 and (finer := self._finer(0.4)):
+        while 1e-6 < (tail := self.outline.tails.max()) < last / 10 and (finer := self.ladder.finer(0.4)):
             self._enter(finer)
             last = tail
 
@@ -84,12 +80,7 @@ class Descent:
 
     @property
     def outline(self) -> Outline:
-        return Outline(*(np.array(part) if isinstance(part, list) else part for part in self.plan["outline"]))  # type: ignore[arg-type]
-
-    @property
-    def tolerance(self) -> float:
-        wanted = self.workshop.settings.tolerance
-        return wanted if self.plan["final"] else max(wanted, SEARCH_TAIL / 10)
+        return self.ladder.outline
 
     def _place(self, basis: Basis) -> None:
         self.basis, self.equation = basis, self.workshop.equation(basis, self.plan["alone"])
@@ -143,9 +134,9 @@ class Descent:
     def _goal(self) -> tuple[float, float]:
         """For the iteration's size: on a last grid, and on this one, which needs no more than its own error."""
         outline, convex, rough = self.outline, self.problem.is_convex, 10 ** bool(self.problem.roughness)
-        finest = self.tolerance * (1e-5 * rough if convex else 1e-4 if self.plan["final"] else 1e-3)
+        finest = self.ladder.tolerance * (1e-5 * rough if convex else 1e-4 if self.plan["final"] else 1e-3)
         own = min(outline.tails.max(), 1e-2) * (1e-4 if convex else 1e-5) * rough
-        goal = max(finest, own if outline.tails.max() > 30 * self.tolerance else 0)
+        goal = max(finest, own if outline.tails.max() > 30 * self.ladder.tolerance else 0)
         return finest * outline.scale, max(goal * self.plan["tighter"], 1e-27) * outline.scale
 
     def _relax(self) -> None:
@@ -156,23 +147,19 @@ class Descent:
         if not np.isfinite(now.size):
             return self._end("collapsed" if self.problem.can_collapse else "broken")
         size, energy, since = plan["lowest"]
-        if now.size < 0.5 * size or now.energy < energy - 1e-2 * self.tolerance * self.outline.scale:
+        if now.size < 0.5 * size or now.energy < energy - 1e-2 * self.ladder.tolerance * self.outline.scale:
             plan["lowest"] = [min(size, now.size), now.energy, count]
         elif count > since + _PATIENCE:
             goal = np.inf
-        done = now.size <= goal or count >= _MOST_STEPS
+        spent = goal == np.inf or count >= _MOST_STEPS
+        done = spent or now.size <= goal
         if done or count % _OUTLINE_EVERY == 1:
             self._take_outline(now)
-            outline = self.outline
-            if (
-                self.problem.can_collapse
-                and outline.tails.max() > 1e-2
-                and outline.kinetic > 30 * plan["first_kinetic"]
-            ):
+            pinned = self.outline.tails.max() > 10 * COARSE_TAIL
+            if pinned and self.problem.can_collapse and self.outline.kinetic > 30 * plan["first_kinetic"]:
                 return self._end("collapsed")
-            done = (done and (goal == np.inf or count >= _MOST_STEPS or now.size <= 2 * self._goal()[1])) or (
-                count > 8 * _OUTLINE_EVERY and outline.tails.max() > 10 * _COARSE_TAIL and not plan["limit"]
-            )
+            done = spent or (done and now.size <= 2 * self._goal()[1])  # which the new outline may have lowered
+            done |= pinned and count > 8 * _OUTLINE_EVERY and not plan["limit"]
         if done:
             plan["stalled"] = bool(now.size > max(100 * finest, 2 * self._goal()[1]))
             self._after_relaxing()
@@ -182,46 +169,38 @@ class Descent:
     def _after_relaxing(self) -> None:
         plan, problem, outline = self.plan, self.problem, self.outline
         tail = outline.tails.max()
-        if outline.flipped > max(1e-3 * self.tolerance, tail) and plan["flips"] < 3 and tail < _COARSE_TAIL:
+        if outline.flipped > max(1e-3 * self.ladder.tolerance, tail) and plan["flips"] < 3 and tail < COARSE_TAIL:
             # A node in a barrier can hold a real ψ in a local minimum, which a complex one would slip out of.
             plan["flips"] += 1
             return self._relax_from(observables.without_nodes(self.equation, self.minimiser.psi))
         if self._mend_box():
             return
-        if tail > _COARSE_TAIL * (10 if problem.roughness else 1) and (finer := self._finer()):
-            again = not problem.is_convex and not plan["settled"]
-            if not again:
-                return self._conclude(None)
+        if tail > COARSE_TAIL * (10 if problem.roughness else 1) and (finer := self.ladder.finer()):
+            if problem.is_convex or plan["settled"]:
+                return self._conclude()
             plan["before"] = None
             return self._enter(finer)
         plan["settled"] = plan["settled"] or plan["grid"]
-        curvature = plan["curvature"]
-        soft = curvature is not None and curvature < _SOFT * outline.scale
-        if curvature is None or (soft if problem.is_convex else self._assess(None)[1] is None):
+        # A unique minimum needs another check only if it is soft; any other, on its last grid.
+        if (curvature := plan["curvature"]) is None or (
+            curvature < _SOFT * outline.scale if problem.is_convex else not self.ladder.after(self._level())
+        ):
             return self._begin_check()
-        self._conclude(None)
+        self._conclude()
 
     def _mend_box(self) -> bool:
         """Widen an automatic box that the cloud reaches. End a descent whose cloud only the box holds together."""
-        problem, outline, basis, domain = self.problem, self.outline, self.basis, self.basis.domain
-        if problem.attracts and (problem.limits or not problem.is_basic):
-            loose = self.workshop.flat & (outline.pressed > 0.3) & (outline.tails.max() < _COARSE_TAIL)
-            limits = problem.limits or domain
-            lower = np.where(loose, np.maximum(domain.lower - domain.lengths / 2, limits.lower), domain.lower)
-            upper = np.where(loose, np.minimum(domain.upper + domain.lengths / 2, limits.upper), domain.upper)
-            if (1.01 * domain.lengths < upper - lower).any() and (upper - lower < 300 * problem.domain.lengths).all():
-                self.plan |= {"before": None, "settled": None}
-                self._enter(Basis(replace(domain, lower=lower, upper=upper), basis.shape))
-                return True
-            if loose.any() and (problem.limits or outline.pressed[loose].max() > 0.6):
-                self._end("unbound")
-                return True
-        reached = outline.edges > max(self.tolerance, outline.tails.max())
-        found = resolution.wider(basis, reached & ~domain.periodic[:, None], problem.limits or domain)
-        if not found or found[0].size > self.workshop.settings.max_points or self.workshop.devices_needed(found[0]):
+        loose = self.ladder.loose_axes()
+        if doubled := self.ladder.doubled(loose):
+            self.plan |= {"before": None, "settled": None}
+            self._enter(doubled)
+        elif loose.any() and (self.problem.limits or self.outline.pressed[loose].max() > 0.6):
+            self._end("unbound")
+        elif wider := self.ladder.wider():
+            self.plan["before"] = None
+            self._enter(wider[0], self.minimiser.psi, self.basis, wider[1])
+        else:
             return False
-        self.plan["before"] = None
-        self._enter(found[0], self.minimiser.psi, basis, found[1])
         return True
 
     def _begin_check(self) -> None:
@@ -244,19 +223,18 @@ class Descent:
         goal = max(1e-3 * abs(plan["curvature"]), (1e-15 if self.problem.is_convex else 1e-9) * scale)
         now = finder.step(plan["shift"], goal)
         plan["curvature"] = now.energy
-        if now.size > goal and plan["check"]["count"] < (
-            300 if self.problem.is_convex else 100 if plan["final"] else 40
-        ):
+        most = 300 if self.problem.is_convex else 100 if plan["final"] else 40
+        if now.size > goal and plan["check"]["count"] < most:
             return
         self.mode, self.finder, plan["check"] = finder.psi, None, None
         del finder.fields[:]
         if now.energy >= _SOFT * scale:
-            return self._conclude(None)
+            return self._conclude()
         self.minimiser.begin(self.minimiser.psi)
         plan["relax"], line = self.minimiser.memory, self.minimiser.line(self.mode)
         found = hessian.scan(line, 3e-14 * (scale + abs(plan["now"][0] - self.equation.floor)))
         # A smaller gain may be the grid's own, which pins a free droplet or lattice.
-        least = max(0.1 * self.tolerance, self.outline.tails.max()) * scale
+        least = max(0.1 * self.ladder.tolerance, self.outline.tails.max()) * scale
         worthwhile = found.gain > (0 if self.problem.is_convex else least)
         if worthwhile and plan["escapes"] < _MOST_ESCAPES:
             plan["escapes"] += 1
@@ -271,87 +249,34 @@ class Descent:
         place = float(np.clip(max(found.flat, found.best, key=abs), -1, 1))
         # Far along the mode a quantity may be back at its value, as when two wells have swapped their atoms.
         places = [place, 0.4 * place][: plan["final"] * (1 + (abs(place) > 0.1))]
-        self._conclude((place, [observables.measure(self.equation, self.minimiser.along(line, t)) for t in places]))
+        self._conclude(abs(place), [observables.measure(self.equation, self.minimiser.along(line, t)) for t in places])
 
-    def findings(self, along_mode: Any) -> dict[str, Any]:
-        """What this grid has found."""
-        plan, outline = self.plan, self.outline
-        level = {name: plan[name] for name in ("grid", "size", "curvature", "earlier")}
-        level |= {"scale": outline.scale, "tail": float(outline.tails.max()), "beyond": outline.beyond}
-        level["touches"] = bool(outline.pressed.max() > max(1e-4, 100 * level["tail"]))
-        if plan.get("measured", [None])[0] != (mark := [plan["grid"], plan["now"]]):
-            plan["measured"] = [mark, observables.measure(self.equation, self.minimiser.psi)]
-        level["values"], level["slack"] = plan["measured"][1], abs(along_mode[0]) if along_mode else 0.0
-        return level | {"along_mode": along_mode[1] if along_mode else []}
+    def values(self) -> dict[str, Any]:
+        """Of the present ψ, measured once."""
+        if self.plan.get("measured", [None])[0] != (mark := [self.plan["grid"], self.plan["now"]]):
+            self.plan["measured"] = [mark, observables.measure(self.equation, self.minimiser.psi)]
+        return self.plan["measured"][1]
 
-    def _assess(self, along_mode: Any) -> tuple[dict[str, Any] | None, Basis | None]:
-        """This grid's findings if they are wanted, and the next grid if one is."""
-        plan, outline, before = self.plan, self.outline, self.plan["before"]
-        if not plan["final"]:
-            return None, self._finer() if outline.tails.max() > 10 * self.tolerance else None
-        level = self.findings(along_mode)
-        level["errors"] = level["own_errors"] = error_bars(level, before, bool(self.problem.roughness))
-        if self.problem.roughness and before:
-            level["errors"] = with_memory(level, before)
-        error, level["resolved"] = level["errors"]["energy"] / outline.scale, False
-        grown = np.greater(self.basis.shape, before["grid"]["shape"] if before else self.basis.shape)
-        if grown.any() and (grown | (self._tested() & (outline.tails < 0.3 * self.tolerance))).all():
-            change = abs(level["values"]["energy"] - before["values"]["energy"]) / outline.scale
-            level["resolved"] = bool(error < self.tolerance and max(change, level["tail"]) < 1e3 * self.tolerance)
-        if not level["resolved"]:
-            return level, self._finer()
-        if self.problem.roughness and error > 1e-9 and level["tail"] > 1e-10:
-            most = min(_CHEAP_POINTS, self.workshop.settings.max_points)
-            return level, resolution.finer(self.basis, outline, 1e-9, most, True, self._tested())
-        return level, None
+    def _level(self, slack: float = 0.0, along_mode: Any = ()) -> dict[str, Any] | None:
+        return self.ladder.level(self.values(), slack, list(along_mode)) if self.plan["final"] else None
 
-    def _tested(self) -> np.ndarray:
-        """Whether each axis has had another size, whose points may have met a narrow feature of V."""
-        return np.not_equal(self.basis.shape, self.plan["first_shape"])
-
-    def _finer(self, room: float = 1) -> Basis | None:
-        workshop, goal = self.workshop, self.tolerance * (1 if self.plan["final"] else 3)
-        rough = bool(self.problem.roughness)
-        found = resolution.finer(
-            self.basis, self.outline, goal, room * workshop.settings.max_points, rough, self._tested()
-        )
-        devices = workshop.devices_needed(found) if found else 0
-        self.plan["limit"] = (
-            f"the grid {found} needs {devices} devices like these" if devices else "" if found else "points"
-        )
-        return None if devices else found
-
-    def _conclude(self, along_mode: Any) -> None:
-        plan, (level, finer) = self.plan, self._assess(along_mode)
+    def _conclude(self, slack: float = 0.0, along_mode: Any = ()) -> None:
+        plan, level = self.plan, self._level(slack, along_mode)
         plan["energies"] = [*plan.get("energies", [])[-3:], plan["now"][0]]
-        if self.problem.roughness == Roughness.SINGULAR and _keeps_falling(plan["energies"], self.outline.scale):
+        if self.ladder.keeps_falling():
             return self._end("singular")
-        if finer:
-            plan["before"] = level
-            return self._enter(finer, self._centred(), self.basis)
+        if finer := self.ladder.after(level):
+            plan["before"], psi, shift = level, self.minimiser.psi, self.ladder.centring()
+            psi = psi if shift is None else observables.shifted(self.equation, psi, shift)
+            return self._enter(finer, psi, self.basis)
         plan["level"] = level
-        if self.problem.can_collapse and self.outline.tails.max() > 10 * _COARSE_TAIL:
+        if self.problem.can_collapse and self.outline.tails.max() > 10 * COARSE_TAIL:
             return self._end("collapsed")
         self._end("saddle" if plan.get("saddle") else "stalled" if plan["stalled"] else "minimum")
-
-    def _centred(self) -> Any:
-        """ψ, with a free droplet in the middle of the box: a coarse grid moves it, and the walls take ages to."""
-        domain, outline = self.basis.domain, self.outline
-        free = self.problem.attracts and self.workshop.flat & (outline.pressed < 0.05)
-        offsets = ((domain.lower + domain.upper) / 2 - outline.center) * free
-        if (np.abs(offsets) < 1e-9 * domain.lengths).all() or self.problem.numbers("rotation"):
-            return self.minimiser.psi
-        return observables.shifted(self.equation, self.minimiser.psi, offsets)
 
     def _end(self, outcome: str) -> None:
         self.plan["outcome"] = outcome
         del self.minimiser.fields[1:]
-
-
-def _keeps_falling(energies: list[float], scale: float) -> bool:
-    """Whether each finer grid has gained about as much as the one before, or more."""
-    drops = -np.diff(energies)
-    return len(drops) == 3 and drops.min() > 1e-3 * scale and bool((drops[1:] > 0.9 * drops[:-1]).all())
 
 
 def _constrained(equation: Any, data: Any, psi: Any, _: Any) -> Any:

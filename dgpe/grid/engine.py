@@ -17,11 +17,13 @@ from dgpe.grid import resolution, search
 from dgpe.grid.basis import Basis
 from dgpe.grid.descent import Descent
 from dgpe.grid.findings import ending_of, report_of
+from dgpe.grid.ladder import Ladder
 from dgpe.grid.settings import Settings
 from dgpe.grid.workshop import Outgrown, Workshop
 from dgpe.model.problem import Problem
 from dgpe.model.report import Report
 from dgpe.parallel.blocks import StoredBlocks
+from dgpe.parallel.memory import device_memory
 from dgpe.parallel.ranks import gather_numbers, gather_objects, process_count, process_index
 from dgpe.parallel.watch import Watch
 from dgpe.progress import Progress
@@ -52,6 +54,8 @@ class GridEngine:
         self.plan: dict[str, Any] = json.loads(arrays["plan"].tobytes()) if arrays else self._first_plan()
         self.best: dict[str, Any] = {}
         self._announced = ""
+        if process_count() > 1:
+            device_memory()  # agreed now, since a rank may later need it while it works alone
 
     def _first_plan(self) -> dict[str, Any]:
         basis, settings = resolution.first_basis(self.problem), self.settings
@@ -163,7 +167,7 @@ class GridEngine:
             if ended["outcome"] == "outgrown":
                 plan["shared"] = False
                 break
-            outline = Descent(self.workshop, ended).outline
+            outline = Ladder(self.workshop, ended).outline
             if search.enter(tally, ended, (1e-7 + 0.1 * outline.tails.max() + outline.beyond) * outline.scale):
                 plan["best"], self.best = ended, fields
             if tally["starts"] == 1 and plan["best"] and ended["settled"]:

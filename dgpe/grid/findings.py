@@ -44,7 +44,7 @@ def report_of(descent: Descent, tally: dict[str, Any], settings: Settings) -> Re
         return Report()
     level = plan.get("level")
     if level is None:  # cut short, so nothing but the residual says how far off it is
-        level = descent.findings(None) | {"resolved": False, "curvature": 1e-9, "earlier": None}
+        level = descent.ladder.level(descent.values(), 0.0, []) | {"curvature": 1e-9, "earlier": None}
         level["errors"] = error_bars(level | {"size": 100 * level["size"]}, None, False)
     values, errors = (
         {name: np.array(value) for name, value in level[part].items()} | {"residual": plan["now"][2]}

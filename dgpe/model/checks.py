@@ -82,29 +82,27 @@ def _check_rotation(problem: Problem) -> None:
 
 def doubts(problem: Problem, reader: Reader, sources: list[Source]) -> list[str]:
     """Signs that a unit is missing or wrong."""
-    settings, laboratory = reader.settings, problem.laboratory
-    found: list[str] = []
-    if laboratory is None:
-        return found
-    if settings.mixture and settings.mixture.rabi is not None and laboratory.shares is not None:
+    settings, laboratory, sides = reader.settings, problem.laboratory, problem.domain.lengths
+    found, points = [], _probes(problem, 4096)
+    if laboratory and settings.mixture and settings.mixture.rabi is not None and laboratory.shares is not None:
         found.append("With problem.mixture.rabi the components exchange atoms: only the sum of problem.atoms counts.")
-    if problem.domain.lengths.max() * laboratory.length > 1 or problem.domain.lengths.min() * laboratory.length < 1e-9:
-        sides = " × ".join(f"{length * laboratory.length:.2g}" for length in problem.domain.lengths)
-        found.append(f"The box measures {sides} m. Bare bounds are in the length under [problem.units]: check them.")
-    points = _probes(problem, 4096)
-    with np.errstate(all="ignore"):
-        for given, source in zip(settings.sources, sources):
-            values, formula = source.potential(np, points), isinstance(given, str) and source.data_file is None
-            size = np.abs(values).max()
-            varies = np.ptp(values) > 0 or (formula and any(letter in given for letter in "xyzr"))
-            if (varies and size < 1e-9) or (size > 1e20 and source.continuous and reader.units.energy > 1e10):
-                found.append(
-                    f"problem.potential is of the size {size:.1e} in the solver's unit of energy, which is "
-                    f"{'next to nothing' if size < 1 else 'enormous'}. Name its units under [problem.units], "
-                    'such as length = "m" and energy = "J".'
-                )
-            elif formula:
-                found += _idle_constants(reader, given, points, values)
+    if laboratory and (sides.max() * laboratory.length > 1 or sides.min() * laboratory.length < 1e-9):
+        metres = " × ".join(f"{side * laboratory.length:.2g}" for side in sides)
+        found.append(f"The box measures {metres} m. Bare bounds are in the length under [problem.units]: check them.")
+    for given, source in zip(settings.sources, sources):
+        with np.errstate(all="ignore"):
+            values = source.potential(np, points)
+            # A formula that was meant in metres may show only very near the origin.
+            seen = np.nan_to_num(np.append(values, source.potential(np, 1e-6 * points)))
+        tiny = np.ptp(seen) > 0 and np.abs(seen).max() < 1e-9 * min(1, sides.max() ** -2)
+        if tiny or (np.abs(values).max() > 1e20 and source.continuous and reader.units.energy > 1e10):
+            found.append(
+                f"problem.potential is of the size {np.abs(seen).max():.1e} in the solver's unit of energy, which is "
+                f"{'next to nothing' if tiny else 'enormous'}. With laboratory quantities, name its units under "
+                '[problem.units], such as length = "m" and energy = "J".'
+            )
+        elif isinstance(given, str) and source.data_file is None:
+            found += _idle_constants(reader, given, points, values)
     return found
 
 

@@ -66,7 +66,7 @@ class Problem:
     def is_basic(self) -> bool:
         """Whether it has nothing but V and a number β."""
         unconstrained = self.is_nodeless and self.constraints.winding is None
-        return unconstrained and len(self.terms) == 3 and self.projection is None
+        return unconstrained and len(self.terms) == 3 and self.projection is None and self.masses[0] == 1
 
     @cached_property
     def is_convex(self) -> bool:

@@ -109,6 +109,13 @@ def test_wrong_units_are_refused(change, message):
         problem(**change)
 
 
+def test_a_depth_of_zero_is_no_slip_but_joules_beside_beta_are():
+    assert not problem(potential="U*exp(-x^2)", constants={"U": "0 Hz"}).warnings
+    assert (
+        "next to nothing" in problem({"dimension": 1, "beta": 1, "domain": [-9, 9]}, potential="1e-31*x^2").warnings[0]
+    )
+
+
 def test_units_need_laboratory_quantities():
     with pytest.raises(InputError, match="needs laboratory units"):
         problem({"dimension": 1, "beta": 1, "potential": "x^2", "domain": [-9, 9], "units": {"length": "um"}})
