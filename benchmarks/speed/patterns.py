@@ -31,7 +31,7 @@ def descend(problem, number):
     return descent.plan["now"][0], time.perf_counter() - start, applied.count(descent.basis.size)
 
 
-def arrival(advance, error, limit, stride):
+def arrival(advance, error, limit, stride, stall=1e-4):
     """Seconds until the error is below 1e-6, without those of measuring it; infinite past the limit or if it stalls."""
     seconds, errors = 0.0, [np.inf]
     while seconds < limit:
@@ -42,13 +42,16 @@ def arrival(advance, error, limit, stride):
         errors.append(error())
         if abs(errors[-1]) < 1e-6:
             return seconds
-        if not errors[-2] - errors[-1] > 1e-4 * errors[-1] > 0:
+        if not (errors[-1] > 0 and errors[-2] - errors[-1] > stall * errors[-1]):
             break
     return np.inf
 
 
 def split_step(problem, start, exact, side, dt, limit):
-    """Strang splitting, with the rotation in the kinetic step of each axis in turn (Bao and Wang)."""
+    """Strang splitting, with the rotation in the kinetic step of each axis in turn (Bao and Wang).
+
+    Returns the seconds, and its last state as a start.
+    """
     beta, omega = problem.numbers("interaction")["beta"].item(), problem.numbers("rotation")["rates"].item()
     h = problem.domain.lengths[0] / side
     x, k = (problem.domain.lower[0] + h * np.arange(side))[:, None], 2 * np.pi * np.fft.fftfreq(side, h)[:, None]
@@ -73,7 +76,7 @@ def split_step(problem, start, exact, side, dt, limit):
         linear = sum(np.vdot(symbols[axis], np.abs(fft.fft(psi, axis=axis)) ** 2) for axis in (0, 1)) / side
         return (linear + np.vdot(trap + beta / 2 * np.abs(psi) ** 2, np.abs(psi) ** 2)) * h * h / exact - 1
 
-    return arrival(advance, error, limit, 200)
+    return arrival(advance, error, limit, 200, stall=-np.inf), lambda _: psi
 
 
 def vortices(_):
@@ -82,13 +85,16 @@ def vortices(_):
     number = next(number for number in count() if abs(descend(problem, number)[0] / exact - 1) < 1e-8)
     _, seconds, applications = np.median([descend(problem, number) for _ in range(3)], axis=0)
     start = Workshop(problem, Settings(1e-8, 2**23, 0), None).starts(first_basis(problem))(number)
-    best = (limit := 25 * seconds), 0, 0
-    for side, dt in ((96, 0.03), (96, 0.015), (96, 0.008)):
-        best = min(best, (split_step(problem, start, exact, side, dt, best[0]), side, dt))
+    # The time step's own error is about dt², so only the last of these is short enough to arrive.
+    limit, psi, spent = 25 * seconds, start, 0.0
+    for dt, share in ((0.03, 0.4), (0.008, 0.2), (0.002, 0.15), (0.0008, 0.25)):
+        lap, psi = split_step(problem, psi, exact, 96, dt, share * limit)
+        spent += min(lap, share * limit)
+    best = min(spent if np.isfinite(lap) else limit, split_step(problem, start, exact, 96, 0.0008, limit)[0])
     rival = (
-        f"{best[0]:.0f} s with {best[1]} points a side and dt = {best[2]:g}" if best[1] else f"stopped at {limit:.0f} s"
+        f"{best:.0f} s" if best < limit else f"stopped at {limit:.0f} s, with ever shorter steps and with the shortest"
     )
-    yield Figure("Speed-up over split-step, `vortices19`", best[0] / seconds, 20, None, f"{seconds:.1f} s; {rival}")
+    yield Figure("Speed-up over split-step, `vortices19`", best / seconds, 20, None, f"{seconds:.1f} s; {rival}")
     yield Figure("Applications of H on its last grid", applications, None, 1000)
 
 
