@@ -25,10 +25,10 @@ class _Network(nn.Module):
 
 def train_norm_dnn(problem, side, seconds, rates):
     """For each learning rate: log |ψ| as a function, and the steps taken in `seconds`, on sideᵈ points."""
-    domain, network = problem.domain, _Network()
+    domain, network, beta = problem.domain, _Network(), problem.numbers("interaction")["beta"].item()
     axes = [(np.arange(side) + 0.5) / side] * problem.dimension
     points = domain.lower + domain.lengths * np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, problem.dimension)
-    potential, cell = problem.values(points).astype(np.float32), float(domain.lengths.prod()) / len(points)
+    potential, cell = problem.values(points)[0].astype(np.float32), float(domain.lengths.prod()) / len(points)
     middle, half = (np.float32(array) for array in ((domain.lower + domain.upper) / 2, domain.lengths / 2))
     adam = optax.scale_by_adam()
 
@@ -39,7 +39,7 @@ def train_norm_dnn(problem, side, seconds, rates):
         values, slopes = with_gradient(lambda x: psi(parameters, x), points.astype(np.float32))
         norm = cell * values @ values
         linear = (slopes**2).sum() / 2 + potential @ values**2
-        return cell * (linear / norm + problem.beta / 2 * (values**4).sum() / norm**2)
+        return cell * (linear / norm + beta / 2 * (values**4).sum() / norm**2)
 
     def step(parameters, state, rate):
         direction, state = adam.update(jax.grad(energy)(parameters), state)

@@ -77,17 +77,14 @@ class GridEngine:
 
     def prepare(self, watch: Watch) -> None:
         plan, arrays, self._stored = self.plan, self._stored or {}, None
-        self.best = {name[5:]: array for name, array in arrays.items() if name.startswith("best-")}
-        # Kept whole or in blocks as it was stored, until the polish needs it.
-        self.best = {name: self._held(array, plan["best"]) for name, array in self.best.items()}
-        fields = {name: array for name, array in arrays.items() if name != "plan" and not name.startswith("best-")}
-        if plan["descent"] and not (plan["descent"]["alone"] and plan["searching"] and process_index()):
-            try:
-                self.descent = Descent.resume(self.workshop, plan["descent"], fields)
-            except Outgrown:
-                self.descent = Descent.resume(self.workshop, plan["descent"] | {"alone": False}, fields)
-        elif plan["descent"] and self._too_large_alone():
-            self.descent = Descent.resume(self.workshop, plan["descent"] | {"alone": False}, fields)
+        self.best = {name[5:]: self._held(array, plan["best"]) for name, array in arrays.items() if name[:5] == "best-"}
+        fields = {name: array for name, array in arrays.items() if name != "plan" and name[:5] != "best-"}
+        stored = plan["descent"]
+        if stored and stored["alone"] and self._too_large_alone():  # one process began it, and several go on
+            stored["alone"] = False
+        # Of the starts that the ranks were making alone, only the leader's was stored.
+        if stored and not (stored["alone"] and plan["searching"] and process_index()):
+            self.descent = Descent.resume(self.workshop, stored, fields)
         else:
             self._begin()
         if plan["done"] and plan["asked"] != self._asked and plan["best"]:
@@ -159,7 +156,7 @@ class GridEngine:
     def _collect(self, outcomes: list[tuple[dict[str, Any], dict[str, Any]]]) -> None:
         plan, tally, costly = self.plan, self.plan["tally"], self.problem.dimension > 2
         if not plan["searching"]:
-            self.descent.plan = outcomes[0][0]
+            self.descent.plan |= outcomes[0][0]
             plan |= {"done": True, "best": self.descent.plan if self.descent.plan.get("level") else None}
             self.descent.mode = None
             return

@@ -13,6 +13,7 @@ from dgpe.grid.vortices import windings
 from dgpe.model.problem import Problem
 from dgpe.model.report import Report
 
+_CUT_SHORT = "The steps ran out, so this is no ground state yet. Raise run.max_steps and run the command again."
 _FAILURES = {
     "collapsed": COLLAPSE,
     "unbound": "no self-bound state was found: the cloud spreads until only the box holds it. "
@@ -41,7 +42,7 @@ def ending_of(tally: dict[str, Any], plan: dict[str, Any], problem: Problem) -> 
 def report_of(descent: Descent, tally: dict[str, Any], settings: Settings) -> Report:
     problem, plan = descent.problem, descent.plan
     if "now" not in plan:
-        return Report()
+        return Report(warnings=[_CUT_SHORT])
     level = plan.get("level")
     if level is None:  # cut short, so nothing but the residual says how far off it is
         level = descent.ladder.level(descent.values(), 0.0, []) | {"curvature": 1e-9, "earlier": None}
@@ -78,9 +79,7 @@ def _warnings(
 ) -> list[str]:
     found = []
     if not plan["outcome"] or not plan["final"]:
-        found.append(
-            "The steps ran out, so this is no ground state yet. Raise run.max_steps and run the command again."
-        )
+        found.append(_CUT_SHORT)
     elif not level["resolved"]:
         cure = "Raise refine.max_points" if plan["limit"] == "points" else f"Use more memory ({plan['limit']})"
         rough = "" if problem.roughness < 2 else f" V has {'jumps' if problem.roughness == 2 else 'a singularity'}."

@@ -11,6 +11,7 @@ import platform
 import re
 from contextlib import suppress
 from functools import cache
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,7 @@ def _machine() -> list[Any]:
     with suppress(OSError):
         features = "".join(re.findall(r"^(?:flags|Features).*", Path("/proc/cpuinfo").read_text(), re.MULTILINE)[:1])
     client, devices = jax.devices()[0].client, [(d.id, d.process_index, d.device_kind) for d in jax.devices()]
-    software = jax.__version__, jax.lib.__version__, client.platform_version, platform.python_version()
+    software = jax.__version__, version("jaxlib"), client.platform_version, platform.python_version()
     return [features, devices, process_index(), software, os.environ.get("XLA_FLAGS")]
 
 
