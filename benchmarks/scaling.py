@@ -8,7 +8,9 @@ import math
 from typing import NamedTuple
 
 from benchmarks.common import case_file, header, network_settings, row
-from dgpe.network.ansatz.wavefunction import Wavefunction
+from dgpe.network.ansatz.wavefunction import wavefunction_of
+from dgpe.network.start import form_of
+from dgpe.network.survey.pairs import find_pairs
 from dgpe.parallel.mesh import numerics
 from dgpe.runs.request import Request
 
@@ -37,13 +39,14 @@ def count_step(source, iterations):
     request = Request.read(source)
     with numerics():
         config = network_settings(request)
-        size = Wavefunction(config.ansatz, request.problem.domain).size
+        form = form_of(request.problem, config.ansatz.width, find_pairs(request.problem, config.scales))
+        size = wavefunction_of(config.ansatz, request.problem.domain, form).size
     sampling, d, components = config.sampling, config.dimension, config.normalization.components
     rank, sketches, products = config.optimizer.nystrom_rank, 1 / config.optimizer.refresh_every, iterations + 1
     moves = sampling.sweeps * (2 * (sampling.leapfrog_steps + 1) if sampling.method == "hmc" else 1)
     passes = {
         "sampling": 1 + sampling.jumps + moves,
-        "Laplacian": 2 + 2 * d,
+        "Laplacian": 2 + d,
         "gradient and step control": 4,
         "Gram products": 2 + 8 * products,
         "rows of the sketch": 6 * sketches,
@@ -51,7 +54,7 @@ def count_step(source, iterations):
     reductions = {
         "acceptance, norm, averages, step length and predicted norm": (5, 64),
         "proposal": (1, 4 * components * (1 + d + d * d)),
-        "gradient": (1, 8 * size),
+        "gradient": (1, 4 * size * (1 + form.components)),
         "Gram products": (products, 4 * size),
         "sketch": (sketches, 4 * rank * size),
         "votes on the step, and the check of the replicas": (2, 8),

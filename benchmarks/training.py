@@ -2,6 +2,7 @@
 
 import copy
 import time
+from concurrent.futures import Future
 
 import jax
 import numpy as np
@@ -9,11 +10,11 @@ import numpy as np
 import dgpe
 from benchmarks.common import case_file, grid_points, network_settings
 from dgpe.config.files import read_config, with_defaults
-from dgpe.network.estimators.hamiltonian import Hamiltonian
-from dgpe.network.state import initial_state, state_specs, to_devices
-from dgpe.network.step import Stepper
+from dgpe.network.start import first_arrays
+from dgpe.network.state import from_arrays, state_specs, to_devices
+from dgpe.network.trainer import SAMPLE_SPECS, Trainer
 from dgpe.parallel.compiling import compile_later
-from dgpe.parallel.mesh import REPLICATED, make_mesh, over_devices
+from dgpe.parallel.mesh import COLUMNS, REPLICATED, SHARDED, make_mesh, over_devices
 from dgpe.runs.request import Request
 
 
@@ -46,40 +47,45 @@ class Training:
         config, folder = read_config(case_file(case), overrides)
         request = Request.of(with_defaults(config, defaults or {}), folder)
         self.case, self.problem, self.config = case, request.problem, network_settings(request)
-        self.stepper = Stepper(self.config, self.problem.domain, make_mesh())
-        self.hamiltonian = Hamiltonian.of(self.problem, self.config.scales)
-        self.state = self._initial_state(self.config.seed)
+        self.mesh = make_mesh()
+        wavefunction, host = self._first(self.config.seed)
+        self.trainer = Trainer(self.problem, self.config, wavefunction, self.mesh)
+        self.stepper, self.hamiltonian = self.trainer.stepper, self.trainer.hamiltonian
+        self.state = to_devices(host, self.mesh, self.stepper.layout)
         self.rates = np.array([self.config.optimizer.step_size, self.config.optimizer.damping])
         if not compiled:
             return
-        specs = state_specs(self.state)
-        step = over_devices(self._step, make_mesh(), (specs, *[REPLICATED] * 3), (specs, REPLICATED))
-        arguments = (self.state, self.hamiltonian, np.True_, self.rates)
-        self.program = compile_later(jax.jit(step), *arguments, heavy=self.stepper.heavy).result()
+        specs, inputs = state_specs(self.state), (SAMPLE_SPECS, COLUMNS, REPLICATED, REPLICATED)
+        learn = jax.jit(
+            over_devices(self._learn, self.mesh, (specs, *inputs), (specs, REPLICATED, REPLICATED, SHARDED))
+        )
+        arguments = (self.state, *self.trainer.sample_shapes(self.state), self.hamiltonian, self.rates)
+        self.program = compile_later(learn, *arguments, heavy=self.stepper.heavy).result()
+        self.trainer.futures["learn"] = Future()
+        self.trainer.futures["learn"].set_result(lambda *arguments: self.program(*arguments, self.rates))
+        self.trainer.compile(self.state)
+        learnt = self.trainer.learn(self.state)
+        if len(getattr(self.state.optimizer, "preconditioner", ())):
+            self.trainer.compile_preconditioner(*learnt[:2]).result()
         self.reseed(self.config.seed)
 
-    def _initial_state(self, seed):
+    def _first(self, seed):
         config = self.config._replace(seed=seed)
-        return to_devices(initial_state(config, self.stepper.wavefunction), make_mesh(), self.stepper.layout)
+        return from_arrays(first_arrays(config, self.problem, 1, None, None), config, self.problem.domain, None)
 
     def reseed(self, seed):
         """Start afresh, and burn in."""
-        self.state, start = self._initial_state(seed), time.perf_counter()
+        state, start = to_devices(self._first(seed)[1], self.mesh, self.stepper.layout), time.perf_counter()
         for _ in range(self.config.sampling.burn_in):
-            self._advance(np.False_)
-        self._burnt_in, self.burn_in_seconds = self.state, time.perf_counter() - start
+            state = jax.block_until_ready(self.trainer.sample(state)[0])
+        self._burnt_in, self.burn_in_seconds = state._replace(last_sound=state.current), time.perf_counter() - start
         return self.restart(*self.rates)
 
-    def _step(self, state, hamiltonian, train, rates):
-        """The product's step, with step size and damping as arguments, so that tuning them compiles nothing."""
+    def _learn(self, state, sample, potential, hamiltonian, rates):
+        """The product's, with step size and damping as arguments, so that tuning them compiles nothing."""
         stepper = copy.copy(self.stepper)
-        optimizer = self.config.optimizer.model_copy(update={"step_size": rates[0], "damping": rates[1]})
-        stepper.settings = self.config._replace(optimizer=optimizer)
-        return stepper.step(state, hamiltonian, train)[:2]
-
-    def _advance(self, train):
-        self.state, diagnostics = jax.block_until_ready(self.program(self.state, self.hamiltonian, train, self.rates))
-        return jax.device_get(diagnostics)
+        stepper.settings = self.config.optimizer.model_copy(update={"step_size": rates[0], "damping": rates[1]})
+        return stepper.learn(state, sample, potential, hamiltonian)
 
     def restart(self, step_size, damping):
         self.state, self.rates = self._burnt_in, np.array([step_size, damping], float)
@@ -96,9 +102,16 @@ class Training:
 
     @property
     def gigabytes(self):
-        """The buffers of the compiled step."""
-        memory = self.program.memory_analysis()
-        return (memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes) / 1e9
+        """The buffers of the step's largest program."""
+        programs = [
+            self.program,
+            *(self.trainer.program(name) for name in ("sample", "precondition") if name in self.trainer.programs),
+        ]
+        memories = [program.memory_analysis() for program in programs]
+        return (
+            max(one.temp_size_in_bytes + one.argument_size_in_bytes + one.output_size_in_bytes for one in memories)
+            / 1e9
+        )
 
     @property
     def iterations(self):
@@ -106,13 +119,18 @@ class Training:
         return float(np.mean([one.update.pcg_iterations for one in self.diagnostics]))
 
     def measure(self, function):
-        """`function(state, sample)` inside `shard_map`, on a fresh sample of the current state."""
+        """`function(gradient, geometry)` inside `shard_map`, on a fresh sample of the current state."""
 
-        def inside(state):
-            return function(state, self.stepper.sample(state, self.hamiltonian, *jax.random.split(jax.random.key(0))))
+        def inside(state, sample, potential, hamiltonian):
+            _, local, errors, averages = self.stepper.measure(state, sample, potential, hamiltonian)
+            return function(
+                *self.stepper.linearize(state, sample.points, local, errors, averages.residual, hamiltonian)
+            )
 
-        program = jax.jit(over_devices(inside, make_mesh(), (state_specs(self.state),), REPLICATED))
-        return jax.device_get(compile_later(program, self.state).result()(self.state))
+        state, sample = self.trainer.sample(self.state)
+        arguments = (state, sample, self.trainer.program("potential")(sample.points), self.hamiltonian)
+        program = over_devices(inside, self.mesh, (state_specs(state), SAMPLE_SPECS, COLUMNS, REPLICATED), REPLICATED)
+        return jax.device_get(compile_later(jax.jit(program), *arguments).result()(*arguments))
 
     def run(self, steps=10**9, seconds=np.inf):
         """Up to `steps` more steps, while the total time is below `seconds`."""
@@ -120,7 +138,8 @@ class Training:
             if self.seconds >= seconds:
                 break
             start = time.perf_counter()
-            self.diagnostics.append(self._advance(np.True_))
+            self.state, diagnostics, _ = jax.block_until_ready(self.trainer.step(self.state))
+            self.diagnostics.append(diagnostics)
             self.step_seconds.append(time.perf_counter() - start)
         return self
 
@@ -128,8 +147,9 @@ class Training:
         """Unnormalised."""
         local = (points - self.config.scales.center).astype(self.config.precision)
         chunks = np.resize(local, (-(-len(local) // 8192), 8192, local.shape[1]))
-        state, log_psi = self.state, self.stepper.wavefunction.log_psi
-        values = [log_psi(state.current.parameters, state.frame, chunk) for chunk in chunks]
+        state, wavefunction = self.state, self.stepper.wavefunction
+        channel = jax.tree.map(lambda array: array[0], wavefunction.split(state.current.parameters, state.frame))
+        values = [wavefunction.value(channel, state.frame, chunk.T) for chunk in chunks]
         return np.concatenate(values)[: len(points)].astype(float)
 
 

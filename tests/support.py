@@ -40,6 +40,13 @@ def tiny(**changes):
     return {name: TINY.get(name, {}) | changes.get(name, {}) for name in TINY | changes}
 
 
+# Two components, of which one has a vortex.
+TINY_VORTEX = tiny(
+    problem={"dimension": 2, "beta": [[20, 10], [10, 20]], "potential": "r^2/2", "domain": [-5, 5], "rotation": 0.6},
+    run={"engine": "network", "guess": ["(x + i*y)*exp(-r^2/3)", "exp(-r^2/3)"], "max_steps": 8, "checkpoint_every": 2},
+)
+
+
 def write_config(path, settings):
     path.write_text(to_toml(settings))
     return path

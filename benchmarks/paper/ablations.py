@@ -35,13 +35,12 @@ def nystrom_rank(lab):
     base = lab.training("lattice2d").run(steps)
     damping = np.float32(base.diagnostics[-1].update.damping)
 
-    def diagnose(state, sample):
-        gradient, geometry = base.stepper.linearize(state, sample, base.hamiltonian.unit)
+    def diagnose(gradient, geometry):
         local = geometry.implicit_local_product()
         probes, found = jax.random.normal(jax.random.key(1), (8, len(gradient)), gradient.dtype), []
         for rank in ranks:
             empty = nystrom.Nystrom(np.zeros((rank, len(gradient)), np.float32), np.zeros(rank, np.float32))
-            sketch = nystrom.sketch(np.uint32(1), partial(jax.lax.map, local), empty)
+            sketch = nystrom.sketch(np.ones(2, np.uint32), partial(jax.lax.map, local), empty)
             precondition = partial(nystrom.precondition, sketch, damping)
             condition = lanczos_condition(lambda v: all_reduce(local(v)) + damping * v, precondition, probes[0], 40)
             found.append((hutchinson_error(lambda v: all_reduce(local(v)), sketch, probes), condition))
@@ -67,13 +66,16 @@ def alpha(lab):
 
 def _weights(training, share):
     stepper = training.stepper
-    rule = adis_rule(stepper.domain, stepper.rule.count, share)
+    count = stepper.rule_layout.count
 
     def log_weights(state, key):
-        indices = np.arange(rule.count, dtype=np.uint32)
+        rule, indices = adis_rule(state.frame.box, count, share), jax.numpy.arange(count, dtype=np.uint32)
         points, logs = rule.draw(key, state.current.chains.proposal, indices)
-        return logs + 2 * stepper.model(state)(state.current.parameters, points)
+        return logs + 2 * stepper.log_moduli(state.current.parameters, state.frame, points)[0]
 
-    state, keys = jax.device_get(training.state), list(jax.random.split(jax.random.key(0), 16))
+    state, keys = (
+        jax.device_get(training.state),
+        np.random.default_rng(0).integers(2**32, size=(16, 2), dtype=np.uint32),
+    )
     program = compile_later(jax.jit(log_weights), state, keys[0]).result()
     return np.exp(np.array([program(state, key) for key in keys], float))

@@ -103,7 +103,7 @@ def adis_against_grid(lab):
         training = lab.training("lattice3d", *overrides).run(lab.pick(3, 40, 100))
         yield (
             training.config.normalization.method,
-            training.stepper.rule.count,
+            training.stepper.rule_layout.count,
             training.seconds,
             *_errors(training)[1:],
         )
@@ -129,7 +129,7 @@ def dimensions(lab):
     fixed = ("optimizer.pcg_tolerance=0", f"optimizer.pcg_iterations={lab.pick(5, 10, 30)}")
     for d in lab.some(4, 8, 5, 6, 7):
         training = lab.training(f"coupled{d}d", *fixed, reduced=False).run(lab.pick(3, 10, 200))
-        energy, mu, residual, kinetic, _ = map(float, training.diagnostics[-1].averages)
+        energy, mu, residual, kinetic = map(float, training.diagnostics[-1].averages)
         virial = (2 * kinetic + d * (mu - energy)) / (2 * (2 * energy - mu - kinetic))
         steps = len(training.diagnostics)
         yield (

@@ -1,5 +1,6 @@
 """The life of the command's process: signals, joining the other ranks, and ways to end."""
 
+import gc
 import os
 import signal
 import sys
@@ -15,7 +16,6 @@ import psutil
 
 from dgpe.cli.display import Display
 from dgpe.errors import DgpeError
-from dgpe.parallel.cache import use_persistent_cache
 from dgpe.parallel.launcher import detect_launch
 from dgpe.parallel.signals import StopRequest
 
@@ -30,6 +30,8 @@ def is_first_rank() -> bool:
 
 def begin_job() -> tuple[StopRequest, Display]:
     """Catch the signals. The clock runs from the start of the process, as a batch system's does."""
+    # Imports and tracing make millions of objects that stay, and looking through them takes a tenth of a short run.
+    gc.set_threshold(200_000, 20, 100)
     age = time.time() - psutil.Process().create_time()
     stop = StopRequest(time.monotonic() - min(max(age, 0), 60))
     stop.listen(signal.SIGINT)
@@ -39,7 +41,6 @@ def begin_job() -> tuple[StopRequest, Display]:
 def join() -> Display:
     from dgpe.parallel.cluster import join_cluster
 
-    use_persistent_cache()
     join_cluster()
     return Display(is_first_rank)
 
@@ -48,7 +49,6 @@ def read_request(read: Callable[[], "Request"], out: Path) -> "Request":
     """A single process reports a mistake without importing JAX."""
     from dgpe.runs.solve import agreed_request
 
-    use_persistent_cache()
     return agreed_request(read, out)
 
 

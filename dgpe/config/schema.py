@@ -243,6 +243,9 @@ class RunSettings(Section):
         400, "The run stops here at the latest.", derived="by engine and method", ge=0, le=2**31 - 1
     )
     tolerance: Real = _key(0.0, "On the network's residual; 0 never stops early.", derived="from `scales.energy`", ge=0)
+    accuracy: Real | None = _key(
+        None, "The energy's relative error to reach. The run grows whatever limits it.", ge=1e-13, le=0.1
+    )
     precision: Literal["float32", "float64"] = _key("float32", "Of the network. V and all statistics are in float64.")
     checkpoint_every: Whole = _key(100, "Steps between checkpoints.", derived="100; 10,000 on the grid", ge=1)
     checkpoint_seconds: Real = _key(

@@ -1,5 +1,6 @@
 """How the grid's work has ended, and its report."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -71,7 +72,14 @@ def report_of(descent: Descent, tally: dict[str, Any], settings: Settings) -> Re
         minima[0] = {"energy": float(values["energy"]), "starts": minima[0]["starts"]}
         report.facts["minima"] = sorted(minima, key=lambda one: one["energy"])
     report.warnings = _warnings(plan, level, tally, problem, settings)
+    report.shortfall = partial(_shortfall, report.estimates["energy"].error, descent.basis.size, problem.dimension)
     return report
+
+
+def _shortfall(bar: float, points: int, dimension: int, goal: float) -> str:
+    """At worst, as for a rough V, the error falls as the cube of the spacing."""
+    factor = max((bar / goal) ** (dimension / 3), 2)
+    return f"the grid stands in the way. It would take up to {factor:.1g} times the work: refine.max_points = {factor * points:.1g}"
 
 
 def _warnings(

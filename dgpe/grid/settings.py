@@ -22,7 +22,12 @@ class Settings(NamedTuple):
     host_limit: int = HOST_LIMIT  # larger fields are sharded over the devices
 
 
-def defaults(problem: Problem) -> dict[str, dict[str, Any]]:
+def tolerance_for(accuracy: float) -> float:
+    """The tolerance refers to the size of the energies, of which the energy itself may be only a tenth."""
+    return max(accuracy / 10, 1e-13)
+
+
+def defaults(problem: Problem, accuracy: float | None = None) -> dict[str, dict[str, Any]]:
     """The keys that follow from the problem. At a jump the error falls only as the cube of the spacing."""
     tolerances = (1e-9, 1e-9, 1e-9 if problem.is_basic else 1e-8, 1e-6)
     if problem.roughness:
@@ -31,6 +36,6 @@ def defaults(problem: Problem) -> dict[str, dict[str, Any]]:
         tolerances = (1e-9, 1e-6, 1e-5, 1e-4)  # so it does where a current runs along the walls of a box
     most = {"max_points": 2**21 if problem.dimension <= 2 else 2**22} if problem.roughness > Roughness.KINKS else {}
     return {
-        "refine": {"tolerance": tolerances[problem.dimension - 1]} | most,
+        "refine": {"tolerance": tolerance_for(accuracy) if accuracy else tolerances[problem.dimension - 1]} | most,
         "run": {"max_steps": 10**7, "checkpoint_every": 10**4, "checkpoint_seconds": 120.0},
     }

@@ -14,6 +14,10 @@ def windings(psi: np.ndarray, lines: list[np.ndarray]) -> np.ndarray:
     marginals = zip((density.sum(axis=1), density.sum(axis=0)), lines)
     size = min(np.sqrt(np.cov(line, aweights=marginal, ddof=0)) for marginal, line in marginals)
     smooth = gaussian_filter(density, np.clip(_SMOOTHING, size / 12, size) / spacings)
+    return turns(psi) * ((smooth[1:, 1:] + smooth[:-1, :-1]) / 2 > 0.05 * smooth.max())
+
+
+def turns(psi: np.ndarray) -> np.ndarray:
+    """Of the phase, round each cell between the points."""
     along_x, along_y = np.angle(psi[1:] * psi[:-1].conj()), np.angle(psi[:, 1:] * psi[:, :-1].conj())
-    turns = np.rint((along_x[:, :-1] + along_y[1:] - along_x[:, 1:] - along_y[:-1]) / (2 * np.pi)).astype(int)
-    return turns * ((smooth[1:, 1:] + smooth[:-1, :-1]) / 2 > 0.05 * smooth.max())
+    return np.rint((along_x[:, :-1] + along_y[1:] - along_x[:, 1:] - along_y[:-1]) / (2 * np.pi)).astype(int)

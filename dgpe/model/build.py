@@ -54,6 +54,7 @@ def build_problem(
         _projection(settings, reader.box),
         all(source.continuous for source in sources),
         data_files=tuple(source.data_file for source in sources),
+        formulas=tuple(source.formula for source in sources if source.formula),
     )
     if settings.domain is None:
         problem = _with_automatic_box(problem, sources)

@@ -47,6 +47,9 @@ def _check_symmetry(problem: Problem, transformation: np.ndarray, key: str, word
     inside = problem.domain.contains(images)
     first, second = problem.values(points[inside]), problem.values(images[inside])
     broken = [f"the term '{term.name}'" for term in problem.terms if not term.respects(transformation)]
+    if problem.projection is not None:
+        kinetic = problem.projection.T @ problem.projection
+        broken += ["problem.projection"] * (not np.allclose(transformation.T @ kinetic @ transformation, kinetic))
     # An interpolated table is only as symmetric as its spline.
     share = 1e-3 if any(problem.data_files) else 1e-9
     if (np.abs(first - second) > share * (np.abs(first - first.min()) + first.std()) + 1e-12 * np.abs(first)).any():

@@ -1,6 +1,7 @@
 """What is held fixed: the populations, and a symmetry of ψ."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -28,31 +29,33 @@ class Constraints:
         """Whether each component may hold atoms."""
         return self.targets > 0 if self.each_is_fixed else np.ones(self.rows.shape[1], bool)
 
-    def factors(self, populations: np.ndarray) -> np.ndarray:
-        """The factor on each component that restores the constraints."""
-        n = np.maximum(populations, 1e-150)
+    def factors(self, populations: Any) -> Any:
+        """The factor on each component that restores the constraints. NumPy and JAX arrays keep their type."""
+        xp = populations.__array_namespace__()
+        n = xp.maximum(populations, 1e-150)
         if self.each_is_fixed:
-            return np.sqrt(self.targets / n)
+            return xp.sqrt(self.targets / n)
         if len(self.rows) == 2:
             # The populations are multiplied by (t, 1, 1/t), where t solves a quadratic equation.
             m = self.targets[1]
-            up, down = (n[0], n[2]) if m >= 0 else (n[2], n[0])
+            up, down = xp.where(m >= 0, n[::2], n[::-2])
             half = abs(m) * n[1] / 2
-            t = (half + np.sqrt(half**2 + (1 - m**2) * up * down)) / ((1 - abs(m)) * up)
-            weights = t ** (self.rows[1] * (1 if m >= 0 else -1))
-            return np.sqrt(weights / (weights @ n))
-        return np.full(len(n), n.sum() ** -0.5)
+            t = (half + xp.sqrt(half**2 + (1 - m**2) * up * down)) / ((1 - abs(m)) * up)
+            weights = t ** (self.rows[1] * xp.where(m >= 0, 1, -1))
+            return xp.sqrt(weights / (weights @ n))
+        return xp.full(len(n), n.sum() ** -0.5)
 
-    def normal_matrix(self, populations: np.ndarray) -> np.ndarray:
+    def normal_matrix(self, populations: Any) -> Any:
         """Q, for which vⱼ − (Q⟨ψ, v⟩)ⱼ ψⱼ is the part of v that keeps the constraints. Q⟨ψ, Hψ⟩ are the μⱼ."""
+        xp = populations.__array_namespace__()
         if self.each_is_fixed:
-            return np.diag(self.occupied / np.maximum(populations, 1e-300))
+            return xp.diag(self.occupied / xp.maximum(populations, 1e-300))
         if len(self.rows) == 1:
-            return np.full((len(populations),) * 2, 1 / populations.sum())
+            return xp.full((len(populations),) * 2, 1 / populations.sum())
         gram = self.rows * populations @ self.rows.T
-        scales = np.maximum(np.diag(gram), 1e-100) ** -0.5
+        scales = xp.maximum(xp.diag(gram), 1e-100) ** -0.5
         rows = self.rows * scales[:, None]
-        return rows.T @ np.linalg.pinv(gram * np.outer(scales, scales), hermitian=True) @ rows
+        return rows.T @ xp.linalg.pinv(gram * xp.outer(scales, scales), hermitian=True) @ rows
 
 
 def read_constraints(settings: ProblemSettings, laboratory: Laboratory | None, components: int) -> Constraints:

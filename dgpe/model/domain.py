@@ -35,7 +35,7 @@ class Domain:
 
     def relative_to(self, center: Any) -> "Domain":
         """The same box in coordinates whose origin is `center`."""
-        return replace(self, lower=self.lower - np.asarray(center), upper=self.upper - np.asarray(center))
+        return replace(self, lower=self.lower - center, upper=self.upper - center)
 
     def wrap(self, points: Any) -> Any:
         """The points' images in the box, along the periodic axes."""

@@ -73,6 +73,13 @@ def operations(node: Node) -> set[str]:
     return {node[0], *(node[1] if node[0] == "chain" else ())}.union(*map(operations, node[1:]))
 
 
+def stretched(node: Node, factor: float) -> Node:
+    """With each coordinate multiplied by the factor."""
+    if not isinstance(node, tuple):
+        return node
+    return ("chain", "*", factor, node) if node[0] == "axis" else tuple(stretched(part, factor) for part in node)
+
+
 def _times(a: Node, b: Node) -> Node:
     return 0.0 if 0.0 in (a, b) else b if a == 1.0 else a if b == 1.0 else apply("chain", "*", a, b)
 

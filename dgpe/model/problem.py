@@ -11,6 +11,7 @@ from dgpe.errors import InputError
 from dgpe.model import uniform
 from dgpe.model.constraints import Constraints
 from dgpe.model.domain import Domain
+from dgpe.model.formula import Formula
 from dgpe.model.laboratory import Laboratory
 from dgpe.model.potentials import Potential
 from dgpe.model.smoothness import Roughness, find_roughness
@@ -32,6 +33,7 @@ class Problem:
     limits: Domain | None = None  # how far the box may grow, if the user gave none
     data_files: tuple[Path | None, ...] = ()  # behind each potential of the config
     warnings: tuple[str, ...] = ()
+    formulas: tuple[Formula, ...] = ()  # those among the potentials, in the user's units
 
     @property
     def dimension(self) -> int:

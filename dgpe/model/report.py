@@ -1,6 +1,7 @@
 """What an evaluation reports, whichever solver made it. Imports no JAX."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -30,7 +31,9 @@ class Estimate(NamedTuple):
         """The value, down to the second digit of the bar."""
         if not math.isfinite(self.value):
             return "not available"
-        if not self.value or not math.isfinite(self.error):
+        if not math.isfinite(self.error):
+            return f"{self.value:.4g} (no error bar can be given)"
+        if not self.value:
             return f"{self.value:.6g} ± {self.error:.1e}"
         digits = 2 + math.floor(math.log10(abs(self.value))) - math.floor(math.log10(max(self.error, 1e-300)))
         return f"{self.value:#.{min(max(digits, 2), most_digits)}g} ± {self.error:.1e}"
@@ -48,6 +51,8 @@ class Report:
     facts: dict[str, Any] = field(default_factory=dict)  # `vortices` and `minima`
     warnings: list[str] = field(default_factory=list)  # the engine's own, on their way to the result
     objection: Ending | None = None  # why the run has not converged after all
+    # What keeps the energy's bar above a given size, and how much more work that would take.
+    shortfall: Callable[[float], str] | None = None
 
     @classmethod
     def from_arrays(cls, values: dict[str, Any], errors: dict[str, Any], problem: Problem) -> "Report":
@@ -73,6 +78,11 @@ class Report:
         return cls(estimates, lists.pop("rms_size"), diagnostics, lists)
 
 
+def allowed_error(accuracy: float, energy: float, unit: float) -> float:
+    """What `run.accuracy` asks of the energy's bar. An energy near zero is no measure of its own error."""
+    return accuracy * (abs(energy) if abs(energy) > 0.1 * unit else unit)
+
+
 class Integrals(NamedTuple):
     """Expectations under the normalised density. Positions are relative to some centre inside the box."""
 
@@ -96,7 +106,8 @@ def observables(integrals: Integrals, problem: Problem, domain: Domain, center: 
     wall_virial = (pressure * np.abs([box.lower, box.upper])).sum()
     # Removing a wall lowers the energy by about its pressure times half the length over which ψ decays. That is
     # an error of the set-up only if the potential, and not the walls, was meant to hold the cloud.
-    trapped, held = slope > 0.1 * scale / d, _pushes_inwards(problem, domain, center + mean)
+    trapped = slope > 0.1 * scale / d
+    held = _pushes_inwards(problem, domain, center + mean) if pressure.any() else np.zeros(d, bool)
     return {
         **terms,
         "energy": energy,

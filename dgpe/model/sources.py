@@ -11,7 +11,7 @@ from dgpe.config.schema import PotentialSource, ProblemSettings
 from dgpe.errors import InputError
 from dgpe.model import potentials
 from dgpe.model.domain import Domain, axis_names
-from dgpe.model.formula import parse_formula
+from dgpe.model.formula import Formula, parse_formula
 from dgpe.model.tables import Table, read_matrix, read_table
 from dgpe.model.units import Units
 
@@ -25,6 +25,7 @@ class Source(NamedTuple):
     extent: np.ndarray | None = None  # (2, d): the bounds of a table
     stretched: bool = False  # a table without coordinates, which was spread over the box
     warnings: tuple[str, ...] = ()
+    formula: Formula | None = None
 
 
 class Reader(NamedTuple):
@@ -42,7 +43,7 @@ class Reader(NamedTuple):
             text = source if isinstance(source, str) else repr(source)
             if not _FUNCTION_REFERENCE.fullmatch(text):
                 formula = parse_formula(text, d, self.units.constants(self.settings.constants), "problem.potential")
-                return Source(converted(formula), formula.continuous)
+                return Source(converted(formula), formula.continuous, formula=formula)
             source = PotentialSource(function=text)
         if len(source.model_dump(exclude_none=True, exclude={"interpolation"})) != 1:
             raise InputError("[problem.potential] needs exactly one of quadratic, table and function.")

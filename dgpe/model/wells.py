@@ -19,10 +19,8 @@ def find_wells(problem: Problem, probe: Probe) -> tuple[np.ndarray, np.ndarray]:
 
     Each coordinate follows the sign of its slope with a step of its own (Rprop), so no scale is assumed.
     """
-    from scipy.stats import qmc
-
     domain = problem.domain
-    candidates = domain.lower + domain.lengths * qmc.Sobol(domain.dimension, rng=0).random(8 * PROBE_SIZE)
+    candidates = domain.lower + domain.lengths * np.random.default_rng(0).random((8 * PROBE_SIZE, domain.dimension))
     lowest = np.argsort(problem.values(candidates).min(axis=0))[: PROBE_SIZE // 4]
     points = np.concatenate([candidates[lowest], candidates[: PROBE_SIZE - len(lowest)]])
     best_points, best_values = points.copy(), np.full(PROBE_SIZE, np.inf)

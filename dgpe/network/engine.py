@@ -1,6 +1,7 @@
 """The network engine: burn-in, training steps, and the measurement at frozen parameters."""
 
-from concurrent.futures import wait
+from dataclasses import replace
+from functools import partial as bind
 from pathlib import Path
 from typing import Any
 
@@ -10,37 +11,33 @@ import numpy as np
 from dgpe.engine import COLLAPSE, Ending
 from dgpe.errors import InputError
 from dgpe.model.problem import Problem
-from dgpe.model.report import Report
+from dgpe.model.report import Report, allowed_error
 from dgpe.network import stability
-from dgpe.network.estimators.evaluation import Sums
-from dgpe.network.estimators.hamiltonian import Hamiltonian
+from dgpe.network.ansatz.wavefunction import Wavefunction
+from dgpe.network.effort import MOST_SAMPLES, Budget, Effort, lack_of_training, next_samples
 from dgpe.network.estimators.mixing import chain_diagnostics, weight_diagnostics
-from dgpe.network.fit import fitted
-from dgpe.network.measure import Evaluator, freeze
-from dgpe.network.optimize.control import MAX_FAILURES, initial_control
+from dgpe.network.evaluator import Evaluator
+from dgpe.network.measure import report_of
+from dgpe.network.optimize.control import MAX_FAILURES
 from dgpe.network.profiling import profile_steps
+from dgpe.network.referee import Referee
 from dgpe.network.settings import Settings
-from dgpe.network.state import State, as_arrays, from_arrays, gather, place, to_devices, to_host, unknown_norm
-from dgpe.network.step import Diagnostics, Stepper
+from dgpe.network.start import grown
+from dgpe.network.state import State, as_arrays, from_arrays, gather, place, restarted, to_devices, to_host
 from dgpe.network.stored import Network
+from dgpe.network.trainer import Trainer
 from dgpe.network.verdict import has_collapsed, judge
-from dgpe.parallel.compiling import compile_later
-from dgpe.parallel.ranks import gather_numbers, on_leader
+from dgpe.parallel.ranks import on_all, on_leader
 from dgpe.parallel.watch import Watch
 from dgpe.progress import Progress
 
-_CACHE_SECONDS = 3
 _MIXING_STEPS = 20
-_TRACED_WALKERS = 1024
+_TRACED_WALKERS, _HOST_WALKERS = 1024, 4096
 
 
 def check_problem(problem: Problem) -> None:
-    lacking = [f"'{term.name}'" for term in problem.terms if term.name in ("dipolar", "rotation")]
-    lacking += ["several components"] * (problem.components > 1) + ["projection"] * (problem.projection is not None)
-    lacking += ["odd or winding"] * (bool(problem.constraints.odd) or problem.constraints.winding is not None)
-    if lacking:
-        cure = 'Set run.engine = "grid"' if problem.dimension <= 4 else "The grid can, for problem.dimension ≤ 4"
-        raise InputError(f"The network cannot solve a problem with {lacking[0]}. {cure}.")
+    if problem.numbers("dipolar"):
+        raise InputError('The network cannot solve a dipolar problem. Set run.engine = "grid", or leave that key out.')
 
 
 class NetworkEngine:
@@ -50,44 +47,48 @@ class NetworkEngine:
     )
 
     def __init__(self, problem: Problem, settings: Settings, mesh: Any, progress: Progress, arrays: Any) -> None:
-        self.problem, self.settings, self.progress, self.unit = problem, settings, progress, settings.scales.energy
-        self.stepper = Stepper(settings, problem.domain, mesh)
-        self.hamiltonian = Hamiltonian.of(problem, settings.scales)
-        host = from_arrays(arrays, settings, self.stepper.wavefunction)
-        self._place(host)
-        self._placed = jax.tree.map(lambda array: place(array, mesh), (self.hamiltonian, np.False_, np.True_))
-        self._like = freeze(host.frame, host.current, self.hamiltonian)
-        self._evaluation: Evaluator | None = None
+        self.problem, self.settings, self.mesh, self.progress = problem, settings, mesh, progress
+        self.unit, self.effort = settings.scales.energy, Effort.read(arrays, settings.accuracy)
+        self._referee = Referee(problem, settings.accuracy)
         self._collapsed = self._drifted = False
         self._mode: tuple[int, stability.Mode | None] = (-1, None)
+        self._adopt(*from_arrays(arrays, settings, problem.domain, problem.projection))
+
+    def _adopt(self, wavefunction: Wavefunction, host: State) -> None:
+        """Go on with this state, at the present effort. Nothing is compiled yet."""
+        self.wavefunction = wavefunction
+        self.trainer = Trainer(self.problem, self.effort.applied(self.settings), wavefunction, self.mesh)
+        self.layout, self._evaluation, self._compiling = self.trainer.stepper.layout, None, False
+        self._place(host)
 
     def _place(self, host: State) -> None:
-        self.state = to_devices(host, self.stepper.mesh, self.stepper.layout)
-        self.step, self.control = int(host.step), host.control
+        self.state = to_devices(host, self.mesh, self.layout)
+        self.step, self.control, self._burn_in_left = int(host.step), host.control, int(host.burn_in_left)
 
     def prepare(self, watch: Watch) -> None:
+        self._watch, self.trainer.wait = watch, watch.result
         watch.check()
-        stepper = self.stepper
-        self.progress.say(f"Compiling for {stepper.wavefunction.size} parameters and {stepper.layout.count} walkers.")
-        with self.progress.timed("compilation"):
-            program = compile_later(stepper.program(self.state), self.state, *self._placed[:2], heavy=stepper.heavy)
-            # A cached program is there at once. While a new one compiles, there is time to trace the evaluation.
-            if not gather_numbers(not wait([program], timeout=_CACHE_SECONDS).not_done).all():
-                self._evaluator()
-            self._program = watch.result(program)
+        if not self._compiling:
+            self.progress.say(f"Compiling for {self.wavefunction.size} parameters and {self.layout.count} walkers.")
+            with self.progress.timed("compilation"):
+                self._compiling = True
+                if not self.trainer.compile(self.state):  # there is time to get the measurement ready
+                    self._evaluator()
+                    on_leader(self._referee.prepare)
+                self.trainer.program("sample")
         with self.progress.timed("burn-in"):
-            while self.state.burn_in_left.item() > 0:
-                self.state = self._advance(self.state, False)[0]
+            while self._burn_in_left:
+                self.state, self._burn_in_left = self.trainer.sample(self.state)[0], self._burn_in_left - 1
+                left = place(np.int32(self._burn_in_left), self.mesh)
+                self.state = self.state._replace(last_sound=self.state.current, burn_in_left=left)
                 watch.check()
+        with self.progress.timed("compilation"):
+            self.trainer.program("learn")
 
     def _evaluator(self) -> Evaluator:
         if self._evaluation is None:
-            samples, stepper = self.settings.evaluation.samples, self.stepper
-            self._evaluation = Evaluator(self.problem, stepper.wavefunction, samples, stepper.mesh, self._like)
+            self._evaluation = Evaluator(self.problem, self._network(), self.settings.evaluation.samples, self.mesh)
         return self._evaluation
-
-    def _advance(self, state: State, train: bool) -> tuple[State, Diagnostics, jax.Array]:
-        return self._program(state, self._placed[0], self._placed[1 + train])
 
     def ending(self) -> Ending | None:
         settings = self.settings
@@ -99,29 +100,72 @@ class NetworkEngine:
                 "steps kept giving NaN or blowing up, however short. Check that V is finite in the whole box; "
                 "lower optimizer.step_size or raise optimizer.damping",
             )
-        if self.control.residual < settings.tolerance and not self._way_down():
-            return Ending("converged", f"the smoothed residual fell below {settings.tolerance:g}")
+        tolerance, residual = self.effort.applied(settings).tolerance, float(self.control.residual)
+        arrived = residual < tolerance and not self._way_down()
+        if settings.accuracy:
+            if not self.effort.done and (arrived or self._has_levelled_off()) and self.step < settings.max_steps:
+                self._review(settings.accuracy)
+            if self.effort.done:
+                return Ending("converged", f"the energy's error bar meets run.accuracy = {settings.accuracy:g}")
+        elif arrived:
+            return Ending("converged", f"the smoothed residual fell below {tolerance:g}")
+        elif tolerance and self._has_levelled_off():
+            return Ending(
+                "max_steps",
+                f"the residual has levelled off at {residual:.1e}, above run.tolerance. To go further, set run.accuracy",
+            )
         if self.step >= settings.max_steps:
             return Ending("max_steps", f"run.max_steps = {settings.max_steps} was reached")
         return None
 
-    def _network(self, host: State) -> Network:
-        snapshot = host.last_sound
-        arguments = (self.stepper.wavefunction, host.frame, snapshot, float(snapshot.norm.log_value))
-        return Network(self.settings, self.problem.domain, *arguments)
+    def _has_levelled_off(self) -> bool:
+        """Whether the residual has not fallen by a fifth in the last third of the steps. Baselines fall too slowly to tell."""
+        settings, steps = self.settings, self.step - self.effort.since
+        least = (
+            20
+            if settings.accuracy
+            else settings.max_steps // (10 if self.control.residual > 3 * settings.tolerance else 4)
+        )
+        patience = max(least, 20, steps // (5 if settings.accuracy else 3))
+        return bool(settings.optimizer.method == "sobolev" and self.control.steps_since_best > patience)
+
+    def _review(self, accuracy: float) -> None:
+        """Measure the error, and grow what limits it."""
+        with self.progress.timed("evaluation"):
+            report = self._report(self._watch, {}, 16 if self._referee.is_competent else 1)
+        if not np.isfinite(report.estimates["energy"].value):
+            self.effort = replace(self.effort, done=True)
+            return
+        budget, residual = self._budget(report, accuracy), float(self.control.residual)
+        effort, growth = self.effort.reviewed(budget, self.settings, residual, self._has_levelled_off(), self.step)
+        self.progress.say(f"The network's error is {budget.model:.1e}, of the {budget.goal:.1e} allowed.")
+        if not growth:
+            self.effort = effort
+            return
+        try:
+            arguments = (effort.applied(self.settings), self.problem.domain, growth == "width", self.mesh.size)
+            host = to_host(self.state, self.layout.count)
+            state = on_all(lambda: grown(host, self.wavefunction, *arguments), lambda _: {})
+        except InputError:
+            self.effort = replace(self.effort, done=True, obstacle=lack_of_training(budget, "the memory is used up"))
+            return
+        self.progress.say(f"Growing the {growth}.")
+        self.effort = effort
+        self._adopt(*state)
+        self.prepare(self._watch)
+
+    def _budget(self, report: Report, accuracy: float) -> Budget:
+        return Budget.of(report, allowed_error(accuracy, report.estimates["energy"].value, self.unit))
+
+    def _network(self) -> Network:
+        host = to_host(self.state, min(self.layout.count, _HOST_WALKERS))
+        return Network.of(self.settings, self.problem.domain, self.wavefunction, host, self.problem.constraints)
 
     def _softest_mode(self) -> stability.Mode | None:
         """None where the state can be neither a saddle nor nearly degenerate."""
         if self._mode[0] != self.step:
-            network = self._network(to_host(self.state, self.stepper.layout.count))
-
-            def find() -> stability.Mode | None:
-                sound = self.problem.is_convex and not stability.has_separate_wells(
-                    network.walkers[:4096], network.domain
-                )
-                return None if sound else stability.softest_mode(network, self.problem)
-
-            self._mode = self.step, on_leader(find)
+            network = self._network()
+            self._mode = self.step, on_leader(lambda: stability.doubtful_mode(network, self.problem))
         return self._mode[1]
 
     def _way_down(self) -> stability.Mode | None:
@@ -130,28 +174,16 @@ class NetworkEngine:
 
     def _leave_saddle(self, mode: stability.Mode) -> None:
         self.progress.say("The state is a saddle. Leaving it along its unstable mode.")
-        host = to_host(self.state, self.stepper.layout.count)
-        network, points = self._network(host), np.asarray(host.last_sound.chains.walkers)
-
-        def tilted() -> np.ndarray:
-            targets = network.log_psi(network.walkers)[:, 0] + 0.5 * np.clip(mode.at_walkers, -2, 2)
-            arguments = (host.last_sound.parameters, points, targets, np.ones(len(points)))
-            return fitted(self.stepper.wavefunction, host.frame, *arguments)
-
-        snapshot = host.last_sound._replace(parameters=on_leader(tilted), norm=unknown_norm(network.log_norm))
-        optimizer = jax.tree.map(np.zeros_like, host.optimizer)
-        self._place(
-            host._replace(current=snapshot, last_sound=snapshot, optimizer=optimizer, control=initial_control())
-        )
-        for _ in range(self.settings.sampling.burn_in):
-            self.state = self._advance(self.state, False)[0]
+        host, network = to_host(self.state, self.layout.count), self._network()
+        self._place(restarted(host, on_leader(lambda: stability.tilted(network, mode)), self.settings.sampling.burn_in))
 
     def advance(self) -> tuple[float, ...]:
-        if self.control.residual < self.settings.tolerance and (mode := self._way_down()):
+        if self.control.residual < self.effort.applied(self.settings).tolerance and (mode := self._way_down()):
             self._leave_saddle(mode)
-        self.state, diagnostics, _ = self._advance(self.state, True)
-        step, self.control, diagnostics = jax.device_get((self.state.step, self.state.control, diagnostics))
-        (energy, mu, residual, kinetic, _), acceptance, update, drifted = jax.tree.map(float, diagnostics)
+            self.prepare(self._watch)
+        self.state, diagnostics, acceptance = self.trainer.step(self.state)
+        step, self.control = jax.device_get((self.state.step, self.state.control))
+        ((energy, mu, residual, kinetic), update, drifted), acceptance = jax.tree.map(float, (diagnostics, acceptance))
         self.step, floor = int(step), self.settings.scales.potential_floor
         self._collapsed = not update.undone and has_collapsed(self.problem, kinetic, self.unit)
         if drifted and not self._drifted:
@@ -165,42 +197,49 @@ class NetworkEngine:
         return f"step {row['step']}/{self.settings.max_steps}  {values}"
 
     def arrays(self) -> dict[str, Any]:
-        return as_arrays(to_host(self.state, self.stepper.layout.count))
+        arrays = as_arrays(to_host(self.state, self.layout.count), self.wavefunction.form, self.problem.constraints)
+        return arrays | {"effort": self.effort.record()}
+
+    def _report(self, watch: Watch, partial: dict[str, Any], most: int) -> Report:
+        """On as many samples as `run.accuracy` calls for, up to `most` times those of the settings."""
+        network, first, accuracy = self._network(), self.settings.evaluation.samples, self.settings.accuracy
+        samples: Any = partial.get("samples", first) if partial.get("job") == [self.step, first, accuracy] else first
+        while samples:
+            self.progress.say(f"Evaluating on {samples} points.")
+            partial.update(job=[self.step, first, accuracy], samples=samples)
+            summary = self._evaluator().summary(network, samples, self.settings.seed, watch, partial)
+            report = on_leader(bind(report_of, summary, network, self.problem, self._referee, samples))
+            samples = accuracy and next_samples(self._budget(report, accuracy), samples, first, most)
+        return report
 
     def measure(self, watch: Watch, partial: dict[str, Any]) -> Report:
         """Of the last parameters whose residual is known to be sound."""
-        settings, host = self.settings, to_host(self.state, _TRACED_WALKERS)
-        self.progress.say(f"Evaluating on {settings.evaluation.samples} points.")
-        frozen = freeze(host.frame, host.last_sound, self.hamiltonian)
-        label = [*Sums._fields, settings.evaluation.samples, self.step, float(np.abs(frozen.parameters).sum())]
-        stored = partial["replicates"] if partial.get("label") == label else []
-        done = [Sums(*map(np.array, parts)) for parts in stored]
-        try:
-            walkers = np.asarray(host.last_sound.chains.walkers)[: self.stepper.layout.count]
-            report = self._evaluator().measure(frozen, walkers, settings.seed, watch, done)
-            report.diagnostics |= self._sampler_diagnostics(watch)
-        finally:
-            partial.update(label=label, replicates=[[np.asarray(part).tolist() for part in sums] for sums in done])
-        report.diagnostics |= {
-            "parameters": self.stepper.wavefunction.size,
-            "training_residual": float(host.control.residual),
-            "stalled": bool(host.control.steps_since_best > max(30, self.step // 4)),
+        report = self._report(watch, partial, MOST_SAMPLES if self.effort.done and not self.effort.obstacle else 1)
+        report.diagnostics |= self._sampler_diagnostics(watch) | {
+            "parameters": self.wavefunction.size,
+            "walkers": self.layout.count,
+            "training_residual": float(self.control.residual),
+            "stalled": bool(self.control.steps_since_best > max(30, self.step // 4)),
         }
         if mode := self._softest_mode():
             saddle = stability.is_saddle(mode, self.unit)
             report.diagnostics |= {"curvature": mode.curvature, "tunnelling": mode.tunnelling, "saddle": bool(saddle)}
-        return judge(report, self.problem, settings)
+        report = judge(report, self.problem, self.settings)
+        report.shortfall = lambda goal: self.effort.shortfall(
+            Budget.of(report, goal), report.diagnostics["evaluation_samples"]
+        )
+        return report
 
     def _sampler_diagnostics(self, watch: Watch) -> dict[str, float]:
         state, trace = self.state._replace(current=self.state.last_sound), []
         for _ in range(_MIXING_STEPS):
-            state, _, weights = self._advance(state, False)
-            trace.append(gather(state.current.chains.walkers)[: min(_TRACED_WALKERS, self.stepper.layout.count)].copy())
+            state, sample = self.trainer.sample(state)
+            trace.append(gather(state.current.chains.walkers)[: min(_TRACED_WALKERS, self.layout.count)].copy())
             watch.check()
         found = chain_diagnostics(np.array(trace))
         if self.settings.normalization.method == "adis":
-            found |= weight_diagnostics(gather(weights)[: self.stepper.rule.count])
+            found |= weight_diagnostics(gather(sample.rule_weights)[: self.trainer.stepper.rule_layout.count])
         return found
 
     def profile(self, folder: Path) -> None:
-        profile_steps(self._advance, self.state, self._program, folder, self.progress)
+        profile_steps(self.trainer, self.state, folder, self.progress)

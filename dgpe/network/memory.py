@@ -21,7 +21,8 @@ def _uses_jacobians(settings: Settings) -> bool:
 
 def _jacobian_row(settings: Settings, wavefunction: Wavefunction) -> int:
     """The entries of J and K for one walker."""
-    return wavefunction.size * (1 if settings.optimizer.method == "sr" else 1 + settings.dimension)
+    rows = wavefunction.form.components * (1 + wavefunction.form.free_phase)
+    return wavefunction.size * rows * (1 if settings.optimizer.method == "sr" else 1 + settings.dimension)
 
 
 def _bytes_per_point(settings: Settings, wavefunction: Wavefunction) -> int:
@@ -43,9 +44,9 @@ def gram_blocks(settings: Settings, wavefunction: Wavefunction, walkers: int) ->
     Each product then redoes the forward pass, which pays only if that is mostly the network's matrix products.
     """
     product, on_cpu = chunk_size(settings, wavefunction), jax.default_backend() == "cpu"
-    hidden = settings.ansatz.width * settings.ansatz.depth
+    hidden = wavefunction.form.width * settings.ansatz.depth * wavefunction.form.channels
     if on_cpu and walkers * hidden > 2**20 and hidden > 0.8 * wavefunction.activations:
-        product = min(product, max(256, 2**14 // settings.ansatz.width))
+        product = min(product, max(256, 2**14 // wavefunction.form.width))
     return Blocks(product, sketch=max(64, (2**22 if on_cpu else 2**26) // wavefunction.size))
 
 
@@ -57,7 +58,7 @@ def estimate_bytes(settings: Settings, wavefunction: Wavefunction, devices: int)
         "lower ansatz.width": min(walkers, chunk_size(settings, wavefunction))
         * _bytes_per_point(settings, wavefunction)
         + 20 * size * itemsize,
-        "lower sampling.walkers or add devices": walkers * (10 * d * itemsize + 120),
+        "lower sampling.walkers or add devices": walkers * wavefunction.form.channels * (10 * d * itemsize + 120),
     }
     if optimizer.method == "adam":
         return needs

@@ -23,6 +23,7 @@ class Settings(NamedTuple):
     precision: str
     max_steps: int
     tolerance: float
+    accuracy: float | None
 
     @property
     def dimension(self) -> int:

@@ -14,6 +14,7 @@ from dgpe.model.domain import Domain
 from dgpe.model.problem import Problem
 from dgpe.model.terms.base import add
 from dgpe.model.uniform import Uniform
+from dgpe.network.fit import fitted
 from dgpe.network.stored import Network
 
 _POINTS, _DIRECTIONS = 2**16, 8
@@ -74,7 +75,7 @@ def _softest(
     return Mode(own @ local, noise, 2 * variance * (own @ kinetic), features(walkers)[0] @ vector / spread**0.5)
 
 
-def has_separate_wells(walkers: np.ndarray, domain: Domain) -> bool:
+def _has_separate_wells(walkers: np.ndarray, domain: Domain) -> bool:
     """A cheap look, on the walkers as they are."""
     ones = np.ones(len(walkers))
     return any(
@@ -82,7 +83,12 @@ def has_separate_wells(walkers: np.ndarray, domain: Domain) -> bool:
     )
 
 
-def softest_mode(network: Network, problem: Problem) -> Mode:
+def doubtful_mode(network: Network, problem: Problem) -> Mode | None:
+    """The softest. None where the state can be neither a saddle nor nearly degenerate, or is not one real function."""
+    if not network.wavefunction.form.is_plain or problem.projection is not None:
+        return None
+    if problem.is_convex and not _has_separate_wells(network.walkers, network.domain):
+        return None
     points, log_proposal = network.propose(_POINTS, np.random.default_rng(0))
     inside = network.domain.contains(points)
     points, log_density = points[inside], 2 * network.log_psi(points[inside])[:, 0]
@@ -92,6 +98,13 @@ def softest_mode(network: Network, problem: Problem) -> Mode:
     directions = _directions(network.walkers, network.domain)
     modes = [_softest(*one, network.walkers, points, weights, stiffness) for one in directions]
     return min(modes, key=lambda mode: mode.curvature + 2 * mode.noise)
+
+
+def tilted(network: Network, mode: Mode) -> np.ndarray:
+    """The parameters of a state some way along the mode."""
+    (parameters, chains, _), logs = network.snapshot, network.log_psi(network.walkers)[:, 0] + network.log_norms / 2
+    targets = logs + 0.5 * np.clip(mode.at_walkers, -2, 2)
+    return fitted(network.wavefunction, network.frame, parameters, 0, chains.walkers, targets, np.ones(len(targets)))
 
 
 def is_saddle(mode: Mode, unit: float) -> bool:

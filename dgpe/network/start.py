@@ -1,8 +1,8 @@
 """The network's first state: untrained, taken from another run, or fitted to a guess."""
 
+from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from dgpe.config.schema import Scales
@@ -10,64 +10,124 @@ from dgpe.errors import InputError
 from dgpe.model.domain import Domain
 from dgpe.model.guess import Guess
 from dgpe.model.problem import Problem
-from dgpe.network.ansatz.wavefunction import Wavefunction
-from dgpe.network.fit import fitted
+from dgpe.network.ansatz.form import Form, in_precision
+from dgpe.network.ansatz.initial import widened
+from dgpe.network.ansatz.wavefunction import Wavefunction, wavefunction_of
+from dgpe.network.effort import Effort
+from dgpe.network.fit import matched
 from dgpe.network.memory import check_memory
-from dgpe.network.optimize.control import MAX_FAILURES
+from dgpe.network.optimize.control import MAX_FAILURES, initial_control
+from dgpe.network.pattern import has_free_phase, needs_pattern, turning_planes
+from dgpe.network.phases import find_cores, find_waves
 from dgpe.network.settings import Settings
-from dgpe.network.state import State, as_arrays, initial_state, into_box, unknown_norm
+from dgpe.network.state import (
+    Snapshot,
+    State,
+    as_arrays,
+    initial_optimizer,
+    initial_state,
+    into_box,
+    stored_wavefunction,
+    unknown_norm,
+)
 from dgpe.network.stored import Network
+from dgpe.network.survey.pairs import Pairs, find_pairs
+from dgpe.network.survey.scales import mirrored
 
 
-def _wavefunction(settings: Settings, domain: Domain, devices: int) -> Wavefunction:
-    wavefunction = Wavefunction(settings.ansatz, domain.relative_to(settings.scales.center))
-    check_memory(settings, wavefunction, devices)
-    return wavefunction
+def form_of(problem: Problem, width: int, pairs: Pairs) -> Form:
+    """Without vortex cores, unless the winding prescribes one."""
+    wound = bool(problem.constraints.winding)
+    symmetry = (problem.components, problem.constraints.odd, has_free_phase(problem), (0,) * wound, int(wound))
+    return Form(width, *symmetry, len(pairs.differences), *pairs.distances.shape[:2])
+
+
+def can_take_over(source: Network, problem: Problem) -> bool:
+    """Whether its network suits the problem as it is. Otherwise it serves as a guess."""
+    form = source.wavefunction.form
+    if source.domain.dimension != problem.dimension:
+        return True  # and is refused
+    return not needs_pattern(problem) and form == form_of(
+        problem, form.width, find_pairs(problem, source.settings.scales)
+    )
 
 
 def first_arrays(
     settings: Settings, problem: Problem, devices: int, source: Network | None, guess: Guess | None
 ) -> dict[str, np.ndarray]:
-    wavefunction = _wavefunction(settings, problem.domain, devices)
-    state = initial_state(settings, wavefunction)
-    if source:
-        state = _taken_over(state, source, settings, wavefunction.domain)
-    elif guess:
-        state = _guessed(state, guess, settings, wavefunction)
-    return as_arrays(state)
+    scales, pairs = settings.scales, find_pairs(problem, settings.scales)
+    form = form_of(problem, source.wavefunction.form.width if source else settings.ansatz.width, pairs)
+    known: dict[str, Any] = pairs._asdict()
+    if winding := problem.constraints.winding:
+        known["cores"] = np.tile([-scales.center[0], -scales.center[1], winding], (form.components, 1, 1, 1))
+    elif guess and form.free_phase:
+        if planes := turning_planes(problem):
+            known["cores"] = find_cores(guess, problem.domain, scales, planes, form.odd)
+            form = replace(form, planes=planes, cores=known["cores"].shape[2])
+        if problem.numbers("spin_orbit"):
+            known["currents"] = np.outer(
+                find_waves(guess, problem.domain, scales, form.odd)[0], np.eye(problem.dimension)[0]
+            )
+    wavefunction = wavefunction_of(settings.ansatz, problem.domain, form)
+    check_memory(settings, wavefunction, devices)
+    state = initial_state(settings, wavefunction, problem.domain)
+    state = _taken_over(state, source, settings) if source else state
+    frame, snapshot = state.frame._replace(**in_precision(known, settings.precision)), state.current
+    if guess:
+        # The first walkers are spread more widely than the guess.
+        arguments = (
+            snapshot.parameters,
+            snapshot.chains.walkers,
+            lambda x: guess(problem.domain.wrap(x + scales.center)),
+        )
+        frame, parameters = matched(wavefunction, frame, *arguments)
+        snapshot = snapshot._replace(parameters=parameters)
+    return as_arrays(state._replace(frame=frame, current=snapshot, last_sound=snapshot), form, problem.constraints)
 
 
 def resumed_arrays(settings: Settings, domain: Domain, devices: int, arrays: dict[str, Any]) -> dict[str, Any]:
     """A run that has diverged gets a new chance."""
-    _wavefunction(settings, domain, devices)
+    check_memory(
+        Effort.read(arrays, settings.accuracy).applied(settings), stored_wavefunction(arrays, settings, domain), devices
+    )
     return arrays | ({"control-failures": np.float64(0)} if arrays["control-failures"] >= MAX_FAILURES else {})
 
 
-def _taken_over(state: State, source: Network, settings: Settings, domain: Domain) -> State:
-    frame, parameters, chains = jax.tree.map(
-        lambda array: array.astype(settings.precision),
-        (source.frame, source.snapshot.parameters, source.snapshot.chains),
+def grown(
+    state: State, wavefunction: Wavefunction, settings: Settings, box: Domain, wider: bool, devices: int
+) -> tuple[Wavefunction, State]:
+    """The same ψ, for settings with more walkers or precision, or in a network of twice the width."""
+    old, parameters = wavefunction, state.last_sound.parameters
+    if wider:
+        wavefunction = wavefunction_of(settings.ansatz, box, replace(old.form, width=2 * old.form.width))
+        parameters = widened(parameters, old, wavefunction, np.random.default_rng([settings.seed, int(state.step)]))
+    check_memory(settings, wavefunction, devices)
+    frame, parameters, chains = in_precision((state.frame, parameters, state.last_sound.chains), settings.precision)
+    snapshot = Snapshot(parameters, chains, state.last_sound.norm)
+    control = initial_control()._replace(caution=np.float64(1))
+    state = state._replace(frame=frame, current=snapshot, last_sound=snapshot, control=control)
+    return wavefunction, state._replace(
+        optimizer=initial_optimizer(settings, wavefunction, parameters),
+        burn_in_left=np.int32(settings.sampling.burn_in),
     )
-    walkers = into_box(chains.walkers, domain, np.random.default_rng(settings.seed))
-    snapshot = state.current._replace(
-        parameters=parameters, chains=chains._replace(walkers=walkers), norm=unknown_norm(source.log_norm)
-    )
-    return state._replace(frame=frame, current=snapshot, last_sound=snapshot)
 
 
-def _guessed(state: State, guess: Guess, settings: Settings, wavefunction: Wavefunction) -> State:
-    """Fitted on the first walkers, which are spread more widely than the guess."""
-    points = np.asarray(state.current.chains.walkers)
-    sizes = np.linalg.norm(guess(points.astype(float) + settings.scales.center), axis=0)
-    targets = np.log(np.maximum(sizes / sizes.max(), 1e-12))
-    parameters = fitted(wavefunction, state.frame, state.current.parameters, points, targets, np.exp(targets / 2))
-    snapshot = state.current._replace(parameters=parameters)
-    return state._replace(current=snapshot, last_sound=snapshot)
+def _taken_over(state: State, source: Network, settings: Settings) -> State:
+    frame, parameters, chains = in_precision((source.frame, *source.snapshot[:2]), settings.precision)
+    walkers = into_box(chains.walkers, state.frame.box, np.random.default_rng(settings.seed))
+    snapshot = Snapshot(parameters, chains._replace(walkers=walkers), unknown_norm(source.snapshot.norm.log_value))
+    return state._replace(frame=frame._replace(box=state.frame.box), current=snapshot, last_sound=snapshot)
 
 
-def envelope_of(guess: Guess, domain: Domain) -> dict[str, Any]:
+def stripes_of(guess: Guess, problem: Problem, scales: Scales) -> list[list[float]]:
+    """The wavevector that spin-orbit coupling has given the guess, if any."""
+    wavenumber = problem.numbers("spin_orbit") and find_waves(guess, problem.domain, scales, problem.constraints.odd)[1]
+    return [(wavenumber * np.eye(problem.dimension)[0]).tolist()] if wavenumber else []
+
+
+def envelope_of(guess: Guess, problem: Problem) -> dict[str, Any]:
     """The centre and the covariance of the guess's density, by importance sampling that closes in on it."""
-    random, d = np.random.default_rng(0), domain.dimension
+    random, domain, d = np.random.default_rng(0), problem.domain, problem.dimension
     mean, factor = (domain.lower + domain.upper) / 2, np.diag(domain.lengths / 5)
     for _ in range(30):
         normals = random.normal(size=(4096 + 64 * d, d))
@@ -83,7 +143,7 @@ def envelope_of(guess: Guess, domain: Domain) -> dict[str, Any]:
         mean = weights @ points / weights.sum()
         covariance = np.atleast_2d(np.cov(points.T, aweights=weights, ddof=0))
         factor = np.linalg.cholesky(covariance + 0.01 * factor @ factor.T)
-    return {"center": domain.wrap(mean).tolist(), "covariance": (factor @ factor.T).tolist()}
+    return mirrored(problem, domain.wrap(mean), factor @ factor.T)
 
 
 def inherited(source: Network, domain: Domain) -> dict[str, dict[str, Any]]:
@@ -100,10 +160,12 @@ def inherited(source: Network, domain: Domain) -> dict[str, dict[str, Any]]:
     }
 
 
-def check_scales(scales: Scales, domain: Domain) -> None:
-    d, given = domain.dimension, scales.model_fields_set
-    if "center" in given and (len(scales.center) != d or not domain.contains(np.array(scales.center))):
+def check_scales(scales: Scales, problem: Problem) -> None:
+    d, given = problem.dimension, scales.model_fields_set
+    if "center" in given and (len(scales.center) != d or not problem.domain.contains(np.array(scales.center))):
         raise InputError(f"scales.center must be a point of {d} coordinates inside problem.domain.")
+    if "center" in given and any(scales.center[axis] for axis in problem.constraints.odd):
+        raise InputError("scales.center must be 0 along the axes of problem.odd.")
     if any(len(row) != d for row in scales.wavevectors):
         raise InputError(f"scales.wavevectors must be a list of vectors with {d} entries each.")
     if "covariance" in given:

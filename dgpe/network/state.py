@@ -1,5 +1,7 @@
 """The one tree that a step maps to the next and a checkpoint holds."""
 
+import json
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import jax
@@ -7,9 +9,11 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import NamedSharding
 
+from dgpe.model.constraints import Constraints
 from dgpe.model.domain import Domain
-from dgpe.network.ansatz.modules import Frame
-from dgpe.network.ansatz.wavefunction import Wavefunction
+from dgpe.network.ansatz.form import Form, Frame, in_precision
+from dgpe.network.ansatz.initial import initial_frame, initial_parameters
+from dgpe.network.ansatz.wavefunction import Wavefunction, wavefunction_of
 from dgpe.network.estimators.normalization import Norm
 from dgpe.network.optimize.control import Control, initial_control
 from dgpe.network.optimize.natural_gradient import make_optimizer
@@ -30,7 +34,7 @@ class Snapshot(NamedTuple):
 class State(NamedTuple):
     step: Any
     burn_in_left: Any
-    key: Any  # the raw data of a threefry key
+    key: Any
     frame: Frame
     current: Snapshot
     last_sound: Snapshot  # what a failed step returns to
@@ -38,12 +42,12 @@ class State(NamedTuple):
     control: Control
 
 
-def initial_state(settings: Settings, wavefunction: Wavefunction) -> State:
+def initial_state(settings: Settings, wavefunction: Wavefunction, box: Domain, projection: Any = None) -> State:
     """The state before burn-in, as NumPy arrays."""
-    random = np.random.default_rng(settings.seed)
-    domain, covariance = wavefunction.domain, np.array(settings.scales.covariance)
-    d, count = domain.dimension, settings.normalization.components
-    frame, parameters = wavefunction.initial_frame(settings.scales, random), wavefunction.initial_parameters(random)
+    random, domain = np.random.default_rng(settings.seed), box.relative_to(settings.scales.center)
+    d, count, covariance = domain.dimension, settings.normalization.components, np.array(settings.scales.covariance)
+    frame = initial_frame(wavefunction, settings.scales, settings.ansatz.fourier_bandwidth, domain, random)
+    frame, parameters = frame._replace(projection=projection), initial_parameters(wavefunction, random)
 
     coupled = np.outer(~domain.periodic, ~domain.periodic) | np.eye(d, dtype=bool)
     factor = np.linalg.cholesky(covariance * coupled)
@@ -57,31 +61,71 @@ def initial_state(settings: Settings, wavefunction: Wavefunction) -> State:
     arrays: list[Any] = [np.full(count, 1 / count), domain.wrap(means), np.tile(factor, (count, 1, 1))]
     chains = Chains(walkers, np.array(0.4), Mixture(*arrays), np.array(-log_norm - d / 2 * np.log(2)))  # type: ignore[arg-type]
 
-    frame, parameters, chains = jax.tree.map(lambda a: a.astype(settings.precision), (frame, parameters, chains))
-    snapshot = Snapshot(parameters, chains, unknown_norm(log_norm))
+    frame, parameters, chains = in_precision((frame, parameters, chains), settings.precision)
+    snapshot = Snapshot(parameters, chains, unknown_norm(np.full(wavefunction.form.components, log_norm)))
     key = random.integers(2**32, size=2, dtype=np.uint32)
-    optimizer = jax.device_get(make_optimizer(settings.optimizer, wavefunction.layers()).init(parameters))
+    optimizer = initial_optimizer(settings, wavefunction, parameters)
     return State(
         np.int32(0), np.int32(settings.sampling.burn_in), key, frame, snapshot, snapshot, optimizer, initial_control()
     )
+
+
+def initial_optimizer(settings: Settings, wavefunction: Wavefunction, parameters: np.ndarray) -> Any:
+    return jax.device_get(make_optimizer(settings.optimizer, wavefunction.layers()).init(parameters))
 
 
 def _name(path: Any) -> str:
     return jax.tree_util.keystr(path, simple=True, separator="-")
 
 
-def as_arrays(state: State) -> dict[str, np.ndarray]:
+def as_record(**fields: Any) -> np.ndarray:
+    return np.frombuffer(json.dumps(fields).encode(), np.uint8)
+
+
+def read_record(arrays: dict[str, np.ndarray], name: str) -> dict[str, Any]:
+    """Empty for format 1, which has none."""
+    return json.loads(arrays[name].tobytes()) if name in arrays else {}
+
+
+def as_arrays(state: State, form: Form, held: Constraints) -> dict[str, np.ndarray]:
     """A host state by the paths in its tree. Orbax cannot hold empty arrays, so those are left out."""
-    return {_name(path): np.asarray(leaf) for path, leaf in jax.tree_util.tree_leaves_with_path(state) if np.size(leaf)}
+    leaves = jax.tree_util.tree_leaves_with_path(state._replace(frame=state.frame._replace(box=None, projection=None)))
+    records = {
+        "form": as_record(**asdict(form)),
+        "constraints": as_record(rows=held.rows.tolist(), targets=held.targets.tolist()),
+    }
+    return {_name(path): np.asarray(leaf) for path, leaf in leaves if np.size(leaf)} | records
 
 
-def from_arrays(arrays: dict[str, np.ndarray], settings: Settings, wavefunction: Wavefunction) -> State:
-    like = initial_state(settings, wavefunction)
-    return jax.tree_util.tree_map_with_path(lambda path, leaf: arrays[_name(path)] if np.size(leaf) else leaf, like)
+def stored_wavefunction(arrays: dict[str, np.ndarray], settings: Settings, box: Domain) -> Wavefunction:
+    fields = {
+        name: tuple(value) if isinstance(value, list) else value for name, value in read_record(arrays, "form").items()
+    }
+    return wavefunction_of(settings.ansatz, box, Form(**{"width": settings.ansatz.width} | fields))
 
 
-def unknown_norm(guess: Any) -> Norm:
-    return Norm(np.float64(guess), np.float64(1e6))  # type: ignore[arg-type]
+def from_arrays(
+    arrays: dict[str, np.ndarray], settings: Settings, box: Domain, projection: Any
+) -> tuple[Wavefunction, State]:
+    """What format 1 lacks keeps its first value. That format's norm is a number, and not an array of one."""
+    wavefunction, precision = stored_wavefunction(arrays, settings, box), str(arrays["current-parameters"].dtype)
+    like = initial_state(settings._replace(precision=precision), wavefunction, box, projection)
+
+    def stored(path: Any, leaf: Any) -> Any:
+        return np.array(arrays.get(_name(path), leaf), ndmin=np.ndim(leaf))
+
+    return wavefunction, jax.tree_util.tree_map_with_path(stored, like)
+
+
+def unknown_norm(guess: np.ndarray) -> Norm:
+    return Norm(np.array(guess, float), np.full(len(guess), 1e6))  # type: ignore[arg-type]
+
+
+def restarted(state: State, parameters: np.ndarray, burn_in: int) -> State:
+    """With other parameters, and nothing remembered of the descent."""
+    snapshot = state.last_sound._replace(parameters=parameters, norm=unknown_norm(state.last_sound.norm.log_value))
+    state = state._replace(optimizer=jax.tree.map(np.zeros_like, state.optimizer), control=initial_control())
+    return state._replace(current=snapshot, last_sound=snapshot, burn_in_left=np.int32(burn_in))
 
 
 def into_box(points: np.ndarray, domain: Domain, random: np.random.Generator) -> np.ndarray:

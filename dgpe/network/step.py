@@ -1,33 +1,48 @@
-"""One training step: a pure function from state to (state, diagnostics), in one `shard_map` program."""
+"""The parts of a training step, as pure functions that run inside `shard_map`: sample, learn, and precondition.
+
+None of them knows V, the box, or any other number of the problem, except as an argument.
+"""
 
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from dgpe.model.domain import Domain
+from dgpe.config.schema import NormalizationSettings, OptimizerSettings, SamplingSettings
+from dgpe.network.ansatz import nodes
+from dgpe.network.ansatz.form import Frame
 from dgpe.network.ansatz.wavefunction import Wavefunction
 from dgpe.network.estimators import normalization
-from dgpe.network.estimators.gradient import Averages, Model, energy_gradient, walker_averages
-from dgpe.network.estimators.hamiltonian import Hamiltonian, LocalTerms
+from dgpe.network.estimators.gradient import Averages, Errors, energy_gradient, walker_averages
+from dgpe.network.estimators.hamiltonian import Hamiltonian, Local
 from dgpe.network.memory import chunk_size, gram_blocks
 from dgpe.network.optimize import control
 from dgpe.network.optimize.gram import Geometry
-from dgpe.network.optimize.metrics import make_metric
-from dgpe.network.optimize.natural_gradient import NaturalGradientState, make_optimizer
+from dgpe.network.optimize.metrics import Metric, make_metric
+from dgpe.network.optimize.natural_gradient import NaturalGradientState, make_optimizer, rebuilt_preconditioner
 from dgpe.network.sampling.chains import Acceptance, advance, log_core_boost
+from dgpe.network.sampling.hashing import split
 from dgpe.network.sampling.mixture import refit
-from dgpe.network.sampling.rules import adis_rule, grid_rule
+from dgpe.network.sampling.rules import Rule, adis_rule, grid_rule, grid_side
 from dgpe.network.settings import Settings
-from dgpe.network.state import Snapshot, State, map_walkers, state_specs
-from dgpe.parallel.mesh import REPLICATED, SHARDED, Layout, over_devices
+from dgpe.network.state import Snapshot, State, map_walkers
+from dgpe.parallel.mesh import Layout, all_reduce
 from dgpe.parallel.replicas import mended, unanimous
 
 
+class Sample(NamedTuple):
+    """What `sample` has found besides the new snapshot. All but the acceptance is sharded."""
+
+    points: Array  # (d, n)
+    log_targets: Array  # (n,): the density that the walkers follow
+    rule_weights: Array
+    acceptance: Acceptance
+
+
 class Update(NamedTuple):
-    """What the optimiser did. All zero when the parameters were left alone."""
+    """What the optimiser did. All zero but the last when a step was undone."""
 
     step_size: Any = 0.0
     damping: Any = 0.0
@@ -39,150 +54,175 @@ class Diagnostics(NamedTuple):
     """Estimates for the parameters that the step began with."""
 
     averages: Averages
-    acceptance: Acceptance
     update: Update
     drifted: Array  # whether the devices' replicated state had come apart
 
 
-class Sample(NamedTuple):
-    """Fresh walkers, and all that is measured on them."""
-
-    snapshot: Snapshot
-    terms: LocalTerms
-    weights: Array
-    averages: Averages
-    acceptance: Acceptance
-    rule_weights: Array
-
-
 class Stepper:
-    """The parts of a step for one config on one mesh. Its methods other than `program` run inside `shard_map`."""
+    """It keeps only what shapes a program, and its repr tells all of that."""
 
-    def __init__(self, settings: Settings, domain: Domain, mesh: Any) -> None:
-        self.settings, self.mesh = settings, mesh
-        self.domain = domain.relative_to(settings.scales.center)
-        self.wavefunction = Wavefunction(settings.ansatz, self.domain)
-        self.optimizer = make_optimizer(settings.optimizer, self.wavefunction.layers())
-        norm = settings.normalization
-        adis = norm.method == "adis"
-        self.rule = adis_rule(self.domain, norm.samples, norm.alpha) if adis else grid_rule(self.domain, norm.samples)
-        chunk = chunk_size(settings, self.wavefunction)
-        self.layout = Layout(settings.sampling.walkers, mesh.size, chunk)
-        self.blocks = gram_blocks(settings, self.wavefunction, self.layout.per_device)
-        self.rule_layout = Layout(self.rule.count, mesh.size, min(chunk, 2**15))
+    def __init__(self, settings: Settings, wavefunction: Wavefunction, devices: int) -> None:
+        self.wavefunction, self.form = wavefunction, wavefunction.form
+        self.sampling: SamplingSettings = settings.sampling.model_copy(update={"burn_in": 1})
+        self.normalization: NormalizationSettings = settings.normalization
+        self.settings: OptimizerSettings = settings.optimizer
+        self.optimizer = make_optimizer(settings.optimizer, wavefunction.layers())
+        chunk, count = chunk_size(settings, wavefunction), self.normalization.samples
+        self.layout = Layout(settings.sampling.walkers, devices, chunk)
+        self.blocks = gram_blocks(settings, wavefunction, self.layout.per_device)
+        if self.normalization.method == "grid":
+            count = grid_side(count, settings.dimension) ** settings.dimension
+        self.rule_layout = Layout(count, devices, min(chunk, 2**15))
+
+    def identity(self, name: str) -> Any:
+        """All that the method of this name depends on."""
+        own = (
+            (self.sampling, self.normalization, self.rule_layout) if name == "sample" else (self.settings, self.blocks)
+        )
+        return name, self.wavefunction, self.layout, own
 
     @property
     def heavy(self) -> bool:
         """Whether the steps will take longer than their compilation."""
         return self.layout.per_device * self.wavefunction.size >= 2**23
 
-    def program(self, like: State) -> Any:
-        """`step`, jitted over the mesh."""
-        specs = state_specs(like)
-        return jax.jit(
-            over_devices(self.step, self.mesh, (specs, REPLICATED, REPLICATED), (specs, REPLICATED, SHARDED))
-        )
+    def rule(self, frame: Frame) -> Rule:
+        settings = self.normalization
+        if settings.method == "adis":
+            return adis_rule(frame.box, settings.samples, settings.alpha)
+        return grid_rule(frame.box, grid_side(settings.samples, frame.box.dimension))
 
-    def step(self, state: State, hamiltonian: Hamiltonian, train: Array) -> tuple[State, Diagnostics, Array]:
-        """With `train` false it only samples and measures. The last output is the weights of the rule for Z."""
-        keys = jax.random.split(jax.random.wrap_key_data(state.key, impl="threefry2x32"), 4)
-        state = state._replace(key=jax.random.key_data(keys[0]))
-        sample = self.sample(state, hamiltonian, keys[1], keys[2])
-        sound = unanimous(control.is_sound(state.control, sample.averages.residual, hamiltonian.unit))
-        branches = [
-            partial(_keep, state, sample.snapshot),
-            partial(_undo, state),
-            partial(self.update, state, sample, hamiltonian.unit, keys[3]),
-        ]
-        state, update = lax.switch(jnp.where(train, 1 + sound, 0), branches)
-        replicated, drifted = mended(map_walkers(lambda _: None, state))
-        walkers = iter((state.current.chains.walkers, state.last_sound.chains.walkers))
-        state = map_walkers(lambda _: next(walkers), replicated)
-        return state, Diagnostics(sample.averages, sample.acceptance, update, drifted), sample.rule_weights
+    def log_moduli(self, parameters: Array, frame: Frame, points: Array) -> Array:
+        return nodes.logarithms(self.form, frame, points, self.wavefunction.values(parameters, frame, points))[0]
 
-    def model(self, state: State) -> Model:
-        return lambda parameters, points: self.wavefunction.log_psi(parameters, state.frame, points)
+    def sample(
+        self, key: Array, snapshot: Snapshot, frame: Frame, hamiltonian: Hamiltonian
+    ) -> tuple[Array, Snapshot, Sample]:
+        """Move the walkers, measure Z, and refit the proposal. Also returns the next key."""
+        (parameters, chains, norm), sampling, keys = snapshot, self.sampling, split(key, 2)
 
-    def sample(self, state: State, hamiltonian: Hamiltonian, chain_key: Array, rule_key: Array) -> Sample:
-        parameters, chains, norm = state.current
-        log_psi, sampling = partial(self.model(state), parameters), self.settings.sampling
+        def log_guide(points: Array) -> Array:
+            amplitudes = self.wavefunction.values(parameters, frame, points.T, self.form.components)
+            return hamiltonian.log_guide(norm.log_value, amplitudes)
 
         def log_target(points: Array) -> Array:
-            log_density = 2 * log_psi(points) - norm.log_value.astype(points.dtype)
-            return sampling.tempering * log_density + log_core_boost(log_density, chains, sampling)
+            logs = log_guide(points)
+            return sampling.tempering * logs + log_core_boost(logs, chains, sampling)
 
         with jax.named_scope("sampling"):
-            moved, acceptance = advance(chain_key, chains, log_target, sampling, self.domain, self.layout)
+            moved, log_targets, acceptance = advance(keys[1], chains, log_target, sampling, frame.box, self.layout)
+            counted = (self.layout.indices() < self.layout.count).astype(parameters.dtype)
+            if sampling.core_weight:
+                logs = self.layout.map(log_guide, moved.walkers)
+                counted *= jnp.exp(-log_core_boost(logs, chains, sampling))
+                total, count = all_reduce((counted @ jnp.exp(logs - chains.log_mean_density), counted.sum()))
+                shift = jnp.log(jnp.clip(total / count, 1e-30, 1e30)) / 2
+                moved = moved._replace(log_mean_density=chains.log_mean_density + shift)
+            moved = moved._replace(proposal=refit(chains.proposal, frame.box, self.layout, moved.walkers, counted))
         with jax.named_scope("normalization"):
-            measured, rule_weights = normalization.measure_norm(
-                rule_key, log_psi, norm.log_value, self.rule, chains.proposal, self.rule_layout
+            arguments = (norm.log_value, self.rule(frame), chains.proposal, self.rule_layout)
+            measured, weights = normalization.measure_norm(
+                keys[2], partial(self.log_moduli, parameters, frame), *arguments
             )
-            filtered = normalization.combine(norm, measured)
-        with jax.named_scope("local_energy"):
-            terms = self.layout.map(partial(hamiltonian.local_terms, log_psi, filtered.log_value), moved.walkers)
-            # The weights undo the target exactly as the walkers saw it, with the norm before this measurement.
-            boost = log_core_boost(terms.log_density + filtered.log_value - norm.log_value, chains, sampling)
-            counted = (self.layout.indices() < self.layout.count) * jnp.exp(-boost)
-            weights, averages = walker_averages(terms, counted, sampling.tempering)
-        with jax.named_scope("sampling"):
-            proposal = refit(chains.proposal, self.domain, self.layout, moved.walkers, counted.astype(parameters.dtype))
-            log_mean_density = (chains.log_mean_density + jnp.log(averages.density).astype(parameters.dtype)) / 2
-            moved = moved._replace(proposal=proposal, log_mean_density=log_mean_density)
-        return Sample(Snapshot(parameters, moved, filtered), terms, weights, averages, acceptance, rule_weights)
+        snapshot = Snapshot(parameters, moved, normalization.combine(norm, measured))
+        return keys[0], snapshot, Sample(moved.walkers.T, log_targets, weights, acceptance)
 
-    @jax.named_scope("gradient")
-    def linearize(self, state: State, sample: Sample, unit: Array) -> tuple[Array, Geometry]:
-        """The gradient and the metric, in units of the energy `unit`."""
-        model, (parameters, chains, _) = self.model(state), sample.snapshot
-        deviations = (sample.terms.chemical_potential - sample.averages.chemical_potential) / unit
-        gradient, mean_score = energy_gradient(
-            model, parameters, chains.walkers, sample.weights, deviations, self.layout
+    def measure(
+        self, state: State, sample: Sample, potential: Array, hamiltonian: Hamiltonian
+    ) -> tuple[Array, Local, Errors, Averages]:
+        """The channels and all else at the walkers of `state.current`."""
+        (parameters, _, norm), frame = state.current, state.frame
+        jets = self.layout.map(partial(self.wavefunction.jets, parameters, frame), sample.points, axis=-1)
+        local = hamiltonian.at_jets(self.form, frame, norm.log_value, sample.points, jets, potential)
+        importance = (self.layout.indices() < self.layout.count) * jnp.exp(local.log_guide - sample.log_targets)
+        return jets.values, local, *walker_averages(local, importance, hamiltonian.constraints)
+
+    def linearize(
+        self, state: State, points: Array, local: Local, errors: Errors, residual: Array, hamiltonian: Hamiltonian
+    ) -> tuple[Array, Geometry]:
+        """The gradient and the metric, in units of `hamiltonian.unit`."""
+        parameters, frame = state.current.parameters, state.frame
+
+        def model(parameters: Array, points: Array) -> Array:
+            return self.wavefunction.values(parameters, frame, points)
+
+        scaled = errors._replace(residuals=errors.residuals / hamiltonian.unit)
+        gradient, mean_scores = energy_gradient(model, self.form, parameters, points, local, scaled, self.layout)
+        metric = make_metric(
+            self.settings, hamiltonian, local, errors, residual, self.form.free_phase, parameters.dtype
         )
-        metric = make_metric(self.settings.optimizer, sample.terms, sample.weights, sample.averages, unit)
-        at = (self.wavefunction, state.frame, parameters, chains.walkers)
-        return gradient, Geometry(*at, metric, mean_score, self.layout, self.blocks)
+        return gradient, self.geometry(parameters, frame, points, metric, mean_scores)
 
-    def update(self, state: State, sample: Sample, unit: Array, key: Array) -> tuple[State, Update]:
-        settings, (parameters, chains, norm) = self.settings.optimizer, sample.snapshot
-        controls = control.after_success(state.control, sample.averages.residual)
-        size, damping = control.schedule(settings, controls, sample.averages.residual, unit)
-        gradient, geometry = self.linearize(state, sample, unit)
+    def geometry(self, parameters: Array, frame: Frame, points: Array, metric: Metric, mean_scores: Array) -> Geometry:
+        return Geometry(self.wavefunction, frame, parameters, points, metric, mean_scores, self.layout, self.blocks)
+
+    def learn(
+        self, state: State, sample: Sample, potential: Array, hamiltonian: Hamiltonian
+    ) -> tuple[State, Diagnostics, Array, Metric]:
+        """From a state whose `current` has just been sampled. The last two outputs are for `precondition`."""
+        with jax.named_scope("local_energy"):
+            channels, local, errors, averages = self.measure(state, sample, potential, hamiltonian)
+        with jax.named_scope("gradient"):
+            gradient, geometry = self.linearize(state, sample.points, local, errors, averages.residual, hamiltonian)
+        weights = errors.weights * local.masses
+        done = self._update(state, gradient, geometry, channels, weights, averages.residual, hamiltonian.unit)
+        sound = unanimous(control.is_sound(state.control, averages.residual, hamiltonian.unit))
+        state, update = jax.tree.map(partial(jnp.where, sound), done, _undone(state))
+        replicated, drifted = mended(map_walkers(lambda _: None, state))
+        walkers = iter((state.current.chains.walkers, state.last_sound.chains.walkers))
+        state = map_walkers(lambda _: next(walkers), replicated)._replace(step=state.step + 1)
+        metric = jax.tree.map(jnp.transpose, geometry.metric)  # so that it is sharded along its first axis
+        return state, Diagnostics(averages, update, drifted), geometry.mean_scores, metric
+
+    def _update(
+        self,
+        state: State,
+        gradient: Array,
+        geometry: Geometry,
+        channels: Array,
+        weights: Array,
+        residual: Array,
+        unit: Array,
+    ) -> tuple[State, Update]:
+        (parameters, chains, norm), frame, points = state.current, state.frame, geometry.points
+        controls = control.after_success(state.control, residual)
+        size, damping = control.schedule(self.settings, controls, residual, unit)
         with jax.named_scope("solve"):
             direction, optimizer = self.optimizer.update(
-                gradient, state.optimizer, geometry=geometry, damping=damping.astype(parameters.dtype), key=key
+                gradient, state.optimizer, geometry=geometry, damping=damping.astype(parameters.dtype)
             )
 
         def moved(size: Array) -> Array:
             return parameters - size.astype(parameters.dtype) * direction
 
         def change_of(size: Array) -> Array:
-            log_psi = self.layout.map(partial(self.model(state), moved(size)), chains.walkers)
-            return log_psi - (sample.terms.log_density + norm.log_value) / 2
+            return self.layout.map(partial(self.wavefunction.values, moved(size), frame), points, axis=-1) - channels
 
         with jax.named_scope("step_control"):
-            taken, change = control.limit_step(change_of, sample.weights, size, settings.max_change)
-            current = Snapshot(moved(taken), chains, normalization.predict(norm, sample.weights, change))
+            taken, change = control.limit_step(change_of, weights, size, self.settings.max_change)
+            old, new = (nodes.logarithms(self.form, frame, points, one)[0] for one in (channels, channels + change))
+            current = Snapshot(moved(taken), chains, normalization.predict(norm, weights, new - old))
         iterations = 0
         if isinstance(optimizer, NaturalGradientState):
             # Momentum carries on the step that was taken, not the one that was refused.
             optimizer = optimizer._replace(direction=(taken / size).astype(parameters.dtype) * direction)
             iterations = optimizer.iterations
-        state = state._replace(current=current, last_sound=sample.snapshot, optimizer=optimizer, control=controls)
-        return state._replace(step=state.step + 1), _floats(Update(taken, damping, iterations))
+        state = state._replace(current=current, last_sound=state.current, optimizer=optimizer, control=controls)
+        return state, _floats(Update(taken, damping, iterations))
+
+    @jax.named_scope("preconditioner")
+    def precondition(self, state: State, mean_scores: Array, metric: Metric, damping: Array) -> Any:
+        """A new preconditioner, from the walkers and the metric of the step that has just been taken."""
+        parameters, chains, _ = state.last_sound
+        metric = jax.tree.map(jnp.transpose, metric)
+        geometry = self.geometry(parameters, state.frame, chains.walkers.T, metric, mean_scores)
+        damping, key = damping.astype(parameters.dtype), split(state.key[::-1], 2)[1:]
+        return rebuilt_preconditioner(self.settings, state.optimizer.preconditioner, geometry, damping, key)
 
 
-def _keep(state: State, snapshot: Snapshot) -> tuple[State, Update]:
-    burn_in_left = jnp.maximum(state.burn_in_left - 1, 0)
-    return state._replace(current=snapshot, last_sound=snapshot, burn_in_left=burn_in_left), _floats(Update())
-
-
-def _undo(state: State) -> tuple[State, Update]:
-    state = state._replace(
-        step=state.step + 1,
-        current=state.last_sound,
-        optimizer=jax.tree.map(jnp.zeros_like, state.optimizer),
-        control=control.after_failure(state.control),
-    )
+def _undone(state: State) -> tuple[State, Update]:
+    optimizer = jax.tree.map(jnp.zeros_like, state.optimizer)
+    state = state._replace(current=state.last_sound, optimizer=optimizer, control=control.after_failure(state.control))
     return state, _floats(Update(undone=1))
 
 

@@ -29,7 +29,7 @@ def judge(report: Report, problem: Problem, settings: Settings) -> Report:
     residual = estimates["residual"].value
     if chains_are_frozen(diagnostics):
         report.objection = Ending("max_steps", "the residual met the tolerance, but only on frozen chains")
-    elif residual > 100 * max(settings.tolerance, 1e-6 * unit**2):
+    elif not settings.accuracy and residual > 100 * max(settings.tolerance, 1e-6 * unit**2):
         report.objection = Ending("max_steps", "the residual met the tolerance only where the walkers were")
     if diagnostics.get("saddle"):
         report.objection = Ending("max_steps", "the state is stationary, but no local minimum")
@@ -44,6 +44,8 @@ def judge(report: Report, problem: Problem, settings: Settings) -> Report:
             "energy by less than this run resolves. Only the energy can be trusted. For d ≤ 4 use `dgpe refine`; "
             "or give a problem.domain around one well."
         )
+        if diagnostics.get("error_method") == "grid":
+            return report
         width = max(size.value for size in report.rms_size)
         report.rms_size = [Estimate(value, max(error, value)) for value, error in report.rms_size]
         for name, floor in (("mean_square_radius", width**2), ("peak_density", 0)):
@@ -65,7 +67,8 @@ def _about_samples(diagnostics: dict[str, Any]) -> list[str]:
             f"The chains mix poorly (R-hat {r_hat:.3g}, autocorrelation time {time:.3g} steps). "
             "Raise sampling.sweeps or normalization.components, and keep sampling.jumps on."
         )
-    if diagnostics.get("pareto_k", 0) >= 0.7 or diagnostics.get("effective_share", 1) < 0.01:
+    share = diagnostics.get("effective_share", 0.1)
+    if (diagnostics.get("pareto_k", 0) >= 0.7 and share < 0.5) or share < 0.01:  # nearly equal weights have no tail
         found.append(
             f"The ADIS sample is poor (Pareto k {diagnostics['pareto_k']:.2f}, effective size "
             f"{diagnostics['effective_sample_size']:.0f}), so Z and the error bars are unreliable. "
@@ -83,13 +86,15 @@ def _about_state(report: Report, settings: Settings) -> list[str]:
             "Lower run.tolerance or raise run.max_steps."
         )
     residual = report.estimates["residual"].value
-    if residual > 10 * (settings.tolerance or 1e-6 * unit**2):
+    if not settings.accuracy and residual > 10 * (settings.tolerance or 1e-6 * unit**2):
         advice = "It was still falling: raise run.max_steps and run the same command again."
         if diagnostics.get("stalled", False):
-            advice = "It has stalled: raise sampling.walkers or ansatz.width, or for d ≤ 3 use `dgpe refine`."
+            advice = "It has stalled: set run.accuracy, which grows the network and its samples."
         elif diagnostics.get("training_residual", math.inf) < residual / 5:
             advice = "The walkers saw much less, so they miss some region: raise sampling.walkers."
-        found.append(f"The residual, {residual:.1e}, is too large to trust the result. {advice}")
-    if report.estimates["energy"].error > 1e-4 * unit:
-        found.append("The energy's error bar is large. Run `dgpe evaluate` with more --samples.")
+        found.append(f"The residual, {residual:.1e}, is large, and so are the error bars. {advice}")
+    if math.isnan(report.estimates["energy"].error):
+        found.append("No error bar can be given: ψ is still far from a ground state. Raise run.max_steps.")
+    elif not settings.accuracy and diagnostics["sampling_error"]["energy"] > 1e-4 * unit:
+        found.append("The energy's sampling error is large. Run `dgpe evaluate` with more --samples.")
     return found

@@ -6,8 +6,12 @@ from functools import cache
 from typing import Any
 
 import jax
+import numpy as np
+from jax.sharding import NamedSharding
 
 from dgpe.parallel import programs
+from dgpe.parallel.launcher import own_cores
+from dgpe.parallel.ranks import gather_numbers
 
 # Of XLA's library fusions, only single products help the short, wide arrays of the network.
 _CPU_OPTIONS: dict[str, Any] = {
@@ -19,32 +23,58 @@ _CPU_OPTIONS: dict[str, Any] = {
 # On a CPU, compilation takes as long as a small solve. This shortens it by a third, and slows the program by a quarter.
 _QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
+# Where each core is a device, further threads only get in each other's way.
+_SERIAL_OPTIONS: dict[str, Any] = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 
-def compile_later(jitted: Any, *arguments: Any, heavy: bool = False) -> "Future[Any]":
+_recent: dict[str, "Future[Any]"] = {}
+
+
+def compile_later(jitted: Any, *arguments: Any, heavy: bool = False, identity: Any = None) -> "Future[Any]":
     """Trace now, in this thread and so with its JAX settings, and compile in another.
 
-    A `heavy` program will run long enough to repay a slower compilation.
+    A `heavy` program will run long enough to repay a slower compilation. One with an `identity`, whose repr must
+    tell all that the function depends on besides its arguments, is kept and never traced again.
     """
-    lowered, options, pool = jitted.lower(*arguments), compiler_options(heavy), ThreadPoolExecutor(1)
-    arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
-    placed = [array.sharding.mesh for array in arrays if not array.is_fully_addressable]  # type: ignore[attr-defined]
-    # A single process has JAX's own cache, and a program for one device needs no agreement.
-    shared = bool(placed)
-    path = programs.program_file(lowered.as_text(), options) if shared else None
-    found = programs.load(path, lowered, list(placed[0].devices.flat)) if shared else None
-
-    def compiled() -> Any:
-        program = lowered.compile(options)
-        programs.store(path, program)
-        return program
-
-    future = pool.submit((lambda: found) if found else compiled)
-    pool.shutdown(wait=False)
+    leaves, structure = jax.tree.flatten(arguments)
+    placed = [leaf.sharding for leaf in leaves if isinstance(getattr(leaf, "sharding", None), NamedSharding)]
+    devices = list(placed[0].mesh.devices.flat) if placed else jax.local_devices()[:1]
+    shared = bool(placed) and not placed[0].is_fully_addressable
+    options = compiler_options(heavy, threads=len(devices) == 1 or shared)
+    if identity is None and not shared:
+        return _pool().submit(jitted.lower(*arguments).compile, options)
+    shapes = [(np.shape(leaf), str(leaf.dtype)) for leaf in leaves]
+    described = (identity, str(structure), shapes) if identity else jitted.lower(*arguments).as_text()
+    name = programs.program_name(described, options, [device.id for device in devices])
+    future = _recent.pop(name, None)
+    if future is None and (found := programs.load(name, devices)):
+        future = Future()
+        future.set_result(found)
+    if (shared and not gather_numbers(future is not None).all()) or future is None:
+        future = _pool().submit(_compile_and_store, jitted.lower(*arguments), options, name)
+    _recent[name] = future
+    for old in list(_recent)[:-32]:
+        del _recent[old]
     return future
 
 
-def compiler_options(heavy: bool) -> dict[str, Any]:
-    return {name: value for name, value in _known_options().items() if not (heavy and name in _QUICK_OPTIONS)}
+def _compile_and_store(lowered: Any, options: dict[str, Any], name: str) -> Any:
+    program = lowered.compile(options)
+    programs.store(name, program)
+    return program
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    """On GPUs the ranks tune a program together, so all must compile in the same order."""
+    return ThreadPoolExecutor(min(own_cores(), 4) if jax.default_backend() == "cpu" else 1)
+
+
+def compiler_options(heavy: bool, threads: bool = True) -> dict[str, Any]:
+    unwanted = [*(_QUICK_OPTIONS if heavy else ()), *(_SERIAL_OPTIONS if threads else ())]
+    return {name: value for name, value in _known_options().items() if name not in unwanted}
 
 
 @cache
@@ -53,7 +83,9 @@ def _known_options() -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
     flags = os.environ.get("XLA_FLAGS", "")
-    options = {name: value for name, value in (_CPU_OPTIONS | _QUICK_OPTIONS).items() if name not in flags}
+    options = {
+        name: value for name, value in (_CPU_OPTIONS | _QUICK_OPTIONS | _SERIAL_OPTIONS).items() if name not in flags
+    }
     while options:
         try:
             jax.jit(lambda x: x).lower(0.0).compile(options)

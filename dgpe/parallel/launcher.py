@@ -92,7 +92,7 @@ def chosen_coordinator(environment: Mapping[str, str], host: str, port: int) -> 
 def own_cores() -> int:
     """Within this process's affinity and its SLURM allocation."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    given = os.environ.get("SLURM_CPUS_PER_TASK", "")
+    given = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE", "")
     return min(cores, int(given)) if given.isdigit() else cores
 
 

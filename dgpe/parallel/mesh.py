@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 AXIS = "devices"
 SHARDED = PartitionSpec(AXIS)
+COLUMNS = PartitionSpec(None, AXIS)
 REPLICATED = PartitionSpec()
 
 
@@ -34,6 +35,11 @@ def make_mesh(devices: Sequence[Any] | None = None) -> Mesh:
 def over_devices(function: Callable[..., Any], mesh: Any, in_specs: Any, out_specs: Any) -> Callable[..., Any]:
     """`function` on each device's shard. With `check_vma` off, JAX adds no implicit sum to a gradient."""
     return jax.shard_map(function, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False)
+
+
+def sharded_shape(mesh: Any, spec: Any, dtype: Any, *sizes: int) -> Any:
+    """Stands for an array that another program will give."""
+    return jax.ShapeDtypeStruct(sizes, dtype, sharding=NamedSharding(mesh, spec))
 
 
 def all_reduce(tree: Any) -> Any:
@@ -62,31 +68,45 @@ class Layout:
         """The global numbers of this device's points. Random numbers hang on these, not on the device."""
         return (lax.axis_index(AXIS) * self.per_device + jnp.arange(self.per_device)).astype(jnp.uint32)
 
-    def map(self, function: Callable[..., Any], *arrays: Any) -> Any:
-        """`function(*arrays)`, for one that treats rows independently."""
+    def map(self, function: Callable[..., Any], *arrays: Any, axis: int = 0) -> Any:
+        """`function(*arrays)`, for one that treats the points independently. They lie along the first or last axis."""
         if self.chunks == 1:
             return function(*arrays)
-        results = lax.map(lambda chunk: function(*chunk), _split(arrays, self.chunks))
-        return jax.tree.map(lambda result: result.reshape(-1, *result.shape[2:]), results)
+
+        def joined(result: Array) -> Array:
+            if axis == 0:
+                return result.reshape(-1, *result.shape[2:])
+            return jnp.moveaxis(result, 0, -2).reshape(*result.shape[1:-1], -1)
+
+        return jax.tree.map(joined, lax.map(lambda chunk: function(*chunk), _split(arrays, self.chunks, axis)))
 
     def sum(self, function: Callable[..., Any], *arrays: Any) -> Any:
-        """`function(*arrays)`, for one that sums over rows."""
+        """`function(*arrays)`, for one that sums over the points, which lie along the last axis."""
         return sum_in_chunks(function, self.per_device // self.chunks, *arrays)
 
 
 def sum_in_chunks(function: Callable[..., Any], most: int, *arrays: Any) -> Any:
-    """The sum of `function` over chunks of at most `most` rows. Rows of zeros fill the last, and must add nothing."""
-    rows = len(jax.tree.leaves(arrays)[0])
-    if rows <= most:
+    """The sum of `function` over chunks of at most `most` points, which lie along the last axis.
+
+    The last chunk is filled up with copies of a point in the first array, and with zeros, which must add nothing.
+    """
+    size = jax.tree.leaves(arrays)[0].shape[-1]
+    if size <= most:
         return function(*arrays)
-    count = -(-rows // most)
-    padding = count * min(most, 16 * -(-rows // (16 * count))) - rows  # 16 rows fill a vector register
-    arrays = jax.tree.map(lambda array: jnp.pad(array, [(0, padding)] + [(0, 0)] * (array.ndim - 1)), arrays)
-    chunks, function = _split(arrays, count), jax.jit(function)  # jitted, so that it is traced once
+    count = -(-size // most)
+    padding = count * min(most, 16 * -(-size // (16 * count))) - size  # 16 points fill a vector register
+
+    def padded(tree: Any, mode: str) -> Any:
+        return jax.tree.map(lambda array: jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, padding)], mode), tree)
+
+    chunks = _split((padded(arrays[0], "edge"), *padded(arrays[1:], "constant")), count, -1)
+    function = jax.jit(function)  # so that it is traced once
     shapes = jax.eval_shape(function, *jax.tree.map(lambda array: array[0], chunks))
     zeros = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
     return lax.scan(lambda total, chunk: (jax.tree.map(jnp.add, total, function(*chunk)), None), zeros, chunks)[0]
 
 
-def _split(arrays: Any, count: int) -> Any:
-    return jax.tree.map(lambda array: array.reshape(count, -1, *array.shape[1:]), arrays)
+def _split(arrays: Any, count: int, axis: int) -> Any:
+    if axis == 0:
+        return jax.tree.map(lambda array: array.reshape(count, -1, *array.shape[1:]), arrays)
+    return jax.tree.map(lambda array: jnp.moveaxis(array.reshape(*array.shape[:-1], count, -1), -2, 0), arrays)

@@ -1,7 +1,7 @@
 """Compiled programs on disk. Each rank keeps its own, and all ranks load one or else all compile it.
 
-With JAX's own cache only rank 0 writes, so where each node has its own folder, that rank alone finds a program. On
-GPUs the others would then wait for ever for its share of the autotuning.
+JAX's own cache finds a program only after tracing it, which takes seconds. And there only rank 0 writes, so where each
+node has its own folder, the other ranks would wait for ever on GPUs for that rank's share of the autotuning.
 """
 
 import hashlib
@@ -9,50 +9,81 @@ import os
 import pickle
 import platform
 import re
+import threading
 from contextlib import suppress
 from functools import cache
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import jax
+import jaxlib
+import numpy as np
 from jax.experimental import serialize_executable
 
-from dgpe.parallel.ranks import gather_numbers, process_index
+from dgpe.parallel.ranks import process_index
+
+_MOST_BYTES = 2**30
+
+
+def cache_folder() -> Path | None:
+    """JAX's, if it has been given one, and else the user's."""
+    chosen = jax.config.values["jax_compilation_cache_dir"]
+    if chosen is not None:
+        return Path(chosen) if chosen and "://" not in chosen else None
+    with suppress(RuntimeError):  # there is no home
+        return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "dgpe"
+    return None
 
 
 @cache
-def _machine() -> list[Any]:
-    features = ""
+def _installation() -> list[Any]:
+    """The processor, the devices, the libraries, and every line of this package."""
+    features, sources = "", hashlib.sha256()
     with suppress(OSError):
         features = "".join(re.findall(r"^(?:flags|Features).*", Path("/proc/cpuinfo").read_text(), re.MULTILINE)[:1])
+    for path in sorted(Path(__file__).parent.parent.rglob("*.py")):
+        sources.update(path.read_bytes())
     client, devices = jax.devices()[0].client, [(d.id, d.process_index, d.device_kind) for d in jax.devices()]
-    software = jax.__version__, version("jaxlib"), client.platform_version, platform.python_version()
-    return [features, devices, process_index(), software, os.environ.get("XLA_FLAGS")]
+    software = jax.__version__, jaxlib.__version__, client.platform_version, platform.python_version()
+    return [features, devices, software, sources.hexdigest(), os.environ.get("XLA_FLAGS")]
 
 
-def program_file(*identity: Any) -> Path | None:
-    """Where the program that `identity` describes is kept, if there is a cache."""
-    folder = jax.config.values["jax_compilation_cache_dir"]
-    name = hashlib.sha256(repr([*identity, _machine()]).encode()).hexdigest()
-    return Path(folder) / f"dgpe-{name}" if folder else None
+def program_name(*identity: Any) -> str:
+    """Of the program that `identity` describes in full, under the present settings of JAX."""
+    settings = sorted((name, str(value)) for name, value in jax.config.values.items() if "cache" not in name)
+    words = repr([identity, _installation(), process_index(), settings])
+    return f"dgpe-{hashlib.sha256(words.encode()).hexdigest()}"
 
 
-def load(path: Path | None, lowered: Any, devices: list[Any]) -> Any:
-    """The program, if every rank has it. All ranks must call this together."""
-    program = None
-    with suppress(Exception):  # a damaged file is compiled anew
-        checksum, content = pickle.loads(path.read_bytes())  # type: ignore[union-attr]
+@cache
+def _link_libraries() -> None:
+    """JAX does so when it first lowers a factorisation. A loaded program would call one that is not there."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
+
+
+def load(name: str, devices: list[Any]) -> Any:
+    """None if it is not there, or damaged."""
+    with suppress(Exception):
+        path = cache_folder() / name  # type: ignore[operator]
+        checksum, content = pickle.loads(path.read_bytes())
         if hashlib.sha256(content).digest() == checksum:
-            trees = lowered.in_tree, lowered.out_tree
-            program = serialize_executable.deserialize_and_load(content, *trees, execution_devices=devices)
-    return program if gather_numbers(program is not None).all() else None
+            _link_libraries()
+            with suppress(OSError):
+                path.touch()
+            return serialize_executable.deserialize_and_load(*pickle.loads(content), execution_devices=devices)
+    return None
 
 
-def store(path: Path | None, program: Any) -> None:
+def store(name: str, program: Any) -> None:
+    """The programs that have gone unused for longest make room."""
     with suppress(OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
-        if path:
-            content, temporary = serialize_executable.serialize(program)[0], path.with_suffix(f".{os.getpid()}")
-            path.parent.mkdir(parents=True, exist_ok=True)
+        if folder := cache_folder():
+            content = pickle.dumps(serialize_executable.serialize(program))
+            temporary = folder / f"{name}.{os.getpid()}.{threading.get_ident()}"
+            folder.mkdir(parents=True, exist_ok=True)
             temporary.write_bytes(pickle.dumps((hashlib.sha256(content).digest(), content)))
-            temporary.replace(path)
+            temporary.replace(folder / name)
+            files = sorted(((path.stat(), path) for path in folder.glob("dgpe-*")), key=lambda one: -one[0].st_mtime)
+            for total, (_, path) in zip(np.cumsum([facts.st_size for facts, _ in files]), files):
+                if total > _MOST_BYTES:
+                    path.unlink()

@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 
 from dgpe.config.files import explicit_settings, flatten, stored_settings, with_defaults
-from dgpe.config.schema import Config
+from dgpe.config.schema import Config, Scales
 from dgpe.engine import Engine
 from dgpe.errors import InputError
 from dgpe.grid import settings as grid_settings
 from dgpe.grid.resolution import MAX_DIMENSION
 from dgpe.model.guess import Guess, checked, read_guess
 from dgpe.model.problem import Problem
+from dgpe.parallel.launcher import own_cores
 from dgpe.parallel.ranks import process_count
 from dgpe.progress import Progress
 from dgpe.runs.request import Request
@@ -28,6 +29,8 @@ from dgpe.store.states import Checkpoint
 
 # These have no bearing on the result.
 INCIDENTAL = ("problem.", "run.max_seconds", "run.checkpoint_", "run.keep_checkpoints", "run.start_from", "run.engine")
+
+_WALKERS_PER_CORE = 256
 
 Mesh = Callable[[], Any]
 
@@ -66,20 +69,27 @@ class NetworkKind:
     def settings(config: Config) -> Any:
         from dgpe.network.settings import Settings
 
-        run = config.run.model_dump(include={"seed", "precision", "max_steps", "tolerance"})
+        run = config.run.model_dump(include={"seed", "precision", "max_steps", "tolerance", "accuracy"})
         return Settings(**{name: run[name] if name in run else getattr(config, name) for name in Settings._fields})
+
+    @staticmethod
+    def cores(request: Request) -> int:
+        """How many CPU cores the run has a use for."""
+        sampling = request.config.sampling
+        walkers = sampling.walkers * (8 if request.config.run.accuracy else 1)
+        return request.cores or max(1, min(own_cores(), walkers // _WALKERS_PER_CORE))
 
     def check(self, request: Request, mesh: Mesh) -> None:
         from dgpe.network.engine import check_problem
 
         check_problem(request.problem)
 
-    def complete(self, config: Config, problem: Problem) -> Config:
-        """The config with a value for every key that it leaves unset."""
+    def complete(self, config: Config, problem: Problem, found: Any = None) -> Config:
+        """The config with a value for every key that it leaves unset. `found` is the survey."""
         from dgpe.network.survey.defaults import derived
         from dgpe.network.survey.scales import survey
 
-        found = survey(problem)
+        found = found or survey(problem)
         config = with_defaults(config, {"scales": found.scales})
         return with_defaults(config, derived(self.settings(config), problem, found))
 
@@ -87,23 +97,38 @@ class NetworkKind:
         """The request with its final box, the completed config, and the first state."""
         from dgpe.grid.box import settled_box
         from dgpe.network import start
+        from dgpe.network.pattern import find_pattern, needs_pattern
+        from dgpe.network.survey.scales import survey
 
-        problem, source, guess = request.problem, None, None
+        problem = request.problem
         if is_new and problem.limits and (config.problem.sources or not problem.is_basic):
             problem = replace(problem, domain=settled_box(problem))
         request = request._replace(problem=problem)
-        if config.run.start_from is not None and config.run.guess is None:
-            directory = RunDirectory(request.folder / config.run.start_from)
-            if directory.read_manifest()["kind"] == self.name:
-                from dgpe.runs.solution import read_stored
-
-                source = read_stored(directory, warnings.warn)[0]
-                config = _adopt(config, start.inherited(source, problem.domain))
-        if source is None and (guess := first_guess(request)):
-            config = with_defaults(config, {"scales": start.envelope_of(guess, problem.domain)})
-        start.check_scales(config.scales, problem.domain)
-        config = self.complete(config, problem)
+        start.check_scales(config.scales, problem)
+        source, found = self._source(request), survey(problem)
+        guess = None if source else first_guess(request)
+        if source:
+            config = _adopt(config, start.inherited(source, problem.domain))
+            start.check_scales(config.scales, problem)
+        elif needs_pattern(problem) and config.run.guess is None:
+            guess = find_pattern(problem, Scales(**found.scales), config.run.seed, guess)
+        if guess:
+            config = with_defaults(config, {"scales": start.envelope_of(guess, problem)})
+            found.scales["wavevectors"] += start.stripes_of(guess, problem, config.scales)
+        config = self.complete(config, problem, found)
         return request, config, start.first_arrays(self.settings(config), problem, mesh().size, source, guess)
+
+    def _source(self, request: Request) -> Any:
+        """The network of `run.start_from`, if this run can go on training it."""
+        from dgpe.network.start import can_take_over
+        from dgpe.runs.solution import read_stored
+
+        run = request.config.run
+        if run.start_from is None or run.guess is not None:
+            return None
+        directory = RunDirectory(request.folder / run.start_from)
+        source = read_stored(directory, warnings.warn)[0] if directory.read_manifest()["kind"] == self.name else None
+        return source if source and can_take_over(source, request.problem) else None
 
     def resumable(self, config: Config, problem: Problem, state: Checkpoint, mesh: Mesh) -> Any:
         from dgpe.network import start
@@ -122,7 +147,7 @@ class NetworkKind:
     def read(self, manifest: dict[str, Any], state: Checkpoint, log_norm: float, warn: Callable[[str], None]) -> Any:
         from dgpe.network.stored import Network
 
-        if np.isnan(log_norm):
+        if np.isnan(log_norm).any():
             warn(f"Step {state.step} is not evaluated, so ψ is only roughly normalised. Resume or evaluate the run.")
         settings = self.settings(Config(**manifest["settings"]))
         return Network.from_arrays(settings, stored_domain(manifest), state.arrays, log_norm)
@@ -142,18 +167,26 @@ class GridKind:
     def shown(self, settings: dict[str, Any]) -> dict[str, Any]:
         run = {key: value for key, value in settings["run"].items() if key not in ("tolerance", "precision")}
         if not self.always_checkpoints:  # `dgpe run` takes this file too, on the engine that the problem calls for
-            run = {key: run[key] for key in ("seed", "guess", "starts") if run.get(key)}
+            run = {key: run[key] for key in ("seed", "guess", "starts", "accuracy") if run.get(key)}
         return {"problem": settings["problem"], "refine": settings["refine"]} | ({"run": run} if run else {})
 
     def settings(self, request: Request, config: Config, mesh: Mesh) -> grid_settings.Settings:
         run, refine = config.run, config.refine
         several = process_count() > 1 or (self.always_checkpoints and mesh().size > 1)
+        tolerance = (
+            min(refine.tolerance, grid_settings.tolerance_for(run.accuracy)) if run.accuracy else refine.tolerance
+        )
         return grid_settings.Settings(
-            *(refine.tolerance, refine.max_points, run.max_steps, run.seed),
+            *(tolerance, refine.max_points, run.max_steps, run.seed),
             starts=run.starts or (1 if run.guess is not None else None),
             guess=partial(first_guess, request) if run.guess or run.start_from else None,
             host_limit=0 if several else grid_settings.HOST_LIMIT,
         )
+
+    @staticmethod
+    def cores(request: Request) -> int:
+        """Its large products run on all cores without being sharded."""
+        return 1
 
     def check(self, request: Request, mesh: Mesh) -> None:
         from dgpe.grid.engine import check_fits
@@ -163,7 +196,7 @@ class GridKind:
         check_fits(request.problem, self.settings(request, request.config, mesh), mesh)
 
     def complete(self, config: Config, problem: Problem) -> Config:
-        return with_defaults(config, grid_settings.defaults(problem))
+        return with_defaults(config, grid_settings.defaults(problem, config.run.accuracy))
 
     def afresh(self, request: Request, config: Config, mesh: Mesh, is_new: bool) -> tuple[Request, Config, Any]:
         first_guess(request)  # so that a bad one is refused before anything is written
@@ -175,7 +208,11 @@ class GridKind:
 
     def digest(self, config: Config, problem: Problem) -> str:
         usual = grid_settings.defaults(problem)["run"]["max_steps"]
-        limits = {"starts": config.run.starts, "max_steps": config.run.max_steps != usual and [config.run.max_steps]}
+        limits: dict[str, Any] = {
+            "starts": config.run.starts,
+            "max_steps": config.run.max_steps != usual and [config.run.max_steps],
+        }
+        limits["accuracy"] = config.run.accuracy
         return digest(config.refine.model_dump() | {key: value for key, value in limits.items() if value})
 
     def engine(self, request: Request, config: Config, arrays: Any, mesh: Mesh, progress: Progress) -> Engine:

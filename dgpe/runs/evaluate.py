@@ -6,6 +6,7 @@ from typing import Any
 
 from dgpe.errors import InputError
 from dgpe.network.measure import measure_stored
+from dgpe.parallel.cores import make_cpu_devices
 from dgpe.parallel.mesh import make_mesh, numerics
 from dgpe.parallel.ranks import is_leader, on_all, on_leader
 from dgpe.progress import Progress
@@ -18,6 +19,7 @@ from dgpe.store.result import Result
 
 def evaluate(path: Path, samples: int | None, seed: int | None, run_code: bool, progress: Progress) -> Result:
     """The run's result is replaced if this one has more samples."""
+    make_cpu_devices()
     with RunDirectory(path) as directory, numerics():
 
         def read() -> Any:
@@ -30,12 +32,16 @@ def evaluate(path: Path, samples: int | None, seed: int | None, run_code: bool, 
         problem, network, step = on_all(read, lambda found: {"step": found[2], "samples": samples, "seed": seed})
         stored = on_leader(lambda: _stored_result(directory, step))
         earlier, settings = stored.report.diagnostics, network.settings
-        samples = samples or 4 * settings.evaluation.samples
+        samples = (
+            samples
+            or 4 * (earlier.get("evaluation_samples", 0) if settings.accuracy else 0)
+            or 4 * settings.evaluation.samples
+        )
         progress.say(f"Evaluating step {step} on {samples} points.")
         seed = settings.seed + 1 if seed is None else seed
         report = measure_stored(network, problem, samples, seed, make_mesh(), earlier)
         result = replace(stored, warnings=list(problem.warnings))
-        conclude(result, report, problem, settings.scales.energy)
+        conclude(result, report, problem, settings.scales.energy, settings.accuracy)
         if is_leader() and samples > earlier.get("evaluation_samples", 0):
             _replace_result(directory, result, progress)
         return result

@@ -13,6 +13,7 @@ from dgpe.errors import InputError
 from dgpe.model.build import build_problem
 from dgpe.model.guess import is_file
 from dgpe.model.problem import Problem
+from dgpe.parallel.cores import are_cores
 from dgpe.runs.engines import INCIDENTAL, Kind, dated_faults, inheritable
 from dgpe.runs.request import Request
 from dgpe.store.directory import FORMAT, RunDirectory
@@ -38,6 +39,10 @@ def inherit(request: Request, manifest: dict[str, Any]) -> tuple[Config, bool]:
         for section, values in inheritable(manifest).items()
     }
     incomplete = not given <= set(_given(request.config)) or "run" not in defaults
+    if request.config.run.accuracy != manifest["settings"].get("run", {}).get("accuracy"):  # these follow from it
+        for section, key in (("run", "max_steps"), ("refine", "tolerance")):
+            defaults.get(section, {}).pop(key, None)
+        incomplete = True
     return with_defaults(request.config, defaults), incomplete
 
 
@@ -82,7 +87,7 @@ def record_run(kind: Kind, directory: RunDirectory, request: Request, config: Co
         settings["problem"]["potential"] = potentials if isinstance(given, list) else potentials[0]
     record = {"kind": kind.name, "began": first_format(earlier) if earlier else FORMAT, "settings": settings}
     record |= {"given": _given(request.config), "identity": request.identity()}
-    record |= {"fingerprint": request.problem.fingerprint()}
+    record |= {"fingerprint": request.problem.fingerprint(), "cores": kind.cores(request) if are_cores() else None}
     write_manifest(directory, record, to_toml(kind.shown(settings)), inputs)
     return record | {"format": FORMAT}
 

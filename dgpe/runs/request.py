@@ -13,6 +13,7 @@ from dgpe.errors import DgpeError, InputError
 from dgpe.model.build import build_problem
 from dgpe.model.problem import Problem
 from dgpe.model.sources import runs_code
+from dgpe.parallel.cores import make_cpu_devices
 from dgpe.store.directory import RunDirectory, digest
 from dgpe.store.manifest import first_format, stored_domain
 
@@ -21,6 +22,7 @@ class Request(NamedTuple):
     config: Config
     problem: Problem
     folder: Path
+    cores: int | None = None  # that the run began on: a resume on as many gives the same bits
 
     @classmethod
     def read(cls, source: ConfigLike, overrides: Any = (), out: Any = None) -> "Request":
@@ -32,11 +34,16 @@ class Request(NamedTuple):
         if config.normalization.method == "grid" and config.problem.dimension > 3:
             raise InputError('normalization.method = "grid" works for dimension ≤ 3. Use "adis".')
         earlier: tuple[Any, ...] = ()
+        cores = None
         with suppress(DgpeError):  # a folder that is no sound run is reported when it is opened
             if out is not None:
                 manifest = RunDirectory(out).read_manifest()
                 earlier = stored_domain(manifest), first_format(manifest) == 1
-        return cls(config, build_problem(config.problem, folder, *earlier), folder)
+                same_request = manifest["settings"].get("run", {}).get("accuracy") == config.run.accuracy
+                cores = manifest.get("cores") if same_request else None
+        if runs_code(config.problem) or any(map(callable, config.problem.sources)):
+            make_cpu_devices(cores or 1)  # now, since such a potential starts JAX
+        return cls(config, build_problem(config.problem, folder, *earlier), folder, cores)
 
     @classmethod
     def stored_in(cls, directory: RunDirectory, run_code: bool) -> "Request":

@@ -12,6 +12,7 @@ from typing import Any
 from dgpe.config.files import ConfigLike, explicit_settings, read_config
 from dgpe.config.schema import Config
 from dgpe.errors import DgpeError, InputError
+from dgpe.parallel.cores import make_cpu_devices, own_devices
 from dgpe.parallel.launcher import detect_launch
 from dgpe.parallel.ranks import on_all, on_leader, process_count, solo
 from dgpe.parallel.signals import StopRequest
@@ -79,7 +80,7 @@ def refinement(source: ConfigLike, overrides: Sequence[str], out: Any, run_code:
     return request._replace(config=Config(**{name: given[name] for name in GridKind().sections if name in given}))
 
 
-_SHARED_RUN_KEYS = ("seed", "guess", "starts", "max_seconds")
+_SHARED_RUN_KEYS = ("seed", "guess", "starts", "accuracy", "max_seconds")
 
 
 def agreed_request(read: Callable[[], Request], out: Any) -> Request:
@@ -111,8 +112,9 @@ def run(
             from dgpe.parallel.cluster import device_warnings
             from dgpe.parallel.mesh import make_mesh, numerics
 
+            make_cpu_devices(cores := kind.cores(request))
             stack.enter_context(numerics())
-            found = mesh or make_mesh(None if process_count() > 1 else jax.local_devices())
+            found = mesh or make_mesh(None if process_count() > 1 else own_devices(cores))
             for warning in device_warnings():
                 warnings.append(warning)
                 progress.warn(warning)
@@ -145,7 +147,7 @@ def run(
         result = Result(*ending, engine.step, job.seconds, kind.method, warnings=warnings + start.warnings)
         result.devices, result.processes = devices().size if devices.cache_info().currsize else 1, process_count()
         result.timings, result.settings_digest = dict(progress.timings), kind.digest(config, request.problem)
-        conclude(result, report, request.problem, engine.unit)
+        conclude(result, report, request.problem, engine.unit, config.run.accuracy)
         on_leader(lambda: _write(result, directory))
         return result
 

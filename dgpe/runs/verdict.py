@@ -2,14 +2,21 @@
 
 import numpy as np
 
+from dgpe.engine import Ending
 from dgpe.model.problem import Problem
-from dgpe.model.report import Report
+from dgpe.model.report import Report, allowed_error
 from dgpe.model.wells import well_elsewhere
 from dgpe.store.result import Result, in_laboratory_units
 
 
-def conclude(result: Result, report: Report, problem: Problem, unit: float) -> None:
+def conclude(result: Result, report: Report, problem: Problem, unit: float, accuracy: float | None = None) -> None:
     """Enter the report and its warnings in the result, and lower the status if the report calls for it."""
+    if accuracy and report.estimates:
+        value, bar = report.estimates["energy"]
+        if not bar <= (goal := allowed_error(accuracy, value, unit)):
+            missed = f"run.accuracy = {accuracy:g} was not reached"
+            report.objection = report.objection or Ending("max_steps", missed)
+            report.warnings.append(f"{missed}: {report.shortfall(goal)}." if report.shortfall else f"{missed}.")
     if report.objection and (result.status == "converged" or report.objection.status == "diverged"):
         result.status, result.reason = report.objection
     result.report = Report() if result.status == "diverged" else report

@@ -104,16 +104,17 @@ class Result:
 
     def notes(self) -> list[str]:
         notes = ["Trap frequencies in Hz are ω/2π, and energies in Hz are E/h, per atom."] if self.laboratory else []
-        if self.report.estimates and self.method == "network":
-            notes.append("± is the sampling error alone. The network's energy lies a little above the true one, and")
-            share = f"{self.report.diagnostics['model_error']:.0e}"
+        if method := self.report.diagnostics.get("error_method"):
+            source = "as a grid solve finds it" if method == "grid" else "as the residual predicts it"
+            notes.append(f"± is the sampling error and the distance to the exact state, {source}.")
+        elif self.report.estimates and self.method == "network":
             notes.append(
-                f"the rest may be off by about {share}: sizes relatively, terms of the energy as a share of μ."
+                "± is the sampling error alone, as an earlier version gave it. `dgpe evaluate` gives the whole error."
             )
         elif self.report.estimates:
             notes.append("± is the error of the grid and of the iteration.")
         if self.report.diagnostics.get("unique") is False:
-            lowest = f"the lowest of {self._starts} starts" if self._starts > 1 else "the one found from a single start"
+            lowest = f"the lowest of {self._starts} starts" if self._starts > 1 else "the one nearest to the start"
             notes.append(f"This minimum is {lowest}. A lower one may exist, and ± does not cover that.")
         return notes
 

@@ -52,7 +52,11 @@ def on_points(problem, term, basis):
         grid = GridWave(equation, equation.tables | equation.kernels, psi)
         size, d = np.sqrt(grid.total), problem.dimension
         spinor, curvature, *slopes = (rows(a / size) for a in (psi, grid.laplacian(), *map(grid.derivative, range(d))))
-        derivatives = {"points": rows(basis.tabulate(np.transpose)).T, "slopes": slopes, "curvature": curvature}
+        derivatives = {
+            "points": rows(basis.tabulate(np.transpose)),
+            "slopes": np.stack(slopes, 1),
+            "curvature": curvature,
+        }
         wave = PointWave(np.log(grid.total.ravel()), rows(grid.potential()), spinor, **derivatives)
         part, stiffness = term(wave), term.stiffness(wave)
         energy = np.vdot(np.asarray(part.energy), grid.total) * basis.cell

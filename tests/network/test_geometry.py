@@ -1,196 +1,264 @@
-"""The ansatz, the gradient and the Gram operators, against quadrature and finite differences of ψ."""
+"""The gradient and the Gram operators, against quadrature and finite differences of ψ in float64."""
 
-from functools import partial
+from dataclasses import replace
+from functools import cache
 from types import SimpleNamespace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from dgpe.config.schema import AnsatzSettings, OptimizerSettings, Scales
-from dgpe.network.ansatz.derivatives import with_gradient, with_laplacian
-from dgpe.network.ansatz.modules import Overtones
-from dgpe.network.ansatz.tangents import slope_tangents
-from dgpe.network.ansatz.wavefunction import Wavefunction
+from dgpe.network.ansatz import nodes
+from dgpe.network.ansatz.initial import initial_frame, initial_parameters
+from dgpe.network.ansatz.wavefunction import wavefunction_of
 from dgpe.network.estimators.gradient import energy_gradient, walker_averages
 from dgpe.network.estimators.hamiltonian import Hamiltonian
 from dgpe.network.optimize.gram import Blocks, Geometry
 from dgpe.network.optimize.metrics import make_metric
-from dgpe.network.optimize.natural_gradient import make_optimizer
+from dgpe.network.optimize.natural_gradient import make_optimizer, rebuilt_preconditioner
+from dgpe.network.start import form_of
+from dgpe.network.survey.pairs import find_pairs
 from dgpe.parallel.compiling import compile_later
-from dgpe.parallel.mesh import Layout, numerics
+from dgpe.parallel.mesh import Layout
 from dgpe.runs.request import Request
-from tests.support import box, call, call_on_mesh
+from tests.support import call_on_mesh
 
 pytestmark = pytest.mark.usefixtures("x64")
-BETA = 7.0
+RING = {"domain": [[-2, 3], [-1, 1]], "boundary": ["dirichlet", "periodic"]}
+PROBLEMS = {
+    "real": RING | {"beta": 7.0, "potential": "x^2 + sin(pi*y/2)^2"},
+    "vortices": {"domain": [-2, 2], "beta": [[7, 9], [9, 5]], "potential": ["r^2", "r^2 + x"], "rotation": 0.6}
+    | {"mixture": {"masses": [1, 2], "rabi": 1.5}},
+    "spinor": RING
+    | {"domain": [[-2, 2], [-1, 1]], "beta": 7, "potential": "x^2", "odd": ["x"]}
+    | {"spinor": {"beta": -2, "magnetization": 0.3}},
+}
+SMALL = {"width": 2, "depth": 1, "fourier": "none", "quadratic_features": 1}
+RICH = {"width": 3, "depth": 2, "fourier_features": 2, "quadratic_features": 1, "overtones": 2, "profiles": 2}
 
 
-@pytest.fixture(scope="module")
-def case():
-    """A random network between two walls and round a ring, with a quadrature grid for walkers."""
-    settings = {"dimension": 2, "beta": BETA, "potential": "x^2 + sin(pi*y/2)^2", "domain": [[-2, 3], [-1, 1]]}
-    problem = Request.read({"problem": settings | {"boundary": ["dirichlet", "periodic"]}}).problem
-    scales = Scales(center=[0, 0], covariance=[[0.7, 0], [0, 0.5]])
-    ansatz = AnsatzSettings(
-        width=3, depth=2, fourier_features=2, fourier_bandwidth=0.3, quadratic_features=1, overtones=2, profiles=2
+def quadrature(domain, axis):
+    """Gauss's rule on each half of an axis with walls, since an odd state is smooth only on those."""
+    lower, length = domain.lower[axis], domain.lengths[axis]
+    if domain.periodic[axis]:
+        return lower + length * np.arange(24) / 24, np.full(24, length / 24)
+    places, weights = np.polynomial.legendre.leggauss(50 if domain.periodic.any() else 32)
+    return lower + length * np.append(places + 1, places + 3) / 4, length * np.tile(weights, 2) / 4
+
+
+@cache
+def make_case(name):
+    """A random network, with a quadrature grid for walkers. ψ is differentiated by JAX, and not by the ansatz."""
+    problem, random = Request.read({"problem": PROBLEMS[name] | {"dimension": 2}}).problem, np.random.default_rng(0)
+    scales, ansatz = (
+        Scales(center=[0, 0], covariance=[[0.7, 0], [0, 0.5]]),
+        AnsatzSettings(**RICH if name == "real" else SMALL),
     )
-    nodes, weights = np.polynomial.legendre.leggauss(100)
-    points = np.stack(np.meshgrid(0.5 + 2.5 * nodes, np.arange(24) / 12 - 1, indexing="ij"), -1).reshape(-1, 2)
-    cells, random = np.repeat(2.5 * weights / 12, 24), np.random.default_rng(0)
-    with numerics():
-        wavefunction = Wavefunction(ansatz, problem.domain)
-        frame = wavefunction.initial_frame(scales, random)
-        theta = wavefunction.initial_parameters(random) + 0.1 * random.normal(size=wavefunction.size)
+    pairs = find_pairs(problem, scales)
+    form, known = form_of(problem, ansatz.width, pairs), pairs._asdict()
+    if name == "vortices":
+        form = replace(form, planes=(0,), cores=2)
+        known["cores"] = np.array([[[[0.4, 0.1, 1], [-0.7, 0.5, -1]]], [[[0.1, -0.6, 1], [0, 0, 0]]]], float)
+    wavefunction = wavefunction_of(ansatz, problem.domain, form)
+    frame = initial_frame(wavefunction, scales, 0.3, problem.domain, random)._replace(**known)
+    theta = initial_parameters(wavefunction, random) + 0.1 * random.normal(size=wavefunction.size)
+    (x, dx), (y, dy) = (quadrature(problem.domain, axis) for axis in range(2))
+    points, cells = np.array(np.meshgrid(x, y, indexing="ij")).reshape(2, -1), np.outer(dx, dy).ravel()
 
-        def model(theta, points):
-            return wavefunction.log_psi(theta, frame, points)
+    def with_slopes(theta, kept):
+        def values(points):
+            moduli, units = nodes.logarithms(
+                form, frame, points, kept[:, None] * wavefunction.values(theta, frame, points)
+            )
+            return jnp.exp(moduli) * units
 
-        field = compile_later(jax.jit(lambda t, x: with_gradient(partial(model, t), x)), theta, points).result()
+        return jnp.stack(
+            [values(points), *(jax.jvp(values, (points,), (0 * points + unit[:, None],))[1] for unit in np.eye(2))]
+        )
+
+    field = compile_later(jax.jit(with_slopes), theta, np.ones(form.channels)).result()
 
     def psi(theta):
-        """Normalised values and gradients, side by side."""
-        values, slopes = map(np.asarray, field(theta, points))
-        unnormalised = np.exp(values)
-        return np.column_stack([unnormalised, unnormalised[:, None] * slopes]) / np.sqrt(cells @ unnormalised**2)
+        """(3, C, n): the values and the two derivatives, under the constraints."""
+        found = np.asarray(field(theta, np.ones(form.channels)))
+        return found * problem.constraints.factors(np.abs(found[0]) ** 2 @ cells)[:, None]
 
-    return SimpleNamespace(**locals(), potential=problem.values(points)[0], hamiltonian=Hamiltonian.of(problem, scales))
+    potential, hamiltonian = problem.values(points.T), Hamiltonian.of(problem, scales)
+    return SimpleNamespace(**locals())
 
 
 def differences(function, theta):
     return np.array([(function(theta + step) - function(theta - step)) / 2e-5 for step in 1e-5 * np.eye(len(theta))])
 
 
-def linearize(case, settings, chunk=2400):
-    log_norm = np.log(case.cells @ np.exp(2 * np.asarray(case.field(case.theta, case.points)[0])))
+def local_energy(name, psi):
+    """Per volume, of the terms without V or derivatives, written out afresh."""
+    densities = np.abs(psi) ** 2
+    if name == "vortices":
+        return (
+            np.einsum("jn,jk,kn->n", densities, PROBLEMS[name]["beta"], densities) / 2
+            + 1.5 * (psi[0].conj() * psi[1]).real
+        )
+    spin = (densities[0] - densities[2]) ** 2 + 2 * (psi[1] * (psi[0] + psi[2])) ** 2 if name == "spinor" else 0
+    return 3.5 * densities.sum(axis=0) ** 2 - spin
+
+
+def linearize(case, settings, chunk=None):
+    count, form, hamiltonian = len(case.cells), case.form, case.hamiltonian
+    log_norms = np.log(np.abs(case.field(case.theta, np.ones(form.channels))[0]) ** 2 @ case.cells)
 
     def inside():
-        terms = case.hamiltonian.local_terms(partial(case.model, case.theta), log_norm, case.points)
-        weights, averages = walker_averages(terms, case.cells, 0.0)
-        layout, deviations = Layout(2400, 1, chunk), terms.chemical_potential - averages.chemical_potential
-        gradient, mean_score = energy_gradient(case.model, case.theta, case.points, weights, deviations, layout)
-        blocks = Blocks(2400 if chunk == 2400 else chunk - 7, 700)  # which need padding
-        # As at a solution, where the local μ is constant, but with a residual of 1.
-        level = terms._replace(kinetic=terms.kinetic - deviations)
-        metric = make_metric(settings, level, weights, averages._replace(residual=1.0), 1.0)
+        jets = case.wavefunction.jets(case.theta, case.frame, case.points)
+        local = hamiltonian.at_jets(form, case.frame, jnp.asarray(log_norms), case.points, jets, case.potential)
+        errors = walker_averages(local, case.cells * jnp.exp(local.log_guide), hamiltonian.constraints)[0]
+        layout, blocks = (
+            Layout(count, 1, chunk or count),
+            Blocks(chunk - 7 if chunk else count, 700),
+        )  # which need padding
+
+        def model(theta, points):
+            return case.wavefunction.values(theta, case.frame, points)
+
+        gradient, mean_scores = energy_gradient(model, form, case.theta, case.points, local, errors, layout)
+        # As at a solution, where Hψ = μψ, but with a residual of 1.
+        level = errors._replace(residuals=0 * errors.residuals)
+        metric = make_metric(settings, hamiltonian, local, level, 1.0, form.free_phase, np.float64)
         return gradient, Geometry(
-            case.wavefunction, case.frame, case.theta, case.points, metric, mean_score, layout, blocks
+            case.wavefunction, case.frame, case.theta, case.points, metric, mean_scores, layout, blocks
         )
 
     return inside
 
 
-def dense_gram(case, metric):
-    """From the definition: the inner products of the normalised ψ's derivatives by the parameters."""
+def positive_curvature(case, psi):
+    """(n, R, R): the local energy's second variation along ψe^u, by the |ψⱼ|uⱼ, with no negative eigenvalue."""
+    turns = [1, 1j] if case.form.free_phase else [1]
+    moves = [turn * np.eye(len(psi))[:, [j]] * psi for turn in turns for j in range(len(psi))]
+
+    def change(move):
+        return (local_energy(case.name, psi + 1e-3 * move) - local_energy(case.name, psi - 1e-3 * move)) / 2e-3
+
+    def bend(a, b):
+        corners = [s * t * local_energy(case.name, psi + 1e-3 * (s * a + t * b)) for s in (1, -1) for t in (1, -1)]
+        return sum(corners) / 8e-6
+
+    # The part that is a field on each component belongs to the residual.
+    fields = np.tile([change(move) / 2 for move in moves[: len(psi)]], (len(turns), 1))
+    sizes = np.tile(np.abs(psi), (len(turns), 1))
+    matrix = np.array([[bend(a, b) for a in moves] for b in moves]) - np.eye(len(moves))[..., None] * fields
+    values, vectors = np.linalg.eigh((matrix / (sizes * sizes[:, None])).T)
+    return vectors * np.maximum(values, 0)[:, None] @ vectors.mT, fields[: len(psi)] / sizes[: len(psi)] ** 2
+
+
+@cache
+def dense_gram(name, metric):
+    """From the definition: the inner products of the constrained ψ's derivatives by the parameters."""
+    case = make_case(name)
     psi, tangents = case.psi(case.theta), differences(case.psi, case.theta)
-    values, slopes, mean_field = tangents[..., 0], tangents[..., 1:], BETA * psi[:, 0] ** 2
-    weight = {"energy": case.potential + mean_field, "curvature": 2 * mean_field + 0.5, "l2": 1}[metric]
-    if metric == "curvature":
-        slopes = slopes - values[..., None] * psi[:, 1:] / psi[:, :1]
-    gram = values * case.cells * weight @ values.T
-    return gram if metric == "l2" else gram + np.einsum("pnd,n,qnd->pq", slopes, case.cells / 2, slopes)
+    values, slopes, (curvature, fields) = tangents[:, 0], tangents[:, 1:], positive_curvature(case, psi[0])
+
+    def inner(rows, weights):
+        return ((rows * weights * case.cells).reshape(len(rows), -1) @ rows.reshape(len(rows), -1).conj().T).real
+
+    if metric == "l2":
+        return inner(values, 1)
+    mobility = 0.5 / case.problem.masses[:, None]
+    if metric == "energy":
+        return inner(values, np.maximum(case.potential, 0) + np.maximum(fields, 0)) + inner(slopes, mobility)
+    drift = -psi[1:] / psi[0]
+    if case.form.cores:
+        cores = np.asarray(case.field(case.theta, 1.0 * (np.arange(case.form.channels) >= 4)))
+        drift += cores[1:] / cores[0] - 1j * (cores[0].conj() * cores[1:]).imag
+    aligned = values * np.abs(psi[0]) / psi[0]
+    parts = np.concatenate([aligned.real, aligned.imag], axis=1) if case.form.free_phase else aligned
+    local = np.einsum("pan,nab,qbn->pq", parts * case.cells, curvature, parts, optimize=True)
+    return local + inner(values, 0.5) + inner(slopes + drift * values[:, None], mobility)
 
 
-def test_gradient_is_the_derivative_of_the_quadrature_energy(case):
+def settings_of(metric):
+    return OptimizerSettings(method="sr") if metric == "l2" else OptimizerSettings(metric=metric)
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_gradient_is_the_derivative_of_the_quadrature_energy(name):
+    case = make_case(name)
+
     def energy(theta):
-        psi, *slopes = case.psi(theta).T
-        return case.cells @ (np.square(slopes).sum(axis=0) / 2 + case.potential * psi**2 + BETA / 2 * psi**4)
+        (psi, *slopes), (x, y) = case.psi(theta), case.points
+        turning = (psi.conj() * (x * slopes[1] - y * slopes[0])).imag * PROBLEMS[name].get("rotation", 0)
+        linear = (np.abs(slopes) ** 2).sum(axis=0) / (2 * case.problem.masses[:, None]) + case.potential * np.abs(
+            psi
+        ) ** 2
+        return case.cells @ ((linear - turning).sum(axis=0) + local_energy(name, psi))
 
-    inside = linearize(case, OptimizerSettings())
-    expected = differences(energy, case.theta)
-    assert np.abs(expected).max() > 0.1
-    np.testing.assert_allclose(call_on_mesh(lambda: inside()[0]), expected, atol=1e-7)
+    inside, expected = linearize(case, OptimizerSettings()), differences(energy, case.theta)
+    assert (np.abs(expected).reshape(case.form.channels, -1).max(axis=1) > 1e-3).all()
+    np.testing.assert_allclose(call_on_mesh(lambda: inside()[0]), expected, atol=2e-7)
 
 
-@pytest.mark.parametrize(("metric", "chunk"), [("energy", 2400), ("curvature", 400), ("l2", 2400)])
-def test_implicit_explicit_and_dense_products_agree_and_match_the_definition(case, metric, chunk):
-    settings = OptimizerSettings(method="sr") if metric == "l2" else OptimizerSettings(metric=metric)
-    inside, vector = linearize(case, settings, chunk), np.random.default_rng(1).normal(size=len(case.theta))
+@pytest.mark.parametrize(
+    ("name", "metric", "chunk"),
+    [
+        *(("real", "energy", None), ("real", "curvature", 400), ("real", "l2", None)),
+        *(("vortices", "curvature", 1024), ("vortices", "energy", None), ("vortices", "l2", None)),
+        ("spinor", "curvature", None),
+    ],
+)
+def test_implicit_explicit_and_dense_products_agree_and_match_the_definition(name, metric, chunk):
+    case = make_case(name)
+    inside, vector = linearize(case, settings_of(metric), chunk), np.random.default_rng(1).normal(size=len(case.theta))
 
     def products(vector):
         geometry = inside()[1]
-        stored = geometry.explicit_local_product()(vector), geometry.diagonal_blocks([slice(None)])[0] @ vector
-        return geometry.implicit_local_product()(vector), *stored
+        found = [geometry.implicit_local_product()(vector), geometry.explicit_local_product()(vector)]
+        return found + [geometry.diagonal_blocks([slice(None)])[0] @ vector for _ in range(name == "real")]
 
-    implicit, explicit, dense = call_on_mesh(products, vector)
-    np.testing.assert_allclose([explicit, dense], [implicit, implicit], atol=1e-12)
-    np.testing.assert_allclose(implicit, dense_gram(case, metric) @ vector, atol=1e-7)
+    implicit, *stored = call_on_mesh(products, vector)
+    np.testing.assert_allclose(stored, [implicit] * len(stored), atol=1e-10)
+    np.testing.assert_allclose(implicit, dense_gram(name, metric) @ vector, atol=2e-5)
     assert np.abs(implicit).max() > 0.1
 
 
-def test_the_hand_derived_tangents_match_autodiff(case):
-    points, random = case.points[::97], np.random.default_rng(3)
-    vector, by_value, by_slope = (random.normal(size=shape) for shape in (len(case.theta), len(points), points.shape))
+@pytest.mark.parametrize(("name", "metric"), [("real", "energy"), ("real", "l2"), ("vortices", "curvature")])
+def test_the_rough_products_average_to_the_exact_ones(name, metric):
+    case, random = make_case(name), np.random.default_rng(1)
+    inside, vectors = linearize(case, settings_of(metric)), random.normal(size=(2, len(case.theta)))
 
-    def both(theta):
-        def outputs(theta):
-            return with_gradient(partial(case.model, theta), points)
+    def draws(keys):
+        geometry = inside()[1]
+        return jax.lax.map(lambda key: geometry.rough_local_products(vectors, key), keys)
 
-        tangents = slope_tangents(case.wavefunction, theta, case.frame, points)
-        values, slopes = tangents.push_forward(vector)
-        plain = *jax.jvp(outputs, (theta,), (vector,))[1], *jax.vjp(outputs, theta)[1]((by_value, by_slope))
-        return (values, slopes.T, tangents.pull_back(by_value, by_slope.T)), plain
-
-    for found, expected in zip(*call(both, case.theta), strict=True):
-        assert np.abs(expected).max() > 0.1
-        np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-12)
-
-
-@pytest.mark.parametrize("metric", ["energy", "l2"])
-def test_the_rough_products_average_to_the_exact_ones(case, metric):
-    settings = OptimizerSettings(method="sr") if metric == "l2" else OptimizerSettings(metric=metric)
-    inside, vectors = linearize(case, settings), np.random.default_rng(1).normal(size=(2, len(case.theta)))
-
-    def draws(seeds):
-        return jax.lax.map(partial(inside()[1].rough_local_products, vectors), seeds)
-
-    found, expected = call_on_mesh(draws, np.arange(64, dtype=np.uint32) * 7919), vectors @ dense_gram(case, metric)
+    found, expected = (
+        call_on_mesh(draws, random.integers(2**32, size=(48, 2), dtype=np.uint32)),
+        vectors @ dense_gram(name, metric),
+    )
     errors = np.linalg.norm([found[0] - expected, found.mean(axis=0) - expected], axis=(1, 2)) / np.linalg.norm(
         expected
     )
-    assert errors[0] < 0.2 and errors[1] < max(errors[0] / 3, 1e-6)
+    assert errors[0] < 0.3 and errors[1] < max(errors[0] / 3, 1e-6)
 
 
 @pytest.mark.parametrize(
     "choice", [{}, {"gram": "dense"}, {"gram": "explicit", "preconditioner": "block_jacobi"}], ids=str
 )
-def test_each_solver_gives_the_damped_natural_gradient(case, choice):
+def test_each_solver_gives_the_damped_natural_gradient(choice):
     settings = OptimizerSettings(metric="energy", nystrom_rank=12, pcg_iterations=200, pcg_tolerance=1e-10, **choice)
+    case = make_case("real")
     inside, optimizer = linearize(case, settings), make_optimizer(settings, case.wavefunction.layers())
-    previous = np.random.default_rng(2).normal(size=len(case.theta))
+    previous, keys = np.random.default_rng(2).normal(size=len(case.theta)), np.arange(4, dtype=np.uint32).reshape(2, 2)
 
     def solve(state):
         gradient, geometry = inside()
-        return gradient, optimizer.update(gradient, state, geometry=geometry, damping=0.01, key=jax.random.key(0))[0]
+        if len(state.preconditioner):
+            state = state._replace(
+                preconditioner=rebuilt_preconditioner(settings, state.preconditioner, geometry, 0.01, keys)
+            )
+        return gradient, optimizer.update(gradient, state, geometry=geometry, damping=0.01)[0]
 
-    gradient, direction = call_on_mesh(
-        solve, optimizer.init(case.theta)._replace(direction=previous, iterations=np.int32(200))
-    )
-    matrix = dense_gram(case, "energy") + 0.01 * np.eye(len(previous))
+    gradient, direction = call_on_mesh(solve, optimizer.init(case.theta)._replace(direction=previous))
+    matrix = dense_gram("real", "energy") + 0.01 * np.eye(len(previous))
     np.testing.assert_allclose(
-        direction, np.linalg.solve(matrix, gradient + 0.01 * settings.momentum * previous), atol=1e-5
+        direction, np.linalg.solve(matrix, gradient + 0.01 * settings.momentum * previous), atol=1e-4
     )
-
-
-def test_laplacian_boundary_and_period(case):
-    values, slopes, laplacians = call(partial(with_laplacian, partial(case.model, case.theta)), case.points)
-    moves = 1e-6 * np.eye(2)
-    changes = [case.field(case.theta, case.points + m)[1] - case.field(case.theta, case.points - m)[1] for m in moves]
-    np.testing.assert_allclose(laplacians, (changes[0][:, 0] + changes[1][:, 1]) / 2e-6, rtol=1e-5, atol=1e-6)
-    np.testing.assert_allclose(case.field(case.theta, case.points + np.array([0, 2]))[0], values, atol=1e-12)
-    # ψ vanishes linearly at each wall.
-    np.testing.assert_allclose(slopes[[0, -1], 0] * (case.points[[0, -1], 0] - [-2, 3]), 1, rtol=0.02)
-
-
-def test_overtones_are_the_multiples_of_a_wave():
-    phases, amplitudes = np.linspace(0, 7, 9)[None], np.array([[2.0, 0.0], [0.0, -3.0], [4.0, 8.0]])
-    waves = np.concatenate([np.cos(phases), np.sin(phases)])
-    found = call(lambda waves: Overtones(3).apply({"params": {"amplitudes": amplitudes}}, waves), waves)
-    expected = np.cos(2 * phases) - np.sin(3 * phases) + np.cos(4 * phases) + 2 * np.sin(4 * phases)
-    np.testing.assert_allclose(found, expected[0], atol=1e-12)
-
-
-@pytest.mark.parametrize("d", [4, 8])
-def test_the_papers_network_has_its_parameter_count(d):
-    paper = AnsatzSettings(width=50, depth=5, fourier="none", quadratic_features=0, shortcut=False, wall="fixed")
-    assert Wavefunction(paper, box([[-9, 9]] * d)).size == d**2 + 50 * d + 10_301

@@ -21,7 +21,7 @@ RIGHT_SIDE, START = RANDOM.normal(size=(2, SIZE))
 
 def sketched(matrix):
     empty = nystrom.Nystrom(np.zeros((RANK, SIZE), matrix.dtype), np.zeros(RANK, matrix.dtype))
-    return call_on_mesh(lambda old: nystrom.sketch(np.uint32(0), lambda rows: rows @ matrix, old), empty)
+    return call_on_mesh(lambda old: nystrom.sketch(np.zeros(2, np.uint32), lambda rows: rows @ matrix, old), empty)
 
 
 def solved(precondition, right_side=RIGHT_SIDE, start=START):

@@ -10,14 +10,16 @@ from dgpe.config.schema import SamplingSettings
 from dgpe.network.estimators.mixing import chain_diagnostics, weight_diagnostics
 from dgpe.network.sampling import hmc, metropolis
 from dgpe.network.sampling.chains import Chains, advance
+from dgpe.network.sampling.hashing import random_uniforms, seeds_of, split
 from dgpe.network.sampling.mixture import Mixture, refit
-from dgpe.network.sampling.rules import adis_rule, grid_rule
-from dgpe.network.sampling.sobol import sobol_points
+from dgpe.network.sampling.rules import adis_rule, grid_rule, radial_rule
+from dgpe.network.sampling.sobol import direction_numbers, sobol_points
 from dgpe.parallel.mesh import Layout
 from tests.support import box, call, call_on_mesh
 
 pytestmark = pytest.mark.usefixtures("x64")
 COUNT = 2000
+KEYS = np.random.default_rng(0).integers(2**32, size=(80, 2), dtype=np.uint32)
 
 
 def run_chains(log_target, domain, start, means, **settings):
@@ -31,11 +33,11 @@ def run_chains(log_target, domain, start, means, **settings):
         step = partial(advance, log_target=log_target, settings=chosen, domain=domain, layout=layout)
 
         def one_round(chains, key):
-            chains, acceptance = step(key, chains)
+            chains, _, acceptance = step(key, chains)
             proposal = refit(chains.proposal, domain, layout, chains.walkers, jnp.ones(COUNT))
             return chains._replace(proposal=proposal), acceptance
 
-        return jax.lax.scan(one_round, chains, jax.random.split(jax.random.key(0), 80))
+        return jax.lax.scan(one_round, chains, KEYS)
 
     return call_on_mesh(rounds, chains)
 
@@ -66,25 +68,57 @@ def test_jumps_fill_a_distant_well_in_the_right_proportion():
 
 def test_sobol_points_are_stratified_in_every_block():
     indices = np.concatenate([np.arange(256), 2**16 + np.arange(256)]).astype(np.uint32)
-    blocks = call(lambda i: sobol_points(jax.random.key(0), i, 5), indices).reshape(2, 256, 5)
+    blocks = call(lambda i: sobol_points(seeds_of(KEYS[0], 5), i), indices).T.reshape(2, 256, 5)
     assert (np.sort((blocks * 256).astype(int), axis=1) == np.arange(256)[:, None]).all()
     assert (np.histogram2d(*blocks[1].T[:2], 16, [[0, 1], [0, 1]])[0] == 1).all()
     assert not np.isin(blocks[0], blocks[1]).any()
 
 
-@pytest.mark.parametrize("make_rule", [partial(adis_rule, alpha=0.8), grid_rule], ids=["adis", "grid"])
-def test_rules_give_a_known_norm(make_rule):
-    rule = make_rule(box([[-9, 7], [-np.pi, np.pi]], [False, True]), 1000)
-    mixture = Mixture(np.array([0.3, 0.7]), np.array([[-1, 3.0], [1, 0]]), np.array([np.diag([1, 2.5]), np.eye(2)]))
+def test_direction_numbers_are_those_of_scipy():
+    """In SciPy's Gray-code order, number b is point 2^(b+1) − 1."""
+    points = stats.qmc.Sobol(257, scramble=False).random(2**15)[2 ** np.arange(1, 16) - 1]
+    np.testing.assert_array_equal(direction_numbers(257)[:, :15] / 2**32, points.T)
 
-    def norm(key):
+
+def test_random_numbers_are_uniform_and_unrelated_between_walkers_rows_and_steps():
+    key, draws = np.zeros(2, np.uint32), []
+    for _ in range(20):
+        key, *own = split(key, 2)
+        draws += [random_uniforms(one, np.arange(COUNT, dtype=np.uint32), 10, np.float64) for one in own]
+    assert stats.kstest(np.ravel(draws), "uniform").pvalue > 1e-3
+    for axis in range(3):
+        rows = np.moveaxis(draws, axis, 0)
+        assert stats.chisquare(np.histogram2d(rows[1:].ravel(), rows[:-1].ravel(), 32)[0].ravel()).pvalue > 1e-3
+
+
+def integrals(rule, mixture, log_integrand):
+    def one(key):
         points, log_weights = rule.draw(key, mixture, jnp.arange(1100, dtype=jnp.uint32))
-        return jnp.exp(-(points[:, 0] ** 2) / 2 + jnp.cos(points[:, 1]) + log_weights).sum()
+        return jnp.exp(log_integrand(*points) + log_weights).sum()
 
-    norms = call(lambda: jax.lax.map(norm, jax.random.split(jax.random.key(0), 64)))
+    return call(lambda: jax.lax.map(one, KEYS[:64]))
+
+
+@pytest.mark.parametrize(
+    "make_rule", [partial(adis_rule, count=1000, alpha=0.8), partial(grid_rule, side=32)], ids=["adis", "grid"]
+)
+def test_rules_give_a_known_norm(make_rule):
+    mixture = Mixture(np.array([0.3, 0.7]), np.array([[-1, 3.0], [1, 0]]), np.array([np.diag([1, 2.5]), np.eye(2)]))
+    norms = integrals(
+        make_rule(box([[-9, 7], [-np.pi, np.pi]], [False, True])), mixture, lambda x, y: jnp.cos(y) - x**2 / 2
+    )
     exact = np.sqrt(2 * np.pi) * 2 * np.pi * special.i0(1)
     assert abs(norms.mean() - exact) < 4 * norms.std() / 8 + 1e-9
     assert norms.std() < 0.01 * exact
+
+
+def test_the_radial_rule_beats_the_gaussian_on_a_round_cloud_with_exponential_tails():
+    domain, mixture = box([[-60, 60]] * 6), Mixture(np.ones(1), np.zeros((1, 6)), 3 * np.eye(6)[None])
+    radial, gaussian = (
+        integrals(rule, mixture, lambda *x: -jnp.linalg.norm(jnp.stack(x), axis=0)) / (120 * np.pi**3)
+        for rule in (radial_rule(domain, 1024, np.array([0.6, 0.3])), adis_rule(domain, 1024, 0.9))
+    )
+    assert abs(radial.mean() - 1) < 4 * radial.std() / 8 and radial.std() < gaussian.std() / 10
 
 
 def test_chain_diagnostics_of_a_known_process():

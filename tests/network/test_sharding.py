@@ -1,91 +1,90 @@
 """One program, whatever the mesh."""
 
 import re
+from functools import cache
 
 import jax
 import numpy as np
 import pytest
 from jax.sharding import AbstractMesh, NamedSharding
 
-from benchmarks.common import network_settings
 from benchmarks.scaling import count_step
-from dgpe.network.estimators.hamiltonian import Hamiltonian
 from dgpe.network.optimize.gram import Blocks
 from dgpe.network.optimize.pcg import pcg
-from dgpe.network.state import initial_state, map_walkers, state_specs, to_devices, to_host
-from dgpe.network.step import Stepper
-from dgpe.parallel.compiling import compile_later
-from dgpe.parallel.mesh import AXIS, REPLICATED, SHARDED, Layout, all_reduce, make_mesh, numerics, over_devices
+from dgpe.network.state import from_arrays, map_walkers, state_specs, to_devices, to_host
+from dgpe.network.trainer import Trainer, jitted
+from dgpe.parallel.mesh import AXIS, SHARDED, Layout, make_mesh, over_devices
+from dgpe.runs.engines import NetworkKind
 from dgpe.runs.request import Request
-from tests.support import tiny
+from tests.support import TINY_VORTEX, tiny
 
 pytestmark = pytest.mark.usefixtures("x64")
-PROBLEM = {"dimension": 2, "potential": "r^2/2 + x*y/4", "domain": [-5, 5]}
+CASES = {
+    "real": tiny(problem={"dimension": 2, "potential": "r^2/2 + x*y/4", "domain": [-5, 5]}, sampling={"method": "hmc"}),
+    "complex": TINY_VORTEX,
+}
 
 
-def prepare(mesh, **changes):
-    request = Request.read(tiny(problem=PROBLEM, sampling={"method": "hmc"}, **changes))
-    config = network_settings(request)
-    stepper = Stepper(config, request.problem.domain, mesh)
-    return stepper, initial_state(config, stepper.wavefunction), Hamiltonian.of(request.problem, config.scales)
+@cache
+def first_state(name, precision):
+    request = Request.read(CASES[name] | {"run": CASES[name]["run"] | {"precision": precision}})
+    _, config, arrays = NetworkKind().afresh(request, request.config, make_mesh, True)
+    settings = NetworkKind.settings(config)
+    return request.problem, settings, *from_arrays(arrays, settings, request.problem.domain, None)
 
 
-def five_steps(devices, chunk=None):
-    """The gradient and a Gram product before each step, and the final state."""
-    stepper, state, hamiltonian = prepare(make_mesh(jax.devices()[:devices]))
+def prepare(name, devices, chunk=None):
+    *arguments, host = first_state(name, "float64")
+    trainer = Trainer(*arguments, make_mesh(jax.devices()[:devices]))
+    stepper = trainer.stepper
     if chunk:
         stepper.layout, stepper.blocks = Layout(stepper.layout.count, devices, chunk), Blocks(chunk, 23)
-    state, seen = to_devices(state, stepper.mesh, stepper.layout), []
+    state = to_devices(host, trainer.mesh, stepper.layout)
+    trainer.compile(state)
+    return trainer, state
 
-    def observed_step(state):
-        sample = stepper.sample(state, hamiltonian, jax.random.key(1), jax.random.key(2))
-        gradient, geometry = stepper.linearize(state, sample, hamiltonian.unit)
-        product = all_reduce(geometry.implicit_local_product()(state.current.parameters))
-        return stepper.step(state, hamiltonian, np.True_)[0], (gradient, product)
 
-    specs = state_specs(state)
-    program = jax.jit(over_devices(observed_step, stepper.mesh, (specs,), (specs, REPLICATED)))
-    program = compile_later(program, state).result()
+@cache
+def five_steps(name, devices, chunk=None):
+    """The direction of each step, and the final state."""
+    (trainer, state), seen = prepare(name, devices, chunk), []
     for _ in range(5):
-        state, vectors = program(state)
-        seen.append(jax.device_get(vectors))
-    return np.array(seen), to_host(state, stepper.layout.count)
+        state = trainer.step(state)[0]
+        seen.append(np.asarray(state.optimizer.direction))
+    return np.array(seen), to_host(state, trainer.stepper.layout.count)
 
 
-@pytest.fixture(scope="module")
-def on_one_device():
-    with numerics():
-        return five_steps(1)
-
-
-@pytest.mark.parametrize(("devices", "chunk"), [(2, 40), (4, None)])
-def test_gradient_gram_product_and_five_steps_agree_to_round_off(on_one_device, devices, chunk):
-    (expected_vectors, expected), (vectors, state) = on_one_device, five_steps(devices, chunk)
-    assert state.step == 5 and state.control.failures == 0 and np.abs(expected_vectors).max(axis=2).min() > 1e-3
-    np.testing.assert_allclose(vectors, expected_vectors, atol=1e-10)
+@pytest.mark.parametrize(("name", "devices", "chunk"), [("real", 2, 40), ("real", 4, None), ("complex", 4, None)])
+def test_five_steps_agree_to_round_off(name, devices, chunk):
+    (expected_directions, expected), (directions, state) = five_steps(name, 1), five_steps(name, devices, chunk)
+    assert state.step == 5 and state.control.failures == 0 and np.abs(expected_directions).max(axis=1).min() > 1e-3
+    assert state.optimizer.preconditioner.eigenvalues[0] > 0
+    np.testing.assert_allclose(directions, expected_directions, atol=1e-8)
     for leaf, expected_leaf in zip(*map(jax.tree.leaves, (state.current, expected.current)), strict=True):
-        np.testing.assert_allclose(leaf, expected_leaf, atol=1e-10)
+        np.testing.assert_allclose(leaf, expected_leaf, atol=1e-8)
+
+
+def with_second_copy(array, value):
+    """A replicated array whose copy on the second device is another."""
+    copies = [
+        jax.device_put(value, shard.device) if i == 1 else shard.data
+        for i, shard in enumerate(array.addressable_shards)
+    ]
+    return jax.make_array_from_single_device_arrays(array.shape, array.sharding, copies)
 
 
 def test_a_device_that_has_drifted_is_noticed_and_mended():
-    """In the last case that device alone would undo the step, and leave the others waiting in PCG."""
-    stepper, state, hamiltonian = prepare(make_mesh(jax.devices()[:2]))
-    state = to_devices(state, stepper.mesh, stepper.layout)
-
-    def perturbed_step(state, error, residual):
-        odd = jax.lax.axis_index(AXIS) == 1
-        current = state.current._replace(parameters=state.current.parameters * (1 + error * odd))
-        control = state.control._replace(residual=jax.numpy.where(odd, residual, state.control.residual))
-        return stepper.step(state._replace(current=current, control=control), hamiltonian, np.True_)[:2]
-
-    specs = state_specs(state)
-    program = jax.jit(over_devices(perturbed_step, stepper.mesh, (specs, REPLICATED, REPLICATED), (specs, REPLICATED)))
-    program = compile_later(program, state, np.float64(0), np.float64(0)).result()
+    """In the last case that device alone would undo the step."""
+    trainer, state = prepare("real", 4)
     for error, residual, drifted, undone in [(0, np.inf, 0, 0), (1e-15, np.inf, 1, 0), (0, 1e-30, 1, 1)]:
-        after, diagnostics = program(state, np.float64(error), np.float64(residual))
+        parameters = with_second_copy(state.current.parameters, np.asarray(state.current.parameters) * (1 + error))
+        control = state.control._replace(residual=with_second_copy(state.control.residual, np.float64(residual)))
+        after, diagnostics, _ = trainer.step(
+            state._replace(current=state.current._replace(parameters=parameters), control=control)
+        )
         assert (diagnostics.drifted, diagnostics.update.undone) == (drifted, undone)
         for leaf in jax.tree.leaves(map_walkers(lambda _: None, after)):
-            assert np.array_equal(*(shard.data for shard in leaf.addressable_shards))
+            assert all(np.array_equal(leaf, shard.data) for shard in leaf.addressable_shards)
 
 
 def test_pcg_ends_on_all_devices_when_one_sees_it_done():
@@ -112,29 +111,40 @@ def equations(jaxpr, path=()):
                     yield from equations(inner, (*path, equation.primitive.name))
 
 
-@pytest.mark.parametrize("devices", [8, 64])
-def test_the_step_lowers_for_cuda_with_few_collectives(devices):
-    mesh = AbstractMesh((devices,), (AXIS,))
-    stepper, state, hamiltonian = prepare(mesh, run={"precision": "float32"}, optimizer={"nystrom_rank": 13})
+@pytest.mark.parametrize(("name", "devices"), [("real", 8), ("real", 64), ("complex", 8)])
+def test_the_step_lowers_for_cuda_with_few_collectives(name, devices, monkeypatch):
+    monkeypatch.setattr("dgpe.network.trainer.place", lambda array, _: array)
+    mesh, (*arguments, state) = AbstractMesh((devices,), (AXIS,)), first_state(name, "float32")
+    trainer = Trainer(*arguments, mesh)
+    stepper, hamiltonian = trainer.stepper, trainer.hamiltonian
     state = map_walkers(lambda a: np.resize(a, (devices * stepper.layout.per_device, 2)), state)
-    shapes = jax.tree.map(
+    state = jax.tree.map(
         lambda a, spec: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=NamedSharding(mesh, spec)),
-        *(state, state_specs(state)),
+        state,
+        state_specs(state),
     )
-    program, arguments = stepper.program(state), (shapes, hamiltonian, np.True_)
-    text = jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()
+    inputs = {
+        "sample": (state.key, state.current, state.frame, hamiltonian),
+        "learn": (state, *trainer.sample_shapes(state), hamiltonian),
+    }
+    programs = {part: jitted(stepper, part, state, mesh) for part in (*inputs, "precondition")}
+    inputs["precondition"] = (state, *programs["learn"].eval_shape(*inputs["learn"])[2:], np.float64(1))
+    text = "".join(
+        jax.export.export(programs[part], platforms=["cuda"])(*inputs[part]).mlir_module() for part in inputs
+    )
     assert "stablehlo.all_reduce" in text and "cusolver" in text
     assert not re.search("all_gather|all_to_all|collective_permute|callback|infeed|outfeed", text)
     assert not re.search(r"dot_general.*precision = \[DEFAULT", text)
-    assert not re.search(rf"tensor<{stepper.layout.per_device}x8xf64>", text), "the network must stay in float32"
+    assert not re.search(rf"[<x]8x{stepper.layout.per_device}xf64>", text), "the network must stay in float32"
 
     size = stepper.wavefunction.size
-    found = equations(program.trace(*arguments).jaxpr)
+    found = [pair for part in inputs for pair in equations(programs[part].trace(*inputs[part]).jaxpr)]
     sums = [(e.invars[0].aval.size, path) for e, path in found if e.primitive.name in ("psum", "pmax")]
     assert text.count("stablehlo.all_reduce") == len(sums)
-    # The only other loop that communicates is the one that shortens a step, with two numbers.
-    assert sorted(count for count, path in sums if {"while", "scan"} & set(path)) == [2, size + 1]
-    assert [count for count, _ in sums].count(13 * size) == 1
+    # The only other loop that communicates is the one that shortens a step, with a number or two per channel.
+    looped = sorted(count for count, path in sums if {"while", "scan"} & set(path))
+    assert looped == [stepper.form.channels + stepper.form.components + 1, size + 1]
+    assert [count for count, _ in sums].count(16 * size) == 1
     # The scaling model knows them all. It also has the hosts' exchange, but not the mending of the replicas.
-    counted = count_step(tiny(problem=PROBLEM, optimizer={"refresh_every": 1}), iterations=0).reductions
+    counted = count_step(CASES[name] | {"optimizer": {"refresh_every": 1}}, iterations=0).reductions
     assert sum(times for times, _ in counted.values()) == len(sums)

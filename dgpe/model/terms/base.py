@@ -14,7 +14,7 @@ from dgpe.model.units import Units
 class Wave(Protocol):
     """ψ at an engine's points. Arrays have the shape (components, *points), or one that broadcasts to it.
 
-    An engine may divide ψ and its derivatives by any function, and keep `density` true: the network divides by |ψ|.
+    An engine may divide ψ and its derivatives by any function, and keep `density` true: the network divides by an envelope of |ψ|.
     """
 
     xp: Any  # numpy or jax.numpy
@@ -100,6 +100,10 @@ class Term:
     def repulsion(self, points: np.ndarray, masses: np.ndarray) -> Any:
         """What the term takes away from V at points (n, d), where a cloud follows it: the centrifugal energy."""
         return 0.0
+
+    def diluted(self, factor: float) -> "Term":
+        """The term of a cloud that has further axes, along which its density is this factor per unit volume."""
+        return self
 
     def respects(self, transformation: np.ndarray) -> bool:
         """Whether the term is unchanged by an orthogonal map (d, d) of space."""

@@ -27,3 +27,6 @@ class Contact(Term):
     @property
     def convex(self) -> bool:
         return bool(np.linalg.eigvalsh(self.beta)[0] >= 0)
+
+    def diluted(self, factor: float) -> Term:
+        return Contact(factor * self.beta)

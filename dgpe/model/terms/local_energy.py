@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dgpe.errors import InputError
+from dgpe.model.expressions import stretched
 from dgpe.model.formula import Formula, parse_formula
 from dgpe.model.terms.base import Given, Part, Term, Wave
 
@@ -46,6 +47,11 @@ class LocalEnergy(Term):
 
     def stiffness(self, wave: Wave) -> Any:
         return wave.density * self.curvature(wave.xp, wave.xp.maximum(wave.total, _LEAST)[..., None])
+
+    def diluted(self, factor: float) -> Term:
+        """f(cρ)/c, and its derivatives."""
+        parts = enumerate((self.function, self.slope, self.curvature), -1)
+        return LocalEnergy(*(Formula(("chain", "*", factor**power, stretched(f.tree, factor))) for power, f in parts))
 
     @property
     def convex(self) -> bool:

@@ -35,3 +35,6 @@ class SpinInteraction(Term):
         rows = [along * up + lowered * middle, raised * up + lowered * down, raised * middle - along * down]
         action = self.beta * xp.stack(rows)
         return Part(wave.overlap(action) / 2, action=action)
+
+    def diluted(self, factor: float) -> Term:
+        return SpinInteraction(factor * self.beta)

@@ -1,11 +1,12 @@
-"""The Flax modules around the network in log ψ = envelope + linear terms + network(features) + wall factor.
+"""The Flax modules around the network. A channel is envelope + linear terms + network(features) + wall factor.
 
-Points are relative to the envelope's centre, and are the columns of a (d, n) array, so that vector instructions run
-along its long side. The modules declare shapes only; `wavefunction.py` draws the first parameters on the
-host, which spares a compilation.
+Only an amplitude has the envelope, the cusps and the wall factor: `gate` is 1 for it, and 0 for other channels. The
+modules declare shapes only; `initial.py` draws the first parameters on the host, which spares a compilation.
 """
 
-from typing import NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -14,16 +15,11 @@ from flax.linen.initializers import zeros
 from jax import Array
 
 from dgpe.config.schema import AnsatzSettings
-from dgpe.model.domain import Domain
+from dgpe.network.ansatz.curves import Curves, Distances, Features, Ridges
+from dgpe.network.ansatz.form import Frame
 
-
-class Frame(NamedTuple):
-    """The untrained constants of the ansatz, for w axes with walls and p periodic ones."""
-
-    whitening: Array  # (w, w): maps points to coordinates of unit covariance under the first envelope
-    angular_widths: Array  # (p,): the first envelope's standard deviations, in radians
-    wavevectors: Array  # (d, m), commensurate with the periodic axes
-    wall_steepness: Array  # (w,)
+BUMPS = 20  # in the function of each difference or distance
+_CUSP_RANGE = 0.5  # in units of the distance's spread
 
 
 def reluctance(dimension: int) -> float:
@@ -35,30 +31,38 @@ def reluctance(dimension: int) -> float:
     return min(1.0, 8 / dimension) ** 1.5
 
 
+def _input(coordinates: Ridges | Distances, function: Any) -> Curves:
+    return Curves(coordinates, function, jnp.zeros(len(coordinates.values), coordinates.values.dtype))
+
+
 class Envelope(nn.Module):
-    """−½|Cᵀu|² with C lower triangular, and −½ Σ κ (2 sin(θ/2)/σ)² on periodic axes. Also returns the squares."""
+    """−½|Cᵀu|² with C lower triangular, and −½ Σ κ (2 sin(θ/2)/σ)² on periodic axes."""
 
     @nn.compact
-    def __call__(self, whitened: Array, chords_squared: Array) -> tuple[Array, Array]:
-        factor = self.param("factor", zeros, (len(whitened),) * 2)
-        concentration = self.param("concentration", zeros, (len(chords_squared),))
-        scales = np.eye(len(factor)) + reluctance(max(len(factor), 1)) * np.tri(len(factor), k=-1)
-        squares = ((factor * scales.astype(whitened.dtype)).T @ whitened) ** 2
-        log_envelope = -0.5 * (squares.sum(axis=0) + concentration @ chords_squared)
-        return log_envelope, jnp.concatenate([squares, chords_squared / 2])
+    def __call__(self, whitened: Ridges, angles: Ridges, angular_widths: Array, gate: Array) -> list[Curves]:
+        size = len(whitened.values)
+        factor = self.param("factor", zeros, (size, size))
+        concentration = self.param("concentration", zeros, angular_widths.shape)
+        scales = np.eye(size) + reluctance(max(size, 1)) * np.tri(size, k=-1)
+        turn = (factor * scales.astype(factor.dtype)).T
+        ridges = Ridges(turn @ whitened.values, turn @ whitened.directions)
+        return [
+            Curves(ridges, jnp.square, jnp.full(size, -0.5 * gate)),
+            Curves(angles, lambda angle: (1 - jnp.cos(angle)) / angular_widths[:, None] ** 2, -gate * concentration),
+        ]
 
 
 class FourierFeatures(nn.Module):
-    """cos and sin of k·r. Training moves k along the axes with walls only, so periods are kept."""
+    """The phases k·r. Training moves k along the axes with walls only, so periods are kept."""
 
     trainable: bool
 
     @nn.compact
-    def __call__(self, points: Array, whitened: Array, wavevectors: Array) -> Array:
-        phases = wavevectors.T @ points
+    def __call__(self, points: Array, whitened: Ridges, wavevectors: Array) -> Ridges:
+        directions = wavevectors.T
         if self.trainable:
-            phases += self.param("shift", zeros, (len(whitened), wavevectors.shape[1])).T @ whitened
-        return jnp.concatenate([jnp.cos(phases), jnp.sin(phases)])
+            directions += self.param("shift", zeros, (len(whitened.values), len(directions))).T @ whitened.directions
+        return Ridges.of(directions, points)
 
 
 class Overtones(nn.Module):
@@ -67,14 +71,16 @@ class Overtones(nn.Module):
     count: int
 
     @nn.compact
-    def __call__(self, waves: Array) -> Array:
-        cosines, sines = jnp.split(waves, 2)
-        before, now = jnp.concatenate([jnp.ones_like(cosines), jnp.zeros_like(sines)]), waves
-        total = jnp.zeros_like(waves[0])
-        for order, amplitudes in enumerate(self.param("amplitudes", zeros, (self.count, len(waves))), 2):
-            before, now = now, 2 * jnp.tile(cosines, (2, 1)) * now - before
-            total += (amplitudes / order) @ now
-        return total
+    def __call__(self, phases: Ridges) -> Curves:
+        def multiples(phase: Array) -> Array:
+            waves = [(jnp.ones_like(phase), jnp.zeros_like(phase)), (jnp.cos(phase), jnp.sin(phase))]
+            for _ in range(self.count):
+                waves.append(tuple(2 * waves[1][0] * now - before for before, now in zip(*waves[-2:])))  # type: ignore[arg-type]
+            return jnp.stack([wave for pair in waves[2:] for wave in pair], axis=1)
+
+        amplitudes = self.param("amplitudes", zeros, (self.count, 2 * len(phases.values)))
+        amplitudes /= np.arange(2, self.count + 2, dtype=amplitudes.dtype)[:, None]
+        return Curves(phases, multiples, amplitudes.reshape(2 * self.count, -1).T)
 
 
 class Profiles(nn.Module):
@@ -86,13 +92,45 @@ class Profiles(nn.Module):
     count: int
 
     @nn.compact
-    def __call__(self, points: Array, whitened: Array, whitening: Array) -> Array:
+    def __call__(self, points: Array, axes: np.ndarray, whitened: Ridges, whitening: Array) -> Curves:
         widths = jnp.linalg.norm(whitening / (whitening**2).sum(axis=0), axis=1)
-        turned = whitened + self.param("turn", zeros, (len(points),) * 2) @ whitened
-        knots = np.linspace(-3.5, 3.5, self.count).astype(points.dtype)
-        offsets = jnp.concatenate([points / widths[:, None], turned])[:, None] - knots[:, None]
-        bends = jnp.sqrt(3 + offsets.reshape(-1, points.shape[1]) ** 2) - 2
-        return self.param("amplitudes", zeros, (len(bends),)) @ bends
+        turned = whitened.directions + self.param("turn", zeros, (len(axes),) * 2) @ whitened.directions
+        knots = np.linspace(-3.5, 3.5, self.count).astype(points.dtype)[:, None]
+        amplitudes = self.param("amplitudes", zeros, (2 * len(axes) * self.count,))
+        ridges = Ridges.of(jnp.concatenate([axes / widths[:, None], turned]), points)
+        return Curves(ridges, lambda t: jnp.sqrt(3 + (t[:, None] - knots) ** 2) - 2, amplitudes.reshape(-1, self.count))
+
+
+def _bumps(positions: Array) -> Array:
+    """Gaussians (r, BUMPS, n) that cover the interval from −1 to 1."""
+    centers = np.linspace(-1, 1, BUMPS, dtype=positions.dtype)[:, None]
+    return jnp.exp(-(((positions[:, None] - centers) * (BUMPS / 3.4)) ** 2))
+
+
+def _rounded(distance: Array) -> Array:
+    """The distance without its cusp: its square near zero."""
+    return distance**2 / (_CUSP_RANGE + distance)
+
+
+class Pairs(nn.Module):
+    """An input of the network, and a function of its own, for each difference and distance that V depends on."""
+
+    @nn.compact
+    def __call__(self, points: Array, frame: Frame, cusps: Array) -> tuple[list[Curves], list[Curves]]:
+        inputs, others = [], []
+        share = min(1.0, 8 / (len(frame.differences) + len(frame.distances))) ** 0.5
+        if count := len(frame.differences):
+            ridges = Ridges.of(frame.differences, points)
+            amplitudes = self.param("of_differences", zeros, (count, BUMPS)) / 2
+            inputs.append(_input(ridges, lambda t: share * (1 / (1 + t**2) - 0.5)))
+            others.append(Curves(ridges, lambda t: _bumps(t / jnp.sqrt(5 + t**2)), amplitudes))
+        if count := len(frame.distances):
+            lengths = Distances.of(frame.distances, points)
+            amplitudes = self.param("of_distances", zeros, (count, BUMPS)) / 8
+            inputs.append(_input(lengths, lambda s: 2 * share * (_rounded(s) - 0.6)))
+            others.append(Curves(lengths, lambda s: _bumps(1 - 2 / (1 + _rounded(s))), amplitudes))
+            others.append(Curves(lengths, lambda s: s - _rounded(s), cusps))
+        return inputs, others
 
 
 class WallFactor(nn.Module):
@@ -101,55 +139,58 @@ class WallFactor(nn.Module):
     It has the profile of a healing layer for large k, and is the empty box's ground state for small k.
     """
 
-    domain: Domain
     trainable: bool
 
     @nn.compact
-    def __call__(self, points: Array, steepness: Array) -> Array:
-        axes = self.domain.wall_axes
-        lower, upper = (bound[axes, None].astype(points.dtype) for bound in (self.domain.lower, self.domain.upper))
+    def __call__(self, points: Array, axes: np.ndarray, frame: Frame, gate: Array) -> Curves:
+        walls, steepness = frame.box.wall_axes, frame.wall_steepness
+        lower, upper = (bound[walls, None].astype(points.dtype) for bound in (frame.box.lower, frame.box.upper))
         if self.trainable:
             steepness = steepness * jnp.exp(self.param("log_steepness", zeros, steepness.shape))
-        # The nearer wall is used, which keeps the distance accurate in float32.
-        distance = jnp.where(2 * points < lower + upper, points - lower, upper - points)
-        radius = (upper - lower) / np.pi
-        return jnp.log(jnp.tanh(steepness[:, None] * radius * jnp.sin(distance / radius))).sum(axis=0)
+
+        def factor(x: Array) -> Array:
+            # The nearer wall is used, which keeps the distance accurate in float32.
+            distance, radius = jnp.where(2 * x < lower + upper, x - lower, upper - x), (upper - lower) / np.pi
+            return jnp.log(jnp.tanh(steepness[:, None] * radius * jnp.sin(distance / radius)))
+
+        return Curves(Ridges(points[walls], jnp.asarray(axes)), factor, jnp.full(len(axes), gate))
 
 
 class Surroundings(nn.Module):
-    """All of log ψ but the network (n,), and the network's inputs (m, n)."""
-
     settings: AnsatzSettings
-    domain: Domain
 
     @nn.compact
-    def __call__(self, points: Array, frame: Frame) -> tuple[Array, Array]:
-        settings, domain, d = self.settings, self.domain, self.domain.dimension
-        walled = points[domain.wall_axes] if domain.periodic.any() else points
-        fundamentals = (2 * np.pi / domain.lengths[domain.periodic]).astype(points.dtype)
-        angles, angular_widths = points[domain.periodic_axes] * fundamentals[:, None], frame.angular_widths[:, None]
-        whitened = frame.whitening.T @ walled
-        chords_squared = 2 * (1 - jnp.cos(angles))
-        log_psi, squares = Envelope(name="envelope")(whitened, chords_squared / angular_widths**2)
+    def __call__(self, points: Array, frame: Frame, gate: Array, cusps: Array) -> Features:
+        settings, box, d = self.settings, frame.box, len(points)
+        walls, rings = (np.eye(d, dtype=points.dtype)[axes] for axes in (box.wall_axes, box.periodic_axes))
+        whitened = Ridges.of(frame.whitening.T @ walls, points)
+        fundamentals = (2 * np.pi / box.lengths[box.periodic_axes, None]).astype(points.dtype)
+        angles = Ridges(points[box.periodic_axes] * fundamentals, rings * fundamentals)
+        squares = Envelope(name="envelope")(whitened, angles, frame.angular_widths, gate)
+        others = [WallFactor(settings.wall == "trainable", name="walls")(points, walls, frame, gate)]
+        if settings.profiles and len(walls):
+            others.append(Profiles(settings.profiles, name="profiles")(points, walls, whitened, frame.whitening))
 
-        if settings.profiles and len(walled):
-            log_psi += Profiles(settings.profiles, name="profiles")(walled, whitened, frame.whitening)
-
-        features, whitened = [], whitened * reluctance(d)
+        plain, whitened = [], Ridges(*(part * reluctance(d) for part in whitened))
         if settings.coordinates or settings.fourier == "none":
-            widths = jnp.minimum(angular_widths, 1)
-            features += [whitened, jnp.sin(angles) / widths, chords_squared / (2 * widths)]
+            widths = jnp.minimum(frame.angular_widths[:, None], 1)
+            waves = (lambda angle: jnp.sin(angle) / widths, lambda angle: (1 - jnp.cos(angle)) / widths)
+            plain += [_input(whitened, jnp.positive), *map(partial(_input, angles), waves)]
         if settings.fourier != "none":
             fourier = FourierFeatures(settings.fourier == "trainable", name="fourier")
-            features.append(fourier(points, whitened, frame.wavevectors))
+            phases = fourier(points, whitened, frame.wavevectors)
+            plain += [_input(phases, jnp.cos), _input(phases, jnp.sin)]
             if settings.overtones:
-                log_psi += Overtones(settings.overtones, name="overtones")(features[-1])
-        inputs = jnp.concatenate(features)
+                others.append(Overtones(settings.overtones, name="overtones")(phases))
+        if len(frame.differences) or len(frame.distances):
+            inputs, functions = Pairs(name="pairs")(points, frame, cusps)
+            plain, others = plain + inputs, others + functions
         if settings.shortcut:
-            log_psi += self.param("shortcut", zeros, (len(inputs),)) @ inputs
+            ends = np.cumsum([len(curves.weights) for curves in plain])
+            shortcut = jnp.split(self.param("shortcut", zeros, (int(ends[-1]),)), ends[:-1])
+            plain = [replace(curves, weights=weights) for curves, weights in zip(plain, shortcut)]
+        mixing = jnp.zeros((0, d), points.dtype)
         if settings.quadratic_features:
-            mixing = self.param("quadratic", zeros, (d, settings.quadratic_features))
-            inputs = jnp.concatenate([inputs, (mixing.T / d**0.5) @ (squares - 0.5)])
-
-        walls = WallFactor(domain, settings.wall == "trainable", name="walls")
-        return log_psi + walls(walled, frame.wall_steepness), inputs
+            mixing = self.param("quadratic", zeros, (d, settings.quadratic_features)).T / d**0.5
+        plain, squares, others = ([one for one in family if len(one.weights)] for family in (plain, squares, others))
+        return Features(plain, squares, others, mixing)

@@ -59,6 +59,15 @@ class Linearized(NamedTuple):
             slope = weights[_name(layer)]["kernel"] @ sensitivities[0]
         return cls(weights, layers, sensitivities, slope)
 
+    def bending(self, input_change: Array) -> Array:
+        """(width, n), whose sum over the units is the value's second derivative along a straight line of inputs."""
+        total, moved = 0 * self.layers[-1], input_change
+        for layer, (_, kernel) in enumerate(self._kernels()):
+            argument, outputs = kernel.T @ moved, self.layers[layer + 1]
+            total -= 2 * outputs * self.sensitivities[layer] * argument**2
+            moved = argument * (1 - outputs**2)
+        return total
+
     def push_forward(self, change: Weights, input_change: Array) -> tuple[Array, Array]:
         """The changes in value and slope."""
         arguments, moved = [], input_change

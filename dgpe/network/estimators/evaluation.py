@@ -1,141 +1,149 @@
-"""The measurement at frozen parameters. Its sums are in float64.
+"""The measurement at frozen parameters: its programs, which draw points and sum over them in float64.
 
-It is repeated on independent randomisations of a rule, and a jackknife over these replicates gives error bars that
-include the error of Z. Each replicate has a fine rule for what needs ψ alone, and a coarse one for the local
-chemical potential, whose Laplacian is costly but whose variance is small.
+It is repeated on independent randomisations of a rule, the replicates. Each has a fine rule for what needs ψ alone,
+and a coarse one for Hψ, whose Laplacian is costly but whose variance is small.
 """
 
-from functools import partial
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dgpe.model.problem import Problem
-from dgpe.model.report import Integrals, Report, observables
-from dgpe.network.ansatz.modules import Frame
+from dgpe.model.terms.rotation import angular_momentum
+from dgpe.network.ansatz.form import Frame
 from dgpe.network.ansatz.wavefunction import Wavefunction
-from dgpe.network.estimators.hamiltonian import Hamiltonian
+from dgpe.network.estimators.hamiltonian import Hamiltonian, overlaps
+from dgpe.network.estimators.response import Response, response_sums
+from dgpe.network.sampling.hashing import split
 from dgpe.network.sampling.mixture import Mixture
-from dgpe.network.sampling.rules import adis_rule, grid_rule
-from dgpe.parallel.mesh import REPLICATED, Layout, all_reduce, over_devices
+from dgpe.network.sampling.rules import Rule, adis_rule, grid_rule, grid_side, radial_rule
+from dgpe.parallel.mesh import Layout, all_reduce
 
-REPLICATES = 32
+REPLICATES = 16
 _ALPHA = 0.9
+_MOST_PER_DEVICE = 2**18
 
 
 class Frozen(NamedTuple):
-    """The state to measure."""
+    """The state to measure. The norms and the levels are guesses, which a pilot replicate improves."""
 
     parameters: Any
     frame: Frame
     proposal: Mixture
-    log_norm: Any  # a guess, which the measurement corrects
+    law: Any  # (2,): of the radial rule
+    log_norms: Any  # (C,)
+    levels: Any  # (2, C): the mean and the spread of each amplitude
     hamiltonian: Hamiltonian
 
 
+class Draw(NamedTuple):
+    """Sharded: each device has its points of the fine rule, and then those of the coarse one."""
+
+    points: Any  # (d, n)
+    log_weights: Any
+
+
 class Sums(NamedTuple):
-    """One replicate's integrals over the density that is normalised by the guess."""
+    """One replicate's integrals, for T terms and C components, over the densities that are scaled by the guess."""
 
-    mass: Any
-    potential: Any
-    interaction: Any  # (3, terms): energies, fields and stiffness
-    mean: Any  # (d,)
-    mean_square: Any  # (d,)
-    radial_slope: Any
+    masses: Any  # (C,)
+    energies: Any  # (T,), of the terms without derivatives
+    fields: Any  # (T, C): ⟨ψⱼ|term|ψⱼ⟩ of those
+    stiffness: Any  # (C,): how their sum changes with log ρⱼ, apart from the growth of ρⱼ itself
+    mean: Any  # (C, d)
+    mean_square: Any  # (C, d)
+    radial_slope: Any  # (C,)
     wall_pressure: Any  # (2, d)
-    moments: Any  # (3, 3), on the coarse rule: products of 1, the local μ and the mean field's response to ρ
+    levels: Any  # (2, C): the moments of each amplitude
+    moments: Any  # (C, 2 + C, 2 + C), on the coarse rule: products of ψⱼ, Hψⱼ and its change with each log ρₖ
+    coarse_fields: Any  # (T + 1, C), on the coarse rule: of all terms, and of the angular momentum
 
 
-def replicate_program(wavefunction: Wavefunction, samples: int, mesh: Any) -> Any:
-    """The jitted map (frozen, raw key) → Sums, for one of the replicates that share `samples` points."""
-    domain = wavefunction.domain
-    count, thinning = samples // REPLICATES, {1: 1, 2: 1, 3: 4}.get(domain.dimension, 16)
-    make_rule = grid_rule if domain.dimension <= 3 else partial(adis_rule, alpha=_ALPHA)
-    fine, coarse = make_rule(domain, count), make_rule(domain, count // thinning)
-    chunk = max(64, 2**20 // wavefunction.activations)
+@dataclass(frozen=True)
+class Evaluation:
+    """The programs for a replicate of any size, which they take in batches. The repr tells all that shapes them."""
 
-    def sums(frozen: Frozen, raw_key: Array) -> Sums:
-        hamiltonian, keys = frozen.hamiltonian, jax.random.split(jax.random.wrap_key_data(raw_key, impl="threefry2x32"))
-        log_psi = partial(wavefunction.log_psi, frozen.parameters, frozen.frame)
-        # Next to a wall ψ² = (∂ψ/∂n)² t², so the mass in a thin layer gives the pressure.
-        layer = jnp.minimum(0.5 / jnp.sqrt(hamiltonian.unit), domain.lengths / 8)
+    wavefunction: Wavefunction
+    rule: str
+    fine: Layout
+    coarse: Layout
 
-        def fine_sums(indices: Array) -> tuple[Array, ...]:
-            points, log_weights = fine.draw(keys[0], frozen.proposal, indices)
-            log_density = 2 * log_psi(points).astype(jnp.float64) - frozen.log_norm
-            weights = jnp.exp(log_density + log_weights)
-            points = points.astype(jnp.float64)
-            near = jnp.stack([points - domain.lower, domain.upper - points]) < layer
-            return (
-                weights.sum(),
-                weights @ hamiltonian.potential(points),
-                jnp.stack(hamiltonian.interaction(log_density)) @ weights,
-                weights @ points,
-                weights @ points**2,
-                weights @ _radial_slope(hamiltonian.potential, points),
-                weights @ near * 1.5 / layer**3 * ~domain.periodic,
-            )
+    @classmethod
+    def of(cls, wavefunction: Wavefunction, proposal: Mixture, samples: int, devices: int) -> "Evaluation":
+        periodic, chunk = wavefunction.periodic, max(64, 2**18 // wavefunction.activations)
+        rule = "grid" if len(periodic) <= 3 else "adis" if periodic.any() or len(proposal.weights) > 1 else "radial"
+        sizes = _sizes(rule, len(periodic), samples)
+        counts = sizes ** len(periodic) if rule == "grid" else sizes
+        batches = -(-counts[0] // (devices * _MOST_PER_DEVICE))
+        return cls(wavefunction, rule, *(Layout(int(-(-count // batches)), devices, chunk) for count in counts))
 
-        def coarse_sums(indices: Array) -> Array:
-            points, log_weights = coarse.draw(keys[1], frozen.proposal, indices)
-            terms = hamiltonian.local_terms(log_psi, frozen.log_norm, points)
-            rows = jnp.stack([jnp.ones(len(points)), terms.chemical_potential, terms.response])
-            return rows * jnp.exp(terms.log_density + log_weights) @ rows.T
+    def batches(self, samples: int) -> list[np.ndarray]:
+        """The argument of `draw` for each batch of a replicate."""
+        d = len(self.wavefunction.periodic)
+        sizes = _sizes(self.rule, d, samples)
+        counts = sizes**d if self.rule == "grid" else sizes
+        steps = np.array([layout.devices * layout.per_device for layout in (self.fine, self.coarse)])
+        return [np.array([sizes, batch * steps], np.uint32).T for batch in range((-(-counts // steps)).max())]
 
-        layouts = [Layout(rule.count, mesh.size, chunk) for rule in (fine, coarse)]
-        first, second = (layout.sum(f, layout.indices()) for layout, f in zip(layouts, (fine_sums, coarse_sums)))
-        return all_reduce(Sums._make([*first, second]))
+    def _rule(self, frozen: Frozen, size: Array) -> Rule:
+        box = frozen.frame.box
+        if self.rule == "grid":
+            return grid_rule(box, size)
+        return radial_rule(box, size, frozen.law) if self.rule == "radial" else adis_rule(box, size, _ALPHA)
 
-    return jax.jit(over_devices(sums, mesh, (REPLICATED, REPLICATED), REPLICATED))
+    def draw(self, frozen: Frozen, key: Array, batch: Array) -> Draw:
+        """`batch` has the size of each rule, and the number of its first point."""
+        found = [
+            self._rule(frozen, size).draw(own, frozen.proposal, start + layout.indices())
+            for own, (size, start), layout in zip(split(key, 2)[1:], batch, (self.fine, self.coarse))
+        ]
+        return Draw(*(jnp.concatenate(parts, axis=-1) for parts in zip(*found)))
 
+    def sums(self, frozen: Frozen, draw: Draw, potential: Array) -> tuple[Sums, Response]:
+        """`potential` (2C, n) has V and r·∇V."""
+        parts = [jnp.split(array, [self.fine.per_device], axis=-1) for array in (*draw, potential)]
+        fine, coarse = zip(*parts)
+        first = self.fine.sum(lambda *arrays: self._fine_sums(frozen, *arrays), *fine)
+        *second, response = self.coarse.sum(lambda *arrays: self._coarse_sums(frozen, *arrays), *coarse)
+        return all_reduce((Sums._make([*first, *second]), response))
 
-def _radial_slope(potential: Any, points: Array) -> Array:
-    """r·∇V, for the virial theorem. Differences towards the origin stay in the box and need no derivative of V."""
-    step = 2.0**-17
-    outer, middle, inner = (potential(points * (1 - count * step)) for count in range(3))
-    return (3 * outer - 4 * middle + inner) / (2 * step)
-
-
-def summarize(replicates: list[Sums], frozen: Frozen, problem: Problem, peak: float | None) -> Report:
-    """The report. `peak` is the largest density under the guessed norm, if it is known."""
-    stacked = Sums(*map(np.array, zip(*replicates)))
-    count, center, floor = len(replicates), frozen.hamiltonian.center, frozen.hamiltonian.floor
-
-    def derive(sums: Sums) -> dict[str, Any]:
-        # The true density is smaller by the factor `mass`. To first order in that, and exactly for βρ:
-        local = np.array([0, 1, 1 / sums.mass - 1])
-        mu = sums.moments[0] @ local / sums.moments[0, 0]
-        energies, fields, stiffness = sums.interaction / sums.mass
-        energies, fields = energies + local[2] * (fields - energies), fields + local[2] * stiffness
-        potential = sums.potential / sums.mass
-        # The kinetic energy is what is left of μ, because μ alone has no variance at the solution.
-        integrals = Integrals(
-            energies=[mu - potential - fields.sum(), potential + floor, *energies],
-            chemical_potential=mu + floor,
-            residual=max(local @ sums.moments @ local / sums.moments[0, 0] - mu**2, 0),
-            mean=sums.mean / sums.mass,
-            mean_square=sums.mean_square / sums.mass,
-            radial_slope=sums.radial_slope / sums.mass,
-            wall_pressure=sums.wall_pressure / sums.mass,
+    def _fine_sums(self, frozen: Frozen, points: Array, log_weights: Array, potential: Array) -> tuple[Array, ...]:
+        (parameters, frame, *_, log_norms, _, hamiltonian), form = frozen, self.wavefunction.form
+        channels, (values, slopes) = self.wavefunction.values(parameters, frame, points), jnp.split(potential, 2)
+        local = hamiltonian.at_values(form, frame, log_norms, points, channels, values)
+        weights, points = jnp.exp(local.log_guide + log_weights), points.astype(jnp.float64)
+        masses, amplitudes = weights * local.masses, channels[: form.components].astype(jnp.float64)
+        # Next to a wall |ψ|² = |∂ψ/∂n|² t², so the mass in a thin layer gives the pressure.
+        box, layer = frame.box, jnp.minimum(0.5 / jnp.sqrt(hamiltonian.unit), frame.box.lengths / 8)
+        near = jnp.stack([points < (box.lower + layer)[:, None], points > (box.upper - layer)[:, None]])
+        stiffness = overlaps(local.spinor, hamiltonian.response(local)).sum(axis=1) / 2
+        return (
+            masses.sum(axis=1),
+            local.energies @ weights,
+            overlaps(local.spinor, local.actions) @ weights,
+            stiffness @ weights,
+            masses @ points.T,
+            masses @ points.T**2,
+            (masses * slopes).sum(axis=1),
+            near @ (1 / hamiltonian.particle_masses @ masses) * 1.5 / layer**3 * ~box.periodic,
+            jnp.stack([masses * amplitudes, masses * amplitudes**2]).sum(axis=2),
         )
-        values = observables(integrals, problem, problem.domain, center) | {
-            "log_norm": frozen.log_norm + np.log(sums.mass)
-        }
-        return values if peak is None else values | {"peak_density": peak / sums.mass}
 
-    with np.errstate(all="ignore"):
-        values = derive(Sums(*(part.mean(axis=0) for part in stacked)))
-        without = [derive(Sums(*(np.delete(part, i, 0).mean(axis=0) for part in stacked))) for i in range(count)]
-        errors = {name: np.std([one[name] for one in without], axis=0) * (count - 1) ** 0.5 for name in values}
-    for name in ("energy", "chemical_potential", "kinetic", "potential"):
-        errors[name] = np.hypot(errors[name], 1e-14 * (abs(floor) + frozen.hamiltonian.unit))  # round-off
-    report = Report.from_arrays(values, errors, problem)
-    report.diagnostics["log_norm"] = float(values["log_norm"])
-    # A residual R shifts ψ by at most √R over the gap, for which the energy per axis stands in. A sum over d axes
-    # feels twice that shift, since ρ = ψ², through its own relative spread, √(2/d).
-    shift = values["residual"] ** 0.5 * problem.dimension / frozen.hamiltonian.unit
-    report.diagnostics["model_error"] = float(2 * shift * (2 / problem.dimension) ** 0.5)
-    return report
+    def _coarse_sums(self, frozen: Frozen, points: Array, log_weights: Array, potential: Array) -> tuple[Any, ...]:
+        (parameters, frame, proposal, _, log_norms, levels, hamiltonian), form = frozen, self.wavefunction.form
+        jets, (values, slopes) = self.wavefunction.jets(parameters, frame, points), jnp.split(potential, 2)
+        local = hamiltonian.at_jets(form, frame, log_norms, points, jets, values)
+        weights, changes = jnp.exp(local.log_guide + log_weights), hamiltonian.response(local) / 2
+        rows = jnp.concatenate([local.spinor[None], local.action[None], changes]).swapaxes(0, 1)
+        turning = angular_momentum(local.wave) if form.is_complex and len(points) > 1 else 0 * local.spinor
+        fields = overlaps(local.spinor, jnp.concatenate([rows.swapaxes(0, 1), local.actions, turning[None]])) * weights
+        response = response_sums(frame, proposal, levels, hamiltonian, points, jets, fields, slopes)
+        return (rows * weights @ jnp.conj(rows).mT).real, fields[2 + form.components :].sum(axis=2), response
+
+
+def _sizes(rule: str, dimension: int, samples: int) -> np.ndarray:
+    """Of the fine and the coarse rule: their points or, for grids, their sides."""
+    counts = [samples // REPLICATES // thinning for thinning in (1, {1: 1, 2: 1, 3: 4}.get(dimension, 8))]
+    return np.array([grid_side(count, dimension) for count in counts] if rule == "grid" else counts)

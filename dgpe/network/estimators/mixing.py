@@ -1,9 +1,6 @@
 """Checks on the Markov chains and on the importance sample."""
 
-import warnings
-
 import numpy as np
-from scipy.stats import genpareto
 
 
 def chain_diagnostics(trace: np.ndarray) -> dict[str, float]:
@@ -25,14 +22,21 @@ def chain_diagnostics(trace: np.ndarray) -> dict[str, float]:
     }
 
 
+def _pareto_shape(excess: np.ndarray) -> float:
+    """The estimate of Zhang and Stephens (2009), for sorted values: a mean over the profile likelihood."""
+    count = 30 + int(len(excess) ** 0.5)
+    rates = 1 / excess[-1] + (1 - np.sqrt(count / (np.arange(count) + 0.5))) / (3 * excess[len(excess) // 4])
+    shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)
+    likelihoods = len(excess) * (np.log(-rates / shapes) - shapes)
+    weights = np.exp(likelihoods - likelihoods.max())
+    return np.log1p(-(weights @ rates / weights.sum()) * excess).mean()
+
+
 def weight_diagnostics(weights: np.ndarray) -> dict[str, float]:
     """The effective sample size of importance weights, and the Pareto shape k of their largest fifth."""
     weights = np.nan_to_num(weights / np.nanmax(weights))
     tail = np.sort(weights)[-max(5, len(weights) // 5) :]
     excess = tail[tail > tail[0]] - tail[0]
-    shape = -1.0
-    if len(excess) >= 4:
-        with warnings.catch_warnings(action="ignore"):
-            shape = genpareto.fit(excess / np.median(excess), 0.1, floc=0, scale=1)[0]
+    shape = _pareto_shape(excess) if len(excess) >= 4 else -1.0
     size = float(weights.sum() ** 2 / (weights**2).sum())
     return {"effective_sample_size": size, "effective_share": size / len(weights), "pareto_k": float(shape)}

@@ -1,15 +1,15 @@
-"""log Z = log ∫ψ² during training: measured on a fresh rule each step, and filtered over steps.
+"""log Zⱼ = log ∫|ψⱼ|² during training: measured on a fresh rule each step, and filtered over steps.
 
 Noise in Z acts as noise in β. The walkers predict how a step changes Z far more precisely than a rule measures
-it, so a scalar Kalman filter can average many steps' measurements without lagging.
+it, so a Kalman filter for each component can average many steps' measurements without lagging.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from dgpe.network.ansatz.derivatives import Field
 from dgpe.network.sampling.mixture import Mixture
 from dgpe.network.sampling.rules import Rule
 from dgpe.parallel.mesh import Layout, all_reduce
@@ -20,23 +20,23 @@ _LEAST_GAIN = 0.05
 
 
 class Norm(NamedTuple):
-    log_value: Array
+    log_value: Array  # (C,)
     variance: Array
 
 
 def measure_norm(
-    key: Array, log_psi: Field, guess: Array, rule: Rule, proposal: Mixture, layout: Layout
+    key: Array, log_moduli: Callable[[Array], Array], guess: Array, rule: Rule, proposal: Mixture, layout: Layout
 ) -> tuple[Norm, Array]:
     """One measurement, and the weights (n,) of this device's points in it. `guess` only prevents overflow."""
 
     def weigh(indices: Array) -> Array:
         points, log_weights = rule.draw(key, proposal, indices)
-        return jnp.exp((2 * log_psi(points) + log_weights).astype(jnp.float64) - guess)
+        return jnp.exp((2 * log_moduli(points) + log_weights).astype(jnp.float64) - guess[:, None])
 
-    weights = layout.map(weigh, layout.indices())
-    total, squares = all_reduce((weights.sum(), weights @ weights))
+    weights = layout.map(weigh, layout.indices(), axis=-1)
+    total, squares = all_reduce((weights.sum(axis=1), (weights**2).sum(axis=1)))
     variance = jnp.maximum(squares / total**2 - 1 / rule.count, 1e-14) / _VARIANCE_REDUCTION
-    return Norm(guess + jnp.log(total), variance), weights
+    return Norm(guess + jnp.log(total), variance), weights.sum(axis=0)
 
 
 def combine(predicted: Norm, measured: Norm) -> Norm:
@@ -48,8 +48,8 @@ def combine(predicted: Norm, measured: Norm) -> Norm:
 
 
 def predict(norm: Norm, weights: Array, change: Array) -> Norm:
-    """The norm after log ψ has changed by `change` (n,) at walkers with normalised `weights` (n,)."""
-    ratios = jnp.exp(2 * change.astype(jnp.float64))
-    mean, second, first, zeroth = all_reduce([weights @ ratios, *(weights**2 @ ratios**power for power in (2, 1, 0))])
-    variance = jnp.maximum(second / mean**2 - 2 * first / mean + zeroth, 0)
-    return Norm(norm.log_value + jnp.log(mean), norm.variance + 4 * variance)
+    """The norm after log |ψⱼ| has changed by `change` (C, n), at walkers with `weights` (C, n) for each density."""
+    moved = weights * jnp.exp(2 * change.astype(jnp.float64))
+    old, new, *squares = all_reduce(jnp.stack([weights, moved, moved**2, moved * weights, weights**2]).sum(axis=2))
+    variance = jnp.maximum(squares[0] / new**2 - 2 * squares[1] / (new * old) + squares[2] / old**2, 0)
+    return Norm(norm.log_value + jnp.log(new / old), norm.variance + 4 * variance)

@@ -15,4 +15,6 @@ def factorize(blocks: list[Array], damping: Array) -> list[Array]:
 
 
 def solve(factors: list[Array], layers: list[slice], vector: Array) -> Array:
-    return jnp.concatenate([cho_solve((factor, True), vector[layer]) for factor, layer in zip(factors, layers)])
+    """Factors that are still zero stand for the identity."""
+    solved = jnp.concatenate([cho_solve((factor, True), vector[layer]) for factor, layer in zip(factors, layers)])
+    return jnp.where(factors[0][0, 0] == 0, vector, solved)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -73,18 +74,21 @@ def schedule(settings: OptimizerSettings, control: Control, residual: Array, uni
 
 
 def limit_step(change_of: Callable[[Array], Array], weights: Array, size: Array, limit: float) -> tuple[Array, Array]:
-    """Shorten a step until the standard deviation of its change in log ψ is within `limit`.
+    """Shorten a step until the standard deviation of its change in the channels is within `limit`.
 
-    `change_of(size)` is that change at the walkers, (n,). Returns the size taken and its change.
+    `change_of(size)` is that change at the walkers, (channels, n), and `weights` (C, n) are those of each component's
+    density. Returns the size taken and its change.
     """
 
     def attempt(carry: Any) -> Any:
         count, size, _, spread = carry
         size = jnp.where(count == 0, size, size * jnp.clip(jnp.nan_to_num(0.9 * limit / spread), 0.02, 0.9))
-        change = change_of(size).astype(jnp.float64)
-        mean, square = all_reduce((weights @ change, weights @ change**2))
-        return count + 1, size, change, jnp.sqrt(jnp.maximum(square - mean**2, 0))
+        change = change_of(size)
+        kinds = change.astype(jnp.float64).reshape(-1, *weights.shape)
+        means, square, masses = all_reduce(((weights * kinds).sum(axis=2), (weights * kinds**2).sum(), weights.sum(1)))
+        return count + 1, size, change, jnp.sqrt(jnp.maximum(square - (means**2 / (masses + 1e-300)).sum(), 0))
 
-    start = (jnp.int32(0), size, jnp.zeros_like(weights), jnp.float64(jnp.inf))
+    shape = jax.eval_shape(change_of, size)
+    start = (jnp.int32(0), size, jnp.zeros(shape.shape, shape.dtype), jnp.float64(jnp.inf))
     _, size, change, _ = lax.while_loop(lambda carry: (carry[0] < 8) & ~(carry[3] <= limit), attempt, start)
     return size, change

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from dgpe.network.ansatz.derivatives import with_gradient
-from dgpe.network.ansatz.modules import Frame
+from dgpe.network.ansatz.form import Frame
 from dgpe.network.ansatz.tangents import Tangents, slope_tangents, value_tangents
-from dgpe.network.ansatz.wavefunction import Wavefunction
+from dgpe.network.ansatz.wavefunction import Channel, Wavefunction, each
 from dgpe.network.optimize.metrics import Metric
 from dgpe.network.sampling.hashing import random_signs
 from dgpe.parallel.mesh import Layout, all_reduce, sum_in_chunks
@@ -34,92 +34,109 @@ class Geometry:
     wavefunction: Wavefunction
     frame: Frame
     parameters: Array  # (P,)
-    points: Array  # (n, d)
+    points: Array  # (d, n)
     metric: Metric
-    mean_score: Array  # (P,), already reduced, so that centring needs no communication
+    mean_scores: Array  # (C, P), already reduced, so that centring needs no communication
     layout: Layout
     blocks: Blocks
 
-    def _outputs(self, parameters: Array, points: Array) -> tuple[Array, Array | None]:
-        log_psi = partial(self.wavefunction.log_psi, parameters, self.frame)
-        return (log_psi(points), None) if self.metric.slope_weights is None else with_gradient(log_psi, points)
+    @property
+    def _centring(self) -> Array:
+        """(channels, P): only the amplitudes are normalised."""
+        return jnp.pad(self.mean_scores, [(0, self.wavefunction.form.channels - len(self.mean_scores)), (0, 0)])
 
     def implicit_local_product(self) -> Product:
-        """Push v forward to (u, ∇u), weigh them, and pull them back. Stores activations only."""
+        """Push v forward to the changes in the channels, weigh them, and pull them back. Stores activations only."""
 
         def linearize(points: Array) -> Tangents:
-            tangents = value_tangents if self.metric.slope_weights is None else slope_tangents
+            tangents = value_tangents if self.metric.slope_root is None else slope_tangents
             return tangents(self.wavefunction, self.parameters, self.frame, points)
 
         def product(tangents: Tangents, metric: Metric, vector: Array) -> Array:
             values, slopes = tangents.push_forward(vector)
-            by_value, by_slope = metric.apply(values - self.mean_score @ vector, slopes)
-            return tangents.pull_back(by_value, by_slope) - by_value.sum() * self.mean_score
+            by_value, by_slope = metric.apply(values - (centring @ vector)[:, None], slopes)
+            return tangents.pull_back(by_value, by_slope) - by_value.sum(axis=1) @ centring
 
-        if len(self.points) <= self.blocks.product:
-            tangents = linearize(self.points)  # the activations then serve every product of the step
-            return jax.jit(lambda vector: product(tangents, self.metric, vector))
-        return jax.jit(
-            lambda vector: sum_in_chunks(
-                lambda points, metric: product(linearize(points), metric, vector),
-                self.blocks.product,
-                self.points,
-                self.metric,
-            )
+        centring = self._centring
+        if self.points.shape[1] <= self.blocks.product:
+            return partial(product, linearize(self.points), self.metric)  # whose activations serve every product
+        return lambda vector: sum_in_chunks(
+            lambda points, metric: product(linearize(points), metric, vector),
+            self.blocks.product,
+            self.points,
+            self.metric,
         )
 
-    def rough_local_products(self, vectors: Array, seed: Array) -> Array:
+    def _scores(self, points: Array, by_value: Array, by_slope: Any) -> Array:
+        """(P, n): for each walker, the derivative by the parameters of Σ by_value·channels + by_slope·slopes."""
+        wavefunction, frame = self.wavefunction, self.frame
+
+        def of_channel(channel: Channel, by_value: Array, by_slope: Any) -> Array:
+            def form(parameters: Array, point: Array, by_value: Array, direction: Any) -> Array:
+                value = partial(wavefunction.value, channel._replace(parameters=parameters), frame)
+                found = (value(point), 0) if direction is None else jax.jvp(value, (point,), (direction,))
+                return (by_value * found[0] + found[1]).sum()
+
+            if by_slope is not None and frame.projection is not None:
+                by_slope = frame.projection.T @ by_slope
+            singly = jax.tree.map(lambda array: array[..., None, :], (points, by_value, by_slope))
+            return jax.vmap(partial(jax.grad(form), channel.parameters), in_axes=-1, out_axes=1)(*singly)
+
+        columns = each(of_channel, wavefunction.split(self.parameters, frame), by_value, by_slope)
+        return columns.reshape(len(self.parameters), -1)
+
+    def _row_shapes(self, metric: Metric) -> tuple[Any, list[Any], np.ndarray]:
+        """Those of the changes in the channels, those of the metric's rows, and where each kind of row ends."""
+        channels, count = self.wavefunction.form.channels, metric.value_root.shape[-1]
+        directions = len(self.points if self.frame.projection is None else self.frame.projection)
+        values = jax.ShapeDtypeStruct((channels, count), self.parameters.dtype)
+        slopes = None if metric.slope_root is None else values.update(shape=(channels, directions, count))
+        rows = jax.eval_shape(metric.rows, values, slopes)
+        return (values, slopes), rows, np.cumsum([shape.size // count for shape in rows])
+
+    def _cotangents(self, metric: Metric, weights: Array) -> Any:
+        """Those of the combination of each walker's rows that has these weights (rows, n)."""
+        changes, rows, ends = self._row_shapes(metric)
+        parts = jnp.split(weights.astype(self.parameters.dtype), ends[:-1])
+        return metric.transposed([part.reshape(row.shape) for part, row in zip(parts, rows)], *changes)
+
+    @property
+    def _rows(self) -> int:
+        return int(self._row_shapes(self.metric)[2][-1])
+
+    def rough_local_products(self, vectors: Array, key: Array) -> Array:
         """An unbiased estimate of the products with each row of `vectors` (r, P), for a preconditioner.
 
-        Each walker's 1 + d rows of J and K are added up with random signs. What remains is two large matrix products.
+        Each walker's rows are added up with random signs. What remains is two large matrix products.
         """
 
-        def form(parameters: Array, point: Array, by_value: Array, by_slope: Array | None) -> Array:
-            log_psi = partial(self.wavefunction.log_psi, parameters, self.frame)
-            value, slope = (log_psi(point), 0) if by_slope is None else jax.jvp(log_psi, (point,), (by_slope,))
-            return (by_value * value + slope).sum()
-
         def products(points: Array, metric: Metric, indices: Array) -> Array:
-            by_value, by_slope = metric.root(random_signs(seed, indices, 1 + points.shape[1]))
-            singly = jax.tree.map(lambda array: array[:, None], (points, by_value, by_slope))
-            columns = jax.vmap(partial(jax.grad(form), self.parameters), out_axes=1)(*singly)
-            forms = vectors @ columns - jnp.outer(vectors @ self.mean_score, by_value)
-            return forms @ columns.T - jnp.outer(forms @ by_value, self.mean_score)
+            by_value, by_slope = self._cotangents(metric, random_signs(key, indices, self._rows).T)
+            columns = self._scores(points, by_value, by_slope)
+            forms = vectors @ columns - (vectors @ self._centring.T) @ by_value
+            return forms @ columns.T - (forms @ by_value.T) @ self._centring
 
-        arrays = (self.points, self.metric, self.layout.indices())
-        return sum_in_chunks(products, self.blocks.sketch, *arrays)
+        return sum_in_chunks(products, self.blocks.sketch, self.points, self.metric, self.layout.indices())
 
-    def jacobians(self, points: Array) -> tuple[Array, Array | None]:
-        """The centred scores J (n, P) and their spatial derivatives K (n, d, P)."""
+    def jacobian(self, points: Array, metric: Metric) -> Array:
+        """(rows, P, n): the metric's rows as linear forms in the parameters. G is the sum of their squares."""
 
-        def of_point(point: Array) -> Any:
-            return jax.jacrev(lambda theta: jax.tree.map(lambda a: a[0], self._outputs(theta, point[None])))(
-                self.parameters
-            )
+        def of_row(unit: Array) -> Array:
+            by_value, by_slope = self._cotangents(metric, jnp.outer(unit, jnp.ones(points.shape[1])))
+            return self._scores(points, by_value, by_slope) - self._centring.T @ by_value
 
-        scores, mixed = jax.vmap(of_point)(points)
-        return scores - self.mean_score, mixed
+        return jax.lax.map(of_row, jnp.eye(self._rows))
 
     def explicit_local_product(self) -> Product:
-        scores, mixed = self.layout.map(self.jacobians, self.points)
-
-        def product(vector: Array) -> Array:
-            values, slopes = self.metric.apply(scores @ vector, None if mixed is None else (mixed @ vector).T)
-            return values @ scores + (0 if slopes is None else jnp.tensordot(slopes.T, mixed, 2))
-
-        return product
+        jacobian = self.layout.map(self.jacobian, self.points, self.metric, axis=-1)
+        rows = jnp.moveaxis(jacobian, 1, 0).reshape(len(self.parameters), -1)
+        return lambda vector: rows @ (vector @ rows)
 
     def diagonal_blocks(self, blocks: list[slice]) -> list[Array]:
         """G[block, block] for each block, summed over devices."""
 
         def sums(points: Array, metric: Metric) -> list[Array]:
-            scores, mixed = self.jacobians(points)
-            rows = jnp.sqrt(metric.value_weights)[:, None] * scores
-            if mixed is not None and metric.slope_weights is not None:
-                if metric.drift is not None:
-                    mixed = mixed + metric.drift[:, :, None] * scores[:, None]
-                mixed = jnp.sqrt(metric.slope_weights)[:, None, None] * mixed
-                rows = jnp.concatenate([rows, mixed.reshape(-1, rows.shape[1])])
-            return [rows[:, block].T @ rows[:, block] for block in blocks]
+            rows = jnp.moveaxis(self.jacobian(points, metric), 1, 0).reshape(len(self.parameters), -1)
+            return [rows[block] @ rows[block].T for block in blocks]
 
         return all_reduce(self.layout.sum(sums, self.points, self.metric))

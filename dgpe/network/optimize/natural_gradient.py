@@ -3,10 +3,9 @@
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import optax
-from jax import Array, lax
+from jax import Array
 
 from dgpe.config.schema import OptimizerSettings
 from dgpe.network.optimize import block_jacobi, nystrom
@@ -28,7 +27,7 @@ def natural_gradient(settings: OptimizerSettings, layers: list[slice]) -> optax.
     """Turn a flat gradient g into the direction x that solves (G + λ)x = g + λ·momentum·x_previous.
 
     The damping λ thus holds x near the previous direction and not near zero, and what one sample cannot resolve
-    builds up over steps. `update` takes `geometry`, `damping` and `key`, and runs inside `shard_map`.
+    builds up over steps. `update` takes `geometry` and `damping`, and runs inside `shard_map`.
     """
     kind = "none" if settings.gram == "dense" else settings.preconditioner
 
@@ -42,29 +41,8 @@ def natural_gradient(settings: OptimizerSettings, layers: list[slice]) -> optax.
             preconditioner = [zeros((layer.stop - layer.start,) * 2) for layer in layers]
         return NaturalGradientState(np.int32(0), zeros(size), preconditioner, np.int32(0))
 
-    def prepare(state: Any, geometry: Geometry, damping: Array, key: Array) -> tuple[Any, Product]:
-        if kind == "none":
-            return (), lambda vector: vector
-
-        @jax.named_scope("preconditioner")
-        def rebuild() -> Any:
-            if kind == "nystrom":
-                seeds = jax.random.bits(key, (2,), np.uint32)
-                products = partial(geometry.rough_local_products, seed=seeds[0])
-                return nystrom.sketch(seeds[1], products, state.preconditioner)
-            return block_jacobi.factorize(geometry.diagonal_blocks(layers), damping)
-
-        due = state.count % settings.refresh_every == 0
-        if kind == "nystrom":
-            slow = state.iterations >= min(_QUICK_SOLVE, settings.pcg_iterations)
-            due = slow & (due | (state.preconditioner.eigenvalues[0] == 0))
-        current = lax.cond(due, rebuild, lambda: state.preconditioner)
-        if kind == "nystrom":
-            return current, partial(nystrom.precondition, current, damping)
-        return current, partial(block_jacobi.solve, current, layers)
-
     def update(
-        gradient: Array, state: NaturalGradientState, _: Any = None, *, geometry: Geometry, damping: Array, key: Array
+        gradient: Array, state: NaturalGradientState, _: Any = None, *, geometry: Geometry, damping: Array
     ) -> tuple[Array, NaturalGradientState]:
         start = settings.momentum * state.direction
         if settings.gram == "dense":
@@ -73,7 +51,11 @@ def natural_gradient(settings: OptimizerSettings, layers: list[slice]) -> optax.
             direction = block_jacobi.solve(factors, whole, gradient + damping * start)
             return direction, NaturalGradientState(state.count + 1, direction, (), state.iterations)
         local = geometry.implicit_local_product() if settings.gram == "implicit" else geometry.explicit_local_product()
-        preconditioner, precondition = prepare(state, geometry, damping, key)
+        precondition: Product = {
+            "none": lambda vector: vector,
+            "nystrom": partial(nystrom.precondition, state.preconditioner, damping),
+            "block_jacobi": partial(block_jacobi.solve, state.preconditioner, layers),
+        }[kind]
         direction, iterations = pcg(
             local,
             damping,
@@ -83,9 +65,28 @@ def natural_gradient(settings: OptimizerSettings, layers: list[slice]) -> optax.
             settings.pcg_tolerance,
             settings.pcg_iterations,
         )
-        return direction, NaturalGradientState(state.count + 1, direction, preconditioner, iterations)
+        return direction, NaturalGradientState(state.count + 1, direction, state.preconditioner, iterations)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
+def wants_preconditioner(settings: OptimizerSettings, state: Any) -> bool:
+    """On the host: whether a new one is due after the step that has led to this state."""
+    if not isinstance(state, NaturalGradientState) or not len(state.preconditioner):
+        return False
+    count, iterations = int(state.count), int(state.iterations)
+    if settings.preconditioner == "block_jacobi":
+        return (count - 1) % settings.refresh_every == 0
+    slow = iterations >= min(_QUICK_SOLVE, settings.pcg_iterations)
+    return slow and (count % settings.refresh_every == 0 or not np.asarray(state.preconditioner.eigenvalues)[0])
+
+
+def rebuilt_preconditioner(
+    settings: OptimizerSettings, old: Any, geometry: Geometry, damping: Array, keys: Array
+) -> Any:
+    if settings.preconditioner == "nystrom":
+        return nystrom.sketch(keys[0], partial(geometry.rough_local_products, key=keys[1]), old)
+    return block_jacobi.factorize(geometry.diagonal_blocks(geometry.wavefunction.layers()), damping)
 
 
 def make_optimizer(settings: OptimizerSettings, layers: list[slice]) -> optax.GradientTransformationExtraArgs:

@@ -15,13 +15,13 @@ class Nystrom(NamedTuple):
     eigenvalues: Array  # (r,), descending
 
 
-def sketch(seed: Array, local_products: Product, previous: Nystrom) -> Nystrom:
+def sketch(key: Array, local_products: Product, previous: Nystrom) -> Nystrom:
     """A new approximation from one all-reduce. `local_products` takes all r test vectors at once, as rows.
 
     The test matrix is the previous basis plus noise, so refreshes act as a subspace iteration.
     """
     dtype, (rank, size) = previous.basis.dtype, previous.basis.shape
-    noise = random_signs(seed, jnp.arange(rank, dtype=jnp.uint32), size).astype(dtype) / size**0.5
+    noise = random_signs(key, jnp.arange(rank, dtype=jnp.uint32), size).astype(dtype) / size**0.5
     tests = previous.basis + 0.1 * noise
     tests /= jnp.linalg.norm(tests, axis=1, keepdims=True)
     if 8 * rank > size:  # few random vectors in many dimensions are orthogonal enough as they are

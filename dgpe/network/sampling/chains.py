@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import ndtri
 
 from dgpe.config.schema import SamplingSettings
 from dgpe.model.domain import Domain
 from dgpe.network.ansatz.derivatives import Field
 from dgpe.network.sampling import hmc, metropolis
-from dgpe.network.sampling.mixture import Mixture, local_factor, log_density, transform
+from dgpe.network.sampling.hashing import random_uniforms
+from dgpe.network.sampling.mixture import Mixture, local_factor, log_density, normal_quantiles, transform
+from dgpe.parallel.compiling import computed_once
 from dgpe.parallel.mesh import Layout, all_reduce
 
 # The Gaussians' share in a jump. It is apart from ADIS's α, so that varying α leaves the walkers alone.
@@ -47,8 +48,8 @@ def log_core_boost(log_density: Array, chains: Chains, settings: SamplingSetting
 
 def advance(
     key: Array, chains: Chains, log_target: Field, settings: SamplingSettings, domain: Domain, layout: Layout
-) -> tuple[Chains, Acceptance]:
-    """Move the walkers under the density exp(log_target), and retune the move size."""
+) -> tuple[Chains, Array, Acceptance]:
+    """Move the walkers under the density exp(log_target), and retune the move size. Also returns log_target there."""
     dtype, d = chains.walkers.dtype, domain.dimension
     propose: Any = metropolis.propose
     wanted = metropolis.TARGET_ACCEPTANCE
@@ -65,7 +66,7 @@ def advance(
         return (points, jnp.where(accepted, move[1], old[1])), accepted.astype(dtype)
 
     def sweep(carry: tuple[Array, Array], uniforms: Array) -> tuple[Any, Array]:
-        return accept(carry, propose(bounded, *carry, ndtri(uniforms[:, 2:]), factor), uniforms[:, 0])
+        return accept(carry, propose(bounded, *carry, normal_quantiles(uniforms[:, 2:]), factor), uniforms[:, 0])
 
     def jump(points: Array, uniforms: Array) -> tuple[Any, Array]:
         landings = transform(chains.proposal, _JUMP_ALPHA, domain, uniforms[:, 1:])
@@ -74,22 +75,19 @@ def advance(
         back, forth = log_density(chains.proposal, _JUMP_ALPHA, domain, both).reshape(2, -1)
         return accept((points, current), (landings, proposed, proposed - current + back - forth), uniforms[:, 0])
 
-    def draw(index: Array) -> Array:
-        shape = (settings.sweeps + 1, d + 2)
-        return jax.random.uniform(jax.random.fold_in(key, index), shape, dtype, minval=jnp.finfo(dtype).epsneg)
-
-    def move(points: Array, indices: Array) -> tuple[Array, Array, Array]:
-        uniforms = jax.vmap(draw, out_axes=1)(indices)
+    def move(points: Array, indices: Array) -> tuple[Array, ...]:
+        uniforms = random_uniforms(key, indices, (settings.sweeps + 1) * (d + 2), dtype)
+        uniforms = computed_once(uniforms).reshape(-1, d + 2, len(indices)).mT
         carry, jumped = jump(points, uniforms[0]) if settings.jumps else ((points, bounded(points)), 0 * points[:, 0])
-        (points, _), accepted = lax.scan(sweep, carry, uniforms[1:])
-        return points, accepted.mean(axis=0), jumped
+        (points, logs), accepted = lax.scan(sweep, carry, uniforms[1:])
+        return points, logs, accepted.mean(axis=0), jumped
 
     indices = layout.indices()
     present = (indices < layout.count).astype(dtype)
-    walkers, accepted, jumped = layout.map(move, chains.walkers, indices)
+    walkers, logs, accepted, jumped = layout.map(move, chains.walkers, indices)
     acceptance = Acceptance(*(total / layout.count for total in all_reduce((accepted @ present, jumped @ present))))
     move_size = jnp.minimum(chains.move_size * jnp.exp(acceptance.local - wanted), _largest_move(settings))
-    return chains._replace(walkers=walkers, move_size=move_size), acceptance
+    return chains._replace(walkers=walkers, move_size=move_size), logs, acceptance
 
 
 def _largest_move(settings: SamplingSettings) -> float:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import logsumexp, ndtri
+from jax.scipy.special import logsumexp
 
 from dgpe.model.domain import Domain
 from dgpe.parallel.compiling import computed_once
@@ -28,12 +28,18 @@ class Mixture(NamedTuple):
     factors: Array  # (K, d, d), lower triangular
 
 
+def normal_quantiles(uniforms: Array) -> Array:
+    """Finite for 0 and 1 too."""
+    most = 1 - jnp.finfo(uniforms.dtype).epsneg
+    return 2**0.5 * jax.lax.erf_inv(jnp.clip(2 * uniforms - 1, -most, most))
+
+
 def transform(mixture: Mixture, alpha: float, domain: Domain, uniforms: Array) -> Array:
     """Points (n, d) that follow q, from uniform numbers (n, d + 1). Some may lie beyond the walls."""
     columns = computed_once(uniforms.T)
     choice, cube = columns[0], columns[1:]
     component = (choice >= alpha * jnp.cumsum(mixture.weights)[:-1, None]).sum(axis=0)
-    candidates = mixture.means[..., None] + mixture.factors @ ndtri(cube)
+    candidates = mixture.means[..., None] + mixture.factors @ normal_quantiles(cube)
     gaussian = jnp.where(jnp.arange(len(candidates))[:, None, None] == component, candidates, 0).sum(axis=0)
     uniform = domain.lower[:, None].astype(cube.dtype) + domain.lengths[:, None].astype(cube.dtype) * cube
     return domain.wrap(computed_once(jnp.where(choice < alpha, gaussian, uniform)).T)
@@ -43,8 +49,8 @@ def log_density(mixture: Mixture, alpha: float, domain: Domain, points: Array) -
     """log q at points (n, d) inside the box."""
     gaussians = logsumexp(_log_components(mixture, domain, points), axis=0)
     with np.errstate(divide="ignore"):
-        log_alpha, log_uniform = float(np.log(alpha)), float(np.log(1 - alpha) - np.log(domain.lengths).sum())
-    return jnp.logaddexp(log_alpha + gaussians, log_uniform)
+        log_alpha, log_rest = float(np.log(alpha)), float(np.log(1 - alpha))
+    return jnp.logaddexp(log_alpha + gaussians, (log_rest - jnp.log(domain.lengths).sum()).astype(points.dtype))
 
 
 def _log_components(mixture: Mixture, domain: Domain, points: Array) -> Array:
@@ -71,15 +77,16 @@ def refit(mixture: Mixture, domain: Domain, layout: Layout, walkers: Array, coun
     dtype, d = walkers.dtype, domain.dimension
     fundamentals = (2 * np.pi / domain.lengths).astype(dtype)
 
-    def moments(walkers: Array, counted: Array) -> tuple[Array, ...]:
-        shares = jax.nn.softmax(_log_components(mixture, domain, walkers), axis=0) * counted
-        offsets = walkers.T - mixture.means[..., None]
+    def moments(columns: Array, counted: Array) -> tuple[Array, ...]:
+        shares, offsets = counted[None], columns - mixture.means[..., None]
+        if len(offsets) > 1:
+            shares *= jax.nn.softmax(_log_components(mixture, domain, columns.T), axis=0)
         weighted = shares[:, None] * offsets
         angles = (offsets * fundamentals[:, None])[:, domain.periodic_axes]
         circular = [jnp.einsum("kn,kin->ki", shares, f(angles)) for f in (lambda a: 2 * jnp.sin(a / 2) ** 2, jnp.sin)]
         return shares.sum(axis=1), weighted.sum(axis=2), weighted @ offsets.mT, *circular
 
-    counts, first, second, versines, sines = all_reduce(layout.sum(moments, walkers, counted))
+    counts, first, second, versines, sines = all_reduce(layout.sum(moments, walkers.T, counted))
     # The old component enters as further walkers. This smooths the fit and keeps the covariance positive definite.
     prior = counts + 8 * d
     total = counts + prior

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,58 +10,90 @@ import numpy as np
 from jax import Array
 
 from dgpe.model.domain import Domain
-from dgpe.network.sampling.mixture import Mixture, log_density, transform
+from dgpe.network.sampling.hashing import seeds_of
+from dgpe.network.sampling.mixture import Mixture, log_density, normal_quantiles, transform
 from dgpe.network.sampling.sobol import sobol_points
 from dgpe.parallel.compiling import computed_once
 
 
 @dataclass(frozen=True)
 class Rule:
-    """`draw(key, mixture, indices)` gives points (n, d), all inside the box, and their log weights (n,)."""
+    """`draw(key, mixture, indices)` gives points (d, n), all inside the box, and their log weights (n,).
 
-    count: int
+    The count may be an argument of the program.
+    """
+
+    count: Any
     draw: Callable[[Array, Mixture, Array], tuple[Array, Array]]
 
 
-def adis_rule(domain: Domain, count: int, alpha: float) -> Rule:
+def _uniforms(key: Array, indices: Array, count: Any, dimension: int, dtype: Any) -> Array:
+    found = sobol_points(seeds_of(key, dimension), indices, count if isinstance(count, int) else 2**32)
+    return jnp.minimum(found.astype(dtype), 1 - jnp.finfo(dtype).epsneg)
+
+
+def adis_rule(domain: Domain, count: Any, alpha: float) -> Rule:
     """Importance sampling from the defensive mixture, on scrambled Sobol points."""
 
     def draw(key: Array, mixture: Mixture, indices: Array) -> tuple[Array, Array]:
-        dtype = mixture.means.dtype
-        uniforms = sobol_points(key, indices, domain.dimension + 1).astype(dtype)
-        points = transform(mixture, alpha, domain, jnp.minimum(uniforms, 1 - jnp.finfo(dtype).epsneg))
-        log_weights = -log_density(mixture, alpha, domain, points) - float(np.log(count))
-        return _discard(domain, points, log_weights, indices < count)
+        uniforms = _uniforms(key, indices, count, domain.dimension + 1, mixture.means.dtype)
+        points = transform(mixture, alpha, domain, uniforms.T)
+        return _finish(domain, points.T, -log_density(mixture, alpha, domain, points), indices, count)
 
     return Rule(count, draw)
 
 
-def grid_rule(domain: Domain, count: int) -> Rule:
-    """The trapezoidal rule on a randomly shifted grid of about `count` points.
+def radial_rule(domain: Domain, count: Any, law: Array) -> Rule:
+    """For one cloud between walls: in the frame of the mixture's first Gaussian, a direction and a radius.
+
+    Most of an integrand's variation is with the radius, which gets the best Sobol axis to itself. Its logarithm is
+    logistic, with the location and scale in `law`, so the weights stay bounded in the core and in the tails.
+    """
+    d = domain.dimension
+
+    def draw(key: Array, mixture: Mixture, indices: Array) -> tuple[Array, Array]:
+        factor, uniforms = mixture.factors[0], _uniforms(key, indices, count, d + 1, jnp.float64)
+        inner, outer = jnp.log(uniforms[0]), jnp.log1p(-uniforms[0])
+        log_radii = law[0] + law[1] * (inner - outer)
+        normals = computed_once(normal_quantiles(computed_once(uniforms[1:].astype(factor.dtype))))
+        lengths = jnp.exp(log_radii).astype(factor.dtype) / jnp.sqrt(jnp.ones(d, factor.dtype) @ normals**2)
+        log_sphere = np.log(2) + d / 2 * np.log(np.pi) - jax.lax.lgamma(d / 2)
+        log_volume = log_sphere + jnp.log(law[1]) + jnp.log(jnp.diagonal(factor).astype(jnp.float64)).sum()
+        points = mixture.means[0][:, None] + factor @ (normals * lengths)
+        return _finish(domain, points, log_volume + d * log_radii - inner - outer, indices, count)
+
+    return Rule(count, draw)
+
+
+def grid_side(count: int, dimension: int) -> int:
+    return max(2, round(count ** (1 / dimension)))
+
+
+def grid_rule(domain: Domain, side: Any) -> Rule:
+    """The trapezoidal rule on a randomly shifted grid.
 
     Between walls the grid is even in t, with x = mean + width · sinh t: finest in the cloud, however large the box.
     """
-    d = domain.dimension
-    side = max(2, round(count ** (1 / d)))
+    d, periodic = domain.dimension, domain.periodic[:, None]
 
     def draw(key: Array, mixture: Mixture, indices: Array) -> tuple[Array, Array]:
         mean = mixture.weights @ mixture.means
         width = 1.5 * jnp.sqrt(mixture.weights @ ((mixture.factors**2).sum(axis=2) + (mixture.means - mean) ** 2))
-        cells = indices[:, None] // (side ** np.arange(d)).astype(np.uint32) % side
-        cube = (cells + jax.random.uniform(key, (d,), jnp.float64)) / side
-        start, end = jnp.arcsinh((domain.lower - mean) / width), jnp.arcsinh((domain.upper - mean) / width)
-        growth = jnp.exp(start + (end - start) * cube)
-        points = jnp.where(
-            domain.periodic, domain.lower + domain.lengths * cube, mean + width * (growth - 1 / growth) / 2
-        )
-        spacing = jnp.where(domain.periodic, domain.lengths, width * (growth + 1 / growth) / 2 * (end - start)) / side
-        return _discard(domain, points.astype(mean.dtype), jnp.log(spacing.prod(axis=1)), indices < side**d)
+        lower, upper, mean, width = (array[:, None] for array in (domain.lower, domain.upper, mean, width))
+        cells = jnp.stack([indices // jnp.uint32(side**axis) % jnp.uint32(side) for axis in range(d)])
+        cube = (cells + (seeds_of(key, d)[:, None].astype(jnp.float64) + 0.5) / 2**32) / side
+        start, end = jnp.arcsinh((lower - mean) / width), jnp.arcsinh((upper - mean) / width)
+        growth = computed_once(jnp.exp(start + (end - start) * cube))
+        points = jnp.where(periodic, lower + (upper - lower) * cube, mean + width * (growth - 1 / growth) / 2)
+        lengths = jnp.where(periodic, upper - lower, width * (growth + 1 / growth) / 2 * (end - start))
+        return _finish(domain, points.astype(mean.dtype), jnp.log(lengths.prod(axis=0)), indices, side**d)
 
     return Rule(side**d, draw)
 
 
-def _discard(domain: Domain, points: Array, log_weights: Array, wanted: Array) -> tuple[Array, Array]:
+def _finish(domain: Domain, points: Array, log_volumes: Array, indices: Array, count: Any) -> tuple[Array, Array]:
     """Give padding and points beyond the walls no weight, and a place where everything is finite."""
-    keep = wanted & domain.contains(points)
-    harmless = (domain.lower + 0.4871 * domain.lengths).astype(points.dtype)
-    return computed_once(jnp.where(keep, points.T, harmless[:, None])).T, jnp.where(keep, log_weights, -jnp.inf)
+    keep = (indices < count) & domain.contains(points.T)
+    harmless = domain.lower + (0.4871 - 0.1 * np.arange(domain.dimension) ** 2 / domain.dimension**2) * domain.lengths
+    points = computed_once(jnp.where(keep, points, harmless[:, None].astype(points.dtype)))
+    return points, jnp.where(keep, log_volumes.astype(jnp.float64) - jnp.log(jnp.float64(count)), -jnp.inf)

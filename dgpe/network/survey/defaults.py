@@ -20,10 +20,13 @@ def derived(settings: Settings, problem: Problem, found: Survey) -> dict[str, di
     # Attraction leaves soft modes, in which a small residual is a large error. A lattice's outer wells hold so few
     # walkers that most steps see only part of the residual.
     tolerance = 3e-8 if problem.attracts else 2.5e-7 if low and waves else 5e-7
+    one_cloud = not found.several_wells and not problem.domain.periodic.any()
+    steps = {"sobolev": 400, "sr": 2000, "adam": 20_000}[optimizer] * (10 if settings.accuracy else 1)
     return {
         "ansatz": {
             "fourier": "trainable" if low or waves else "none",
-            "fourier_features": waves + (8 if low else 0) or 16,
+            # Few counts occur, so that few programs do.
+            "fourier_features": (10 if waves <= 3 else 8 * (waves // 8 + 2)) if low else waves or 16,
             "fourier_bandwidth": float(1 / (2 * np.pi * size)),
             "overtones": 7 if waves and not low else 0,
             "profiles": 12 if d > 8 and not found.harmonic else 0,
@@ -40,9 +43,9 @@ def derived(settings: Settings, problem: Problem, found: Survey) -> dict[str, di
             "step_size": {"sobolev": 0.25, "sr": 0.05, "adam": 3e-3}[optimizer],
             "damping": 0.15 if settings.optimizer.schedule == "paper" else round(float(np.clip(4 / d, 0.15, 2)), 3),
         },
-        "evaluation": {"samples": {1: 2**15, 2: 2**18}.get(d, 2**21 if d <= 16 else 2**20)},
+        "evaluation": {"samples": {1: 2**14, 2: 2**17, 3: 2**20}.get(d, 2**19 if one_cloud else 2**20)},
         "run": {
-            "max_steps": {"sobolev": 400, "sr": 2000, "adam": 20_000}[optimizer],
+            "max_steps": steps,
             "tolerance": float(f"{tolerance * max(1, d / 24) * scales.energy**2:.2g}"),
         },
     }

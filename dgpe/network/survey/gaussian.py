@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import ndtri
-from scipy.stats import qmc
 
 from dgpe.model.problem import Problem
 from dgpe.model.uniform import gaussian_interaction
 from dgpe.model.wells import PROBE_SIZE, Probe
+from dgpe.network.sampling.sobol import host_points
 
 # A steep penalty stands in for the walls: it sets in when a standard deviation exceeds this share of the distance.
 _WALL_SHARE = 0.55
@@ -89,7 +89,10 @@ def _measure(problem: Problem, probe: Probe, gaussian: Gaussian) -> tuple[Gaussi
     normals, values, slopes = _sample(problem, probe, gaussian)
 
     inverse = np.linalg.inv(factor)
-    kinetic = (inverse**2).sum() / 8
+    mobility = np.mean(1 / problem.masses) * (
+        np.eye(d) if problem.projection is None else problem.projection.T @ problem.projection
+    )
+    kinetic = np.trace(inverse @ mobility @ inverse.T) / 8
     interaction, swelling = gaussian_interaction(problem.terms, problem.components, np.diag(factor))
     if problem.can_collapse and swelling < 0:  # it would shrink the Gaussian to a point, past any metastable state
         interaction = swelling = 0.0
@@ -102,7 +105,7 @@ def _measure(problem: Problem, probe: Probe, gaussian: Gaussian) -> tuple[Gaussi
 
     by_mean = slopes.mean(axis=0)
     by_mean += pressure * _WALL_POWER * np.diff(penalties / gaps, axis=0)[0] * ~domain.periodic
-    by_factor = slopes.T @ normals / len(normals) - (1 + boost) * inverse.T @ inverse @ inverse.T / 4
+    by_factor = slopes.T @ normals / len(normals) - (1 + boost) * inverse.T @ inverse @ mobility @ inverse.T / 4
     by_factor -= (swelling + boost * swelling * (interaction > 0)) * np.diag(1 / np.diag(factor))
     by_factor += pressure * _WALL_POWER * (penalties.sum(axis=0) / variances)[:, None] * factor
     repulsion = max(interaction + swelling, 0)
@@ -113,6 +116,6 @@ def _measure(problem: Problem, probe: Probe, gaussian: Gaussian) -> tuple[Gaussi
 @cache
 def _normal_points(dimension: int) -> np.ndarray:
     """Points with exactly zero mean and unit covariance, so that a quadratic potential is averaged exactly."""
-    half = ndtri(qmc.Sobol(dimension, rng=1).random(PROBE_SIZE) + 2.0**-32)
+    half = ndtri(host_points(dimension, PROBE_SIZE, 1))
     half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
     return np.concatenate([half, -half])

@@ -5,15 +5,26 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from dgpe.model.problem import Problem
 from dgpe.model.wells import PROBE_SIZE, Probe
 from dgpe.network.ansatz.derivatives import with_gradient
+from dgpe.parallel.compiling import compile_later
 
 
 def make_probe(problem: Problem) -> Probe:
-    """Values (n,) and gradients (n, d), for n a multiple of PROBE_SIZE. At a cusp, the gradient is given as zero."""
-    compiled = jax.jit(partial(with_gradient, partial(problem.potentials[0], jnp)))
+    """Values (n,) and gradients (n, d) of what holds the first component, for n a multiple of PROBE_SIZE.
+
+    At a cusp, the gradient is given as zero.
+    """
+
+    def confinement(points: Array) -> Array:
+        repulsion = sum((term.repulsion(points, problem.masses) for term in problem.terms), np.zeros((1, 1)))  # type: ignore[arg-type]
+        return problem.potentials[0](jnp, points) - repulsion[0]
+
+    program = jax.jit(partial(with_gradient, confinement))
+    compiled = compile_later(program, np.zeros((PROBE_SIZE, problem.dimension))).result()
 
     def probe(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, slopes = zip(*map(compiled, points.reshape(-1, PROBE_SIZE, problem.dimension)))

@@ -1,5 +1,6 @@
 """The `[scales]` section, from the problem alone: no seed enters."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,32 @@ class Survey(NamedTuple):
 
 
 def survey(problem: Problem) -> Survey:
+    """The first envelope covers the clouds of all components, and is even along odd axes."""
+    found = [_survey(replace(problem, potentials=(potential,))) for potential in problem.potentials]
+    each = {name: [one.scales[name] for one in found] for name in found[0].scales}
+    offsets = problem.domain.shortest(np.subtract(each["center"], each["center"][0]))
+    spread, floor = np.atleast_2d(np.cov(offsets.T, ddof=0)), min(each["potential_floor"])
+    covariance = np.mean(each["covariance"], axis=0)
+    scales = {
+        **mirrored(problem, each["center"][0] + offsets.mean(axis=0), covariance + spread),
+        "wavevectors": list(map(list, dict.fromkeys(tuple(k) for own in each["wavevectors"] for k in own))),
+        "potential_floor": floor,
+        "energy": float(np.mean(np.add(each["energy"], np.subtract(each["potential_floor"], floor)))),
+    }
+    apart = any(one.several_wells for one in found) or bool((np.diag(spread) > np.diag(covariance)).any())
+    return Survey(scales, apart, all(one.harmonic for one in found))
+
+
+def mirrored(problem: Problem, center: np.ndarray, covariance: np.ndarray) -> dict[str, Any]:
+    """The scales of a cloud together with its mirror images along the odd axes."""
+    for axis in problem.constraints.odd:
+        variance = covariance[axis, axis] + center[axis] ** 2
+        center[axis] = covariance[axis] = covariance[:, axis] = 0
+        covariance[axis, axis] = variance
+    return {"center": center.tolist(), "covariance": covariance.tolist()}
+
+
+def _survey(problem: Problem) -> Survey:
     domain, d, probe = problem.domain, problem.dimension, make_probe(problem)
     wells, depths = find_wells(problem, probe)
 

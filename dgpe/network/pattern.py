@@ -1,0 +1,96 @@
+"""The first pattern of a state that could have several: vortices, stripes, domains, or the signs of its components.
+
+Descent does not change a pattern, so it is taken from the grid's search over starts. Above three dimensions that
+search is made in a plane, with a Gaussian along all other axes.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dgpe.config.schema import Scales
+from dgpe.grid.alone import solve_alone
+from dgpe.model.domain import Domain
+from dgpe.model.guess import Guess
+from dgpe.model.problem import Problem
+from dgpe.model.terms.rotation import Rotation
+
+_TOLERANCE = 1e-7
+
+
+def needs_pattern(problem: Problem) -> bool:
+    return not problem.is_convex and (problem.components > 1 or has_free_phase(problem))
+
+
+def has_free_phase(problem: Problem) -> bool:
+    return problem.is_complex and problem.constraints.winding is None
+
+
+def turning_planes(problem: Problem) -> tuple[int, ...]:
+    return tuple(np.flatnonzero(problem.numbers("rotation").get("rates", [])).tolist())
+
+
+def find_pattern(problem: Problem, scales: Scales, seed: int, first: Guess | None) -> Guess | None:
+    """`first` is one of the starts. None if no grid finds a state."""
+    if problem.dimension <= 3:
+        state = solve_alone(problem, _TOLERANCE, (lambda: first) if first else None, seed=seed).state
+        if state:
+            return lambda points: _in_chunks(state, points)
+    if first:
+        return first
+    center, widths, parts = np.array(scales.center), np.sqrt(np.diag(scales.covariance)), []
+    for axes in _planes(problem, center, widths):
+        state = solve_alone(_reduced(problem, axes, center, widths), _TOLERANCE, None, seed=seed).state
+        if state is None:
+            return None
+        parts.append((axes, state))
+    others = [axis for axis in range(problem.dimension) if all(axis not in axes for axes, _ in parts)]
+    odd = [axis for axis in problem.constraints.odd if axis in others]
+
+    def guess(points: np.ndarray) -> np.ndarray:
+        offsets = problem.domain.shortest(points - center)
+        values = np.exp(-((offsets / widths)[:, others] ** 2).sum(axis=1) / 4) * offsets[:, odd].prod(axis=1)
+        return values * np.prod([_in_chunks(state, points[:, axes]) for axes, state in parts], axis=0)
+
+    return guess
+
+
+def _in_chunks(state: Any, points: np.ndarray) -> np.ndarray:
+    chunks = [state.psi(points[start : start + state.chunk]) for start in range(0, len(points), state.chunk)]
+    return np.concatenate(chunks).T * state.domain.contains(points)
+
+
+def _planes(problem: Problem, center: np.ndarray, widths: np.ndarray) -> list[list[int]]:
+    """Those that turn. Without one, the two axes along which the components' traps differ most, or the widest."""
+    if planes := (0,) if problem.constraints.winding is not None else turning_planes(problem):
+        return [[2 * plane, 2 * plane + 1] for plane in planes]
+    values = problem.raw_values(np.vstack([center, center + np.diag(widths), center - np.diag(widths)]))
+    contrast = np.ptp(values[:, 1:] - values[:, :1], axis=0).reshape(2, -1).max(axis=0)
+    order = np.lexsort((-widths.round(2), -contrast.round(6)))
+    first = 0 if problem.numbers("spin_orbit") else order[0]
+    return [sorted([first, next(axis for axis in order if axis != first)])]
+
+
+def _reduced(problem: Problem, axes: list[int], center: np.ndarray, widths: np.ndarray) -> Problem:
+    box, held = problem.domain, problem.constraints
+    # ∫ρ² of the Gaussian along the other axes.
+    dilution = float(np.prod(1 / np.minimum(2 * np.pi**0.5 * np.delete(widths, axes), np.delete(box.lengths, axes))))
+
+    def restricted(potential: Any) -> Any:
+        embedding = np.eye(problem.dimension)[axes]
+        return lambda xp, points: potential(xp, center + (points - center[axes]) @ embedding)
+
+    terms = [
+        Rotation(term.rates[[axes[0] // 2]], (0,)) if isinstance(term, Rotation) else term.diluted(dilution)
+        for term in problem.terms
+        if axes[0] == 0 or term.name != "spin_orbit"
+    ]
+    return replace(
+        problem,
+        domain=Domain(box.lower[axes], box.upper[axes], box.periodic[axes]),
+        potentials=tuple(map(restricted, problem.potentials)),
+        terms=tuple(terms),
+        constraints=replace(held, odd=tuple(axes.index(axis) for axis in held.odd if axis in axes)),
+        projection=None,
+    )

@@ -1,0 +1,34 @@
+"""A CPU device for each core, where the user has not chosen the devices. XLA's own threads do little for narrow products."""
+
+import os
+import sys
+from contextlib import suppress
+from typing import Any
+
+from dgpe.parallel.launcher import own_cores
+from dgpe.parallel.ranks import process_count
+
+_made: list[int] = []
+
+
+def make_cpu_devices(least: int = 1) -> None:
+    """It has no effect once JAX has started its devices, or among several ranks."""
+    import jax
+
+    chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.environ.get("XLA_FLAGS", "")
+    if not chosen and process_count() == 1:
+        with suppress(RuntimeError):
+            jax.config.update("jax_num_cpu_devices", count := max(own_cores(), least))
+            _made.append(count)
+
+
+def are_cores() -> bool:
+    """Whether the devices are those of `make_cpu_devices`."""
+    return bool(_made) and sys.modules["jax"].default_backend() == "cpu"
+
+
+def own_devices(cores: int) -> list[Any]:
+    """That many, if they are cores, and otherwise all."""
+    import jax
+
+    return jax.local_devices()[: cores if are_cores() else None]
