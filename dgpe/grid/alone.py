@@ -26,12 +26,21 @@ class Solved(NamedTuple):
     state: GridState | None
 
 
+def is_small(problem: Problem, room: float) -> bool:
+    """Whether its first grid could grow by this factor."""
+    return room * resolution.first_basis(problem).size <= _most_points(problem)
+
+
+def _most_points(problem: Problem) -> int:
+    return _POINTS // (4 if problem.roughness else 1)
+
+
 def solve_alone(
     problem: Problem, tolerance: float, guess: Callable[[], Guess] | None, starts: int | None = None, seed: int = 0
 ) -> Solved:
     """In the problem's box as it is. A rough V gets no tighter a tolerance than it has by default."""
-    problem, most = replace(problem, limits=None), _POINTS // (4 if problem.roughness else 1)
-    if 2 * resolution.first_basis(problem).size > most:
+    problem, most = replace(problem, limits=None), _most_points(problem)
+    if not is_small(problem, 2):
         return Solved(Report(), None)
     tolerance = max(tolerance, defaults(problem)["refine"]["tolerance"] * bool(problem.roughness))
     with solo():

@@ -30,6 +30,7 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
 COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 COMPARISONS |= {"==": operator.eq, "!=": operator.ne}
 JUMPS = {"sign", "floor", "ceil", "round", "step", "mod", "%", "&", "|", *COMPARISONS}
+WAVES = {"sin", "cos", "tan", "sinc", "mod", "%", "floor", "ceil", "round"}
 _LINKS: dict[str, Callable[[Any, Any], Any]] = {
     **{"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "%": operator.mod},
     "&": lambda a, b: 1.0 * ((a != 0) & (b != 0)),

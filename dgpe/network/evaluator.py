@@ -12,6 +12,7 @@ from dgpe.network.estimators.hamiltonian import Hamiltonian, log_scales
 from dgpe.network.estimators.potential import potential_program
 from dgpe.network.estimators.response import Response
 from dgpe.network.estimators.summary import Summary, summarize
+from dgpe.network.referee import is_sure
 from dgpe.network.state import place
 from dgpe.network.stored import Network
 from dgpe.parallel.compiling import compile_later
@@ -27,16 +28,12 @@ def freeze(network: Network, problem: Problem) -> Frozen:
     arrays = in_precision((parameters, network.frame, chains.proposal), float if exact else parameters.dtype)
     offsets = np.linalg.solve(chains.proposal.factors[0].astype(float), (chains.walkers - chains.proposal.means[0]).T)
     radii = np.log(np.linalg.norm(offsets, axis=0) + 1e-30)
-    # The walkers are tempered, and the interaction energy lies further inside than the mass.
-    shift = np.log(network.settings.sampling.tempering) / 2
-    law = np.array([np.median(radii) + shift - LAW[0], LAW[1] * radii.std()])
+    # The median is that of the density, whose walkers are tempered. The scale makes the law a little wider than theirs.
+    law = np.array([np.median(radii) + np.log(network.settings.sampling.tempering) / 2, 0.7 * radii.std()])
     levels = np.array([[0.0], [1.0]]) * np.ones(problem.components)
     return Frozen._make(
         [*arrays, law, np.asarray(norm.log_value), levels, Hamiltonian.of(problem, network.settings.scales)]
     )
-
-
-LAW = [0.1, 0.6]
 
 
 class Evaluator:
@@ -44,7 +41,9 @@ class Evaluator:
 
     def __init__(self, problem: Problem, like: Network, samples: int, mesh: Any) -> None:
         self.problem, self.mesh, frozen = problem, mesh, freeze(like, problem)
-        self.evaluation = evaluation = Evaluation.of(like.wavefunction, frozen.proposal, samples, mesh.size)
+        self.evaluation = evaluation = Evaluation.of(
+            like.wavefunction, frozen.proposal, samples, mesh.size, not is_sure(problem)
+        )
         count, specs = mesh.size * (evaluation.fine.per_device + evaluation.coarse.per_device), Draw(COLUMNS, SHARDED)
         heavy = samples * like.wavefunction.size >= mesh.size * 2**34 or like.settings.accuracy is not None
 
@@ -72,7 +71,7 @@ class Evaluator:
         keys = np.random.default_rng([seed, 1]).integers(2**32, size=(1 + REPLICATES, 2), dtype=np.uint32)
         batches = self._placed(*self.evaluation.batches(samples))
 
-        def replicate(placed: Frozen, key: np.ndarray) -> tuple[Sums, Response]:
+        def replicate(placed: Frozen, key: np.ndarray) -> tuple[Sums, Any]:
             total: Any = None
             for batch in batches:
                 points = draw(placed, *self._placed(key), batch)
@@ -86,16 +85,18 @@ class Evaluator:
         label = [*Sums._fields, samples, seed, float(np.abs(frozen.parameters).sum())]
         stored = partial if partial.get("label") == label else {"replicates": [], "response": [0, 0, 0]}
         done = [Sums(*(np.array(part, float) for part in parts)) for parts in stored["replicates"]]
-        response, (placed,) = Response(*(np.array(part, float) for part in stored["response"])), self._placed(frozen)
+        response, (placed,) = [np.array(part, float) for part in stored["response"]], self._placed(frozen)
         try:
             for key in keys[1 + len(done) :]:
                 sums, more = replicate(placed, key)
-                done, response = [*done, sums], Response(*(old + new / REPLICATES for old, new in zip(response, more)))
+                done, response = [*done, sums], [old + new / REPLICATES for old, new in zip(response, more)]
         finally:
             plain = jax.tree.map(np.ndarray.tolist, ([list(sums) for sums in done], list(map(np.asarray, response))))
             partial.update(label=label, replicates=plain[0], response=plain[1])
         form, floor = network.wavefunction.form, network.settings.scales.potential_floor
-        return on_leader(lambda: summarize(done, response, frozen, self.problem, form, floor))
+        return on_leader(
+            lambda: summarize(done, Response(*response) if response else None, frozen, self.problem, form, floor)
+        )
 
 
 def _improved(frozen: Frozen, pilot: Sums, problem: Problem) -> Frozen:

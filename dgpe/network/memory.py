@@ -39,15 +39,10 @@ def chunk_size(settings: Settings, wavefunction: Wavefunction) -> int:
 
 
 def gram_blocks(settings: Settings, wavefunction: Wavefunction, walkers: int) -> Blocks:
-    """On a CPU, many walkers go faster in blocks that fit its cache.
-
-    Each product then redoes the forward pass, which pays only if that is mostly the network's matrix products.
-    """
-    product, on_cpu = chunk_size(settings, wavefunction), jax.default_backend() == "cpu"
-    hidden = wavefunction.form.width * settings.ansatz.depth * wavefunction.form.channels
-    if on_cpu and walkers * hidden > 2**20 and hidden > 0.8 * wavefunction.activations:
-        product = min(product, max(256, 2**14 // wavefunction.form.width))
-    return Blocks(product, sketch=max(64, (2**22 if on_cpu else 2**26) // wavefunction.size))
+    """On a CPU, many walkers go faster in blocks that fit its cache."""
+    stored, on_cpu = chunk_size(settings, wavefunction), jax.default_backend() == "cpu"
+    product = min(stored, 256) if on_cpu and walkers * wavefunction.activations > 2**18 else stored
+    return Blocks(stored, product, sketch=max(64, (2**22 if on_cpu else 2**26) // wavefunction.size))
 
 
 def estimate_bytes(settings: Settings, wavefunction: Wavefunction, devices: int) -> dict[str, int]:

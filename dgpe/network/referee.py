@@ -4,13 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from dgpe.grid.alone import solve_alone
+from dgpe.grid.alone import is_small, solve_alone
 from dgpe.model.problem import Problem
 from dgpe.model.report import Report
 from dgpe.model.smoothness import Roughness
 from dgpe.network.stored import Network
 
 _TOLERANCE = 1e-8
+
+
+def is_sure(problem: Problem) -> bool:
+    """Whether the grid's word will be so precise that the network needs no estimate of its own."""
+    return problem.dimension <= 3 and not problem.roughness and not problem.can_collapse and is_small(problem, 8)
 
 
 class Referee:

@@ -86,20 +86,25 @@ class Layout:
 
 
 def sum_in_chunks(function: Callable[..., Any], most: int, *arrays: Any) -> Any:
-    """The sum of `function` over chunks of at most `most` points, which lie along the last axis.
-
-    The last chunk is filled up with copies of a point in the first array, and with zeros, which must add nothing.
-    """
-    size = jax.tree.leaves(arrays)[0].shape[-1]
-    if size <= most:
+    """The sum of `function` over chunks of at most `most` points, which lie along the last axis."""
+    if jax.tree.leaves(arrays)[0].shape[-1] <= most:
         return function(*arrays)
+    return sum_over(function, *in_chunks(most, *arrays))
+
+
+def in_chunks(most: int, *arrays: Any) -> Any:
+    """Stacked. The last is filled up with copies of a point in the first array, and with zeros, which must add nothing."""
+    size = jax.tree.leaves(arrays)[0].shape[-1]
     count = -(-size // most)
     padding = count * min(most, 16 * -(-size // (16 * count))) - size  # 16 points fill a vector register
 
     def padded(tree: Any, mode: str) -> Any:
         return jax.tree.map(lambda array: jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, padding)], mode), tree)
 
-    chunks = _split((padded(arrays[0], "edge"), *padded(arrays[1:], "constant")), count, -1)
+    return _split((padded(arrays[0], "edge"), *padded(arrays[1:], "constant")), count, -1)
+
+
+def sum_over(function: Callable[..., Any], *chunks: Any) -> Any:
     function = jax.jit(function)  # so that it is traced once
     shapes = jax.eval_shape(function, *jax.tree.map(lambda array: array[0], chunks))
     zeros = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)

@@ -5,6 +5,7 @@ The network's modules, and JAX with them, are imported only when it is used.
 
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -78,6 +79,14 @@ class NetworkKind:
         sampling = request.config.sampling
         walkers = sampling.walkers * (8 if request.config.run.accuracy else 1)
         return request.cores or max(1, min(own_cores(), walkers // _WALKERS_PER_CORE))
+
+    @staticmethod
+    def threads() -> Any:
+        """A context. BLAS's idle threads spin on the devices' cores, and its last bits depend on their number."""
+        import scipy.linalg  # noqa: F401, so that its BLAS is there to be limited
+        from threadpoolctl import threadpool_limits
+
+        return threadpool_limits(1, "blas")
 
     def check(self, request: Request, mesh: Mesh) -> None:
         from dgpe.network.engine import check_problem
@@ -187,6 +196,8 @@ class GridKind:
     def cores(request: Request) -> int:
         """Its large products run on all cores without being sharded."""
         return 1
+
+    threads = staticmethod(nullcontext)
 
     def check(self, request: Request, mesh: Mesh) -> None:
         from dgpe.grid.engine import check_fits

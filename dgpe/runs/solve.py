@@ -133,6 +133,7 @@ def run(
         config = Config(problem=request.config.problem, **start.settings)
         if not (request.problem.domain.lengths == start.box.lengths).all():
             request = request._replace(problem=replace(request.problem, domain=start.box))
+        stack.enter_context(kind.threads())
         engine, limits = kind.engine(request, config, start.state.arrays, devices, progress), config.run
         saving = Saving(
             limits.checkpoint_every,

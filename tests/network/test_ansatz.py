@@ -11,7 +11,7 @@ from dgpe.network.ansatz.curves import Ridges
 from dgpe.network.ansatz.form import Form
 from dgpe.network.ansatz.initial import initial_frame, initial_parameters, widened
 from dgpe.network.ansatz.modules import Overtones
-from dgpe.network.ansatz.tangents import slope_tangents
+from dgpe.network.ansatz.tangents import SlopeTangents
 from dgpe.network.ansatz.wavefunction import wavefunction_of
 from tests.support import box, call
 
@@ -69,9 +69,10 @@ def test_the_hand_derived_tangents_match_autodiff(form):
         def outputs(theta):
             return wavefunction.jets(theta, frame, points)[:2]
 
-        tangents = slope_tangents(wavefunction, theta, frame, points)
+        tangents = SlopeTangents(wavefunction, theta, frame)
+        linear = tangents.at(points)
         plain = *jax.jvp(outputs, (theta,), (vector,))[1], *jax.vjp(outputs, theta)[1]((by_value, by_slope))
-        return (*tangents.push_forward(vector), tangents.pull_back(by_value, by_slope)), plain
+        return (*tangents.push_forward(linear, vector), tangents.pull_back(linear, by_value, by_slope)), plain
 
     for found, expected in zip(*call(both, theta), strict=True):
         assert np.abs(expected).max() > 0.1

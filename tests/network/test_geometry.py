@@ -115,7 +115,7 @@ def linearize(case, settings, chunk=None):
         errors = walker_averages(local, case.cells * jnp.exp(local.log_guide), hamiltonian.constraints)[0]
         layout, blocks = (
             Layout(count, 1, chunk or count),
-            Blocks(chunk - 7 if chunk else count, 700),
+            Blocks(3000, chunk - 7 if chunk else count, 700),
         )  # which need padding
 
         def model(theta, points):

@@ -38,7 +38,7 @@ def prepare(name, devices, chunk=None):
     trainer = Trainer(*arguments, make_mesh(jax.devices()[:devices]))
     stepper = trainer.stepper
     if chunk:
-        stepper.layout, stepper.blocks = Layout(stepper.layout.count, devices, chunk), Blocks(chunk, 23)
+        stepper.layout, stepper.blocks = Layout(stepper.layout.count, devices, chunk), Blocks(chunk, chunk, 23)
     state = to_devices(host, trainer.mesh, stepper.layout)
     trainer.compile(state)
     return trainer, state

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax.numpy as jnp
+import numpy as np
 from flax.linen.initializers import zeros
 from jax import Array
 
@@ -42,12 +43,20 @@ def _name(layer: int) -> str:
     return f"hidden_{layer:02}"
 
 
+def _transposed(kernel: Array) -> Array:
+    """As a copy. XLA would fold `.T` into the product, for which a CPU then has only a slower routine."""
+    return (
+        kernel.ravel().at[np.arange(kernel.size, dtype=np.int32).reshape(kernel.shape).T].get(mode="promise_in_bounds")
+    )
+
+
 class Linearized(NamedTuple):
     """The network about given weights and inputs. Its outputs are the value and the slope, ∂value/∂inputs."""
 
     weights: Weights
     layers: list[Array]
     sensitivities: list[Array]  # ∂value/∂z, for the argument z of each tanh
+    transposes: list[Array]  # of the kernels
     slope: Array  # (m, n)
 
     @classmethod
@@ -57,13 +66,14 @@ class Linearized(NamedTuple):
         for layer in reversed(range(len(layers) - 1)):
             sensitivities.insert(0, slope * (1 - layers[layer + 1] ** 2))
             slope = weights[_name(layer)]["kernel"] @ sensitivities[0]
-        return cls(weights, layers, sensitivities, slope)
+        transposes = [_transposed(weights[_name(layer)]["kernel"]) for layer in range(len(sensitivities))]
+        return cls(weights, layers, sensitivities, transposes, slope)
 
     def bending(self, input_change: Array) -> Array:
         """(width, n), whose sum over the units is the value's second derivative along a straight line of inputs."""
         total, moved = 0 * self.layers[-1], input_change
-        for layer, (_, kernel) in enumerate(self._kernels()):
-            argument, outputs = kernel.T @ moved, self.layers[layer + 1]
+        for layer in range(len(self.transposes)):
+            argument, outputs = self.transposes[layer] @ moved, self.layers[layer + 1]
             total -= 2 * outputs * self.sensitivities[layer] * argument**2
             moved = argument * (1 - outputs**2)
         return total
@@ -71,9 +81,9 @@ class Linearized(NamedTuple):
     def push_forward(self, change: Weights, input_change: Array) -> tuple[Array, Array]:
         """The changes in value and slope."""
         arguments, moved = [], input_change
-        for layer, (name, kernel) in enumerate(self._kernels()):
-            own = change[name]["kernel"].T @ self.layers[layer] + change[name]["bias"][:, None]
-            arguments.append(own + kernel.T @ moved)
+        for layer, (name, _) in enumerate(self._kernels()):
+            own = _transposed(change[name]["kernel"]) @ self.layers[layer] + change[name]["bias"][:, None]
+            arguments.append(own + self.transposes[layer] @ moved)
             moved = arguments[-1] * (1 - self.layers[layer + 1] ** 2)
         value = self.weights["output"] @ moved + change["output"] @ self.layers[-1] + change["offset"]
         slope = change["output"][:, None]
@@ -85,8 +95,8 @@ class Linearized(NamedTuple):
     def pull_back(self, by_value: Array, by_slope: Array) -> tuple[Weights, Array]:
         """The transpose of `push_forward`."""
         arguments, moved = [], [by_slope]
-        for layer, (_, kernel) in enumerate(self._kernels()):
-            arguments.append(kernel.T @ moved[-1])
+        for layer in range(len(self.transposes)):
+            arguments.append(self.transposes[layer] @ moved[-1])
             moved.append(arguments[-1] * (1 - self.layers[layer + 1] ** 2))
         ones = jnp.ones_like(by_value)  # a product is quicker than a sum over columns
         pulled: Weights = {"output": self.layers[-1] @ by_value + moved[-1] @ ones, "offset": by_value.sum()}

@@ -69,15 +69,19 @@ class Evaluation:
     rule: str
     fine: Layout
     coarse: Layout
+    with_response: bool
 
     @classmethod
-    def of(cls, wavefunction: Wavefunction, proposal: Mixture, samples: int, devices: int) -> "Evaluation":
+    def of(
+        cls, wavefunction: Wavefunction, proposal: Mixture, samples: int, devices: int, with_response: bool
+    ) -> "Evaluation":
         periodic, chunk = wavefunction.periodic, max(64, 2**18 // wavefunction.activations)
         rule = "grid" if len(periodic) <= 3 else "adis" if periodic.any() or len(proposal.weights) > 1 else "radial"
         sizes = _sizes(rule, len(periodic), samples)
         counts = sizes ** len(periodic) if rule == "grid" else sizes
         batches = -(-counts[0] // (devices * _MOST_PER_DEVICE))
-        return cls(wavefunction, rule, *(Layout(int(-(-count // batches)), devices, chunk) for count in counts))
+        fine, coarse = (Layout(int(-(-count // batches)), devices, chunk) for count in counts)
+        return cls(wavefunction, rule, fine, coarse, with_response)
 
     def batches(self, samples: int) -> list[np.ndarray]:
         """The argument of `draw` for each batch of a replicate."""
@@ -101,7 +105,7 @@ class Evaluation:
         ]
         return Draw(*(jnp.concatenate(parts, axis=-1) for parts in zip(*found)))
 
-    def sums(self, frozen: Frozen, draw: Draw, potential: Array) -> tuple[Sums, Response]:
+    def sums(self, frozen: Frozen, draw: Draw, potential: Array) -> tuple[Sums, Response | tuple[()]]:
         """`potential` (2C, n) has V and r·∇V."""
         parts = [jnp.split(array, [self.fine.per_device], axis=-1) for array in (*draw, potential)]
         fine, coarse = zip(*parts)
@@ -139,7 +143,11 @@ class Evaluation:
         rows = jnp.concatenate([local.spinor[None], local.action[None], changes]).swapaxes(0, 1)
         turning = angular_momentum(local.wave) if form.is_complex and len(points) > 1 else 0 * local.spinor
         fields = overlaps(local.spinor, jnp.concatenate([rows.swapaxes(0, 1), local.actions, turning[None]])) * weights
-        response = response_sums(frame, proposal, levels, hamiltonian, points, jets, fields, slopes)
+        response = (
+            response_sums(frame, proposal, levels, hamiltonian, points, jets, fields, slopes)
+            if self.with_response
+            else ()
+        )
         return (rows * weights @ jnp.conj(rows).mT).real, fields[2 + form.components :].sum(axis=2), response
 
 

@@ -120,9 +120,10 @@ def distance(
     modes, typical = modes @ turn, float(np.median(np.abs(curvatures)))
     slopes, stiff = gradient.ravel() @ modes, np.maximum(np.abs(curvatures), 1e-3 * typical)
     gain = slopes**2 @ (1 / stiff)
-    energy = gain + max(residual - slopes @ slopes, 0) / typical
+    # The basis cannot move a vortex, which costs little, so with cores the rest may be as soft as the softest mode.
+    energy = gain + max(residual - slopes @ slopes, 0) / (stiff.min() if has_cores else typical)
     # What a quantity responds to outside the basis is taken as half of that inside, and as excited like the modes
-    # that are seen. The basis cannot move a vortex, so with cores that one mode may hold all of the energy's error.
+    # that are seen. With cores, that one mode may hold all of the energy's error.
     held = energy if has_cores else max(gain, energy / 8) / len(stiff)
     missed = np.random.default_rng(0).choice([-0.5, 0.5], (_DRAWS, len(stiff))) * np.sqrt(held / stiff)
     steps = (np.vstack([-slopes / stiff, missed]) @ modes.T).reshape(-1, count, size)

@@ -72,7 +72,7 @@ def _changed(found: _Found, change: np.ndarray, problem: Problem) -> _Found:
 
 
 def summarize(
-    replicates: list[Sums], response: Response, frozen: Frozen, problem: Problem, form: Form, floor: float
+    replicates: list[Sums], response: Response | None, frozen: Frozen, problem: Problem, form: Form, floor: float
 ) -> Summary:
     """The sampling errors are from a jackknife over the replicates, and so include the error of Z."""
     stacked, count, center = Sums(*map(np.array, zip(*replicates))), len(replicates), frozen.hamiltonian.center
@@ -101,7 +101,7 @@ def summarize(
         ]
         sampling = {name: np.std([one[name] for one in without], axis=0) * (count - 1) ** 0.5 for name in values}
         model, far = {name: np.nan * value for name, value in sampling.items()}, None
-        if np.isfinite(values["energy"]) and all(np.isfinite(part).all() for part in response):
+        if response and np.isfinite(values["energy"]) and all(np.isfinite(part).all() for part in response):
             arguments = (
                 found.growth,
                 found.multipliers,

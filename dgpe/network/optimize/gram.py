@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from dgpe.network.ansatz.form import Frame
-from dgpe.network.ansatz.tangents import Tangents, slope_tangents, value_tangents
+from dgpe.network.ansatz.tangents import SlopeTangents, ValueTangents
 from dgpe.network.ansatz.wavefunction import Channel, Wavefunction, each
 from dgpe.network.optimize.metrics import Metric
 from dgpe.network.sampling.hashing import random_signs
-from dgpe.parallel.mesh import Layout, all_reduce, sum_in_chunks
+from dgpe.parallel.mesh import Layout, all_reduce, in_chunks, sum_in_chunks, sum_over
 
 Product = Callable[[Array], Array]
 
@@ -23,6 +23,7 @@ Product = Callable[[Array], Array]
 class Blocks(NamedTuple):
     """The most walkers that are taken at once."""
 
+    stored: int  # whose activations serve every product of a step
     product: int
     sketch: int
 
@@ -47,25 +48,21 @@ class Geometry:
 
     def implicit_local_product(self) -> Product:
         """Push v forward to the changes in the channels, weigh them, and pull them back. Stores activations only."""
+        kind, centring = ValueTangents if self.metric.slope_root is None else SlopeTangents, self._centring
+        tangents, count = kind(self.wavefunction, self.parameters, self.frame), self.points.shape[1]
 
-        def linearize(points: Array) -> Tangents:
-            tangents = value_tangents if self.metric.slope_root is None else slope_tangents
-            return tangents(self.wavefunction, self.parameters, self.frame, points)
-
-        def product(tangents: Tangents, metric: Metric, vector: Array) -> Array:
-            values, slopes = tangents.push_forward(vector)
+        def product(vector: Array, linear: Any, metric: Metric) -> Array:
+            values, slopes = tangents.push_forward(linear, vector)
             by_value, by_slope = metric.apply(values - (centring @ vector)[:, None], slopes)
-            return tangents.pull_back(by_value, by_slope) - by_value.sum(axis=1) @ centring
+            return tangents.pull_back(linear, by_value, by_slope) - by_value.sum(axis=1) @ centring
 
-        centring = self._centring
-        if self.points.shape[1] <= self.blocks.product:
-            return partial(product, linearize(self.points), self.metric)  # whose activations serve every product
-        return lambda vector: sum_in_chunks(
-            lambda points, metric: product(linearize(points), metric, vector),
-            self.blocks.product,
-            self.points,
-            self.metric,
-        )
+        if count <= min(self.blocks.product, self.blocks.stored):
+            return partial(product, linear=tangents.at(self.points), metric=self.metric)
+        points, metrics = in_chunks(self.blocks.product, self.points, self.metric)
+        if count <= self.blocks.stored:
+            linear = jax.lax.map(tangents.at, points)
+            return lambda vector: sum_over(partial(product, vector), linear, metrics)
+        return lambda vector: sum_over(lambda own, metric: product(vector, tangents.at(own), metric), points, metrics)
 
     def _scores(self, points: Array, by_value: Array, by_slope: Any) -> Array:
         """(P, n): for each walker, the derivative by the parameters of Σ by_value·channels + by_slope·slopes."""

@@ -14,6 +14,8 @@ from dgpe.network.optimize.pcg import pcg
 
 # While PCG needs fewer iterations than this, a sketch would cost more than it saves.
 _QUICK_SOLVE = 16
+# A small run is over in about this many steps, which do not repay the compilation of the sketch.
+_SHORT_RUN = 48
 
 
 class NaturalGradientState(NamedTuple):
@@ -70,13 +72,15 @@ def natural_gradient(settings: OptimizerSettings, layers: list[slice]) -> optax.
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 
 
-def wants_preconditioner(settings: OptimizerSettings, state: Any) -> bool:
+def wants_preconditioner(settings: OptimizerSettings, state: Any, heavy: bool) -> bool:
     """On the host: whether a new one is due after the step that has led to this state."""
     if not isinstance(state, NaturalGradientState) or not len(state.preconditioner):
         return False
     count, iterations = int(state.count), int(state.iterations)
     if settings.preconditioner == "block_jacobi":
         return (count - 1) % settings.refresh_every == 0
+    if count < _SHORT_RUN and not heavy and settings.schedule == "adaptive" and settings.pcg_iterations > _QUICK_SOLVE:
+        return False
     slow = iterations >= min(_QUICK_SOLVE, settings.pcg_iterations)
     return slow and (count % settings.refresh_every == 0 or not np.asarray(state.preconditioner.eigenvalues)[0])
 

@@ -43,7 +43,11 @@ def derived(settings: Settings, problem: Problem, found: Survey) -> dict[str, di
             "step_size": {"sobolev": 0.25, "sr": 0.05, "adam": 3e-3}[optimizer],
             "damping": 0.15 if settings.optimizer.schedule == "paper" else round(float(np.clip(4 / d, 0.15, 2)), 3),
         },
-        "evaluation": {"samples": {1: 2**14, 2: 2**17, 3: 2**20}.get(d, 2**19 if one_cloud else 2**20)},
+        "evaluation": {
+            "samples": {1: 2**14, 2: 2**17, 3: 2**20}.get(
+                d, 2**19 if one_cloud and found.harmonic else 2**21 if d <= 16 else 2**20
+            )
+        },
         "run": {
             "max_steps": steps,
             "tolerance": float(f"{tolerance * max(1, d / 24) * scales.energy**2:.2g}"),

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dgpe.model.expressions import WAVES, operations
 from dgpe.model.problem import Problem
 from dgpe.model.wells import find_wells
 from dgpe.network.sampling.mixture import MAX_ANGULAR_WIDTH
@@ -80,12 +81,21 @@ def _survey(problem: Problem) -> Survey:
     scales = {
         "center": center.tolist(),
         "covariance": covariance.tolist(),
-        "wavevectors": find_wavevectors(domain, probe, lower, upper, unit).tolist(),
+        "wavevectors": find_wavevectors(domain, probe, lower, upper, unit).tolist() if _may_have_waves(problem) else [],
         "potential_floor": float(floor),
         "energy": float(unit),
     }
     offsets = domain.shortest(reachable - reachable[0])
-    return Survey(scales, bool((np.abs(offsets) > reach / 4).any()), best.anharmonicity < 0.02)
+    # Between walls, wells that lie within the best Gaussian are ripples on one cloud.
+    apart = domain.periodic.any() or not np.array_equal(covariance, best.factor @ best.factor.T)
+    return Survey(scales, bool(apart and (np.abs(offsets) > reach / 4).any()), best.anharmonicity < 0.02)
+
+
+def _may_have_waves(problem: Problem) -> bool:
+    """Above three dimensions a bump would pass for a few waves, which cost much and serve it worse than its own function."""
+    if problem.dimension <= 3 or problem.domain.periodic.any() or len(problem.formulas) < len(problem.data_files):
+        return True
+    return any(operations(formula.tree) & WAVES for formula in problem.formulas)
 
 
 def _oscillator_widths(problem: Problem, well: np.ndarray) -> np.ndarray:
