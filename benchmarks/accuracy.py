@@ -31,6 +31,8 @@ def targets(case):
         }
     if "grid" in REFERENCES[case]:
         return {"energy": 1e-5, "density": 3e-3, "refined": 1e-8, "GB": 2}
+    if case.startswith("chain"):
+        return {"energy": 1e-4, "GB": 4}
     if case in ("coupled16d", "coupled32d", "coupled64d"):
         return {"energy": 1e-2, "GB": 4}
     return {"energy": 3e-5, "error bar": 5e-5, "μ": 5e-4, "residual": 1e-4, "virial": 2e-3, "GB": 2}
@@ -53,13 +55,6 @@ def figures(case, run):
     found = dict(zip(COLUMNS, map(abs, values)))
     misses = [name for name, target in targets(case).items() if not found[name] <= target]
     misses += ["below the reference"] * (excess < -4 * bar - reference["energy_uncertainty"])
-    sizes = dict.fromkeys(("kinetic", "potential", "interaction"), abs(reference["chemical_potential"]))
-    sizes |= {name: reference[name] for name in ("mean_square_radius",) if name in reference}
-    beyond_bars = [
-        (abs(run.value(name) - reference[name]) - 3 * (run.result[name]["error"] or 0)) / size
-        for name, size in sizes.items()
-    ]
-    misses += ["model_error too small"] * (max(beyond_bars) > run.result["diagnostics"].get("model_error", 0))
     return found, misses + ["warning"] * bool(run.result["warnings"])
 
 

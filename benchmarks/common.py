@@ -5,8 +5,10 @@ import os
 import queue
 import subprocess
 import sys
+import tarfile
 import time
 from concurrent.futures import ThreadPoolExecutor
+from io import BytesIO
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +16,7 @@ import numpy as np
 
 from dgpe.runs.engines import NetworkKind
 
+ROOT, RELEASE = Path(__file__).parents[1], "a320bad"
 FOLDERS = [Path(__file__).parent / name for name in ("cases", "physics", "inputs")]
 REFERENCES, PHYSICS, INPUTS = (json.loads((folder / "references.json").read_text()) for folder in FOLDERS)
 
@@ -35,6 +38,13 @@ class Finished(NamedTuple):
 
 def case_file(name):
     return next(path for folder in FOLDERS if (path := folder / f"{name}.toml").exists())
+
+
+def unpack_release(folder):
+    """The sources of the first release, from git."""
+    with tarfile.open(fileobj=BytesIO(subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT))) as archive:
+        archive.extractall(folder / "release", filter="data")
+    return folder / "release"
 
 
 def network_settings(request):

@@ -60,18 +60,21 @@ def random_trap(seed):
     return kind, {"dimension": d, "beta": beta} | problem
 
 
+def solve_trap(number, seed, out, prefix):
+    out.mkdir(parents=True, exist_ok=True)
+    (config := out / f"{number}.toml").write_text(to_toml({"problem": random_trap(number)[1]}))
+    return run_dgpe(config, out / f"{number}-{seed}", f"run.seed={seed}", prefix=prefix)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("seeds", nargs="*", type=int, default=range(30))
     parser.add_argument("--jobs", type=int, default=1, help="runs at a time, each on one core")
     parser.add_argument("--out", type=Path, default=Path("runs/robustness"))
     arguments = parser.parse_args()
-    arguments.out.mkdir(parents=True, exist_ok=True)
 
     def solve(seed, prefix):
-        config = arguments.out / f"{seed}.toml"
-        config.write_text(to_toml({"problem": random_trap(seed)[1]}))
-        return run_dgpe(config, arguments.out / str(seed), prefix=prefix)
+        return solve_trap(seed, 0, arguments.out, prefix)
 
     print(header("seed", "kind", "d", "β", "energy error", "status", "steps", "warnings"), flush=True)
     off = silent = 0

@@ -40,15 +40,22 @@ def paper_settings(case):
     return settings
 
 
+def untrained(request, seed=None):
+    """The settings, the wavefunction and the host's state before burn-in."""
+    settings, problem = network_settings(request), request.problem
+    settings = settings if seed is None else settings._replace(seed=seed)
+    arrays = first_arrays(settings, problem, 1, None, None)
+    return settings, *from_arrays(arrays, settings, problem.domain, problem.projection)
+
+
 class Training:
     """A case, compiled and burnt in. Use it inside `dgpe.parallel.mesh.numerics()`."""
 
     def __init__(self, case, *overrides, defaults=None, compiled=True):
         config, folder = read_config(case_file(case), overrides)
-        request = Request.of(with_defaults(config, defaults or {}), folder)
-        self.case, self.problem, self.config = case, request.problem, network_settings(request)
-        self.mesh = make_mesh()
-        wavefunction, host = self._first(self.config.seed)
+        self.request = Request.of(with_defaults(config, defaults or {}), folder)
+        self.case, self.problem, self.mesh = case, self.request.problem, make_mesh()
+        self.config, wavefunction, host = untrained(self.request)
         self.trainer = Trainer(self.problem, self.config, wavefunction, self.mesh)
         self.stepper, self.hamiltonian = self.trainer.stepper, self.trainer.hamiltonian
         self.state = to_devices(host, self.mesh, self.stepper.layout)
@@ -69,13 +76,9 @@ class Training:
             self.trainer.compile_preconditioner(*learnt[:2]).result()
         self.reseed(self.config.seed)
 
-    def _first(self, seed):
-        config = self.config._replace(seed=seed)
-        return from_arrays(first_arrays(config, self.problem, 1, None, None), config, self.problem.domain, None)
-
     def reseed(self, seed):
         """Start afresh, and burn in."""
-        state, start = to_devices(self._first(seed)[1], self.mesh, self.stepper.layout), time.perf_counter()
+        state, start = to_devices(untrained(self.request, seed)[2], self.mesh, self.stepper.layout), time.perf_counter()
         for _ in range(self.config.sampling.burn_in):
             state = jax.block_until_ready(self.trainer.sample(state)[0])
         self._burnt_in, self.burn_in_seconds = state._replace(last_sound=state.current), time.perf_counter() - start

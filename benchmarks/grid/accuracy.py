@@ -11,7 +11,9 @@ import numpy as np
 
 from benchmarks.common import INPUTS, PHYSICS, case_file, header, in_parallel, row, run_dgpe
 
-CASES = {name: one for name, one in (INPUTS | PHYSICS).items() if "command" not in one and name != "quintic6d"}
+CASES = {
+    name: one for name, one in (INPUTS | PHYSICS).items() if "command" not in one and not name.endswith(("6d", "8d"))
+}
 
 
 def main():

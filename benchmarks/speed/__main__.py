@@ -1,6 +1,6 @@
 """Speed and memory against their targets. Exits 1 if one is missed.
 
-Each measure runs in a process of its own, on one core; `ranks`, `small`, `large` and `slabs` use two.
+Each measure runs in a process of its own, on one core; those of whole processes have all cores.
 """
 
 import argparse
@@ -28,7 +28,7 @@ MEASURES = {
     "million": "sizes",
     "dimensions": "sizes",
     "checkpoints": "overheads",
-    "start": "overheads",
+    **dict.fromkeys(("cold", "next_trap", "resume"), "waiting"),
 }
 
 
@@ -54,7 +54,9 @@ def main():
     missed = False
     for name in arguments.measures:
         pin = (
-            [] if name in ("ranks", "small", "large", "slabs") else ["taskset", "-c", str(min(os.sched_getaffinity(0)))]
+            []
+            if MEASURES[name] in ("ranks", "large_grids", "waiting")
+            else ["taskset", "-c", str(min(os.sched_getaffinity(0)))]
         )
         output = subprocess.check_output([*pin, sys.executable, "-m", "benchmarks.speed", "--worker", name], text=True)
         for figure in map(Figure._make, json.loads(output.splitlines()[-1])):

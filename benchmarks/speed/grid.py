@@ -11,6 +11,7 @@ from benchmarks.speed.figure import Figure
 from dgpe.runs.request import Request
 
 SIDES = {"lattice2d": (96, 128), "lattice3d": (24, 32, 48)}
+TARGETS = {"lattice2d": 3, "lattice3d": 6}
 TIME_STEPS = (1.6e-2, 8e-3, 4e-3, 3e-3, 2e-3, 1.4e-3, 1e-3, 5e-4)
 
 
@@ -57,4 +58,10 @@ def grid(_):
                 best = min(best, (imaginary_time(case, side, time_step, best[0]), side, time_step))
         laps = np.array([(refinement(case), imaginary_time(case, *best[1:], 60)) for _ in range(5)])
         detail = "{:.2f} s; {:.2f} s with {} points a side and dt = {:g}".format(*np.median(laps, axis=0), *best[1:])
-        yield Figure(f"Speed-up of `refine` over PyGPE, `{case}`", np.median(laps[:, 1] / laps[:, 0]), 3, None, detail)
+        yield Figure(
+            f"Speed-up of `refine` over PyGPE, `{case}`",
+            np.median(laps[:, 1] / laps[:, 0]),
+            TARGETS[case],
+            None,
+            detail,
+        )

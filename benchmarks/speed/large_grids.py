@@ -4,25 +4,20 @@ import json
 import os
 import subprocess
 import sys
-import tarfile
 import time
-from io import BytesIO
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import REFERENCES, case_file
+from benchmarks.common import REFERENCES, ROOT, case_file, unpack_release
 from benchmarks.speed.figure import Figure
 
-RELEASE = "a320bad"
 MPIRUN = Path(sys.executable).with_name("mpirun")
 
 
 def small(out):
     """Whole processes, in turns with the first release, which is taken from git."""
-    root = Path(__file__).parents[2]
-    with tarfile.open(fileobj=BytesIO(subprocess.check_output(["git", "archive", RELEASE], cwd=root))) as archive:
-        archive.extractall(out / "release", filter="data")
+    root, release = ROOT, unpack_release(out)
 
     def seconds(case, source, name):
         variables = os.environ | {"PYTHONPATH": str(source), "XDG_CACHE_HOME": str(out / f"cache-{name}")}
@@ -34,7 +29,7 @@ def small(out):
         return time.perf_counter() - start
 
     for case in ("lattice2d", "lattice3d"):
-        sources = (root, out / "release")
+        sources = (root, release)
         laps = np.array([[seconds(case, one, f"{case}-{lap}-{one.name}") for one in sources] for lap in range(6)])[1:]
         detail = "{:.2f} and {:.2f} s".format(*np.median(laps, axis=0))
         yield Figure(

@@ -1,4 +1,4 @@
-"""What checkpoints and start-up cost."""
+"""What checkpoints cost."""
 
 import time
 

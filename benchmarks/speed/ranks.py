@@ -34,7 +34,7 @@ def seconds_per_step(count, folder):
 def ranks(out):
     one, two = np.array([[seconds_per_step(n, out / f"ranks-{n}-{lap}") for n in (1, 2)] for lap in range(3)]).T
     detail = f"{np.median(one):.2f} and {np.median(two):.2f} s a step"
-    yield Figure("Speed-up of two ranks over one", np.median(one / two), 1.7, None, detail)
+    yield Figure("Speed-up of two ranks over one", np.median(one / two), 1.8, None, detail)
 
     doctor = subprocess.check_output([*mpirun(2), sys.executable, "-m", "dgpe", "doctor", "--out", out], text=True)
     microseconds, numbers = map(int, re.search(r"(\d+) µs for (\d+) numbers", doctor).groups())

@@ -13,6 +13,7 @@ _OPTIONAL = """
 # tolerance = 1e-9       # of the grid's energy
 # [run]
 # engine = "grid"        # or "network"
+# accuracy = 1e-6        # the energy's relative error; the run grows until its error bar meets it
 # seed = 0
 # starts = 30            # of the grid's search for the lowest state
 # max_seconds = 3600     # checkpoint and stop before this much wall time has passed

@@ -27,6 +27,10 @@ class Budget(NamedTuple):
         bar, sampling = report.estimates["energy"].error, report.diagnostics["sampling_error"]["energy"]
         return cls(goal, max(bar**2 - sampling**2, 0) ** 0.5 if math.isfinite(bar) else math.inf, sampling)
 
+    @property
+    def is_met(self) -> bool:
+        return math.hypot(self.model, self.sampling) <= self.goal
+
     def more_samples(self, rate: float = _USUAL_RATE) -> float:
         """The factor on the samples that would meet the goal, if the network's error is within its share."""
         room = (self.goal**2 - min(self.model, _MODEL_SHARE * self.goal) ** 2) ** 0.5
@@ -66,7 +70,7 @@ class Effort:
         self, budget: Budget, settings: Settings, residual: float, levelled: bool, step: int
     ) -> tuple["Effort", str]:
         """The effort to go on with, and what in it has grown: "walkers", "width", "precision" or nothing."""
-        if budget.model <= _MODEL_SHARE * budget.goal:
+        if budget.is_met or budget.model <= _MODEL_SHARE * budget.goal:
             return replace(self, done=True), ""
         if budget.more_samples(_BEST_RATE) > 16 * MOST_SAMPLES and settings.dimension > 3:
             return replace(self, done=True, obstacle=lack_of_samples(budget, settings.evaluation.samples)), ""
@@ -86,7 +90,7 @@ class Effort:
         )
         if not self.precise and settings.precision == "float32" and residual < 1e-10 * settings.scales.energy**2:
             kind = "precision"
-        growth = {"walkers": {"scale": 4 * self.scale}, "precision": {"precise": True}, "width": {}}[kind]
+        growth = {"walkers": {"scale": (4 if excess > 3 else 2) * self.scale}, "precision": {"precise": True}, "width": {}}[kind]
         return replace(lowered, since=step, growths=[*self.growths, [kind, min(budget.model, 1e300)]], **growth), kind  # type: ignore[arg-type]
 
     def shortfall(self, budget: Budget, samples: int) -> str:
@@ -96,16 +100,17 @@ class Effort:
         return self.obstacle or lack_of_training(budget, "the steps ran out")
 
 
-def next_samples(budget: Budget, samples: int, first: int, most: int) -> int | None:
-    """Those of the next evaluation, if one could meet the goal or tell whether the network does."""
-    if not math.hypot(budget.model, budget.sampling) > budget.goal or budget.sampling < 0.2 * max(
-        budget.goal, budget.model
-    ):
+def next_samples(budget: Budget, samples: int, most: int, on_grids: bool) -> int | None:
+    """Those of the next evaluation, if one of at `most` could meet the goal or tell whether the network does.
+
+    The error of a rule on grids can fall faster than any power.
+    """
+    room = min(most, 2**35) // samples
+    if budget.is_met or not budget.sampling > 0.2 * max(budget.goal, budget.model) or room < 2:
         return None
-    room = min(most * first, 2**35) // samples
-    if room < 2 or budget.more_samples(_BEST_RATE) > room:
+    if not on_grids and budget.more_samples(_BEST_RATE) > room:
         return None
-    return samples * min(2 ** max(1, math.ceil(math.log2(1.2 * budget.more_samples()))), 16, room)
+    return samples * min(2 ** max(1, math.ceil(math.log2(1.2 * budget.more_samples()))), 4 if on_grids else 16, room)
 
 
 def lack_of_samples(budget: Budget, samples: int) -> str:

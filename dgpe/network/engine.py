@@ -132,7 +132,7 @@ class NetworkEngine:
     def _review(self, accuracy: float) -> None:
         """Measure the error, and grow what limits it."""
         with self.progress.timed("evaluation"):
-            report = self._report(self._watch, {}, 16 if self._referee.is_competent else 1)
+            report = self._report(self._watch, {}, 64 if self._referee.is_competent else 1)
         if not np.isfinite(report.estimates["energy"].value):
             self.effort = replace(self.effort, done=True)
             return
@@ -209,7 +209,7 @@ class NetworkEngine:
             partial.update(job=[self.step, first, accuracy], samples=samples)
             summary = self._evaluator().summary(network, samples, self.settings.seed, watch, partial)
             report = on_leader(bind(report_of, summary, network, self.problem, self._referee, samples))
-            samples = accuracy and next_samples(self._budget(report, accuracy), samples, first, most)
+            samples = accuracy and next_samples(self._budget(report, accuracy), samples, most * first, self.problem.dimension <= 3)
         return report
 
     def measure(self, watch: Watch, partial: dict[str, Any]) -> Report:

@@ -1,5 +1,6 @@
 """Running an evaluation's programs: a pilot, and then the replicates."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from dgpe.network.estimators.potential import potential_program
 from dgpe.network.estimators.response import Response
 from dgpe.network.estimators.summary import Summary, summarize
 from dgpe.network.referee import is_sure
+from dgpe.network.sampling.mixture import Mixture
 from dgpe.network.state import place
 from dgpe.network.stored import Network
 from dgpe.parallel.compiling import compile_later
@@ -20,13 +22,25 @@ from dgpe.parallel.mesh import COLUMNS, REPLICATED, SHARDED, over_devices, shard
 from dgpe.parallel.ranks import on_leader
 from dgpe.parallel.watch import Watch
 
+_DRAW = Draw(COLUMNS, SHARDED)
+
+
+def _merged(mixture: Mixture) -> tuple[Mixture, bool]:
+    """One Gaussian in its place, and whether it is one cloud: nowhere much wider than its components are."""
+    weights, means, factors = in_precision(mixture, float)
+    offsets, within = means - weights @ means, np.einsum("k,kij,klj->il", weights, factors, factors)
+    total = within + offsets.T * weights @ offsets
+    merged = Mixture._make([np.ones(1), (weights @ means)[None], np.linalg.cholesky(total)[None]])
+    return merged, bool(np.linalg.eigvals(np.linalg.solve(within, total)).real.max() < 3)
+
 
 def freeze(network: Network, problem: Problem) -> Frozen:
     """It is in float64 where the rule, or the request, is more exact than float32."""
     parameters, chains, norm = network.snapshot
     exact = problem.dimension <= 2 or (network.settings.accuracy or 1) < 1e-6
-    arrays = in_precision((parameters, network.frame, chains.proposal), float if exact else parameters.dtype)
-    offsets = np.linalg.solve(chains.proposal.factors[0].astype(float), (chains.walkers - chains.proposal.means[0]).T)
+    cloud = _merged(chains.proposal)[0]
+    arrays = in_precision((parameters, network.frame, chains.proposal, cloud), float if exact else parameters.dtype)
+    offsets = np.linalg.solve(cloud.factors[0], (chains.walkers - cloud.means[0]).T)
     radii = np.log(np.linalg.norm(offsets, axis=0) + 1e-30)
     # The median is that of the density, whose walkers are tempered. The scale makes the law a little wider than theirs.
     law = np.array([np.median(radii) + np.log(network.settings.sampling.tempering) / 2, 0.7 * radii.std()])
@@ -40,34 +54,39 @@ class Evaluator:
     """Starts compiling when it is made, for networks of the same form as `like`."""
 
     def __init__(self, problem: Problem, like: Network, samples: int, mesh: Any) -> None:
-        self.problem, self.mesh, frozen = problem, mesh, freeze(like, problem)
-        self.evaluation = evaluation = Evaluation.of(
-            like.wavefunction, frozen.proposal, samples, mesh.size, not is_sure(problem)
-        )
-        count, specs = mesh.size * (evaluation.fine.per_device + evaluation.coarse.per_device), Draw(COLUMNS, SHARDED)
-        heavy = samples * like.wavefunction.size >= mesh.size * 2**34 or like.settings.accuracy is not None
-
-        def compiled(name: str, inputs: Any, outputs: Any, *arguments: Any) -> Any:
-            program = jax.jit(over_devices(getattr(evaluation, name), mesh, (REPLICATED, *inputs), outputs))
-            return compile_later(program, *self._placed(frozen), *arguments, heavy=heavy, identity=(name, evaluation))
-
-        points = sharded_shape(mesh, COLUMNS, frozen.parameters.dtype, problem.dimension, count)
+        self.problem, self.mesh, self._like = problem, mesh, freeze(like, problem)
+        self.evaluation = evaluation = Evaluation.of(like.wavefunction, samples, mesh.size, not is_sure(problem))
+        self._heavy = samples * like.wavefunction.size >= mesh.size * 2**34 or like.settings.accuracy is not None
+        count = mesh.size * (evaluation.fine.per_device + evaluation.coarse.per_device)
+        points = sharded_shape(mesh, COLUMNS, self._like.parameters.dtype, problem.dimension, count)
         draw = Draw(points, sharded_shape(mesh, SHARDED, np.float64, count))
         potential = sharded_shape(mesh, COLUMNS, np.float64, 2 * problem.components, count)
-        batch = self._placed(np.zeros(2, np.uint32), evaluation.batches(samples)[0])
-        self._futures = [
-            compiled("draw", (REPLICATED, REPLICATED), specs, *batch),
-            compile_later(potential_program(problem, like.settings.scales, mesh, True), draw.points, heavy=heavy),
-            compiled("sums", (specs, COLUMNS), REPLICATED, draw, potential),
-        ]
+        self._sums = self._compiled(evaluation, "sums", (_DRAW, COLUMNS), REPLICATED, draw, potential)
+        self._potential = compile_later(
+            potential_program(problem, like.settings.scales, mesh, True), points, heavy=self._heavy
+        )
+        self._draw(evaluation.rule)
         like.program(1024)
+
+    def _compiled(self, evaluation: Evaluation, name: str, inputs: Any, outputs: Any, *arguments: Any) -> Any:
+        program = jax.jit(over_devices(getattr(evaluation, name), self.mesh, (REPLICATED, *inputs), outputs))
+        return compile_later(
+            program, *self._placed(self._like), *arguments, heavy=self._heavy, identity=(name, evaluation)
+        )
+
+    def _draw(self, rule: str) -> Any:
+        arguments = self._placed(np.zeros(2, np.uint32), np.zeros((2, 2), np.uint32))
+        return self._compiled(replace(self.evaluation, rule=rule), "draw", (REPLICATED, REPLICATED), _DRAW, *arguments)
 
     def _placed(self, *trees: Any) -> Any:
         return jax.tree.map(lambda array: place(array, self.mesh), trees)
 
     def summary(self, network: Network, samples: int, seed: int, watch: Watch, partial: dict[str, Any]) -> Summary:
         """A pause leaves the finished replicates in `partial`, as plain data, to be taken up again."""
-        (draw, potential, add), frozen = map(watch.result, self._futures), freeze(network, self.problem)
+        rule, frozen = self.evaluation.rule, freeze(network, self.problem)
+        if rule == "radial" and not on_leader(lambda: _merged(frozen.proposal)[1]):
+            rule = "adis"
+        draw, potential, add = map(watch.result, (self._draw(rule), self._potential, self._sums))
         keys = np.random.default_rng([seed, 1]).integers(2**32, size=(1 + REPLICATES, 2), dtype=np.uint32)
         batches = self._placed(*self.evaluation.batches(samples))
 

@@ -132,10 +132,10 @@ def test_the_step_lowers_for_cuda_with_few_collectives(name, devices, monkeypatc
     text = "".join(
         jax.export.export(programs[part], platforms=["cuda"])(*inputs[part]).mlir_module() for part in inputs
     )
-    assert "stablehlo.all_reduce" in text and "cusolver" in text
+    assert "stablehlo.all_reduce" in text and "stablehlo.tanh" in text and "cusolver" in text
     assert not re.search("all_gather|all_to_all|collective_permute|callback|infeed|outfeed", text)
     assert not re.search(r"dot_general.*precision = \[DEFAULT", text)
-    assert not re.search(rf"[<x]8x{stepper.layout.per_device}xf64>", text), "the network must stay in float32"
+    assert not re.search(r"stablehlo\.tanh .*xf64>", text), "the network must stay in float32"
 
     size = stepper.wavefunction.size
     found = [pair for part in inputs for pair in equations(programs[part].trace(*inputs[part]).jaxpr)]

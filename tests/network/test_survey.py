@@ -2,7 +2,10 @@ import numpy as np
 import pytest
 
 from benchmarks.common import REFERENCES, case_file
+from dgpe.config.files import read_config
+from dgpe.config.schema import Scales
 from dgpe.network.survey.gaussian import best_gaussian
+from dgpe.network.survey.pairs import find_pairs
 from dgpe.network.survey.probe import make_probe
 from dgpe.network.survey.scales import survey
 from dgpe.runs.request import Request
@@ -72,3 +75,34 @@ def test_lattices_are_found_in_any_direction(potential, more, expected):
     assert len(found) == len(expected)
     for wavevector in expected:
         assert np.abs(np.concatenate([found, -found]) - wavevector).max(axis=1).min() < 0.02
+
+
+def pairs_of(potential, d, **more):
+    problem = Request.read(
+        {"problem": {"dimension": d, "beta": 0, "potential": potential, "domain": [-9, 9]} | more}
+    ).problem
+    return find_pairs(problem, Scales(center=[0.1] * d, covariance=np.eye(d).tolist()))
+
+
+@pytest.mark.parametrize(
+    ("potential", "differences", "distances"),
+    [
+        ("r^2/2 + (x1 - x2)^2 + (x1 + x2)*(x3 - x4) + cos(x1 - x3) + x1^4 + r^4", [], 0),
+        ("r^2 + 3*exp(-(x1 - x2)^2/0.5) + sech(2*x2 - 2*x1) + (x3 + x4 - 1)^4", [[1, -1, 0, 0], [0, 0, 1, 1]], 0),
+        ("r^2 + exp(-(x1 - x3)^2 - (x2 - x4)^2) + 1/sqrt(1 + (x3 - x1)^2 + (x4 - x2)^2) + hypot(x1, x2)", [], 2),
+    ],
+)
+def test_differences_and_distances_are_read_off_the_formula(potential, differences, distances):
+    found = pairs_of(potential, 4)
+    np.testing.assert_allclose(np.abs(found.differences), np.abs(differences).reshape(-1, 4) / 2**0.5, atol=1e-12)
+    assert len(found.distances) == distances and not found.cusps.any()
+
+
+def test_cusps_are_those_of_kato():
+    """Per unit of distance: −Z at a nucleus, ½ between two electrons, and −2Zm in a plane."""
+    helium = pairs_of(read_config(case_file("helium"))[0].problem.potential, 6)
+    np.testing.assert_allclose(
+        helium.cusps[0] * np.abs(helium.distances[:, 0, :-1]).max(axis=1), [-2, -2, 0.5], rtol=1e-4
+    )
+    plane = pairs_of("-0.3/hypot(x - 1, y)", 2, beta=[[0, 0], [0, 0]], mixture={"masses": [1, 2]})
+    np.testing.assert_allclose(plane.cusps[:, 0] * plane.distances[0, 0, 0], [-0.6, -1.2], rtol=1e-4)

@@ -12,7 +12,18 @@ import psutil
 import pytest
 
 from dgpe.store.directory import stored_steps
-from tests.support import ROOT, environment, outcome, run_here, shell, steps_done, tiny, wait_for, write_config
+from tests.support import (
+    ROOT,
+    TINY_VORTEX,
+    environment,
+    outcome,
+    run_here,
+    shell,
+    steps_done,
+    tiny,
+    wait_for,
+    write_config,
+)
 
 pytestmark = pytest.mark.slow
 LONG = {"max_steps": 250, "checkpoint_every": 100}
@@ -63,6 +74,16 @@ def test_two_ranks_agree_with_one_process_and_survive_signals(tmp_path):
     for column in ("energy", "chemical_potential", "residual"):
         np.testing.assert_allclose(history[column][:6], expected_history[column][:6], rtol=1e-10)
     assert result["energy"]["value"] == pytest.approx(expected["energy"]["value"], rel=1e-5)
+
+
+def test_two_ranks_agree_with_one_device_on_a_complex_mixture(tmp_path):
+    run_here(TINY_VORTEX, tmp_path / "one")
+    with launched(write_config(tmp_path / "c.toml", TINY_VORTEX), tmp_path / "two") as job:
+        assert job.wait(600) == 0, job.stderr.read()
+    (expected, expected_history), (result, history) = outcome(tmp_path / "one"), outcome(tmp_path / "two")
+    np.testing.assert_allclose(history["residual"], expected_history["residual"], rtol=1e-6)
+    for name in ("energy", "angular_momentum"):
+        assert result[name] == pytest.approx(expected[name], rel=1e-5) and result["processes"] == 2
 
 
 def test_ranks_with_different_configs_stop_at_once(tmp_path):

@@ -32,7 +32,8 @@ class Frozen(NamedTuple):
     parameters: Any
     frame: Frame
     proposal: Mixture
-    law: Any  # (2,): of the radial rule
+    cloud: Mixture  # one Gaussian with the proposal's mean and covariance, for the radial rule
+    law: Any  # (2,): of that rule
     log_norms: Any  # (C,)
     levels: Any  # (2, C): the mean and the spread of each amplitude
     hamiltonian: Hamiltonian
@@ -72,11 +73,9 @@ class Evaluation:
     with_response: bool
 
     @classmethod
-    def of(
-        cls, wavefunction: Wavefunction, proposal: Mixture, samples: int, devices: int, with_response: bool
-    ) -> "Evaluation":
+    def of(cls, wavefunction: Wavefunction, samples: int, devices: int, with_response: bool) -> "Evaluation":
         periodic, chunk = wavefunction.periodic, max(64, 2**18 // wavefunction.activations)
-        rule = "grid" if len(periodic) <= 3 else "adis" if periodic.any() or len(proposal.weights) > 1 else "radial"
+        rule = "grid" if len(periodic) <= 3 else "adis" if periodic.any() else "radial"
         sizes = _sizes(rule, len(periodic), samples)
         counts = sizes ** len(periodic) if rule == "grid" else sizes
         batches = -(-counts[0] // (devices * _MOST_PER_DEVICE))
@@ -99,8 +98,9 @@ class Evaluation:
 
     def draw(self, frozen: Frozen, key: Array, batch: Array) -> Draw:
         """`batch` has the size of each rule, and the number of its first point."""
+        proposal = frozen.cloud if self.rule == "radial" else frozen.proposal
         found = [
-            self._rule(frozen, size).draw(own, frozen.proposal, start + layout.indices())
+            self._rule(frozen, size).draw(own, proposal, start + layout.indices())
             for own, (size, start), layout in zip(split(key, 2)[1:], batch, (self.fine, self.coarse))
         ]
         return Draw(*(jnp.concatenate(parts, axis=-1) for parts in zip(*found)))
@@ -136,7 +136,7 @@ class Evaluation:
         )
 
     def _coarse_sums(self, frozen: Frozen, points: Array, log_weights: Array, potential: Array) -> tuple[Any, ...]:
-        (parameters, frame, proposal, _, log_norms, levels, hamiltonian), form = frozen, self.wavefunction.form
+        (parameters, frame, proposal, *_, log_norms, levels, hamiltonian), form = frozen, self.wavefunction.form
         jets, (values, slopes) = self.wavefunction.jets(parameters, frame, points), jnp.split(potential, 2)
         local = hamiltonian.at_jets(form, frame, log_norms, points, jets, values)
         weights, changes = jnp.exp(local.log_guide + log_weights), hamiltonian.response(local) / 2

@@ -81,7 +81,8 @@ def wants_preconditioner(settings: OptimizerSettings, state: Any, heavy: bool) -
         return (count - 1) % settings.refresh_every == 0
     if count < _SHORT_RUN and not heavy and settings.schedule == "adaptive" and settings.pcg_iterations > _QUICK_SOLVE:
         return False
-    slow = iterations >= min(_QUICK_SOLVE, settings.pcg_iterations)
+    # At the first step the last layer is zero, and G has too low a rank to be sketched.
+    slow = count > 1 and iterations >= min(_QUICK_SOLVE, settings.pcg_iterations)
     return slow and (count % settings.refresh_every == 0 or not np.asarray(state.preconditioner.eigenvalues)[0])
 
 

@@ -20,7 +20,9 @@ def derived(settings: Settings, problem: Problem, found: Survey) -> dict[str, di
     # Attraction leaves soft modes, in which a small residual is a large error. A lattice's outer wells hold so few
     # walkers that most steps see only part of the residual.
     tolerance = 3e-8 if problem.attracts else 2.5e-7 if low and waves else 5e-7
-    one_cloud = not found.several_wells and not problem.domain.periodic.any()
+    # The evaluation's radial rule needs few points for a round cloud, and a lattice needs a fine grid.
+    round_cloud = found.harmonic and not found.several_wells and not problem.domain.periodic.any()
+    samples = {1: 2**15, 2: 2**18 if waves else 2**17, 3: 2**20}.get(d, 2**19 if round_cloud else 2**20)
     steps = {"sobolev": 400, "sr": 2000, "adam": 20_000}[optimizer] * (10 if settings.accuracy else 1)
     return {
         "ansatz": {
@@ -43,11 +45,7 @@ def derived(settings: Settings, problem: Problem, found: Survey) -> dict[str, di
             "step_size": {"sobolev": 0.25, "sr": 0.05, "adam": 3e-3}[optimizer],
             "damping": 0.15 if settings.optimizer.schedule == "paper" else round(float(np.clip(4 / d, 0.15, 2)), 3),
         },
-        "evaluation": {
-            "samples": {1: 2**14, 2: 2**17, 3: 2**20}.get(
-                d, 2**19 if one_cloud and found.harmonic else 2**21 if d <= 16 else 2**20
-            )
-        },
+        "evaluation": {"samples": samples},
         "run": {
             "max_steps": steps,
             "tolerance": float(f"{tolerance * max(1, d / 24) * scales.energy**2:.2g}"),

@@ -116,6 +116,6 @@ def _measure(problem: Problem, probe: Probe, gaussian: Gaussian) -> tuple[Gaussi
 @cache
 def _normal_points(dimension: int) -> np.ndarray:
     """Points with exactly zero mean and unit covariance, so that a quadratic potential is averaged exactly."""
-    half = ndtri(host_points(dimension, PROBE_SIZE, 1))
+    half = ndtri(host_points(dimension, PROBE_SIZE, 0))
     half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
     return np.concatenate([half, -half])

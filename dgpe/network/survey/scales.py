@@ -62,13 +62,17 @@ def _survey(problem: Problem) -> Survey:
         unseen &= _distances(problem, wells, trials[-1]) > 1
     best = min(trials, key=lambda trial: trial.energy)
 
-    floor, repulsion = depths[0], best.repulsion
+    floor = depths[0]
     if floor < best.potential - 4 * d**0.5 * (best.potential_spread + best.kinetic):
+        # The deepest point may have one particle in the singularity, and the others anywhere.
+        typical = best_gaussian(problem, probe, np.median(wells, axis=0), np.full(d, np.diag(best.factor).min()))
+        best = min(best, typical, key=lambda trial: trial.energy)
         # The well is so narrow, or singular, that ψ does not feel its depth: what counts is V averaged over the cloud.
         floor = best.potential - best.kinetic
         depths = _averaged(problem, wells, best)
         depths += floor - _averaged(problem, best.mean[None], best)
         wells, depths = np.vstack([best.mean, wells]), np.append(floor, depths)
+    repulsion = best.repulsion
     unit = best.kinetic + max(best.potential - floor, 0) + repulsion
     level = max(floor, best.potential - best.kinetic) + repulsion + 3 * best.kinetic / d
     reachable = wells[depths <= max(level, depths[0])]
@@ -86,9 +90,7 @@ def _survey(problem: Problem) -> Survey:
         "energy": float(unit),
     }
     offsets = domain.shortest(reachable - reachable[0])
-    # Between walls, wells that lie within the best Gaussian are ripples on one cloud.
-    apart = domain.periodic.any() or not np.array_equal(covariance, best.factor @ best.factor.T)
-    return Survey(scales, bool(apart and (np.abs(offsets) > reach / 4).any()), best.anharmonicity < 0.02)
+    return Survey(scales, bool((np.abs(offsets) > reach / 4).any()), best.anharmonicity < 0.02)
 
 
 def _may_have_waves(problem: Problem) -> bool:

@@ -1,0 +1,176 @@
+"""Nodes, phases and several components on the network, against exact states and the grid."""
+
+import jax
+import numpy as np
+import pytest
+
+import dgpe
+from benchmarks.training import untrained
+from dgpe.config.files import read_config
+from dgpe.config.schema import Scales
+from dgpe.network.estimators.mixing import weight_diagnostics
+from dgpe.network.pattern import find_pattern
+from dgpe.network.phases import find_cores
+from dgpe.network.state import to_devices
+from dgpe.network.trainer import Trainer
+from dgpe.parallel.mesh import make_mesh
+from dgpe.runs.request import Request
+from dgpe.runs.sweep import run_sweep
+from dgpe.views.export import export_run
+from dgpe.views.sheet import plot_runs
+from dgpe.views.sweep_plot import plot_sweep
+from tests.support import TINY_VORTEX, Listener, outcome, run_here, tiny, write_config
+
+pytestmark = pytest.mark.usefixtures("x64")
+NETWORK = {"engine": "network", "max_steps": 60}
+APART = {
+    "beta": [[8, 2], [2, 5]],
+    "potential": ["(x + 3)^2/2", "(x - 3)^2"],
+    "mixture": {"populations": [97, 3], "masses": [1, 2]},
+}
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        {"odd": ["x"]},
+        APART,
+        {"beta": [[10, 7], [7, 10]], "mixture": {"rabi": 3, "detuning": 0.5, "spin_orbit": 1}},
+        {"spinor": {"beta": -2, "magnetization": 0.3, "quadratic_zeeman": 0.2}},
+        {
+            "dimension": 2,
+            "potential": "cos(x) + cos(y)",
+            "domain": [0, "2*pi"],
+            "boundary": "periodic",
+            "projection": [[1, 0.618]],
+            "beta": 90,
+        },
+    ],
+    ids=["odd", "far apart", "spin-orbit", "spinor", "projection"],
+)
+def test_every_quantity_matches_the_grid(tmp_path, problem):
+    settings = tiny(problem=problem, run=NETWORK)
+    result, exact = run_here(settings, tmp_path), dgpe.refine({"problem": settings["problem"]})
+    network, points = dgpe.load(tmp_path), exact.sample(200)
+    assert -1e-6 < network.energy.value / exact.energy.value - 1 < 1e-4
+    for name in set(result.report.estimates) - {"residual", "virial_ratio"}:
+        assert getattr(network, name).value == pytest.approx(getattr(exact, name).value, rel=0.01, abs=0.005), name
+    for name in ("populations", "chemical_potentials"):
+        np.testing.assert_allclose(
+            np.array(getattr(network, name))[:, 0], np.array(getattr(exact, name))[:, 0], rtol=0.01
+        )
+    assert network.psi(points).dtype == exact.psi(points).dtype
+    np.testing.assert_allclose(np.abs(network.psi(points)), np.abs(exact.psi(points)), atol=0.02)
+    # The walkers have reached every component, and both sides of a node.
+    assert (network._state.walkers[:, 0] > 0).mean() > 0.1 or "projection" in problem
+
+
+@pytest.mark.parametrize(("symmetry", "energy"), [({"odd": ["x"]}, 2), ({"winding": -1}, 2)])
+def test_estimators_have_a_finite_variance_at_the_nodes_of_an_exact_excited_state(symmetry, energy):
+    """Close to x·exp(−r²/2) and (x − iy)·exp(−r²/2), where the local energy of any but the exact state has a pole."""
+    problem = {"dimension": 2, "beta": 0, "potential": "r^2/2"} | symmetry
+    request = Request.read(tiny(problem=problem, sampling={"walkers": 4000}, run=NETWORK))
+    settings, wavefunction, host = untrained(request)
+    trainer = Trainer(request.problem, settings, wavefunction, make_mesh(jax.devices()[:1]))
+    trainer.compile(state := to_devices(host, trainer.mesh, trainer.stepper.layout))
+    for _ in range(30):
+        state, diagnostics, _ = trainer.step(state)
+    assert diagnostics.averages.energy == pytest.approx(energy, abs=1e-3) and diagnostics.averages.residual < 1e-3
+
+    def terms(state, sample, potential, hamiltonian):
+        jets = wavefunction.jets(state.current.parameters, state.frame, sample.points)
+        local = hamiltonian.at_jets(
+            wavefunction.form, state.frame, state.current.norm.log_value, sample.points, jets, potential
+        )
+        return abs(local.action - energy * local.spinor)[0] * jax.numpy.exp(local.log_guide - sample.log_targets)
+
+    later, sample = trainer.sample(state)
+    moved = np.array(sample.points)
+    moved[:, :100] *= np.geomspace(1e-8, 1e-2, 100)  # onto the node
+    found = [
+        np.asarray(
+            jax.jit(terms)(later, sample._replace(points=x), trainer.program("potential")(x), trainer.hamiltonian)
+        )
+        for x in (sample.points, jax.device_put(moved, sample.points.sharding))
+    ]
+    assert weight_diagnostics(found[0])["pareto_k"] < 0.5 and found[1][:100].max() < 100 * found[0].max()
+    sides = np.asarray(state.current.chains.walkers[:, 0] * later.current.chains.walkers[:, 0])
+    assert (sides < 0).mean() > 0.1
+
+
+@pytest.fixture(scope="module")
+def vortex(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("vortex")
+    run_here(TINY_VORTEX, folder)
+    return folder
+
+
+def test_a_complex_run_that_is_killed_resumes_to_the_same_bits(vortex, tmp_path):
+    def kill(event):
+        if isinstance(event, dict) and event["step"] == 5:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run_here(TINY_VORTEX, tmp_path, Listener(kill))
+    run_here(TINY_VORTEX, tmp_path, listener := Listener())
+    assert listener.heard("Resuming from step 4") and outcome(tmp_path) == outcome(vortex)
+
+
+def test_a_complex_mixture_is_refined_sampled_plotted_and_exported(vortex, tmp_path):
+    network, polished = dgpe.load(vortex), dgpe.refine(vortex)
+    assert 0 < network.energy.value - polished.energy.value <= network.energy.error < 0.05
+    assert "A lower one may exist" in repr(network) and network.angular_momentum.value == pytest.approx(0.5, abs=0.1)
+    circle = np.exp(2j * np.pi * np.arange(33) / 32)
+    psi = network.psi(np.column_stack([circle.real, circle.imag]))
+    np.testing.assert_allclose(np.angle(psi[1:] / psi[:-1]).sum(axis=0) / (2 * np.pi), [1, 0], atol=1e-9)
+    np.testing.assert_allclose(np.exp(network.log_psi([1.0, 0.0])), psi[0])
+    assert (network.sample(4000) ** 2).sum(axis=1).mean() == pytest.approx(network.mean_square_radius.value, rel=0.05)
+    with pytest.warns(UserWarning, match="not converged"):
+        (path,), picture = (
+            export_run(vortex, tmp_path / "psi.npz", "64", None, [], 0, 0),
+            plot_runs([vortex], tmp_path / "p.png"),
+        )
+    assert (np.abs(np.load(path)["psi"]) ** 2).sum(axis=(0, 1)) * (10 / 64) ** 2 == pytest.approx([0.5, 0.5], abs=1e-3)
+    assert picture.stat().st_size > 10**4
+
+
+def test_a_sweep_of_a_mixture_goes_on_from_its_neighbour(tmp_path):
+    config, listener = write_config(tmp_path / "c.toml", tiny(problem=APART, run=NETWORK)), Listener()
+    run_sweep(
+        config,
+        [],
+        "problem.mixture.populations",
+        "[97,3],[95,5]",
+        tmp_path / "out",
+        False,
+        listener.stop,
+        listener,
+        plot_sweep,
+    )
+    first, second = (dgpe.load(tmp_path / "out" / name) for name in ("000", "001"))
+    assert (
+        second.populations[1].value == pytest.approx(0.05)
+        and second.history["residual"][0] < first.history["residual"][0] / 30
+    )
+
+
+def test_above_three_dimensions_the_pattern_is_that_of_the_plane():
+    """With β = 60 in the plane, Ω = 0.5 holds one vortex, and Ω = 0.2 none."""
+    scales = Scales(center=[0] * 5, covariance=np.diag([2, 2, 0.5, 0.5, 0.5]).tolist())
+    for rotation, count in ((0.5, 1), (0.2, 0)):
+        settings = {
+            "dimension": 5,
+            "beta": 60 * (2 * np.pi) ** 1.5,
+            "potential": "r^2/2",
+            "domain": [-7, 7],
+            "rotation": rotation,
+        }
+        problem = Request.read({"problem": settings}).problem
+        cores = find_cores(find_pattern(problem, scales, 0, None), problem.domain, scales, (0,), ())[0, 0]
+        assert cores[np.hypot(*cores.T[:2]) < 2.5, 2].sum() == count
+
+
+def test_a_dipolar_problem_is_pointed_to_the_grid(tmp_path):
+    config = read_config(tiny(problem={"dimension": 3, "dipolar": {"strength": 2}}, run=NETWORK))[0]
+    with pytest.raises(dgpe.InputError, match=r'dipolar.*run\.engine = "grid"'):
+        run_here(config, tmp_path)
