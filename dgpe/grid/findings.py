@@ -79,7 +79,8 @@ def report_of(descent: Descent, tally: dict[str, Any], settings: Settings) -> Re
 def _shortfall(bar: float, points: int, dimension: int, goal: float) -> str:
     """At worst, as for a rough V, the error falls as the cube of the spacing."""
     factor = max((bar / goal) ** (dimension / 3), 2)
-    return f"the grid stands in the way. It would take up to {factor:.1g} times the work: refine.max_points = {factor * points:.1g}"
+    work = f"It would take up to {factor:.1g} times the work: refine.max_points = {factor * points:.1g}"
+    return f"the grid's size or its round-off stands in the way. {work}"
 
 
 def _warnings(

@@ -1,4 +1,4 @@
-"""`run.accuracy`: what a run has grown so far, and what to grow next. Plain data and decisions, which a resume repeats."""
+"""`run.accuracy`: what a run has grown so far, and what to grow next. A resume repeats each decision."""
 
 import math
 from dataclasses import asdict, dataclass, field, replace
@@ -39,7 +39,7 @@ class Budget(NamedTuple):
 
 @dataclass(frozen=True)
 class Effort:
-    asked: float | None = None
+    asked: Any = None  # the accuracy, and the walkers that were given
     scale: int = 1  # on the walkers and the ADIS samples
     precise: bool = False
     tolerance: float | None = None  # the residual at which to look at the error again
@@ -49,13 +49,14 @@ class Effort:
     obstacle: str = ""
 
     @classmethod
-    def read(cls, arrays: dict[str, Any], accuracy: float | None) -> "Effort":
+    def read(cls, arrays: dict[str, Any], settings: Settings) -> "Effort":
         """For another request, what has been grown stays."""
-        found = cls(**read_record(arrays, "effort"))
-        return found if found.asked == accuracy else cls(accuracy, found.scale, found.precise, since=found.since)
+        found, asked = cls(**read_record(arrays, "effort")), [settings.accuracy, settings.sampling.walkers]
+        return found if found.asked == asked else cls(asked, found.scale, found.precise, since=found.since)
 
     def record(self) -> Any:
-        return as_record(**asdict(self))
+        """Whether it is done is decided anew on a resume, which may bring more memory or samples."""
+        return as_record(**asdict(replace(self, done=False, obstacle="")))
 
     def applied(self, settings: Settings) -> Settings:
         sampling, normalization = settings.sampling, settings.normalization
@@ -82,7 +83,11 @@ class Effort:
         stuck = len(errors) > 2 and errors[-1] > errors[-3] / 1.5
         if stuck or len(self.growths) >= _MOST_GROWTHS or excess > 30 ** (_MOST_GROWTHS - len(self.growths)):
             return replace(
-                self, done=True, obstacle=lack_of_training(budget, "more walkers and width no longer help enough")
+                self,
+                done=True,
+                obstacle=lack_of_training(
+                    budget, "more walkers and width no longer help enough", "raise sampling.walkers"
+                ),
             ), ""
         # Noise in the gradient is the usual limit. If more walkers did little, it is what the network can represent.
         kind = (
@@ -90,14 +95,18 @@ class Effort:
         )
         if not self.precise and settings.precision == "float32" and residual < 1e-10 * settings.scales.energy**2:
             kind = "precision"
-        growth = {"walkers": {"scale": (4 if excess > 3 else 2) * self.scale}, "precision": {"precise": True}, "width": {}}[kind]
+        growth = {
+            "walkers": {"scale": (4 if excess > 3 else 2) * self.scale},
+            "precision": {"precise": True},
+            "width": {},
+        }[kind]
         return replace(lowered, since=step, growths=[*self.growths, [kind, min(budget.model, 1e300)]], **growth), kind  # type: ignore[arg-type]
 
     def shortfall(self, budget: Budget, samples: int) -> str:
         """Why the goal is missed."""
         if budget.sampling > budget.model:
             return lack_of_samples(budget, samples)
-        return self.obstacle or lack_of_training(budget, "the steps ran out")
+        return self.obstacle or lack_of_training(budget, "the steps ran out", "raise run.max_steps")
 
 
 def next_samples(budget: Budget, samples: int, most: int, on_grids: bool) -> int | None:
@@ -121,12 +130,12 @@ def lack_of_samples(budget: Budget, samples: int) -> str:
     )
 
 
-def lack_of_training(budget: Budget, cause: str) -> str:
+def lack_of_training(budget: Budget, cause: str, cure: str) -> str:
     """The network's error falls at best in proportion to the work."""
     if not math.isfinite(budget.model):
-        return f"the network is still far from a ground state, and {cause}"
+        return f"the network is still far from a ground state, and {cause}: {cure}"
     return (
         f"the network's own error stands in the way, and {cause}. It would take about "
         f"{max(budget.model / (_MODEL_SHARE * budget.goal), 2):.1g} times the work so far: "
-        "raise run.max_steps or sampling.walkers, or for d ≤ 4 use the grid"
+        f"{cure}"
     )

@@ -1,7 +1,6 @@
 """The network engine: burn-in, training steps, and the measurement at frozen parameters."""
 
 from dataclasses import replace
-from functools import partial as bind
 from pathlib import Path
 from typing import Any
 
@@ -11,19 +10,16 @@ import numpy as np
 from dgpe.engine import COLLAPSE, Ending
 from dgpe.errors import InputError
 from dgpe.model.problem import Problem
-from dgpe.model.report import Report, allowed_error
+from dgpe.model.report import Report
 from dgpe.network import stability
 from dgpe.network.ansatz.wavefunction import Wavefunction
-from dgpe.network.effort import MOST_SAMPLES, Budget, Effort, lack_of_training, next_samples
-from dgpe.network.estimators.mixing import chain_diagnostics, weight_diagnostics
-from dgpe.network.evaluator import Evaluator
-from dgpe.network.measure import report_of
+from dgpe.network.effort import MOST_SAMPLES, Budget, Effort, lack_of_training
+from dgpe.network.examiner import Examiner, sampler_diagnostics
 from dgpe.network.optimize.control import MAX_FAILURES
 from dgpe.network.profiling import profile_steps
-from dgpe.network.referee import Referee
 from dgpe.network.settings import Settings
 from dgpe.network.start import grown
-from dgpe.network.state import State, as_arrays, from_arrays, gather, place, restarted, to_devices, to_host
+from dgpe.network.state import State, as_arrays, from_arrays, place, restarted, to_devices, to_host
 from dgpe.network.stored import Network
 from dgpe.network.trainer import Trainer
 from dgpe.network.verdict import has_collapsed, judge
@@ -31,8 +27,7 @@ from dgpe.parallel.ranks import on_all, on_leader
 from dgpe.parallel.watch import Watch
 from dgpe.progress import Progress
 
-_MIXING_STEPS = 20
-_TRACED_WALKERS, _HOST_WALKERS = 1024, 4096
+_HOST_WALKERS = 4096
 
 
 def check_problem(problem: Problem) -> None:
@@ -48,8 +43,8 @@ class NetworkEngine:
 
     def __init__(self, problem: Problem, settings: Settings, mesh: Any, progress: Progress, arrays: Any) -> None:
         self.problem, self.settings, self.mesh, self.progress = problem, settings, mesh, progress
-        self.unit, self.effort = settings.scales.energy, Effort.read(arrays, settings.accuracy)
-        self._referee = Referee(problem, settings.accuracy)
+        self.unit, self.effort = settings.scales.energy, Effort.read(arrays, settings)
+        self.examiner = Examiner(problem, settings, mesh, progress)
         self._collapsed = self._drifted = False
         self._mode: tuple[int, stability.Mode | None] = (-1, None)
         self._adopt(*from_arrays(arrays, settings, problem.domain, problem.projection))
@@ -58,7 +53,7 @@ class NetworkEngine:
         """Go on with this state, at the present effort. Nothing is compiled yet."""
         self.wavefunction = wavefunction
         self.trainer = Trainer(self.problem, self.effort.applied(self.settings), wavefunction, self.mesh)
-        self.layout, self._evaluation, self._compiling = self.trainer.stepper.layout, None, False
+        self.layout, self._compiling = self.trainer.stepper.layout, False
         self._place(host)
 
     def _place(self, host: State) -> None:
@@ -73,8 +68,8 @@ class NetworkEngine:
             with self.progress.timed("compilation"):
                 self._compiling = True
                 if not self.trainer.compile(self.state):  # there is time to get the measurement ready
-                    self._evaluator()
-                    on_leader(self._referee.prepare)
+                    self.examiner.evaluator(self._network())
+                    on_leader(self.examiner.referee.prepare)
                 self.trainer.program("sample")
         with self.progress.timed("burn-in"):
             while self._burn_in_left:
@@ -84,11 +79,6 @@ class NetworkEngine:
                 watch.check()
         with self.progress.timed("compilation"):
             self.trainer.program("learn")
-
-    def _evaluator(self) -> Evaluator:
-        if self._evaluation is None:
-            self._evaluation = Evaluator(self.problem, self._network(), self.settings.evaluation.samples, self.mesh)
-        return self._evaluation
 
     def ending(self) -> Ending | None:
         settings = self.settings
@@ -110,33 +100,30 @@ class NetworkEngine:
         elif arrived:
             return Ending("converged", f"the smoothed residual fell below {tolerance:g}")
         elif tolerance and self._has_levelled_off():
-            return Ending(
-                "max_steps",
-                f"the residual has levelled off at {residual:.1e}, above run.tolerance. To go further, set run.accuracy",
-            )
+            return Ending("max_steps", f"the residual has levelled off at {residual:.1e}. To go on, set run.accuracy")
         if self.step >= settings.max_steps:
             return Ending("max_steps", f"run.max_steps = {settings.max_steps} was reached")
         return None
 
     def _has_levelled_off(self) -> bool:
-        """Whether the residual has not fallen by a fifth in the last third of the steps. Baselines fall too slowly to tell."""
+        """Whether the residual has gone a good share of the steps without falling by a fifth."""
         settings, steps = self.settings, self.step - self.effort.since
-        least = (
-            20
-            if settings.accuracy
-            else settings.max_steps // (10 if self.control.residual > 3 * settings.tolerance else 4)
-        )
-        patience = max(least, 20, steps // (5 if settings.accuracy else 3))
+        # Near the tolerance, noise alone may yet carry the residual below it.
+        least = settings.max_steps // (10 if self.control.residual > 3 * settings.tolerance else 4)
+        patience = max(20, steps // 5) if settings.accuracy else max(20, steps // 3, least)
+        # The baselines always fall that slowly.
         return bool(settings.optimizer.method == "sobolev" and self.control.steps_since_best > patience)
 
     def _review(self, accuracy: float) -> None:
         """Measure the error, and grow what limits it."""
         with self.progress.timed("evaluation"):
-            report = self._report(self._watch, {}, 64 if self._referee.is_competent else 1)
+            # The grid can judge only what the sampling resolves.
+            most = 64 if self.examiner.referee.is_competent else 1
+            report = self.examiner.report(self._network(), self.step, most, self._watch, {})
         if not np.isfinite(report.estimates["energy"].value):
             self.effort = replace(self.effort, done=True)
             return
-        budget, residual = self._budget(report, accuracy), float(self.control.residual)
+        budget, residual = self.examiner.budget(report, accuracy), float(self.control.residual)
         effort, growth = self.effort.reviewed(budget, self.settings, residual, self._has_levelled_off(), self.step)
         self.progress.say(f"The network's error is {budget.model:.1e}, of the {budget.goal:.1e} allowed.")
         if not growth:
@@ -147,15 +134,13 @@ class NetworkEngine:
             host = to_host(self.state, self.layout.count)
             state = on_all(lambda: grown(host, self.wavefunction, *arguments), lambda _: {})
         except InputError:
-            self.effort = replace(self.effort, done=True, obstacle=lack_of_training(budget, "the memory is used up"))
+            obstacle = lack_of_training(budget, "the memory is used up", "resume on more devices")
+            self.effort = replace(self.effort, done=True, obstacle=obstacle)
             return
         self.progress.say(f"Growing the {growth}.")
         self.effort = effort
         self._adopt(*state)
         self.prepare(self._watch)
-
-    def _budget(self, report: Report, accuracy: float) -> Budget:
-        return Budget.of(report, allowed_error(accuracy, report.estimates["energy"].value, self.unit))
 
     def _network(self) -> Network:
         host = to_host(self.state, min(self.layout.count, _HOST_WALKERS))
@@ -200,22 +185,11 @@ class NetworkEngine:
         arrays = as_arrays(to_host(self.state, self.layout.count), self.wavefunction.form, self.problem.constraints)
         return arrays | {"effort": self.effort.record()}
 
-    def _report(self, watch: Watch, partial: dict[str, Any], most: int) -> Report:
-        """On as many samples as `run.accuracy` calls for, up to `most` times those of the settings."""
-        network, first, accuracy = self._network(), self.settings.evaluation.samples, self.settings.accuracy
-        samples: Any = partial.get("samples", first) if partial.get("job") == [self.step, first, accuracy] else first
-        while samples:
-            self.progress.say(f"Evaluating on {samples} points.")
-            partial.update(job=[self.step, first, accuracy], samples=samples)
-            summary = self._evaluator().summary(network, samples, self.settings.seed, watch, partial)
-            report = on_leader(bind(report_of, summary, network, self.problem, self._referee, samples))
-            samples = accuracy and next_samples(self._budget(report, accuracy), samples, most * first, self.problem.dimension <= 3)
-        return report
-
     def measure(self, watch: Watch, partial: dict[str, Any]) -> Report:
         """Of the last parameters whose residual is known to be sound."""
-        report = self._report(watch, partial, MOST_SAMPLES if self.effort.done and not self.effort.obstacle else 1)
-        report.diagnostics |= self._sampler_diagnostics(watch) | {
+        most = MOST_SAMPLES if self.effort.done and not self.effort.obstacle else 1
+        report = self.examiner.report(self._network(), self.step, most, watch, partial)
+        report.diagnostics |= sampler_diagnostics(self.trainer, self.state, watch) | {
             "parameters": self.wavefunction.size,
             "walkers": self.layout.count,
             "training_residual": float(self.control.residual),
@@ -229,17 +203,6 @@ class NetworkEngine:
             Budget.of(report, goal), report.diagnostics["evaluation_samples"]
         )
         return report
-
-    def _sampler_diagnostics(self, watch: Watch) -> dict[str, float]:
-        state, trace = self.state._replace(current=self.state.last_sound), []
-        for _ in range(_MIXING_STEPS):
-            state, sample = self.trainer.sample(state)
-            trace.append(gather(state.current.chains.walkers)[: min(_TRACED_WALKERS, self.layout.count)].copy())
-            watch.check()
-        found = chain_diagnostics(np.array(trace))
-        if self.settings.normalization.method == "adis":
-            found |= weight_diagnostics(gather(sample.rule_weights)[: self.trainer.stepper.rule_layout.count])
-        return found
 
     def profile(self, folder: Path) -> None:
         profile_steps(self.trainer, self.state, folder, self.progress)

@@ -99,10 +99,10 @@ class Evaluator:
                 watch.check()
             return total
 
-        pilot = replicate(*self._placed(frozen), keys[0])[0]
+        pilot = replicate(self._placed(frozen)[0], keys[0])[0]
         frozen = on_leader(lambda: _improved(frozen, pilot, self.problem))
         label = [*Sums._fields, samples, seed, float(np.abs(frozen.parameters).sum())]
-        stored = partial if partial.get("label") == label else {"replicates": [], "response": [0, 0, 0]}
+        stored: Any = partial if partial.get("label") == label else {"replicates": [], "response": [0, 0, 0]}
         done = [Sums(*(np.array(part, float) for part in parts)) for parts in stored["replicates"]]
         response, (placed,) = [np.array(part, float) for part in stored["response"]], self._placed(frozen)
         try:

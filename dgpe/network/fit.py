@@ -19,7 +19,7 @@ def fitted(
     frame: Frame,
     parameters: Any,
     channel: int,
-    points: np.ndarray,
+    points: Any,
     targets: np.ndarray,
     weights: np.ndarray,
     partners: np.ndarray | None = None,
@@ -70,7 +70,7 @@ def fitted(
 
 
 def matched(
-    wavefunction: Wavefunction, frame: Frame, parameters: np.ndarray, points: np.ndarray, guess: Guess
+    wavefunction: Wavefunction, frame: Frame, parameters: np.ndarray, points: Any, guess: Guess
 ) -> tuple[Frame, np.ndarray]:
     """The frame's signs and the parameters, for a guess in the frame's coordinates. A phase is fitted by its slopes."""
     form, points = wavefunction.form, points[:_POINTS].astype(float)

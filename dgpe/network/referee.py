@@ -32,7 +32,7 @@ class Referee:
             self._unique = self._solve(None)
 
     def estimates(self, network: Network) -> dict[str, Any]:
-        """Values and errors, stacked, by name: of the minimum that the network is nearest to. Empty if none is found."""
+        """Values and errors, stacked, by name: of the minimum nearest to the network, if one is found."""
         self.prepare()
         if not self.is_competent or self._unique is not None:
             return self._unique or {}

@@ -79,7 +79,7 @@ def _has_separate_wells(walkers: np.ndarray, domain: Domain) -> bool:
     """A cheap look, on the walkers as they are."""
     ones = np.ones(len(walkers))
     return any(
-        _softest(*one, walkers, walkers, ones, 0 * ones).tunnelling < 0.4 for one in _directions(walkers, domain)
+        _softest(*one, walkers, walkers, ones, 0 * ones).tunnelling < 0.6 for one in _directions(walkers, domain)
     )
 
 

@@ -88,7 +88,7 @@ def first_arrays(
 def resumed_arrays(settings: Settings, domain: Domain, devices: int, arrays: dict[str, Any]) -> dict[str, Any]:
     """A run that has diverged gets a new chance."""
     check_memory(
-        Effort.read(arrays, settings.accuracy).applied(settings), stored_wavefunction(arrays, settings, domain), devices
+        Effort.read(arrays, settings).applied(settings), stored_wavefunction(arrays, settings, domain), devices
     )
     return arrays | ({"control-failures": np.float64(0)} if arrays["control-failures"] >= MAX_FAILURES else {})
 

@@ -98,10 +98,10 @@ def as_arrays(state: State, form: Form, held: Constraints) -> dict[str, np.ndarr
 
 
 def stored_wavefunction(arrays: dict[str, np.ndarray], settings: Settings, box: Domain) -> Wavefunction:
-    fields = {
+    fields: Any = {
         name: tuple(value) if isinstance(value, list) else value for name, value in read_record(arrays, "form").items()
     }
-    return wavefunction_of(settings.ansatz, box, Form(**{"width": settings.ansatz.width} | fields))
+    return wavefunction_of(settings.ansatz, box, Form(**fields) if fields else Form(settings.ansatz.width))
 
 
 def from_arrays(
@@ -117,7 +117,7 @@ def from_arrays(
     return wavefunction, jax.tree_util.tree_map_with_path(stored, like)
 
 
-def unknown_norm(guess: np.ndarray) -> Norm:
+def unknown_norm(guess: Any) -> Norm:
     return Norm(np.array(guess, float), np.full(len(guess), 1e6))  # type: ignore[arg-type]
 
 

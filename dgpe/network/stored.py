@@ -99,9 +99,9 @@ class Network:
                 found = [program(*self._in_float64, rows) for rows in padded]
             moduli, units = (np.concatenate(parts)[: len(points)] for parts in zip(*found))
         else:
-            arrays = jax.tree.map(lambda array: jnp.asarray(array, points.dtype), self._in_float64)
+            parameters, frame = jax.tree.map(lambda array: jnp.asarray(array, points.dtype), self._in_float64)
             with jax.default_matmul_precision("highest"):
-                moduli, units = _logarithms(self.wavefunction, *arrays, local)
+                moduli, units = _logarithms(self.wavefunction, parameters, frame, local)
         return moduli - shift, units
 
     @cached_property

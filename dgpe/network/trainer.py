@@ -93,7 +93,8 @@ class Trainer:
         state, sample = self.sample(state)
         potential = self.program("potential")(sample.points)
         state, diagnostics, *geometry = self.program("learn")(state, sample, potential, self.hamiltonian)
-        return state, (*geometry, diagnostics.update.damping), *jax.device_get((diagnostics, sample.acceptance))
+        found, acceptance = jax.device_get((diagnostics, sample.acceptance))
+        return state, (*geometry, diagnostics.update.damping), found, acceptance
 
     def step(self, state: State) -> tuple[State, Diagnostics, Acceptance]:
         """The diagnostics are on the host."""

@@ -15,7 +15,19 @@ def has_collapsed(problem: Problem, kinetic: float, unit: float) -> bool:
 
 
 def chains_are_frozen(diagnostics: dict[str, Any]) -> bool:
-    return diagnostics.get("frozen_share", 0) > 0.1 or diagnostics.get("r_hat", 1) > 10
+    stuck = diagnostics.get("r_hat", 1) > 10 or diagnostics.get("autocorrelation_time", 1) > 300
+    return diagnostics.get("frozen_share", 0) > 0.1 or stuck
+
+
+def _balance_is_open(report: Report, unit: float) -> bool:
+    """A residual R can hide a shift of √R over the softest mode's curvature. Or the grid finds a large, cheap shift."""
+    diagnostics, estimates = report.diagnostics, report.estimates
+    if diagnostics.get("tunnelling", 1) < 0.2 and estimates["residual"].value ** 0.5 > 0.1 * diagnostics["curvature"]:
+        return True
+    shift = max((error / value for value, error in report.rms_size), default=0)
+    return (
+        diagnostics.get("error_method") == "grid" and shift > 0.1 and estimates["energy"].error < 0.01 * unit * shift**2
+    )
 
 
 def judge(report: Report, problem: Problem, settings: Settings) -> Report:
@@ -36,8 +48,7 @@ def judge(report: Report, problem: Problem, settings: Settings) -> Report:
         report.warnings.append(
             "The state is near a saddle, not at a minimum. Raise run.max_steps, or give a run.guess."
         )
-    # A residual R can hide a shift of √R over the curvature along the softest mode.
-    elif diagnostics.get("tunnelling", 1) < 0.2 and residual**0.5 > 0.1 * diagnostics["curvature"]:
+    elif _balance_is_open(report, unit):
         report.objection = report.objection or Ending("max_steps", "the balance between the wells is not determined")
         report.warnings.append(
             "The balance between nearly equal wells is not determined: moving atoms from one to another changes the "

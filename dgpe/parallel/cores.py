@@ -1,4 +1,4 @@
-"""A CPU device for each core, where the user has not chosen the devices. XLA's own threads do little for narrow products."""
+"""A CPU device for each core, unless the user has chosen. XLA's own threads do little for narrow products."""
 
 import os
 import platform
@@ -31,7 +31,7 @@ def make_cpu_devices(least: int = 1) -> None:
 
 
 def _compile_quickly() -> None:
-    """These spare a quarter of a CPU's compile time, and cost its programs nothing. XLA takes them for a whole process only."""
+    """The options spare a quarter of a CPU's compile time. XLA takes them for a whole process only."""
     flags, has_gpus = (
         os.environ.get("XLA_FLAGS", ""),
         find_spec("jax_plugins") and os.environ.get("JAX_PLATFORMS") != "cpu",

@@ -93,7 +93,7 @@ def sum_in_chunks(function: Callable[..., Any], most: int, *arrays: Any) -> Any:
 
 
 def in_chunks(most: int, *arrays: Any) -> Any:
-    """Stacked. The last is filled up with copies of a point in the first array, and with zeros, which must add nothing."""
+    """The last is filled up with copies of a point in the first array, and else with zeros, which must add nothing."""
     size = jax.tree.leaves(arrays)[0].shape[-1]
     count = -(-size // most)
     padding = count * min(most, 16 * -(-size // (16 * count))) - size  # 16 points fill a vector register

@@ -23,6 +23,7 @@ from jax.experimental import serialize_executable
 from dgpe.parallel.ranks import process_index
 
 _MOST_BYTES = 2**30
+_INCIDENTAL = re.compile("cache|_log_|logging|traceback")  # among the settings of JAX
 
 
 def cache_folder() -> Path | None:
@@ -50,7 +51,7 @@ def _installation() -> list[Any]:
 
 def program_name(*identity: Any) -> str:
     """Of the program that `identity` describes in full, under the present settings of JAX."""
-    settings = sorted((name, str(value)) for name, value in jax.config.values.items() if "cache" not in name)
+    settings = sorted((name, str(value)) for name, value in jax.config.values.items() if not _INCIDENTAL.search(name))
     words = repr([identity, _installation(), process_index(), settings])
     return f"dgpe-{hashlib.sha256(words.encode()).hexdigest()}"
 
@@ -70,7 +71,8 @@ def load(name: str, devices: list[Any]) -> Any:
             _link_libraries()
             with suppress(OSError):
                 path.touch()
-            return serialize_executable.deserialize_and_load(*pickle.loads(content), execution_devices=devices)
+            code, inputs, outputs = pickle.loads(content)
+            return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=devices)
     return None
 
 

@@ -8,7 +8,6 @@ import dgpe
 from benchmarks.training import untrained
 from dgpe.config.files import read_config
 from dgpe.config.schema import Scales
-from dgpe.network.estimators.mixing import weight_diagnostics
 from dgpe.network.pattern import find_pattern
 from dgpe.network.phases import find_cores
 from dgpe.network.state import to_devices
@@ -82,18 +81,16 @@ def test_estimators_have_a_finite_variance_at_the_nodes_of_an_exact_excited_stat
         local = hamiltonian.at_jets(
             wavefunction.form, state.frame, state.current.norm.log_value, sample.points, jets, potential
         )
-        return abs(local.action - energy * local.spinor)[0] * jax.numpy.exp(local.log_guide - sample.log_targets)
+        return abs(local.action - energy * local.spinor)[0], abs(local.spinor[0])
 
     later, sample = trainer.sample(state)
-    moved = np.array(sample.points)
-    moved[:, :100] *= np.geomspace(1e-8, 1e-2, 100)  # onto the node
-    found = [
-        np.asarray(
-            jax.jit(terms)(later, sample._replace(points=x), trainer.program("potential")(x), trainer.hamiltonian)
-        )
-        for x in (sample.points, jax.device_put(moved, sample.points.sharding))
-    ]
-    assert weight_diagnostics(found[0])["pareto_k"] < 0.5 and found[1][:100].max() < 100 * found[0].max()
+    points = np.array(sample.points)
+    points[:, :100] *= np.geomspace(1e-8, 1e-3, 100)  # onto the node
+    points = jax.device_put(points, sample.points.sharding)
+    arguments = (later, sample._replace(points=points), trainer.program("potential")(points), trainer.hamiltonian)
+    errors, sizes = map(np.asarray, jax.jit(terms)(*arguments))
+    # What the estimators average stays bounded there, as the walkers' weights do.
+    assert errors[:100].max() < 10 * errors[100:].max() < (errors / sizes)[:100].max() / 100
     sides = np.asarray(state.current.chains.walkers[:, 0] * later.current.chains.walkers[:, 0])
     assert (sides < 0).mean() > 0.1
 
@@ -117,8 +114,9 @@ def test_a_complex_run_that_is_killed_resumes_to_the_same_bits(vortex, tmp_path)
 
 
 def test_a_complex_mixture_is_refined_sampled_plotted_and_exported(vortex, tmp_path):
-    network, polished = dgpe.load(vortex), dgpe.refine(vortex)
+    network, polished = dgpe.load(vortex), dgpe.refine(vortex / "config.toml")
     assert 0 < network.energy.value - polished.energy.value <= network.energy.error < 0.05
+    assert dgpe.refine(vortex).energy.value <= polished.energy.value + 1e-9
     assert "A lower one may exist" in repr(network) and network.angular_momentum.value == pytest.approx(0.5, abs=0.1)
     circle = np.exp(2j * np.pi * np.arange(33) / 32)
     psi = network.psi(np.column_stack([circle.real, circle.imag]))

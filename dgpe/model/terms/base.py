@@ -14,7 +14,7 @@ from dgpe.model.units import Units
 class Wave(Protocol):
     """ψ at an engine's points. Arrays have the shape (components, *points), or one that broadcasts to it.
 
-    An engine may divide ψ and its derivatives by any function, and keep `density` true: the network divides by an envelope of |ψ|.
+    An engine may divide ψ and its derivatives by any function, and keep `density` true, as the network does.
     """
 
     xp: Any  # numpy or jax.numpy

@@ -50,7 +50,7 @@ class Form:
 
 
 class Frame(NamedTuple):
-    """The untrained numbers, for w axes with walls and p periodic ones. Points are relative to the envelope's centre."""
+    """The untrained numbers, for w axes with walls and p periodic ones. Places count from the envelope's centre."""
 
     whitening: Any  # (w, w): maps points to coordinates of unit covariance under the first envelope
     angular_widths: Any  # (p,): the first envelope's standard deviations, in radians

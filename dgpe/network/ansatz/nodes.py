@@ -119,4 +119,8 @@ def log_derivatives(form: Form, frame: Frame, points: Array, jets: Jets) -> tupl
     if not (cores and form.free_phase):
         return slopes, laplacians, None
     responses, response_slopes, drifts = zip(*cores)
-    return slopes, laplacians, Cores(jnp.concatenate(responses), jnp.concatenate(response_slopes), sum(drifts))
+    return (
+        slopes,
+        laplacians,
+        Cores(jnp.concatenate(responses), jnp.concatenate(response_slopes), jnp.stack(drifts).sum(axis=0)),
+    )

@@ -23,7 +23,7 @@ from dgpe.network.ansatz.perceptron import Linearized, Perceptron, Weights
 class Channel(NamedTuple):
     """What is one channel's own."""
 
-    parameters: Array
+    parameters: Any
     gate: Any  # 1 for an amplitude, else 0
     cusps: Array
 

@@ -100,8 +100,10 @@ class Hamiltonian:
             for term, numbers in ((term, term.numbers()) for term in problem.terms)
         )
         held = problem.constraints
-        arrays = (np.array(value, float) for value in (held.rows, held.targets, scales.energy, scales.center))
-        return cls([term.numbers() for term in problem.terms], *arrays, kinds=kinds)  # type: ignore[misc]
+        rows, targets, unit, center = (
+            np.array(x, float) for x in (held.rows, held.targets, scales.energy, scales.center)
+        )
+        return cls([term.numbers() for term in problem.terms], rows, targets, unit, center, kinds)
 
     @property
     def terms(self) -> list[Term]:

@@ -47,8 +47,8 @@ def _ridges(frame: Frame, proposal: Mixture, points: Array) -> tuple[Array, Arra
 
     arguments = ((points - mean[:, None]) * scales[:, None], principal @ (points - mean[:, None]))
     directions = jnp.concatenate([0 * scales[None], *[jnp.diag(scales)] * 3, principal])
-    found = jax.jvp(functions, arguments, jax.tree.map(jnp.ones_like, arguments))
-    return *found, directions if frame.projection is None else directions @ frame.projection.T
+    values, slopes = jax.jvp(functions, arguments, jax.tree.map(jnp.ones_like, arguments))
+    return values, slopes, directions if frame.projection is None else directions @ frame.projection.T
 
 
 def response_sums(

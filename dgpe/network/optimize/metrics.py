@@ -69,11 +69,11 @@ def make_metric(
     `energy` is the paper's a(ψu, ψu) = E[½|∇u + u∇log ψ|² + (V + βρ)u²], which tends to E[½|∇u|² + μu²].
     `curvature` replaces μ by the energy's true curvature, 2βρ for one component. Slow modes then relax as fast as the
     others, which matters when μ is far above the gap, as in high dimensions. Away from the solution the curvature also
-    has a term in Hψ − μψ of either sign; a multiple of its size stands in, and keeps steps short where ψ is still wrong.
+    has a term in Hψ − μψ of either sign; a multiple of its size stands in, and keeps steps short where ψ is wrong.
     """
     masses, unit, copies = local.masses + 1e-200, hamiltonian.unit, 1 + free_phase
     densities, (responses, response_slopes, drift) = errors.weights * masses, local.cores or (None,) * 3
-    slope_root = jnp.sqrt(densities / (2 * unit * hamiltonian.particle_masses[:, None]))
+    slope_root: Any = jnp.sqrt(densities / (2 * unit * hamiltonian.particle_masses[:, None]))
     identity = jnp.eye(copies * len(masses))[..., None]
     if settings.method == "sr":
         root, slope_root, drift, response_slopes = identity, None, None, None

@@ -53,17 +53,17 @@ def natural_gradient(settings: OptimizerSettings, layers: list[slice]) -> optax.
             direction = block_jacobi.solve(factors, whole, gradient + damping * start)
             return direction, NaturalGradientState(state.count + 1, direction, (), state.iterations)
         local = geometry.implicit_local_product() if settings.gram == "implicit" else geometry.explicit_local_product()
-        precondition: Product = {
+        preconditioners: dict[str, Product] = {
             "none": lambda vector: vector,
             "nystrom": partial(nystrom.precondition, state.preconditioner, damping),
             "block_jacobi": partial(block_jacobi.solve, state.preconditioner, layers),
-        }[kind]
+        }
         direction, iterations = pcg(
             local,
             damping,
             gradient + damping * start,
             start,
-            precondition,
+            preconditioners[kind],
             settings.pcg_tolerance,
             settings.pcg_iterations,
         )

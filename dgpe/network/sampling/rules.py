@@ -79,7 +79,7 @@ def grid_rule(domain: Domain, side: Any) -> Rule:
     def draw(key: Array, mixture: Mixture, indices: Array) -> tuple[Array, Array]:
         mean = mixture.weights @ mixture.means
         width = 1.5 * jnp.sqrt(mixture.weights @ ((mixture.factors**2).sum(axis=2) + (mixture.means - mean) ** 2))
-        lower, upper, mean, width = (array[:, None] for array in (domain.lower, domain.upper, mean, width))
+        lower, upper, mean, width = domain.lower[:, None], domain.upper[:, None], mean[:, None], width[:, None]
         cells = jnp.stack([indices // jnp.uint32(side**axis) % jnp.uint32(side) for axis in range(d)])
         cube = (cells + (seeds_of(key, d)[:, None].astype(jnp.float64) + 0.5) / 2**32) / side
         start, end = jnp.arcsinh((lower - mean) / width), jnp.arcsinh((upper - mean) / width)

@@ -4,8 +4,6 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import ndtri
 
 from dgpe.model.problem import Problem
 from dgpe.model.uniform import gaussian_interaction
@@ -34,6 +32,8 @@ class Gaussian(NamedTuple):
 
 def best_gaussian(problem: Problem, probe: Probe, mean: np.ndarray, widths: np.ndarray) -> Gaussian:
     """A local minimum of the energy, from a start with the given mean and standard deviations."""
+    from scipy.optimize import minimize  # which a resume has no need of
+
     domain, d = problem.domain, problem.dimension
     widths = np.minimum(widths, domain.lengths / 5)
     inside = np.clip(mean, domain.lower + 2 * widths, domain.upper - 2 * widths)
@@ -116,6 +116,8 @@ def _measure(problem: Problem, probe: Probe, gaussian: Gaussian) -> tuple[Gaussi
 @cache
 def _normal_points(dimension: int) -> np.ndarray:
     """Points with exactly zero mean and unit covariance, so that a quadratic potential is averaged exactly."""
+    from scipy.special import ndtri
+
     half = ndtri(host_points(dimension, PROBE_SIZE, 0))
     half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
     return np.concatenate([half, -half])

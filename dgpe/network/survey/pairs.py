@@ -121,7 +121,9 @@ def _cusps(problem: Problem, rows: np.ndarray, scales: Scales) -> np.ndarray:
 def find_pairs(problem: Problem, scales: Scales) -> Pairs:
     """Up to three dimensions the network needs no help, except at a cusp or a node."""
     d, covariance = problem.dimension, np.array(scales.covariance)
-    differences, distances, cusps, seen = [], [], [], set()
+    differences: list[np.ndarray] = []
+    distances: list[np.ndarray] = []
+    cusps, seen = [], set()
     with np.errstate(all="ignore"):
         groups = [rows for formula in problem.formulas for rows in _groups(formula.tree, d, False)]
     for rows in groups:

@@ -94,7 +94,7 @@ def _survey(problem: Problem) -> Survey:
 
 
 def _may_have_waves(problem: Problem) -> bool:
-    """Above three dimensions a bump would pass for a few waves, which cost much and serve it worse than its own function."""
+    """Above 3D a bump would pass for a few waves, which serve it worse than a function of its own."""
     if problem.dimension <= 3 or problem.domain.periodic.any() or len(problem.formulas) < len(problem.data_files):
         return True
     return any(operations(formula.tree) & WAVES for formula in problem.formulas)
