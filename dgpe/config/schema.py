@@ -218,7 +218,7 @@ class OptimizerSettings(Section):
     preconditioner: Literal["nystrom", "block_jacobi", "none"] = _key("nystrom", "For PCG.")
     nystrom_rank: Whole = _key(128, "Columns of the Nyström sketch.", ge=1, le=8192)
     refresh_every: Whole = _key(
-        6, "Steps between rebuilds of the preconditioner. Nyström skips one while PCG is quick.", ge=1, le=10**9
+        6, "Steps between rebuilds of the preconditioner. Nyström skips them while they would not pay.", ge=1, le=10**9
     )
     pcg_iterations: Whole = _key(30, "The most per step.", ge=1, le=100_000)
     pcg_tolerance: Real = _key(0.05, "PCG stops when its residual has fallen by this factor.", ge=0, lt=1)
@@ -240,11 +240,18 @@ class RunSettings(Section):
     starts: Whole | None = _key(None, "Starts of the grid's search.", derived="until no more are likely to help", ge=1)
     seed: Whole = _key(0, "Seeds every random choice.", ge=0, le=2**32 - 1)
     max_steps: Whole = _key(
-        400, "The run stops here at the latest.", derived="by engine and method", ge=0, le=2**31 - 1
+        400,
+        "The run stops here at the latest.",
+        derived="by engine and method; ten times that with `accuracy`",
+        ge=0,
+        le=2**31 - 1,
     )
     tolerance: Real = _key(0.0, "On the network's residual; 0 never stops early.", derived="from `scales.energy`", ge=0)
     accuracy: Real | None = _key(
-        None, "The energy's relative error to reach. The run grows whatever limits it.", ge=1e-13, le=0.1
+        None,
+        "The energy's relative error to reach, on either engine. The run grows whatever limits it.",
+        ge=1e-13,
+        le=0.1,
     )
     precision: Literal["float32", "float64"] = _key("float32", "Of the network. V and all statistics are in float64.")
     checkpoint_every: Whole = _key(100, "Steps between checkpoints.", derived="100; 10,000 on the grid", ge=1)
@@ -262,7 +269,7 @@ class RefineSettings(Section):
     tolerance: Real = _key(
         1e-9,
         "The grid grows until the energy's relative error is below this.",
-        derived="1e-9; more in 4D, for a rough V and for 3D patterns",
+        derived="1e-9; more in 4D, for a rough V and for 3D patterns; a tenth of `run.accuracy`",
         ge=1e-13,
         le=0.01,
     )

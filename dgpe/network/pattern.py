@@ -1,7 +1,7 @@
 """The first pattern of a state that could have several: vortices, stripes, domains, or the signs of its components.
 
 Descent does not change a pattern, so it is taken from the grid's search over starts. Above three dimensions that
-search is made in a plane, with a Gaussian along all other axes.
+search is made in a plane, with a Gaussian along all other axes, whose width follows the density.
 """
 
 from dataclasses import replace
@@ -15,6 +15,7 @@ from dgpe.model.domain import Domain
 from dgpe.model.guess import Guess
 from dgpe.model.problem import Problem
 from dgpe.model.terms.rotation import Rotation
+from dgpe.network.swelling import Swelling
 
 _TOLERANCE = 1e-7
 
@@ -86,6 +87,12 @@ def _reduced(problem: Problem, axes: list[int], center: np.ndarray, widths: np.n
         for term in problem.terms
         if axes[0] == 0 or term.name != "spin_orbit"
     ]
+    values = problem.raw_values(np.vstack([center, center + np.diag(widths), center - np.diag(widths)])).mean(axis=0)
+    rises = np.delete(values[1:].reshape(2, -1).mean(axis=0) - values[0], axes)
+    trapped = (rises > 0) & ~np.delete(box.periodic, axes)
+    if trapped.any() and not problem.attracts:
+        kinetic = np.mean(1 / problem.masses) / 8 * (np.delete(widths, axes)[trapped] ** -2).sum()
+        terms.append(Swelling(tuple(terms), problem.components, int(trapped.sum()), kinetic, rises[trapped].sum()))
     return replace(
         problem,
         domain=Domain(box.lower[axes], box.upper[axes], box.periodic[axes]),

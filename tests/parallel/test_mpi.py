@@ -136,11 +136,12 @@ import jax, numpy as np
 from dgpe.parallel import cluster, compiling, mesh, programs
 from dgpe.network.state import place
 cluster.join_cluster()
-load, devices = programs.load, mesh.make_mesh()
-programs.load = lambda *a: (found := load(*a), print("loaded" if found else "compiled", flush=True))[0]
+store, devices, stored = programs.store, mesh.make_mesh(), []
+programs.store = lambda *a: stored.append(store(*a))
 program = jax.jit(mesh.over_devices(mesh.all_reduce, devices, mesh.SHARDED, mesh.REPLICATED))
 numbers = place(np.arange(2.0), devices, mesh.SHARDED)
 assert compiling.compile_later(program, numbers).result()(numbers)[0] == 1
+print("compiled" if stored else "loaded", flush=True)
 """
     first, second = (
         ["-n", "1", "env", f"JAX_COMPILATION_CACHE_DIR={tmp_path / n}", sys.executable, "-c", code] for n in "ab"

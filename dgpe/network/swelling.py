@@ -1,0 +1,48 @@
+"""What a cloud in a plane gains by swelling along its other axes, wherever it is dense. For the search of a pattern."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dgpe.model.terms.base import Part, Term, Wave
+from dgpe.model.uniform import per_atom
+
+_LOG_DENSITIES, _MOST = np.linspace(-40, 20, 6000), np.log(4)
+
+
+@dataclass(frozen=True, eq=False)
+class Swelling(Term):
+    """The least energy over a factor s on the widths of the Gaussian along those axes, less that at s = 1."""
+
+    terms: tuple[Term, ...]  # of the plane, at s = 1
+    components: int
+    axes: int
+    kinetic: float  # along those axes, at s = 1, as is the potential energy
+    potential: float
+    name = "swelling"
+
+    def _at(self, densities: np.ndarray, logs: Any) -> tuple[Any, Any, Any]:
+        """At s = exp(logs): the energy per atom, the chemical potential, and the former's derivative by log s."""
+        spinors = np.full((self.components, len(densities)), self.components**-0.5)
+        energy, field = per_atom(self.terms, densities * np.exp(-self.axes * logs), spinors)
+        kinetic, potential = self.kinetic * np.exp(-2 * logs), self.potential * np.exp(2 * logs)
+        slope = 2 * (potential - kinetic) - self.axes * (field - energy)
+        return energy + kinetic + potential, field + kinetic + potential, slope
+
+    @cached_property
+    def _best(self) -> np.ndarray:
+        """log s, by bisection."""
+        logs = 0 * _LOG_DENSITIES
+        for step in _MOST * 0.5 ** np.arange(1, 45):
+            logs = logs - step * np.sign(self._at(np.exp(_LOG_DENSITIES), logs)[2])
+        return logs
+
+    def __call__(self, wave: Wave) -> Part:
+        densities = np.maximum(wave.total.ravel(), 1e-100)
+        best, fixed = (
+            self._at(densities, logs) for logs in (np.interp(np.log(densities), _LOG_DENSITIES, self._best), 0)
+        )
+        energy, field = ((new - old).reshape(wave.total.shape) for new, old in zip(best[:2], fixed))
+        return Part(wave.mean(energy), field)
