@@ -15,10 +15,10 @@ from dgpe.network import stability
 from dgpe.network.ansatz.wavefunction import Wavefunction
 from dgpe.network.effort import MOST_SAMPLES, Budget, Effort, lack_of_training
 from dgpe.network.examiner import Examiner, sampler_diagnostics
+from dgpe.network.growth import grown
 from dgpe.network.optimize.control import MAX_FAILURES
 from dgpe.network.profiling import profile_steps
 from dgpe.network.settings import Settings
-from dgpe.network.start import grown
 from dgpe.network.state import State, as_arrays, from_arrays, place, restarted, to_devices, to_host
 from dgpe.network.stored import Network
 from dgpe.network.trainer import Trainer

@@ -57,10 +57,8 @@ def report_of(summary: Summary, network: Network, problem: Problem, referee: Ref
 
 
 def _vortices(network: Network, center: np.ndarray, sizes: np.ndarray) -> int:
-    lower, upper = (
-        np.maximum(center - 5 * sizes, network.domain.lower),
-        np.minimum(center + 5 * sizes, network.domain.upper),
-    )
+    lower = np.maximum(center - 5 * sizes, network.domain.lower)
+    upper = np.minimum(center + 5 * sizes, network.domain.upper)
     lines = list(np.linspace(lower, upper, 257, endpoint=False)[1:].T + 1e-3 * sizes[:, None] / 25)
     psi = network.psi(np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, 2))
     return int(windings(psi.reshape(256, 256), lines).sum())

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dgpe.config.schema import Scales
+from dgpe.errors import InputError
 from dgpe.grid.alone import solve_alone
 from dgpe.model.domain import Domain
 from dgpe.model.guess import Guess
@@ -18,6 +19,10 @@ from dgpe.model.terms.rotation import Rotation
 from dgpe.network.swelling import Swelling
 
 _TOLERANCE = 1e-7
+_NONE_FOUND = (
+    "The network takes its first pattern from a small grid, which has found no state: the cloud collapses, or needs a "
+    'larger one. Give run.guess or, for d ≤ 4, set run.engine = "grid".'
+)
 
 
 def needs_pattern(problem: Problem) -> bool:
@@ -32,19 +37,21 @@ def turning_planes(problem: Problem) -> tuple[int, ...]:
     return tuple(np.flatnonzero(problem.numbers("rotation").get("rates", [])).tolist())
 
 
-def find_pattern(problem: Problem, scales: Scales, seed: int, first: Guess | None) -> Guess | None:
-    """`first` is one of the starts. None if no grid finds a state."""
+def find_pattern(problem: Problem, scales: Scales, seed: int, first: Guess | None) -> Guess:
+    """`first` is one of the starts."""
     if problem.dimension <= 3:
         state = solve_alone(problem, _TOLERANCE, (lambda: first) if first else None, seed=seed).state
         if state:
             return lambda points: _in_chunks(state, points)
     if first:
         return first
+    if problem.dimension <= 2:
+        raise InputError(_NONE_FOUND)
     center, widths, parts = np.array(scales.center), np.sqrt(np.diag(scales.covariance)), []
     for axes in _planes(problem, center, widths):
         state = solve_alone(_reduced(problem, axes, center, widths), _TOLERANCE, None, seed=seed).state
         if state is None:
-            return None
+            raise InputError(_NONE_FOUND)
         parts.append((axes, state))
     others = [axis for axis in range(problem.dimension) if all(axis not in axes for axes, _ in parts)]
     odd = [axis for axis in problem.constraints.odd if axis in others]

@@ -15,7 +15,7 @@ _TOLERANCE = 1e-8
 
 def is_sure(problem: Problem) -> bool:
     """Whether the grid's word will be so precise that the network needs no estimate of its own."""
-    return problem.dimension <= 3 and not problem.roughness and not problem.can_collapse and is_small(problem, 8)
+    return problem.dimension <= 3 and not problem.roughness and not problem.attracts and is_small(problem, 8)
 
 
 class Referee:

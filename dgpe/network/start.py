@@ -11,12 +11,11 @@ from dgpe.model.domain import Domain
 from dgpe.model.guess import Guess
 from dgpe.model.problem import Problem
 from dgpe.network.ansatz.form import Form, in_precision
-from dgpe.network.ansatz.initial import widened
-from dgpe.network.ansatz.wavefunction import Wavefunction, wavefunction_of
+from dgpe.network.ansatz.wavefunction import wavefunction_of
 from dgpe.network.effort import Effort
 from dgpe.network.fit import matched
 from dgpe.network.memory import check_memory
-from dgpe.network.optimize.control import MAX_FAILURES, initial_control
+from dgpe.network.optimize.control import MAX_FAILURES
 from dgpe.network.pattern import has_free_phase, needs_pattern, turning_planes
 from dgpe.network.phases import find_cores, find_waves
 from dgpe.network.settings import Settings
@@ -24,7 +23,6 @@ from dgpe.network.state import (
     Snapshot,
     State,
     as_arrays,
-    initial_optimizer,
     initial_state,
     into_box,
     stored_wavefunction,
@@ -32,7 +30,6 @@ from dgpe.network.state import (
 )
 from dgpe.network.stored import Network
 from dgpe.network.survey.pairs import Pairs, find_pairs
-from dgpe.network.survey.scales import mirrored
 
 
 def form_of(problem: Problem, width: int, pairs: Pairs) -> Form:
@@ -61,9 +58,9 @@ def first_arrays(
     if winding := problem.constraints.winding:
         known["cores"] = np.tile([-scales.center[0], -scales.center[1], winding], (form.components, 1, 1, 1))
     elif guess and form.free_phase:
-        if planes := turning_planes(problem):
-            known["cores"] = find_cores(guess, problem.domain, scales, planes, form.odd)
-            form = replace(form, planes=planes, cores=known["cores"].shape[2])
+        planes = turning_planes(problem)
+        if planes and (cores := find_cores(guess, problem.domain, scales, planes, form.odd)).size:
+            form, known["cores"] = replace(form, planes=planes, cores=cores.shape[2]), cores
         if problem.numbers("spin_orbit"):
             known["currents"] = np.outer(
                 find_waves(guess, problem.domain, scales, form.odd)[0], np.eye(problem.dimension)[0]
@@ -93,57 +90,11 @@ def resumed_arrays(settings: Settings, domain: Domain, devices: int, arrays: dic
     return arrays | ({"control-failures": np.float64(0)} if arrays["control-failures"] >= MAX_FAILURES else {})
 
 
-def grown(
-    state: State, wavefunction: Wavefunction, settings: Settings, box: Domain, wider: bool, devices: int
-) -> tuple[Wavefunction, State]:
-    """The same ψ, for settings with more walkers or precision, or in a network of twice the width."""
-    old, parameters = wavefunction, state.last_sound.parameters
-    if wider:
-        wavefunction = wavefunction_of(settings.ansatz, box, replace(old.form, width=2 * old.form.width))
-        parameters = widened(parameters, old, wavefunction, np.random.default_rng([settings.seed, int(state.step)]))
-    check_memory(settings, wavefunction, devices)
-    frame, parameters, chains = in_precision((state.frame, parameters, state.last_sound.chains), settings.precision)
-    snapshot = Snapshot(parameters, chains, state.last_sound.norm)
-    control = initial_control()._replace(caution=np.float64(1))
-    state = state._replace(frame=frame, current=snapshot, last_sound=snapshot, control=control)
-    return wavefunction, state._replace(
-        optimizer=initial_optimizer(settings, wavefunction, parameters),
-        burn_in_left=np.int32(settings.sampling.burn_in),
-    )
-
-
 def _taken_over(state: State, source: Network, settings: Settings) -> State:
     frame, parameters, chains = in_precision((source.frame, *source.snapshot[:2]), settings.precision)
     walkers = into_box(chains.walkers, state.frame.box, np.random.default_rng(settings.seed))
     snapshot = Snapshot(parameters, chains._replace(walkers=walkers), unknown_norm(source.snapshot.norm.log_value))
     return state._replace(frame=frame._replace(box=state.frame.box), current=snapshot, last_sound=snapshot)
-
-
-def stripes_of(guess: Guess, problem: Problem, scales: Scales) -> list[list[float]]:
-    """The wavevector that spin-orbit coupling has given the guess, if any."""
-    wavenumber = problem.numbers("spin_orbit") and find_waves(guess, problem.domain, scales, problem.constraints.odd)[1]
-    return [(wavenumber * np.eye(problem.dimension)[0]).tolist()] if wavenumber else []
-
-
-def envelope_of(guess: Guess, problem: Problem) -> dict[str, Any]:
-    """The centre and the covariance of the guess's density, by importance sampling that closes in on it."""
-    random, domain, d = np.random.default_rng(0), problem.domain, problem.dimension
-    mean, factor = (domain.lower + domain.upper) / 2, np.diag(domain.lengths / 5)
-    for _ in range(30):
-        normals = random.normal(size=(4096 + 64 * d, d))
-        points = mean + 1.2 * normals @ factor.T
-        # Along a periodic axis, each point of the cell counts once: as the image nearest to the mean.
-        inside = domain.contains(points) & (np.abs(points - mean) < domain.lengths / 2)[:, domain.periodic].all(axis=1)
-        densities = (np.abs(guess(domain.wrap(points))) ** 2).sum(axis=0) * inside
-        logs = np.log(densities + 1e-300) + (normals**2).sum(axis=1) / 2
-        for power in 0.7 ** np.arange(40):
-            weights = np.exp(power * (logs - logs.max())) * inside
-            if weights.sum() ** 2 > 20 * d * (weights @ weights):
-                break
-        mean = weights @ points / weights.sum()
-        covariance = np.atleast_2d(np.cov(points.T, aweights=weights, ddof=0))
-        factor = np.linalg.cholesky(covariance + 0.01 * factor @ factor.T)
-    return mirrored(problem, domain.wrap(mean), factor @ factor.T)
 
 
 def inherited(source: Network, domain: Domain) -> dict[str, dict[str, Any]]:

@@ -107,6 +107,7 @@ class NetworkKind:
         from dgpe.grid.box import settled_box
         from dgpe.network import start
         from dgpe.network.pattern import find_pattern, needs_pattern
+        from dgpe.network.survey.guessed import envelope_of, stripes_of
         from dgpe.network.survey.scales import survey
 
         problem = request.problem
@@ -122,8 +123,8 @@ class NetworkKind:
         elif needs_pattern(problem) and config.run.guess is None:
             guess = find_pattern(problem, Scales(**found.scales), config.run.seed, guess)
         if guess:
-            config = with_defaults(config, {"scales": start.envelope_of(guess, problem)})
-            found.scales["wavevectors"] += start.stripes_of(guess, problem, config.scales)
+            config = with_defaults(config, {"scales": envelope_of(guess, problem)})
+            found.scales["wavevectors"] += stripes_of(guess, problem, config.scales)
         config = self.complete(config, problem, found)
         return request, config, start.first_arrays(self.settings(config), problem, mesh().size, source, guess)
 
