@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 
@@ -7,6 +8,9 @@ import pytest
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["JAX_NUM_CPU_DEVICES"] = "4"
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+# The workers have a core each, and idle BLAS threads spin.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+gc.set_threshold(200_000, 20, 100)
 if "DGPE_TEST_CACHE" not in os.environ:
     _cache = tempfile.TemporaryDirectory()
     os.environ["DGPE_TEST_CACHE"] = _cache.name

@@ -120,7 +120,7 @@ def test_on_the_grid_the_key_means_the_same(tmp_path):
             found.status == "converged"
             and abs(found.energy.value - exact) < 3 * found.energy.error < 3 * accuracy * exact
         )
-    short = dgpe.Config(problem=problem, run={"accuracy": 1e-11}, refine={"max_points": 2500})
+    short = dgpe.Config(problem=problem, run={"accuracy": 1e-11}, refine={"max_points": 3400})
     with pytest.warns(UserWarning) as said:
         assert dgpe.refine(short).status == "max_steps"
     assert "times the work" in str(said[-1].message)

@@ -153,9 +153,12 @@ def test_a_sweep_of_a_mixture_goes_on_from_its_neighbour(tmp_path):
 
 
 def test_above_three_dimensions_the_pattern_is_that_of_the_plane():
-    """With β = 60 in the plane, Ω = 0.5 holds one vortex, and Ω = 0.2 none."""
+    """By finite differences in the two radii, one vortex pays from Ω = 0.68, and a doubly wound one from 0.86.
+
+    A cloud that could not swell along its other axes would have one at 0.5 already.
+    """
     scales = Scales(center=[0] * 5, covariance=np.diag([2, 2, 0.5, 0.5, 0.5]).tolist())
-    for rotation, count in ((0.5, 1), (0.2, 0)):
+    for rotation, count in ((0.74, 1), (0.6, 0)):
         settings = {
             "dimension": 5,
             "beta": 60 * (2 * np.pi) ** 1.5,
