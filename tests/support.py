@@ -91,10 +91,9 @@ def call_on_mesh(function, *arguments):
     return call(over_devices(function, make_mesh(jax.devices()[:1]), REPLICATED, REPLICATED), *arguments)
 
 
-def environment(optimized=False, **extra):
-    """For a child process with one device."""
-    dropped = ("JAX_NUM_CPU_DEVICES", "XLA_FLAGS") if optimized else ("JAX_NUM_CPU_DEVICES",)
-    kept = {name: value for name, value in os.environ.items() if name not in dropped}
+def environment(**extra):
+    """For a child process, which chooses its devices as it would for a user."""
+    kept = {name: value for name, value in os.environ.items() if name != "JAX_NUM_CPU_DEVICES"}
     return kept | {"PATH": f"{BIN}{os.pathsep}{kept['PATH']}"} | extra
 
 

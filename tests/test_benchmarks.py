@@ -2,7 +2,7 @@ import sys
 
 import pytest
 
-from tests.support import ROOT, environment, shell
+from tests.support import ROOT, shell
 
 pytestmark = pytest.mark.slow
 
@@ -17,5 +17,5 @@ def test_the_paper_runs_in_quick_mode(tmp_path):
 def test_some_random_traps(tmp_path):
     """A distant trap, and three wells."""
     command = [sys.executable, "-m", "benchmarks.robustness", 0, 3, "--out", tmp_path]
-    done = shell(*command, cwd=ROOT, env=environment(optimized=True))
+    done = shell(*command, cwd=ROOT)
     assert done.returncode == 0 and "2 of 2 within" in done.stdout, done.stdout + done.stderr

@@ -47,7 +47,7 @@ def compile_later(jitted: Any, *arguments: Any, heavy: bool = False, identity: A
         return _pool().submit(jitted.lower(*arguments).compile, options)
     shapes = [(np.shape(leaf), str(leaf.dtype)) for leaf in leaves]
     described = (identity, str(structure), shapes) if identity else jitted.lower(*arguments).as_text()
-    name = programs.program_name(described, options, [device.id for device in devices])
+    name = programs.program_name(described, options, [(one.id, one.process_index, one.device_kind) for one in devices])
     future = _recent.pop(name, None)
     if future is None and (found := programs.load(name, devices)):
         future = Future()
@@ -61,7 +61,8 @@ def compile_later(jitted: Any, *arguments: Any, heavy: bool = False, identity: A
 
 
 def _compile_and_store(lowered: Any, options: dict[str, Any], name: str) -> Any:
-    program = lowered.compile(options)
+    with programs.outside_jax_cache():
+        program = lowered.compile(options)
     programs.store(name, program)
     return program
 

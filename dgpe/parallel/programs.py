@@ -18,6 +18,7 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
+from jax._src.config import persistent_cache_min_compile_time_secs
 from jax.experimental import serialize_executable
 
 from dgpe.parallel.ranks import process_index
@@ -38,15 +39,15 @@ def cache_folder() -> Path | None:
 
 @cache
 def _installation() -> list[Any]:
-    """The processor, the devices, the libraries, and every line of this package."""
+    """The processor, the libraries, and every line of this package."""
     features, sources = "", hashlib.sha256()
     with suppress(OSError):
         features = "".join(re.findall(r"^(?:flags|Features).*", Path("/proc/cpuinfo").read_text(), re.MULTILINE)[:1])
     for path in sorted(Path(__file__).parent.parent.rglob("*.py")):
         sources.update(path.read_bytes())
-    client, devices = jax.devices()[0].client, [(d.id, d.process_index, d.device_kind) for d in jax.devices()]
+    client = jax.devices()[0].client
     software = jax.__version__, jaxlib.__version__, client.platform_version, platform.python_version()
-    return [features, devices, software, sources.hexdigest(), os.environ.get("XLA_FLAGS")]
+    return [features, software, sources.hexdigest(), os.environ.get("XLA_FLAGS")]
 
 
 def program_name(*identity: Any) -> str:
@@ -54,6 +55,11 @@ def program_name(*identity: Any) -> str:
     settings = sorted((name, str(value)) for name, value in jax.config.values.items() if not _INCIDENTAL.search(name))
     words = repr([identity, _installation(), process_index(), settings])
     return f"dgpe-{hashlib.sha256(words.encode()).hexdigest()}"
+
+
+def outside_jax_cache() -> Any:
+    """A context that keeps this thread's programs out of JAX's cache. One taken from there loses its code in `store`."""
+    return persistent_cache_min_compile_time_secs(np.inf)
 
 
 @cache

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.slow
 
 
 def succeed(*command, **options):
-    done = shell(*command, **{"env": environment(optimized=True)} | options)
+    done = shell(*command, **options)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
@@ -26,7 +26,7 @@ def test_the_first_steps_work_from_a_built_wheel(tmp_path):
     assert "dgpe/py.typed" in zipfile.ZipFile(wheel).namelist()
     site = tmp_path / "site"
     succeed(sys.executable, "-m", "pip", "install", "--no-deps", "--target", site, wheel)
-    installed = environment(optimized=True, PYTHONPATH=str(site))
+    installed = environment(PYTHONPATH=str(site))
     installed["PATH"] = f"{site / 'bin'}:{installed['PATH']}"
     options = {"cwd": tmp_path, "env": installed}
     assert str(site) in succeed("python", "-c", "import dgpe; print(dgpe.__file__)", **options)

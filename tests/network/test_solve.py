@@ -1,6 +1,7 @@
 """Whole solves of small problems, against exact answers."""
 
 import re
+import sys
 from collections import Counter
 
 import jax
@@ -24,7 +25,7 @@ from dgpe.runs.evaluate import evaluate
 from dgpe.runs.request import Request
 from dgpe.runs.verdict import conclude
 from dgpe.store.result import Result
-from tests.support import Listener, call, outcome, run_here, tiny
+from tests.support import Listener, call, environment, outcome, run_here, shell, tiny
 
 
 def test_without_interaction_the_energy_is_half_the_sum_of_frequencies(tmp_path):
@@ -151,6 +152,22 @@ def test_a_second_trap_compiles_no_step(solved, tmp_path, caplog, monkeypatch):
     names = Counter(re.findall(r"Compiling jit\((\S+)\) with", caplog.text))
     assert names.pop("potential") == 2 and set(names) <= {"with_gradient", "cholesky"}, names
     assert result.report.estimates["energy"].value == pytest.approx(dgpe.refine(tmp_path).energy.value, rel=1e-3)
+
+
+def test_a_program_that_jax_could_have_cached_too_still_loads(tmp_path):
+    """Two identities with one text: the second could come from JAX's own cache, in the same folder."""
+    code = """
+import sys, jax, numpy as np
+from dgpe.parallel import compiling
+for identity in sys.argv[1:]:
+    compiling._recent.clear()
+    jax.clear_caches()
+    program = compiling.compile_later(jax.jit(lambda x: jax.numpy.sin(x @ x).sum()), np.eye(3), identity=identity)
+    print(program.result()(np.eye(3)))
+"""
+    variables = environment(JAX_COMPILATION_CACHE_DIR=str(tmp_path), JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0")
+    done = shell(sys.executable, "-c", code, "first", "second", "second", env=variables)
+    assert list(map(float, done.stdout.split())) == pytest.approx([3 * np.sin(1)] * 3), done.stderr
 
 
 def test_a_residual_that_has_levelled_off_ends_the_run(tmp_path):
