@@ -12,7 +12,7 @@ test: install
 	"$(BIN)/pytest" -q -n 2 --dist loadfile
 
 test-slow: install
-	"$(BIN)/pytest" -q -n 2 --dist loadfile -m slow
+	"$(BIN)/pytest" -q -n 2 --dist worksteal -m slow
 
 # Needs root, and Debian's slurm-wlm, munge and iproute2. The nodes and their daemons live in namespaces of their own.
 test-slurm: install
@@ -33,5 +33,5 @@ $(VENV)/.run: pyproject.toml | $(VENV)/bin/pip
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(VENV)/bin/pip
-	"$(BIN)/pip" install --quiet --editable '.[dev]'
+	"$(BIN)/pip" install --quiet $(PIP_FLAGS) --editable '.[dev]'
 	touch $@ $(VENV)/.run

@@ -99,9 +99,7 @@ class Trainer:
     def step(self, state: State) -> tuple[State, Diagnostics, Acceptance]:
         """The diagnostics are on the host."""
         state, geometry, diagnostics, acceptance = self.learn(state)
-        if not diagnostics.update.undone and wants_preconditioner(
-            self.stepper.settings, state.optimizer, self.stepper.heavy
-        ):
+        if not diagnostics.update.undone and wants_preconditioner(self.stepper.settings, state.optimizer):
             self.compile_preconditioner(state, geometry)
             preconditioner = self.program("precondition")(state, *geometry)
             state = state._replace(optimizer=state.optimizer._replace(preconditioner=preconditioner))

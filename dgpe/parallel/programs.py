@@ -58,7 +58,7 @@ def program_name(*identity: Any) -> str:
 
 
 def outside_jax_cache() -> Any:
-    """A context that keeps this thread's programs out of JAX's cache. One taken from there loses its code in `store`."""
+    """A context that keeps this thread's programs out of JAX's cache. One from there loses its code in `store`."""
     return persistent_cache_min_compile_time_secs(np.inf)
 
 

@@ -14,8 +14,6 @@ from dgpe.network.optimize.pcg import pcg
 
 # While PCG needs fewer iterations than this, a sketch would cost more than it saves.
 _QUICK_SOLVE = 16
-# A small run is over in about this many steps, which do not repay the compilation of the sketch.
-_SHORT_RUN = 48
 
 
 class NaturalGradientState(NamedTuple):
@@ -72,15 +70,13 @@ def natural_gradient(settings: OptimizerSettings, layers: list[slice]) -> optax.
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 
 
-def wants_preconditioner(settings: OptimizerSettings, state: Any, heavy: bool) -> bool:
+def wants_preconditioner(settings: OptimizerSettings, state: Any) -> bool:
     """On the host: whether a new one is due after the step that has led to this state."""
     if not isinstance(state, NaturalGradientState) or not len(state.preconditioner):
         return False
     count, iterations = int(state.count), int(state.iterations)
     if settings.preconditioner == "block_jacobi":
         return (count - 1) % settings.refresh_every == 0
-    if count < _SHORT_RUN and not heavy and settings.schedule == "adaptive" and settings.pcg_iterations > _QUICK_SOLVE:
-        return False
     # At the first step the last layer is zero, and G has too low a rank to be sketched.
     slow = count > 1 and iterations >= min(_QUICK_SOLVE, settings.pcg_iterations)
     return slow and (count % settings.refresh_every == 0 or not np.asarray(state.preconditioner.eigenvalues)[0])
