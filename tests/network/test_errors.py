@@ -75,8 +75,9 @@ def test_bars_cover_the_truth_and_are_not_padded(tmp_path, monkeypatch, judged):
     assert max(scores) < 3 and np.median(scores) > 0.3
 
 
+@pytest.mark.slow
 def test_a_request_grows_the_run_which_resumes_in_the_middle_and_can_be_asked_for_more(tmp_path):
-    """Three units cannot reach it, however many walkers they have."""
+    """Two units cannot reach it, however many walkers they have."""
     settings = tiny(ansatz={"width": 2}, run={"accuracy": 2e-8, "tolerance": 1e-4, "max_steps": 3000})
     folder, listener = tmp_path / "run", Listener()
     loose = run_here(settings | {"run": settings["run"] | {"accuracy": 1e-4}}, folder)

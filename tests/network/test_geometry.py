@@ -38,6 +38,9 @@ PROBLEMS = {
 SMALL = {"width": 2, "depth": 1, "fourier": "none", "quadratic_features": 1}
 RICH = {"width": 3, "depth": 2, "fourier_features": 2, "quadratic_features": 1, "overtones": 2, "profiles": 2}
 
+METRICS = {name: OptimizerSettings(metric=name) for name in ("energy", "curvature")}
+METRICS["l2"] = OptimizerSettings(method="sr")
+
 
 def quadrature(domain, axis):
     """Gauss's rule on each half of an axis with walls, since an odd state is smooth only on those."""
@@ -105,31 +108,41 @@ def local_energy(name, psi):
     return 3.5 * densities.sum(axis=0) ** 2 - spin
 
 
-def linearize(case, settings, chunk=None):
-    count, form, hamiltonian = len(case.cells), case.form, case.hamiltonian
+@cache
+def linearized(name):
+    """The gradient, the mean scores, and each metric by name."""
+    case = make_case(name)
+    form, hamiltonian = case.form, case.hamiltonian
     log_norms = np.log(np.abs(case.field(case.theta, np.ones(form.channels))[0]) ** 2 @ case.cells)
 
-    def inside():
-        jets = case.wavefunction.jets(case.theta, case.frame, case.points)
-        local = hamiltonian.at_jets(form, case.frame, jnp.asarray(log_norms), case.points, jets, case.potential)
+    def inside(theta, points):
+        jets, layout = case.wavefunction.jets(theta, case.frame, points), Layout(len(case.cells), 1, 1200)
+        local = hamiltonian.at_jets(form, case.frame, jnp.asarray(log_norms), points, jets, case.potential)
         errors = walker_averages(local, case.cells * jnp.exp(local.log_guide), hamiltonian.constraints)[0]
-        layout, blocks = (
-            Layout(count, 1, chunk or count),
-            Blocks(3000, chunk - 7 if chunk else count, 700),
-        )  # which need padding
 
         def model(theta, points):
             return case.wavefunction.values(theta, case.frame, points)
 
-        gradient, mean_scores = energy_gradient(model, form, case.theta, case.points, local, errors, layout)
         # As at a solution, where Hψ = μψ, but with a residual of 1.
         level = errors._replace(residuals=0 * errors.residuals)
-        metric = make_metric(settings, hamiltonian, local, level, 1.0, form.free_phase, np.float64)
-        return gradient, Geometry(
-            case.wavefunction, case.frame, case.theta, case.points, metric, mean_scores, layout, blocks
-        )
+        return *energy_gradient(model, form, theta, points, local, errors, layout), {
+            metric: make_metric(settings, hamiltonian, local, level, 1.0, form.free_phase, np.float64)
+            for metric, settings in METRICS.items()
+        }
 
-    return inside
+    return call_on_mesh(inside, case.theta, case.points)
+
+
+def with_geometry(function, name, metric, *arguments, chunk=None):
+    """`function(geometry, *arguments)`. The blocks need padding."""
+    case, (_, mean_scores, metrics) = make_case(name), linearized(name)
+    count = len(case.cells)
+    sizes = Layout(count, 1, chunk or count), Blocks(3000, chunk - 7 if chunk else count, 700)
+
+    def inside(arrays, arguments):
+        return function(Geometry(case.wavefunction, case.frame, *arrays, *sizes), *arguments)
+
+    return call_on_mesh(inside, (case.theta, case.points, metrics[metric], mean_scores), arguments)
 
 
 def positive_curvature(case, psi):
@@ -177,10 +190,6 @@ def dense_gram(name, metric):
     return local + inner(values, 0.5) + inner(slopes + drift * values[:, None], mobility)
 
 
-def settings_of(metric):
-    return OptimizerSettings(method="sr") if metric == "l2" else OptimizerSettings(metric=metric)
-
-
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_gradient_is_the_derivative_of_the_quadrature_energy(name):
     case = make_case(name)
@@ -193,9 +202,9 @@ def test_gradient_is_the_derivative_of_the_quadrature_energy(name):
         ) ** 2
         return case.cells @ ((linear - turning).sum(axis=0) + local_energy(name, psi))
 
-    inside, expected = linearize(case, OptimizerSettings()), differences(energy, case.theta)
+    expected = differences(energy, case.theta)
     assert (np.abs(expected).reshape(case.form.channels, -1).max(axis=1) > 1e-3).all()
-    np.testing.assert_allclose(call_on_mesh(lambda: inside()[0]), expected, atol=2e-7)
+    np.testing.assert_allclose(linearized(name)[0], expected, atol=2e-7)
 
 
 @pytest.mark.parametrize(
@@ -207,15 +216,13 @@ def test_gradient_is_the_derivative_of_the_quadrature_energy(name):
     ],
 )
 def test_implicit_explicit_and_dense_products_agree_and_match_the_definition(name, metric, chunk):
-    case = make_case(name)
-    inside, vector = linearize(case, settings_of(metric), chunk), np.random.default_rng(1).normal(size=len(case.theta))
+    vector = np.random.default_rng(1).normal(size=len(make_case(name).theta))
 
-    def products(vector):
-        geometry = inside()[1]
+    def products(geometry, vector):
         found = [geometry.implicit_local_product()(vector), geometry.explicit_local_product()(vector)]
         return found + [geometry.diagonal_blocks([slice(None)])[0] @ vector for _ in range(name == "real")]
 
-    implicit, *stored = call_on_mesh(products, vector)
+    implicit, *stored = with_geometry(products, name, metric, vector, chunk=chunk)
     np.testing.assert_allclose(stored, [implicit] * len(stored), atol=1e-10)
     np.testing.assert_allclose(implicit, dense_gram(name, metric) @ vector, atol=2e-5)
     assert np.abs(implicit).max() > 0.1
@@ -224,16 +231,12 @@ def test_implicit_explicit_and_dense_products_agree_and_match_the_definition(nam
 @pytest.mark.parametrize(("name", "metric"), [("real", "energy"), ("real", "l2"), ("vortices", "curvature")])
 def test_the_rough_products_average_to_the_exact_ones(name, metric):
     case, random = make_case(name), np.random.default_rng(1)
-    inside, vectors = linearize(case, settings_of(metric)), random.normal(size=(2, len(case.theta)))
+    vectors, keys = random.normal(size=(2, len(case.theta))), random.integers(2**32, size=(48, 2), dtype=np.uint32)
 
-    def draws(keys):
-        geometry = inside()[1]
+    def draws(geometry, keys):
         return jax.lax.map(lambda key: geometry.rough_local_products(vectors, key), keys)
 
-    found, expected = (
-        call_on_mesh(draws, random.integers(2**32, size=(48, 2), dtype=np.uint32)),
-        vectors @ dense_gram(name, metric),
-    )
+    found, expected = with_geometry(draws, name, metric, keys), vectors @ dense_gram(name, metric)
     errors = np.linalg.norm([found[0] - expected, found.mean(axis=0) - expected], axis=(1, 2)) / np.linalg.norm(
         expected
     )
@@ -246,18 +249,17 @@ def test_the_rough_products_average_to_the_exact_ones(name, metric):
 def test_each_solver_gives_the_damped_natural_gradient(choice):
     settings = OptimizerSettings(metric="energy", nystrom_rank=12, pcg_iterations=200, pcg_tolerance=1e-10, **choice)
     case = make_case("real")
-    inside, optimizer = linearize(case, settings), make_optimizer(settings, case.wavefunction.layers())
+    gradient, optimizer = linearized("real")[0], make_optimizer(settings, case.wavefunction.layers())
     previous, keys = np.random.default_rng(2).normal(size=len(case.theta)), np.arange(4, dtype=np.uint32).reshape(2, 2)
 
-    def solve(state):
-        gradient, geometry = inside()
+    def solve(geometry, state):
         if len(state.preconditioner):
             state = state._replace(
                 preconditioner=rebuilt_preconditioner(settings, state.preconditioner, geometry, 0.01, keys)
             )
-        return gradient, optimizer.update(gradient, state, geometry=geometry, damping=0.01)[0]
+        return optimizer.update(gradient, state, geometry=geometry, damping=0.01)[0]
 
-    gradient, direction = call_on_mesh(solve, optimizer.init(case.theta)._replace(direction=previous))
+    direction = with_geometry(solve, "real", "energy", optimizer.init(case.theta)._replace(direction=previous))
     matrix = dense_gram("real", "energy") + 0.01 * np.eye(len(previous))
     np.testing.assert_allclose(
         direction, np.linalg.solve(matrix, gradient + 0.01 * settings.momentum * previous), atol=1e-4

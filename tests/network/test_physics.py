@@ -132,7 +132,8 @@ def test_a_complex_mixture_is_refined_sampled_plotted_and_exported(vortex, tmp_p
     assert picture.stat().st_size > 10**4
 
 
-def test_a_sweep_of_a_mixture_goes_on_from_its_neighbour(tmp_path):
+def test_a_sweep_of_a_mixture_goes_on_from_its_neighbour(tmp_path, monkeypatch):
+    monkeypatch.setattr("dgpe.parallel.mesh.make_mesh", lambda _: make_mesh(jax.devices()[:1]))
     config, listener = write_config(tmp_path / "c.toml", tiny(problem=APART, run=NETWORK)), Listener()
     run_sweep(
         config,
