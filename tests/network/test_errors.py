@@ -45,7 +45,7 @@ def test_above_three_dimensions_the_bar_is_the_distance_to_the_exact_state():
     """An oscillator's ground state has the variance ½ along each axis."""
     report = measure_stored(*gaussian([0.52, 0.51, 0.49, 0.52, 0.53]), 2**15, 0, MESH, {})
     exact = dict(zip(QUANTITIES, (2.5, 2.5, 1.25, 1.25, 0, 2.5)))
-    for name in ("energy", "kinetic", "potential", "mean_square_radius"):
+    for name in ("energy", "chemical_potential", "kinetic", "potential", "mean_square_radius"):
         value, bar = report.estimates[name]
         assert 0.7 < abs(value - exact[name]) / bar < 1.2 and report.diagnostics["sampling_error"][name] < bar / 3, name
     assert all(0.5 < abs(value - 0.5**0.5) / bar < 1.2 for value, bar in report.rms_size)

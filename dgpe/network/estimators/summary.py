@@ -115,6 +115,11 @@ def summarize(
                 name: np.sqrt((step[name] - value) ** 2 + np.mean([(one[name] - value) ** 2 for one in missed], axis=0))
                 for name, value in values.items()
             } | {"energy": far.energy}
+            # First order may vanish: for μ without interaction, or for L_z in a round trap.
+            energies = ("chemical_potential", "chemical_potentials", *(term.name for term in problem.terms))
+            second = dict.fromkeys(energies, far.energy) | {"angular_momentum": far.energy / far.typical}
+            for name in second.keys() & model.keys():
+                model[name] = np.hypot(model[name], second[name] * np.not_equal(values[name], 0))
     rounding = 2 * np.finfo(frozen.parameters.dtype).eps * abs(values["kinetic"])
     for name in ("energy", "chemical_potential", "kinetic", "potential", "chemical_potentials"):
         if name in sampling:
