@@ -38,6 +38,9 @@ def error_against_work(out, jobs):
         axes.axhline(
             known["energy_uncertainty"] / known["energy"], color="0.6", ls=":", label="the reference's uncertainty"
         )
+        ticks = 25 * 2 ** np.arange(np.floor(np.log2(min(seconds) / 25)), np.log2(max(seconds) / 25) + 1)
+        axes.set_xticks(ticks, labels=[f"{tick:g}" for tick in ticks])
+        axes.set_xticks([], minor=True)
         axes.set(xlabel="seconds of training and evaluation", ylabel="relative error of the energy", title="coupled8d")
         axes.legend()
 
