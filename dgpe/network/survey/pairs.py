@@ -138,7 +138,8 @@ def find_pairs(problem: Problem, scales: Scales) -> Pairs:
             continue
         seen.add(mark)
         if len(rows) == 1:
-            differences += [rows[0, :-1]] * (d > 3)
+            # One that mixes more axes is a rotated axis of the trap. Above eight dimensions, profiles serve it better.
+            differences += [rows[0, :-1]] * (d > 3 and (d <= 8 or int(used.sum()) <= 3))
         elif np.linalg.matrix_rank(linear) == len(rows):
             slopes = _cusps(problem, rows, scales)
             if slopes.any() or (d > 3 and len(rows) < d):
