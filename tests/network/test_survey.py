@@ -110,7 +110,4 @@ def test_cusps_are_those_of_kato():
 
 @pytest.mark.parametrize(("dimension", "count"), [(8, 2), (9, 1)])
 def test_a_rotated_axis_is_left_to_the_profiles_where_there_are_some(dimension, count):
-    potential = "r^2 + (x1 + x2 + x3 - x4)^4 + exp(-(x5 - x6)^2)"
-    problem = Request.read({"problem": {"dimension": dimension, "beta": 0, "potential": potential, "domain": [-6, 6]}})
-    scales = Scales(center=[0] * dimension, covariance=np.eye(dimension).tolist())
-    assert len(find_pairs(problem.problem, scales).differences) == count
+    assert len(pairs_of("r^2 + (x1 + x2 + x3 - x4)^4 + exp(-(x5 - x6)^2)", dimension).differences) == count
