@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dgpe.runs.engines import NetworkKind
+from dgpe.network.settings import Settings as NetworkSettings
+from dgpe.runs.network_adapter import NetworkAdapter
 
 ROOT, RELEASE = Path(__file__).parents[1], "a320bad"
 FOLDERS = [Path(__file__).parent / name for name in ("cases", "physics", "inputs")]
@@ -49,7 +50,7 @@ def unpack_release(folder):
 
 def network_settings(request):
     """With every default derived."""
-    return NetworkKind.settings(NetworkKind().complete(request.config, request.problem))
+    return NetworkSettings.of(NetworkAdapter().complete(request.config, request.problem))
 
 
 def run_dgpe(config, folder, *settings, prefix=(), flags=(), command="run"):
@@ -89,7 +90,7 @@ def grid_points(exact):
     """The points of a refined solution's grid, and its density there."""
     basis = exact._state.basis
     points = np.stack(np.meshgrid(*(axis.points for axis in basis.axes), indexing="ij"), axis=-1)
-    return points.reshape(-1, len(basis.shape)), exact._state.cell_masses.ravel() / basis.cell
+    return points.reshape(-1, len(basis.shape)), exact._state.cell_shares.ravel() / basis.cell
 
 
 def density_error(solution, exact):
@@ -111,3 +112,8 @@ def row(*cells):
 
 def header(*names):
     return row(*names) + "\n" + "|---" * len(names) + "|"
+
+
+def term_numbers(problem, name):
+    """The numbers of the term with this name, or none if the problem lacks it."""
+    return next((term.numbers() for term in problem.terms if term.name == name), {})

@@ -25,7 +25,7 @@ class _Network(nn.Module):
 
 def train_norm_dnn(problem, side, seconds, rates):
     """For each learning rate: log |ψ| as a function, and the steps taken in `seconds`, on sideᵈ points."""
-    domain, network, beta = problem.domain, _Network(), problem.numbers("interaction")["beta"].item()
+    domain, network, beta = problem.domain, _Network(), problem.beta.item()
     axes = [(np.arange(side) + 0.5) / side] * problem.dimension
     points = domain.lower + domain.lengths * np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, problem.dimension)
     potential, cell = problem.values(points)[0].astype(np.float32), float(domain.lengths.prod()) / len(points)

@@ -172,7 +172,7 @@ class Yardstick:
         density = psi**2 / self.basis.cell
         squares = sum(np.ix_(*(axis.wavenumbers**2 for axis in self.basis.axes)))
         kinetic = np.vdot(squares / 2, self.basis.transformed("analysis", psi.reshape(1, *self.basis.shape)) ** 2)
-        interaction = self.problem.numbers("interaction")["beta"].item() / 2 * density @ psi**2
+        interaction = self.problem.beta.item() / 2 * density @ psi**2
         energy = kinetic + self.problem.values(self.points)[0] @ psi**2 + interaction
         return (
             abs(energy / self.exact.energy.value - 1),

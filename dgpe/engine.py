@@ -1,48 +1,60 @@
 """What a run asks of an engine. All ranks make each call together."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from dgpe.model.report import Ending, Report
+from dgpe.parallel.blocks import Blocks, StoredBlocks
+from dgpe.parallel.watch import Watch
 
 if TYPE_CHECKING:
-    from dgpe.model.report import Report
-    from dgpe.parallel.watch import Watch
+    from jax.sharding import Mesh
 
-COLLAPSE = "the condensate collapsed: the attraction is too strong for even a metastable state. Weaken it"
+# An engine's whole state by name. Sharded arrays are `Blocks` on their way to a checkpoint, and `StoredBlocks` back.
+StateArrays = dict[str, np.ndarray | Blocks | StoredBlocks]
 
+# Gives the run's devices. The first call starts JAX, which a small grid never needs.
+MeshSource = Callable[[], "Mesh"]
 
-class Ending(NamedTuple):
-    status: str
-    reason: str
+# The finished part of a measurement that was paused, as JSON data of the engine's own.
+PartialEvaluation = dict[str, Any]
 
 
 class Engine(Protocol):
+    """A solver that works in steps, and can give up its state after any of them."""
+
     @property
     def columns(self) -> tuple[str, ...]:
-        """Of the history, after the step and the time."""
+        """The names of the values that `advance` returns, for the history."""
 
     @property
-    def step(self) -> int: ...
+    def step(self) -> int:
+        """The number of steps taken, in this job and those before it."""
 
     @property
-    def unit(self) -> float:
-        """The size of the problem's energies."""
+    def energy_scale(self) -> float:
+        """The size of the problem's energies, whatever constant V has."""
 
-    def prepare(self, watch: "Watch") -> None:
-        """Get ready for the next step. It may pause."""
+    def prepare(self, watch: Watch) -> None:
+        """Get ready for the next step. It may raise `Pause`."""
 
     def ending(self) -> Ending | None:
-        """A function of the state alone, so a resumed run ends at the same step."""
+        """Tell how the run has ended, if it has. That follows from the state alone, so a resumed run ends alike."""
 
     def advance(self) -> tuple[float, ...]:
         """Take a step, and return its row of the history."""
 
     def describe(self, row: dict[str, float]) -> str:
-        """A line of progress."""
+        """Sum up a row of the history in a line of progress."""
 
-    def arrays(self) -> dict[str, Any]:
-        """The whole state, as host arrays and `Blocks`."""
+    def arrays(self) -> StateArrays:
+        """Return the whole state, for a checkpoint."""
 
-    def measure(self, watch: "Watch", partial: dict[str, Any]) -> "Report":
-        """It may pause, and leaves plain data in `partial` to take up again. The state stays as it is."""
+    def measure(self, watch: Watch, partial: PartialEvaluation) -> Report:
+        """Measure the state, and leave it as it is. On a `Pause`, `partial` holds what is done, to be taken up again."""
 
-    def profile(self, folder: Path) -> None: ...
+    def profile(self, folder: Path) -> None:
+        """Report where the time goes, and write any traces to `folder`."""

@@ -17,9 +17,9 @@ os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["DGPE_TEST_CACHE"]
 
 
 def pytest_configure():
-    from dgpe.parallel.cores import make_cpu_devices
+    from dgpe.parallel.xla_flags import shorten_compilation
 
-    make_cpu_devices()  # for its compiler flags, so that all tests and their child processes share programs
+    shorten_compilation()  # as the command line does, so that all tests and their child processes share programs
 
 
 @pytest.fixture

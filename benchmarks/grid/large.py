@@ -15,9 +15,10 @@ import dgpe
 from benchmarks.common import case_file
 from dgpe.grid import observables
 from dgpe.grid.basis import Basis
+from dgpe.grid.context import GridContext
 from dgpe.grid.descent import Descent
-from dgpe.grid.settings import Settings
-from dgpe.grid.workshop import Workshop
+from dgpe.grid.descent_state import DescentFields, Purpose, SavedDescent
+from dgpe.grid.settings import GridSettings
 from dgpe.parallel.cluster import join_cluster, leave_cluster
 from dgpe.parallel.mesh import make_mesh
 from dgpe.parallel.ranks import is_leader
@@ -33,14 +34,18 @@ def main(case, shape, most="10000", run=None):
     join_cluster()
     problem, mesh = Request.read(case_file(case)).problem, make_mesh()
     basis, before = Basis(problem.domain, shape.split(",")), psutil.Process().memory_info().rss
-    workshop = Workshop(problem, Settings(1e-8 if run else 1e-9, basis.size, 0, host_limit=0), lambda: mesh)
+    context = GridContext(problem, GridSettings(1e-8 if run else 1e-9, basis.size, 0, host_limit=0), lambda: mesh)
     start, laps, steps = time.perf_counter(), [], 0
-    descent = Descent.begin(workshop, basis, 0, final=True, alone=False, fields=run and {"psi": on_points(run, basis)})
-    while not descent.plan["outcome"] and steps < int(most) and not (run and descent.finder):
-        relaxing, lap = descent.finder is None, time.perf_counter()
+    descent = Descent.from_start(context, basis, 0, Purpose.POLISH, is_serial=False)
+    if run:
+        earlier = SavedDescent(descent.state, DescentFields(on_points(run, basis)))
+        descent = None  # so that its fields are free
+        descent = Descent.from_earlier(context, earlier, Purpose.POLISH, is_serial=False)
+    while not descent.state.outcome and steps < int(most) and not (run and descent.state.mode_search):
+        relaxing, lap = descent.state.mode_search is None, time.perf_counter()
         descent.step()
         laps, steps = laps + [time.perf_counter() - lap] * relaxing, steps + 1
-    energy = observables.measure(descent.equation, descent.minimiser.psi)["energy"]
+    energy = float(observables.measure(descent.equation, descent.psi)["energy"])
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
     found = {"energy": energy, "steps": steps, "seconds": time.perf_counter() - start, "step": np.median(laps[2:])}
     if is_leader():

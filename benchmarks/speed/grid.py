@@ -18,7 +18,7 @@ TIME_STEPS = (1.6e-2, 8e-3, 4e-3, 3e-3, 2e-3, 1.4e-3, 1e-3, 5e-4)
 def imaginary_time(case, side, time_step, limit):
     """Seconds from a Gaussian to an error of 1e-6, without those that measuring it takes; infinite if it stalls."""
     problem, exact = Request.read(case_file(case)).problem, REFERENCES[case]["energy"]
-    d, beta, start = problem.dimension, problem.numbers("interaction")["beta"].item(), time.perf_counter()
+    d, beta, start = problem.dimension, problem.beta.item(), time.perf_counter()
     grid = gpe.Grid((side,) * d, tuple(problem.domain.lengths / side))
     points = np.stack([getattr(grid, f"{axis}_mesh") for axis in "xyz"[:d]], axis=-1)
     trap, cell = problem.values(points.reshape(-1, d)).reshape(grid.shape), grid.grid_spacing_product

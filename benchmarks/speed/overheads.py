@@ -8,8 +8,7 @@ from benchmarks.speed.figure import Figure
 from benchmarks.training import Training
 from dgpe.config.schema import RunSettings
 from dgpe.network.state import as_arrays, to_host
-from dgpe.store.checkpoints import CheckpointWriter
-from dgpe.store.states import Checkpoint
+from dgpe.store.checkpoints import Checkpoint, CheckpointWriter
 
 
 def checkpoints(out):
@@ -24,7 +23,7 @@ def checkpoints(out):
         writer.save(
             Checkpoint(int(state.step), 0.0, as_arrays(state, training.stepper.form, training.problem.constraints))
         )
-        writer.wait()
+        writer._wait()
         laps.append((time.perf_counter() - start, training.seconds - before))
     writer.close()
     saves, steps = np.transpose(laps)

@@ -8,43 +8,37 @@ import pygpe.spinone as gpe
 from scipy import fft
 
 import dgpe
-from benchmarks.common import PHYSICS, case_file
+from benchmarks.common import PHYSICS, case_file, term_numbers
 from benchmarks.speed.figure import Figure
 from dgpe.config.files import read_config
+from dgpe.grid import minimiser, soft_mode
+from dgpe.grid.context import GridContext
 from dgpe.grid.descent import Descent
-from dgpe.grid.equation import Equation
+from dgpe.grid.descent_state import Purpose
 from dgpe.grid.resolution import first_basis
-from dgpe.grid.settings import Settings
-from dgpe.grid.workshop import Workshop
+from dgpe.grid.settings import GridSettings
 from dgpe.runs.request import Request
 
 
 def descend(problem, number):
     """The energy, the seconds, and the applications of H on the last grid."""
-    start, applied, linear = time.perf_counter(), [], Equation.linear
-    Equation.linear = lambda self, *rest: (applied.append(self.space.basis.size), linear(self, *rest))[1]
-    workshop = Workshop(problem, Settings(1e-8, 2**23, 0), None)
-    descent = Descent.begin(workshop, first_basis(problem), number, final=True, alone=False)
-    while not descent.plan["outcome"]:
-        descent.step()
-    Equation.linear = linear
-    return descent.plan["now"][0], time.perf_counter() - start, applied.count(descent.basis.size)
+    start, applied = time.perf_counter(), []
+
+    def counted(function):
+        return lambda equation, *rest: (applied.append(equation.space.basis.size), function(equation, *rest))[1]
+
+    with (
+        patch.object(minimiser, "apply_derivative_terms", counted(minimiser.apply_derivative_terms)),
+        patch.object(soft_mode, "hessian_product", counted(soft_mode.hessian_product)),
+    ):
+        descent = Descent.from_start(context_of(problem), first_basis(problem), number, Purpose.POLISH, is_serial=False)
+        while not descent.state.outcome:
+            descent.step()
+    return descent.state.last.energy, time.perf_counter() - start, applied.count(descent.state.basis.size)
 
 
-def arrival(advance, error, limit, stride, stall=1e-4):
-    """Seconds until the error is below 1e-6, without those of measuring it; infinite past the limit or if it stalls."""
-    seconds, errors = 0.0, [np.inf]
-    while seconds < limit:
-        start = time.perf_counter()
-        for _ in range(stride):
-            advance()
-        seconds += time.perf_counter() - start
-        errors.append(error())
-        if abs(errors[-1]) < 1e-6:
-            return seconds
-        if not (errors[-1] > 0 and errors[-2] - errors[-1] > stall * errors[-1]):
-            break
-    return np.inf
+def context_of(problem):
+    return GridContext(problem, GridSettings(1e-8, 2**23, 0), None)
 
 
 def split_step(problem, start, exact, side, dt, limit):
@@ -52,7 +46,7 @@ def split_step(problem, start, exact, side, dt, limit):
 
     Returns the seconds, and its last state as a start.
     """
-    beta, omega = problem.numbers("interaction")["beta"].item(), problem.numbers("rotation")["rates"].item()
+    beta, omega = problem.beta.item(), problem.rotation_rates.item()
     h = problem.domain.lengths[0] / side
     x, k = (problem.domain.lower[0] + h * np.arange(side))[:, None], 2 * np.pi * np.fft.fftfreq(side, h)[:, None]
     points = np.stack(np.broadcast_arrays(x, x.T), axis=-1).reshape(-1, 2)
@@ -84,7 +78,7 @@ def vortices(_):
     problem, exact = Request.read(case_file("vortices19")).problem, PHYSICS["vortices19"]["energy"]
     number = next(number for number in count() if abs(descend(problem, number)[0] / exact - 1) < 1e-8)
     _, seconds, applications = np.median([descend(problem, number) for _ in range(3)], axis=0)
-    start = Workshop(problem, Settings(1e-8, 2**23, 0), None).starts(first_basis(problem))(number)
+    start = context_of(problem).starts(first_basis(problem)).numbered(number)
     # The time step's own error is about dt², so only the last of these is short enough to arrive.
     limit, psi, spent = 25 * seconds, start, 0.0
     for dt, share in ((0.03, 0.4), (0.008, 0.2), (0.002, 0.15), (0.0008, 0.25)):
@@ -103,7 +97,7 @@ def pygpe_spinor(problem, exact, side, dt, limit):
     d, (up, _, down), q = (
         problem.dimension,
         [mu.value for mu in exact.chemical_potentials],
-        problem.numbers("quadratic_zeeman"),
+        term_numbers(problem, "quadratic_zeeman"),
     )
     h, m, p = problem.domain.lengths[0] / side, problem.constraints.targets[1], (up - down) / 2
     grid = gpe.Grid(side if d == 1 else (side,) * d, h if d == 1 else (h,) * d)
@@ -115,7 +109,7 @@ def pygpe_spinor(problem, exact, side, dt, limit):
     state, shares = gpe.SpinOneWavefunction(grid), np.array([one.value for one in exact.populations]) + 1e-3
     state.set_wavefunction(*(cloud * np.sqrt(n / shares.sum() / (cloud**2).sum() / h**d) + 0j for n in shares))
     state.fft()
-    c0, c2 = (problem.numbers(name)["beta"].item() for name in ("interaction", "spin_interaction"))
+    c0, c2 = (term_numbers(problem, name)["beta"].item() for name in ("interaction", "spin_interaction"))
     parameters = {"c0": c0, "c2": c2, "p": p, "q": float(q.get("shift", 0)), "trap": trap, "dt": -1j * dt}
 
     def error():

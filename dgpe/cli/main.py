@@ -9,6 +9,7 @@ from typer import Argument, Option
 from dgpe import __version__
 from dgpe.cli import process
 from dgpe.cli.display import print_result
+from dgpe.parallel.xla_flags import shorten_compilation
 
 app = typer.Typer(
     help="Ground states of the Gross-Pitaevskii equation.\n\n"
@@ -84,10 +85,10 @@ def refine(
     """Solve on a grid, to about nine digits: the tool of choice for up to three dimensions."""
     stop, progress = process.begin_job()
     from dgpe.runs import solve
-    from dgpe.runs.engines import GridKind
+    from dgpe.runs.grid_adapter import GridAdapter
 
     request = process.read_request(lambda: solve.refinement(source, overrides or [], out, run_code), out)
-    result = solve.run(request, out, stop, progress, kind=GridKind(short=True))
+    result = solve.run(request, out, stop, progress, adapter=GridAdapter(short=True))
     process.end_job(print_result(result, json, progress))
 
 
@@ -167,8 +168,9 @@ def doctor(out: Annotated[Path, Option("--out", "-o", metavar="DIR", help="The f
     """Check ranks, devices, the network and the output folder. Launch it as you would a run."""
     process.join()
     from dgpe.parallel.doctor import examine
+    from dgpe.store.checkpoints import rehearse
 
-    lines, faults = examine(out)
+    lines, faults = examine(out, rehearse)
     if process.is_first_rank():
         print(
             "\n".join([*lines, *(f"PROBLEM: {fault}" for fault in faults or [])] + ["No problem found."] * (not faults))
@@ -177,5 +179,7 @@ def doctor(out: Annotated[Path, Option("--out", "-o", metavar="DIR", help="The f
 
 
 def main() -> None:
+    """Run the command line, in a process that is dgpe's own."""
+    shorten_compilation()
     with process.reporting_failures():
         app(prog_name="dgpe")

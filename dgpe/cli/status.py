@@ -5,14 +5,18 @@ from pathlib import Path
 
 from dgpe.store.directory import RunDirectory, stored_steps
 from dgpe.store.history import read_history
+from dgpe.store.manifest import read_manifest
 from dgpe.store.result import Result
+from dgpe.store.states import loss_of_state
 
 
 def describe_run(path: Path) -> str:
     directory = RunDirectory(path)
-    manifest, running = directory.read_manifest(), directory.is_locked()
+    manifest, running = read_manifest(directory), directory.is_locked()
     limits, on_grid = manifest["settings"]["run"], manifest["kind"] != "network"
     result = Result.read(directory.result) if directory.result.exists() else None
+    if result and (loss := loss_of_state(directory)):
+        result.warnings.append(loss)
     if result and result.status != "interrupted":
         return "\n".join([str(result), *(f"warning: {warning}" for warning in result.warnings)])
 

@@ -1,78 +1,130 @@
 """The error of each quantity on a grid: from its discretisation, the unfinished iteration, and a soft mode."""
 
-from typing import Any
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from dgpe.model.report import EXTRAS
+from dgpe.grid.basis import Basis
+from dgpe.model.report import TERM_NAMES, Values
 
-Values = dict[str, Any]
+_OF_THE_WHOLE_SCALE = ("chemical_potential", "chemical_potentials", "potential")  # these have V's constant in them
+_SIZES = ("mean_square_radius", "rms_size", "component_sizes")
+_SOFTEST = 3e-3  # the least curvature, over the scale, that counts. A softer mode is measured along its line.
 
-_TERMS = {"kinetic", "interaction", *EXTRAS} - {"angular_momentum"}
-_ENERGIES = {"chemical_potential", "chemical_potentials", "potential"}
+
+class EarlierIterate(NamedTuple):
+    """What was measured on the same grid, while the iteration was less far."""
+
+    values: Values
+    decrement: float
 
 
-def difference(first: Values, second: Values) -> Values:
+@dataclass(frozen=True)
+class Measurement:
+    """What one grid has found, with all that its error bars follow from."""
+
+    basis: Basis
+    values: Values
+    scale: float  # of the energies
+    tail: float  # see `ResolutionDiagnostics`, also for the next
+    beyond: float
+    touches_wall: bool
+    decrement: float  # of the last iteration
+    curvature: float | None  # the Hessian's lowest eigenvalue, if it was sought
+    earlier: EarlierIterate | None
+    slack: float = 0.0  # how far the state can move along its softest mode at no measurable cost
+    along_mode: list[Values] = field(default_factory=list)  # what is measured there
+    own_errors: Values = field(default_factory=dict)  # from this grid and the one before
+    errors: Values = field(default_factory=dict)  # the same, but for a rough V not much below those before
+    is_resolved: bool = False  # whether the energy's bar meets the tolerance
+
+    @property
+    def energy(self) -> float:
+        return float(self.values["energy"])
+
+    @property
+    def energy_error(self) -> float:
+        return float(self.errors["energy"])
+
+    @property
+    def softness(self) -> float:
+        """The factor by which a soft mode makes the state's error larger than the decrement shows."""
+        return self.scale / float(np.clip(self.curvature or self.scale, _SOFTEST * self.scale, self.scale))
+
+    @property
+    def iteration_error(self) -> float:
+        """The energy that the iteration could still gain."""
+        return 2 * self.decrement * self.softness**0.5
+
+
+def _differences(first: Values, second: Values) -> Values:
     with np.errstate(invalid="ignore"):
-        return {name: np.nan_to_num(np.abs(np.subtract(first[name], second.get(name, 0)))) for name in first}
+        return {name: np.nan_to_num(np.abs(first[name] - second.get(name, 0))) for name in first}
 
 
-def remaining(level: dict[str, Any], before: dict[str, Any], rough: bool) -> tuple[float, float]:
-    """The factor by which the error has fallen since the grid before; and the error left, over the change since.
+def _error_ratio(now: Measurement, before: Measurement, is_rough: bool) -> float:
+    """Estimate the factor by which the error has fallen since the grid before.
 
     Errors fall as the tails do. For a rough V those depend on where a jump lies between two points, and the errors
     fall at best as the cube of the spacing. Where the cloud touches a wall, sums over points have an error of its
     fourth power, whatever the tails.
     """
-    finer = np.max(np.divide(before["grid"]["shape"], level["grid"]["shape"]), initial=0.5)
-    least = finer**3 if rough else min(finer, 0.9) ** 4 if level["touches"] else 1e-3
-    ratio = float(np.clip(level["tail"] / max(before["tail"], 1e-300), min(least, 0.9), 0.9))
-    return ratio, min(3 * ratio, 1) / (1 - ratio)
+    spacing_ratio = np.max(np.divide(before.basis.shape, now.basis.shape), initial=0.5)
+    if is_rough:
+        least = min(spacing_ratio**3, 0.9)
+    elif now.touches_wall:
+        least = min(spacing_ratio, 0.9) ** 4
+    else:
+        least = 1e-3
+    return float(np.clip(now.tail / max(before.tail, 1e-300), least, 0.9))
 
 
-def error_bars(level: dict[str, Any], before: dict[str, Any] | None, rough: bool) -> Values:
-    """`level` describes the last grid, and `before` the one before it."""
-    values, scale, size = level["values"], level["scale"], level["size"]
-    # The state is off by about √(size/curvature). An observable feels that in first order, and the energy in second.
-    softness = scale / np.clip(level["curvature"] or scale, 3e-3 * scale, scale)
-    relative = 0.4 * (size * softness / scale) ** 0.5 + 3 * level["beyond"] + 1e-14
-    errors = {name: relative * (scale if name in _ENERGIES else np.abs(value)) for name, value in values.items()}
-    # What is a small share of a whole moves only with the root of that share.
-    errors |= {
-        name: relative * (scale * min(abs(values[name]), scale)) ** 0.5 + 1e-14 * scale
-        for name in _TERMS & values.keys()
-    }
+def errors_of_shift(values: Values, scale: float, shift: float) -> Values:
+    """Return the errors of a state that is off by the relative amount `shift`, which each quantity feels linearly."""
+    errors = {name: shift * np.abs(value) for name, value in values.items()}
+    for name in values:
+        if name in _OF_THE_WHOLE_SCALE:
+            errors[name] = np.full_like(values[name], shift * scale)
+        elif name in TERM_NAMES:  # what is a small share of a whole moves only with the root of that share
+            errors[name] = shift * np.sqrt(scale * np.minimum(np.abs(values[name]), scale)) + 1e-14 * scale
+        elif name in _SIZES:  # a size weighs the cloud's thin edge, which the energy hardly feels
+            errors[name] = 3 * errors[name]
     if "populations" in values:
-        errors["populations"] = (
-            2 * relative * np.sqrt(np.abs(np.multiply(values["populations"], np.subtract(1, values["populations"]))))
-            + 30 * relative**2
-            + 1e-15
-        )
+        shares = values["populations"]
+        errors["populations"] = 2 * shift * np.sqrt(np.abs(shares * (1 - shares))) + 30 * shift**2 + 1e-15
     if "angular_momentum" in values:
-        errors["angular_momentum"] += relative
-    # A size weighs the cloud's thin edge, which the energy hardly feels; a peak feels short waves in first order.
-    errors |= {name: 3 * errors[name] for name in ("mean_square_radius", "rms_size")}
-    errors["peak_density"] += level["beyond"] ** 0.5 * values["peak_density"] / 5
-    errors["energy"] = 2 * size * softness**0.5 + (2 * level["beyond"] + 1e-14) * scale + 1e-15 * abs(values["energy"])
+        errors["angular_momentum"] = errors["angular_momentum"] + shift
+    return errors
 
-    # Other states that were measured, with the share of their distance that remains: of the energy, and of the rest.
-    others = [(other, 1.0, 1.0) for other in level["along_mode"]]
-    if level["earlier"]:
-        fall = size / level["earlier"]["size"]
-        others.append((level["earlier"]["values"], min(3 * fall, 1), min(3 * fall**0.5, 1)))
+
+def error_bars(now: Measurement, before: Measurement | None, is_rough: bool) -> Values:
+    """Return the error of each of the values on the last grid, `now`."""
+    values = now.values
+    # The state is off by about √(decrement/curvature). The energy feels that only in second order.
+    shift = 0.4 * (now.decrement * now.softness / now.scale) ** 0.5 + 3 * now.beyond + 1e-14
+    errors = errors_of_shift(values, now.scale, shift)
+    errors["energy"] = now.iteration_error + (2 * now.beyond + 1e-14) * now.scale + 1e-15 * np.abs(values["energy"])
+    # A peak feels short waves in first order.
+    errors["peak_density"] = errors["peak_density"] + now.beyond**0.5 * values["peak_density"] / 5
+
+    def add_distance(other: Values, share_of_energy: float, share_of_rest: float) -> None:
+        for name, change in _differences(values, other).items():
+            errors[name] = errors[name] + (share_of_energy if name == "energy" else share_of_rest) * change
+
+    for other in now.along_mode:
+        add_distance(other, 1, 1)
+    if now.earlier:
+        fall = now.decrement / now.earlier.decrement
+        add_distance(now.earlier.values, min(3 * fall, 1), min(3 * fall**0.5, 1))
     if before:
-        share = remaining(level, before, rough)[1]
-        others.append((before["values"], share, share))
-    for other, of_energy, of_rest in others:
-        for name, change in difference(values, other).items():
-            errors[name] = errors[name] + (of_energy if name == "energy" else of_rest) * change
-    return {name: np.asarray(error).tolist() for name, error in errors.items()}
+        ratio = _error_ratio(now, before, is_rough)
+        remaining_share = min(3 * ratio, 1) / (1 - ratio)  # the sum of a geometric series, with a margin
+        add_distance(before.values, remaining_share, remaining_share)
+    return errors
 
 
-def with_memory(level: dict[str, Any], before: dict[str, Any]) -> Values:
-    """For a rough V one change can be small by chance, so no bar falls much faster than the errors do."""
-    fall = 0.8 * remaining(level, before, True)[0]
-    return {
-        name: np.fmax(error, np.multiply(before["own_errors"][name], fall)).tolist()
-        for name, error in level["own_errors"].items()
-    }
+def with_memory(errors: Values, now: Measurement, before: Measurement) -> Values:
+    """Keep the bars for a rough V from falling much faster than the errors do: one change can be small by chance."""
+    fall = 0.8 * _error_ratio(now, before, is_rough=True)
+    return {name: np.fmax(error, fall * before.own_errors.get(name, 0)) for name, error in errors.items()}

@@ -1,283 +1,446 @@
 """From one start down to a local minimum, on ever finer grids.
 
-On each grid the state is relaxed. Then, where it matters, the Hessian's softest mode is found, and a state that is no
-minimum leaves along it. The `plan` is plain data: with the fields, it is all that a resumed descent needs.
+On each grid the state is **relaxed**. Then, where it matters, it is **checked**: the Hessian's softest mode is found,
+and a state that is no minimum leaves along it. `RefinementPolicy` says when to move to another grid or box.
 """
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from dgpe.grid import hessian, observables
+from dgpe.arrays import Array
+from dgpe.grid import observables
+from dgpe.grid.bars import EarlierIterate, Measurement
 from dgpe.grid.basis import Basis
-from dgpe.grid.ladder import COARSE_TAIL, Ladder
-from dgpe.grid.minimiser import Iterate, Minimiser
-from dgpe.grid.observables import Outline
-from dgpe.grid.space import Space
-from dgpe.grid.starts import noise
-from dgpe.grid.workshop import Workshop
+from dgpe.grid.context import GridContext
+from dgpe.grid.descent_state import (
+    BestSoFar,
+    DescentFields,
+    DescentState,
+    LastIterate,
+    Outcome,
+    Overrun,
+    Purpose,
+    SavedDescent,
+)
+from dgpe.grid.diagnostics import diagnose
+from dgpe.grid.equation import Equation
+from dgpe.grid.minimiser import Energy, Iterate, Line, Minimiser
+from dgpe.grid.nodes import without_nodes
+from dgpe.grid.projections import allowed_part, odd_part
+from dgpe.grid.refinement import COARSE_TAIL, LEAST_GAIN, RefinementPolicy
+from dgpe.grid.signature import SOFT, Signature
+from dgpe.grid.soft_mode import RayleighQuotient, Scan, begin_mode_search, scan, unit_norm
+from dgpe.grid.space import Margins
+from dgpe.model.report import Values
 
-_SOFT = 1e-3  # a curvature below this share of the energy scale gets a closer look
-_OUTLINE_EVERY, _PATIENCE, _MOST_STEPS, _MOST_ESCAPES = 8, 300, 20_000, 12
+_DIAGNOSE_EVERY = 8  # steps
+_PATIENCE = 300  # steps without progress, after which a relaxation has stalled
+_ASSESSMENT_PATIENCE = 100
+_MOST_STEPS = 20_000  # of one relaxation
+_MOST_PINNED_STEPS = 64  # on a grid that is plainly too coarse, if there is a finer one
+_MOST_ESCAPES = 12
+_MOST_NODE_REMOVALS = 3
+_COLLAPSE_GROWTH = 30  # of the kinetic energy on one grid
+_UNRESOLVED_TAIL = 10 * COARSE_TAIL  # a state with such a tail is a few points wide
+_OVERRUN_NUMBERS = 2 * 10**6  # the steps of an overrun times the size of a field, within the next limits
+_OVERRUN_STEPS = (40, 1000)
+_GUESS_TAIL = 1e-6  # at which a grid has all that a guess knows
+
+
+def _with_symmetry(equation: Equation, psi: Array) -> tuple[Array, None]:
+    return allowed_part(equation, odd_part(equation, psi)), None
 
 
 class Descent:
-    """It has ended when `plan["outcome"]` is set: to "minimum", "saddle" or "stalled", or to a failure."""
+    """Takes one step at a time, until `state.outcome` is set.
 
-    def __init__(self, workshop: Workshop, plan: dict[str, Any]) -> None:
-        self.workshop, self.problem, self.plan = workshop, workshop.problem, plan
-        self.ladder = Ladder(workshop, plan)
-        self.mode: Any = None
-        self.finder: Minimiser | None = None
+    Args:
+        context: That of the problem with `saved.state.atoms`.
+        saved: Where to go on from. Its fields may be on the host, or in a checkpoint.
+        is_known: Tells whether the search has seen a minimum before, which then needs no error bar of its own.
+    """
+
+    def __init__(self, context: GridContext, saved: SavedDescent, is_known: Callable[[Signature], bool]) -> None:
+        self.context = context
+        self.problem = context.problem
+        self.state = state = saved.state
+        self.policy = RefinementPolicy(context, state)
+        self.equation = context.equation(state.basis, state.is_serial)
+        self._is_known = is_known
+        self._measured: tuple[Array, Values] | None = None
+
+        adopt = self.equation.space.adopt
+        self.psi = adopt(saved.fields.psi)
+        self.mode = None if saved.fields.mode is None else adopt(saved.fields.mode)
+        self._minimiser: Minimiser | None = None  # of the energy or, during a check, of the Rayleigh quotient
+        if saved.fields.work is None:
+            return
+        work = saved.fields.work._make(map(adopt, saved.fields.work))
+        if state.mode_search and self.mode is not None:
+            norm = unit_norm(self.problem.components)
+            self._minimiser = Minimiser(self.equation, norm, self._quotient(), self.mode, work, state.mode_search)
+        elif state.relaxation:
+            held = self.problem.constraints
+            self._minimiser = Minimiser(self.equation, held, Energy(), self.psi, work, state.relaxation)
 
     @classmethod
-    def begin(
-        cls, workshop: Workshop, basis: Basis, number: int, final: bool, alone: bool, fields: Any = None
+    def from_start(
+        cls,
+        context: GridContext,
+        basis: Basis,
+        start: int,
+        purpose: Purpose,
+        is_serial: bool,
+        atoms: float = 1.0,
+        is_known: Callable[[Signature], bool] = lambda _: False,
     ) -> "Descent":
-        """From the start with this number, or from the `fields` of an earlier descent. A `final` one is measured."""
-        plan = {"number": number, "final": final, "alone": alone, "outcome": "", "escapes": 0, "settled": None}
-        descent = cls(workshop, plan | {"before": None, "curvature": None, "limit": "", "first_shape": basis.shape})
-        descent._enter(basis, fields["psi"] if fields else None)
-        if not fields and number == 0 and workshop.guess:
+        """Begin at the start with this number, for this multiple of the context's atoms."""
+        context = context.with_atoms(atoms)
+        equation = context.equation(basis, is_serial)
+        psi = _first_field(context, equation, start)
+        state = DescentState(start, purpose, is_serial, basis, basis.shape, diagnose(equation, psi, None), atoms)
+        descent = cls(context, SavedDescent(state, DescentFields(psi)), is_known)
+        del psi
+        descent._begin_on_grid()
+        if start == 0 and context.guess:
             descent._resolve_guess()
-        if fields:
-            descent.plan["settled"] = basis.record()
-            descent.mode = descent.space.adopt(fields["mode"]) if "mode" in fields else None
         return descent
 
     @classmethod
-    def resume(cls, workshop: Workshop, plan: dict[str, Any], fields: dict[str, Any]) -> "Descent":
-        descent = cls(workshop, plan)
-        descent._place(Basis.from_record(plan["grid"]))
-        own = {name: descent.space.adopt(field) for name, field in fields.items()}
-        descent.minimiser.fields = [own[name] for name in ("psi", "relax-1", "relax-2", "relax-3") if name in own]
-        descent.minimiser.memory, descent.mode = plan["relax"], own.get("mode")
-        if plan["check"]:
-            descent.finder = hessian.mode_finder(
-                descent.minimiser, np.array(plan["multipliers"]), descent.outline.kinetic
-            )[0]
-            descent.finder.fields, descent.finder.memory = [own[f"check-{i}"] for i in range(4)], plan["check"]
+    def from_earlier(
+        cls, context: GridContext, earlier: SavedDescent, purpose: Purpose, is_serial: bool, atoms: float = 1.0
+    ) -> "Descent":
+        """Begin where another descent has ended. For the same atoms, what that one measured is kept."""
+        old = earlier.state
+        state = DescentState(old.start, purpose, is_serial, old.basis, old.basis.shape, old.diagnostics, atoms)
+        state.settled_basis = old.basis
+        if atoms == old.atoms and old.before:
+            state = replace(state, first_shape=old.first_shape, before=old.before, curvature=old.curvature)
+        descent = cls(context.with_atoms(atoms), SavedDescent(state, earlier.fields), lambda _: False)
+        descent._begin_on_grid()
         return descent
 
-    def _resolve_guess(self) -> None:
-        """Begin on a grid that resolves it: a coarser one would throw away what it knows."""
-        last = np.inf
-        # A tail that falls slowly is the guess's own roughness. Room must remain for a second grid.
-        while 1e-6 < (tail := self.outline.tails.max()) < last / 10 and (finer := self.ladder.finer(0.4)):
-            self._enter(finer)
-            last = tail
+    def saved(self) -> SavedDescent:
+        """Return the present state and fields, which are not copied."""
+        return SavedDescent(self.state, DescentFields(self.psi, self.mode, self._minimiser and self._minimiser.work))
 
-    def fields(self) -> dict[str, Any]:
-        """For a checkpoint."""
-        named = dict(zip(("psi", "relax-1", "relax-2", "relax-3"), self.minimiser.fields))
-        named |= {f"check-{i}": field for i, field in enumerate(self.finder.fields if self.finder else [])}
-        named |= {} if self.mode is None else {"mode": self.mode}
-        return {name: self.space.store(field) for name, field in named.items()}
-
-    @property
-    def space(self) -> Space:
-        return self.equation.space
-
-    @property
-    def outline(self) -> Outline:
-        return self.ladder.outline
-
-    def _place(self, basis: Basis) -> None:
-        self.basis, self.equation = basis, self.workshop.equation(basis, self.plan["alone"])
-        self.minimiser = Minimiser(self.equation, self.problem.constraints)
-
-    def _enter(self, basis: Basis, psi: Any = None, source: Basis | None = None, margins: Any = None) -> None:
-        """Move to a grid, with ψ of the `source` grid or, without one, with the start."""
-        self._place(basis)
-        self.plan["grid"], space = basis.record(), self.space
-        if psi is None:
-            psi, self.mode, self.plan["curvature"] = self._start(), None, None
-        elif source:
-            psi = space.resampled(psi, source, margins)
-            self.mode = None if self.mode is None else space.resampled(self.mode, source, margins)
-        self._relax_from(self.equation.run(_constrained, space.adopt(psi))[0])
-        self.plan |= {"first_kinetic": self.outline.kinetic, "tighter": 1.0, "flips": 0}
-
-    def _start(self) -> Any:
-        problem, number, basis = self.problem, self.plan["number"], self.basis
-        guess, own = self.workshop.guess if number == 0 else None, self.workshop.starts(basis)(number)
-        start = guess or own
-        if guess and (problem.components > 1 or problem.constraints.odd or problem.constraints.winding):
-            # A trace of the usual start, since a guess may leave out a component or lack the symmetry.
-            coarse = self.workshop.starts(basis).basis
-            share = 1e-8 * np.abs(coarse.tabulate(guess)).max() / np.abs(coarse.tabulate(own)).max()
-
-            def start(points: np.ndarray) -> np.ndarray:
-                return guess(points) + share * own(points)
-
-        kind = np.result_type(start(basis.domain.lower[None] + basis.spacings), 1j if problem.is_complex else 1.0)
-        return self.space.build(lambda rows: basis.tabulate(start, rows).astype(kind))
-
-    def _relax_from(self, psi: Any) -> None:
-        self.minimiser.begin(psi)
-        self.plan |= {"relax": self.minimiser.memory, "check": None, "earlier": None, "lowest": [np.inf, np.inf, 0]}
-        self._take_outline(None)
-
-    def _take_outline(self, now: Iterate | None) -> None:
-        # The first local term is V.
-        sizes = (float(np.abs(now.energies[1:]).sum()), now.linear) if now else (0.0, None)
-        found = observables.outline(self.equation, self.minimiser.psi, *sizes)
-        self.plan["outline"] = [np.asarray(part).tolist() for part in found]
+    def values(self) -> Values:
+        """Measure the present ψ."""
+        if self._measured is None or self._measured[0] is not self.psi:
+            self._measured = (self.psi, observables.measure(self.equation, self.psi))
+        return self._measured[1]
 
     def step(self) -> None:
-        """One iteration, and what follows from it. `plan["now"]` then has the energy, μ and the residual."""
-        if self.finder:
-            self._check(self.finder)
+        """Make one iteration, and take what follows from it. `state.last` then describes ψ."""
+        if self.state.mode_search:
+            self._check_step()
         else:
-            self._relax()
+            self._relax_step()
 
-    def _goal(self) -> tuple[float, float]:
-        """For the iteration's size: on a last grid, and on this one, which needs no more than its own error."""
-        outline, convex, rough = self.outline, self.problem.is_convex, 10 ** bool(self.problem.roughness)
-        finest = self.ladder.tolerance * (1e-5 * rough if convex else 1e-4 if self.plan["final"] else 1e-3)
-        own = min(outline.tails.max(), 1e-2) * (1e-4 if convex else 1e-5) * rough
-        goal = max(finest, own if outline.tails.max() > 30 * self.ladder.tolerance else 0)
-        return finest * outline.scale, max(goal * self.plan["tighter"], 1e-27) * outline.scale
+    # Moving between grids
 
-    def _relax(self) -> None:
-        plan, floor, (finest, goal) = self.plan, self.equation.floor, self._goal()
-        now = self.minimiser.step(self.outline.kinetic, goal)
-        plan |= {"now": [now.energy + floor, now.chemical_potential + floor, now.residual], "size": now.size}
-        plan["multipliers"], count = now.multipliers.tolist(), plan["relax"]["count"]
-        if not np.isfinite(now.size):
-            return self._end("collapsed" if self.problem.can_collapse else "broken")
-        size, energy, since = plan["lowest"]
-        if now.size < 0.5 * size or now.energy < energy - 1e-2 * self.ladder.tolerance * self.outline.scale:
-            plan["lowest"] = [min(size, now.size), now.energy, count]
-        elif count > since + _PATIENCE:
-            goal = np.inf
-        spent = goal == np.inf or count >= _MOST_STEPS
-        done = spent or now.size <= goal
-        if done or count % _OUTLINE_EVERY == 1:
-            self._take_outline(now)
-            pinned = self.outline.tails.max() > 10 * COARSE_TAIL
-            if pinned and self.problem.can_collapse and self.outline.kinetic > 30 * plan["first_kinetic"]:
-                return self._end("collapsed")
-            done = spent or (done and now.size <= 2 * self._goal()[1])  # which the new outline may have lowered
-            done |= pinned and count > 8 * _OUTLINE_EVERY and not plan["limit"]
-        if done:
-            plan["stalled"] = bool(now.size > max(100 * finest, 2 * self._goal()[1]))
+    def _begin_on_grid(self) -> None:
+        self._relax_from(self.equation.run(_with_symmetry, self.psi)[0])
+        self.state.first_kinetic = self.state.diagnostics.kinetic
+        self.state.tightening = 1.0
+        self.state.node_removals = 0
+
+    def _move_to(self, basis: Basis) -> None:
+        self._minimiser = None
+        self._measured = None
+        self.equation = self.context.equation(basis, self.state.is_serial)
+        self.state.basis = basis
+
+    def _restart_on(self, basis: Basis) -> None:
+        """Go back to the start, on another grid."""
+        self._move_to(basis)
+        self.psi = _first_field(self.context, self.equation, self.state.start)
+        self.mode = None
+        self.state.curvature = None
+        self.state.before = None
+        self._begin_on_grid()
+
+    def _carry_to(self, basis: Basis, margins: Margins | None = None) -> None:
+        """Take the state, and its softest mode, to a finer grid or a wider box."""
+        source = self.state.basis
+        self._move_to(basis)
+        self.psi = self.equation.space.resampled(self.psi, source, margins)
+        if self.mode is not None:
+            self.mode = self.equation.space.resampled(self.mode, source, margins)
+        self._begin_on_grid()
+
+    def _resolve_guess(self) -> None:
+        """Begin on a grid that resolves the guess: a coarser one would throw away what it knows."""
+        last_tail = np.inf
+        # A tail that falls slowly is the guess's own roughness. Room must remain for a second grid.
+        while _GUESS_TAIL < (tail := self.state.diagnostics.tail) < last_tail / 10:
+            finer = self.policy.finer(room=0.4).basis
+            if finer is None:
+                return
+            self._restart_on(finer)
+            last_tail = tail
+
+    # Relaxing
+
+    def _relax_from(self, psi: Array) -> None:
+        self._minimiser = None  # so that its fields are free before the new ones are made
+        self._minimiser = Minimiser.begin(self.equation, self.problem.constraints, Energy(), psi)
+        self.psi = self._minimiser.psi
+        self.state.relaxation = self._minimiser.memory
+        self.state.earlier = None
+        self.state.overrun = None
+        self.state.best = BestSoFar()
+        self.state.diagnostics = diagnose(self.equation, self.psi, None)
+
+    def _relax_step(self) -> None:
+        state = self.state
+        assert self._minimiser is not None
+        goal = self.policy.goal
+        finest_goal = self.policy.finest_goal
+        iterate = self._minimiser.step(state.diagnostics.kinetic, goal)
+        self.psi = self._minimiser.psi
+        self._measured = None
+        count = self._minimiser.memory.count
+        floor = self.equation.floor
+        state.last = LastIterate(
+            energy=iterate.energy + floor,
+            chemical_potential=iterate.chemical_potential + floor,
+            residual=iterate.residual,
+            decrement=iterate.decrement,
+            multipliers=iterate.multipliers,
+        )
+        if not np.isfinite(iterate.decrement):
+            return self._end(Outcome.COLLAPSED if self.problem.can_collapse else Outcome.BROKEN)
+
+        self._note_progress(iterate, count)
+        patience = _ASSESSMENT_PATIENCE if self._is_on_gentle_slope(iterate) else _PATIENCE
+        is_spent = count > state.best.count + patience or count >= _MOST_STEPS
+        is_done = is_spent or iterate.decrement <= goal
+        if is_done or count % _DIAGNOSE_EVERY == 1:
+            state.diagnostics = diagnose(self.equation, self.psi, iterate)
+            is_unresolved = state.diagnostics.tail > _UNRESOLVED_TAIL
+            has_shrunk = state.diagnostics.kinetic > _COLLAPSE_GROWTH * state.first_kinetic
+            if is_unresolved and has_shrunk and self.problem.can_collapse:
+                return self._end(Outcome.COLLAPSED)
+            if not is_spent and iterate.decrement > 2 * self.policy.goal:  # which the diagnostics may have lowered
+                is_done = False
+            if is_unresolved and count > _MOST_PINNED_STEPS and not state.obstacle:
+                is_done = True
+        if is_done and not is_spent and self._needs_overrun():
+            steps = np.clip(_OVERRUN_NUMBERS // (state.basis.size * self.problem.components), *_OVERRUN_STEPS)
+            state.overrun = Overrun(self.values(), count + int(steps))
+        elif is_done:
+            state.has_stalled = bool(iterate.decrement > max(100 * finest_goal, 2 * self.policy.goal))
+            self._minimiser = None
             self._after_relaxing()
-        elif plan["final"] and not plan["earlier"] and goal <= finest and now.size < 300 * finest:
-            plan["earlier"] = {"values": observables.measure(self.equation, self.minimiser.psi), "size": now.size}
+        elif state.purpose is Purpose.POLISH and not state.earlier:
+            is_near_the_end = goal <= finest_goal and iterate.decrement < 300 * finest_goal
+            if is_near_the_end:
+                state.earlier = EarlierIterate(self.values(), iterate.decrement)
+
+    def _needs_overrun(self) -> bool:
+        """A unique minimum has at most the one soft mode that its check finds. Any other may hide several."""
+        state = self.state
+        if state.purpose is not Purpose.POLISH or state.overrun or self.problem.is_convex or state.curvature is None:
+            return False
+        return self.policy.next_grid(self._measurement()).basis is None
+
+    def _is_on_gentle_slope(self, iterate: Iterate) -> bool:
+        """Tell whether this is an assessment past the goal of a start. It goes on only while the energy falls."""
+        return self.state.purpose is Purpose.ASSESS and iterate.decrement < self.policy.finest_goal
+
+    def _note_progress(self, iterate: Iterate, count: int) -> None:
+        best = self.state.best
+        has_gained = iterate.energy < best.energy - LEAST_GAIN * self.policy.tolerance * self.state.diagnostics.scale
+        has_converged_further = iterate.decrement < 0.5 * best.decrement and not self._is_on_gentle_slope(iterate)
+        if has_gained or has_converged_further:
+            self.state.best = BestSoFar(min(best.decrement, iterate.decrement), iterate.energy, count)
 
     def _after_relaxing(self) -> None:
-        plan, problem, outline = self.plan, self.problem, self.outline
-        tail = outline.tails.max()
-        if outline.flipped > max(1e-3 * self.ladder.tolerance, tail) and plan["flips"] < 3 and tail < COARSE_TAIL:
-            # A node in a barrier can hold a real ψ in a local minimum, which a complex one would slip out of.
-            plan["flips"] += 1
-            return self._relax_from(observables.without_nodes(self.equation, self.minimiser.psi))
+        """Mend what is wrong with the relaxed state, its box or its grid. If nothing is, go on to check it."""
+        state = self.state
+        tail = state.diagnostics.tail
+        has_false_nodes = state.diagnostics.beyond_nodes > max(1e-3 * self.policy.tolerance, tail)
+        if has_false_nodes and tail < COARSE_TAIL and state.node_removals < _MOST_NODE_REMOVALS:
+            state.node_removals += 1
+            return self._relax_from(without_nodes(self.equation, self.psi))
         if self._mend_box():
-            return
-        if tail > COARSE_TAIL * (10 if problem.roughness else 1) and (finer := self.ladder.finer()):
-            if problem.is_convex or plan["settled"]:
+            return None
+        if self.policy.is_pinning:
+            if state.purpose is Purpose.FOLLOW and state.settled_basis and self.problem.can_collapse:
+                return self._end(Outcome.COLLAPSED)  # a small step has left a state that this grid resolved
+            finer, state.obstacle = self.policy.finer()
+            if finer and (self.problem.is_convex or state.settled_basis):
                 return self._conclude()
-            plan["before"] = None
-            return self._enter(finer)
-        plan["settled"] = plan["settled"] or plan["grid"]
-        # A unique minimum needs another check only if it is soft; any other, on its last grid.
-        if (curvature := plan["curvature"]) is None or (
-            curvature < _SOFT * outline.scale if problem.is_convex else not self.ladder.after(self._level())
-        ):
-            return self._begin_check()
-        self._conclude()
+            if finer:
+                return self._restart_on(finer)
+        state.settled_basis = state.settled_basis or state.basis
+        return self._begin_check() if self._needs_check() else self._conclude()
 
     def _mend_box(self) -> bool:
-        """Widen an automatic box that the cloud reaches. End a descent whose cloud only the box holds together."""
-        loose = self.ladder.loose_axes()
-        if doubled := self.ladder.doubled(loose):
-            self.plan |= {"before": None, "settled": None}
-            self._enter(doubled)
-        elif loose.any() and (self.problem.limits or self.outline.pressed[loose].max() > 0.6):
-            self._end("unbound")
-        elif wider := self.ladder.wider():
-            self.plan["before"] = None
-            self._enter(wider[0], self.minimiser.psi, self.basis, wider[1])
+        """Widen an automatic box that the cloud reaches, or end a descent whose cloud only the box holds together."""
+        state = self.state
+        unbound = self.policy.unbound_axes()
+        if doubled := self.policy.doubled(unbound):
+            state.settled_basis = None
+            self._restart_on(doubled)
+        elif unbound.any() and (self.problem.limits or state.diagnostics.wall_forces[unbound].max() > 0.6):
+            self._end(Outcome.UNBOUND)
+        elif wider := self.policy.wider():
+            state.before = None
+            self._carry_to(*wider)
         else:
             return False
         return True
 
+    # Checking
+
+    def _needs_check(self) -> bool:
+        """Every state is checked once. A unique minimum is checked again if it is soft; any other, on its last grid."""
+        state = self.state
+        if state.curvature is None:
+            return True
+        if self.problem.is_convex:
+            return state.curvature < SOFT * state.diagnostics.scale
+        if state.purpose is Purpose.ASSESS or self.policy.next_grid(self._measurement()).basis is not None:
+            return False
+        return state.purpose is not Purpose.SIGHT or not self._is_known(self._sighting())
+
+    def _sighting(self) -> Signature:
+        return Signature.of(self.policy.measurement(self.values()), on_one_grid=True)
+
+    def _quotient(self) -> RayleighQuotient:
+        assert self.state.last is not None
+        multipliers = self.state.last.multipliers
+        return RayleighQuotient.around(self.equation, self.psi, multipliers, self.state.diagnostics.kinetic)
+
     def _begin_check(self) -> None:
-        self.finder, shift = hessian.mode_finder(
-            self.minimiser, np.array(self.plan["multipliers"]), self.outline.kinetic
-        )
-        mode, is_noise = self.mode, self.mode is None
-        if is_noise:
-            random = np.random.default_rng([self.workshop.settings.seed, self.plan["number"], self.plan["escapes"]])
-            lengths = self.workshop.starts(self.basis).widths
-            ripples = noise(random, lengths, self.problem.components, self.minimiser.psi.dtype.kind == "c")
-            mode = self.space.build(lambda rows: self.basis.tabulate(ripples, rows))
-        del self.minimiser.fields[1:]
-        self.mode = None
-        hessian.begin_search(self.finder, mode, is_noise)
-        self.plan |= {"check": self.finder.memory, "shift": shift, "curvature": 0.0}
+        state = self.state
+        is_noise = self.mode is None
+        if self.mode is None:
+            ripples = self.context.starts(state.basis).ripples(state.start, state.escapes, self.psi.dtype.kind == "c")
+            self.mode = self.equation.space.build(lambda rows: state.basis.tabulate(ripples, rows))
+        self._minimiser = begin_mode_search(self.equation, self._quotient(), self.mode, is_noise)
+        self.mode = self._minimiser.psi
+        state.mode_search = self._minimiser.memory
+        state.curvature = 0.0
 
-    def _check(self, finder: Minimiser) -> None:
-        plan, scale = self.plan, self.outline.scale
-        goal = max(1e-3 * abs(plan["curvature"]), (1e-15 if self.problem.is_convex else 1e-9) * scale)
-        now = finder.step(plan["shift"], goal)
-        plan["curvature"] = now.energy
-        most = 300 if self.problem.is_convex else 100 if plan["final"] else 40
-        if now.size > goal and plan["check"]["count"] < most:
+    def _check_step(self) -> None:
+        state = self.state
+        assert self._minimiser is not None and state.curvature is not None
+        scale = state.diagnostics.scale
+        if self.problem.is_convex:  # a tiny curvature then says how well the balance between wells is determined
+            least_goal, most_steps = 1e-15 * scale, 300
+        else:
+            least_goal, most_steps = 1e-9 * scale, 100 if state.purpose is Purpose.POLISH else 40
+        goal = max(1e-3 * abs(state.curvature), least_goal)
+        iterate = self._minimiser.step(state.diagnostics.kinetic, goal)
+        self.mode = self._minimiser.psi
+        state.curvature = iterate.energy
+        if iterate.decrement > goal and self._minimiser.memory.count < most_steps:
             return
-        self.mode, self.finder, plan["check"] = finder.psi, None, None
-        del finder.fields[:]
-        if now.energy >= _SOFT * scale:
-            return self._conclude()
-        self.minimiser.begin(self.minimiser.psi)
-        plan["relax"], line = self.minimiser.memory, self.minimiser.line(self.mode)
-        found = hessian.scan(line, 3e-14 * (scale + abs(plan["now"][0] - self.equation.floor)))
+        self._minimiser = None
+        state.mode_search = None
+        if state.curvature >= SOFT * scale:
+            self._conclude()
+        else:
+            self._examine_soft_mode(self.mode, state.curvature)
+
+    def _examine_soft_mode(self, mode: Array, curvature: float) -> None:
+        """Scan the energy along the mode. Leave along it if that gains, and else note how far the state could move."""
+        state = self.state
+        assert state.last is not None
+        scale = state.diagnostics.scale
+        line = Minimiser.begin(self.equation, self.problem.constraints, Energy(), self.psi).line(mode)
+        scanned = scan(line, noise=3e-14 * (scale + abs(state.last.energy - self.equation.floor)))
         # A smaller gain may be the grid's own, which pins a free droplet or lattice.
-        least = max(0.1 * self.ladder.tolerance, self.outline.tails.max()) * scale
-        worthwhile = found.gain > (0 if self.problem.is_convex else least)
-        if worthwhile and plan["escapes"] < _MOST_ESCAPES:
-            plan["escapes"] += 1
-            psi = self.minimiser.along(line, found.best)
-            if now.energy < 0 and not self.problem.is_convex:
-                self.mode, plan["curvature"], plan["before"] = None, None, None
-            return self._relax_from(psi)
-        if self.problem.is_convex and plan["tighter"] == 1:
-            plan["tighter"] = 0.5 * (now.energy / (_SOFT * scale)) ** 2 + 1e-30
-            return self._relax_from(self.minimiser.psi)
-        plan["saddle"] = bool(found.gain > 100 * least)
-        place = float(np.clip(max(found.flat, found.best, key=abs), -1, 1))
+        least_gain = max(0.1 * self.policy.tolerance, state.diagnostics.tail) * scale
+        if scanned.gain > (0 if self.problem.is_convex else least_gain) and state.escapes < _MOST_ESCAPES:
+            state.escapes += 1
+            if curvature < 0 and not self.problem.is_convex:  # this leads to another state
+                self.mode = None
+                state.curvature = None
+                state.before = None
+            return self._relax_from(line.state_at(scanned.best))
+        if self.problem.is_convex and state.tightening == 1:
+            state.tightening = 0.5 * (curvature / (SOFT * scale)) ** 2 + 1e-30
+            return self._relax_from(self.psi)
+        state.is_saddle = bool(scanned.gain > 100 * least_gain)
+        slack, along_mode = self._slack(line, scanned)
+        del line
+        return self._conclude(slack, along_mode)
+
+    def _slack(self, line: Line, scanned: Scan) -> tuple[float, list[Values]]:
+        """Return how far the state can move along its mode at no measurable cost and, for a polish, what is there."""
+        place = float(np.clip(max(scanned.flat, scanned.best, key=abs), -1, 1))
+        if self.state.purpose is not Purpose.POLISH:
+            return abs(place), []
         # Far along the mode a quantity may be back at its value, as when two wells have swapped their atoms.
-        places = [place, 0.4 * place][: plan["final"] * (1 + (abs(place) > 0.1))]
-        self._conclude(abs(place), [observables.measure(self.equation, self.minimiser.along(line, t)) for t in places])
+        places = [place, 0.4 * place] if abs(place) > 0.1 else [place]
+        return abs(place), [observables.measure(self.equation, line.state_at(t)) for t in places]
 
-    def values(self) -> dict[str, Any]:
-        """Of the present ψ, measured once."""
-        if self.plan.get("measured", [None])[0] != (mark := [self.plan["grid"], self.plan["now"]]):
-            self.plan["measured"] = [mark, observables.measure(self.equation, self.minimiser.psi)]
-        return self.plan["measured"][1]
+    # Ending
 
-    def _level(self, slack: float = 0.0, along_mode: Any = ()) -> dict[str, Any] | None:
-        return self.ladder.level(self.values(), slack, list(along_mode)) if self.plan["final"] else None
+    def _measurement(self, slack: float = 0.0, along_mode: list[Values] | None = None) -> Measurement | None:
+        """Measure the state with its bars, if this descent is one that needs them."""
+        if self.state.purpose in (Purpose.SIGHT, Purpose.FOLLOW):
+            return None
+        return self.policy.measurement(self.values(), slack, along_mode)
 
-    def _conclude(self, slack: float = 0.0, along_mode: Any = ()) -> None:
-        plan, level = self.plan, self._level(slack, along_mode)
-        plan["energies"] = [*plan.get("energies", [])[-3:], plan["now"][0]]
-        if self.ladder.keeps_falling():
-            return self._end("singular")
-        if finer := self.ladder.after(level):
-            plan["before"], psi, shift = level, self.minimiser.psi, self.ladder.centring()
-            psi = psi if shift is None else observables.shifted(self.equation, psi, shift)
-            return self._enter(finer, psi, self.basis)
-        plan["level"] = level
-        if self.problem.can_collapse and self.outline.tails.max() > 10 * COARSE_TAIL:
-            return self._end("collapsed")
-        self._end("saddle" if plan.get("saddle") else "stalled" if plan["stalled"] else "minimum")
+    def _conclude(self, slack: float = 0.0, along_mode: list[Values] | None = None) -> None:
+        """Go on to the next grid, or end."""
+        state = self.state
+        assert state.last is not None
+        state.energies = [*state.energies[-3:], state.last.energy]
+        if self.policy.keeps_falling():
+            return self._end(Outcome.SINGULAR)
+        measurement = self._measurement(slack, along_mode)
+        finer, state.obstacle = self.policy.next_grid(measurement)
+        if finer is None and measurement is None:
+            measurement = self.policy.measurement(self.values(), slack)
+            if state.purpose is Purpose.SIGHT:
+                state.sighting = self._sighting()
+                if not self._is_known(state.sighting):
+                    return self._begin_assessment()
+        if finer:
+            state.before = measurement
+            self._centre_free_cloud()
+            return self._carry_to(finer)
+        state.measurement = measurement
+        if self.problem.can_collapse and state.diagnostics.tail > _UNRESOLVED_TAIL:
+            return self._end(Outcome.COLLAPSED)
+        if state.is_saddle:
+            return self._end(Outcome.SADDLE)
+        return self._end(Outcome.STALLED if state.has_stalled else Outcome.MINIMUM)
 
-    def _end(self, outcome: str) -> None:
-        self.plan["outcome"] = outcome
-        del self.minimiser.fields[1:]
+    def _begin_assessment(self) -> None:
+        """Relax as far as a polish would, on this cheap grid: on a gentle slope, a start stops far from any minimum."""
+        self.state.purpose = Purpose.ASSESS
+        self.state.tightening = min(1.0, self.policy.polish_goal / self.policy.finest_goal)
+        self.state.energies.pop()
+        self._relax_from(self.psi)
+
+    def _centre_free_cloud(self) -> None:
+        """Put a cloud that can lie anywhere in the middle. Where it lay before is then no error of the grid."""
+        shift = self.policy.centring()
+        if shift is None:
+            return
+        self.psi = observables.shifted(self.equation, self.psi, shift)
+        if before := self.state.before:
+            placed = {name: self.values()[name] for name in ("center", "mean_square_radius")}
+            self.state.before = replace(before, values=before.values | placed)
+
+    def _end(self, outcome: Outcome) -> None:
+        self.state.outcome = outcome
+        self._minimiser = None
 
 
-def _constrained(equation: Any, data: Any, psi: Any, _: Any) -> Any:
-    return equation.constrained(data, equation.odd_part(psi)), ()
+def _first_field(context: GridContext, equation: Equation, number: int) -> Array:
+    """Tabulate the start with this number. The first is the user's guess, if there is one."""
+    basis = equation.space.basis
+    starts = context.starts(basis)
+    start = starts.completed_guess(context.guess) if number == 0 and context.guess else starts.numbered(number)
+    is_complex = context.problem.is_complex or np.iscomplexobj(start(basis.domain.lower[None] + basis.spacings))
+    return equation.space.build(lambda rows: basis.tabulate(start, rows).astype(complex if is_complex else float))

@@ -1,209 +1,290 @@
 """The grid engine: a search over starts where the minimum need not be unique, then the polish of the lowest.
 
-Starts on small grids are made `alone`: on the host, a different one on each rank. Their outcomes are counted in the
-order of their numbers, so the result does not depend on the number of ranks.
+Starts on small grids are serial: each rank makes a different one, on its host. Their outcomes are counted in the order
+of their numbers, so the result does not depend on the number of ranks.
 """
 
-import json
-from collections.abc import Callable
-from contextlib import suppress
-from typing import Any
+from pathlib import Path
 
-import numpy as np
-
-from dgpe.engine import Ending
+from dgpe.engine import MeshSource, PartialEvaluation, StateArrays
 from dgpe.errors import InputError
-from dgpe.grid import resolution, search
+from dgpe.grid import records, resolution
 from dgpe.grid.basis import Basis
+from dgpe.grid.context import GridContext, Outgrown
+from dgpe.grid.continuation import Continuation
 from dgpe.grid.descent import Descent
-from dgpe.grid.findings import ending_of, report_of
-from dgpe.grid.ladder import Ladder
-from dgpe.grid.settings import Settings
-from dgpe.grid.workshop import Outgrown, Workshop
+from dgpe.grid.descent_state import DescentFields, Outcome, Purpose, SavedDescent
+from dgpe.grid.refinement import RefinementPolicy
+from dgpe.grid.report import ending_of, main_failure, report_of
+from dgpe.grid.run_state import Demands, RunState, Stage
+from dgpe.grid.search import CHEAP_STARTS, COSTLY_STARTS, Minimum
+from dgpe.grid.settings import GridSettings
+from dgpe.grid.signature import Signature
 from dgpe.model.problem import Problem
-from dgpe.model.report import Report
-from dgpe.parallel.blocks import StoredBlocks
-from dgpe.parallel.memory import device_memory
-from dgpe.parallel.ranks import gather_numbers, gather_objects, process_count, process_index
+from dgpe.model.report import Ending, Report
+from dgpe.parallel.ranks import gather_numbers, gather_objects, is_leader, process_count, process_index
 from dgpe.parallel.watch import Watch
 from dgpe.progress import Progress
 
 
-def check_fits(problem: Problem, settings: Settings, mesh: Callable[[], Any]) -> None:
-    basis, workshop = resolution.first_basis(problem), Workshop(problem, settings, mesh)
-    needed = Basis(basis.domain, [1.2 * size + 2 for size in basis.shape])
-    need = f"Even the first two grids need {needed.size} points and {workshop.bytes_needed(needed) / 1e9:.3g} GB"
-    if devices := workshop.devices_needed(needed):
+def check_fits(problem: Problem, settings: GridSettings, mesh: MeshSource) -> None:
+    """Refuse a problem whose first two grids exceed the memory, or the points that are allowed."""
+    context = GridContext(problem, settings, mesh)
+    first = resolution.first_basis(problem)
+    second = Basis(first.domain, [1.2 * size + 2 for size in first.shape])
+    need = f"Even the first two grids need {second.size} points and {context.bytes_needed(second) / 1e9:.3g} GB"
+    if devices := context.devices_needed(second):
         raise InputError(
-            f"{need}: that takes {devices} devices with the memory of these. "
-            "Launch on more nodes or GPUs, with refine.max_points above that; or shrink problem.domain."
+            f"{need}: that takes {devices} devices with the memory of these. Ask the scheduler for more memory, or "
+            "launch on more nodes or GPUs, with refine.max_points above that; or shrink problem.domain."
         )
-    if needed.size > settings.max_points:
+    if second.size > settings.max_points:
         raise InputError(f"{need}. Raise refine.max_points, or use the network.")
 
 
 class GridEngine:
+    """Chooses each descent from the outcomes of those before it. See `dgpe.engine.Engine` for its methods."""
+
     columns = ("energy", "chemical_potential", "residual", "grid_points")
+    descent: Descent
 
     def __init__(
-        self, problem: Problem, settings: Settings, mesh: Callable[[], Any], progress: Progress, arrays: Any = None
+        self,
+        problem: Problem,
+        settings: GridSettings,
+        mesh: MeshSource,
+        progress: Progress,
+        arrays: StateArrays | None = None,
     ) -> None:
-        """From the `arrays` of a checkpoint, or afresh. Nothing is computed yet."""
-        self.problem, self.settings, self.progress = problem, settings, progress
-        self.workshop, self._stored = Workshop(problem, settings, mesh), arrays
-        self.plan: dict[str, Any] = json.loads(arrays["plan"].tobytes()) if arrays else self._first_plan()
-        self.best: dict[str, Any] = {}
+        """Go on from the `arrays` of a checkpoint, or begin afresh. Nothing is computed yet."""
+        self.problem = problem
+        self.settings = settings
+        self.progress = progress
+        self.context = GridContext(problem, settings, mesh)
+        self._stored = arrays
         self._announced = ""
-        if process_count() > 1:
-            device_memory()  # agreed now, since a rank may later need it while it works alone
-
-    def _first_plan(self) -> dict[str, Any]:
-        basis, settings = resolution.first_basis(self.problem), self.settings
-        searching = not self.problem.is_convex and settings.starts != 1
-        plan = {"step": 0, "tally": search.empty_tally(), "base": basis.record(), "best": None, "descent": None}
-        return plan | {"searching": searching, "shared": True, "done": False, "asked": self._asked}
+        needs_search = not problem.is_convex and settings.starts != 1
+        stage = Stage.SEARCHING if needs_search else Stage.POLISHING
+        self.state = RunState(stage, self._demands, resolution.first_basis(problem))
 
     @property
-    def _asked(self) -> list[Any]:
-        return [self.settings.tolerance, self.settings.max_points, self.settings.starts]
+    def _demands(self) -> Demands:
+        return Demands(self.settings.tolerance, self.settings.max_points, self.settings.starts)
 
     @property
     def step(self) -> int:
-        return self.plan["step"]
+        return self.state.step
 
     @property
-    def unit(self) -> float:
-        return self.descent.outline.scale
+    def energy_scale(self) -> float:
+        return self.descent.state.diagnostics.scale
 
     def prepare(self, watch: Watch) -> None:
-        plan, arrays, self._stored = self.plan, self._stored or {}, None
-        self.best = {name[5:]: self._held(array, plan["best"]) for name, array in arrays.items() if name[:5] == "best-"}
-        fields = {name: array for name, array in arrays.items() if name != "plan" and name[:5] != "best-"}
-        stored = plan["descent"]
-        if stored and stored["alone"] and self._too_large_alone():  # one process began it, and several go on
-            stored["alone"] = False
-        # Of the starts that the ranks were making alone, only the leader's was stored.
-        if stored and not (stored["alone"] and plan["searching"] and process_index()):
-            self.descent = Descent.resume(self.workshop, stored, fields)
+        if not self._stored:
+            self._begin_descent()
+            return
+        self.state, saved = records.read_run(self._stored, self.context)
+        self._stored = None
+        if self.context.has_outgrown(saved.state.basis, saved.state.is_serial):  # one process began it, several go on
+            saved.state.is_serial = False
+        if self.state.stage is Stage.SEARCHING and saved.state.is_serial and not is_leader():
+            self._begin_descent()  # of the starts that the ranks were making, only the leader's was stored
         else:
-            self._begin()
-        if plan["done"] and plan["asked"] != self._asked and plan["best"]:
-            more = plan["tally"]["starts"] < (self.settings.starts or 0) and not self.problem.is_convex
-            plan |= {"done": False, "searching": more, "best": self.descent.plan}
-            self.best = self._kept(self.descent)
-            self._begin()
-        plan["asked"] = self._asked
+            self._resume(saved)
+        if self.state.stage is Stage.DONE and self.state.demands != self._demands:
+            self._reopen()
+        self.state.demands = self._demands
 
-    def _too_large_alone(self) -> bool:
-        with suppress(Outgrown):
-            self.workshop.equation(Basis.from_record(self.plan["descent"]["grid"]), True)
-            return False
-        return True
+    def _resume(self, saved: SavedDescent) -> None:
+        self.descent = Descent(self.context.with_atoms(saved.state.atoms), saved, self._is_known)
 
-    def _held(self, array: Any, plan: dict[str, Any]) -> Any:
-        if not isinstance(array, StoredBlocks):
-            return array
-        return self.workshop.equation(Basis.from_record(plan["grid"]), False).space.adopt(array)
+    def _is_known(self, sighting: Signature) -> bool:
+        return self.state.tally.sighted(sighting) is not None
 
-    @staticmethod
-    def _kept(descent: Descent) -> dict[str, Any]:
-        return {"psi": descent.minimiser.psi} | ({} if descent.mode is None else {"mode": descent.mode})
+    def _reopen(self) -> None:
+        """Go on with a finished run that is asked for a tighter tolerance, more points or more starts."""
+        tally = self.state.tally
+        winner = tally.winner()
+        if winner is None:
+            return
+        winner.saved = self.descent.saved()
+        for minimum in tally.minima:
+            minimum.is_polished = False
+        wants_more_starts = tally.starts < (self.settings.starts or 0) and not self.problem.is_convex
+        self.state.stage = Stage.SEARCHING if wants_more_starts else Stage.POLISHING
+        self._begin_descent()
 
-    def _begin(self) -> None:
-        """The next descent: a start, or the polish."""
-        plan, best, number = self.plan, self.plan["best"], self.plan["tally"]["starts"]
-        alone = (plan["searching"] and plan["shared"]) or self.problem.dimension == 1
-        if plan["searching"] or not best:
-            number += process_index() * (alone and plan["searching"] and number > 0)
-            arguments = (Basis.from_record(plan["base"]), number, not plan["searching"], alone)
-        else:
-            arguments = (Basis.from_record(best["grid"]), best["number"], True, alone, self.best)  # type: ignore[assignment]
+    def _begin_descent(self) -> None:
         try:
-            self.descent = Descent.begin(self.workshop, *arguments)
+            self.descent = self._next_descent()
         except Outgrown:
-            plan["shared"] = False
-            self._begin()
-        if not plan["searching"]:
-            self.best = {}
+            self.state.shares_starts = False
+            self.descent = self._next_descent()
+
+    def _next_descent(self) -> Descent:
+        state = self.state
+        # One axis alone cannot be split into slabs.
+        is_serial = self.problem.dimension == 1 or (state.shares_starts and state.stage is not Stage.POLISHING)
+        if state.stage is Stage.SEARCHING:
+            # All ranks make the first start, whose grid the others then begin on.
+            start = state.tally.starts + (process_index() if is_serial and state.tally.starts else 0)
+            purpose = Purpose.SIGHT
+            return Descent.from_start(self.context, state.first_basis, start, purpose, is_serial, 1.0, self._is_known)
+        if state.stage is Stage.FOLLOWING:
+            assert state.continuation is not None
+            held, atoms = state.continuation.held, state.continuation.trial
+            if held:
+                return Descent.from_earlier(self.context, held, Purpose.FOLLOW, is_serial, atoms)
+            return Descent.from_start(self.context, state.first_basis, 0, Purpose.FOLLOW, is_serial, atoms)
+        contender = state.tally.next_to_polish()
+        if contender and contender.saved:
+            return Descent.from_earlier(self.context, contender.saved, Purpose.POLISH, is_serial)
+        return Descent.from_start(self.context, state.first_basis, 0, Purpose.POLISH, is_serial)
 
     def ending(self) -> Ending | None:
-        if self.plan["done"]:
-            return ending_of(self.plan["tally"], self.descent.plan, self.problem)
+        if self.state.stage is Stage.DONE:
+            return ending_of(self.state, self.descent.state)
         if self.step >= self.settings.max_steps:
             return Ending("max_steps", f"run.max_steps = {self.settings.max_steps} was reached")
         return None
 
     def advance(self) -> tuple[float, ...]:
-        descent, plan, points = self.descent, self.plan, self.descent.basis.size
+        state = self.descent.state
+        points = state.basis.size
         self._announce()
         try:
-            if not descent.plan["outcome"]:
-                descent.step()
+            if not state.outcome:  # or else this rank waits for the others' starts
+                self.descent.step()
         except Outgrown:
-            descent.plan["outcome"] = "outgrown"
-        plan["step"] += 1
-        row = (*descent.plan["now"], points)
-        if not descent.plan["alone"] or process_count() == 1:
-            if descent.plan["outcome"]:
-                self._collect([(descent.plan, self._kept(descent))])
-        elif gather_numbers(bool(descent.plan["outcome"])).all():
-            outcomes = gather_objects(
-                (descent.plan, {} if descent.plan["outcome"] == "outgrown" else self._kept(descent))
-            )
-            self._collect(outcomes if plan["searching"] and plan["tally"]["starts"] else outcomes[:1])
+            state.outcome = Outcome.OUTGROWN
+        self.state.step += 1
+        assert state.last is not None
+        row = (state.last.energy, state.last.chemical_potential, state.last.residual, points)
+        if ended := self._ended_descents():
+            self._take_outcomes(ended)
         return row
 
-    def _collect(self, outcomes: list[tuple[dict[str, Any], dict[str, Any]]]) -> None:
-        plan, tally, costly = self.plan, self.plan["tally"], self.problem.dimension > 2
-        if not plan["searching"]:
-            self.descent.plan |= outcomes[0][0]
-            plan |= {"done": True, "best": self.descent.plan if self.descent.plan.get("level") else None}
-            self.descent.mode = None
-            return
-        for ended, fields in outcomes:
-            if ended["outcome"] == "outgrown":
-                plan["shared"] = False
+    def _ended_descents(self) -> list[SavedDescent]:
+        """Return the descents that count, once all ranks have ended theirs."""
+        state = self.descent.state
+        if not state.is_serial or process_count() == 1:
+            return [self.descent.saved()] if state.outcome else []
+        if not gather_numbers(state.outcome is not None).all():
+            return []
+        ended = gather_objects(SavedDescent(state, DescentFields(self.descent.psi, self.descent.mode)))
+        are_different = self.state.stage is Stage.SEARCHING and self.state.tally.starts > 0
+        return ended if are_different else ended[:1]
+
+    def _take_outcomes(self, ended: list[SavedDescent]) -> None:
+        state = self.state
+        stage = state.stage
+        for saved in ended:
+            if saved.state.outcome is Outcome.OUTGROWN:
+                state.shares_starts = False
                 break
-            outline = Ladder(self.workshop, ended).outline
-            if search.enter(tally, ended, (1e-7 + 0.1 * outline.tails.max() + outline.beyond) * outline.scale):
-                plan["best"], self.best = ended, fields
-            if tally["starts"] == 1 and plan["best"] and ended["settled"]:
-                plan["base"] = ended["settled"]
-            if search.is_complete(tally, self.settings.starts, costly):
-                plan |= {"searching": False, "done": not plan["best"]}
+            if stage is Stage.SEARCHING:
+                self._count_start(saved)
+            elif stage is Stage.FOLLOWING:
+                self._count_trial(saved)
+            else:
+                self._count_polish(saved)
+            if state.stage is not stage:
                 break
-        if not plan["done"]:
-            self._begin()
+        if state.stage is Stage.POLISHING and state.tally.next_to_polish() is None:
+            self._after_last_polish()
+        if state.stage is not Stage.DONE:
+            self._begin_descent()
+
+    def _minimum_of(self, saved: SavedDescent) -> Minimum:
+        free_axes = RefinementPolicy(self.context, saved.state).free_axes()
+        is_self_bound = free_axes.any() and (free_axes == self.problem.walled_flat_axes).all()
+        return Minimum.found_by(saved, bool(is_self_bound))
+
+    def _count_start(self, saved: SavedDescent) -> None:
+        tally = self.state.tally
+        outcome = saved.state.outcome
+        assert outcome is not None
+        tally.starts += 1
+        if not tally.add_repeat(saved.state):
+            if outcome.has_state:
+                tally.add(self._minimum_of(saved))
+            else:
+                tally.add_failure(outcome)
+        if tally.starts == 1 and tally.minima and saved.state.settled_basis:
+            self.state.first_basis = saved.state.settled_basis
+        if tally.is_complete(self.settings.starts, COSTLY_STARTS if self.problem.dimension > 2 else CHEAP_STARTS):
+            self.state.stage = Stage.POLISHING
+
+    def _count_trial(self, saved: SavedDescent) -> None:
+        continuation = self.state.continuation
+        assert continuation is not None and saved.state.outcome is not None
+        minimum = self._minimum_of(saved) if saved.state.outcome.has_state else None
+        if minimum is None or (continuation.failure is Outcome.UNBOUND and not minimum.is_self_bound):
+            continuation.fail()
+        elif saved.state.atoms != 1:
+            continuation.succeed(saved)
+        else:
+            self.state.tally.add(minimum)
+            continuation.reached = 1.0
+        if continuation.has_ended or continuation.reached == 1:
+            continuation.held = None
+            self.state.stage = Stage.POLISHING
+
+    def _count_polish(self, saved: SavedDescent) -> None:
+        tally = self.state.tally
+        outcome = saved.state.outcome
+        assert outcome is not None
+        contender = tally.next_to_polish()
+        if contender is None:  # there was no search
+            tally.starts += 1
+        if outcome.has_state:
+            polished = self._minimum_of(saved)
+            if contender is None:
+                tally.add(polished)
+            tally.replace_by_polished(contender or polished, polished)
+        else:
+            tally.add_failure(outcome)
+            if contender:
+                tally.discard(contender)
+
+    def _after_last_polish(self) -> None:
+        """End with the lowest minimum. If there is none, look for one by a continuation, once."""
+        state = self.state
+        state.stage = Stage.DONE
+        winner = state.tally.winner()
+        if winner and winner.saved:
+            self._resume(SavedDescent(winner.saved.state, DescentFields(winner.saved.fields.psi)))
+            winner.saved = None  # the descent has it
+        elif state.continuation is None:
+            state.continuation = Continuation.after(main_failure(state.tally))
+            if state.continuation:
+                state.stage = Stage.FOLLOWING
 
     def _announce(self) -> None:
-        plan, minima = self.descent.plan, self.plan["tally"]["minima"]
-        if plan["final"]:
-            text = f"Grid {self.descent.basis}"
+        descent = self.descent.state
+        if descent.purpose is Purpose.POLISH:
+            text = f"Grid {descent.basis}"
+        elif descent.purpose is Purpose.FOLLOW:
+            text = f"No start has found a state. Following one from {descent.atoms:.2%} of the atoms"
         else:
-            text = f"Start {plan['number'] + 1}" + (
-                f"; the lowest energy so far is {minima[0]['energy']:.7g}" if minima else ""
-            )
+            text = f"Start {descent.start + 1}"
+            if minima := self.state.tally.minima:
+                text += f"; the lowest energy so far is {min(minimum.energy for minimum in minima):.7g}"
         if text != self._announced:
             self.progress.say(text)
         self._announced = text
 
     def describe(self, row: dict[str, float]) -> str:
         energy = f"energy {row['energy']:.10g}  residual {row['residual']:.1e}"
-        return f"step {row['step']}  grid {self.descent.basis}  {energy}"
+        return f"step {row['step']}  grid {self.descent.state.basis}  {energy}"
 
-    def arrays(self) -> dict[str, Any]:
-        plan: dict[str, Any] = self.plan | {"descent": self.descent.plan, "nodeless": self.problem.is_nodeless}
-        arrays: dict[str, Any] = {"plan": np.frombuffer(json.dumps(plan).encode(), np.uint8)}
-        for name, field in self.best.items():
-            space = self.workshop.equation(Basis.from_record(plan["best"]["grid"]), False).space
-            arrays[f"best-{name}"] = field if isinstance(field, np.ndarray) else space.store(field)
-        return arrays | self.descent.fields()
+    def arrays(self) -> StateArrays:
+        return records.write_run(self.state, self.descent.saved(), self.context)
 
-    def measure(self, watch: Watch, partial: dict[str, Any]) -> Report:
-        """Of the polish or, if the steps ran out before that ended, of the state at hand."""
-        if self.descent.plan["alone"] and process_count() > 1:
-            return gather_objects(report_of(self.descent, self.plan["tally"], self.settings))[0]
-        return report_of(self.descent, self.plan["tally"], self.settings)
+    def measure(self, watch: Watch, partial: PartialEvaluation) -> Report:
+        """Report the lowest minimum or, if the steps ran out before that was polished, the state at hand."""
+        report = report_of(self.state, self.descent)
+        return gather_objects(report)[0] if self.descent.state.is_serial else report
 
-    def profile(self, folder: Any) -> None:
+    def profile(self, folder: Path) -> None:
         self.progress.say("\n".join(f"  {phase:<16}{spent:7.1f} s" for phase, spent in self.progress.timings.items()))

@@ -1,41 +1,159 @@
-"""The tally of a search over starts, and when it may end."""
+"""The minima that a search over starts has found: which are distinct, which could be the lowest, and when to stop."""
 
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
-# With one minimum so far, and with several: the starts after which no more are needed. Then the most that are made.
-_STARTS = {False: (8, 16, 60), True: (4, 8, 20)}
+from dgpe.grid.descent_state import DescentState, Outcome, SavedDescent
+from dgpe.grid.signature import Signature
 
-
-def empty_tally() -> dict[str, Any]:
-    return {"starts": 0, "minima": [], "failures": {}}
-
-
-def enter(tally: dict[str, Any], plan: dict[str, Any], margin: float) -> bool:
-    """Count a finished descent. Returns whether it is the lowest so far, by more than the `margin` of its energy."""
-    tally["starts"] += 1
-    if plan["outcome"] not in ("minimum", "stalled", "saddle"):
-        tally["failures"][plan["outcome"]] = tally["failures"].get(plan["outcome"], 0) + 1
-        return False
-    energy, minima = plan["now"][0], tally["minima"]
-    same = min(minima, key=lambda one: abs(one["energy"] - energy), default=None)
-    if same and abs(same["energy"] - energy) < margin + same["margin"]:
-        same["starts"] += 1
-        return False
-    minima.append({"energy": energy, "starts": 1, "margin": margin})
-    minima.sort(key=lambda one: one["energy"])
-    return minima[0]["energy"] == energy
+# The error bar of a minimum assumes that the grids converge regularly. Its reach also has this share of the change
+# between its last two grids, which does not.
+_REACH_OF_CHANGE = 0.1
 
 
-def is_complete(tally: dict[str, Any], wanted: int | None, costly: bool) -> bool:
-    """Whether more starts are unlikely to find a lower minimum. A `costly` search settles for less.
+class StoppingRule(NamedTuple):
+    """Numbers of starts."""
 
-    The lowest must have come up again. And either it comes up often, or few starts still find anything new, which
-    the share of minima seen only once estimates (Good-Turing).
-    """
-    starts, minima, (alike, varied, most) = tally["starts"], tally["minima"], _STARTS[costly]
-    if wanted or starts >= most:
-        return starts >= (wanted or most)
-    if len(minima) <= 1 and not (minima and tally["failures"]):
-        return starts >= alike
-    hits, once = minima[0]["starts"], sum(one["starts"] == 1 for one in minima)
-    return starts >= varied and hits >= 3 - costly and (hits >= 6 - 3 * costly or once <= starts / 8)
+    if_all_agree: int  # after which a search with one minimum ends
+    least: int  # of any other search
+    most: int
+    least_hits: int  # that must have reached the lowest minimum
+    ample_hits: int  # after which it does not matter that others still find new minima
+
+
+CHEAP_STARTS = StoppingRule(if_all_agree=8, least=16, most=60, least_hits=3, ample_hits=6)
+COSTLY_STARTS = StoppingRule(if_all_agree=4, least=8, most=20, least_hits=2, ample_hits=3)
+
+
+@dataclass
+class Minimum:
+    """One local minimum, as well as it is known so far."""
+
+    signature: Signature
+    error: float  # of its energy
+    reach: float  # by which its true energy may differ, at the very most
+    starts: int = 1  # that have led to it
+    sightings: list[Signature] = field(default_factory=list)  # of it, on the search's coarse grids
+    sizes: list[float] = field(default_factory=list)  # its rms size along each axis
+    is_self_bound: bool = False  # whether it holds itself together along the axes without a trap
+    is_polished: bool = False
+    saved: SavedDescent | None = None  # kept only while this minimum could be the lowest
+
+    @property
+    def energy(self) -> float:
+        return self.signature.energy
+
+    @classmethod
+    def found_by(cls, saved: SavedDescent, is_self_bound: bool) -> "Minimum":
+        """Describe the minimum at which a descent has ended."""
+        measurement = saved.state.measurement
+        assert measurement is not None
+        signature = Signature.of(measurement, on_one_grid=False)
+        change = abs(measurement.energy - saved.state.before.energy) if saved.state.before else 0.0
+        return cls(
+            signature=signature,
+            error=measurement.energy_error,
+            reach=signature.margin + _REACH_OF_CHANGE * change,
+            sightings=[saved.state.sighting] if saved.state.sighting else [],
+            sizes=measurement.values["rms_size"].tolist(),
+            is_self_bound=is_self_bound,
+            saved=saved,
+        )
+
+
+@dataclass
+class Tally:
+    """The outcomes of the starts so far, which are entered in the order of their numbers."""
+
+    starts: int = 0
+    minima: list[Minimum] = field(default_factory=list)  # in the order in which they were found
+    failures: dict[Outcome, int] = field(default_factory=dict)
+
+    def sighted(self, sighting: Signature) -> Minimum | None:
+        """Return the minimum that has looked like this on a coarse grid, if there is one."""
+        return next((one for one in self.minima if any(map(sighting.matches, one.sightings))), None)
+
+    def add_failure(self, outcome: Outcome) -> None:
+        """Note a descent that has found no state."""
+        self.failures[outcome] = self.failures.get(outcome, 0) + 1
+
+    def add_repeat(self, state: DescentState) -> bool:
+        """Count a start whose minimum has been sighted before, and tell whether it is one.
+
+        A rank that did not know of it may have refined it again. That is ignored, so that the number of ranks is too.
+        """
+        known = self.sighted(state.sighting) if state.sighting else None
+        if known:
+            known.starts += 1
+        return known is not None
+
+    def add(self, minimum: Minimum) -> None:
+        """Enter a minimum that has its error bar. It may prove to be one of the others after all."""
+        same = next((other for other in self.minima if other.signature.matches(minimum.signature)), None)
+        if same is None:
+            self.minima.append(minimum)
+        else:
+            same.starts += minimum.starts
+            same.sightings += minimum.sightings
+        self._release_hopeless()
+
+    def replace_by_polished(self, rough: Minimum, polished: Minimum) -> None:
+        """Put the outcome of a polish in the place of the minimum that it began at."""
+        index = next(index for index, minimum in enumerate(self.minima) if minimum is rough)
+        self.minima[index] = replace(polished, starts=rough.starts, sightings=rough.sightings, is_polished=True)
+        self._release_hopeless()
+
+    def discard(self, minimum: Minimum) -> None:
+        """Forget a minimum that finer grids do not have."""
+        self.minima = [other for other in self.minima if other is not minimum]
+
+    def contenders(self) -> list[Minimum]:
+        """List the minima that could be the lowest, lowest first."""
+        ceiling = min((minimum.energy + minimum.reach for minimum in self.minima), default=0.0)
+        within_reach = [minimum for minimum in self.minima if minimum.energy - minimum.reach <= ceiling]
+        return sorted(within_reach, key=lambda minimum: minimum.energy)
+
+    def _release_hopeless(self) -> None:
+        """Keep the states of the contenders, and of the runner-up, in case a polish finds the lowest to be false."""
+        kept = [*self.contenders(), *sorted(self.minima, key=lambda minimum: minimum.energy)[:2]]
+        for minimum in self.minima:
+            if not any(minimum is other for other in kept):
+                minimum.saved = None
+
+    def next_to_polish(self) -> Minimum | None:
+        """Return the lowest contender that has not been polished yet."""
+        return next((one for one in self.contenders() if one.saved and not one.is_polished), None)
+
+    def winner(self) -> Minimum | None:
+        """Return the lowest polished minimum. Of those whose bars overlap, it is the one that was found first."""
+        polished = [minimum for minimum in self.minima if minimum.is_polished]
+        ceiling = min((minimum.energy + minimum.error for minimum in polished), default=0.0)
+        return next((minimum for minimum in polished if minimum.energy - minimum.error <= ceiling), None)
+
+    def distinct(self) -> list[Minimum]:
+        """List the minima, lowest first, as one wherever their energies cannot be told apart."""
+        winner = self.winner()
+        merged: list[Minimum] = []
+        for minimum in sorted(self.minima, key=lambda minimum: (minimum is not winner, minimum.energy)):
+            same = next((other for other in merged if other.signature.has_energy_of(minimum.signature)), None)
+            if same:
+                same.starts += minimum.starts
+            else:
+                merged.append(replace(minimum))
+        return merged
+
+    def is_complete(self, wanted: int | None, rule: StoppingRule) -> bool:
+        """Tell whether the starts that are `wanted` are made or, without a number, whether more are unlikely to help.
+
+        The lowest minimum must have come up again. And either it comes up often, or few starts still find anything
+        new, which the share of the minima that were seen only once estimates (Good and Turing).
+        """
+        if wanted or self.starts >= rule.most:
+            return self.starts >= (wanted or rule.most)
+        minima = self.distinct()
+        if not minima or (len(minima) == 1 and not self.failures):
+            return self.starts >= rule.if_all_agree
+        hits = minima[0].starts
+        seen_once = sum(minimum.starts == 1 for minimum in minima)
+        finds_little_new = seen_once <= self.starts / 8
+        return self.starts >= rule.least and hits >= rule.least_hits and (hits >= rule.ample_hits or finds_little_new)

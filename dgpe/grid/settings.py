@@ -1,9 +1,9 @@
 """What the grid engine is told, and its defaults."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from dgpe.grid.starts import flat_axes
+from dgpe.config.files import Settings
 from dgpe.model.guess import Guess
 from dgpe.model.problem import Problem
 from dgpe.model.smoothness import Roughness
@@ -11,31 +11,42 @@ from dgpe.model.smoothness import Roughness
 # On one CPU device, JAX repays its import and its compilation only above this many numbers in a field.
 HOST_LIMIT = 2**22
 
+# The default tolerances for 1 to 4 dimensions. At a jump, the error falls only as the cube of the spacing.
+_BASIC_TOLERANCES = (1e-9, 1e-9, 1e-9, 1e-6)
+_PATTERN_TOLERANCES = (1e-9, 1e-9, 1e-8, 1e-6)
+_KINK_TOLERANCES = (1e-9, 1e-8, 1e-6, 1e-4)
+_JUMP_TOLERANCES = (1e-8, 2e-5, 5e-4, 2e-3)
+_WALL_CURRENT_TOLERANCES = (1e-9, 1e-6, 1e-5, 1e-4)  # a current along the walls of a box converges as slowly
 
-class Settings(NamedTuple):
-    tolerance: float
+
+class GridSettings(NamedTuple):
+    """The limits and the starts of a grid solve."""
+
+    tolerance: float  # of the energy, relative to the size of its terms
     max_points: int
     max_steps: int
     seed: int = 0
     starts: int | None = None  # None: until more are unlikely to help
-    guess: Callable[[], Guess | None] | None = None  # reads the first start
-    host_limit: int = HOST_LIMIT  # larger fields are sharded over the devices
+    read_guess: Callable[[], Guess | None] | None = None  # gives the first start, when that is needed
+    host_limit: int = HOST_LIMIT  # fields with more numbers are sharded over the devices
 
 
 def tolerance_for(accuracy: float) -> float:
-    """The tolerance refers to the size of the energies, of which the energy itself may be only a tenth."""
+    """Return the tolerance for a relative accuracy. The energy itself may be only a tenth of the size of its terms."""
     return max(accuracy / 10, 1e-13)
 
 
-def defaults(problem: Problem, accuracy: float | None = None) -> dict[str, dict[str, Any]]:
-    """The keys that follow from the problem. At a jump the error falls only as the cube of the spacing."""
-    tolerances = (1e-9, 1e-9, 1e-9 if problem.is_basic else 1e-8, 1e-6)
+def _default_tolerances(problem: Problem) -> tuple[float, ...]:
     if problem.roughness:
-        tolerances = (1e-9, 1e-8, 1e-6, 1e-4) if problem.roughness == Roughness.KINKS else (1e-8, 2e-5, 5e-4, 2e-3)
-    elif any(term.order == 1 for term in problem.terms) and (flat_axes(problem) & ~problem.domain.periodic).any():
-        tolerances = (1e-9, 1e-6, 1e-5, 1e-4)  # so it does where a current runs along the walls of a box
-    most = {"max_points": 2**21 if problem.dimension <= 2 else 2**22} if problem.roughness > Roughness.KINKS else {}
-    return {
-        "refine": {"tolerance": tolerance_for(accuracy) if accuracy else tolerances[problem.dimension - 1]} | most,
-        "run": {"max_steps": 10**7, "checkpoint_every": 10**4, "checkpoint_seconds": 120.0},
-    }
+        return _KINK_TOLERANCES if problem.roughness == Roughness.KINKS else _JUMP_TOLERANCES
+    if any(term.order == 1 for term in problem.terms) and problem.walled_flat_axes.any():
+        return _WALL_CURRENT_TOLERANCES
+    return _BASIC_TOLERANCES if problem.is_basic else _PATTERN_TOLERANCES
+
+
+def defaults(problem: Problem, accuracy: float | None = None) -> Settings:
+    """Return the config keys whose defaults follow from the problem, or from `run.accuracy`."""
+    refine = {"tolerance": tolerance_for(accuracy) if accuracy else _default_tolerances(problem)[problem.dimension - 1]}
+    if problem.roughness > Roughness.KINKS:
+        refine["max_points"] = 2**21 if problem.dimension <= 2 else 2**22
+    return {"refine": refine, "run": {"max_steps": 10**7, "checkpoint_every": 10**4, "checkpoint_seconds": 120.0}}

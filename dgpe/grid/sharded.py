@@ -5,101 +5,113 @@ the split axis is a local one between two all-to-all exchanges, and nothing is e
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.stages import Wrapped
 
+from dgpe.arrays import Array
 from dgpe.grid.axis import cut, padded
 from dgpe.grid.basis import Basis
-from dgpe.grid.space import Program, Space
-from dgpe.parallel.blocks import Blocks
+from dgpe.grid.space import Arguments, Output, Space, Tree
+from dgpe.parallel.blocks import Blocks, StoredBlocks
 from dgpe.parallel.mesh import AXIS, REPLICATED, numerics, over_devices
 
-FIELD, TRANSPOSED = PartitionSpec(None, AXIS), PartitionSpec(None, None, AXIS)
+FIELD = PartitionSpec(None, AXIS)
+TRANSPOSED = PartitionSpec(None, None, AXIS)
+
+
+def _layout_of(leaf: Array) -> PartitionSpec:
+    """Fields say how they are split. Anything else is small, and goes to every device."""
+    sharding = getattr(leaf, "sharding", None)
+    return sharding.spec if isinstance(sharding, NamedSharding) else REPLICATED
 
 
 class ShardedSpace(Space):
-    xp = jnp
+    """Fields in slabs, over the devices of a mesh."""
 
-    def __init__(self, basis: Basis, mesh: Any) -> None:
-        super().__init__(basis)
+    def __init__(self, basis: Basis, mesh: Mesh) -> None:
+        super().__init__(basis, jnp)
         self.mesh = mesh
 
     def like(self, basis: Basis) -> Space:
         return ShardedSpace(basis, self.mesh)
 
-    def jitted(self, program: Program) -> Any:
-        mapped = over_devices(program, self.mesh, (FIELD, TRANSPOSED, FIELD, REPLICATED), (FIELD, REPLICATED))
-        return jax.jit(mapped)
+    def jitted(self, program: Callable[..., Output], arguments: Tree) -> Wrapped:
+        """Map a program over the slabs, for a tuple of arguments that are laid out like these."""
+        return jax.jit(over_devices(program, self.mesh, jax.tree.map(_layout_of, arguments), (FIELD, REPLICATED)))
 
-    def compiled(self, program: Program) -> Program:
-        jitted = self.jitted(program)
+    def compiled(self, program: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
+        by_structure: dict[jax.tree_util.PyTreeDef, Wrapped] = {}
 
-        def call(*arguments: Any) -> tuple[Any, Any]:
+        def call(*arguments: Arguments.args, **_: Arguments.kwargs) -> Output:
+            structure = jax.tree.structure(arguments)
+            if structure not in by_structure:
+                by_structure[structure] = self.jitted(program, arguments)
             with numerics():
-                fields, numbers = jitted(*arguments)
+                fields, numbers = by_structure[structure](*arguments)
                 # Waiting keeps one program's buffers from being allocated beside the last one's.
-                return jax.block_until_ready(fields), jax.device_get(numbers)
+                return jax.block_until_ready(fields), jax.device_get(numbers)  # type: ignore[return-value]
 
         return call
 
     def share(self, size: int) -> int:
-        """Of the entries along a split axis, for each device."""
+        """Return how many of the entries along a split axis each device has."""
         return -(-size // self.mesh.size)
 
-    def build(self, part: Callable[[slice], np.ndarray], size: int | None = None) -> Any:
-        along, spec, size = (1, FIELD, self.basis.shape[0]) if size is None else (2, TRANSPOSED, size)
-        share, slabs = self.share(size), []
+    def build(self, rows: Callable[[slice], np.ndarray], second_size: int | None = None) -> Array:
+        along, layout = (1, FIELD) if second_size is None else (2, TRANSPOSED)
+        size = second_size or self.basis.shape[0]
+        share = self.share(size)
+        slabs = []
         with numerics():
             for number, device in enumerate(self.mesh.devices.flat):
-                if device.process_index == jax.process_index():
-                    start, stop = min(number * share, size), min((number + 1) * share, size)
-                    slab = cut(part(slice(min(start, size - 1), stop)), along, 0, stop - start)
-                    slabs.append(jax.device_put(padded(np, slab, along, 0, share - slab.shape[along]), device))
-            shape = tuple(n * self.mesh.size if index == along else n for index, n in enumerate(slabs[0].shape))
-            return jax.make_array_from_single_device_arrays(shape, NamedSharding(self.mesh, spec), slabs)
+                if device.process_index != jax.process_index():
+                    continue
+                start = min(number * share, size)
+                stop = min((number + 1) * share, size)
+                # A slab of padding alone still takes its shape and its type from one row.
+                slab = cut(rows(slice(min(start, size - 1), stop)), along, 0, stop - start)
+                slabs.append(jax.device_put(padded(np, slab, along, 0, share - slab.shape[along]), device))
+            shape = list(slabs[0].shape)
+            shape[along] *= self.mesh.size
+            return jax.make_array_from_single_device_arrays(tuple(shape), NamedSharding(self.mesh, layout), slabs)
 
-    def adopt(self, stored: Any) -> Any:
+    def adopt(self, stored: Array | StoredBlocks) -> Array:
         return stored if isinstance(stored, jax.Array) else super().adopt(stored)
 
-    def store(self, field: Any) -> Blocks:
+    def store(self, field: Array) -> np.ndarray | Blocks:
+        if not isinstance(field, jax.Array):
+            return field
         rows = self.basis.shape[0]
-        starts = {shard.index[1].start or 0: shard for shard in field.addressable_shards}
-        own = {start: np.asarray(shard.data)[:, : rows - start] for start, shard in starts.items() if start < rows}
-        return Blocks((len(field), *self.basis.shape), own)
+        shards = {shard.index[1].start or 0: shard for shard in field.addressable_shards}
+        own = {start: np.asarray(shard.data)[:, : rows - start] for start, shard in shards.items() if start < rows}
+        return Blocks((field.shape[0], *self.basis.shape), own)
 
-    def total(self, numbers: Any) -> Any:
-        return lax.psum(numbers, AXIS)
+    def total(self, shares: Tree) -> Tree:
+        return lax.psum(shares, AXIS)
 
-    def _exchanged(self, field: Any, split: int, join: int, size: int) -> Any:
+    def _exchanged(self, field: Array, split: int, join: int, joined_size: int) -> Array:
         if self.mesh.size == 1:
             return field
         field = padded(jnp, field, split, 0, -field.shape[split] % self.mesh.size)
-        return cut(lax.all_to_all(field, AXIS, split, join, tiled=True), join, 0, size)
+        return cut(lax.all_to_all(field, AXIS, split, join, tiled=True), join, 0, joined_size)
 
-    def transposed(self, field: Any) -> Any:
+    def transposed(self, field: Array) -> Array:
         return self._exchanged(field, 2, 1, self.basis.shape[0])
 
-    def untransposed(self, field: Any, second: tuple[int, ...] = ()) -> Any:
-        return self._exchanged(field, 1, 2, (second or self.basis.shape[1:])[0])
+    def untransposed(self, field: Array, second_size: int | None = None) -> Array:
+        return self._exchanged(field, 1, 2, second_size or self.basis.shape[1])
 
-    def own(self, array: Any, along: int) -> Any:
+    def own_entries(self, array: Array, along: int) -> Array:
         share = self.share(array.shape[along])
         whole = padded(jnp, jnp.asarray(array), along, 0, -array.shape[along] % self.mesh.size)
         return lax.dynamic_slice_in_dim(whole, lax.axis_index(AXIS) * share, share, along)
 
-    def spread(self, entries: Any, size: int) -> Any:
+    def spread(self, entries: Array, size: int) -> Array:
         share = entries.shape[-1]
         whole = jnp.zeros((*entries.shape[:-1], share * self.mesh.size), entries.dtype)
         return lax.dynamic_update_slice_in_dim(whole, entries, lax.axis_index(AXIS) * share, -1)[..., :size]
-
-    def dots(self, first: Any, second: Any) -> Any:
-        return jnp.stack([jnp.vdot(one, other) for one, other in zip(first, second)]) * self.basis.cell
-
-    @property
-    def fft(self) -> Any:
-        return jnp.fft

@@ -1,148 +1,177 @@
-"""Where a grid's fields live, and the operations that need more than one point: here on the host, in NumPy."""
+"""Where a grid's fields live, and the operations on them that need more than one point.
 
-from collections.abc import Callable
+Work on fields is written as **programs**: functions that return a pair, of fields and of small arrays that are the same
+on all devices. `Space` holds fields whole, and runs a program as it is. `ShardedSpace` compiles it for slabs.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from types import SimpleNamespace
-from typing import Any
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 
-from dgpe.grid.axis import contract, cut, padded, workers
+from dgpe.arrays import Array, ArrayLibrary
+from dgpe.grid.axis import Operator, contract, cut, padded, workers
 from dgpe.grid.basis import Basis
-from dgpe.parallel.blocks import rows_of
+from dgpe.parallel.blocks import Blocks, StoredBlocks, rows_of
 
-# Maps (tables, kernels, fields, numbers) to (fields, numbers). Kernels are transposed fields; numbers are small.
-Program = Callable[[Any, Any, Any, Any], tuple[Any, Any]]
+Arguments = ParamSpec("Arguments")
+Output = TypeVar("Output")
+Tree = TypeVar("Tree")
+
+Margins = Sequence[tuple[int, int]]  # for each axis, the points that a wider box adds below and above
 
 
 class Space:
-    """A field is split along the grid's first axis or, when `transposed`, along its second. The host has one part.
+    """Fields that are held whole: on the host in NumPy or, with `xp=jax.numpy`, in any JAX program.
 
-    The methods from `total` on are for use inside a program.
+    A sharded field is split along the grid's first axis or, when it is `transposed`, along its second. Here there is
+    one part, so the methods that deal with parts do nothing. Those from `total` on are for use inside a program.
     """
 
-    xp: Any = np
-
-    def __init__(self, basis: Basis) -> None:
-        self.basis, self.axes = basis, basis.axes
+    def __init__(self, basis: Basis, xp: ArrayLibrary = np) -> None:
+        self.basis = basis
+        self.axes = basis.axes
+        self.xp = xp
 
     def like(self, basis: Basis) -> "Space":
-        return Space(basis)
+        """Return the space of another grid, in the same place."""
+        return Space(basis, self.xp)
 
-    def compiled(self, program: Program) -> Program:
+    def compiled(self, program: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
+        """Make a program callable from the host."""
         return program
 
-    def build(self, part: Callable[[slice], np.ndarray], size: int | None = None) -> Any:
-        """A field from its parts, by rows of the first axis. With the second axis's `size`, a transposed one."""
-        return part(slice(0, size or self.basis.shape[0]))
+    def build(self, rows: Callable[[slice], np.ndarray], second_size: int | None = None) -> Array:
+        """Make a field from a function that gives rows of the first axis. With `second_size`, a transposed one."""
+        return rows(slice(0, second_size or self.basis.shape[0]))
 
-    def adopt(self, stored: Any) -> Any:
-        """A field from a host array or from a checkpoint."""
+    def adopt(self, stored: Array | StoredBlocks) -> Array:
+        """Make a field from a host array, or from a checkpoint."""
         return self.build(lambda rows: rows_of(stored, rows))
 
-    def store(self, field: Any) -> Any:
-        """A field, for a checkpoint."""
-        return field
+    def store(self, field: Array) -> np.ndarray | Blocks:
+        """Return a field in the form that a checkpoint takes."""
+        return np.asarray(field)
 
-    def resampled(self, field: Any, source: Basis, margins: list[tuple[int, int]] | None = None) -> Any:
-        """A field of the `source` grid on this one: a finer one, or one that has these further points at its ends."""
-        xp, old = self.xp, self.like(source)
+    def resampled(self, field: Array, source: Basis, margins: Margins | None = None) -> Array:
+        """Carry a field of the `source` grid over to this one: a finer one, or one that has further `margins`."""
+        old_space = self.like(source)
 
-        def change(values: Any, index: int) -> Any:
-            before, after = source.axes[index], self.axes[index]
-            if margins or before == after:
-                return padded(xp, values, index + 1, *(margins[index] if margins else (0, 0)))
-            coefficients = before.apply("analysis", xp, values, index + 1) * (before.spacing / after.spacing) ** 0.5
-            coefficients = padded(xp, coefficients, index + 1, 0, after.size - before.size)
-            return after.apply("synthesis", xp, coefficients, index + 1)
+        def resample_axis(values: Array, index: int) -> Array:
+            old = source.axes[index]
+            new = self.axes[index]
+            if margins:
+                return padded(self.xp, values, index + 1, *margins[index])
+            if old == new:
+                return values
+            coefficients = old.apply("analysis", self.xp, values, index + 1) * (old.spacing / new.spacing) ** 0.5
+            coefficients = padded(self.xp, coefficients, index + 1, 0, new.size - old.size)
+            return new.apply("synthesis", self.xp, coefficients, index + 1)
 
-        def program(_: Any, __: Any, values: Any, ___: Any) -> tuple[Any, Any]:
-            values = self.untransposed(change(old.transposed(values), 0), source.shape[1:2])
+        def program(values: Array) -> tuple[Array, None]:
+            values = resample_axis(old_space.transposed(values), 0)
+            if len(self.axes) > 1:
+                values = self.untransposed(values, source.shape[1])
             for index in range(1, len(self.axes)):
-                values = change(values, index)
-            return values, ()
+                values = resample_axis(values, index)
+            return values, None
 
-        return self.compiled(program)((), (), old.adopt(field), ())[0]
+        return self.compiled(program)(old_space.adopt(field))[0]
 
-    def total(self, numbers: Any) -> Any:
-        """The sums over all parts."""
-        return numbers
+    def total(self, shares: Tree) -> Tree:
+        """Sum a tree of small arrays over all parts."""
+        return shares
 
-    def transposed(self, field: Any) -> Any:
+    def transposed(self, field: Array) -> Array:
+        """Split a field along the second axis, so that each part has whole lines of the first."""
         return field
 
-    def untransposed(self, field: Any, second: tuple[int, ...] = ()) -> Any:
-        """`second` is the length of the second axis, if it is not the grid's."""
+    def untransposed(self, field: Array, second_size: int | None = None) -> Array:
+        """Split it along the first axis again. `second_size` is the second's length, if that is not the grid's."""
         return field
 
-    def own(self, array: np.ndarray, along: int) -> Any:
-        """This part's entries of an array whose axis `along` runs along the axis that is split."""
+    def own_entries(self, array: Array, along: int) -> Array:
+        """Pick this part's entries of an array whose axis `along` runs along the axis that is split."""
         return array
 
-    def spread(self, entries: Any, size: int) -> Any:
-        """The reverse of `own` for the last axis, with zeros for the other parts."""
+    def spread(self, entries: Array, size: int) -> Array:
+        """Undo `own_entries` along the last axis, with zeros for the other parts."""
         return entries
 
-    def dots(self, first: Any, second: Any) -> Any:
-        """This part's share of ⟨first, second⟩, for each component."""
-        return np.array([np.vdot(one, other) for one, other in zip(first, second)]) * self.basis.cell
+    def dots(self, first: Array, second: Array) -> Array:
+        """Return this part's share of ⟨first, second⟩, for each component."""
+        return self.xp.vecdot(first.reshape(len(first), -1), second.reshape(len(second), -1)) * self.basis.cell
 
-    def line(self, values: np.ndarray, index: int, transposed: bool = False) -> Any:
-        """Values along one axis, shaped to multiply a field."""
-        entries = self.own(values, 0) if index == transposed else values
+    def per_component(self, numbers: Array) -> Array:
+        """Shape a number for each component so that it multiplies a field."""
+        return numbers.reshape((-1,) + (1,) * len(self.axes))
+
+    def line(self, values: np.ndarray, index: int, transposed: bool = False) -> Array:
+        """Shape values along the grid's axis `index` so that they multiply a field."""
+        entries = self.own_entries(values, 0) if index == _split_axis(transposed) else values
         return entries.reshape([-1 if along == index + 1 else 1 for along in range(len(self.axes) + 1)])
 
-    def apply(self, operator: str, field: Any, index: int) -> Any:
-        """An operator of one axis."""
-        if index:
+    def apply(self, operator: Operator, field: Array, index: int) -> Array:
+        """Apply an operator along the grid's axis `index`."""
+        if index > 0:
             return self.axes[index].apply(operator, self.xp, field, index + 1)
         return self.untransposed(self.axes[0].apply(operator, self.xp, self.transposed(field), 1))
 
-    def analysis(self, field: Any) -> Any:
-        """The coefficients, transposed."""
+    def analysis(self, field: Array) -> Array:
+        """Return a field's coefficients, transposed."""
         for index in range(1, len(self.axes)):
             field = self.apply("analysis", field, index)
         return self.axes[0].apply("analysis", self.xp, self.transposed(field), 1)
 
-    def synthesis(self, coefficients: Any) -> Any:
+    def synthesis(self, coefficients: Array) -> Array:
+        """Undo `analysis`."""
         field = self.untransposed(self.axes[0].apply("synthesis", self.xp, coefficients, 1))
         for index in range(1, len(self.axes)):
             field = self.apply("synthesis", field, index)
         return field
 
-    def convolved(self, symbol: Any, field: Any, sizes: tuple[int, ...]) -> Any:
-        """With the transposed `symbol` of an FFT of these sizes. For real values, the last axis has half of it."""
-        fft, last = self.fft, len(sizes)
+    def convolved(self, symbol: Array, field: Array, sizes: Sequence[int]) -> Array:
+        """Multiply a field's FFT of these sizes by `symbol`, which is transposed and has half of the last axis."""
         if field.dtype.kind == "c":
             return self.convolved(symbol, field.real, sizes) + 1j * self.convolved(symbol, field.imag, sizes)
-        field = fft.rfft(field, sizes[-1], last)
+        forward, backward, real_forward, real_backward = map(self._fft, ("fft", "ifft", "rfft", "irfft"))
+        last = len(sizes)
+        waves = real_forward(field, sizes[-1], last)
         for along in range(last - 1, 1, -1):
-            field = fft.fft(field, sizes[along - 1], along)
+            waves = forward(waves, sizes[along - 1], along)
         if last > 1:
-            second = field.shape[2:3]
-            field = fft.ifft(symbol * fft.fft(self.transposed(field), sizes[0], 1), axis=1)
-            field = self.untransposed(cut(field, 1, 0, self.basis.shape[0]), second)
+            second_size = waves.shape[2]
+            waves = backward(symbol * forward(self.transposed(waves), sizes[0], 1), axis=1)
+            waves = self.untransposed(cut(waves, 1, 0, self.basis.shape[0]), second_size)
         else:
-            field = symbol * field
+            waves = symbol * waves
         for along in range(2, last):
-            field = cut(fft.ifft(field, axis=along), along, 0, self.basis.shape[along - 1])
-        return cut(fft.irfft(field, sizes[-1], last), last, 0, self.basis.shape[-1])
+            waves = cut(backward(waves, axis=along), along, 0, self.basis.shape[along - 1])
+        return cut(real_backward(waves, sizes[-1], last), last, 0, self.basis.shape[-1])
 
-    @property
-    def fft(self) -> Any:
+    def _fft(self, name: str) -> Callable[..., Array]:
+        if self.xp is not np:
+            return getattr(self.xp.fft, name)
         import scipy.fft
 
-        names = ("fft", "ifft", "rfft", "irfft")
-        return SimpleNamespace(**{f: partial(getattr(scipy.fft, f), workers=workers(self.basis.size)) for f in names})
+        return partial(getattr(scipy.fft, name), workers=workers(self.basis.size))
 
-    def marginals(self, values: Any, transposed: bool = False) -> list[Any]:
-        """Per axis, this part's sums over the components and all other axes."""
-        d = len(self.axes)
-        sums = [values.sum(axis=tuple(a for a in range(d + 1) if a != index + 1)) for index in range(d)]
-        return [self.spread(s, self.basis.shape[i]) if i == transposed else s for i, s in enumerate(sums)]
+    def marginals(self, values: Array, transposed: bool = False) -> list[Array]:
+        """Return, for each axis, this part's sums (components, size) over all other axes."""
+        axes = range(len(self.axes))
+        sums = [values.sum(axis=tuple(other + 1 for other in axes if other != index)) for index in axes]
+        split = _split_axis(transposed)
+        return [
+            self.spread(part, self.basis.shape[index]) if index == split else part for index, part in enumerate(sums)
+        ]
 
-    def contracted(self, field: Any, matrices: dict[int, Any]) -> Any:
-        """This part's share of the field times a matrix along some axes, among them the first."""
+    def contracted(self, field: Array, matrices: Mapping[int, Array]) -> Array:
+        """Multiply a matrix into the field along some axes. Along the first, this gives this part's share."""
         for index, matrix in matrices.items():
-            field = contract(self.xp, matrix if index else self.own(matrix, 1), field, index + 1)
+            field = contract(self.xp, matrix if index > 0 else self.own_entries(matrix, 1), field, index + 1)
         return field
+
+
+def _split_axis(transposed: bool) -> int:
+    return 1 if transposed else 0

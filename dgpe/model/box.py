@@ -24,6 +24,7 @@ def find_basin(
     chemical_potential: Callable[[np.ndarray], np.ndarray],
     start: np.ndarray,
     bounds: Domain,
+    mass: float = 1.0,
 ) -> Basin:
     """The Thomas-Fermi cloud of the well around `start`, with the distance over which ψ then decays.
 
@@ -51,21 +52,27 @@ def find_basin(
         volumes = sphere / len(rays) * radii**d * np.log(radii[1] / radii[0]) * widths.prod()
         filled = _thomas_fermi(values - floor, volumes, chemical_potential)
         lengths = radii * np.linalg.norm(directions * widths, axis=1)[:, None]
-        zero_point = (np.maximum.accumulate(rises, axis=1) / 2 + 1 / (4 * lengths**2))[: 2 * d].min(axis=1).sum() / 2
+        zero_point = (np.maximum.accumulate(rises, axis=1) / 2 + 1 / (4 * mass * lengths**2))[: 2 * d].min(
+            axis=1
+        ).sum() / 2
         rims = (values[rays, tops] - floor)[(tops == order[-1]) & inside[:, -1]]
         headroom = (rims.min(initial=np.inf) - filled) / 2
         level = floor + filled + min(zero_point, max(headroom, 0))
         # The wells of a lattice all have the same zero-point energy, which so does not help to fill the outer ones.
         lattice = (np.diff(values < level, axis=1).sum(axis=1) > 16)[:, None]
         edges = np.where(values <= np.where(lattice, floor + filled, level), order, 0).max(axis=1)
-        decay = np.sqrt(2 * np.clip(values - level, 0, 1e100)) * np.gradient(lengths, axis=1) * (order > edges[:, None])
+        decay = np.sqrt(2 * mass * np.clip(values - level, 0, 1e100)) * np.gradient(lengths, axis=1)
+        decay *= order > edges[:, None]
         ends = np.minimum((decay.cumsum(axis=1) < _DECAY).sum(axis=1), tops)
         lower, upper = points[rays, ends].min(axis=0), points[rays, ends].max(axis=0)
         lower, upper = np.where(free, [center - _FREE_HALF_WIDTH, center + _FREE_HALF_WIDTH], [lower, upper])
         barriers = np.where((tops < order[-1]) & (tops > 0), radii[tops], np.inf)[: 2 * d].reshape(2, d) * widths
         limits = np.maximum(center - barriers[0], bounds.lower), np.minimum(center + barriers[1], bounds.upper)
         confined = bool(headroom > 0 or free.any()) and bool(((upper - lower) < _REACH * widths).all())
-        bottom = np.where(free, center, points[np.unravel_index(values.argmin(), values.shape)])
+        # In a ring, or between two wells, the centre stays: from the bottom, the middle would look like a rim.
+        drops = values[0, 0] - values[: 2 * d].min(axis=1)
+        is_surrounded = (drops > (values[0, 0] - floor) / 2).reshape(2, d).all(axis=0)
+        bottom = np.where(free | is_surrounded, center, points[np.unravel_index(values.argmin(), values.shape)])
         if not confined or (upper - lower).min() < 1e-3 * widths.min():
             confined = False
             break

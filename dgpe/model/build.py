@@ -10,18 +10,19 @@ import numpy as np
 
 from dgpe.config.schema import ProblemSettings
 from dgpe.errors import InputError
-from dgpe.model.box import find_basin
+from dgpe.model.box import Basin, find_basin
 from dgpe.model.checks import check_problem, doubts
-from dgpe.model.constraints import per_component, read_constraints
+from dgpe.model.constraints import positive_per_component, read_constraints
 from dgpe.model.domain import Domain
 from dgpe.model.formula import parse_formula
 from dgpe.model.laboratory import Laboratory, read_laboratory, symmetric
 from dgpe.model.potentials import Potential, quadratic_potential
 from dgpe.model.problem import Problem
 from dgpe.model.quantities import quantity
+from dgpe.model.rotating_trap import with_rims
 from dgpe.model.sources import Reader, Source
 from dgpe.model.terms import TERMS
-from dgpe.model.terms.base import Given
+from dgpe.model.terms.base import TermInputs
 from dgpe.model.uniform import even_chemical_potential
 from dgpe.model.units import Units
 
@@ -35,24 +36,28 @@ def build_problem(
     """
     laboratory = read_laboratory(settings)
     units = Units.read(settings, laboratory)
-    given = Given(settings, units, *_interaction(settings, laboratory))
+    inputs = TermInputs(settings, units, *_interaction(settings, laboratory))
     if not settings.sources and laboratory is None:
         raise InputError('problem.potential is missing. Give a formula such as "r^2/2", or "0" for an empty box.')
-    if isinstance(settings.potential, list) and len(settings.sources) != len(given.masses):
+    if isinstance(settings.potential, list) and len(settings.sources) != len(inputs.masses):
         raise InputError(
-            f"problem.potential has {len(settings.sources)} entries, but the problem has {len(given.masses)} "
+            f"problem.potential has {len(settings.sources)} entries, but the problem has {len(inputs.masses)} "
             "component(s). Give one potential for all, or one for each; a matrix beta sets their number."
         )
     reader = Reader(settings, units, folder, _given_box(settings, units), plain_tables)
     sources = [reader.read(source) for source in settings.sources]
+    terms = tuple(term for kind in TERMS if (term := kind.read(inputs)))
+    exchanges_atoms = any(term.exchanges_atoms for term in terms)
     problem = Problem(
-        reader.box,
-        _with_trap(sources, laboratory),
-        tuple(term for kind in TERMS if (term := kind.read(given))),
-        read_constraints(settings, laboratory, len(given.masses)),
-        units,
-        _projection(settings, reader.box),
-        all(source.continuous for source in sources),
+        domain=reader.box,
+        given_potentials=_with_trap(sources, laboratory),
+        terms=terms,
+        constraints=read_constraints(settings, laboratory, len(inputs.masses), exchanges_atoms),
+        units=units,
+        masses=inputs.masses,
+        beta=inputs.beta,
+        projection=_projection(settings, reader.box),
+        continuous=all(source.continuous for source in sources),
         data_files=tuple(source.data_file for source in sources),
         formulas=tuple(source.formula for source in sources if source.formula),
     )
@@ -61,8 +66,13 @@ def build_problem(
         if earlier_box and earlier_box.dimension == problem.dimension:
             problem = replace(problem, domain=replace(earlier_box, periodic=problem.domain.periodic))
     check_problem(problem)
-    warnings = [*(laboratory.warnings if laboratory else []), *(text for one in sources for text in one.warnings)]
-    return replace(problem, warnings=tuple(dict.fromkeys(warnings + doubts(problem, reader, sources))))
+    warnings = [
+        *(laboratory.warnings if laboratory else []),
+        *(text for source in sources for text in source.warnings),
+        *(text for kind in TERMS for text in kind.doubts(inputs)),
+        *doubts(problem, reader, sources),
+    ]
+    return replace(with_rims(problem), warnings=tuple(dict.fromkeys(warnings)))
 
 
 def _interaction(settings: ProblemSettings, laboratory: Laboratory | None) -> tuple[np.ndarray, np.ndarray]:
@@ -81,7 +91,7 @@ def _interaction(settings: ProblemSettings, laboratory: Laboratory | None) -> tu
     if settings.mixture and settings.mixture.masses is not None:
         if laboratory:
             raise InputError("problem.mixture.masses follows from problem.species or problem.mass. Leave it out.")
-        masses = per_component(settings.mixture.masses, "problem.mixture.masses", len(beta))
+        masses = positive_per_component(settings.mixture.masses, "problem.mixture.masses", len(beta))
     return beta, masses
 
 
@@ -157,16 +167,25 @@ def _with_automatic_box(problem: Problem, sources: list[Source]) -> Problem:
         return replace(problem, limits=bounds)
 
     chemical_potential = partial(even_chemical_potential, problem.terms, problem.components)
-    basins = [
-        find_basin(lambda x, j=j: problem.confinement(x)[j], chemical_potential, np.zeros(d), bounds)  # type: ignore[misc]
-        for j in range(len(problem.potentials))
-    ]
+
+    def basin_of(component: int) -> Basin:
+        def confinement(points: np.ndarray) -> np.ndarray:
+            return problem.confinement(points)[component]
+
+        return find_basin(confinement, chemical_potential, np.zeros(d), bounds, problem.masses[component])
+
+    are_alike = len(problem.potentials) == 1 and np.ptp(problem.masses) == 0
+    basins = [basin_of(component) for component in range(1 if are_alike else problem.components)]
     free = np.any([basin.free for basin in basins], axis=0) & ~np.isfinite(bounds.lengths)
     if not all(basin.confined for basin in basins) or (free.any() and not problem.attracts):
-        check_problem(replace(problem, domain=Domain(np.full(d, -5.0), np.full(d, 5.0), harmonic.periodic)))
+        # Where a more particular cause shows in a small box, that is the better message.
+        in_small_box = replace(problem, domain=Domain(np.full(d, -5.0), np.full(d, 5.0), harmonic.periodic))
+        check_problem(in_small_box)
+        with_rims(in_small_box)
         raise InputError(
             "No trap that holds the cloud was found around the origin, so the box cannot be derived. Give "
-            "problem.domain; or check problem.trap_frequencies, and that [problem.units] names the potential's units."
+            "problem.domain; or check problem.trap_frequencies, any rotation, and that [problem.units] names the "
+            "potential's units."
         )
     flat = np.any([basin.free for basin in basins], axis=0) & ~free
     lower, upper = np.min([b.box.lower for b in basins], axis=0), np.max([b.box.upper for b in basins], axis=0)

@@ -17,7 +17,7 @@ def _probes(problem: Problem, count: int) -> np.ndarray:
 
 
 def check_problem(problem: Problem) -> None:
-    d, beta = problem.dimension, problem.numbers("interaction")["beta"][0, 0]
+    d, beta = problem.dimension, problem.beta[0, 0]
     if d == 2 and problem.is_basic and beta <= CRITICAL_BETA_2D:
         raise InputError(
             f"problem.beta = {beta:.6g}: no ground state exists in 2D for β ≤ {CRITICAL_BETA_2D}, "
@@ -38,7 +38,6 @@ def check_problem(problem: Problem) -> None:
         turn = np.eye(d)
         turn[:2, :2] = [[0.6, -0.8], [0.8, 0.6]]
         _check_symmetry(problem, turn, "winding", "under turns about the origin in the first plane")
-    _check_rotation(problem)
 
 
 def _check_symmetry(problem: Problem, transformation: np.ndarray, key: str, words: str) -> None:
@@ -58,37 +57,10 @@ def _check_symmetry(problem: Problem, transformation: np.ndarray, key: str, word
         raise InputError(f"problem.{key} needs a problem that is symmetric {words}, but {broken[0]} is not. Drop one.")
 
 
-def _check_rotation(problem: Problem) -> None:
-    """A trap that curves up must still rise to the walls when the centrifugal energy is taken off. A box may not."""
-    domain, d, rates = problem.domain, problem.dimension, problem.numbers("rotation").get("rates", np.zeros(0))
-    middle = np.where((domain.lower < 0) & (domain.upper > 0), 0, (domain.lower + domain.upper) / 2)
-    angles = np.linspace(0, 2 * np.pi, 48, endpoint=False)
-    for plane in np.flatnonzero(rates):
-        rays = np.zeros((len(angles), d))
-        rays[:, 2 * plane : 2 * plane + 2] = np.column_stack([np.cos(angles), np.sin(angles)])
-        with np.errstate(divide="ignore"):
-            reach = np.abs(np.where(rays > 0, domain.upper - middle, middle - domain.lower) / rays).min(axis=1)
-        points = (middle + np.array([0.6, 0.8, 0.99])[:, None, None] * reach[:, None] * rays).reshape(-1, d)
-        trap, held = (f(points).reshape(-1, 3, len(angles)) for f in (problem.raw_values, problem.confinement))
-        rise, net = np.diff(trap, axis=1), np.diff(held, axis=1)
-        squares = np.diff(np.array([0.6, 0.8, 0.99])[:, None] ** 2 * reach**2, axis=0)
-        harmonic = (rise > 0).all(axis=1) & (rise[:, 1] / squares[1] < 1.5 * rise[:, 0] / squares[0])
-        if (lost := harmonic & (net[:, 1] <= 1e-9 * rise[:, 1])).any():
-            frequency = np.sqrt(2 * rise[:, 1] / squares[1] / problem.masses[:, None])[lost].min()
-            unit, name = (problem.laboratory.angular_frequency / (2 * np.pi), " Hz") if problem.laboratory else (1, "")
-            raise InputError(
-                f"problem.rotation = {abs(rates[plane]) * unit:.4g}{name} is at or above the trap's frequency, "
-                f"{frequency * unit:.4g}{name}, so the cloud would fly to the walls. Rotate more slowly, or add a "
-                "steeper potential, such as a quartic one, and a box that contains its minimum."
-            )
-
-
 def doubts(problem: Problem, reader: Reader, sources: list[Source]) -> list[str]:
     """Signs that a unit is missing or wrong."""
     settings, laboratory, sides = reader.settings, problem.laboratory, problem.domain.lengths
     found, points = [], _probes(problem, 4096)
-    if laboratory and settings.mixture and settings.mixture.rabi is not None and laboratory.shares is not None:
-        found.append("With problem.mixture.rabi the components exchange atoms: only the sum of problem.atoms counts.")
     if laboratory and (sides.max() * laboratory.length > 1 or sides.min() * laboratory.length < 1e-9):
         metres = " × ".join(f"{side * laboratory.length:.2g}" for side in sides)
         found.append(f"The box measures {metres} m. Bare bounds are in the length under [problem.units]: check them.")

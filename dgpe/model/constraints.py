@@ -1,6 +1,7 @@
 """What is held fixed: the populations, and a symmetry of ψ."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,16 @@ class Constraints:
     def occupied(self) -> np.ndarray:
         """Whether each component may hold atoms."""
         return self.targets > 0 if self.each_is_fixed else np.ones(self.rows.shape[1], bool)
+
+    @cached_property
+    def minority_weights(self) -> np.ndarray:
+        """The factor, at least 1, that gives each fixed population an equal say in whether a state is resolved.
+
+        A component with few atoms hardly changes the energy, but has a chemical potential and a size of its own.
+        """
+        if not self.each_is_fixed:
+            return np.ones(self.rows.shape[1])
+        return np.maximum(1 / (self.occupied.sum() * np.where(self.occupied, self.targets, 1)), 1)
 
     def factors(self, populations: Any) -> Any:
         """The factor on each component that restores the constraints. NumPy and JAX arrays keep their type."""
@@ -58,7 +69,10 @@ class Constraints:
         return rows.T @ xp.linalg.pinv(gram * xp.outer(scales, scales), hermitian=True) @ rows
 
 
-def read_constraints(settings: ProblemSettings, laboratory: Laboratory | None, components: int) -> Constraints:
+def read_constraints(
+    settings: ProblemSettings, laboratory: Laboratory | None, components: int, exchanges_atoms: bool
+) -> Constraints:
+    """Read what the config holds fixed. If a term `exchanges_atoms`, only their sum can be."""
     symmetry = _odd_axes(settings), settings.winding
     if settings.winding is not None and settings.dimension < 2:
         raise InputError("problem.winding needs a plane: dimension = 2 or more.")
@@ -73,19 +87,19 @@ def read_constraints(settings: ProblemSettings, laboratory: Laboratory | None, c
         return Constraints(np.array([[1.0, 1, 1], [1, 0, -1]]), np.array([1, m]), *symmetry)
     mixture, key = settings.mixture or MixtureSettings(), "problem.mixture.populations"
     shares = laboratory.shares if laboratory else None
-    if mixture.rabi is not None:
+    if exchanges_atoms:
         if mixture.populations is not None:
-            raise InputError(f"{key} cannot be held with rabi, which exchanges atoms. Leave one of them out.")
+            raise InputError(f"{key} cannot be held with rabi, which exchanges atoms unless it is 0. Leave one out.")
         return Constraints(np.ones((1, components)), np.ones(1), *symmetry)
     if mixture.populations is not None:
         if shares is not None:
             raise InputError(f"{key} follows from the list problem.atoms. Give one of them.")
-        shares = per_component(mixture.populations, key, components)
+        shares = positive_per_component(mixture.populations, key, components)
     shares = np.ones(components) if shares is None else shares
     return Constraints(np.eye(components), shares / shares.sum(), *symmetry)
 
 
-def per_component(values: list[float], key: str, components: int) -> np.ndarray:
+def positive_per_component(values: list[float], key: str, components: int) -> np.ndarray:
     if len(values) != components or min(values) <= 0:
         raise InputError(
             f"{key} = {values}: give a positive number for each of the {components} components "

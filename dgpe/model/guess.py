@@ -11,6 +11,7 @@ from dgpe.config.text import check_file
 from dgpe.errors import InputError
 from dgpe.model.domain import axis_names
 from dgpe.model.formula import parse_formula
+from dgpe.model.hdf5 import open_hdf5
 from dgpe.model.problem import Problem
 
 # Maps points (n, d) to values (components, n), in any normalisation.
@@ -52,13 +53,12 @@ def checked(function: Guess, problem: Problem, key: str) -> Guess:
 
 
 def _from_file(path: Path, problem: Problem) -> Guess:
-    import h5py
     from scipy.interpolate import RegularGridInterpolator
 
     check_file(path, 2**34)
     d, names = problem.dimension, axis_names(problem.dimension)
     try:
-        with np.load(path) if path.suffix.lower() == ".npz" else h5py.File(path, "r") as file:
+        with np.load(path) if path.suffix.lower() == ".npz" else open_hdf5(path) as file:
             axes, psi = [np.array(file[name], float) for name in names], np.array(file["psi"])
             unit = getattr(file, "attrs", file).get("length_unit_um")
             if "through" in getattr(file, "attrs", file) or (d < 3 and "xyz"[d] in file):
@@ -67,6 +67,8 @@ def _from_file(path: Path, problem: Problem) -> Guess:
                 axes = [axis * float(unit) / (1e6 * problem.laboratory.length) for axis in axes]
         psi = psi.reshape(*map(len, axes), -1)
         interpolate = RegularGridInterpolator(axes, psi, bounds_error=False, fill_value=None)
+    except InputError:
+        raise
     except (OSError, ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile):
         raise InputError(
             f"{_KEY}: {path} must be a .npz or .h5 file of `dgpe export`, with psi on the axes {', '.join(names)}."

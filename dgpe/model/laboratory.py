@@ -75,12 +75,17 @@ def read_laboratory(settings: ProblemSettings) -> Laboratory | None:
         raise InputError("Laboratory units also need problem.atoms.")
     d, (names, masses) = settings.dimension, _masses(settings)
     (scattering, spin_scattering), omegas = _scattering_lengths(settings), _frequencies(settings)
-    atoms, count = np.atleast_1d(settings.atoms), len(scattering)
+    atoms = np.atleast_1d(settings.atoms)
+    if isinstance(settings.scattering_length, str):  # one serves for all pairs
+        populations = settings.mixture.populations if settings.mixture else None
+        count = max(len(masses), len(atoms), len(omegas), len(settings.sources), len(populations or []))
+        scattering = np.full((count, count), scattering[0, 0])
+    count = len(scattering)
     for key, entries in (("species" if names else "mass", masses), ("atoms", atoms), ("trap_frequencies", omegas)):
         if len(entries) not in (1, count):
             raise InputError(
-                f"problem.{key} is for {len(entries)} components, but problem.scattering_length for {count}. "
-                "Give it a row and a column for each, and the lists an entry for each."
+                f"problem.{key} is for {len(entries)} components, but the problem has {count}. Give each list an "
+                "entry for each, and problem.scattering_length one value or a row and a column for each."
             )
     if (atoms <= 0).any():
         raise InputError("problem.atoms must be positive.")

@@ -7,6 +7,7 @@ import numpy as np
 
 from dgpe.errors import InputError
 from dgpe.limits import MAX_TABLE_POINTS
+from dgpe.model.hdf5 import open_hdf5
 
 
 def read_variables(path: Path) -> dict[str, np.ndarray]:
@@ -15,8 +16,8 @@ def read_variables(path: Path) -> dict[str, np.ndarray]:
     import scipy.io
 
     try:
-        if h5py.is_hdf5(path):
-            with h5py.File(path, "r") as file:
+        if _is_hdf5(path):
+            with open_hdf5(path) as file:
                 items = [(name, item) for name, item in file.items() if isinstance(item, h5py.Dataset)]
                 _check_sizes([item.size for _, item in items], path)
                 found = {name: item[()].T for name, item in items if item.attrs.get("MATLAB_class") != b"char"}
@@ -29,6 +30,13 @@ def read_variables(path: Path) -> dict[str, np.ndarray]:
         raise InputError(f"{path} is not a whole MATLAB file. Write it with save('v.mat', 'x', 'y', 'V').") from None
     arrays = {name: array for name, array in found.items() if isinstance(array, np.ndarray)}
     return {name: np.squeeze(array) for name, array in arrays.items() if array.dtype.kind in "fiuc" and array.size > 1}
+
+
+def _is_hdf5(path: Path) -> bool:
+    """Version 7.3 is an HDF5 file, whose signature comes after MATLAB's header of 512 bytes. Octave's has none."""
+    with path.open("rb") as file:
+        head = file.read(520)
+    return b"\x89HDF\r\n\x1a\n" in (head[:8], head[512:])
 
 
 def _check_sizes(sizes: list[float], path: Path) -> None:

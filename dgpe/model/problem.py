@@ -1,12 +1,13 @@
 """The equation, in the solver's units."""
 
 import hashlib
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
 
+from dgpe.arrays import Array, ArrayLibrary
 from dgpe.errors import InputError
 from dgpe.model import uniform
 from dgpe.model.constraints import Constraints
@@ -14,9 +15,12 @@ from dgpe.model.domain import Domain
 from dgpe.model.formula import Formula
 from dgpe.model.laboratory import Laboratory
 from dgpe.model.potentials import Potential
+from dgpe.model.rim import Rim
 from dgpe.model.smoothness import Roughness, find_roughness
 from dgpe.model.terms.base import Term
 from dgpe.model.units import Units
+
+_FINGERPRINT_POINTS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,13 +28,16 @@ class Problem:
     """Minimise the sum of the terms over the domain, under the constraints."""
 
     domain: Domain
-    potentials: tuple[Potential, ...]  # one for all components, or one for each
+    given_potentials: tuple[Potential, ...]  # one for all components, or one for each
     terms: tuple[Term, ...]
     constraints: Constraints
     units: Units
+    masses: np.ndarray  # (components,)
+    beta: np.ndarray  # the contact interaction as the config gives it: (1, 1), or (components, components)
     projection: np.ndarray | None = None  # (k, d)
-    continuous: bool = True  # as far as the config shows
+    continuous: bool = True  # whether V is, as far as the config shows
     limits: Domain | None = None  # how far the box may grow, if the user gave none
+    rims: tuple[Rim, ...] = ()  # of a rotating trap's well, beyond which V is raised
     data_files: tuple[Path | None, ...] = ()  # behind each potential of the config
     warnings: tuple[str, ...] = ()
     formulas: tuple[Formula, ...] = ()  # those among the potentials, in the user's units
@@ -44,19 +51,12 @@ class Problem:
         return self.units.laboratory
 
     @property
-    def masses(self) -> np.ndarray:
-        return self.numbers("kinetic")["masses"]
-
-    @property
     def components(self) -> int:
         return len(self.masses)
 
-    def numbers(self, name: str) -> dict[str, np.ndarray]:
-        """Those of the term with this name, or none if the problem lacks it."""
-        return next((term.numbers() for term in self.terms if term.name == name), {})
-
     @property
     def is_complex(self) -> bool:
+        """Whether ψ has a phase."""
         return bool(self.constraints.winding) or any(term.is_complex for term in self.terms)
 
     @property
@@ -67,35 +67,94 @@ class Problem:
     @property
     def is_basic(self) -> bool:
         """Whether it has nothing but V and a number β."""
-        unconstrained = self.is_nodeless and self.constraints.winding is None
-        return unconstrained and len(self.terms) == 3 and self.projection is None and self.masses[0] == 1
+        is_unconstrained = self.is_nodeless and self.constraints.winding is None and self.projection is None
+        return is_unconstrained and all(term.is_basic for term in self.terms) and self.masses[0] == 1
+
+    @property
+    def is_nonlocal(self) -> bool:
+        """Whether a term needs a convolution."""
+        return any(term.is_nonlocal for term in self.terms)
 
     @cached_property
     def is_convex(self) -> bool:
         """Whether the ground state is the only local minimum without nodes, and unique."""
-        return all(term.convex for term in self.terms)
+        return all(term.is_convex for term in self.terms)
+
+    @cached_property
+    def rotation_rates(self) -> np.ndarray:
+        """The rate at which each of the planes (x1, x2), (x3, x4), … turns."""
+        rates = np.zeros(self.dimension // 2)
+        for term in self.terms:
+            rates[: len(term.rotation_rates)] += term.rotation_rates
+        return rates
+
+    @property
+    def turning_planes(self) -> tuple[int, ...]:
+        """The numbers of the planes that turn."""
+        return tuple(np.flatnonzero(self.rotation_rates).tolist())
+
+    @property
+    def drift_wavenumber(self) -> float:
+        """The k of the plane waves exp(±ikx) that the terms favour, or 0."""
+        return sum(term.drift_wavenumber for term in self.terms)
+
+    @cached_property
+    def flat_axes(self) -> np.ndarray:
+        """Whether V is constant along each axis."""
+        fractions = np.random.default_rng(0).random((2, 512, self.dimension))
+        points, others = self.domain.lower + self.domain.lengths * fractions
+        values = self.raw_values(points)
+        moved = [self.raw_values(np.where(along, others, points)) for along in np.eye(self.dimension, dtype=bool)]
+        return np.array([np.allclose(there, values, rtol=1e-12, atol=1e-12) for there in moved])
+
+    @property
+    def walled_flat_axes(self) -> np.ndarray:
+        """Whether, along each axis, only the walls or the atoms' attraction can hold the cloud."""
+        return self.flat_axes & ~self.domain.periodic
 
     @cached_property
     def can_collapse(self) -> bool:
-        reach = self.dimension if self.projection is None else len(self.projection)
-        return not self.is_convex and uniform.can_collapse(self.terms, self.components, reach)
+        """Whether the energy falls without bound as the cloud shrinks."""
+        dimension = self.dimension if self.projection is None else len(self.projection)
+        return not self.is_convex and uniform.can_collapse(self.terms, self.components, dimension)
 
     @cached_property
     def attracts(self) -> bool:
+        """Whether atoms gain energy by gathering, at some density."""
         return not self.is_convex and uniform.attracts(self.terms, self.components)
 
     @cached_property
     def roughness(self) -> Roughness:
-        found = [find_roughness(lambda x, one=one: one(np, x), self.domain) for one in self.potentials]  # type: ignore[misc]
-        return max(*found, Roughness.SMOOTH if self.continuous else Roughness.JUMPS)
+        """The worst of V's kinks, jumps and singularities. The kink at a rim, where no atoms are, does not count."""
+        kinds = [find_roughness(partial(potential, np), self.domain) for potential in self.given_potentials]
+        return max(*kinds, Roughness.SMOOTH if self.continuous else Roughness.JUMPS)
+
+    @cached_property
+    def potentials(self) -> tuple[Potential, ...]:
+        """The potentials that the engines solve for: those given, raised beyond any rims."""
+        if not self.rims:
+            return self.given_potentials
+        return tuple(partial(self._raised_potential, component) for component in range(self.components))
+
+    def _raised_potential(self, component: int, xp: ArrayLibrary, points: Array) -> Array:
+        values = self.given_potentials[component % len(self.given_potentials)](xp, points)
+        centrifugal = self.centrifugal_potential(points)[component]
+        for rim in self.rims:
+            if rim.component == component:
+                values = values + rim.rise(xp, points, values - centrifugal)
+        return values
+
+    def with_atoms(self, factor: float) -> "Problem":
+        """Return the problem of this multiple of the atoms, which scales every interaction."""
+        return replace(self, terms=tuple(term.with_atoms(factor) for term in self.terms), beta=factor * self.beta)
 
     def raw_values(self, points: np.ndarray) -> np.ndarray:
-        """Each V at NumPy points (n, d), of shape (potentials, n)."""
+        """Evaluate each V at points (n, d), to an array (potentials, n) that need not be finite."""
         with np.errstate(all="ignore"):
             return np.array([potential(np, points) for potential in self.potentials])
 
     def values(self, points: np.ndarray) -> np.ndarray:
-        """The same, refused where it is not finite."""
+        """Evaluate each V in the same way, and refuse one that is not finite."""
         values = self.raw_values(points)
         for which, bad in np.argwhere(~np.isfinite(values))[:1]:
             place = ", ".join(f"{x:.4g}" for x in points[bad][:8] / self.units.length)
@@ -105,13 +164,19 @@ class Problem:
             )
         return values
 
+    def centrifugal_potential(self, points: Array) -> Array:
+        """Return what rotation takes away from V at points (n, d), in a shape that broadcasts to (components, n)."""
+        total: Array = np.zeros((self.components, 1))
+        for term in self.terms:
+            total = total + term.centrifugal_potential(points, self.masses)
+        return total
+
     def confinement(self, points: np.ndarray) -> np.ndarray:
-        """What holds each component, (components, n): V, less the centrifugal energy."""
-        zeros = np.zeros((self.components, 1))
-        return self.raw_values(points) - sum((term.repulsion(points, self.masses) for term in self.terms), zeros)
+        """Return what holds each component at points (n, d): V less the centrifugal energy, of shape (components, n)."""
+        return self.raw_values(points) - np.asarray(self.centrifugal_potential(points))
 
     def fingerprint(self) -> list[float]:
-        """V at fixed points: tells whether a file or function that a config names has changed."""
-        words = np.frombuffer(hashlib.shake_128(b"dgpe").digest(4 * 256 * self.dimension), "<u4")
-        points = self.domain.lower + self.domain.lengths * (words.reshape(256, -1) + 0.5) / 2**32
-        return self.values(points).ravel().tolist()
+        """Return the given V at fixed points, which tells whether a file or function that a config names has changed."""
+        random_bytes = hashlib.shake_128(b"dgpe").digest(4 * _FINGERPRINT_POINTS * self.dimension)
+        fractions = (np.frombuffer(random_bytes, "<u4").reshape(_FINGERPRINT_POINTS, -1) + 0.5) / 2**32
+        return replace(self, rims=()).values(self.domain.lower + self.domain.lengths * fractions).ravel().tolist()

@@ -1,41 +1,105 @@
-"""Numbers with units, as papers print them."""
+"""Numbers with units, as papers on cold gases print them.
+
+Pint does the arithmetic, but does not choose what a symbol means: to Pint, `kB` is a kilobyte, `h` an hour and `Er`
+nothing like a recoil energy. Physicists' symbols come first, and any unit that has no place in a laboratory is refused.
+"""
 
 import re
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dgpe.config.text import plain
 from dgpe.errors import InputError
 
+if TYPE_CHECKING:
+    from pint import Quantity, UnitRegistry
+
 # Exact in the SI.
-PLANCK, BOLTZMANN = 6.62607015e-34, 1.380649e-23
+PLANCK = 6.62607015e-34
+BOLTZMANN = 1.380649e-23
 HBAR = PLANCK / (2 * np.pi)
+
+# What these symbols mean to a physicist, by Pint's name for it. µ has become u by then.
+_SYMBOLS = {
+    **dict.fromkeys(("kB", "k_B", "kb", "k_b", "KB", "Kb", "K_B"), "boltzmann_constant"),
+    **dict.fromkeys(("hbar", "h_bar", "ħ", "ℏ"), "dirac_constant"),
+    **dict.fromkeys(("uB", "u_B", "muB", "mu_B", "mub", "ub"), "bohr_magneton"),
+    **dict.fromkeys(("u_N", "muN", "mu_N"), "nuclear_magneton"),
+    **dict.fromkeys(("u0", "u_0", "mu0", "mu_0"), "vacuum_permeability"),
+    **dict.fromkeys(("eps0", "eps_0", "ε0", "ε_0"), "vacuum_permittivity"),
+    **dict.fromkeys(("me", "m_e"), "electron_mass"),
+    **dict.fromkeys(("mp", "m_p"), "proton_mass"),
+    **dict.fromkeys(("Eh", "E_h", "Ha"), "hartree"),
+    # Pint's own gauss belongs to the Gaussian system, and does not convert to tesla.
+    **dict.fromkeys(("G", "gauss", "Gauss"), "si_gauss"),
+    **{"kG": "kilosi_gauss", "mG": "millisi_gauss", "uG": "microsi_gauss", "milligauss": "millisi_gauss"},
+    "h": "planck_constant",
+}
+# Units that may have one of the prefixes, and others that may not.
+_PREFIXED_UNITS = (
+    "meter second gram kelvin hertz joule electron_volt watt newton tesla si_gauss volt ampere radian pascal coulomb"
+)
+_PREFIXES = ("", "tera", "giga", "mega", "kilo", "centi", "milli", "micro", "nano", "pico", "femto", "atto", "zepto")
+_PLAIN_UNITS = (
+    "micron angstrom bohr fermi inch degree turn percent ppm pi unified_atomic_mass_unit dalton atomic_mass_constant "
+    "rydberg erg debye speed_of_light elementary_charge standard_gravity revolutions_per_minute minute hour "
+    + " ".join(name for name in _SYMBOLS.values() if "gauss" not in name)
+)
 
 _TIMES = r"\s*[*x×·⋅]?\s*"
 _TWO_PI = rf"\(?\s*2{_TIMES}(?:pi|π)\s*\)?"
-_FACTOR = r"(?:[^\W\d]\w{0,30}|1(?=\s*/))(?:\^-?\d)?"
+_NAME = r"[^\W\d]\w{0,30}"
+_FACTOR = rf"(?:{_NAME}|1(?=\s*/))(?:\^-?\d)?"
 _QUANTITY = re.compile(
+    rf"(?:(?P<leading>{_NAME})\s*[*x×·⋅]\s*)?"  # as in "h × 50 Hz"
     rf"(?P<before>{_TWO_PI}{_TIMES})?"
     r"(?P<number>[-+]?(?:\d+\.?\d*|\.\d+))(?:\(\d+\))?"
     rf"(?:(?:[eE]|\s*[*x×·⋅]\s*10\^)(?P<exponent>[-+]?\d{{1,3}}))?(?P<between>{_TIMES}{_TWO_PI})?"
-    rf"\s*(?P<unit>/?\s*{_FACTOR}(?:\s*[/*]\s*{_FACTOR}){{0,3}})(?P<after>\s*[*x×·⋅]\s*{_TWO_PI})?"
+    rf"\s*\*?\s*(?P<unit>/?\s*{_FACTOR}(?:(?:\s*[/*×·⋅]\s*|\s+){_FACTOR}){{0,3}})(?P<after>\s*[*x×·⋅]\s*{_TWO_PI})?"
 )
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
-# Pint would read `au` as an astronomical unit.
 _BOHR = re.compile(r"\b(?:a\.\s?u\.?|(?:au|a_?[0₀b]|bohr(?:s| radii| radius)?)\b)", re.IGNORECASE)
+_HEAVIEST_PARTICLE_IN_GRAMS = 1e-12
+
+
+class UnknownUnit(InputError):
+    """A quantity is well formed, but one of its units is refused. The message is a clause that says why."""
 
 
 @cache
-def _registry() -> Any:
+def _registry() -> "UnitRegistry":
     import pint
 
-    return pint.UnitRegistry()
+    registry = pint.UnitRegistry()
+    registry.define("si_gauss = 1e-4 * tesla")
+    return registry
 
 
-def parse(text: str) -> Any:
-    """A Pint quantity, or None. A factor 2π before Hz marks an angular frequency: 2π × 200 Hz is ω/2π = 200 Hz."""
+def _unit_name(symbol: str) -> str:
+    """Return Pint's full name for a symbol, if it has a place here."""
+    if symbol in _SYMBOLS:
+        return _SYMBOLS[symbol]
+    if symbol == "k":
+        raise UnknownUnit("'k' is ambiguous. Write kB for Boltzmann's constant, or K for kelvin")
+    for prefix, unit, _ in _registry().parse_unit_name(symbol):
+        if (unit in _PREFIXED_UNITS.split() and prefix in _PREFIXES) or (unit in _PLAIN_UNITS.split() and not prefix):
+            return prefix + unit
+    raise UnknownUnit(
+        f"'{symbol}' is no unit that dgpe knows. It takes SI units with their prefixes, in their own letter case, "
+        "and a0, u, eV, G, kB, h, hbar and muB. Give a recoil energy in Hz"
+    )
+
+
+def parse(text: str) -> "Quantity | None":
+    """Read a number with its unit, or return None if the text is none.
+
+    A factor 2π beside Hz marks an angular frequency: 2π × 200 Hz is ω/2π = 200 Hz, and ħ times it is h × 200 Hz.
+
+    Raises:
+        UnknownUnit: The text has a unit that is refused.
+    """
     import pint
 
     text = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", lambda power: "^" + power[0].translate(_SUPERSCRIPTS), plain(text))
@@ -43,31 +107,54 @@ def parse(text: str) -> Any:
     if not match:
         return None
     value = float(f"{match['number']}e{match['exponent'] or 0}")
-    if (match["before"] or match["between"] or match["after"]) and not re.search("Hz|hertz", match["unit"]):
-        value *= 2 * np.pi
+    symbols = re.sub("^/", "1/", match["unit"]) + (f"*{match['leading']}" if match["leading"] else "")
+    if "g" in re.findall(_NAME, symbols) and abs(value) > _HEAVIEST_PARTICLE_IN_GRAMS:
+        raise UnknownUnit("'g' could be grams or gravity. Write kg, or 9.81 m/s^2")
+    unit = re.sub(_NAME, lambda symbol: _unit_name(symbol[0]), re.sub("[×·⋅]", "*", symbols))
+    if match["before"] or match["between"] or match["after"]:
+        if "planck_constant" in unit:
+            raise UnknownUnit("h multiplies a frequency without the factor 2π. Leave that out, or write hbar")
+        if "hertz" not in unit or "dirac_constant" in unit:
+            value *= 2 * np.pi
     try:
-        found = _registry().Quantity(value, re.sub("^/", "1/", match["unit"]))
+        parsed = _registry().Quantity(value, unit)
     except (pint.PintError, ValueError, TypeError, AssertionError):
         return None
-    return found if np.isfinite(value) else None
+    return parsed if np.isfinite(value) else None
 
 
-def in_unit(found: Any, unit: str) -> float | None:
-    return float(found.to(unit).magnitude) if found is not None and found.is_compatible_with(unit) else None
+def parse_key(text: str, key: str) -> "Quantity | None":
+    """Read the value of a config key in the same way, and name the key if a unit is refused."""
+    try:
+        return parse(text)
+    except UnknownUnit as error:
+        raise InputError(f'{key} = "{text}": {error}.') from None
 
 
-def in_joules(found: Any, per: str = "") -> float | None:
-    """An energy, or a temperature times k_B, or a frequency times h; `per` is a further unit, such as "/m"."""
-    name = "" if found is None else str(found.units)
-    for unit, factor in (("J", 1.0), ("K", BOLTZMANN), ("1/s", HBAR if "radian" in name else PLANCK)):
-        if (value := in_unit(found, unit + per)) is not None and (unit != "1/s" or re.search("hertz|radian", name)):
+def in_unit(parsed: "Quantity | None", unit: str) -> float | None:
+    """Return the value in `unit`, or None if it does not convert."""
+    return float(parsed.to(unit).magnitude) if parsed is not None and parsed.is_compatible_with(unit) else None
+
+
+def in_joules(parsed: "Quantity | None", per: str = "") -> float | None:
+    """Convert an energy, a temperature times k_B, or a frequency times h. `per` is a further unit, such as "/m"."""
+    if parsed is None:
+        return None
+    factors = {"J": 1.0, "K": BOLTZMANN}
+    if "radian" in str(parsed.units):
+        factors["1/s"] = HBAR
+    elif "hertz" in str(parsed.units):
+        factors["1/s"] = PLANCK
+    for unit, factor in factors.items():
+        if (value := in_unit(parsed, unit + per)) is not None:
             return value * factor
     return None
 
 
 def quantity(text: str, unit: str, key: str, example: str) -> float:
-    """The value, in `unit`, of a number followed by a unit. For "J", frequencies and temperatures count too."""
-    value = in_joules(parse(text)) if unit == "J" else in_unit(parse(text), unit)
+    """Return the value, in `unit`, of a config key. For "J", frequencies and temperatures count too."""
+    parsed = parse_key(text, key)
+    value = in_joules(parsed) if unit == "J" else in_unit(parsed, unit)
     if value is None:
         raise InputError(
             f'{key} = "{text}": expected a number with a decimal point and a unit that converts to {unit}, '
@@ -77,6 +164,7 @@ def quantity(text: str, unit: str, key: str, example: str) -> float:
 
 
 def angular_frequency(text: str, key: str) -> float:
+    """Return ω in rad/s, from ω/2π in Hz or from ω in rad/s."""
     if not re.search(r"Hz|hertz|rad\s*/", text):
         raise InputError(f'{key} = "{text}": give ω/2π as in "50 Hz", or ω as in "314 rad/s".')
     return quantity(text, "J", key, "50 Hz") / HBAR

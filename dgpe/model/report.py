@@ -7,15 +7,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dgpe.engine import Ending
+from dgpe.model.constraints import Constraints
 from dgpe.model.domain import Domain
 from dgpe.model.problem import Problem
 from dgpe.model.terms import TERMS
 
 QUANTITIES = ("energy", "chemical_potential", "kinetic", "potential", "interaction", "mean_square_radius", "residual")
+TERM_NAMES = tuple(term.name for term in TERMS)
 # Those that only some problems have.
 EXTRAS = (*(term.name for term in TERMS if term.name not in QUANTITIES), "angular_momentum")
-LISTS = ("populations", "chemical_potentials")  # with an entry per component
+LISTS = ("populations", "chemical_potentials", "component_sizes")  # with an entry per component
+
+# Measured quantities, or their errors, by name. Most are arrays without axes.
+Values = dict[str, np.ndarray]
+
+_EMPTY_POPULATION = 1e-8  # below this, what a component that is free to empty still holds is noise
+
+
+class Ending(NamedTuple):
+    """How a run has ended."""
+
+    status: str  # `converged`, `max_steps`, `diverged` or `interrupted`
+    reason: str  # a clause that follows the status, without a full stop
 
 
 class Estimate(NamedTuple):
@@ -48,7 +61,7 @@ class Report:
     rms_size: list[Estimate] = field(default_factory=list)
     diagnostics: dict[str, Any] = field(default_factory=dict)
     lists: dict[str, list[Estimate]] = field(default_factory=dict)
-    facts: dict[str, Any] = field(default_factory=dict)  # `vortices` and `minima`
+    facts: dict[str, Any] = field(default_factory=dict)  # `vortices`, `circulation` and `minima`
     warnings: list[str] = field(default_factory=list)  # the engine's own, on their way to the result
     objection: Ending | None = None  # why the run has not converged after all
     # What keeps the energy's bar above a given size, and how much more work that would take.
@@ -95,20 +108,21 @@ class Integrals(NamedTuple):
     wall_pressure: Any  # (2, d): ½∫|∂ψ/∂n|² over the lower and the upper wall of each axis
 
 
-def observables(integrals: Integrals, problem: Problem, domain: Domain, center: np.ndarray) -> dict[str, Any]:
+def observables(integrals: Integrals, problem: Problem, domain: Domain, center: np.ndarray) -> Values:
     """Every reported quantity."""
     energies, mu, residual, mean, mean_square, slope, pressure = integrals
     d, box, energy = problem.dimension, domain.relative_to(center), sum(energies)
     terms = {term.name: value for term, value in zip(problem.terms, energies, strict=True)}
-    # How the energy falls as the cloud is stretched, apart from V. A turn about the origin does not feel that.
-    gradients = sum(term.order * terms[term.name] for term in problem.terms if term.name != "rotation")
-    expansion, scale = gradients + d * (mu - energy), 2 * abs(terms["kinetic"]) + d * abs(mu - energy) + 1e-300
+    kinetic = sum(terms[term.name] for term in problem.terms if term.order == 2)
+    # How the energy falls as the cloud is stretched, apart from V.
+    gradients = sum(term.stretch_power * terms[term.name] for term in problem.terms)
+    expansion, scale = gradients + d * (mu - energy), 2 * abs(kinetic) + d * abs(mu - energy) + 1e-300
     wall_virial = (pressure * np.abs([box.lower, box.upper])).sum()
     # Removing a wall lowers the energy by about its pressure times half the length over which ψ decays. That is
     # an error of the set-up only if the potential, and not the walls, was meant to hold the cloud.
     trapped = slope > 0.1 * scale / d
     held = _pushes_inwards(problem, domain, center + mean) if pressure.any() else np.zeros(d, bool)
-    return {
+    values = {
         **terms,
         "energy": energy,
         "chemical_potential": mu,
@@ -122,6 +136,23 @@ def observables(integrals: Integrals, problem: Problem, domain: Domain, center: 
         "wall_virial": wall_virial,
         "wall_energy": pressure[:, held].sum() / (2 * np.sqrt(2 * scale)) * trapped,
     }
+    return {name: np.asarray(value, float) for name, value in values.items()}
+
+
+def component_sizes(
+    populations: np.ndarray, first_moments: np.ndarray, second_moments: np.ndarray, constraints: Constraints
+) -> np.ndarray:
+    """Return each component's rms radius about its own centre of mass, or NaN for one that is empty.
+
+    Args:
+        populations: ∫ρⱼ, of shape (components,).
+        first_moments: ∫ρⱼx along each axis, of shape (components, d).
+        second_moments: ∫ρⱼx², likewise.
+    """
+    is_filled = constraints.occupied if constraints.each_is_fixed else populations > _EMPTY_POPULATION
+    atoms = np.where(is_filled, populations, np.nan)[:, None]
+    variances = second_moments / atoms - (first_moments / atoms) ** 2
+    return np.sqrt(np.maximum(variances.sum(axis=1), 0))
 
 
 def _pushes_inwards(problem: Problem, domain: Domain, middle: np.ndarray) -> np.ndarray:

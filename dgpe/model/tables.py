@@ -13,6 +13,7 @@ from dgpe.limits import MAX_DATA_BYTES, MAX_TABLE_POINTS
 from dgpe.model import matlab
 from dgpe.model.delimited import read_delimited
 from dgpe.model.domain import axis_names
+from dgpe.model.hdf5 import open_hdf5
 
 # As in `x (um)`, `V/h [Hz]`, `x / um`, `x in um` and `x_um`.
 _LABEL = re.compile(r"(?P<name>.*?)\s*(?:[(\[](?P<unit>.*)[)\]]|(?:/|_| in )\s*(?P<loose>[^\W\d]\w*))?")
@@ -99,7 +100,7 @@ def _read_hdf5(path: Path, names: list[str]) -> Table:
 
     check_file(path, MAX_DATA_BYTES)
     try:
-        with h5py.File(path, "r") as file:
+        with open_hdf5(path) as file:
             datasets = {name: item for name, item in file.items() if isinstance(item, h5py.Dataset)}
             capitals = {name.upper() for name in names}
             chosen = _chosen({name: item for name, item in datasets.items() if name not in capitals}, names, path)

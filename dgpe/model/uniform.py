@@ -9,6 +9,7 @@ from dgpe.model.terms.base import Term
 
 # The least kinetic energy per atom at density ρ is about this times ρ^(2/d). In 2D it is half the Townes mass.
 _KINETIC = 5.85 / 2
+_EMPTY = 1e-100  # a density at which no interaction is left
 
 
 class Uniform:
@@ -27,7 +28,9 @@ class Uniform:
         """With the kernel as a Gaussian cloud of these widths feels it or, without them, at its most attractive."""
         k = np.random.default_rng(0).normal(size=(3, 4096)) / (1 if self.widths is None else self.widths[:, None])
         kernel = term.kernel(list(k), 1 / (k**2).sum(axis=0))
-        return values * (kernel.min() if self.widths is None else kernel.mean())
+        if self.widths is None:
+            return np.minimum(values * kernel.min(), values * kernel.max())
+        return values * kernel.mean()
 
     def mean(self, field: Any) -> Any:
         return (np.abs(self.psi) ** 2 * field).sum(axis=0)
@@ -49,11 +52,22 @@ def per_atom(
     return energy, chemical_potential
 
 
+def _added_by_density(terms: Sequence[Term], components: int, densities: np.ndarray) -> np.ndarray:
+    """Return what the densities add to the energy per atom and to μ, in an even mixture and by the local terms."""
+    spinors = np.full((components, len(densities) + 1), components**-0.5)
+    local_terms = [term for term in terms if not term.is_nonlocal]
+    values = np.array(per_atom(local_terms, np.append(_EMPTY, densities), spinors))
+    return values[:, 1:] - values[:, :1]
+
+
+def even_energy(terms: Sequence[Term], components: int, densities: np.ndarray) -> np.ndarray:
+    """Return the energy per atom that each density adds, in an even mixture and without non-local terms."""
+    return _added_by_density(terms, components, densities)[0]
+
+
 def even_chemical_potential(terms: Sequence[Term], components: int, densities: np.ndarray) -> np.ndarray:
-    """What each of the rising densities adds to μ, in an even mixture and without dipoles."""
-    spinors = np.full((components, len(densities)), components**-0.5)
-    values = per_atom([term for term in terms if term.name != "dipolar"], densities, spinors)[1]
-    return values - values[0]
+    """Return what each density adds to μ, in the same way."""
+    return _added_by_density(terms, components, densities)[1]
 
 
 def gaussian_interaction(terms: Sequence[Term], components: int, widths: np.ndarray) -> tuple[float, float]:
@@ -71,7 +85,7 @@ def interaction_range(terms: Sequence[Term], components: int, densities: np.ndar
     """The least and the greatest energy per atom that each density adds, over all compositions: (2, n)."""
     mixed = np.random.default_rng(0).normal(size=(components, 512 * (components > 1)))
     spinors = np.column_stack([np.eye(components), mixed / np.linalg.norm(mixed, axis=0)])
-    pairs = np.repeat(np.append(1e-100, densities), spinors.shape[1]), np.tile(spinors, len(densities) + 1)
+    pairs = np.repeat(np.append(_EMPTY, densities), spinors.shape[1]), np.tile(spinors, len(densities) + 1)
     empty, *energies = per_atom(terms, *pairs)[0].reshape(len(densities) + 1, -1)
     return np.array([np.min(energies - empty, axis=1), np.max(energies - empty, axis=1)])
 

@@ -1,13 +1,27 @@
 """The units in which the user writes formulas, tables and bounds."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dgpe.config.schema import ProblemSettings, UnitSettings
 from dgpe.errors import InputError
 from dgpe.model.laboratory import Laboratory
 from dgpe.model.potentials import Potential
-from dgpe.model.quantities import BOLTZMANN, HBAR, PLANCK, angular_frequency, in_joules, in_unit, parse, quantity
+from dgpe.model.quantities import (
+    BOLTZMANN,
+    HBAR,
+    PLANCK,
+    UnknownUnit,
+    angular_frequency,
+    in_joules,
+    in_unit,
+    parse,
+    parse_key,
+    quantity,
+)
+
+if TYPE_CHECKING:
+    from pint import Quantity
 
 NEEDS_LABORATORY = "needs laboratory units: give species, atoms and scattering_length in place of beta"
 
@@ -16,8 +30,11 @@ NEEDS_LABORATORY = "needs laboratory units: give species, atoms and scattering_l
 _ANY_CASE = {name.lower(): name for name in ("um", "μm", "nm", "mm", "Hz", "kHz", "nK", "uK", "μK", "J")}
 
 
-def _unit(name: str) -> Any:
-    return parse(f"1 {_ANY_CASE.get(name.strip().lower(), name)}")
+def _unit(name: str) -> "Quantity | None":
+    try:
+        return parse(f"1 {_ANY_CASE.get(name.strip().lower(), name)}")
+    except UnknownUnit:
+        return None
 
 
 @dataclass(frozen=True)
@@ -69,7 +86,7 @@ class Units:
         return abs(self.length * laboratory.length - 1) + abs(self.energy * laboratory.energy - 1) < 1e-9
 
     def _constant(self, name: str, text: str) -> float:
-        found, where = parse(text), f'problem.constants.{name} = "{text}"'
+        found, where = parse_key(text, f"problem.constants.{name}"), f'problem.constants.{name} = "{text}"'
         if found is None:
             raise InputError(f'{where}: expected a number, or a number with a unit such as "1064 nm".')
         if (value := in_unit(found, "rad")) is not None:

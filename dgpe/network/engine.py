@@ -7,10 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from dgpe.engine import COLLAPSE, Ending
 from dgpe.errors import InputError
 from dgpe.model.problem import Problem
-from dgpe.model.report import Report
+from dgpe.model.report import Ending, Report
 from dgpe.network import stability
 from dgpe.network.ansatz.wavefunction import Wavefunction
 from dgpe.network.effort import MOST_SAMPLES, Budget, Effort, lack_of_training
@@ -22,7 +21,7 @@ from dgpe.network.settings import Settings
 from dgpe.network.state import State, as_arrays, from_arrays, place, restarted, to_devices, to_host
 from dgpe.network.stored import Network
 from dgpe.network.trainer import Trainer
-from dgpe.network.verdict import has_collapsed, judge
+from dgpe.network.verdict import COLLAPSE, has_collapsed, judge
 from dgpe.parallel.ranks import on_all, on_leader
 from dgpe.parallel.watch import Watch
 from dgpe.progress import Progress
@@ -31,7 +30,7 @@ _HOST_WALKERS = 4096
 
 
 def check_problem(problem: Problem) -> None:
-    if problem.numbers("dipolar"):
+    if problem.is_nonlocal:
         raise InputError('The network cannot solve a dipolar problem. Set run.engine = "grid", or leave that key out.')
 
 
@@ -43,7 +42,7 @@ class NetworkEngine:
 
     def __init__(self, problem: Problem, settings: Settings, mesh: Any, progress: Progress, arrays: Any) -> None:
         self.problem, self.settings, self.mesh, self.progress = problem, settings, mesh, progress
-        self.unit, self.effort = settings.scales.energy, Effort.read(arrays, settings)
+        self.energy_scale, self.effort = settings.scales.energy, Effort.read(arrays, settings)
         self.examiner = Examiner(problem, settings, mesh, progress)
         self._collapsed = self._drifted = False
         self._mode: tuple[int, stability.Mode | None] = (-1, None)
@@ -155,7 +154,7 @@ class NetworkEngine:
 
     def _way_down(self) -> stability.Mode | None:
         mode = None if self.problem.is_convex else self._softest_mode()
-        return mode if mode and stability.is_saddle(mode, self.unit) else None
+        return mode if mode and stability.is_saddle(mode, self.energy_scale) else None
 
     def _leave_saddle(self, mode: stability.Mode) -> None:
         self.progress.say("The state is a saddle. Leaving it along its unstable mode.")
@@ -170,7 +169,7 @@ class NetworkEngine:
         step, self.control = jax.device_get((self.state.step, self.state.control))
         ((energy, mu, residual, kinetic), update, drifted), acceptance = jax.tree.map(float, (diagnostics, acceptance))
         self.step, floor = int(step), self.settings.scales.potential_floor
-        self._collapsed = not update.undone and has_collapsed(self.problem, kinetic, self.unit)
+        self._collapsed = not update.undone and has_collapsed(self.problem, kinetic, self.energy_scale)
         if drifted and not self._drifted:
             self.progress.say("The devices' copies of the parameters had drifted apart. All now take the first one's.")
         self._drifted |= bool(drifted)
@@ -196,7 +195,7 @@ class NetworkEngine:
             "stalled": bool(self.control.steps_since_best > max(30, self.step // 4)),
         }
         if mode := self._softest_mode():
-            saddle = stability.is_saddle(mode, self.unit)
+            saddle = stability.is_saddle(mode, self.energy_scale)
             report.diagnostics |= {"curvature": mode.curvature, "tunnelling": mode.tunnelling, "saddle": bool(saddle)}
         report = judge(report, self.problem, self.settings)
         report.shortfall = lambda goal: self.effort.shortfall(

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from dgpe.grid.vortices import windings
 from dgpe.model.problem import Problem
 from dgpe.model.report import Report
+from dgpe.model.vortices import windings
 from dgpe.network.estimators.summary import Summary
 from dgpe.network.evaluator import Evaluator
 from dgpe.network.peak import peak_density

@@ -7,7 +7,7 @@ from dgpe.errors import InputError
 from dgpe.network.ansatz.wavefunction import Wavefunction
 from dgpe.network.optimize.gram import Blocks
 from dgpe.network.settings import Settings
-from dgpe.parallel.memory import own_device_memory
+from dgpe.parallel.memory import device_memory
 
 _CHUNK_BYTES = 2**30
 # The Gram product and the Laplacian hold about this many arrays per activation of a forward pass.
@@ -73,7 +73,7 @@ def estimate_bytes(settings: Settings, wavefunction: Wavefunction, devices: int)
 
 def check_memory(settings: Settings, wavefunction: Wavefunction, devices: int) -> None:
     needs = estimate_bytes(settings, wavefunction, devices)
-    available = own_device_memory()
+    available = device_memory()
     if sum(needs.values()) > available:
         raise InputError(
             f"This run needs about {sum(needs.values()) / 1e9:.3g} GB on each device, which has "

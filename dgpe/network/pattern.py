@@ -5,17 +5,17 @@ search is made in a plane, with a Gaussian along all other axes, whose width fol
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dgpe.config.schema import Scales
 from dgpe.errors import InputError
-from dgpe.grid.alone import solve_alone
+from dgpe.grid.serial import solve_serial
 from dgpe.model.domain import Domain
 from dgpe.model.guess import Guess
 from dgpe.model.problem import Problem
-from dgpe.model.terms.rotation import Rotation
 from dgpe.network.swelling import Swelling
 
 _TOLERANCE = 1e-7
@@ -33,26 +33,24 @@ def has_free_phase(problem: Problem) -> bool:
     return problem.is_complex and problem.constraints.winding is None
 
 
-def turning_planes(problem: Problem) -> tuple[int, ...]:
-    return tuple(np.flatnonzero(problem.numbers("rotation").get("rates", [])).tolist())
-
-
 def find_pattern(problem: Problem, scales: Scales, seed: int, first: Guess | None) -> Guess:
     """`first` is one of the starts."""
     if problem.dimension <= 3:
-        state = solve_alone(problem, _TOLERANCE, (lambda: first) if first else None, seed=seed).state
-        if state:
-            return lambda points: _in_chunks(state, points)
+        solution = solve_serial(
+            replace(problem, limits=None), _TOLERANCE, (lambda: first) if first else None, seed=seed
+        )
+        if solution:
+            return partial(_in_chunks, solution.state)
     if first:
         return first
     if problem.dimension <= 2:
         raise InputError(_NONE_FOUND)
     center, widths, parts = np.array(scales.center), np.sqrt(np.diag(scales.covariance)), []
     for axes in _planes(problem, center, widths):
-        state = solve_alone(_reduced(problem, axes, center, widths), _TOLERANCE, None, seed=seed).state
-        if state is None:
+        solution = solve_serial(_reduced(problem, axes, center, widths), _TOLERANCE, None, seed=seed)
+        if solution is None:
             raise InputError(_NONE_FOUND)
-        parts.append((axes, state))
+        parts.append((axes, solution.state))
     others = [axis for axis in range(problem.dimension) if all(axis not in axes for axes, _ in parts)]
     odd = [axis for axis in problem.constraints.odd if axis in others]
 
@@ -71,12 +69,12 @@ def _in_chunks(state: Any, points: np.ndarray) -> np.ndarray:
 
 def _planes(problem: Problem, center: np.ndarray, widths: np.ndarray) -> list[list[int]]:
     """Those that turn. Without one, the two axes along which the components' traps differ most, or the widest."""
-    if planes := (0,) if problem.constraints.winding is not None else turning_planes(problem):
+    if planes := (0,) if problem.constraints.winding is not None else problem.turning_planes:
         return [[2 * plane, 2 * plane + 1] for plane in planes]
     values = problem.raw_values(np.vstack([center, center + np.diag(widths), center - np.diag(widths)]))
     contrast = np.ptp(values[:, 1:] - values[:, :1], axis=0).reshape(2, -1).max(axis=0)
     order = np.lexsort((-widths.round(2), -contrast.round(6)))
-    first = 0 if problem.numbers("spin_orbit") else order[0]
+    first = 0 if problem.drift_wavenumber else order[0]
     return [sorted([first, next(axis for axis in order if axis != first)])]
 
 
@@ -89,11 +87,7 @@ def _reduced(problem: Problem, axes: list[int], center: np.ndarray, widths: np.n
         embedding = np.eye(problem.dimension)[axes]
         return lambda xp, points: potential(xp, center + (points - center[axes]) @ embedding)
 
-    terms = [
-        Rotation(term.rates[[axes[0] // 2]], (0,)) if isinstance(term, Rotation) else term.diluted(dilution)
-        for term in problem.terms
-        if axes[0] == 0 or term.name != "spin_orbit"
-    ]
+    terms = [reduced for term in problem.terms if (reduced := term.dimension_reduced(axes, dilution))]
     values = problem.raw_values(np.vstack([center, center + np.diag(widths), center - np.diag(widths)])).mean(axis=0)
     rises = np.delete(values[1:].reshape(2, -1).mean(axis=0) - values[0], axes)
     trapped = (rises > 0) & ~np.delete(box.periodic, axes)
@@ -103,7 +97,9 @@ def _reduced(problem: Problem, axes: list[int], center: np.ndarray, widths: np.n
     return replace(
         problem,
         domain=Domain(box.lower[axes], box.upper[axes], box.periodic[axes]),
-        potentials=tuple(map(restricted, problem.potentials)),
+        limits=None,
+        rims=(),
+        given_potentials=tuple(map(restricted, problem.potentials)),
         terms=tuple(terms),
         constraints=replace(held, odd=tuple(axes.index(axis) for axis in held.odd if axis in axes)),
         projection=None,

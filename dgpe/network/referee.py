@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dgpe.grid.alone import is_small, solve_alone
+from dgpe.grid.serial import is_small, solve_serial
 from dgpe.model.problem import Problem
 from dgpe.model.report import Report
 from dgpe.model.smoothness import Roughness
@@ -39,6 +39,7 @@ class Referee:
         return self._solve(lambda: lambda points: network.psi(points).T)
 
     def _solve(self, guess: Any) -> dict[str, Any]:
-        report: Report = solve_alone(self.problem, self.tolerance, guess, starts=1).report
+        solution = solve_serial(self.problem, self.tolerance, guess, starts=1)
+        report = solution.report if solution else Report()
         named = report.estimates | report.lists | ({"rms_size": report.rms_size} if report.estimates else {})
         return {name: np.array(estimate).T for name, estimate in named.items() if name != "residual"}

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from dgpe.config.schema import (
     AnsatzSettings,
+    Config,
     EvaluationSettings,
     NormalizationSettings,
     OptimizerSettings,
@@ -24,6 +25,11 @@ class Settings(NamedTuple):
     max_steps: int
     tolerance: float
     accuracy: float | None
+
+    @classmethod
+    def of(cls, config: Config) -> "Settings":
+        """Pick the network's sections, and its keys under `[run]`, out of a config."""
+        return cls._make(getattr(config if name in Config.model_fields else config.run, name) for name in cls._fields)
 
     @property
     def dimension(self) -> int:

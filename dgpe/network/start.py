@@ -16,7 +16,7 @@ from dgpe.network.effort import Effort
 from dgpe.network.fit import matched
 from dgpe.network.memory import check_memory
 from dgpe.network.optimize.control import MAX_FAILURES
-from dgpe.network.pattern import has_free_phase, needs_pattern, turning_planes
+from dgpe.network.pattern import has_free_phase, needs_pattern
 from dgpe.network.phases import find_cores, find_waves
 from dgpe.network.settings import Settings
 from dgpe.network.state import (
@@ -58,10 +58,10 @@ def first_arrays(
     if winding := problem.constraints.winding:
         known["cores"] = np.tile([-scales.center[0], -scales.center[1], winding], (form.components, 1, 1, 1))
     elif guess and form.free_phase:
-        planes = turning_planes(problem)
+        planes = problem.turning_planes
         if planes and (cores := find_cores(guess, problem.domain, scales, planes, form.odd)).size:
             form, known["cores"] = replace(form, planes=planes, cores=cores.shape[2]), cores
-        if problem.numbers("spin_orbit"):
+        if problem.drift_wavenumber:
             known["currents"] = np.outer(
                 find_waves(guess, problem.domain, scales, form.odd)[0], np.eye(problem.dimension)[0]
             )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dgpe.model.terms.base import Part, Term, Wave
+from dgpe.model.terms.base import Term, TermValue, TermVariation, Wave, total_change
 from dgpe.model.uniform import per_atom
 
 _LOG_DENSITIES, _MOST = np.linspace(-40, 20, 6000), np.log(4)
@@ -39,10 +39,21 @@ class Swelling(Term):
             logs = logs - step * np.sign(self._at(np.exp(_LOG_DENSITIES), logs)[2])
         return logs
 
-    def __call__(self, wave: Wave) -> Part:
+    def __call__(self, wave: Wave) -> TermValue:
         densities = np.maximum(wave.total.ravel(), 1e-100)
         best, fixed = (
             self._at(densities, logs) for logs in (np.interp(np.log(densities), _LOG_DENSITIES, self._best), 0)
         )
         energy, field = ((new - old).reshape(wave.total.shape) for new, old in zip(best[:2], fixed))
-        return Part(wave.mean(energy), field)
+        return TermValue(wave.mean(energy), field)
+
+    @cached_property
+    def _log_slopes(self) -> np.ndarray:
+        """The field's derivative by log ρ. It serves only the check for a saddle, so differences in a table will do."""
+        densities = np.exp(_LOG_DENSITIES)
+        return np.gradient(self._at(densities, self._best)[1] - self._at(densities, 0)[1], _LOG_DENSITIES)
+
+    def variation(self, wave: Wave, change: Wave) -> TermVariation:
+        densities = np.maximum(wave.total, 1e-100)
+        slopes = np.interp(np.log(densities), _LOG_DENSITIES, self._log_slopes) / densities
+        return TermVariation(slopes * total_change(wave, change))

@@ -3,10 +3,14 @@
 import math
 from typing import Any
 
-from dgpe.engine import COLLAPSE, Ending
 from dgpe.model.problem import Problem
-from dgpe.model.report import Estimate, Report
+from dgpe.model.report import Ending, Estimate, Report
 from dgpe.network.settings import Settings
+
+COLLAPSE = (
+    "the condensate collapsed in training. A metastable state may still exist: weaken the attraction, and raise it "
+    "again with `dgpe sweep`; for d ≤ 4, `dgpe refine` does that itself"
+)
 
 
 def has_collapsed(problem: Problem, kinetic: float, unit: float) -> bool:

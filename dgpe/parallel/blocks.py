@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dgpe.parallel.ranks import gather_objects
+
 
 class Blocks(NamedTuple):
     """To be saved: this process's blocks, by their first row."""
@@ -29,3 +31,9 @@ def rows_of(array: Any, rows: slice = slice(None)) -> np.ndarray:
     spans = zip(array.starts, [*array.starts[1:], array.shape[1]])
     needed = [start for start, stop in spans if start < last and stop > first]
     return np.concatenate([array.read(start)[:, max(first - start, 0) : last - start] for start in needed], axis=1)
+
+
+def joined(array: Blocks) -> np.ndarray:
+    """Put the blocks of all ranks together, on every rank. All ranks must call this together."""
+    blocks = {start: block for own in gather_objects(array.own) for start, block in own.items()}
+    return np.concatenate([blocks[start] for start in sorted(blocks)], axis=1)

@@ -8,7 +8,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
-from functools import partial
+from importlib import import_module
 
 from dgpe.errors import DgpeError, InputError
 from dgpe.parallel import rendezvous
@@ -17,6 +17,8 @@ from dgpe.parallel.launcher import LOOPBACK, Launch, chosen_coordinator, detect_
 from dgpe.parallel.ranks import barrier, process_count
 
 _CHOICE = "Set DGPE_LAUNCHER=mpi to join them through mpi4py, or DGPE_LAUNCHER=none if each has a problem of its own."
+
+_GLOO_BINDINGS = "jaxlib._jax"
 
 _meetings: list[rendezvous.Meeting] = []
 _warnings: list[str] = []
@@ -49,13 +51,9 @@ def join_cluster() -> None:
 def _start_jax(launch: Launch, host: str, port: int, gpus: list[int], own_address: str, has_gpus: bool) -> None:
     import jax
 
-    # A proxy would swallow the coordinator's traffic. With that seen to, JAX's warning about proxies is noise.
-    for name in ("no_proxy", "NO_PROXY", "no_grpc_proxy"):
-        os.environ[name] = ",".join(filter(None, [os.environ.get(name), host]))
-    logging.getLogger("jax._src.distributed").addFilter(lambda record: "proxy" not in record.getMessage())
-    # That service would take SIGTERM away from our handler.
-    jax.config.update("jax_enable_preemption_service", False)
-    jax.config.update("jax_enable_compilation_cache", False)  # see `programs`
+    from dgpe.parallel import programs
+
+    programs.bypass_jax_cache()
     address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
     error = rendezvous.unreachable(host, port, "they did, but their collectives did not connect")
     advice = f"{error} For GPUs, also set NCCL_SOCKET_IFNAME to that network's interface."
@@ -63,11 +61,15 @@ def _start_jax(launch: Launch, host: str, port: int, gpus: list[int], own_addres
     timer.daemon = True
     timer.start()
     try:
-        jax.distributed.initialize(
-            *(address, launch.size, launch.rank, gpus),
-            cluster_detection_method="deactivate",
-            coordinator_bind_address=address if host == LOOPBACK else None,
-        )
+        with _proxies_bypassed(host), _without_preemption_service():
+            jax.distributed.initialize(
+                coordinator_address=address,
+                num_processes=launch.size,
+                process_id=launch.rank,
+                local_device_ids=gpus,
+                cluster_detection_method="deactivate",
+                coordinator_bind_address=address if host == LOOPBACK else None,
+            )
         # Gloo connects at its first collective, and gives up on a rank that is 30 s late, as after compiling.
         with _standard_output_muted(), _gloo_at(own_address), nullcontext() if has_gpus else _new_threads_patient():
             barrier()
@@ -78,16 +80,67 @@ def _start_jax(launch: Launch, host: str, port: int, gpus: list[int], own_addres
 
 
 @contextmanager
-def _gloo_at(address: str) -> Iterator[None]:
-    """Gloo would take the address that the host's name resolves to. JAX has no setting for it."""
-    from jax._src.lib import _jax
+def _proxies_bypassed(host: str) -> Iterator[None]:
+    """Keep the coordinator's traffic from any proxy, which would swallow it. gRPC decides that as it connects.
 
-    original = _jax.make_gloo_tcp_collectives
-    _jax.make_gloo_tcp_collectives = partial(original, hostname=address)
+    With that seen to, JAX's warning about proxies is noise.
+    """
+
+    def is_about_something_else(record: logging.LogRecord) -> bool:
+        return "proxy" not in record.getMessage()
+
+    earlier = os.environ.get("no_grpc_proxy")  # noqa: SIM112, as gRPC spells it
+    exempt = [os.environ.get(name) for name in ("no_grpc_proxy", "no_proxy", "NO_PROXY")]
+    os.environ["no_grpc_proxy"] = ",".join(filter(None, [*exempt, host]))  # noqa: SIM112
+    logger = logging.getLogger("jax._src.distributed")  # under another name, the warning would merely show
+    logger.addFilter(is_about_something_else)
     try:
         yield
     finally:
-        _jax.make_gloo_tcp_collectives = original
+        logger.removeFilter(is_about_something_else)
+        del os.environ["no_grpc_proxy"]  # noqa: SIM112
+        if earlier is not None:
+            os.environ["no_grpc_proxy"] = earlier  # noqa: SIM112
+
+
+@contextmanager
+def _without_preemption_service() -> Iterator[None]:
+    """That service would take SIGTERM away from every Python handler."""
+    import jax
+
+    earlier = jax.config.values["jax_enable_preemption_service"]
+    jax.config.update("jax_enable_preemption_service", False)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_preemption_service", earlier)
+
+
+@contextmanager
+def _gloo_at(address: str) -> Iterator[None]:
+    """Make Gloo listen at this address, and not at the one that the host's name resolves to.
+
+    JAX has no setting for it, so this wraps a private function. Where that is gone, or takes no `hostname`, Gloo
+    keeps its own choice, which is right wherever the hosts' names resolve to a network that they share.
+    """
+    try:
+        bindings = import_module(_GLOO_BINDINGS)
+        original = bindings.make_gloo_tcp_collectives
+    except (ImportError, AttributeError):
+        yield
+        return
+
+    def at_address(*arguments: object, **keywords: object) -> object:
+        try:
+            return original(*arguments, **keywords | {"hostname": address})
+        except TypeError:
+            return original(*arguments, **keywords)
+
+    setattr(bindings, "make_gloo_tcp_collectives", at_address)  # noqa: B010, since mypy knows no such attribute
+    try:
+        yield
+    finally:
+        setattr(bindings, "make_gloo_tcp_collectives", original)  # noqa: B010
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """Compilation: its options, and doing it in the background, so that a run can answer a signal meanwhile."""
 
-import os
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from typing import Any
@@ -12,6 +11,7 @@ from jax.sharding import NamedSharding
 from dgpe.parallel import programs
 from dgpe.parallel.launcher import own_cores
 from dgpe.parallel.ranks import gather_numbers
+from dgpe.parallel.xla_flags import xla_flags
 
 # Of XLA's library fusions, only single products help the short, wide arrays of the network.
 _CPU_OPTIONS: dict[str, Any] = {
@@ -47,7 +47,8 @@ def compile_later(jitted: Any, *arguments: Any, heavy: bool = False, identity: A
         return _pool().submit(jitted.lower(*arguments).compile, options)
     shapes = [(np.shape(leaf), str(leaf.dtype)) for leaf in leaves]
     described = (identity, str(structure), shapes) if identity else jitted.lower(*arguments).as_text()
-    name = programs.program_name(described, options, [(one.id, one.process_index, one.device_kind) for one in devices])
+    hardware = [(device.id, device.process_index, device.device_kind) for device in devices]
+    name = programs.program_name(repr([described, options, hardware]))
     future = _recent.pop(name, None)
     if future is None and (found := programs.load(name, devices)):
         future = Future()
@@ -61,9 +62,10 @@ def compile_later(jitted: Any, *arguments: Any, heavy: bool = False, identity: A
 
 
 def _compile_and_store(lowered: Any, options: dict[str, Any], name: str) -> Any:
-    with programs.outside_jax_cache():
+    with programs.outside_jax_cache() as is_outside:
         program = lowered.compile(options)
-    programs.store(name, program)
+    if is_outside:
+        programs.store(name, program)
     return program
 
 
@@ -83,7 +85,7 @@ def _known_options() -> dict[str, Any]:
     """The tuning options that this version of XLA knows, and that XLA_FLAGS does not set."""
     if jax.default_backend() != "cpu":
         return {}
-    flags = os.environ.get("XLA_FLAGS", "")
+    flags = xla_flags()
     options = {
         name: value for name, value in (_CPU_OPTIONS | _QUICK_OPTIONS | _SERIAL_OPTIONS).items() if name not in flags
     }

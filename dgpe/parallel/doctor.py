@@ -5,6 +5,7 @@ import socket
 import tempfile
 import time
 from collections import Counter
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ import jax
 import numpy as np
 
 from dgpe import __version__
+from dgpe.errors import DgpeError
 from dgpe.parallel.cluster import device_warnings
 from dgpe.parallel.launcher import detect_launch
 from dgpe.parallel.mesh import AXIS, REPLICATED, all_reduce, make_mesh, over_devices
@@ -21,8 +23,11 @@ from dgpe.parallel.ranks import gather_objects, is_leader
 _NUMBERS = 10_000  # about a Gram product's
 
 
-def examine(out: Path) -> tuple[list[str], list[str]]:
-    """Lines of findings, and the faults among them. All ranks must call this."""
+def examine(out: Path, rehearse: Callable[[Path], None]) -> tuple[list[str], list[str]]:
+    """Return lines of findings, and the faults among them. All ranks must call this.
+
+    `rehearse` writes a checkpoint in a folder and reads it back, or raises.
+    """
     ranks = gather_objects(_own_facts())
     lines = [
         f"launcher    {detect_launch(os.environ).launcher}; {len(ranks)} process(es), {jax.device_count()} device(s)"
@@ -45,8 +50,14 @@ def examine(out: Path) -> tuple[list[str], list[str]]:
     lines.append(f"all-reduce  {seconds * 1e6:.0f} µs for {_NUMBERS} numbers")
     if not correct:
         faults.append("An all-reduce gave a wrong sum. Check the NCCL or network set-up.")
-    folder_fault = _check_folder(out)
-    lines.append(f"folder      {out}: {'not usable' if folder_fault else 'writable, and shared by all ranks'}")
+    folder = next(path for path in (out.absolute(), *out.absolute().parents) if path.exists())
+    folder_fault = _check_folder(folder, out)
+    if not folder_fault:
+        try:
+            rehearse(folder)
+        except DgpeError as error:
+            folder_fault = f"No checkpoint can be kept in {out}. {error}"
+    lines.append(f"folder      {out}: {'not usable' if folder_fault else 'shared by all ranks, and takes checkpoints'}")
     return lines, faults + [folder_fault] * bool(folder_fault)
 
 
@@ -76,9 +87,8 @@ def _time_all_reduce() -> tuple[float, bool]:
     return (time.perf_counter() - start) / repeats, np.allclose(mean, (mesh.size - 1) / 2, rtol=1e-3)
 
 
-def _check_folder(out: Path) -> str:
-    """Rank 0 leaves a file in the folder, or in its nearest existing parent, and all look for it."""
-    folder = next(path for path in (out.absolute(), *out.absolute().parents) if path.exists())
+def _check_folder(folder: Path, out: Path) -> str:
+    """Rank 0 leaves a file in `folder`, which is `out` or its nearest existing parent, and all look for it."""
     with ExitStack() as stack:
         name = fault = ""
         try:

@@ -2,15 +2,36 @@
 
 import ctypes
 import os
+import pkgutil
+import re
+import sys
 from collections import Counter
+from importlib.metadata import entry_points
+from importlib.util import find_spec
 from typing import NamedTuple
 
 from dgpe.errors import InputError
 
 
+def jax_can_use_gpus() -> bool:
+    """Tell whether JAX has a plugin for NVIDIA's cards, and has not been confined to other platforms."""
+    jax = sys.modules.get("jax")
+    platforms = (jax.config.values["jax_platforms"] if jax else None) or os.environ.get("JAX_PLATFORMS")
+    if platforms and not re.search("cuda|gpu", platforms, re.IGNORECASE):
+        return False
+    # JAX looks for plugins in both of these places.
+    package = find_spec("jax_plugins")
+    names = [module.name for module in pkgutil.iter_modules(package.submodule_search_locations)] if package else []
+    names += [point.value for point in entry_points(group="jax_plugins")]
+    return any("cuda" in name for name in names)
+
+
 def visible_gpus() -> list[str]:
-    """Their UUIDs, in the driver's order. It knows of CUDA_VISIBLE_DEVICES and of cgroups, and takes no memory."""
-    if os.environ.get("JAX_PLATFORMS", "").lower() == "cpu":
+    """List the UUIDs of the GPUs that JAX can use, in the driver's order.
+
+    The driver knows of CUDA_VISIBLE_DEVICES and of cgroups, and asking it takes no memory.
+    """
+    if not jax_can_use_gpus():
         return []
     try:
         driver = ctypes.CDLL("libcuda.so.1")

@@ -1,29 +1,82 @@
 """How much memory a process and a device may use."""
 
 import os
-from functools import cache
+import re
+import socket
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
 
 import psutil
 
-from dgpe.parallel.ranks import gather_objects
+from dgpe.parallel.ranks import gather_objects, process_count
+
+_PROCESS_FILES = Path("/proc/self")
+
+_agreed_device_memory: list[float] = []
 
 
 def host_memory() -> int:
-    """The machine's, or less if SLURM has given this job less."""
-    megabytes = os.environ.get("SLURM_MEM_PER_NODE", "")
-    total = psutil.virtual_memory().total
-    return min(total, int(megabytes) * 2**20) if megabytes.isdigit() and int(megabytes) else total
+    """Return the bytes that this job may use on this host: the machine's, or less under a cgroup or SLURM."""
+    return min(psutil.virtual_memory().total, *_slurm_limits(os.environ), *_cgroup_limits(), 2**63)
 
 
-def own_device_memory(ranks_on_host: int = 1) -> float:
+def _slurm_limits(environment: Mapping[str, str]) -> Iterator[int]:
+    """SLURM gives megabytes for the node, or for each of the job's CPUs or GPUs on it. Zero means all."""
+
+    def number(name: str) -> int:
+        digits = re.match(r"\d+", environment.get(name, ""))  # as in "8(x2),4"
+        return int(digits[0]) if digits else 0
+
+    tasks = number("SLURM_NTASKS_PER_NODE") or 1
+    cpus = number("SLURM_CPUS_ON_NODE") or number("SLURM_JOB_CPUS_PER_NODE") or tasks * number("SLURM_CPUS_PER_TASK")
+    megabytes = (
+        number("SLURM_MEM_PER_NODE"),
+        number("SLURM_MEM_PER_CPU") * (cpus or tasks),
+        number("SLURM_MEM_PER_GPU") * number("SLURM_GPUS_ON_NODE"),
+    )
+    return (limit * 2**20 for limit in megabytes if limit)
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Yield the limit of this process's control group and of each above it, in either version of cgroups."""
+    for mount, folder, name in _memory_cgroups():
+        for group in (folder, *folder.parents):
+            with suppress(OSError, ValueError):  # there is no such file, or it says "max"
+                yield int((mount / group / name).read_text())
+
+
+def _memory_cgroups() -> Iterator[tuple[Path, Path, str]]:
+    """Yield each mount of the memory controller, this process's folder in it, and the name of the limit's file."""
+    try:
+        memberships = [line.split(":", 2) for line in (_PROCESS_FILES / "cgroup").read_text().splitlines()]
+        mounts = [line.split() for line in (_PROCESS_FILES / "mountinfo").read_text().splitlines()]
+    except OSError:
+        return
+    for _, _, _, mounted_group, mount, *_, file_system, _, options in mounts:
+        for _, controllers, group in memberships:
+            is_version_2 = file_system == "cgroup2" and not controllers
+            is_version_1 = file_system == "cgroup" and "memory" in options.split(",") and "memory" in controllers
+            if is_version_1 or is_version_2:
+                is_below = Path(group).is_relative_to(mounted_group)  # a container may see only its own group
+                folder = Path(group).relative_to(mounted_group) if is_below else Path()
+                yield Path(mount), folder, "memory.max" if is_version_2 else "memory.limit_in_bytes"
+
+
+def _own_device_memory(ranks_on_host: int) -> float:
     import jax
 
     statistics = jax.local_devices()[0].memory_stats() or {}
     return statistics.get("bytes_limit") or host_memory() / (jax.local_device_count() * ranks_on_host)
 
 
-@cache
+def agree_on_memory() -> None:
+    """Let the ranks find their smallest device, so that any one of them can later ask for it alone."""
+    if process_count() > 1:
+        ranks_on_host = gather_objects(socket.gethostname()).count(socket.gethostname())
+        _agreed_device_memory[:] = [min(gather_objects(_own_device_memory(ranks_on_host)))]
+
+
 def device_memory() -> float:
-    """That of the smallest device. All ranks must call this together."""
-    hosts = gather_objects(os.uname().nodename)
-    return min(gather_objects(own_device_memory(hosts.count(os.uname().nodename))))
+    """Return the bytes of the smallest device. CPU devices share out their host's."""
+    return _agreed_device_memory[0] if _agreed_device_memory else _own_device_memory(1)

@@ -12,6 +12,8 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from dgpe.parallel.guest import jax_defaults
+
 AXIS = "devices"
 SHARDED = PartitionSpec(AXIS)
 COLUMNS = PartitionSpec(None, AXIS)
@@ -24,7 +26,7 @@ def numerics() -> Iterator[None]:
 
     float64 is always available, since potentials and statistics use it. TF32 products have three digits: too few.
     """
-    with jax.enable_x64(True), jax.default_matmul_precision("highest"):
+    with jax.enable_x64(True), jax.default_matmul_precision("highest"), jax_defaults():
         yield
 
 

@@ -115,7 +115,7 @@ def from_all(function: Callable[[], T]) -> list[T]:
     return [value for value, _ in outcomes]
 
 
-def on_all(function: Callable[[], T], describe: Callable[[T], dict[str, Any]]) -> T:
+def on_all(function: Callable[[], T], describe: Callable[[T], dict[str, Any]] = lambda _: {}) -> T:
     """Run `function` on every rank. All raise if one does, or if the descriptions of their results differ."""
     if process_count() == 1:
         return function()

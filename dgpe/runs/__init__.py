@@ -1,1 +1,1 @@
-"""The training loop and everything that reads or writes a run directory."""
+"""The life of a run on either engine: reading its request, starting or resuming it, its loop, and its result."""

@@ -10,10 +10,11 @@ from dgpe.parallel.cores import make_cpu_devices
 from dgpe.parallel.mesh import make_mesh, numerics
 from dgpe.parallel.ranks import is_leader, on_all, on_leader
 from dgpe.progress import Progress
-from dgpe.runs.request import Request
-from dgpe.runs.solution import read_stored
+from dgpe.runs.manifest import stored_request
+from dgpe.runs.stored import StoredRun
 from dgpe.runs.verdict import conclude
 from dgpe.store.directory import RunDirectory
+from dgpe.store.manifest import read_manifest
 from dgpe.store.result import Result
 
 
@@ -23,11 +24,13 @@ def evaluate(path: Path, samples: int | None, seed: int | None, run_code: bool, 
     with RunDirectory(path) as directory, numerics():
 
         def read() -> Any:
-            if directory.read_manifest()["kind"] != "network":
+            if read_manifest(directory)["kind"] != "network":
                 raise InputError(
                     f"{directory.path} holds a grid solution, which has no samples. Lower refine.tolerance."
                 )
-            return Request.stored_in(directory, run_code).problem, *read_stored(directory, progress.warn)
+            problem = stored_request(directory, run_code).problem
+            stored = StoredRun.read(directory, progress.warn)
+            return problem, stored.network(progress.warn), stored.checkpoint.step
 
         problem, network, step = on_all(read, lambda found: {"step": found[2], "samples": samples, "seed": seed})
         stored = on_leader(lambda: _stored_result(directory, step))

@@ -1,56 +1,49 @@
-"""The life of a run on either engine: its steps, its measurement, and the checkpoints between them."""
+"""The loop of a run on either engine: its steps, its measurement, and the checkpoints between them."""
 
 from contextlib import suppress
-from typing import Any, NamedTuple
 
-from dgpe.engine import Ending, Engine
-from dgpe.model.report import Report
-from dgpe.parallel.blocks import Blocks
+from dgpe.engine import Engine, PartialEvaluation
+from dgpe.model.report import Ending, Report
 from dgpe.parallel.ranks import is_leader, on_leader
 from dgpe.parallel.watch import Pause, Watch
 from dgpe.progress import Progress
+from dgpe.runs.saving import Saver
 from dgpe.store import history
-from dgpe.store.directory import Damaged, RunDirectory, read_record, write_record
-from dgpe.store.states import Checkpoint, write_compact
+from dgpe.store.checkpoints import Checkpoint
+from dgpe.store.directory import Damaged, read_record, write_record
 
 
-class Saving(NamedTuple):
-    every: int
-    seconds: float
-    keep: int
-    at_ends: bool  # also before the first step and after the last
-    compact: bool  # a finished state that the host holds whole also goes into one file
+class RunLoop:
+    """Drives an engine to its end, or to a pause. All ranks go through the same calls."""
 
-
-class Run:
-    """All ranks go through the same calls; only the leader touches the directory, but for its own blocks."""
-
-    def __init__(
-        self,
-        engine: Engine,
-        directory: RunDirectory,
-        saving: Saving,
-        start: Checkpoint,
-        watch: Watch,
-        progress: Progress,
-    ) -> None:
-        self.engine, self.directory, self.saving, self.watch, self.progress = engine, directory, saving, watch, progress
-        self._resumed_step, self._earlier_seconds, self._saved_at = start.step, start.seconds, watch.request.elapsed
+    def __init__(self, engine: Engine, saver: Saver, start: Checkpoint, watch: Watch, progress: Progress) -> None:
+        self.engine = engine
+        self.saver = saver
+        self.directory = saver.directory
+        self.watch = watch
+        self.progress = progress
+        self._resumed_step = start.step
+        self._earlier_seconds = start.seconds
+        self._saved_at = watch.request.elapsed
         self._columns = ("step", "seconds", *engine.columns)
-        self._writer: Any = None
 
     @property
     def seconds(self) -> float:
+        """The time that this job and those before it have spent on the run."""
         return self._earlier_seconds + self.watch.request.elapsed
 
     def carry_out(self, profile: bool) -> tuple[Ending, Report]:
+        """Step until the engine ends, and measure its state. A run that pauses or diverges has an empty report."""
         report = Report()
         on_leader(lambda: history.rewind(self.directory.history, self._columns, self._resumed_step))
         try:
+            with self.progress.timed("checkpoints"):
+                self.saver.check_storage()
             self.engine.prepare(self.watch)
-            ending = self._steps()
+            ending = self._take_steps()
+            if ending.status != "diverged" or self.saver.keeps_failures:
+                self._save(is_last=True)
             if ending.status != "diverged":
-                self._save(last=True)
                 report = self._measure()
                 if profile:
                     self.engine.profile(self.directory.path / "profile")
@@ -58,14 +51,13 @@ class Run:
             ending = Ending("interrupted", f"{pause}. Run the same command to resume")
             self._save()
         finally:
-            if self._writer:
-                with self.progress.timed("checkpoints"):
-                    self._writer.close()
+            with self.progress.timed("checkpoints"):
+                self.saver.close()
         return ending, report
 
-    def _steps(self) -> Ending:
-        engine, saving = self.engine, self.saving
-        if engine.step == 0 and saving.at_ends:
+    def _take_steps(self) -> Ending:
+        engine = self.engine
+        if engine.step == 0 and self.saver.saves_at_ends:
             self._save()
         while not (ending := engine.ending()):
             with self.progress.timed("training"):
@@ -74,40 +66,28 @@ class Run:
             if is_leader():
                 history.append(self.directory.history, row)
             self.progress.step(row, engine.describe(row))
-            overdue = self.watch.check(self.watch.request.elapsed - self._saved_at > saving.seconds).any()
-            if overdue or engine.step % saving.every == 0:
+            is_overdue = self.watch.check(self.saver.is_overdue(self.watch.request.elapsed - self._saved_at)).any()
+            if is_overdue or self.saver.is_due(engine.step):
                 self._save()
         return ending
 
-    def _save(self, last: bool = False) -> None:
+    def _save(self, is_last: bool = False) -> None:
         with self.progress.timed("checkpoints"):
-            state = Checkpoint(self.engine.step, self.seconds, self.engine.arrays())
-            compact = last and self.saving.compact and not any(isinstance(a, Blocks) for a in state.arrays.values())
-            if is_leader():
-                self.directory.check_lock()
-                history.make_durable(self.directory.history)
-                if compact:
-                    write_compact(self.directory, state)
-            if self.saving.at_ends or not compact:
-                if self._writer is None:
-                    from dgpe.store.checkpoints import CheckpointWriter
-
-                    self._writer = CheckpointWriter(self.directory.checkpoints, self.saving.keep, self._resumed_step)
-                self._writer.save(state)
+            self.saver.save(Checkpoint(self.engine.step, self.seconds, self.engine.arrays()), is_last)
         self._saved_at = self.watch.request.elapsed
 
+    def _read_partial_evaluation(self) -> PartialEvaluation:
+        with suppress(Damaged):
+            record = read_record(self.directory.partial_evaluation)
+            return {key: value for key, value in record.items() if key != "format"}
+        return {}
+
     def _measure(self) -> Report:
-        path = self.directory.partial_evaluation
-
-        def read() -> dict[str, Any]:
-            with suppress(Damaged):
-                return {key: value for key, value in read_record(path).items() if key != "format"}
-            return {}
-
-        partial = on_leader(read)
+        """A pause keeps the finished part of the measurement."""
+        partial = on_leader(self._read_partial_evaluation)
         with self.progress.timed("evaluation"):
             try:
                 return self.engine.measure(self.watch, partial)
             except Pause:
-                on_leader(lambda: write_record(path, partial))
+                on_leader(lambda: write_record(self.directory.partial_evaluation, partial))
                 raise

@@ -3,107 +3,183 @@
 import os
 import reprlib
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from dgpe.config.files import Settings, explicit_settings, flatten, stored_settings, to_toml, with_defaults
 from dgpe.config.schema import Config
 from dgpe.errors import InputError
-from dgpe.model.build import build_problem
 from dgpe.model.guess import is_file
-from dgpe.model.problem import Problem
+from dgpe.model.sources import runs_code
 from dgpe.parallel.cores import are_cores
-from dgpe.runs.engines import INCIDENTAL, Kind, dated_faults, inheritable
-from dgpe.runs.request import Request
+from dgpe.runs.adapter import INCIDENTAL, EngineAdapter
+from dgpe.runs.earlier_formats import has_only_refine_settings
+from dgpe.runs.request import Request, describe_file
 from dgpe.store.directory import FORMAT, RunDirectory
-from dgpe.store.manifest import first_format, write_manifest
+from dgpe.store.manifest import Manifest, first_format, read_manifest, write_manifest
+from dgpe.store.states import copy_state
+
+_KEYS_OF_ONE_JOB = ("max_seconds", "start_from")  # under [run]; a resume does not take them over
+_FIRST_STATE = "inputs/start"  # where a run keeps the state of `run.start_from`
 
 
-def check_same_problem(request: Request, manifest: dict[str, Any]) -> None:
+def stored_request(directory: RunDirectory, run_code: bool) -> Request:
+    """Rebuild the request of a run from the copies in its directory. Its Python files run only with `run_code`."""
+    manifest = read_manifest(directory)
+    config = Config(**manifest["settings"])
+    if runs_code(config.problem) and not run_code:
+        raise InputError(
+            f"The potential of {directory.path} is Python code, in {directory.inputs}. "
+            "Read it, and if you trust it, pass --run-code."
+        )
+    request = Request.of(config, directory.path, directory.path)
+    check_same_problem(request, manifest)
+    return request
+
+
+def check_same_problem(request: Request, manifest: Manifest) -> None:
+    """Refuse a request whose problem is not the run's: in its settings, or in the values of its potential."""
     changes = _changes({"problem": manifest["identity"]}, {"problem": request.identity()}, ("problem.",))
-    old, new = np.array(manifest["fingerprint"]), np.array(request.problem.fingerprint())
+    old = np.array(manifest["fingerprint"])
+    new = np.array(request.problem.fingerprint())
     if not changes and not np.allclose(old, new, rtol=1e-7, atol=1e-7 * np.ptp(old)):
         changes = [f"problem.potential: its values differ by up to {np.abs(old - new).max():.3g}"]
     _refuse(changes)
 
 
-def inherit(request: Request, manifest: dict[str, Any]) -> tuple[Config, bool]:
-    """The config with the defaults that the run was started with, even if this version would choose others.
-
-    Also whether it drops a key that was given earlier, whose default is then still to be derived.
-    """
-    given = set(manifest["given"])
+def resumed_config(adapter: EngineAdapter, request: Request, manifest: Manifest) -> Config:
+    """Complete the config with the defaults that the run began with, even if this version would choose others."""
+    given_before = set(manifest["given"])
+    sections = ("refine",) if has_only_refine_settings(manifest) else adapter.sections
+    not_inherited = given_before | {f"run.{key}" for key in _KEYS_OF_ONE_JOB}
+    same_accuracy = request.config.run.accuracy == manifest["settings"].get("run", {}).get("accuracy")
+    if not same_accuracy:
+        not_inherited |= {"run.max_steps", "refine.tolerance"}  # which follow from it
     defaults = {
-        section: {key: value for key, value in values.items() if f"{section}.{key}" not in given}
-        for section, values in inheritable(manifest).items()
+        section: {key: value for key, value in values.items() if f"{section}.{key}" not in not_inherited}
+        for section, values in manifest["settings"].items()
+        if section in sections and section != "problem"
     }
-    incomplete = not given <= set(_given(request.config)) or "run" not in defaults
-    if request.config.run.accuracy != manifest["settings"].get("run", {}).get("accuracy"):  # these follow from it
-        for section, key in (("run", "max_steps"), ("refine", "tolerance")):
-            defaults.get(section, {}).pop(key, None)
-        incomplete = True
-    return with_defaults(request.config, defaults), incomplete
+    config = with_defaults(request.config, defaults)
+    is_complete = same_accuracy and "run" in defaults and given_before <= set(_given_keys(request.config))
+    return config if is_complete else adapter.complete(config, request.problem)
 
 
-def check_resumable(kind: Kind, config: Config, problem: Problem, manifest: dict[str, Any]) -> None:
-    old, new = stored_settings(Config(**manifest["settings"])), stored_settings(config)
-    for settings in (old, new):
-        if is_file(guess := settings["run"].get("guess")):
-            settings["run"]["guess"] = Path(str(guess)).name
-    searches = not problem.is_convex and manifest["format"] > 1
-    _refuse(_changes(old, new, kind.fixed + ("run.seed",) * searches))
+def check_resumable(adapter: EngineAdapter, request: Request, config: Config, manifest: Manifest) -> None:
+    """Refuse a config that changes a key on which the stored state depends."""
+    old = stored_settings(Config(**manifest["settings"]))
+    new = stored_settings(config)
+    guess_file = _guess_file(request)
+    if guess_file and guess_file.is_file() and manifest.get("guess"):
+        old["run"]["guess"] = manifest["guess"]
+        new["run"]["guess"] = describe_file(guess_file)
+    elif guess_file and is_file(old["run"].get("guess")):  # the file is gone, or an earlier format kept no checksum
+        old["run"]["guess"] = Path(old["run"]["guess"]).name
+        new["run"]["guess"] = guess_file.name
+    fixed_keys = adapter.fixed_keys
+    if not request.problem.is_convex and manifest["format"] > 1:
+        fixed_keys += ("run.seed",)
+    _refuse(_changes(old, new, fixed_keys))
 
 
-def kept_faults(request: Request, manifest: dict[str, Any]) -> list[str]:
-    """Warnings for a run of format 1, which keeps the box and the scales that it began with."""
-    problem, settings = request.problem, request.config.problem
-    found = dated_faults(manifest, problem)
-    if first_format(manifest) == 1 and problem.laboratory and settings.sources:
-        automatic = np.allclose(problem.domain.upper, problem.laboratory.harmonic_half_widths())
-        try:
-            box = build_problem(settings.model_copy(update={"domain": None}), request.folder, None, True).domain
-        except InputError:
-            box = problem.domain
-        if automatic and (box.lengths > 1.02 * problem.domain.lengths).any():
-            found.append("This run took its box from the harmonic trap alone, and may cut the cloud")
-    return [f"{text}: an earlier version of dgpe began it. Solve afresh in another folder." for text in found]
+def record_run(
+    adapter: EngineAdapter,
+    directory: RunDirectory,
+    request: Request,
+    config: Config,
+    earlier: Manifest | None,
+    is_resume: bool,
+) -> Manifest:
+    """Write `run.json` and `config.toml`, with a copy of every file that they name, so that they reproduce the run.
+
+    Args:
+        config: The request's config, with a value for every key.
+        earlier: The manifest that the directory has had until now.
+        is_resume: Whether the run goes on from its own state, and so keeps the first state that it began with.
+    """
+    settings = stored_settings(config)
+    earlier_run = earlier["settings"].get("run", {}) if earlier else {}
+    inputs = _InputFiles()
+    _relocate_potentials(settings, request, inputs)
+
+    guess_file = _guess_file(request)
+    guess_checksum = earlier.get("guess") if earlier else None
+    if guess_file and guess_file.is_file():
+        settings["run"]["guess"] = inputs.add(guess_file)
+        guess_checksum = describe_file(guess_file)
+    elif guess_file:
+        settings["run"]["guess"] = earlier_run["guess"]
+
+    start_from = settings["run"].pop("start_from", None)
+    if is_resume and "start_from" in earlier_run:
+        settings["run"]["start_from"] = earlier_run["start_from"]
+    takes_first_state = bool(start_from) and not is_resume and config.run.guess is None
+    if takes_first_state:
+        settings["run"]["start_from"] = _FIRST_STATE
+
+    manifest: Manifest = {
+        "kind": adapter.name,
+        "began": first_format(earlier) if earlier else FORMAT,
+        "settings": settings,
+        "given": _given_keys(request.config),
+        "identity": request.identity(),
+        "fingerprint": request.problem.fingerprint(),
+        "guess": guess_checksum,
+        "cores": adapter.cores(request) if are_cores() else None,
+        "format": FORMAT,
+    }
+    write_manifest(directory, manifest, to_toml(adapter.shown_settings(settings)), inputs.by_name)
+    if takes_first_state:
+        copy_state(RunDirectory(request.folder / start_from), directory.path / _FIRST_STATE)
+    return manifest
 
 
-def record_run(kind: Kind, directory: RunDirectory, request: Request, config: Config, earlier: Any) -> dict[str, Any]:
-    """Write `run.json` and `config.toml` for the completed `config`, and copy the potential's files beside them."""
-    settings, files = stored_settings(config), request.problem.data_files
-    inputs: dict[str, Path] = {}
-    for key in ("start_from", "guess"):
-        if (path := settings["run"].get(key)) and (key == "start_from" or is_file(path)):
-            settings["run"][key] = os.path.relpath(request.folder / path, directory.path)
-    if any(files):
-        given = settings["problem"]["potential"]
-        potentials = given if isinstance(given, list) else [given]
-        for index, file in enumerate(files):
-            if file:
-                name = file.name if inputs.get(file.name, file) == file else f"{index}-{file.name}"
-                inputs[name], potentials[index] = file, _relocated(potentials[index], f"inputs/{name}")
-        settings["problem"]["potential"] = potentials if isinstance(given, list) else potentials[0]
-    record = {"kind": kind.name, "began": first_format(earlier) if earlier else FORMAT, "settings": settings}
-    record |= {"given": _given(request.config), "identity": request.identity()}
-    record |= {"fingerprint": request.problem.fingerprint(), "cores": kind.cores(request) if are_cores() else None}
-    write_manifest(directory, record, to_toml(kind.shown(settings)), inputs)
-    return record | {"format": FORMAT}
+class _InputFiles:
+    """The files to copy into the run's `inputs`, each under a name of its own."""
+
+    def __init__(self) -> None:
+        self.by_name: dict[str, Path] = {}
+
+    def add(self, file: Path) -> str:
+        """Return the path of the copy, relative to the run directory."""
+        is_free = self.by_name.get(file.name, file) == file
+        name = file.name if is_free else f"{len(self.by_name)}-{file.name}"
+        self.by_name[name] = file
+        return os.path.join("inputs", name)
 
 
-def _relocated(potential: Any, path: str) -> dict[str, str]:
-    table = potential if isinstance(potential, dict) else {"function": potential}
-    (key,) = table.keys() - {"interpolation"}
-    return table | {key: f"{path}:{table[key].rpartition(':')[2]}" if key == "function" else path}
+def _relocate_potentials(settings: Settings, request: Request, inputs: _InputFiles) -> None:
+    """Point each potential that comes from a file at that file's copy."""
+    if not any(request.problem.data_files):
+        return
+    given = settings["problem"]["potential"]
+    potentials = given if isinstance(given, list) else [given]
+    for index, file in enumerate(request.problem.data_files):
+        if file is None:
+            continue
+        table = potentials[index] if isinstance(potentials[index], dict) else {"function": potentials[index]}
+        (key,) = table.keys() - {"interpolation"}
+        path = inputs.add(file)
+        if key == "function":
+            path += ":" + table[key].rpartition(":")[2]
+        potentials[index] = table | {key: path}
+    settings["problem"]["potential"] = potentials if isinstance(given, list) else potentials[0]
 
 
-def _given(config: Config) -> list[str]:
+def _guess_file(request: Request) -> Path | None:
+    guess = request.config.run.guess
+    return request.folder / str(guess) if is_file(guess) else None
+
+
+def _given_keys(config: Config) -> list[str]:
     return [key for key, _ in flatten(explicit_settings(config)) if not key.startswith(INCIDENTAL)]
 
 
 def _changes(old: Settings, new: Settings, prefixes: tuple[str, ...]) -> list[str]:
-    before, after, short = dict(flatten(old)), dict(flatten(new)), reprlib.Repr()
+    """Describe each key with one of these prefixes whose value differs."""
+    before = dict(flatten(old))
+    after = dict(flatten(new))
+    short = reprlib.Repr()
     short.maxstring = 200
     return [
         f"{key}: {short.repr(before.get(key))} -> {short.repr(after.get(key))}"

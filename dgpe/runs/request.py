@@ -1,6 +1,8 @@
 """What the user asks for: the config as given, and its problem."""
 
 import hashlib
+import os
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,21 +17,26 @@ from dgpe.model.problem import Problem
 from dgpe.model.sources import runs_code
 from dgpe.parallel.cores import make_cpu_devices
 from dgpe.store.directory import RunDirectory, digest
-from dgpe.store.manifest import first_format, stored_domain
+from dgpe.store.manifest import first_format, read_manifest, stored_domain
+
+Folder = str | os.PathLike[str]
 
 
 class Request(NamedTuple):
+    """A config as the user gave it, and the problem that it describes."""
+
     config: Config
     problem: Problem
-    folder: Path
+    folder: Path  # that the config's paths are relative to
     cores: int | None = None  # that the run began on: a resume on as many gives the same bits
 
     @classmethod
-    def read(cls, source: ConfigLike, overrides: Any = (), out: Any = None) -> "Request":
+    def read(cls, source: ConfigLike, overrides: Sequence[str] = (), out: Folder | None = None) -> "Request":
+        """Read a config with `section.key=value` overrides, for a run in the folder `out`."""
         return cls.of(*read_config(source, overrides), out)
 
     @classmethod
-    def of(cls, config: Config, folder: Path, out: Any = None) -> "Request":
+    def of(cls, config: Config, folder: Path, out: Folder | None = None) -> "Request":
         """A run that is in the folder `out` already keeps its automatic box, and its way of reading tables."""
         if config.normalization.method == "grid" and config.problem.dimension > 3:
             raise InputError('normalization.method = "grid" works for dimension ≤ 3. Use "adis".')
@@ -37,7 +44,7 @@ class Request(NamedTuple):
         cores = None
         with suppress(DgpeError):  # a folder that is no sound run is reported when it is opened
             if out is not None:
-                manifest = RunDirectory(out).read_manifest()
+                manifest = read_manifest(RunDirectory(out))
                 earlier = stored_domain(manifest), first_format(manifest) == 1
                 same_request = manifest["settings"].get("run", {}).get("accuracy") == config.run.accuracy
                 cores = manifest.get("cores") if same_request else None
@@ -45,31 +52,15 @@ class Request(NamedTuple):
             make_cpu_devices(cores or 1)  # now, since such a potential starts JAX
         return cls(config, build_problem(config.problem, folder, *earlier), folder, cores)
 
-    @classmethod
-    def stored_in(cls, directory: RunDirectory, run_code: bool) -> "Request":
-        """The problem of a run, rebuilt from the copies in its directory."""
-        from dgpe.runs.manifest import check_same_problem
-
-        manifest = directory.read_manifest()
-        config = Config(**manifest["settings"])
-        if runs_code(config.problem) and not run_code:
-            raise InputError(
-                f"The potential of {directory.path} is Python code, in {directory.inputs}. "
-                "Read it, and if you trust it, pass --run-code."
-            )
-        request = cls.of(config, directory.path, directory.path)
-        check_same_problem(request, manifest)
-        return request
-
     def identity(self) -> dict[str, Any]:
         """The problem, free of spelling and of paths."""
         problem, settings = self.problem, stored_settings(self.config)["problem"]
         given = settings.get("potential", "")
         potentials = [
-            f"a file with SHA-256 {hashlib.sha256(file.read_bytes()).hexdigest()[:16]}" if file else _squeezed(one)
+            describe_file(file) if file else _squeezed(one)
             for one, file in zip(given if isinstance(given, list) else [given], problem.data_files or [None])
         ]
-        laboratory, beta = problem.laboratory, _rounded(problem.numbers("interaction")["beta"])
+        laboratory, beta = problem.laboratory, _rounded(problem.beta)
         basic = {
             "dimension": problem.dimension,
             "beta": beta[0][0] if len(beta) == 1 else beta,
@@ -81,7 +72,11 @@ class Request(NamedTuple):
         }
         if problem.is_basic:
             return basic
-        terms = {term.name: {key: _rounded(v) for key, v in term.numbers().items()} for term in problem.terms[3:]}
+        terms = {
+            term.name: {key: _rounded(v) for key, v in term.numbers().items()}
+            for term in problem.terms
+            if not term.is_basic
+        }
         held = problem.constraints
         rest = {"masses": _rounded(problem.masses), "populations": _rounded(held.targets), "odd": list(held.odd)}
         formulas = {
@@ -93,6 +88,12 @@ class Request(NamedTuple):
         """What all ranks must agree on."""
         settings = dict(flatten(stored_settings(self.config) | {"problem": self.identity()}))
         return {key: digest(value) for key, value in settings.items()}
+
+
+def describe_file(file: Path) -> str:
+    """Name a file by its contents, wherever it lies."""
+    with file.open("rb") as stream:
+        return f"a file with SHA-256 {hashlib.file_digest(stream, 'sha256').hexdigest()[:16]}"
 
 
 def _squeezed(value: Any) -> Any:

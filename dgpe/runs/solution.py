@@ -10,14 +10,15 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from dgpe.errors import InputError
+from dgpe.errors import DgpeError, InputError
 from dgpe.model.domain import Domain
 from dgpe.model.report import EXTRAS
-from dgpe.runs.engines import kind_of
+from dgpe.parallel.guest import library_defaults
+from dgpe.runs.stored import StoredRun
 from dgpe.store.directory import RunDirectory
 from dgpe.store.history import read_history
 from dgpe.store.result import UNKNOWN, Estimate, Result
-from dgpe.store.states import has_state, read_state
+from dgpe.store.states import loss_of_state
 
 
 class StoredState(Protocol):
@@ -46,8 +47,9 @@ class StoredState(Protocol):
 class Solution:
     """The result of a run, and its wavefunction. A quantity that was not measured is NaN."""
 
-    def __init__(self, result: Result, state: StoredState, history: dict[str, np.ndarray]) -> None:
-        self._result, self._state = result, state
+    def __init__(self, result: Result, state: StoredState | DgpeError, history: dict[str, np.ndarray]) -> None:
+        self._result = result
+        self._state_or_loss = state
         self.status: str = result.status
         self.steps: int = result.steps
         self.warnings: list[str] = result.warnings
@@ -70,8 +72,16 @@ class Solution:
             "chemical_potentials", [self.chemical_potential]
         )
         self.vortices: int | None = result.report.facts.get("vortices")
+        self.circulation: int | None = result.report.facts.get("circulation")
+        self.component_sizes: list[Estimate] = result.report.lists.get("component_sizes", [])
         self.minima: list[dict[str, Any]] = result.report.facts.get("minima", [])
         vars(self).update({name: estimates[name] for name in EXTRAS if name in estimates})
+
+    @property
+    def _state(self) -> StoredState:
+        if isinstance(self._state_or_loss, DgpeError):
+            raise self._state_or_loss
+        return self._state_or_loss
 
     def psi(self, points: Any) -> Any:
         """The normalised wavefunction at points (n, d), or at one point (d,): of shape (n,), or (n, components).
@@ -84,6 +94,7 @@ class Solution:
         """log ψ, which is complex where ψ has nodes or a phase, and −∞ beyond a wall."""
         return self._evaluated(self._state.log_psi, points, -math.inf)
 
+    @library_defaults()
     def density(self, points: Any, component: int | None = None) -> Any:
         """|ψ|² of all components, which integrates to 1, or of one."""
         count, psi = self._state.components, self.psi(points)
@@ -92,6 +103,7 @@ class Solution:
         squares = psi.real**2 + psi.imag**2
         return squares if count == 1 else squares.sum(axis=-1) if component is None else squares[..., component]
 
+    @library_defaults()
     def _evaluated(self, function: Callable[[Any], Any], points: Any, beyond: float) -> Any:
         xp = _library(points)
         points = xp.asarray(points) * 1.0 if xp is not np else np.asarray(points, float)
@@ -107,6 +119,7 @@ class Solution:
         found = xp.where(outside[:, None], beyond, xp.concatenate([xp.zeros((0, count), rows.dtype), *values]))
         return found.reshape(points.shape[:-1] + (count,) * (count > 1))
 
+    @library_defaults()
     def sample(self, count: int, seed: int = 0) -> np.ndarray:
         """Independent points (count, d) from the density, each the end of its own Metropolis chain of jumps."""
         random = np.random.default_rng(seed)
@@ -140,23 +153,14 @@ def _library(points: Any) -> Any:
     return jax.numpy if jax and isinstance(points, jax.Array) else np
 
 
-def read_stored(directory: RunDirectory, warn: Callable[[str], None]) -> tuple[Any, int]:
-    """The state that a run has stored last, and its step."""
-    manifest = directory.read_manifest()
-    if not has_state(directory):
-        raise InputError(f"{directory.path} has no state: no checkpoint yet, or its solve found none.")
-    state, log_norm = read_state(directory, warn), math.nan
-    result = Result.read(directory.result) if directory.result.exists() else None
-    if result and state.step in (result.steps, -1):
-        state, log_norm = state._replace(step=result.steps), result.report.diagnostics.get("log_norm", math.nan)
-    return kind_of(manifest).read(manifest, state, log_norm, warn), max(state.step, 0)
-
-
+@library_defaults()
 def load(path: str | os.PathLike[str]) -> Solution:
     """Open a run directory of `solve` or `refine`, on any machine. No code from it is run."""
     directory = RunDirectory(path)
-    state, step = read_stored(directory, warnings.warn)
-    result = Result.read(directory.result) if directory.result.exists() else None
-    if result is None or (result.steps != step and result.status != "diverged"):
-        result = Result("interrupted", "no result is stored for this step", step, 0.0)
-    return Solution(result, state, read_history(directory.history))
+    if loss := loss_of_state(directory):
+        if not directory.result.exists():
+            raise DgpeError(loss)
+        warnings.warn(loss, stacklevel=2)
+        return Solution(Result.read(directory.result), DgpeError(loss), read_history(directory.history))
+    stored = StoredRun.read(directory, warnings.warn)
+    return Solution(stored.result, stored.state(warnings.warn), stored.history)

@@ -2,88 +2,108 @@
 
 import os
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import TYPE_CHECKING
 
 from dgpe.config.files import ConfigLike, explicit_settings, read_config
 from dgpe.config.schema import Config
 from dgpe.errors import DgpeError, InputError
-from dgpe.parallel.cores import make_cpu_devices, own_devices
+from dgpe.parallel.guest import library_defaults
 from dgpe.parallel.launcher import detect_launch
 from dgpe.parallel.ranks import on_all, on_leader, process_count, solo
 from dgpe.parallel.signals import StopRequest
 from dgpe.parallel.watch import Watch
 from dgpe.progress import Progress
-from dgpe.runs.engines import GridKind, Kind, kind_for
-from dgpe.runs.loop import Run, Saving
-from dgpe.runs.request import Request
-from dgpe.runs.solution import Solution, load
+from dgpe.runs.adapter import EngineAdapter
+from dgpe.runs.devices import Devices
+from dgpe.runs.engines import adapter_for, wants_grid
+from dgpe.runs.grid_adapter import SHARED_RUN_KEYS, GridAdapter
+from dgpe.runs.loop import RunLoop
+from dgpe.runs.manifest import stored_request
+from dgpe.runs.request import Folder, Request
+from dgpe.runs.saving import Saver, TemporarySaver
+from dgpe.runs.solution import Solution
 from dgpe.runs.start import begin
+from dgpe.runs.stored import StoredRun
 from dgpe.runs.verdict import conclude
 from dgpe.store.directory import RunDirectory
 from dgpe.store.result import Result
 
-Folder = str | os.PathLike[str] | None
+if TYPE_CHECKING:
+    from jax.sharding import Mesh
 
 
-def solve(config: ConfigLike, out: Folder = None) -> Solution:
-    """Find the ground state. `config` is a TOML file, a dict or a `dgpe.Config`.
+def solve(config: ConfigLike, out: Folder | None = None) -> Solution:
+    """Find the ground state, on the engine `run.engine`.
 
-    The run is kept in the folder `out`, and resumes from it. Check the solution's `status`: it is `interrupted`
-    after SIGUSR1, SIGTERM or `run.max_seconds`, and `diverged` if training failed.
+    Args:
+        config: A TOML file, a dict or a `dgpe.Config`.
+        out: The folder in which the run is kept, and from which it resumes. With it, SIGUSR1 and SIGTERM stop the
+            run at a checkpoint. Without it, nothing is kept, and signals are left to the caller.
+
+    Returns:
+        The solution. Check its `status`: it is `interrupted` after a signal or `run.max_seconds`, and `diverged`
+        if the network's training failed.
+
+    Raises:
+        InputError: The config, or a file that it names, is wrong.
+        DgpeError: The grid has found no state, or the run cannot be stored.
     """
-    return _from_python(lambda: Request.read(config, out=out), out, None)
+    return _solve_as_guest(lambda: agreed_request(lambda: Request.read(config, out=out), out or ""), out, None)
 
 
-def refine(source: ConfigLike, out: Folder = None) -> Solution:
+def refine(source: ConfigLike, out: Folder | None = None) -> Solution:
     """Solve on a grid, for d ≤ 4. `source` is a run directory to start from, or a config to solve from cold.
 
     It works within the calling process. For several ranks, call `solve` with `run.engine = "grid"`.
     """
     with solo():
-        return _from_python(lambda: refinement(source, (), out, False), out, GridKind(short=True))
+        return _solve_as_guest(lambda: refinement(source, (), out, run_code=False), out, GridAdapter(short=True))
 
 
-def _from_python(read: Callable[[], Request], out: Folder, kind: Kind | None) -> Solution:
+def _solve_as_guest(read: Callable[[], Request], out: Folder | None, adapter: EngineAdapter | None) -> Solution:
+    """Carry out a run inside the caller's process, and leave that as it was."""
     progress = Progress()
-    # Without a folder to resume from, `refine` leaves signals to its caller.
-    listening = nullcontext(StopRequest()) if kind and out is None else StopRequest().listening()
-    with listening as stop, TemporaryDirectory() if out is None else nullcontext(out) as path:
-        request = read() if kind else agreed_request(read, "" if out is None else out)
-        path = on_leader(lambda: path)
-        result = run(request, path, stop, progress, kind=kind)
-        if result.status == "diverged" and result.method == GridKind.method:
+    stop = StopRequest()
+    with ExitStack() as contexts:
+        contexts.enter_context(library_defaults())
+        if out is not None:
+            contexts.enter_context(stop.listening())
+        request = read()
+        path = on_leader(lambda: contexts.enter_context(TemporaryDirectory())) if out is None else out
+        result = run(request, path, stop, progress, adapter=adapter, is_temporary=out is None)
+        if result.status == "diverged" and result.method == GridAdapter.name:
             raise DgpeError(f"No state was found: {result.reason}.")
-        for warning in result.warnings + [f"The run diverged: {result.reason}."] * (result.status == "diverged"):
+        for warning in result.warnings:
             progress.warn(warning)
-        return on_all(lambda: load(path), lambda _: {})
+        if result.status == "diverged":
+            progress.warn(f"The run diverged: {result.reason}.")
+        stored = on_leader(lambda: StoredRun.read(RunDirectory(path), progress.warn))
+        return on_all(lambda: Solution(stored.result, stored.state(progress.warn), stored.history))
 
 
-def refinement(source: ConfigLike, overrides: Sequence[str], out: Any, run_code: bool) -> Request:
-    """The request of `dgpe refine`. Limits that a config sets for the network do not bind it."""
+def refinement(source: ConfigLike, overrides: Sequence[str], out: Folder | None, run_code: bool) -> Request:
+    """Read the request of `dgpe refine`. Limits that a config sets for the network do not bind it."""
     if isinstance(source, str | os.PathLike) and Path(source).is_dir():
         if any(not override.startswith(("refine.", "run.")) for override in overrides):
             raise InputError(
                 "With a run directory, --set takes only refine.* and run.* keys. To change the problem, give a config."
             )
-        request = Request.stored_in(RunDirectory(source), run_code)
-        given: dict[str, Any] = {"problem": request.config.problem, "run": {"start_from": str(Path(source).absolute())}}
-        return request._replace(config=read_config(given, overrides)[0])
+        request = stored_request(RunDirectory(source), run_code)
+        settings = {"problem": request.config.problem, "run": {"start_from": str(Path(source).absolute())}}
+        return request._replace(config=read_config(settings, overrides)[0])
     request = Request.read(source, overrides, out)
     given = explicit_settings(request.config)
-    if not isinstance(kind_for(request), GridKind):
-        given["run"] = {key: value for key, value in given.get("run", {}).items() if key in _SHARED_RUN_KEYS}
-    return request._replace(config=Config(**{name: given[name] for name in GridKind().sections if name in given}))
+    if not wants_grid(request):
+        kept = (*SHARED_RUN_KEYS, "max_seconds")
+        given["run"] = {key: value for key, value in given.get("run", {}).items() if key in kept}
+    return request._replace(config=Config(**{name: given[name] for name in GridAdapter.sections if name in given}))
 
 
-_SHARED_RUN_KEYS = ("seed", "guess", "starts", "accuracy", "max_seconds")
-
-
-def agreed_request(read: Callable[[], Request], out: Any) -> Request:
+def agreed_request(read: Callable[[], Request], out: Folder) -> Request:
     """Join the other ranks, and read the config on each. They must all be given the same."""
     if detect_launch(os.environ).size != 1:
         from dgpe.parallel.cluster import join_cluster
@@ -94,66 +114,61 @@ def agreed_request(read: Callable[[], Request], out: Any) -> Request:
 
 def run(
     request: Request,
-    out: Any,
+    out: Folder,
     stop: StopRequest,
     progress: Progress,
     profile: bool = False,
-    mesh: Any = None,
-    kind: Kind | None = None,
+    mesh: "Mesh | None" = None,
+    adapter: EngineAdapter | None = None,
+    is_temporary: bool = False,
 ) -> Result:
-    kind, warnings = kind or kind_for(request), list(request.problem.warnings)
-    with RunDirectory(out) as directory, ExitStack() as stack:
+    """Start, resume or find finished the run in the folder `out`, and return its result. All ranks call this together.
 
-        @cache
-        def devices() -> Any:
-            """JAX is started by the first call."""
-            import jax
-
-            from dgpe.parallel.cluster import device_warnings
-            from dgpe.parallel.mesh import make_mesh, numerics
-
-            make_cpu_devices(cores := kind.cores(request))
-            stack.enter_context(numerics())
-            found = mesh or make_mesh(None if process_count() > 1 else own_devices(cores))
-            for warning in device_warnings():
-                warnings.append(warning)
-                progress.warn(warning)
-            backend = jax.default_backend().upper()
-            progress.say(f"Running on {found.size} {backend} device(s) in {process_count()} process(es).")
-            return found
-
-        if kind.always_checkpoints or process_count() > 1:
+    Args:
+        profile: Also report where the time goes.
+        mesh: The devices to use, in place of all.
+        adapter: That of the engine to use, in place of the one that the request calls for.
+        is_temporary: The folder is rank 0's alone, and is deleted afterwards.
+    """
+    adapter = adapter or adapter_for(request)
+    with RunDirectory(out) as directory, ExitStack() as contexts:
+        devices = Devices(adapter.cores(request), contexts, progress, mesh)
+        if adapter.always_uses_jax or process_count() > 1:
             devices()
-        on_all(lambda: kind.check(request, devices), lambda _: {})
+        on_all(lambda: adapter.check(request, devices))
         with progress.timed("set-up"):
-            start = on_leader(lambda: begin(kind, request, directory, devices, progress))
+            start = on_leader(lambda: begin(adapter, request, directory, devices, progress))
         if isinstance(start, Result):
             start.warnings += [text for text in request.problem.warnings if text not in start.warnings]
             return start
+
         config = Config(problem=request.config.problem, **start.settings)
         if not (request.problem.domain.lengths == start.box.lengths).all():
             request = request._replace(problem=replace(request.problem, domain=start.box))
-        stack.enter_context(kind.threads())
-        engine, limits = kind.engine(request, config, start.state.arrays, devices, progress), config.run
-        saving = Saving(
-            limits.checkpoint_every,
-            limits.checkpoint_seconds,
-            limits.keep_checkpoints,
-            kind.always_checkpoints,
-            kind.compact,
-        )
-        job = Run(engine, directory, saving, start.state, Watch(stop, limits.max_seconds), progress)
-        ending, report = job.carry_out(profile)
+        contexts.enter_context(adapter.thread_limits())
+        engine = adapter.engine(request, config, start.state.arrays, devices, progress)
+        saver = (TemporarySaver if is_temporary else Saver)(directory, adapter, config.run, start.state.step)
+        loop = RunLoop(engine, saver, start.state, Watch(stop, config.run.max_seconds), progress)
+        ending, report = loop.carry_out(profile)
 
-        result = Result(*ending, engine.step, job.seconds, kind.method, warnings=warnings + start.warnings)
-        result.devices, result.processes = devices().size if devices.cache_info().currsize else 1, process_count()
-        result.timings, result.settings_digest = dict(progress.timings), kind.digest(config, request.problem)
-        conclude(result, report, request.problem, engine.unit, config.run.accuracy)
-        on_leader(lambda: _write(result, directory))
+        result = Result(
+            status=ending.status,
+            reason=ending.reason,
+            steps=engine.step,
+            seconds=loop.seconds,
+            method=adapter.name,
+            devices=devices.count,
+            processes=process_count(),
+            warnings=[*request.problem.warnings, *devices.warnings, *start.warnings],
+            timings=dict(progress.timings),
+            settings_digest=adapter.digest(config, request.problem),
+        )
+        conclude(result, report, request.problem, engine.energy_scale, config.run.accuracy)
+        on_leader(lambda: _write_result(result, directory))
         return result
 
 
-def _write(result: Result, directory: RunDirectory) -> None:
+def _write_result(result: Result, directory: RunDirectory) -> None:
     directory.check_lock()
     result.write(directory.result)
     if result.status != "interrupted":

@@ -1,67 +1,100 @@
-"""Where a run begins: afresh, or from its own checkpoint. Runs on rank 0 alone."""
+"""Where a run begins: afresh, or from its own checkpoint. All of this happens on rank 0 alone."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from dgpe.config.files import Settings
 from dgpe.config.schema import Config
+from dgpe.engine import MeshSource
 from dgpe.errors import InputError
 from dgpe.model.domain import Domain
 from dgpe.progress import Progress
-from dgpe.runs.engines import Kind, Mesh
-from dgpe.runs.manifest import check_resumable, check_same_problem, inherit, kept_faults, record_run
+from dgpe.runs.adapter import EngineAdapter, FreshStart
+from dgpe.runs.earlier_formats import inherited_faults
+from dgpe.runs.manifest import check_resumable, check_same_problem, record_run, resumed_config
 from dgpe.runs.request import Request
+from dgpe.store.checkpoints import Checkpoint
 from dgpe.store.directory import RunDirectory
 from dgpe.store.history import read_history
+from dgpe.store.manifest import NETWORK_KIND, Manifest, read_manifest
 from dgpe.store.result import Result
-from dgpe.store.states import Checkpoint, has_state, read_state
+from dgpe.store.states import has_state, loss_of_state, read_state, set_aside_lost_state
+
+NO_STEP = -1  # of a state that no checkpoint holds yet
 
 
 class Start(NamedTuple):
-    settings: dict[str, Any]  # the completed config, without its problem, which may be a function
+    """What rank 0 tells the others about the run that they are to carry out."""
+
+    settings: Settings  # the completed config, without its problem, which may hold a function
     box: Domain
-    state: Checkpoint  # with the step −1 if it is no resume
+    state: Checkpoint
     warnings: list[str]
 
 
-def begin(kind: Kind, request: Request, directory: RunDirectory, mesh: Mesh, progress: Progress) -> Start | Result:
-    """Lock and prepare the directory. A finished run gives its result, and is left as it is."""
+def begin(
+    adapter: EngineAdapter, request: Request, directory: RunDirectory, mesh: MeshSource, progress: Progress
+) -> Start | Result:
+    """Lock and prepare the directory. A finished run gives its result instead, and is left as it is."""
     directory.check_usable()
     if not directory.manifest.exists():
-        fresh, config, arrays = kind.afresh(request, request.config, mesh, True)
+        fresh = adapter.start_afresh(request, request.config, mesh, is_new=True)
         directory.lock()
         if not directory.manifest.exists():  # unless another job came and went meanwhile
-            return _commit(kind, fresh, directory, config, Checkpoint(-1, 0.0, arrays), None)
+            return _commit_fresh(adapter, directory, fresh, None)
     directory.lock()
-    manifest = directory.read_manifest()
-    if manifest["kind"] != kind.name:
-        other = "a network run" if manifest["kind"] == "network" else "a grid run, as of `dgpe refine`"
+    manifest = read_manifest(directory)
+    if manifest["kind"] != adapter.name:
+        other = "a network run" if manifest["kind"] == NETWORK_KIND else "a grid run, as of `dgpe refine`"
         raise InputError(f"{directory.path} holds {other}, which this would overwrite. Choose another folder.")
     check_same_problem(request, manifest)
-    config, incomplete = inherit(request, manifest)
-    if incomplete:
-        config = kind.complete(config, request.problem)
-    check_resumable(kind, config, request.problem, manifest)
+    config = resumed_config(adapter, request, manifest)
+    check_resumable(adapter, request, config, manifest)
 
-    if directory.result.exists():
-        result = Result.read(directory.result)
-        if result.status != "interrupted" and result.settings_digest == kind.digest(config, request.problem):
-            progress.say("This run has finished already.")
-            result.warnings += [text for text in kept_faults(request, manifest) if text not in result.warnings]
-            return result
-    # A run that checkpoints from its first step on has lost them if it has a history and none.
-    lost = not kind.compact and len(read_history(directory.history)["step"])
-    if has_state(directory) or lost:
+    if loss := loss_of_state(directory):
+        fresh = adapter.start_afresh(request, config, mesh, is_new=False)
+        progress.warn(loss)
+        progress.say(f"Solving afresh. Any earlier result is kept as {directory.earlier_result.name}.")
+        set_aside_lost_state(directory)
+        return _commit_fresh(adapter, directory, fresh, manifest)
+
+    if result := _finished_result(directory, adapter.digest(config, request.problem)):
+        progress.say("This run has finished already.")
+        result.warnings += [text for text in inherited_faults(request, manifest) if text not in result.warnings]
+        return result
+
+    # The network checkpoints from its first step on. With a history and no checkpoint, reading reports their loss.
+    must_have_state = not adapter.stores_compactly and len(read_history(directory.history)["step"]) > 0
+    if has_state(directory) or must_have_state:
         state = read_state(directory, progress.warn)
-        if arrays := kind.resumable(config, request.problem, state, mesh):
+        if arrays := adapter.resumable(config, request.problem, state.arrays, mesh):
             progress.say(f"Resuming from step {state.step}.")
-            return _commit(kind, request, directory, config, state._replace(arrays=arrays), manifest)
-    request, config, arrays = kind.afresh(request, config, mesh, False)
-    return _commit(kind, request, directory, config, Checkpoint(-1, 0.0, arrays), manifest)
+            return _commit(adapter, directory, request, config, state._replace(arrays=arrays), manifest)
+    return _commit_fresh(adapter, directory, adapter.start_afresh(request, config, mesh, is_new=False), manifest)
+
+
+def _finished_result(directory: RunDirectory, settings_digest: str) -> Result | None:
+    if not directory.result.exists():
+        return None
+    result = Result.read(directory.result)
+    return result if result.status != "interrupted" and result.settings_digest == settings_digest else None
+
+
+def _commit_fresh(
+    adapter: EngineAdapter, directory: RunDirectory, fresh: FreshStart, earlier: Manifest | None
+) -> Start:
+    return _commit(adapter, directory, fresh.request, fresh.config, Checkpoint(NO_STEP, 0.0, fresh.arrays), earlier)
 
 
 def _commit(
-    kind: Kind, request: Request, directory: RunDirectory, config: Config, state: Checkpoint, earlier: Any
+    adapter: EngineAdapter,
+    directory: RunDirectory,
+    request: Request,
+    config: Config,
+    state: Checkpoint,
+    earlier: Manifest | None,
 ) -> Start:
-    manifest = record_run(kind, directory, request, config, earlier)
+    """Record in the directory that this run is under way."""
+    manifest = record_run(adapter, directory, request, config, earlier, is_resume=state.step != NO_STEP)
     directory.result.unlink(missing_ok=True)
     settings = config.model_dump(exclude={"problem"}, exclude_none=True)
-    return Start(settings, request.problem.domain, state, kept_faults(request, manifest))
+    return Start(settings, request.problem.domain, state, inherited_faults(request, manifest))

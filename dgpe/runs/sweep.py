@@ -93,7 +93,7 @@ def _table(parameter: str, points: list[Point]) -> str:
     listed = sorted({name for known in found for name in known if re.search(r"_\d+$", name)})
     optional = ("chemical_potential_hz", "rms_radius_um", *EXTRAS, *listed)
     names = [*QUANTITIES, "peak_density", *(name for name in optional if any(name in known for known in found))]
-    counts = [name for name in ("vortices", "minima") if any(name in r.report.facts for _, r in points)]
+    counts = [name for name in ("vortices", "circulation", "minima") if any(name in r.report.facts for _, r in points)]
     rows: list[list[Any]] = [
         [parameter, "status", "steps", *(name + end for name in names for end in ("", "_error")), *counts, "warnings"]
     ]

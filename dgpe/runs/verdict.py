@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from dgpe.engine import Ending
 from dgpe.model.problem import Problem
-from dgpe.model.report import Report, allowed_error
+from dgpe.model.report import Ending, Report, allowed_error
 from dgpe.model.wells import well_elsewhere
 from dgpe.store.result import Result, in_laboratory_units
 
@@ -17,11 +16,30 @@ def conclude(result: Result, report: Report, problem: Problem, unit: float, accu
             missed = f"run.accuracy = {accuracy:g} was not reached"
             report.objection = report.objection or Ending("max_steps", missed)
             report.warnings.append(f"{missed}: {report.shortfall(goal)}." if report.shortfall else f"{missed}.")
+    if problem.rims and report.estimates:
+        _judge_rims(report, problem)
     if report.objection and (result.status == "converged" or report.objection.status == "diverged"):
         result.status, result.reason = report.objection
     result.report = Report() if result.status == "diverged" else report
     result.laboratory = in_laboratory_units(result.report, problem)
     result.warnings += _about_problem(problem, result.report, unit) + result.report.warnings
+
+
+def _judge_rims(report: Report, problem: Problem) -> None:
+    """Object to a cloud that spills over the rim of a rotating well, and say so if the box has a lower place."""
+    overall = report.estimates["chemical_potential"]
+    multipliers = report.lists.get("chemical_potentials", [overall])
+    if any(multipliers[rim.component].value >= rim.level for rim in problem.rims):
+        report.objection = Ending(
+            "diverged",
+            "the cloud spills over the rim of its well, which the centrifugal energy has lowered. Rotate more slowly, "
+            "deepen the trap, or take fewer atoms",
+        )
+    elif any(multipliers[rim.component].value > rim.outer_floor for rim in problem.rims):
+        report.warnings.append(
+            "This is the state in the trap's own well, which is not the lowest place in the box: beyond the well's "
+            "rim, the centrifugal energy wins. So it is metastable, and atoms can leave by tunnelling."
+        )
 
 
 def _about_problem(problem: Problem, report: Report, unit: float) -> list[str]:
@@ -48,6 +66,8 @@ def _about_problem(problem: Problem, report: Report, unit: float) -> list[str]:
 
 def _about_walls(problem: Problem, report: Report, unit: float) -> list[str]:
     diagnostics = report.diagnostics
+    if diagnostics.get("fills_box"):  # the engine has said what that means
+        return []
     if diagnostics.get("wall_share", 0) > 1e-3 and "center" in diagnostics:
         center, sizes = np.array(diagnostics["center"]), np.array([size.value for size in report.rms_size])
         if found := well_elsewhere(problem, center, sizes):

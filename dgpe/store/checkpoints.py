@@ -1,70 +1,46 @@
-"""Orbax checkpoints of the whole state, with a checksum for each array.
+"""Orbax checkpoints of an engine's whole state, with a checksum for each array.
 
-Rank 0 writes the host arrays, in the background, so no rank waits in a barrier for a disk. Of an array in `Blocks`
-each rank first writes its own, into STEP.blocks. A checkpoint can be read on any layout of devices.
+Rank 0 writes the host arrays, in the background, so that no rank waits in a barrier for a disk. Of an array in
+`Blocks` each rank first writes its own, into STEP.blocks. A checkpoint can be read on any layout of devices.
 """
 
-import hashlib
 import itertools
-import logging
-import re
 import shutil
-import sys
+import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-import orbax.checkpoint as ocp
 
+from dgpe.engine import StateArrays
 from dgpe.errors import DgpeError
 from dgpe.parallel.blocks import Blocks, StoredBlocks
-from dgpe.parallel.ranks import from_all, is_leader
+from dgpe.parallel.ranks import from_all, is_leader, on_leader, process_count, process_index
+from dgpe.store.arrays import cause_of, checksum, orbax_muted, read_arrays, was_left_empty
 from dgpe.store.directory import Damaged, read_json, seal, stored_steps, unseal, write_error, writing
-from dgpe.store.states import Checkpoint
+
+_HALF_WRITTEN = "*.orbax-checkpoint-tmp*"
 
 
-def _alone() -> Any:
-    """Orbax options for working without the other ranks."""
-    rank = jax.process_index()
-    return ocp.options.MultiprocessingOptions(
-        primary_host=rank, active_processes={rank}, barrier_sync_key_prefix="alone"
-    )
+class Checkpoint(NamedTuple):
+    """An engine's state after a step, and the time that the run has taken until then."""
 
-
-def _checksums(arrays: dict[str, np.ndarray]) -> dict[str, str]:
-    sums = {name: hashlib.sha256(np.ascontiguousarray(array).data).hexdigest() for name, array in arrays.items()}
-    return {name: f"{array.dtype} {array.shape} {sums[name]}" for name, array in arrays.items()}
-
-
-def _silence() -> Callable[[], None]:
-    """Orbax and TensorStore print tracebacks for failures that are reported here in one sentence.
-
-    Returns the function that lets them speak again.
-    """
-    logger, hook = logging.getLogger("absl"), sys.unraisablehook
-    disabled, logger.disabled = logger.disabled, True
-
-    def filtered(failure: Any) -> None:
-        if str(failure.exc_value) != "Event loop is closed":  # from each write that outlives a failed save
-            hook(failure)
-
-    def restore() -> None:
-        logger.disabled, sys.unraisablehook = disabled, hook
-
-    sys.unraisablehook = filtered
-    return restore
+    step: int
+    seconds: float
+    arrays: StateArrays
 
 
 def newest_sound(folder: Path, warn: Callable[[str], None]) -> Checkpoint:
-    for path in folder.glob("*.orbax-checkpoint-tmp*"):
+    """Read the newest checkpoint whose checksums match, with a warning for each that is skipped."""
+    for path in folder.glob(_HALF_WRITTEN):
         warn(f"Skipping the half-written checkpoint {path}.")
     for step in stored_steps(folder):
         try:
-            return _read(folder / str(step), step)
+            return _read(folder, step)
         except Damaged as error:
             warn(f"Skipping checkpoint {step}: {error}")
     raise DgpeError(
@@ -73,143 +49,190 @@ def newest_sound(folder: Path, warn: Callable[[str], None]) -> Checkpoint:
     )
 
 
-def _read(path: Path, step: int) -> Checkpoint:
+def lacks_slabs(folder: Path, step: int) -> bool:
+    """Tell whether a checkpoint has the slabs of rank 0 alone, as format 2 has when several ranks wrote it."""
+    return any(map(was_left_empty, blocks_folder(folder, step).glob("*")))
+
+
+def blocks_folder(folder: Path, step: int) -> Path:
+    """Return the folder that has the slabs of a step's sharded arrays."""
+    return folder / f"{step}.blocks"
+
+
+def _read(folder: Path, step: int) -> Checkpoint:
+    path = folder / str(step)
     record = unseal(read_json(path / "record" / "metadata"), path)
     if record["step"] != step:
         raise Damaged(f"{path} is damaged: it holds another step.")
-    arrays: dict[str, Any] = _restored(path / "state", record["arrays"])
+    arrays: StateArrays = dict(read_arrays(path / "state", record["arrays"]))
     for name, (shape, checksums) in record.get("blocks", {}).items():
-        read = partial(_read_block, _blocks_folder(path), name, checksums)
-        arrays[name] = StoredBlocks(tuple(shape), sorted(map(int, checksums)), read)
-        for start in arrays[name].starts:
+        read = partial(_read_block, blocks_folder(folder, step), name, checksums)
+        starts = sorted(map(int, checksums))
+        for start in starts:
             read(start)
+        arrays[name] = StoredBlocks(tuple(shape), starts, read)
     return Checkpoint(step, record["seconds"], arrays)
 
 
-def _blocks_folder(step_folder: Path) -> Path:
-    return step_folder.with_name(f"{step_folder.name}.blocks")
-
-
 def _read_block(folder: Path, name: str, checksums: dict[str, str], start: int) -> np.ndarray:
-    return _restored(folder / f"{name}.{start}", {name: checksums[str(start)]})[name]
-
-
-def _restored(path: Path, checksums: dict[str, str]) -> dict[str, np.ndarray]:
-    restore = _silence()
-    try:
-        with ocp.Checkpointer(_array_handler(), multiprocessing_options=_alone()) as reader:
-            as_numpy = {name: ocp.RestoreArgs(restore_type=np.ndarray) for name in checksums}
-            arrays = reader.restore(path, args=ocp.args.PyTreeRestore(restore_args=as_numpy))
-    except Exception as error:  # Orbax raises a bare Exception for a truncated file
-        raise Damaged(f"{path} is damaged ({type(error).__name__}).") from None
-    finally:
-        restore()
-    arrays = {name: np.asarray(array) for name, array in arrays.items()}
-    if _checksums(arrays) != checksums:
-        raise Damaged(f"{path} is damaged: a checksum does not match.")
-    return arrays
-
-
-def _array_handler() -> Any:
-    return ocp.PyTreeCheckpointHandler(multiprocessing_options=_alone())
+    return read_arrays(folder / f"{name}.{start}", {name: checksums[str(start)]})[name]
 
 
 class CheckpointWriter:
-    """All ranks make its calls together. A failure in the background surfaces at the next `save` or `wait`."""
+    """Saves a run's checkpoints, and removes old ones. All ranks make each call together.
+
+    The first checkpoint, and the first with slabs, are read back at once. Of the others, a failure in the
+    background surfaces at the next `save`, or at `close`.
+    """
 
     def __init__(self, folder: Path, keep: int, resumed_step: int) -> None:
-        self.folder, self._keep, self._saved = folder, keep, resumed_step
-        if is_leader():
-            with writing(folder):
-                folder.mkdir(exist_ok=True)
-                self._clear_beyond(resumed_step)
-        self._manager: Any = None
-        self._unconfirmed = False
-        self._restore = _silence()
+        self.folder = folder
+        self._keep = keep
+        self._saved_step = resumed_step
+        self._verified_kinds: set[bool] = set()  # whether each kind of checkpoint that was read back had slabs
+        self._pending: Future[None] | None = None
+        on_leader(lambda: self._clear_beyond(resumed_step))
+        self._contexts = ExitStack()
+        self._contexts.enter_context(orbax_muted())
+        self._background = self._contexts.enter_context(ThreadPoolExecutor(1))
 
     def _clear_beyond(self, resumed_step: int) -> None:
-        """Later checkpoints were skipped as damaged. They are set aside, so that their steps can be saved again."""
-        for path in self.folder.glob("*.orbax-checkpoint-tmp*"):
-            shutil.rmtree(path)
-        for step in stored_steps(self.folder):
-            if step > resumed_step:
-                names = (self.folder / f"damaged-{step}-{count}.kept" for count in itertools.count())
-                kept = (self.folder / str(step)).rename(next(name for name in names if not name.exists()))
-                if (blocks := _blocks_folder(self.folder / str(step))).exists():
-                    blocks.rename(kept / "blocks")
-        self._drop_orphans()
+        """Set aside the later checkpoints, which were skipped as damaged, so that their steps can be saved again."""
+        with writing(self.folder):
+            self.folder.mkdir(exist_ok=True)
+            for path in self.folder.glob(_HALF_WRITTEN):
+                shutil.rmtree(path)
+            for step in stored_steps(self.folder):
+                if step > resumed_step:
+                    self._set_aside(step)
+            self._drop_orphaned_blocks()
 
-    def _drop_orphans(self) -> None:
+    def _set_aside(self, step: int) -> None:
+        names = (self.folder / f"damaged-{step}-{count}.kept" for count in itertools.count())
+        kept = (self.folder / str(step)).rename(next(name for name in names if not name.exists()))
+        if blocks_folder(self.folder, step).exists():
+            blocks_folder(self.folder, step).rename(kept / "blocks")
+
+    def _drop_orphaned_blocks(self) -> None:
         for path in self.folder.glob("*.blocks"):
             if not path.with_suffix("").exists():
                 shutil.rmtree(path)
 
     def save(self, state: Checkpoint) -> None:
-        """A step that is stored already is left as it is, but for step 0, within which burn-in goes on."""
-        split = {name: array for name, array in state.arrays.items() if isinstance(array, Blocks)}
-        if state.step == self._saved and (state.step or split) and (split or state.step in stored_steps(self.folder)):
+        """Save a state. A step that is stored already is left as it is, but for step 0, within which burn-in goes on."""
+        sharded = {name: array for name, array in state.arrays.items() if isinstance(array, Blocks)}
+        whole = {name: np.array(array) for name, array in state.arrays.items() if name not in sharded}
+        if state.step == self._saved_step and on_leader(lambda: self._is_final(state.step, bool(sharded))):
             return
-        self._saved, blocks = state.step, {}
-        if split:
-            from_all(self.wait)
-            parts = from_all(
-                lambda: {name: self._save_blocks(state.step, name, array) for name, array in split.items()}
-            )
-            blocks = {
-                name: [split[name].shape, {k: v for part in parts for k, v in part[name].items()}] for name in split
-            }
+        self._saved_step = state.step
+        is_first = bool(sharded) not in self._verified_kinds
+        self._verified_kinds.add(bool(sharded))
+
+        blocks = {}
+        if sharded:
+            from_all(self._wait)
+            by_rank = from_all(lambda: self._save_own_blocks(state.step, sharded, is_first))
+            for name, array in sharded.items():
+                blocks[name] = [array.shape, {start: text for rank in by_rank for start, text in rank[name].items()}]
         if is_leader():
-            self._save_whole(state._replace(arrays={k: v for k, v in state.arrays.items() if k not in split}), blocks)
+            self._wait()
+            self._pending = self._background.submit(self._save_whole, state.step, state.seconds, whole, blocks)
+        if is_first:
+            on_leader(lambda: self._read_back(state.step))
 
-    def _save_blocks(self, step: int, name: str, array: Blocks) -> dict[str, str]:
-        """Returns their checksums."""
-        folder = _blocks_folder(self.folder / str(step))
-        with self._reporting(), ocp.Checkpointer(_array_handler(), multiprocessing_options=_alone()) as writer:
-            folder.mkdir(exist_ok=True)
+    def _is_final(self, step: int, has_slabs: bool) -> bool:
+        self._wait()
+        return step in stored_steps(self.folder) and (step > 0 or has_slabs)
+
+    def _save_own_blocks(self, step: int, arrays: dict[str, Blocks], read_back: bool) -> dict[str, dict[str, str]]:
+        """Write this rank's slabs, and return their checksums by array and by first row."""
+        from dgpe.store.orbax_writer import write_arrays
+
+        folder = blocks_folder(self.folder, step)
+        if not self.folder.is_dir():
+            raise DgpeError(f"{self.folder} is not there. Choose an output folder that all ranks share.")
+        checksums = {}
+        for name, array in arrays.items():
+            checksums[name] = {str(start): checksum(block) for start, block in array.own.items()}
             for start, block in array.own.items():
-                writer.save(folder / f"{name}.{start}", args=ocp.args.PyTreeSave({name: block}), force=True)
-        return {str(start): _checksums({name: block})[name] for start, block in array.own.items()}
+                with self._reporting_failure():
+                    folder.mkdir(exist_ok=True)
+                    write_arrays(folder / f"{name}.{start}", {name: block})
+                if read_back:
+                    with self._reporting_loss():
+                        _read_block(folder, name, checksums[name], start)
+        return checksums
 
-    def _save_whole(self, state: Checkpoint, blocks: dict[str, Any]) -> None:
-        self.wait()
-        step, arrays = state.step, state.arrays
-        record = seal({"step": step, "seconds": state.seconds, "arrays": _checksums(arrays), "blocks": blocks})
-        with self._reporting():
-            if self._manager is None:
-                options = ocp.CheckpointManagerOptions(create=False, multiprocessing_options=_alone())
-                handlers = {
-                    "state": _array_handler(),
-                    "record": ocp.JsonCheckpointHandler(multiprocessing_options=_alone()),
-                }
-                self._manager = ocp.CheckpointManager(self.folder, options=options, item_handlers=handlers)
-            if step in self._manager.all_steps():
-                self._manager.delete(step)
-            items = ocp.args.Composite(state=ocp.args.PyTreeSave(arrays), record=ocp.args.JsonSave(record))
-            self._manager.save(step, args=items, force=True)
-        self._unconfirmed = True
+    def _save_whole(self, step: int, seconds: float, arrays: dict[str, np.ndarray], blocks: dict[str, Any]) -> None:
+        from dgpe.store.orbax_writer import write_step
 
-    def wait(self) -> None:
-        """Finish the save in progress. Only then are old checkpoints removed."""
-        if not self._unconfirmed:
-            return
-        self._unconfirmed = False
-        with self._reporting():
-            self._manager.wait_until_finished()
+        checksums = {name: checksum(array) for name, array in arrays.items()}
+        record = seal({"step": step, "seconds": seconds, "arrays": checksums, "blocks": blocks})
+        write_step(self.folder / str(step), arrays, record)
+
+    def _read_back(self, step: int) -> None:
+        self._finish_writing()
+        with self._reporting_loss():
+            _read(self.folder, step)
+        self._drop_old_steps()
+
+    def _finish_writing(self) -> bool:
+        """Wait for the save in the background, and tell whether there was one."""
+        pending, self._pending = self._pending, None
+        if pending:
+            with self._reporting_failure():
+                pending.result()
+        return pending is not None
+
+    def _drop_old_steps(self) -> None:
+        with writing(self.folder):
             for step in stored_steps(self.folder)[self._keep :]:
-                self._manager.delete(step)
-            self._drop_orphans()
+                shutil.rmtree(self.folder / str(step))
+            self._drop_orphaned_blocks()
+
+    def _wait(self) -> None:
+        """Old checkpoints are removed only once the new one is complete."""
+        if self._finish_writing():
+            self._drop_old_steps()
 
     def close(self) -> None:
-        self.wait()
-        if self._manager is not None:
-            self._manager.close()
-        self._restore()
+        """Finish the save in progress."""
+        with self._contexts:
+            self._wait()
 
     @contextmanager
-    def _reporting(self) -> Iterator[None]:
+    def _reporting_failure(self) -> Iterator[None]:
         try:
             yield
-        except Exception as error:
-            self._manager, self._restore = None, lambda: None  # its other writes are still to fail
-            full = re.search("No space left|ENOSPC|quota|RESOURCE_EXHAUSTED", str(error))
-            raise write_error(self.folder, "the disk is full" if full else str(error).split("\n")[0][:200]) from None
+        except Exception as error:  # Orbax raises bare exceptions too
+            raise write_error(self.folder, cause_of(error)) from None
+
+    @contextmanager
+    def _reporting_loss(self) -> Iterator[None]:
+        try:
+            yield
+        except Damaged as error:
+            raise DgpeError(
+                f"The checkpoint that was just written cannot be read back, so this job could not be resumed: {error} "
+                "Choose an output folder on another file system, which all ranks share."
+            ) from None
+
+
+def rehearse(parent: Path) -> None:
+    """Write a small checkpoint with a slab from each rank, read it back, and remove it. All ranks call this together.
+
+    Raises:
+        DgpeError: Checkpoints cannot be kept in `parent`.
+    """
+    folder = on_leader(lambda: parent / f".rehearsal-{uuid.uuid4().hex}")
+    rank = process_index()
+    slabs = Blocks((1, process_count()), {rank: np.full((1, 1), rank + 1.0)})
+    try:
+        writer = CheckpointWriter(folder, keep=1, resumed_step=-1)
+        try:
+            writer.save(Checkpoint(0, 0.0, {"slabs": slabs, "whole": np.ones(1)}))
+        finally:
+            writer.close()
+    finally:
+        if is_leader():
+            shutil.rmtree(folder, ignore_errors=True)

@@ -12,16 +12,19 @@ from typing import Any
 from dgpe.errors import DgpeError, InputError
 from dgpe.store.lock import Lock
 
-FORMAT = 2
+FORMAT = 3
 
 
 class RunDirectory:
+    """The paths of a run's files, and the lock on them, which a `with` block releases."""
+
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path).absolute()
+        self.path = Path(os.path.realpath(path))
         self.config = self.path / "config.toml"
         self.manifest = self.path / "run.json"
         self.history = self.path / "history.csv"
         self.result = self.path / "result.json"
+        self.earlier_result = self.path / "result.earlier.json"
         self.checkpoints = self.path / "checkpoints"
         self.inputs = self.path / "inputs"
         self.partial_evaluation = self.path / "evaluation.partial.json"
@@ -43,12 +46,6 @@ class RunDirectory:
             for path in (self.config, self.history, self.result, self.checkpoints, self.inputs, self.compact_state):
                 if path.exists():
                     raise InputError(f"{self.path} is not a dgpe run, but holds {path.name}. Choose another folder.")
-
-    def read_manifest(self) -> dict[str, Any]:
-        """What the run is: its `kind`, its `settings`, which of them were `given`, and its problem's `identity`."""
-        if not self.manifest.is_file():
-            raise InputError(f"{self.path} is not a run directory: it has no run.json. Give the --out of a run.")
-        return read_record(self.manifest)
 
 
 def stored_steps(folder: Path) -> list[int]:

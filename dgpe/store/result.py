@@ -20,7 +20,7 @@ __all__ = ["Estimate", "Result"]
 
 UNKNOWN = Estimate(math.nan, math.nan)
 _ESTIMATES = (*QUANTITIES[:5], *EXTRAS, *QUANTITIES[5:], "peak_density", "virial_ratio")
-_FACTS = ("vortices", "minima")
+_FACTS = ("vortices", "circulation", "minima")
 _EXIT_STATUS = {"converged": 0, "max_steps": 0, "diverged": 1, "interrupted": 75}
 
 
@@ -87,15 +87,17 @@ class Result:
         for name, values in self.report.lists.items():
             rows += [(f"{name[:-1].replace('_', ' ')} {j}", str(value)) for j, value in enumerate(values)]
         rows += [("vortices", str(facts["vortices"]))] if "vortices" in facts else []
+        if facts.get("circulation"):
+            rows.append(("circulation", f"{facts['circulation']}, round a hole"))
         if self._starts > 1:
-            shown = [f"{one['energy']:.7g} ({one['starts']})" for one in facts["minima"]]
+            shown = [f"{_shown_energy(one)} ({one['starts']})" for one in facts["minima"]]
             rows.append(("minima (starts)", ", ".join(shown[:6]) + ", …" * (len(shown) > 6)))
         for name, value in self.laboratory.items():
             if isinstance(value, list):
                 parts = "xyz" if name == "rms_size_um" else range(len(value))
-                rows += [(f"{_LABELS[name]}, {part}", str(entry)) for part, entry in zip(parts, value)]
+                rows += [(f"{_LABELS[name]}, {part}", _shown(entry)) for part, entry in zip(parts, value)]
             elif name in _LABELS:
-                rows.append((_LABELS[name], str(value) if isinstance(value, Estimate) else f"{value:.7g}"))
+                rows.append((_LABELS[name], _shown(value)))
         return rows
 
     @property
@@ -123,6 +125,19 @@ class Result:
         return "\n".join([f"{name:<{width}}  {value}" for name, value in self.rows()] + self.notes())
 
 
+def _shown(value: Estimate | float | list[float]) -> str:
+    if isinstance(value, list):
+        return ", ".join(map(_shown, value))
+    return str(value) if isinstance(value, Estimate) else f"{value:.7g}"
+
+
+def _shown_energy(minimum: dict[str, float]) -> str:
+    """Give a minimum's energy to the digits that its error allows, up to nine. Format 2 has no error."""
+    if "error" not in minimum:
+        return f"{minimum['energy']:.7g}"
+    return Estimate(minimum["energy"], 10 * minimum["error"]).text(most_digits=9).partition(" ")[0]
+
+
 _LABELS = {
     "beta": "beta",
     "length_unit_um": "unit of length (µm)",
@@ -134,12 +149,13 @@ _LABELS = {
     "chemical_potentials_hz": "chemical potential (Hz)",
     "rms_radius_um": "rms radius (µm)",
     "rms_size_um": "rms size (µm)",
+    "component_sizes_um": "component size (µm)",
     "peak_density_per_um": "peak density (atoms/µm^d)",
 }
 
 
 def in_laboratory_units(report: Report, problem: Problem) -> dict[str, Any]:
-    laboratory, beta = problem.laboratory, problem.numbers("interaction")["beta"]
+    laboratory, beta = problem.laboratory, problem.beta
     if laboratory is None:
         return {}
     micrometres, omega = laboratory.length * 1e6, laboratory.angular_frequency
@@ -158,6 +174,8 @@ def in_laboratory_units(report: Report, problem: Problem) -> dict[str, Any]:
     square = report.estimates["mean_square_radius"]
     values["rms_radius_um"] = Estimate(square.value**0.5, square.error / (2 * square.value**0.5)).scaled(micrometres)
     values["rms_size_um"] = [size.scaled(micrometres) for size in report.rms_size]
+    if "component_sizes" in report.lists:
+        values["component_sizes_um"] = [size.scaled(micrometres) for size in report.lists["component_sizes"]]
     if "peak_density" in report.estimates:
         atoms_per_cell = laboratory.atoms / micrometres**problem.dimension
         values["peak_density_per_um"] = report.estimates["peak_density"].scaled(atoms_per_cell)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dgpe.grid.vortices import windings
 from dgpe.model.domain import axis_names
+from dgpe.model.vortices import windings
 from dgpe.runs.solution import Solution
 from dgpe.views.slices import psi_on_slice
 

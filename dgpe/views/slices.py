@@ -6,10 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
+from dgpe.errors import DgpeError
 from dgpe.runs.solution import Solution, load
+from dgpe.store.directory import RunDirectory
+from dgpe.store.states import loss_of_state
 
 
 def open_run(path: Path) -> Solution:
+    """Load a run whose wavefunction is needed, with a warning if that has not converged."""
+    if loss := loss_of_state(RunDirectory(path)):
+        raise DgpeError(loss)
     solution = load(path)
     if solution.status != "converged":
         warnings.warn(f"{path} has the status {solution.status}: its state has not converged.", stacklevel=2)

@@ -8,6 +8,7 @@ from dgpe.grid.axis import Axis, good_size
 from dgpe.grid.basis import Basis
 from dgpe.grid.cells import mean_potential
 from dgpe.grid.equation import Equation
+from dgpe.grid.operators import evaluate_local_terms
 from dgpe.grid.space import Space
 from dgpe.model.smoothness import Roughness
 from dgpe.runs.request import Request
@@ -33,9 +34,9 @@ def test_dense_and_fast_transforms_and_derivatives(periodic, size):
 
 
 def dipolar_energy(problem, shape, density):
-    equation = Equation(problem, Space(Basis(problem.domain, shape)), 0.0)
+    equation = Equation.tabulate(problem, Space(Basis(problem.domain, shape)))
     psi = np.sqrt(equation.space.basis.tabulate(density))
-    return equation.local(equation.tables | equation.kernels, psi).energies[-1]
+    return evaluate_local_terms(equation, psi).energies[-1]
 
 
 @pytest.mark.parametrize("axis", [[0, 0, 1], [1, 0, 0], [1, 2, 2]])

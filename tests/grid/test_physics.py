@@ -11,6 +11,7 @@ from dgpe.errors import DgpeError, InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*metastable")
 QUICK = [name for name in PHYSICS if name.endswith(("1d", "2d"))] + ["eightfold4d", "dipolar3d"]
+WITHOUT_TRAP = ("eightfold4d", "droplet2d", "droplet3d")  # the virial ratio is defined by one
 TRAP = {"dimension": 2, "beta": 50, "potential": "r^2/2", "domain": [-7, 7]}
 PAIR = TRAP | {"beta": [[50, 20], [20, 50]]}
 ATOMS = {"dimension": 3, "species": "Dy-164", "atoms": 1e4, "scattering_length": "90 a0"}
@@ -32,7 +33,11 @@ def test_references(case):
     assert [one.value for one in solution.populations] == pytest.approx(reference.get("populations", [1]), abs=2e-6)
     assert solution.vortices == reference.get("vortices", 2 if case == "winding2d" else None)
     assert solution.minima[0]["energy"] == solution.energy.value
-    assert not abs(solution.virial_ratio.value - 1) > 1e-4
+    assert solution.minima[0]["error"] == solution.energy.error
+    if case in WITHOUT_TRAP:
+        assert np.isnan(solution.virial_ratio.value)
+    else:
+        assert solution.virial_ratio.value == pytest.approx(1, abs=1e-4)
 
 
 @pytest.mark.parametrize("case", ["harmonic2d", "box2d", "rabi1d", "winding2d"])
@@ -139,7 +144,7 @@ def test_what_has_no_state_says_why(problem, message):
         (PAIR | {"mixture": {"populations": [1, 1, 1]}}, "each of the 2 components"),
         (PAIR | {"mixture": {"populations": [1, 1], "rabi": 1}}, "exchanges atoms"),
         (TRAP | {"mixture": {"rabi": 1}}, "two components"),
-        (ATOMS | {"species": ["Rb-87", "K-39"]}, "is for 2 components"),
+        (ATOMS | {"species": ["Rb-87", "K-39"], "atoms": [1, 2, 3]}, "is for 2 components"),
         (TRAP | {"spinor": {"beta": 1, "magnetization": 1.2}}, "magnetization"),
         (TRAP | {"spinor": {"beta": 1, "spin": 2}}, "problem.spinor.spin"),
         (TRAP | {"spinor": {"bta": 1}}, "Did you mean 'beta'"),

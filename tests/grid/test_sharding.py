@@ -7,11 +7,15 @@ import numpy as np
 import pytest
 from jax.sharding import AbstractMesh, NamedSharding
 
-from dgpe.grid import hessian, minimiser, observables
+from dgpe.grid import minimiser, observables
 from dgpe.grid.basis import Basis
 from dgpe.grid.convolution import split_size, transform_sizes
-from dgpe.grid.equation import Equation
+from dgpe.grid.equation import Equation, Numbers
+from dgpe.grid.minimiser import Energy, Minimiser, WorkFields
+from dgpe.grid.operators import Linearisation
+from dgpe.grid.preconditioner import Preconditioner
 from dgpe.grid.sharded import FIELD, TRANSPOSED, ShardedSpace
+from dgpe.grid.soft_mode import RayleighQuotient
 from dgpe.grid.space import Space
 from dgpe.grid.starts import Starts
 from dgpe.parallel.mesh import AXIS, make_mesh
@@ -25,9 +29,9 @@ PROBLEM |= {"rotation": 0.4, "boundary": ["dirichlet", "dirichlet", "periodic"],
 
 def steps(problem, space):
     """Five iterations, the measurement, and ψ on a finer grid."""
-    equation, start = Equation(problem, space, 0.0), Starts(problem, space.basis, 0)(1)
-    solver = minimiser.Minimiser(equation, problem.constraints)
-    solver.begin(space.build(lambda rows: space.basis.tabulate(start, rows)))
+    equation, start = Equation.tabulate(problem, space), Starts(problem, space.basis, 0).numbered(1)
+    psi = space.build(lambda rows: space.basis.tabulate(start, rows))
+    solver = Minimiser.begin(equation, problem.constraints, Energy(), psi)
     energies = [solver.step(1.0, 0.0).energy for _ in range(5)]
     values = observables.measure(equation, solver.psi)
     finer = space.like(Basis(problem.domain, np.add(space.basis.shape, 4))).resampled(solver.psi, space.basis)
@@ -52,7 +56,6 @@ def test_the_step_lowers_for_cuda_and_gathers_no_field(devices):
     problem, mesh = Request.read({"problem": PROBLEM}).problem, AbstractMesh((devices,), (AXIS,))
     basis = Basis(problem.domain, (511, 255, 127))
     space = ShardedSpace(basis, mesh)
-    equation = Equation(problem, space, 0.0)
 
     def abstract(shape, dtype, spec):
         return jax.ShapeDtypeStruct(shape, dtype, sharding=NamedSharding(mesh, spec))
@@ -60,17 +63,17 @@ def test_the_step_lowers_for_cuda_and_gathers_no_field(devices):
     field, table = (abstract((2, 512, 255, 127), dtype, FIELD) for dtype in (complex, float))
     sizes = transform_sizes(basis)
     kernels = {"dipolar": abstract((1, sizes[0], space.share(split_size(basis)) * devices, 64), float, TRANSPOSED)}
-    tables, known, one = {"potential": table, "psi": field, "weight": table}, (np.ones(2), np.eye(2)), np.float64(1)
-    calls = [(minimiser._trial, (field,) * 2, (np.ones(2), one)), (observables._energies, field, np.zeros(3))]
-    for objective in (minimiser.Energy, hessian.Hessian):
-        programs = minimiser.programs(objective)
+    numbers = Numbers(table, tuple(term.numbers() for term in problem.terms), kernels)
+    equation, one, normal = Equation(problem, space, 0.0, numbers), np.float64(1), np.eye(2)
+    calls = [(minimiser._local_terms_on_line, field, field, np.ones(2), one), (observables._sums, field, np.zeros(3))]
+    for objective in (Energy(), RayleighQuotient(Linearisation(field, table), normal, Preconditioner(table, one))):
         calls += [
-            (programs["propose"], (field,) * 4, (known, np.eye(2), one, one)),
-            (programs["line"], (field,) * 3, known),
+            (minimiser._propose, objective, field, WorkFields(field, field, field), normal, one, one),
+            (minimiser._line_products, objective, field, field, field),
         ]
-    for function, fields, numbers in calls:
-        exported = jax.export.export(space.jitted(equation.program(function)), platforms=["cuda"])
-        text = exported(tables, kernels, fields, numbers).mlir_module()
+    for program, *arguments in calls:
+        jitted = space.jitted(equation.as_pure(program), (numbers, *arguments))
+        text = jax.export.export(jitted, platforms=["cuda"])(numbers, *arguments).mlir_module()
         assert "stablehlo.all_to_all" in text and not re.search("all_gather|callback|infeed|outfeed|f32", text)
         inside = text[text.index("manual_computation") :].split("\n", 1)[1].split("sdy.return")[0]
         largest = max(

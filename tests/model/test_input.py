@@ -173,8 +173,8 @@ def test_reductions_follow_the_textbook_couplings():
     scattering = 437.763 / (4 * np.pi)  # N a over the oscillator length at 50 Hz
     flat = problem(RUBIDIUM, dimension=2, trap_frequencies=["50 Hz", "314.159265 rad/s", "5 kHz"])
     thin = problem(RUBIDIUM, dimension=1, species="87Rb", trap_frequencies=["50 Hz", "5 kHz", "5 kHz"])
-    assert flat.numbers("interaction")["beta"] == pytest.approx(np.sqrt(8 * np.pi) * scattering * 10, rel=1e-5)
-    assert thin.numbers("interaction")["beta"] == pytest.approx(2 * scattering * 100, rel=1e-5)
+    assert flat.beta == pytest.approx(np.sqrt(8 * np.pi) * scattering * 10, rel=1e-5)
+    assert thin.beta == pytest.approx(2 * scattering * 100, rel=1e-5)
 
 
 @pytest.mark.parametrize(

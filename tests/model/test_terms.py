@@ -2,11 +2,16 @@
 
 import numpy as np
 import pytest
+from scipy import constants
+from scipy.integrate import quad
 
 from dgpe.grid.basis import Basis
-from dgpe.grid.equation import Equation, GridWave
+from dgpe.grid.equation import Equation
+from dgpe.grid.operators import GridWave
 from dgpe.grid.space import Space
 from dgpe.model.terms import TERMS
+from dgpe.model.terms.base import add
+from dgpe.model.uniform import per_atom
 from dgpe.network.estimators.hamiltonian import PointWave
 from dgpe.runs.request import Request
 
@@ -31,10 +36,10 @@ CASES = [
 
 
 def on_grid(problem, term, basis):
-    equation = Equation(problem, Space(basis), 0.0)
+    equation = Equation.tabulate(problem, Space(basis))
 
     def evaluated(psi):
-        wave = GridWave(equation, equation.tables | equation.kernels, psi)
+        wave = GridWave(equation, psi)
         return term(wave), term.stiffness(wave)
 
     return evaluated
@@ -46,10 +51,10 @@ def rows(field):
 
 def on_points(problem, term, basis):
     """The network's wave at the grid's points, with the derivatives of ψ from the grid."""
-    equation = Equation(problem, Space(basis), 0.0)
+    equation = Equation.tabulate(problem, Space(basis))
 
     def evaluated(psi):
-        grid = GridWave(equation, equation.tables | equation.kernels, psi)
+        grid = GridWave(equation, psi)
         size, d = np.sqrt(grid.total), problem.dimension
         spinor, curvature, *slopes = (rows(a / size) for a in (psi, grid.laplacian(), *map(grid.derivative, range(d))))
         derivatives = {
@@ -87,11 +92,8 @@ def test_the_cases_have_every_term():
 def test_the_action_is_the_derivative_of_the_energy(engine, problem, term):
     basis, random = Basis(problem.domain, [31, 29, 27][: problem.dimension]), np.random.default_rng(0)
 
-    def field():
-        shifts, waves = random.normal(0, 0.6, (2, problem.components, 1, problem.dimension))
-        return 0.3 * basis.tabulate(lambda x: np.exp((-((x - shifts) ** 2) / 4 + 1j * waves * x).sum(axis=2)))
-
-    evaluated, psi, change = engine(problem, term, basis), field(), field()
+    evaluated = engine(problem, term, basis)
+    psi, change = random_field(problem, basis, random), random_field(problem, basis, random)
     part, stiffness = evaluated(psi)
     action = sum(
         piece for piece in (part.action, None if part.field is None else part.field * psi) if piece is not None
@@ -102,3 +104,58 @@ def test_the_action_is_the_derivative_of_the_energy(engine, problem, term):
     if stiffness is not None and problem.components == 1:
         denser, thinner = (evaluated(psi * np.exp(step / 2))[0].field for step in (1e-5, -1e-5))
         np.testing.assert_allclose(stiffness, (denser - thinner) / 2e-5, rtol=1e-6, atol=1e-9)
+
+
+def random_field(problem, basis, random):
+    shifts, waves = random.normal(0, 0.6, (2, problem.components, 1, problem.dimension))
+    return 0.3 * basis.tabulate(lambda x: np.exp((-((x - shifts) ** 2) / 4 + 1j * waves * x).sum(axis=2)))
+
+
+def gradient(term, equation, psi):
+    value = term(GridWave(equation, psi))
+    return add([None if value.field is None else value.field * psi, value.action])
+
+
+@pytest.mark.parametrize("state", [np.real, np.asarray], ids=["real", "complex"])
+@pytest.mark.parametrize(("problem", "term"), CASES, ids=lambda value: getattr(value, "name", ""))
+def test_the_variation_is_the_derivative_of_the_action(problem, term, state):
+    """The change is complex, also where the state is real."""
+    basis, random = Basis(problem.domain, [31, 29, 27][: problem.dimension]), np.random.default_rng(1)
+    equation = Equation.tabulate(problem, Space(basis))
+    psi, change = state(random_field(problem, basis, random)), random_field(problem, basis, random)
+    wave = GridWave(equation, psi)
+    field, variation = term(wave).field, term.variation(wave, GridWave(equation, change))
+    found = add(
+        [
+            None if field is None else field * change,
+            None if variation.field is None else variation.field * psi,
+            variation.action,
+        ]
+    )
+    expected = (gradient(term, equation, psi + 1e-6 * change) - gradient(term, equation, psi - 1e-6 * change)) / 2e-6
+    assert np.abs(expected).max() > 1e-3, "it would compare 0 with 0"
+    np.testing.assert_allclose(found, expected, atol=1e-7 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize(("problem", "term"), CASES, ids=lambda value: getattr(value, "name", ""))
+def test_more_atoms_act_as_a_denser_state(problem, term):
+    basis = Basis(problem.domain, [31, 29, 27][: problem.dimension])
+    equation, psi = Equation.tabulate(problem, Space(basis)), random_field(problem, basis, np.random.default_rng(2))
+    denser = term(GridWave(equation, 3**0.5 * psi)).energy
+    assert term.with_atoms(3)(GridWave(equation, psi)).energy == pytest.approx(denser / 3, rel=1e-12)
+
+
+@pytest.mark.parametrize("dipolar_bohr_radii", [0, 90, 130.8])
+def test_the_size_of_the_lhy_energy(dipolar_bohr_radii):
+    """Lee, Huang and Yang's energy per atom is (2πħ²an/m)(128/15)√(na³/π). Lima and Pelster's Q₅(1) is 3√3/2."""
+    dipoles = {"length": f"{dipolar_bohr_radii} a0"}
+    problem = Request.read({"problem": ATOMS | {"lhy": True, "dipolar": dipoles}}).problem
+    (term,) = (term for term in problem.terms if term.name == "lhy")
+    mass, a, omega = 163.9291819 * constants.atomic_mass, 90 * constants.value("Bohr radius"), 100 * np.pi
+    length, n, epsilon = np.sqrt(constants.hbar / (mass * omega)), 3e20, dipolar_bohr_radii / 90
+    q5 = {0: 1, 1: 3 * 3**0.5 / 2}.get(epsilon) or quad(
+        lambda u: ((1 + epsilon * (3 * u * u - 1) + 0j) ** 2.5).real, 0, 1
+    )[0]
+    expected = 2 * np.pi * constants.hbar**2 * a * n / mass * 128 / 15 * np.sqrt(n * a**3 / np.pi) * q5
+    found = per_atom([term], np.array([n * length**3 / 300]), np.ones((1, 1)))[0][0]
+    assert found * constants.hbar * omega == pytest.approx(expected, rel=1e-7, abs=0)

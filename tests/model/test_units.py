@@ -133,7 +133,7 @@ def test_couplings_of_mixtures_spinors_and_dipoles():
     rows = [["50 Hz"] * 3, ["80 Hz"] * 3]
     pair = problem(trap, species=["Rb-87", "K-41"], atoms=[300, 100], scattering_length=lengths, trap_frequencies=rows)
     expected = 2 * np.pi * 400 / length * np.array([[200, 20 * (1 + 1 / ratio)], [20 * (1 + 1 / ratio), 120 / ratio]])
-    np.testing.assert_allclose(pair.numbers("interaction")["beta"], expected, rtol=1e-7)
+    np.testing.assert_allclose(pair.beta, expected, rtol=1e-7)
     np.testing.assert_allclose(pair.values(np.array([[1.0, 0, 0]]))[:, 0], [0.5, 0.5 * ratio * 1.6**2])
     assert pair.constraints.targets.tolist() == [0.75, 0.25]
 

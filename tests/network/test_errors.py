@@ -11,10 +11,10 @@ from benchmarks.training import untrained
 from dgpe.network.effort import Budget, Effort, next_samples
 from dgpe.network.evaluator import Evaluator
 from dgpe.network.measure import measure_stored
+from dgpe.network.settings import Settings as NetworkSettings
 from dgpe.network.stored import Network
 from dgpe.parallel.mesh import make_mesh
 from dgpe.parallel.watch import Watch
-from dgpe.runs.engines import NetworkKind
 from dgpe.runs.request import Request
 from tests.support import Listener, outcome, run_here, tiny
 
@@ -107,7 +107,7 @@ def test_samples_grow_only_while_they_can_meet_the_goal():
     assert next_samples(Budget(goal=1, model=0.5, sampling=3), 100, 10**5, False) == 1600
     assert next_samples(Budget(goal=1, model=0.5, sampling=1e5), 100, 10**5, False) is None
     assert next_samples(Budget(goal=1, model=0.5, sampling=1e5), 100, 10**5, True) == 400
-    settings = NetworkKind.settings(Request.read(tiny(scales={"center": [0] * 5})).config)
+    settings = NetworkSettings.of(Request.read(tiny(scales={"center": [0] * 5})).config)
     effort, growth = Effort(1e-12).reviewed(Budget(1e-12, 1e-5, 1e-5), settings, 1e-5, True, 50)
     assert effort.done and not growth and "evaluation.samples = " in effort.obstacle
 

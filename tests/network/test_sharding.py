@@ -11,10 +11,11 @@ from jax.sharding import AbstractMesh, NamedSharding
 from benchmarks.scaling import count_step
 from dgpe.network.optimize.gram import Blocks
 from dgpe.network.optimize.pcg import pcg
+from dgpe.network.settings import Settings as NetworkSettings
 from dgpe.network.state import from_arrays, map_walkers, state_specs, to_devices, to_host
 from dgpe.network.trainer import Trainer, jitted
 from dgpe.parallel.mesh import AXIS, SHARDED, Layout, make_mesh, over_devices
-from dgpe.runs.engines import NetworkKind
+from dgpe.runs.network_adapter import NetworkAdapter
 from dgpe.runs.request import Request
 from tests.support import TINY_VORTEX, tiny
 
@@ -28,8 +29,8 @@ CASES = {
 @cache
 def first_state(name, precision):
     request = Request.read(CASES[name] | {"run": CASES[name]["run"] | {"precision": precision}})
-    _, config, arrays = NetworkKind().afresh(request, request.config, make_mesh, True)
-    settings = NetworkKind.settings(config)
+    _, config, arrays = NetworkAdapter().start_afresh(request, request.config, make_mesh, True)
+    settings = NetworkSettings.of(config)
     return request.problem, settings, *from_arrays(arrays, settings, request.problem.domain, None)
 
 

@@ -15,12 +15,12 @@ from benchmarks.training import untrained
 from dgpe.config.files import read_config
 from dgpe.model.report import Estimate, Report
 from dgpe.network.memory import estimate_bytes
+from dgpe.network.settings import Settings as NetworkSettings
 from dgpe.network.state import to_devices
 from dgpe.network.trainer import Trainer
 from dgpe.network.verdict import judge
 from dgpe.parallel import compiling
 from dgpe.parallel.mesh import make_mesh
-from dgpe.runs.engines import NetworkKind
 from dgpe.runs.evaluate import evaluate
 from dgpe.runs.request import Request
 from dgpe.runs.verdict import conclude
@@ -131,7 +131,7 @@ def test_each_fault_has_its_warning(change, warning, status):
     values = {"energy": 2, "kinetic": 1, "virial_ratio": 1, "residual": change.get("residual", 1e-7)}
     report = Report({name: Estimate(value, 1e-6) for name, value in values.items()}, [], good | change)
     request, result = Request.read(tiny()), Result("converged", "", 1, 1.0)
-    conclude(result, judge(report, request.problem, NetworkKind.settings(request.config)), request.problem, 1.0)
+    conclude(result, judge(report, request.problem, NetworkSettings.of(request.config)), request.problem, 1.0)
     assert result.status == status and [warning in text for text in result.warnings] == [True] * bool(warning)
 
 

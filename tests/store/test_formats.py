@@ -10,6 +10,7 @@ import dgpe
 from dgpe.cli.status import describe_run
 from dgpe.config.files import read_config
 from dgpe.runs.sweep import run_sweep
+from dgpe.store.directory import FORMAT
 from dgpe.views.sweep_plot import plot_sweep
 from tests.support import ROOT, Listener, contents, run_here
 
@@ -31,7 +32,7 @@ def test_a_grid_run_stays_finished_and_can_be_tightened(tmp_path):
     assert contents(folder) == before
     new = dgpe.refine(read_config(folder / "config.toml", ["refine.tolerance=1e-11"])[0], folder)
     assert new.status == "converged" and new.energy.value == pytest.approx(old.energy.value, rel=1e-9)
-    assert json.loads((folder / "run.json").read_text())["format"] == 2
+    assert json.loads((folder / "run.json").read_text())["format"] == FORMAT
 
 
 def test_a_sweep_keeps_its_box_and_its_reading_of_a_table_and_goes_on(tmp_path):
@@ -48,7 +49,7 @@ def test_a_sweep_keeps_its_box_and_its_reading_of_a_table_and_goes_on(tmp_path):
         repr(VALUES[f"format-1-sweep/00{i}"]["energy"]) for i in (0, 1)
     ]
 
-    for steps in (30, 32):  # the second time, the directory is of format 2
+    for steps in (30, 32):  # the second time, the directory is of the present format
         listener = Listener()
         result = run_here(
             read_config(config, [f"run.max_steps={steps}", f"problem.potential.table={folder}/bump.csv"])[0],

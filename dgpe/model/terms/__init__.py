@@ -14,7 +14,7 @@ from dgpe.model.terms.rotation import Rotation
 from dgpe.model.terms.spin_interaction import SpinInteraction
 from dgpe.model.terms.spin_orbit import SpinOrbit
 
-# Every problem has the first three.
+# In the order of their lines in a result.
 TERMS: list[type[Term]] = [
     Kinetic,
     External,

@@ -1,21 +1,24 @@
-"""½λ∫ρ (U∗ρ), where the Fourier transform of U is 3cos²θ − 1, with θ measured from the dipoles."""
+"""The interaction of dipoles that all point the same way."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from dgpe.errors import InputError
 from dgpe.model.quantities import quantity
-from dgpe.model.terms.base import Given, Part, Term, Wave
+from dgpe.model.terms.base import Term, TermInputs, TermValue, TermVariation, Wave, total_change
 from dgpe.model.units import NEEDS_LABORATORY
 
 # a_dd in Bohr radii, per u of mass: it is μ₀μ²m/12πħ², with μ = 6, 9.93 and 6.98 Bohr magnetons.
 _LENGTH_PER_MASS = {"Cr": 0.2912, "Dy": 130.8 / 163.9291819, "Er": 0.3941}
 
 
-def dipolar_strength(given: Given) -> float:
-    """λ, which is 0 without `[problem.dipolar]`."""
-    table, laboratory, key = given.settings.dipolar, given.units.laboratory, "problem.dipolar"
+def dipolar_strength(inputs: TermInputs) -> float:
+    """Return λ in the solver's units, which is 0 without `[problem.dipolar]`."""
+    table = inputs.settings.dipolar
+    laboratory = inputs.units.laboratory
+    key = "problem.dipolar"
     if table is None:
         return 0.0
     if laboratory is None:
@@ -24,9 +27,12 @@ def dipolar_strength(given: Given) -> float:
         return table.strength
     if table.strength is not None:
         raise InputError(f'In laboratory units, give {key}.length, such as "130.8 a0", in place of {key}.strength.')
+    if table.length is not None and quantity(table.length, "m", f"{key}.length", "130.8 a0") == 0:
+        return 0.0
     if len(set(laboratory.masses)) > 1:
         raise InputError(f"[{key}] gives all components the same dipole, so they must be of one species.")
-    length, element = table.length, "".join(laboratory.species)[:2]
+    length = table.length
+    element = "".join(laboratory.species)[:2]
     if length is None:
         if element not in _LENGTH_PER_MASS:
             raise InputError(f'{key}.length is missing, such as "130.8 a0". Only Cr, Dy and Er have a default.')
@@ -36,28 +42,52 @@ def dipolar_strength(given: Given) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Dipolar(Term):
-    strength: np.ndarray
-    axis: np.ndarray  # of unit length
+    """½λ∫ρ (U∗ρ), where the Fourier transform of U is 3cos²θ − 1, with θ measured from the dipoles."""
+
+    strength: np.ndarray  # λ
+    axis: np.ndarray  # the direction of the dipoles, of unit length
+
     name = "dipolar"
+    is_nonlocal = True
 
     @classmethod
-    def read(cls, given: Given) -> Term | None:
-        table = given.settings.dipolar
+    def read(cls, inputs: TermInputs) -> Term | None:
+        table = inputs.settings.dipolar
         if table is None:
             return None
-        if given.settings.dimension != 3:
+        if inputs.settings.dimension != 3:
+            if dipolar_strength(inputs) == 0:
+                return None
             raise InputError("[problem.dipolar] needs dimension = 3. Keep the tight axes, with their trap frequencies.")
         if len(table.axis) != 3 or not any(table.axis):
             raise InputError("problem.dipolar.axis must be three numbers that are not all zero, such as [0, 0, 1].")
-        return cls(np.array(dipolar_strength(given)), np.array(table.axis) / np.linalg.norm(table.axis))
+        return cls(np.array(dipolar_strength(inputs)), np.array(table.axis) / np.linalg.norm(table.axis))
 
-    def __call__(self, wave: Wave) -> Part:
-        field = wave.convolve(self, wave.total)
-        return Part(wave.mean(field) / 2, field)
+    @classmethod
+    def doubts(cls, inputs: TermInputs) -> list[str]:
+        species = inputs.units.laboratory.species if inputs.units.laboratory else []
+        magnetic = [name for name in species if name[:2] in _LENGTH_PER_MASS]
+        if not magnetic or inputs.settings.dipolar is not None:
+            return []
+        also = ", in problem.lhy too" if inputs.settings.lhy else ""
+        return [
+            f"{magnetic[0]} is strongly magnetic, but this solves it without dipoles{also}. To include them, add an "
+            'empty table [problem.dipolar], with dimension = 3. If that is meant, give the table length = "0 a0".'
+        ]
 
-    def kernel(self, wavenumbers: list[np.ndarray], inverse_square: np.ndarray) -> np.ndarray:
-        along = sum(share * k for share, k in zip(self.axis, wavenumbers) if share)
-        return self.strength * (3 * along**2 * inverse_square - 1)
+    def __call__(self, wave: Wave) -> TermValue:
+        field = wave.convolve(self, self.strength * wave.total)
+        return TermValue(wave.mean(field) / 2, field)
+
+    def variation(self, wave: Wave, change: Wave) -> TermVariation:
+        return TermVariation(wave.convolve(self, self.strength * total_change(wave, change)))
+
+    def kernel(self, wavenumbers: Sequence[np.ndarray], inverse_square: np.ndarray) -> np.ndarray:
+        along_dipoles = sum(share * k for share, k in zip(self.axis, wavenumbers) if share)
+        return 3 * along_dipoles**2 * inverse_square - 1
+
+    def with_atoms(self, factor: float) -> Term:
+        return Dipolar(factor * self.strength, self.axis)
 
     def respects(self, transformation: np.ndarray) -> bool:
-        return bool(abs(self.axis @ transformation @ self.axis) > 1 - 1e-12)
+        return bool(abs(self.axis @ transformation @ self.axis) > 1 - 1e-12 or self.strength == 0)

@@ -1,18 +1,23 @@
-"""Σⱼ ∫Vⱼρⱼ. The engine supplies V, since how V is best sampled depends on its points."""
+"""The energy in the external potential."""
 
 from dataclasses import dataclass
 
-from dgpe.model.terms.base import Given, Part, Term, Wave
+from dgpe.model.terms.base import Term, TermInputs, TermValue, Wave
 
 
 @dataclass(frozen=True, eq=False)
 class External(Term):
-    name, convex = "potential", True
+    """Σⱼ ∫Vⱼρⱼ. The engine supplies V, since how V is best sampled depends on its points."""
+
+    name = "potential"
+    is_basic = True
+    is_trap = True
+    is_convex = True
 
     @classmethod
-    def read(cls, given: Given) -> Term:
+    def read(cls, inputs: TermInputs) -> Term:
         return cls()
 
-    def __call__(self, wave: Wave) -> Part:
+    def __call__(self, wave: Wave) -> TermValue:
         field = wave.potential()
-        return Part(wave.mean(field), field)
+        return TermValue(wave.mean(field), field)

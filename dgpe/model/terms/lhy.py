@@ -1,41 +1,56 @@
-"""The Lee-Huang-Yang energy (2/5)γ∫ρ^(5/2), with γ = (128/3)√π a^(5/2) N^(3/2) Q₅(a_dd/a)."""
+"""The Lee-Huang-Yang energy: the first correction to the mean field, from quantum fluctuations."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from dgpe.arrays import Array
 from dgpe.errors import InputError
-from dgpe.model.terms.base import Given, Part, Term, Wave
+from dgpe.model.terms.base import Term, TermInputs, TermValue, TermVariation, Wave, total_change
 from dgpe.model.terms.dipolar import dipolar_strength
 from dgpe.model.units import NEEDS_LABORATORY
 
 
 @dataclass(frozen=True, eq=False)
 class LeeHuangYang(Term):
+    """(2/5)γ∫ρ^(5/2), with γ = (128/3)√π a^(5/2) N^(3/2) Q₅(a_dd/a), for one component in three dimensions."""
+
     gamma: np.ndarray
-    name, convex = "lhy", True
+
+    name = "lhy"
+    is_convex = True
 
     @classmethod
-    def read(cls, given: Given) -> Term | None:
-        laboratory = given.units.laboratory
-        if not given.settings.lhy:
+    def read(cls, inputs: TermInputs) -> Term | None:
+        laboratory = inputs.units.laboratory
+        if not inputs.settings.lhy:
             return None
         if laboratory is None:
             raise InputError(f'problem.lhy {NEEDS_LABORATORY}. Or write it out, as in local_energy = "40*rho^2.5".')
-        if given.settings.dimension != 3 or len(given.masses) > 1:
+        if inputs.settings.dimension != 3 or len(inputs.masses) > 1:
             raise InputError("problem.lhy holds for dimension = 3 and one component. Give other forms as local_energy.")
-        a = laboratory.scattering[0, 0]
-        if a <= 0:
+        scattering_length = laboratory.scattering[0, 0]
+        if scattering_length <= 0:
             raise InputError("problem.lhy needs a positive problem.scattering_length.")
-        ratio = dipolar_strength(given) / (4 * np.pi * laboratory.atoms * a)
-        u = (np.arange(10**5) + 0.5) / 10**5
-        q5 = np.mean(np.maximum(1 + ratio * (3 * u**2 - 1), 0) ** 2.5)
-        return cls(np.array(128 / 3 * np.pi**0.5 * a**2.5 * laboratory.atoms**1.5 * q5))
+        relative_dipolar_length = dipolar_strength(inputs) / (4 * np.pi * laboratory.atoms * scattering_length)
+        without_dipoles = 128 / 3 * np.pi**0.5 * scattering_length**2.5 * laboratory.atoms**1.5
+        return cls(np.array(without_dipoles * _q5(relative_dipolar_length)))
 
-    def __call__(self, wave: Wave) -> Part:
+    def __call__(self, wave: Wave) -> TermValue:
         field = self.gamma * wave.total * wave.xp.sqrt(wave.total)
-        return Part(0.4 * wave.mean(field), field)
+        return TermValue(0.4 * wave.mean(field), field)
 
-    def stiffness(self, wave: Wave) -> Any:
+    def variation(self, wave: Wave, change: Wave) -> TermVariation:
+        return TermVariation(1.5 * self.gamma * wave.xp.sqrt(wave.total) * total_change(wave, change))
+
+    def stiffness(self, wave: Wave) -> Array:
         return 1.5 * self.gamma * wave.total * wave.xp.sqrt(wave.total)
+
+    def with_atoms(self, factor: float) -> Term:
+        return LeeHuangYang(factor**1.5 * self.gamma)
+
+
+def _q5(epsilon: float) -> float:
+    """Return the integral from 0 to 1 of max(0, 1 + ε(3u² − 1))^(5/2), by the midpoint rule."""
+    cosines = (np.arange(10**5) + 0.5) / 10**5
+    return float(np.mean(np.maximum(1 + epsilon * (3 * cosines**2 - 1), 0) ** 2.5))

@@ -1,48 +1,65 @@
-"""−Ω⟨L_z⟩ with L_z = −i(x∂_y − y∂_x), for each of the planes (x1, x2), (x3, x4), …"""
+"""The energy of a frame that turns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from dgpe.arrays import Array
 from dgpe.errors import InputError
 from dgpe.model.domain import Domain
-from dgpe.model.terms.base import Given, Part, Term, Wave
+from dgpe.model.terms.base import Term, TermInputs, TermValue, Wave, add
 
 
-def angular_momentum(wave: Wave, plane: int = 0) -> Any:
-    """L_z ψ."""
-    x, y = 2 * plane, 2 * plane + 1
+def angular_momentum(wave: Wave, plane: int = 0) -> Array:
+    """Return L_z ψ = −i(x∂_y − y∂_x)ψ, in the plane (x1, x2), or with `plane` = 1 in (x3, x4), and so on."""
+    x = 2 * plane
+    y = 2 * plane + 1
     return -1j * wave.coordinate(x) * wave.derivative(y) + 1j * wave.coordinate(y) * wave.derivative(x)
 
 
 @dataclass(frozen=True, eq=False)
 class Rotation(Term):
-    rates: np.ndarray
+    """−Ω⟨L_z⟩, for each of the planes (x1, x2), (x3, x4), …"""
+
+    rates: np.ndarray  # Ω of each plane
     planes: tuple[int, ...]  # those that turn
-    name, order, is_complex = "rotation", 1, True
+
+    name = "rotation"
+    order = 1
+    is_complex = True
+    stretch_power = 0
 
     @classmethod
-    def read(cls, given: Given) -> Term | None:
-        rotation, d = given.settings.rotation, given.settings.dimension
+    def read(cls, inputs: TermInputs) -> Term | None:
+        rotation = inputs.settings.rotation
+        dimension = inputs.settings.dimension
         if rotation is None:
             return None
         values = rotation if isinstance(rotation, list) else [rotation]
-        if not 0 < 2 * len(values) <= d:
-            raise InputError(f"problem.rotation needs two axes for each of its entries, but dimension = {d}.")
-        rates = np.array([given.units.frequency(value, "problem.rotation") for value in values])
+        if not 0 < 2 * len(values) <= dimension:
+            raise InputError(f"problem.rotation needs two axes for each of its entries, but dimension = {dimension}.")
+        rates = np.array([inputs.units.frequency(value, "problem.rotation") for value in values])
         return cls(rates, tuple(np.flatnonzero(rates).tolist()) or (0,))
 
-    def __call__(self, wave: Wave) -> Part:
-        action = sum(-self.rates[plane] * angular_momentum(wave, plane) for plane in self.planes)
-        return Part(wave.overlap(action), action=action)
+    def __call__(self, wave: Wave) -> TermValue:
+        action = add(-self.rates[plane] * angular_momentum(wave, plane) for plane in self.planes)
+        return TermValue(wave.overlap(action), action=action)
 
     @property
-    def convex(self) -> bool:
+    def is_convex(self) -> bool:
         return not self.rates.any()
 
-    def repulsion(self, points: np.ndarray, masses: np.ndarray) -> Any:
+    @property
+    def rotation_rates(self) -> np.ndarray:
+        return self.rates
+
+    def centrifugal_potential(self, points: Array, masses: np.ndarray) -> Array:
         return masses[:, None] / 2 * (points[:, : 2 * len(self.rates)] ** 2 @ np.repeat(self.rates**2, 2))
+
+    def dimension_reduced(self, axes: Sequence[int], dilution: float) -> Term | None:
+        plane = axes[0] // 2
+        return Rotation(self.rates[[plane]], (0,)) if plane < len(self.rates) else None
 
     def respects(self, transformation: np.ndarray) -> bool:
         generator = np.zeros_like(transformation)
@@ -50,5 +67,5 @@ class Rotation(Term):
         return np.allclose(transformation @ generator, generator @ transformation)
 
     def check(self, domain: Domain) -> None:
-        if any(domain.periodic[2 * plane : 2 * plane + 2].any() for plane in self.planes):
+        if any(domain.periodic[2 * plane : 2 * plane + 2].any() for plane in np.flatnonzero(self.rates)):
             raise InputError("problem.rotation needs walls on both axes of its plane: a periodic axis cannot turn.")

@@ -17,7 +17,7 @@ from jax.tree_util import register_dataclass
 from dgpe.config.schema import Scales
 from dgpe.model.constraints import Constraints
 from dgpe.model.problem import Problem
-from dgpe.model.terms.base import Part, Term
+from dgpe.model.terms.base import Term, TermValue
 from dgpe.network.ansatz import nodes
 from dgpe.network.ansatz.form import Form, Frame
 from dgpe.network.ansatz.wavefunction import Jets
@@ -148,7 +148,7 @@ class Hamiltonian:
         return log_guide, units * jnp.exp(moduli + (log_scales(self.constraints, log_norms)[:, None] - log_guide) / 2)
 
     def _local(self, log_guide: Array, wave: Any, order: int) -> Local:
-        parts = [term(wave) if term.order <= order else Part(0 * log_guide) for term in self.terms]
+        parts = [term(wave) if term.order <= order else TermValue(0 * log_guide) for term in self.terms]
         actions = jnp.stack([_action(part, wave.psi) for part in parts])
         return Local(log_guide, wave.psi, jnp.stack([part.energy for part in parts]), actions, wave)
 
@@ -164,7 +164,7 @@ class Hamiltonian:
         return jax.jacfwd(lambda parts: action(parts).T)(jnp.zeros(count * (1 + to_phases))).T
 
 
-def _action(part: Part, psi: Array) -> Array:
+def _action(part: TermValue, psi: Array) -> Array:
     return (0 if part.field is None else part.field) * psi + (0 if part.action is None else part.action)
 
 

@@ -8,6 +8,9 @@ import numpy as np
 
 from dgpe.network.sampling.hashing import mix
 
+_SCIPY_TABLE = "_sobol_direction_numbers.npz"
+_READ_DIRECTIONS = 13  # the highest degree among the polynomials of the first 1111 axes
+
 
 def sobol_points(seeds: Any, indices: Any, most: int = 2**32) -> Any:
     """Points (dimension, n) in the open unit cube, in float64, for uint32 `indices` (n,) below `most`.
@@ -41,9 +44,50 @@ def _tables(dimension: int) -> np.ndarray:
 
 
 def direction_numbers(dimension: int) -> np.ndarray:
-    """(dimension, 32), from Joe and Kuo's table. SciPy has it, in a package that takes half a second to import."""
-    with np.load(str(files("scipy") / "stats" / "_sobol_direction_numbers.npz")) as table:
-        polynomials, starts = table["poly"][:dimension].tolist(), table["vinit"][:dimension].tolist()
+    """Return Joe and Kuo's direction numbers, of shape (dimension, 32).
+
+    SciPy has them in a package that takes half a second to import, so its private table is read where it can be.
+    """
+    try:
+        with np.load(str(files("scipy") / "stats" / _SCIPY_TABLE)) as table:
+            return _from_polynomials(table["poly"][:dimension].tolist(), table["vinit"][:dimension].tolist())
+    except (OSError, KeyError):
+        return _from_scipy_points(dimension)
+
+
+def _from_scipy_points(dimension: int) -> np.ndarray:
+    """Recover the numbers through SciPy's public interface.
+
+    Its point 2^(k+1) − 1 is direction number k. Skipping to it takes time in proportion, so only the first are read:
+    along an axis whose polynomial has the degree s, each further one is a fixed sum over the s before it.
+    """
+    from scipy.stats import qmc
+
+    sequence = qmc.Sobol(dimension, scramble=False, bits=32)
+    known = np.rint(sequence.random(2**_READ_DIRECTIONS)[2 ** np.arange(1, _READ_DIRECTIONS + 1) - 1] * 2**32)
+    starts = known.T.astype(np.int64) >> np.arange(31, 31 - _READ_DIRECTIONS, -1)
+    return _from_polynomials(_primitive_polynomials(dimension), starts.tolist())
+
+
+def _primitive_polynomials(count: int) -> list[int]:
+    """List 1, and then the primitive polynomials over GF(2) in ascending order, each as the bits of an integer."""
+    polynomials = [1]
+    candidate = 3
+    while len(polynomials) < count:
+        degree = candidate.bit_length() - 1
+        power, order = 1, 0
+        while order == 0 or power != 1:  # multiply by x until that gives 1 again
+            power <<= 1
+            power ^= candidate * (power >> degree)
+            order += 1
+        if order == 2**degree - 1:
+            polynomials.append(candidate)
+        candidate += 2
+    return polynomials
+
+
+def _from_polynomials(polynomials: list[int], starts: list[list[int]]) -> np.ndarray:
+    """Continue each axis's first numbers by the recurrence of its polynomial."""
     rows = [[1] * 32]
     for polynomial, start in zip(polynomials[1:], starts[1:]):
         degree = polynomial.bit_length() - 1

@@ -12,7 +12,7 @@ from dgpe.network.survey.scales import Survey
 def derived(settings: Settings, problem: Problem, found: Survey) -> dict[str, dict[str, Any]]:
     """The defaults that follow from the dimension, the scales and the chosen methods, by section and key."""
     d, scales, low = problem.dimension, settings.scales, problem.dimension <= 3
-    interacts = len(problem.terms) > 3 or problem.numbers("interaction")["beta"].any()
+    interacts = problem.beta.any() or not all(term.is_basic for term in problem.terms)
     waves = len(scales.wavevectors)
     size, sampling = np.sqrt(np.trace(scales.covariance)), settings.sampling
     method = sampling.method if "method" in sampling.model_fields_set else "metropolis" if low else "hmc"

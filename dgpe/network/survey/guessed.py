@@ -34,5 +34,5 @@ def envelope_of(guess: Guess, problem: Problem) -> dict[str, Any]:
 
 def stripes_of(guess: Guess, problem: Problem, scales: Scales) -> list[list[float]]:
     """The wavevector that spin-orbit coupling has given the guess, if any."""
-    wavenumber = problem.numbers("spin_orbit") and find_waves(guess, problem.domain, scales, problem.constraints.odd)[1]
+    wavenumber = problem.drift_wavenumber and find_waves(guess, problem.domain, scales, problem.constraints.odd)[1]
     return [(wavenumber * np.eye(problem.dimension)[0]).tolist()] if wavenumber else []

@@ -20,8 +20,7 @@ def make_probe(problem: Problem) -> Probe:
     """
 
     def confinement(points: Array) -> Array:
-        repulsion = sum((term.repulsion(points, problem.masses) for term in problem.terms), np.zeros((1, 1)))  # type: ignore[arg-type]
-        return problem.potentials[0](jnp, points) - repulsion[0]
+        return problem.potentials[0](jnp, points) - problem.centrifugal_potential(points)[0]
 
     program = jax.jit(partial(with_gradient, confinement))
     compiled = compile_later(program, np.zeros((PROBE_SIZE, problem.dimension))).result()

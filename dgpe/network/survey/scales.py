@@ -22,7 +22,7 @@ class Survey(NamedTuple):
 
 def survey(problem: Problem) -> Survey:
     """The first envelope covers the clouds of all components, and is even along odd axes."""
-    found = [_survey(replace(problem, potentials=(potential,))) for potential in problem.potentials]
+    found = [_survey(replace(problem, given_potentials=(potential,), rims=())) for potential in problem.potentials]
     each = {name: [one.scales[name] for one in found] for name in found[0].scales}
     offsets = problem.domain.shortest(np.subtract(each["center"], each["center"][0]))
     spread, floor = np.atleast_2d(np.cov(offsets.T, ddof=0)), min(each["potential_floor"])

@@ -1,0 +1,110 @@
+"""What all descents of a run share: the equation on each grid, in the right place, and the starts."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from dgpe.engine import MeshSource
+from dgpe.grid.basis import Basis
+from dgpe.grid.equation import Equation
+from dgpe.grid.settings import HOST_LIMIT, GridSettings
+from dgpe.grid.space import Space
+from dgpe.grid.starts import Starts
+from dgpe.model.guess import Guess
+from dgpe.model.problem import Problem
+from dgpe.parallel.memory import device_memory, host_memory
+from dgpe.parallel.ranks import process_count
+
+_FIELDS = 20  # that a solve holds at once, at most
+_CONVOLUTION_ARRAYS = 32  # further real arrays of the grid's size, in a problem with a non-local term
+_SURELY_FREE_BYTES = 2**26
+_KEPT_EQUATIONS = 5  # the starts of a search pass through the same few grids
+_MOST_KEPT_POINTS = 2**20
+
+
+class Outgrown(Exception):
+    """A descent that one rank made by itself needs a grid that all must share."""
+
+
+class GridContext:
+    """The problem, the settings and the devices of a run, with what is costly to make again."""
+
+    def __init__(self, problem: Problem, settings: GridSettings, mesh: MeshSource) -> None:
+        self.problem = problem
+        self.settings = settings
+        self.mesh = mesh
+        self.starts: Callable[[Basis], Starts] = lru_cache(4)(lambda basis: Starts(problem, basis, settings.seed))
+        self._equations: dict[tuple[Basis, bool], Equation] = {}
+
+    def with_atoms(self, factor: float) -> "GridContext":
+        """Return the context of the same problem with this multiple of the atoms."""
+        return self if factor == 1 else GridContext(self.problem.with_atoms(factor), self.settings, self.mesh)
+
+    @cached_property
+    def floor(self) -> float:
+        """A low value of V, from which the energies count, so that a constant in V costs no digits."""
+        domain = self.problem.domain
+        points = domain.lower + domain.lengths * np.random.default_rng(0).random((4096, domain.dimension))
+        return float(np.quantile(self.problem.values(points), 0.001))
+
+    @cached_property
+    def guess(self) -> Guess | None:
+        """The first start, if the user gave one."""
+        return self.settings.read_guess() if self.settings.read_guess else None
+
+    def _real_numbers_per_point(self) -> int:
+        return self.problem.components * (2 if self.problem.is_complex else 1)
+
+    def is_sharded(self, basis: Basis, is_serial: bool) -> bool:
+        """Tell whether a grid's fields go to the devices. A serial descent keeps them on the host while it can."""
+        limit = HOST_LIMIT if is_serial else self.settings.host_limit
+        return len(basis.shape) > 1 and basis.size * self._real_numbers_per_point() > limit
+
+    def has_outgrown(self, basis: Basis, is_serial: bool) -> bool:
+        """Tell whether a grid needs the devices of all ranks, though its descent is one rank's."""
+        return is_serial and process_count() > 1 and self.is_sharded(basis, is_serial)
+
+    def space(self, basis: Basis, is_serial: bool) -> Space:
+        """Return the place of a grid's fields."""
+        if not self.is_sharded(basis, is_serial):
+            return Space(basis)
+        from dgpe.grid.sharded import ShardedSpace
+
+        return ShardedSpace(basis, self.mesh())
+
+    def equation(self, basis: Basis, is_serial: bool) -> Equation:
+        """Return the problem on a grid.
+
+        Raises:
+            Outgrown: The descent `is_serial`, and the grid is too large for that.
+        """
+        if self.has_outgrown(basis, is_serial):
+            raise Outgrown
+        key = (basis, self.is_sharded(basis, is_serial))
+        if key not in self._equations:
+            small = [entry for entry in self._equations.items() if entry[1].space.basis.size <= _MOST_KEPT_POINTS]
+            self._equations = dict(small[-_KEPT_EQUATIONS:])
+            self._equations[key] = Equation.tabulate(self.problem, self.space(basis, is_serial), self.floor)
+        return self._equations[key]
+
+    def bytes_needed(self, basis: Basis) -> int:
+        """Estimate the memory of a solve on a grid, over all devices."""
+        arrays = _FIELDS * self._real_numbers_per_point()
+        if self.problem.is_nonlocal:
+            arrays += _CONVOLUTION_ARRAYS
+        return 8 * basis.size * arrays
+
+    def devices_needed(self, basis: Basis) -> int:
+        """Return the number of devices that a grid takes, or 0 if it fits on those that there are."""
+        needed = self.bytes_needed(basis)
+        if needed < _SURELY_FREE_BYTES:
+            return 0
+        if self.is_sharded(basis, is_serial=False):
+            available = self.mesh().size
+            devices = math.ceil(needed / device_memory())
+        else:
+            available = 1
+            devices = math.ceil(needed / host_memory())
+        return devices if devices > available else 0

@@ -1,0 +1,125 @@
+"""How far a descent has come. With its fields, this is all that a resumed one needs."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from dgpe.arrays import Array
+from dgpe.grid.bars import EarlierIterate, Measurement
+from dgpe.grid.basis import Basis
+from dgpe.grid.diagnostics import ResolutionDiagnostics
+from dgpe.grid.minimiser import MinimiserMemory, WorkFields
+from dgpe.grid.signature import Signature
+from dgpe.model.report import Values
+
+
+class Purpose(StrEnum):
+    """Why a descent is made, which decides how far it goes."""
+
+    SIGHT = "sight"  # a start of the search, until one coarse grid shows which minimum it leads to
+    ASSESS = "assess"  # the same start, if that minimum is new, until two grids give its energy an error bar
+    FOLLOW = "follow"  # a step of a continuation in the number of atoms, on one coarse grid
+    POLISH = "polish"  # a candidate for the result, to the user's tolerance
+
+
+class Outcome(StrEnum):
+    """How a descent has ended."""
+
+    MINIMUM = "minimum"
+    STALLED = "stalled"  # the iteration stopped making progress
+    SADDLE = "saddle"  # stationary, and ways down kept turning up
+    COLLAPSED = "collapsed"
+    UNBOUND = "unbound"  # only the box holds a cloud that attraction should hold
+    SINGULAR = "singular"  # the energy falls further on every grid
+    BROKEN = "broken"  # NaN
+    OUTGROWN = "outgrown"  # one rank cannot go on by itself
+
+    @property
+    def has_state(self) -> bool:
+        """Whether the descent has found a state that can be reported."""
+        return self in (Outcome.MINIMUM, Outcome.STALLED, Outcome.SADDLE)
+
+
+class LastIterate(NamedTuple):
+    """What the last step of relaxing has measured. The first two have V's floor added again."""
+
+    energy: float
+    chemical_potential: float
+    residual: float
+    decrement: float
+    multipliers: np.ndarray
+
+
+class BestSoFar(NamedTuple):
+    """The last real progress of a relaxation, by which a stall is recognised."""
+
+    decrement: float = np.inf
+    energy: float = np.inf
+    count: int = 0  # the step that made it
+
+
+class Overrun(NamedTuple):
+    """Further steps past the goal, for a state that may have soft modes.
+
+    There may be several, and the decrement hardly shows an error along any. How far the values still move
+    in these steps does.
+    """
+
+    values: Values  # at the goal
+    last_step: int
+
+
+@dataclass
+class DescentState:
+    """The numbers of a descent. It is relaxing or, while `mode_search` is set, checking, until `outcome` is set."""
+
+    start: int  # the number of its start
+    purpose: Purpose
+    is_serial: bool  # whether each rank works by itself, on the host
+    basis: Basis
+    first_shape: tuple[int, ...]  # of the grid that it began on
+    diagnostics: ResolutionDiagnostics
+    atoms: float = 1.0  # the multiple of the problem's atoms, which differs from 1 only in a continuation
+    outcome: Outcome | None = None
+
+    # The relaxation on the present grid.
+    relaxation: MinimiserMemory | None = None
+    last: LastIterate | None = None
+    best: BestSoFar = field(default_factory=BestSoFar)
+    earlier: EarlierIterate | None = None
+    first_kinetic: float = np.inf  # on entering the grid, against which a collapse shows
+    tightening: float = 1.0  # of the goal, because of a soft mode
+    overrun: Overrun | None = None
+    node_removals: int = 0
+    has_stalled: bool = False
+
+    # The check for a way down.
+    mode_search: MinimiserMemory | None = None
+    curvature: float | None = None  # the Hessian's lowest eigenvalue, or None if this state has not been checked
+    escapes: int = 0
+    is_saddle: bool = False
+
+    # The sequence of grids.
+    settled_basis: Basis | None = None  # the first grid that did not pin the state, from which ψ is carried on
+    obstacle: str = ""  # to a finer grid: "points", or a clause about the memory
+    energies: list[float] = field(default_factory=list)  # on the last few grids
+    before: Measurement | None = None  # on the grid before this one
+    measurement: Measurement | None = None  # on the last grid, once the descent has ended
+    sighting: Signature | None = None  # by which other starts that lead to the same minimum are recognised
+
+
+class DescentFields(NamedTuple):
+    """The fields of a descent."""
+
+    psi: Array
+    mode: Array | None = None  # the softest one: as far as it has been found, or from the last check
+    work: WorkFields | None = None  # of the minimiser that is under way
+
+
+class SavedDescent(NamedTuple):
+    """A descent at rest, from which it can be resumed or another one begun."""
+
+    state: DescentState
+    fields: DescentFields

@@ -1,0 +1,129 @@
+"""The energy, Hψ and the exact Hessian product on a grid.
+
+Each is a pure function of ψ and of the equation's `numbers`. They run on NumPy as they are. With a JAX space they can be
+jitted, differentiated and looped over, and with a sharded one they work on slabs, inside `Equation.run`.
+
+Fields have the shape (components, *grid), and may be real or complex. Energies count from the equation's `floor`.
+Nothing here knows of constraints or symmetries: see `projections` for those.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dgpe.arrays import Array
+from dgpe.grid import convolution
+from dgpe.grid.equation import Equation
+from dgpe.model.terms.base import Term, add
+
+_NOT_MEASURED = np.zeros(())
+
+
+class GridWave:
+    """A field as the terms see it: the grid's `Wave`. Unless it `is_measured`, the terms' energies are skipped."""
+
+    def __init__(self, equation: Equation, psi: Array, is_measured: bool = True) -> None:
+        self.space = equation.space
+        self.xp = equation.space.xp
+        self.psi = psi
+        self._numbers = equation.numbers
+        self._is_measured = is_measured
+
+    @cached_property
+    def density(self) -> Array:
+        return self.psi.real**2 + self.psi.imag**2 if self.psi.dtype.kind == "c" else self.psi * self.psi
+
+    @cached_property
+    def total(self) -> Array:
+        return self.density if len(self.psi) == 1 else self.density.sum(axis=0, keepdims=True)
+
+    def potential(self) -> Array:
+        return self._numbers.potential
+
+    def coordinate(self, axis: int) -> Array:
+        return self.space.line(self.space.axes[axis].points, axis)
+
+    def derivative(self, axis: int) -> Array:
+        return self.space.apply("first", self.psi, axis)
+
+    def laplacian(self) -> Array:
+        if self._numbers.projected_square is not None:
+            return -self.space.convolved(self._numbers.projected_square, self.psi, self.space.basis.shape)
+        return add(self.space.apply("second", self.psi, index) for index in range(len(self.space.axes)))
+
+    def convolve(self, term: Term, values: Array) -> Array:
+        sizes = convolution.transform_sizes(self.space.basis)
+        return self.space.convolved(self._numbers.kernels[term.name], values, sizes)
+
+    def mean(self, field: Array) -> Array:
+        if not self._is_measured:
+            return _NOT_MEASURED
+        density = self.total if len(field) == 1 else self.density
+        if field.shape != density.shape:
+            field = self.xp.broadcast_to(field, density.shape)
+        return self.space.dots(density, field).sum()
+
+    def overlap(self, action: Array) -> Array:
+        return self.space.dots(self.psi, action).real.sum() if self._is_measured else _NOT_MEASURED
+
+
+class LocalTerms(NamedTuple):
+    """The terms without derivatives, for one ψ."""
+
+    energies: list[Array]  # this part's share of each
+    action: Array  # their share of Hψ
+    field: Array  # the part of that which multiplies ψ
+    wave: GridWave
+
+
+class Linearisation(NamedTuple):
+    """What every Hessian product at one ψ needs."""
+
+    psi: Array
+    field: Array  # the mean field, with V
+
+
+def apply_derivative_terms(equation: Equation, psi: Array) -> Array:
+    """Return the share of Hψ that comes from the terms with derivatives. It is linear in ψ."""
+    wave = GridWave(equation, psi, is_measured=False)
+    return add(term(wave).action for term in equation.derivative_terms)
+
+
+def evaluate_local_terms(equation: Equation, psi: Array, is_measured: bool = True) -> LocalTerms:
+    """Evaluate the terms without derivatives, and their energies if `is_measured`."""
+    wave = GridWave(equation, psi, is_measured)
+    values = [term(wave) for term in equation.local_terms]
+    field = add(value.field for value in values)
+    action = add([field * psi, *(value.action for value in values)])
+    return LocalTerms([value.energy for value in values], action, field, wave)
+
+
+def energy(equation: Equation, psi: Array) -> Array:
+    """Return E(ψ), the sum of all terms. ψ is taken as it is, whatever its norm."""
+    wave = GridWave(equation, psi)
+    return equation.space.total(add(term(wave).energy for term in equation.terms))
+
+
+def apply_hamiltonian(equation: Equation, psi: Array) -> Array:
+    """Return Hψ = δE/δψ̄, so that E(ψ + δψ) = E(ψ) + 2 Re⟨δψ, Hψ⟩ to first order."""
+    return apply_derivative_terms(equation, psi) + evaluate_local_terms(equation, psi, is_measured=False).action
+
+
+def linearise(equation: Equation, psi: Array) -> Linearisation:
+    """Prepare for Hessian products at ψ."""
+    wave = GridWave(equation, psi, is_measured=False)
+    return Linearisation(psi, add(term(wave).field for term in equation.local_terms))
+
+
+def hessian_product(equation: Equation, at: Linearisation, change: Array) -> Array:
+    """Return Aδψ, the exact derivative of Hψ along δψ = `change`. The energy's second order is Re⟨δψ, Aδψ⟩.
+
+    For one component with contact interaction, Aδψ = (−½Δ + V + 2β|ψ|²)δψ + βψ² δψ̄. So A is linear over the reals
+    only. The change may be complex where ψ is real, and need not have the symmetry of ψ.
+    """
+    wave = GridWave(equation, at.psi, is_measured=False)
+    change_wave = GridWave(equation, change, is_measured=False)
+    variations = [term.variation(wave, change_wave) for term in equation.terms]
+    field_change = add(variation.field for variation in variations)
+    return add([at.field * change, field_change * at.psi, *(variation.action for variation in variations)])

@@ -1,0 +1,54 @@
+"""The winding of the phase in a plane: round the vortices in a cloud, and round its holes.
+
+Each function takes ψ on a rectangular mesh, and `lines`, the mesh's evenly spaced coordinates in the solver's units.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+_SMOOTHING = 0.7  # the length over which the cores are filled in, unless that would not suit the cloud's size
+_CLOUD_EDGE = 0.05  # the share of the smoothed density's peak at which the cloud ends
+# A ring with a weak link closes only at a lower density than that. These are tried in turn.
+_HOLE_EDGES = (_CLOUD_EDGE, 1e-2, 1e-3, 1e-4)
+
+
+def turns(psi: np.ndarray) -> np.ndarray:
+    """Count the turns of the phase round each cell between the points."""
+    along_x = np.angle(psi[1:] * psi[:-1].conj())
+    along_y = np.angle(psi[:, 1:] * psi[:, :-1].conj())
+    round_cell = along_x[:, :-1] + along_y[1:] - along_x[:, 1:] - along_y[:-1]
+    return np.rint(round_cell / (2 * np.pi)).astype(int)
+
+
+def _smoothed_density(psi: np.ndarray, lines: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the density in each cell with the cores filled in, over its peak."""
+    from scipy.ndimage import gaussian_filter
+
+    density = np.abs(psi) ** 2
+    spacings = np.array([line[1] - line[0] for line in lines])
+    marginals = (density.sum(axis=1), density.sum(axis=0))
+    size = min(np.sqrt(np.cov(line, aweights=marginal, ddof=0)) for marginal, line in zip(marginals, lines))
+    smooth = gaussian_filter(density, np.clip(_SMOOTHING, size / 12, size) / spacings)
+    return (smooth[1:, 1:] + smooth[:-1, :-1]) / (2 * smooth.max())
+
+
+def windings(psi: np.ndarray, lines: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the charge of the vortex in each cell. Cells outside the cloud, or in a hole of it, have none."""
+    return turns(psi) * (_smoothed_density(psi, lines) > _CLOUD_EDGE)
+
+
+def circulation(psi: np.ndarray, lines: Sequence[np.ndarray]) -> int:
+    """Return the net winding round the holes that the cloud encloses, which is 0 if it has none.
+
+    The turns in a hole add up to the winding round its edge, so the noise inside it does not matter.
+    """
+    from scipy.ndimage import binary_fill_holes
+
+    density = _smoothed_density(psi, lines)
+    for edge in _HOLE_EDGES:
+        cloud = density > edge
+        holes = binary_fill_holes(cloud) & ~cloud
+        if holes.any():
+            return int(turns(psi)[holes].sum())
+    return 0

@@ -1,0 +1,73 @@
+"""What a run needs to know about an engine before that engine exists: how to turn a config into it."""
+
+from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager, nullcontext
+from typing import ClassVar, NamedTuple
+
+from dgpe.config.files import Settings
+from dgpe.config.schema import Config
+from dgpe.engine import Engine, MeshSource, StateArrays
+from dgpe.model.problem import Problem
+from dgpe.progress import Progress
+from dgpe.runs.request import Request
+
+# The keys that begin like these have no bearing on a result, or are compared in another way.
+INCIDENTAL = ("problem.", "run.max_seconds", "run.checkpoint_", "run.keep_checkpoints", "run.start_from", "run.engine")
+
+
+class FreshStart(NamedTuple):
+    """How a run begins that has no state of its own yet."""
+
+    request: Request  # with the box that the run will have
+    config: Config  # with a value for every key
+    arrays: StateArrays  # the first state, or nothing if the engine makes that itself
+
+
+class EngineAdapter(ABC):
+    """Connects the run loop to one engine. Nothing else in `runs` needs to know which engine it serves."""
+
+    name: ClassVar[str]  # `kind` in run.json, and `method` in result.json
+    sections: ClassVar[tuple[str, ...]]  # of the config, that the engine reads
+    fixed_keys: ClassVar[tuple[str, ...]]  # prefixes of the keys that shape the stored state, and so cannot change
+    stores_compactly: ClassVar[bool]  # whether a finished state that is not sharded also goes into psi.npz
+
+    # Without this, JAX starts only when a field needs it, and no checkpoint is written at the first or last step.
+    always_uses_jax = True
+
+    def shown_settings(self, settings: Settings) -> Settings:
+        """Choose the settings that go into the run's `config.toml`."""
+        return settings
+
+    def cores(self, request: Request) -> int:
+        """Return the number of CPU cores that the run can use as devices."""
+        return 1
+
+    def thread_limits(self) -> AbstractContextManager[object]:
+        """Return the context in which the engine works."""
+        return nullcontext()
+
+    @abstractmethod
+    def check(self, request: Request, mesh: MeshSource) -> None:
+        """Refuse a problem that the engine cannot solve, before anything is written."""
+
+    @abstractmethod
+    def complete(self, config: Config, problem: Problem) -> Config:
+        """Give every key that the config leaves unset the default that suits the problem."""
+
+    @abstractmethod
+    def start_afresh(self, request: Request, config: Config, mesh: MeshSource, is_new: bool) -> FreshStart:
+        """Prepare a run without a stored state. Only one that `is_new` may still change its automatic box."""
+
+    @abstractmethod
+    def resumable(self, config: Config, problem: Problem, arrays: StateArrays, mesh: MeshSource) -> StateArrays:
+        """Return the state to go on from, or nothing if the stored one cannot be continued."""
+
+    @abstractmethod
+    def digest(self, config: Config, problem: Problem) -> str:
+        """Hash the settings that bear on the result, to tell whether a stored result answers this config."""
+
+    @abstractmethod
+    def engine(
+        self, request: Request, config: Config, arrays: StateArrays, mesh: MeshSource, progress: Progress
+    ) -> Engine:
+        """Make the engine, in the state `arrays`."""

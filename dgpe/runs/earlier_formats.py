@@ -1,0 +1,53 @@
+"""What a run that began in an earlier format keeps from it, and what its user must be told about that."""
+
+import numpy as np
+
+from dgpe.errors import InputError
+from dgpe.model.build import build_problem
+from dgpe.model.problem import Problem
+from dgpe.model.smoothness import Roughness
+from dgpe.runs.request import Request
+from dgpe.store.manifest import GRID_KIND, NETWORK_KIND, Manifest, first_format
+
+
+def has_only_refine_settings(manifest: Manifest) -> bool:
+    """Tell whether only `[refine]` counts among the stored settings: a grid of format 1 stored the network's too."""
+    return manifest["kind"] == GRID_KIND and manifest["format"] == 1
+
+
+def inherited_faults(request: Request, manifest: Manifest) -> list[str]:
+    """Return a warning for each fault of an earlier version that still bears on this run."""
+    faults = []
+    if first_format(manifest) == 1:
+        faults += _faults_of_the_first_engines(manifest, request.problem)
+        if _box_ignored_the_potential(request):
+            faults.append("This run took its box from the harmonic trap alone, and may cut the cloud")
+    return [f"{fault}: an earlier version of dgpe began it. Solve afresh in another folder." for fault in faults]
+
+
+def _faults_of_the_first_engines(manifest: Manifest, problem: Problem) -> list[str]:
+    faults = []
+    was_never_resumed = manifest["format"] == 1
+    if manifest["kind"] == NETWORK_KIND:
+        if problem.dimension <= 32 and problem.roughness == Roughness.SINGULAR:
+            faults.append("This run took its scales and its tolerance from a singularity of V")
+        if was_never_resumed and not problem.is_convex:
+            faults.append("This run may have kept the symmetry of its start, and be a saddle")
+    elif was_never_resumed and (not problem.is_convex or problem.roughness):
+        faults.append("This result was not checked for a saddle, nor for jumps or singularities of V")
+    return faults
+
+
+def _box_ignored_the_potential(request: Request) -> bool:
+    """Tell whether the run has the box of its harmonic trap, where today's automatic box would be larger."""
+    problem = request.problem
+    settings = request.config.problem
+    if not problem.laboratory or not settings.sources:
+        return False
+    if not np.allclose(problem.domain.upper, problem.laboratory.harmonic_half_widths()):
+        return False
+    try:
+        box = build_problem(settings.model_copy(update={"domain": None}), request.folder, None, True).domain
+    except InputError:
+        return False
+    return bool((box.lengths > 1.02 * problem.domain.lengths).any())

@@ -1,0 +1,85 @@
+"""From a config to the grid engine."""
+
+from functools import partial
+
+from dgpe.config.files import Settings, with_defaults
+from dgpe.config.schema import Config
+from dgpe.engine import Engine, MeshSource, StateArrays
+from dgpe.errors import InputError
+from dgpe.grid.engine import GridEngine, check_fits
+from dgpe.grid.resolution import MAX_DIMENSION
+from dgpe.grid.settings import HOST_LIMIT, GridSettings, defaults, tolerance_for
+from dgpe.model.problem import Problem
+from dgpe.parallel.ranks import process_count
+from dgpe.progress import Progress
+from dgpe.runs.adapter import EngineAdapter, FreshStart
+from dgpe.runs.guess import first_guess
+from dgpe.runs.request import Request
+from dgpe.store.directory import digest
+from dgpe.store.manifest import GRID_KIND
+
+# The keys under [run] that mean the same on both engines, and so also bind `dgpe refine` of a network's config.
+SHARED_RUN_KEYS = ("seed", "guess", "start_from", "starts", "accuracy")
+
+
+class GridAdapter(EngineAdapter):
+    """The spectral engine. In its `short` form, that of `dgpe refine`, a small grid needs neither JAX nor Orbax."""
+
+    name = GRID_KIND
+    sections = ("problem", "refine", "run")
+    fixed_keys = ("run.guess",)
+    stores_compactly = True
+
+    def __init__(self, short: bool = False) -> None:
+        self.always_uses_jax = not short
+
+    def shown_settings(self, settings: Settings) -> Settings:
+        run = {key: value for key, value in settings["run"].items() if key not in ("tolerance", "precision")}
+        if not self.always_uses_jax:  # `dgpe run` takes this file too, on the engine that the problem calls for
+            run = {key: run[key] for key in SHARED_RUN_KEYS if run.get(key)}
+        shown = {"problem": settings["problem"], "refine": settings["refine"]}
+        return shown | {"run": run} if run else shown
+
+    def _settings(self, request: Request, config: Config, mesh: MeshSource) -> GridSettings:
+        run = config.run
+        has_several_devices = process_count() > 1 or (self.always_uses_jax and mesh().size > 1)
+        tolerance = config.refine.tolerance
+        if run.accuracy:
+            tolerance = min(tolerance, tolerance_for(run.accuracy))
+        return GridSettings(
+            tolerance=tolerance,
+            max_points=config.refine.max_points,
+            max_steps=run.max_steps,
+            seed=run.seed,
+            starts=run.starts or (1 if run.guess is not None else None),
+            read_guess=partial(first_guess, request) if run.guess or run.start_from else None,
+            host_limit=0 if has_several_devices else HOST_LIMIT,
+        )
+
+    def check(self, request: Request, mesh: MeshSource) -> None:
+        if request.problem.dimension > MAX_DIMENSION:
+            raise InputError(f"A grid works for problem.dimension ≤ {MAX_DIMENSION}. Use `dgpe run`, on the network.")
+        check_fits(request.problem, self._settings(request, request.config, mesh), mesh)
+
+    def complete(self, config: Config, problem: Problem) -> Config:
+        return with_defaults(config, defaults(problem, config.run.accuracy))
+
+    def start_afresh(self, request: Request, config: Config, mesh: MeshSource, is_new: bool) -> FreshStart:
+        first_guess(request)  # so that a bad one is refused before anything is written
+        return FreshStart(request, self.complete(config, request.problem), {})
+
+    def resumable(self, config: Config, problem: Problem, arrays: StateArrays, mesh: MeshSource) -> StateArrays:
+        """Format 1 has ψ alone, and so starts afresh."""
+        return arrays if "plan" in arrays else {}
+
+    def digest(self, config: Config, problem: Problem) -> str:
+        """Limits count only if they are set, so that the digest is that of format 1, which had none."""
+        limits: dict[str, object] = {"starts": config.run.starts, "accuracy": config.run.accuracy}
+        if config.run.max_steps != defaults(problem)["run"]["max_steps"]:
+            limits["max_steps"] = [config.run.max_steps]
+        return digest(config.refine.model_dump() | {key: value for key, value in limits.items() if value})
+
+    def engine(
+        self, request: Request, config: Config, arrays: StateArrays, mesh: MeshSource, progress: Progress
+    ) -> Engine:
+        return GridEngine(request.problem, self._settings(request, config, mesh), mesh, progress, arrays)

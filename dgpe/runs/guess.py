@@ -1,0 +1,19 @@
+"""The wavefunction that a run starts from, if its config names one."""
+
+from dgpe.errors import InputError
+from dgpe.model.guess import Guess, checked, read_guess
+from dgpe.runs.request import Request
+from dgpe.runs.solution import load
+
+
+def first_guess(request: Request) -> Guess | None:
+    """Return ψ of `run.guess` or, without that, of the run `run.start_from`."""
+    run = request.config.run
+    if run.guess is not None:
+        return read_guess(run.guess, request.problem, request.config.problem.constants, request.folder)
+    if run.start_from is None:
+        return None
+    source = load(request.folder / run.start_from)
+    if source._state.domain.dimension != request.problem.dimension:
+        raise InputError("run.start_from: that run has another dimension. Start without it.")
+    return checked(lambda points: source.psi(points).reshape(len(points), -1).T, request.problem, "run.start_from")

@@ -1,0 +1,119 @@
+"""From a config to the network engine. Importing this module imports JAX."""
+
+import warnings
+from contextlib import AbstractContextManager
+from dataclasses import replace
+
+import scipy.linalg  # noqa: F401, so that its BLAS is there to be limited
+from threadpoolctl import threadpool_limits
+
+from dgpe.config.files import Settings, explicit_settings, flatten, stored_settings, with_defaults
+from dgpe.config.schema import Config, Scales
+from dgpe.engine import Engine, MeshSource, StateArrays
+from dgpe.errors import InputError
+from dgpe.grid.serial import settled_box
+from dgpe.model.problem import Problem
+from dgpe.network import start
+from dgpe.network.engine import NetworkEngine, check_problem
+from dgpe.network.pattern import find_pattern, needs_pattern
+from dgpe.network.settings import Settings as NetworkSettings
+from dgpe.network.stored import Network
+from dgpe.network.survey.defaults import derived
+from dgpe.network.survey.guessed import envelope_of, stripes_of
+from dgpe.network.survey.scales import Survey, survey
+from dgpe.parallel.launcher import own_cores
+from dgpe.progress import Progress
+from dgpe.runs.adapter import INCIDENTAL, EngineAdapter, FreshStart
+from dgpe.runs.guess import first_guess
+from dgpe.runs.request import Request
+from dgpe.runs.stored import StoredRun
+from dgpe.store.directory import RunDirectory, digest
+from dgpe.store.manifest import NETWORK_KIND, read_manifest
+
+_WALKERS_PER_CORE = 256  # with fewer, the all-reduces cost more than a further core gains
+_EXPECTED_GROWTH = 8  # of the walkers, in a run that asks for an accuracy
+
+
+class NetworkAdapter(EngineAdapter):
+    """The neural engine."""
+
+    name = NETWORK_KIND
+    sections = tuple(Config.model_fields)
+    fixed_keys = (
+        *("scales.", "ansatz.", "run.seed", "run.precision", "run.guess", "normalization.components"),
+        *("optimizer.method", "optimizer.gram", "optimizer.preconditioner", "optimizer.nystrom_rank"),
+    )
+    stores_compactly = False
+
+    def cores(self, request: Request) -> int:
+        walkers = request.config.sampling.walkers
+        if request.config.run.accuracy:
+            walkers *= _EXPECTED_GROWTH
+        return request.cores or max(1, min(own_cores(), walkers // _WALKERS_PER_CORE))
+
+    def thread_limits(self) -> AbstractContextManager[object]:
+        """BLAS's idle threads spin on the devices' cores, and its last bits depend on their number."""
+        return threadpool_limits(1, "blas")
+
+    def check(self, request: Request, mesh: MeshSource) -> None:
+        check_problem(request.problem)
+
+    def complete(self, config: Config, problem: Problem) -> Config:
+        return _with_surveyed_defaults(config, problem, survey(problem))
+
+    def start_afresh(self, request: Request, config: Config, mesh: MeshSource, is_new: bool) -> FreshStart:
+        problem = request.problem
+        if is_new and problem.limits and (config.problem.sources or not problem.is_basic):
+            problem = replace(problem, domain=settled_box(problem))
+        request = request._replace(problem=problem)
+        start.check_scales(config.scales, problem)
+        source = self._network_to_take_over(request)
+        surveyed = survey(problem)
+        guess = None if source else first_guess(request)
+        if source:
+            config = _with_inherited_keys(config, start.inherited(source, problem.domain))
+            start.check_scales(config.scales, problem)
+        elif needs_pattern(problem) and config.run.guess is None:
+            guess = find_pattern(problem, Scales(**surveyed.scales), config.run.seed, guess)
+        if guess:
+            config = with_defaults(config, {"scales": envelope_of(guess, problem)})
+            surveyed.scales["wavevectors"] += stripes_of(guess, problem, config.scales)
+        config = _with_surveyed_defaults(config, problem, surveyed)
+        arrays = start.first_arrays(NetworkSettings.of(config), problem, mesh().size, source, guess)
+        return FreshStart(request, config, dict(arrays))
+
+    def _network_to_take_over(self, request: Request) -> Network | None:
+        """Return the network of `run.start_from`, if this run can go on training it."""
+        run = request.config.run
+        if run.start_from is None or run.guess is not None:
+            return None
+        directory = RunDirectory(request.folder / run.start_from)
+        if read_manifest(directory)["kind"] != self.name:
+            return None
+        source = StoredRun.read(directory, warnings.warn).network(warnings.warn)
+        return source if start.can_take_over(source, request.problem) else None
+
+    def resumable(self, config: Config, problem: Problem, arrays: StateArrays, mesh: MeshSource) -> StateArrays:
+        return start.resumed_arrays(NetworkSettings.of(config), problem.domain, mesh().size, arrays)
+
+    def digest(self, config: Config, problem: Problem) -> str:
+        return digest({key: value for key, value in flatten(stored_settings(config)) if not key.startswith(INCIDENTAL)})
+
+    def engine(
+        self, request: Request, config: Config, arrays: StateArrays, mesh: MeshSource, progress: Progress
+    ) -> Engine:
+        return NetworkEngine(request.problem, NetworkSettings.of(config), mesh(), progress, arrays)
+
+
+def _with_surveyed_defaults(config: Config, problem: Problem, surveyed: Survey) -> Config:
+    config = with_defaults(config, {"scales": surveyed.scales})
+    return with_defaults(config, derived(NetworkSettings.of(config), problem, surveyed))
+
+
+def _with_inherited_keys(config: Config, inherited: Settings) -> Config:
+    """Add the settings that another run's network depends on, and refuse a config that contradicts them."""
+    for section, given in explicit_settings(config).items():
+        for key, value in given.items():
+            if inherited.get(section, {}).get(key, value) != value:
+                raise InputError(f"run.start_from: that run has another {section}.{key}. Leave the key unset.")
+    return with_defaults(config, inherited)

@@ -1,0 +1,83 @@
+"""When and in which form a run stores its state. All ranks make each call together."""
+
+from dgpe.config.schema import RunSettings
+from dgpe.parallel.blocks import Blocks, joined
+from dgpe.parallel.ranks import is_leader, on_leader, process_count
+from dgpe.runs.adapter import EngineAdapter
+from dgpe.store import history
+from dgpe.store.checkpoints import Checkpoint, CheckpointWriter, rehearse
+from dgpe.store.directory import RunDirectory
+from dgpe.store.states import write_compact
+
+
+class Saver:
+    """Keeps checkpoints in the run directory, from which the same command resumes."""
+
+    keeps_failures = False  # whether the state of a run that has diverged is saved too
+
+    def __init__(self, directory: RunDirectory, adapter: EngineAdapter, limits: RunSettings, resumed_step: int) -> None:
+        self.directory = directory
+        self._limits = limits
+        self._resumed_step = resumed_step
+        self._stores_compactly = adapter.stores_compactly
+        self._writer: CheckpointWriter | None = None
+        self.saves_at_ends = adapter.always_uses_jax or process_count() > 1
+
+    def check_storage(self) -> None:
+        """Learn now whether every rank can save: a grid's search writes its first slabs only when it has ended."""
+        if self._stores_compactly and process_count() > 1:
+            rehearse(self.directory.path)
+
+    def is_due(self, step: int) -> bool:
+        """Tell whether this step is one at which checkpoints are written."""
+        return step % self._limits.checkpoint_every == 0
+
+    def is_overdue(self, seconds_since_saving: float) -> bool:
+        """Tell whether the last checkpoint is too old."""
+        return seconds_since_saving > self._limits.checkpoint_seconds
+
+    def save(self, state: Checkpoint, is_last: bool) -> None:
+        """Store a state. The last one of a grid that is not sharded goes into one file."""
+        is_sharded = any(isinstance(array, Blocks) for array in state.arrays.values())
+        is_compact = is_last and self._stores_compactly and not is_sharded
+        if is_leader():
+            self.directory.check_lock()
+            history.make_durable(self.directory.history)
+            if is_compact:
+                write_compact(self.directory, state)
+        if self.saves_at_ends or not is_compact:
+            if self._writer is None:
+                keep = self._limits.keep_checkpoints
+                self._writer = CheckpointWriter(self.directory.checkpoints, keep, self._resumed_step)
+            self._writer.save(state)
+
+    def close(self) -> None:
+        """Finish the save in the background."""
+        if self._writer:
+            self._writer.close()
+
+
+class TemporarySaver(Saver):
+    """Serves a solve without an output folder, whose directory only rank 0 sees, and which nobody can resume.
+
+    It stores the state at which the run ends, whole, and nothing before.
+    """
+
+    keeps_failures = True
+
+    def __init__(self, directory: RunDirectory, adapter: EngineAdapter, limits: RunSettings, resumed_step: int) -> None:
+        super().__init__(directory, adapter, limits, resumed_step)
+        self.saves_at_ends = False
+
+    def check_storage(self) -> None:
+        pass
+
+    def is_due(self, step: int) -> bool:
+        return False
+
+    def is_overdue(self, seconds_since_saving: float) -> bool:
+        return False
+
+    def save(self, state: Checkpoint, is_last: bool) -> None:
+        arrays = {name: joined(array) if isinstance(array, Blocks) else array for name, array in state.arrays.items()}
+        on_leader(lambda: write_compact(self.directory, state._replace(arrays=arrays)))

@@ -1,0 +1,62 @@
+"""Opening what a run has stored: its result, and its last state as a function of position."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from dgpe.config.schema import Config
+from dgpe.errors import InputError
+from dgpe.grid.stored import GridState
+from dgpe.store.checkpoints import Checkpoint
+from dgpe.store.directory import RunDirectory
+from dgpe.store.history import read_history
+from dgpe.store.manifest import GRID_KIND, Manifest, read_manifest, stored_domain
+from dgpe.store.result import Result
+from dgpe.store.states import has_state, read_state
+
+if TYPE_CHECKING:
+    from dgpe.network.stored import Network
+
+
+class StoredRun(NamedTuple):
+    """The contents of a run directory, as plain data that one rank can send to the others."""
+
+    manifest: Manifest
+    checkpoint: Checkpoint
+    result: Result  # a stand-in with the status `interrupted`, if none is stored for the checkpoint's step
+    history: dict[str, np.ndarray]
+
+    @classmethod
+    def read(cls, directory: RunDirectory, warn: Callable[[str], None]) -> "StoredRun":
+        """Read the newest sound state. No code from the directory is run."""
+        manifest = read_manifest(directory)
+        if not has_state(directory):
+            raise InputError(f"{directory.path} has no state: no checkpoint yet, or its solve found none.")
+        checkpoint = read_state(directory, warn)
+        result = Result.read(directory.result) if directory.result.exists() else None
+        if checkpoint.step < 0:  # format 1 stored a finished grid without its step
+            checkpoint = checkpoint._replace(step=result.steps if result else 0)
+        if result is None or (result.steps != checkpoint.step and result.status != "diverged"):
+            result = Result("interrupted", "no result is stored for this step", checkpoint.step, 0.0)
+        return cls(manifest, checkpoint, result, read_history(directory.history))
+
+    def state(self, warn: Callable[[str], None]) -> "GridState | Network":
+        """Rebuild the wavefunction, on whichever engine made it."""
+        if self.manifest["kind"] != GRID_KIND:
+            return self.network(warn)
+        winding = self.manifest["settings"]["problem"].get("winding")
+        return GridState.from_arrays(self.checkpoint.arrays, stored_domain(self.manifest), winding)
+
+    def network(self, warn: Callable[[str], None]) -> "Network":
+        """Rebuild the wavefunction of a network run, with the norm that its evaluation measured."""
+        from dgpe.network.settings import Settings
+        from dgpe.network.stored import Network
+
+        log_norm = self.result.report.diagnostics.get("log_norm", math.nan)
+        if np.isnan(log_norm).any():
+            step = self.checkpoint.step
+            warn(f"Step {step} is not evaluated, so ψ is only roughly normalised. Resume or evaluate the run.")
+        settings = Settings.of(Config(**self.manifest["settings"]))
+        return Network.from_arrays(settings, stored_domain(self.manifest), self.checkpoint.arrays, log_norm)
