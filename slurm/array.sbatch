@@ -10,6 +10,7 @@
 #SBATCH --requeue
 #SBATCH --open-mode=append
 #SBATCH --cpus-per-task=4        # EDIT
+#SBATCH --mem=32G                # EDIT: for each node; dgpe refuses a run that would need more
 #SBATCH --time=04:00:00          # EDIT
 #SBATCH --signal=USR1@120
 set -uo pipefail

@@ -6,6 +6,7 @@
 #SBATCH --ntasks=1
 #SBATCH --gpus-per-node=1
 #SBATCH --cpus-per-task=4        # EDIT
+#SBATCH --mem=32G                # EDIT: for each node; dgpe refuses a run that would need more
 #SBATCH --time=04:00:00          # EDIT
 #SBATCH --signal=USR1@120
 set -euo pipefail

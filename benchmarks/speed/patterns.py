@@ -2,6 +2,7 @@
 
 import time
 from itertools import count, product
+from unittest.mock import patch
 
 import numpy as np
 import pygpe.spinone as gpe

@@ -232,6 +232,7 @@ class Descent:
             steps = np.clip(_OVERRUN_NUMBERS // (state.basis.size * self.problem.components), *_OVERRUN_STEPS)
             state.overrun = Overrun(self.values(), count + int(steps))
         elif is_done:
+            state.may_be_on_slope |= is_spent and state.purpose is Purpose.ASSESS
             state.has_stalled = bool(iterate.decrement > max(100 * finest_goal, 2 * self.policy.goal))
             self._minimiser = None
             self._after_relaxing()
@@ -269,7 +270,7 @@ class Descent:
         if self._mend_box():
             return None
         if self.policy.is_pinning:
-            if state.purpose is Purpose.FOLLOW and state.settled_basis and self.problem.can_collapse:
+            if state.purpose is Purpose.FOLLOW and state.settled_basis and state.atoms <= 1:
                 return self._end(Outcome.COLLAPSED)  # a small step has left a state that this grid resolved
             finer, state.obstacle = self.policy.finer()
             if finer and (self.problem.is_convex or state.settled_basis):

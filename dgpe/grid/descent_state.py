@@ -94,6 +94,7 @@ class DescentState:
     overrun: Overrun | None = None
     node_removals: int = 0
     has_stalled: bool = False
+    may_be_on_slope: bool = False  # whether an assessment has ended for lack of progress, short of its goal
 
     # The check for a way down.
     mode_search: MinimiserMemory | None = None

@@ -9,7 +9,7 @@ from dgpe.grid import resolution
 from dgpe.grid.bars import Measurement, error_bars, with_memory
 from dgpe.grid.basis import Basis
 from dgpe.grid.context import GridContext
-from dgpe.grid.descent_state import DescentState, Purpose
+from dgpe.grid.descent_state import DescentState, Overrun, Purpose
 from dgpe.grid.space import Margins
 from dgpe.model.report import Values
 from dgpe.model.smoothness import Roughness
@@ -96,9 +96,9 @@ class RefinementPolicy:
         assert state.last is not None
         decrement = state.last.decrement
         along_mode = along_mode or []
-        if state.overrun:  # it may have missed a mode, so the bars do not shrink with it in full
-            decrement = max(decrement, 0.1 * self.finest_goal)
-            along_mode = [*along_mode, state.overrun.values]
+        if state.overrun:
+            decrement, values_at_goal = self._after_overrun(state.overrun, decrement, values)
+            along_mode = [*along_mode, values_at_goal]
         now = Measurement(
             basis=state.basis,
             values=values,
@@ -113,11 +113,21 @@ class RefinementPolicy:
             along_mode=along_mode,
         )
         own_errors = error_bars(now, state.before, self._is_rough)
-        if state.purpose is Purpose.ASSESS:  # it may have ended on a slope, for lack of progress
+        if state.may_be_on_slope:
             own_errors["energy"] = own_errors["energy"] + 3 * LEAST_GAIN * self.tolerance * diagnostics.scale
         errors = with_memory(own_errors, now, state.before) if state.before and self._is_rough else own_errors
         now = replace(now, own_errors=own_errors, errors=errors)
         return replace(now, is_resolved=self._agrees_with_grid_before(now))
+
+    def _after_overrun(self, overrun: Overrun, decrement: float, values: Values) -> tuple[float, Values]:
+        """Return the decrement that counts, and values that are as far from these as the truth may still be.
+
+        An overrun that was cut short may have as far to go again. One that has arrived may still have missed a mode.
+        """
+        has_arrived = decrement <= 2 * _OVERRUN_TIGHTENING * self.finest_goal
+        share = 10 * _OVERRUN_TIGHTENING**0.5 if has_arrived else 1.0
+        others = {name: value + share * (overrun.values[name] - value) for name, value in values.items()}
+        return max(decrement, 0.1 * share**2 * self.finest_goal), others
 
     def _agrees_with_grid_before(self, now: Measurement) -> bool:
         before = self.state.before

@@ -12,11 +12,11 @@ from dgpe.grid.descent import Descent
 from dgpe.grid.descent_state import DescentState, Outcome
 from dgpe.grid.run_state import RunState, Stage
 from dgpe.grid.search import Minimum, Tally
-from dgpe.model import vortices
 from dgpe.model.domain import axis_names
 from dgpe.model.problem import Problem
 from dgpe.model.report import Ending, Estimate, Report, Values
 from dgpe.model.smoothness import Roughness
+from dgpe.model.vortices import count_windings, plane_of_windings
 
 _CUT_SHORT = "The steps ran out, so this is no ground state yet. Raise run.max_steps and run the command again."
 _FAILURES = {
@@ -58,10 +58,11 @@ def _evidence(continuation: Continuation | None) -> str:
         return ", from every start"
     if continuation.reached == 1:
         return ", on finer grids, though a coarse one held a state"
-    span = f"between {continuation.reached:.2%} and {continuation.trial:.2%}"
+    percent = 50 * (continuation.reached + continuation.trial)
+    share = f"about {percent:.0f}%" if abs(percent - 100) > 3 else f"about {percent:.2f}%"
     if continuation.failure is Outcome.UNBOUND:
-        return f". Followed from more atoms, the droplet evaporates {span} of them"
-    return f": followed from weaker attraction, its metastable state ends {span} of these atoms"
+        return f". Followed from more atoms, the droplet evaporates at {share} of these"
+    return f": followed from weaker attraction, its state ends at {share} of these atoms"
 
 
 def report_of(run: RunState, descent: Descent) -> Report:
@@ -132,14 +133,9 @@ def _windings(descent: Descent, values: Values) -> dict[str, int]:
         count = min(2 * axis.cells, _MOST_PLANE_POINTS)
         # The offset keeps a vortex on the axis of symmetry off the edges between cells.
         lines.append(axis.lower + axis.length * (np.arange(count) + 0.501) / count)
-    across = [values["center"][[axis]] for axis in range(2, problem.dimension)]
-    if 2 in problem.constraints.odd:  # the centre is a node
-        across = [values["rms_size"][[2]]]
+    across = plane_of_windings(values["center"], values["rms_size"], problem.constraints.odd)
     psi = observables.sampled(descent.equation, descent.psi, lines + across).reshape(len(lines[0]), len(lines[1]))
-    facts = {"circulation": vortices.circulation(psi, lines)}
-    if problem.dimension == 2:
-        facts["vortices"] = int(vortices.windings(psi, lines).sum())
-    return facts
+    return count_windings(psi, lines, problem.dimension)
 
 
 def _listed_minima(run: RunState, energy: Estimate) -> list[dict[str, float]]:

@@ -38,18 +38,18 @@ class Estimate(NamedTuple):
     error: float
 
     def __str__(self) -> str:
-        return self.text()
-
-    def text(self, most_digits: int = 16) -> str:
-        """The value, down to the second digit of the bar."""
         if not math.isfinite(self.value):
             return "not available"
         if not math.isfinite(self.error):
             return f"{self.value:.4g} (no error bar can be given)"
+        return f"{self.digits()} ± {self.error:.1e}"
+
+    def digits(self, most: int = 16) -> str:
+        """Write a finite value down to the second digit of its bar."""
         if not self.value:
-            return f"{self.value:.6g} ± {self.error:.1e}"
-        digits = 2 + math.floor(math.log10(abs(self.value))) - math.floor(math.log10(max(self.error, 1e-300)))
-        return f"{self.value:#.{min(max(digits, 2), most_digits)}g} ± {self.error:.1e}"
+            return "0"
+        count = 2 + math.floor(math.log10(abs(self.value))) - math.floor(math.log10(max(self.error, 1e-300)))
+        return f"{self.value:#.{min(max(count, 2), most)}g}"
 
     def scaled(self, factor: float) -> "Estimate":
         return Estimate(self.value * factor, self.error * factor)

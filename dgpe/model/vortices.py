@@ -52,3 +52,14 @@ def circulation(psi: np.ndarray, lines: Sequence[np.ndarray]) -> int:
         if holes.any():
             return int(turns(psi)[holes].sum())
     return 0
+
+
+def plane_of_windings(center: np.ndarray, sizes: np.ndarray, odd_axes: Sequence[int]) -> list[np.ndarray]:
+    """Return one coordinate for each axis beyond the first two: the cloud's centre, unless that is a node."""
+    return [(sizes if axis in odd_axes else center)[[axis]] for axis in range(2, len(center))]
+
+
+def count_windings(psi: np.ndarray, lines: Sequence[np.ndarray], dimension: int) -> dict[str, int]:
+    """Return a result's `circulation` and, in two dimensions, its `vortices`."""
+    counts = {"vortices": int(windings(psi, lines).sum())} if dimension == 2 else {}
+    return counts | {"circulation": circulation(psi, lines)}

@@ -7,7 +7,7 @@ import numpy as np
 
 from dgpe.model.problem import Problem
 from dgpe.model.report import Report
-from dgpe.model.vortices import windings
+from dgpe.model.vortices import count_windings, plane_of_windings
 from dgpe.network.estimators.summary import Summary
 from dgpe.network.evaluator import Evaluator
 from dgpe.network.peak import peak_density
@@ -50,18 +50,20 @@ def report_of(summary: Summary, network: Network, problem: Problem, referee: Ref
     if far and not problem.is_convex and not problem.is_nodeless:
         report.diagnostics |= {"curvature": far.softest, "saddle": far.softest < -0.05 * far.typical}
     if not problem.is_basic:
-        report.facts["minima"] = [{"energy": float(values["energy"]), "starts": 1}]
-    if sound and problem.dimension == 2 and problem.components == 1 and network.wavefunction.form.is_complex:
-        report.facts["vortices"] = _vortices(network, values["center"], values["rms_size"])
+        report.facts["minima"] = [dict(zip(("energy", "error"), report.estimates["energy"]), starts=1)]
+    if sound and problem.dimension in (2, 3) and problem.components == 1 and network.wavefunction.form.is_complex:
+        report.facts |= _windings(network, problem, values["center"], values["rms_size"])
     return report
 
 
-def _vortices(network: Network, center: np.ndarray, sizes: np.ndarray) -> int:
+def _windings(network: Network, problem: Problem, center: np.ndarray, sizes: np.ndarray) -> dict[str, int]:
+    """Count the windings in the first plane. The offset keeps a vortex on the axis off the edges between cells."""
     lower = np.maximum(center - 5 * sizes, network.domain.lower)
     upper = np.minimum(center + 5 * sizes, network.domain.upper)
-    lines = list(np.linspace(lower, upper, 257, endpoint=False)[1:].T + 1e-3 * sizes[:, None] / 25)
-    psi = network.psi(np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, 2))
-    return int(windings(psi.reshape(256, 256), lines).sum())
+    lines = list(np.linspace(lower, upper, 257, endpoint=False)[1:].T + 4e-5 * sizes[:, None])[:2]
+    mesh = np.meshgrid(*lines, *plane_of_windings(center, sizes, problem.constraints.odd), indexing="ij")
+    psi = network.psi(np.stack(mesh, axis=-1).reshape(-1, problem.dimension))
+    return count_windings(psi.reshape(256, 256), lines, problem.dimension)
 
 
 def measure_stored(

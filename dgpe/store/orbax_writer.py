@@ -65,8 +65,9 @@ def write_arrays(folder: Path, arrays: Mapping[str, np.ndarray]) -> None:
 def write_step(folder: Path, arrays: Mapping[str, np.ndarray], record: Mapping[str, object]) -> None:
     """Write a step's folder in the same way, with the arrays in `state` and a JSON record in `record`."""
     options = _without_other_ranks()
+    in_order = ocp.options.AsyncOptions(create_directories_asynchronously=False)  # or the arrays could come first
     handler = ocp.CompositeCheckpointHandler(
-        composite_options=ocp.CompositeOptions(multiprocessing_options=options),
+        composite_options=ocp.CompositeOptions(multiprocessing_options=options, async_options=in_order),
         state=_array_handler(),
         record=ocp.JsonCheckpointHandler(multiprocessing_options=options),
     )

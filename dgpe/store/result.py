@@ -133,9 +133,9 @@ def _shown(value: Estimate | float | list[float]) -> str:
 
 def _shown_energy(minimum: dict[str, float]) -> str:
     """Give a minimum's energy to the digits that its error allows, up to nine. Format 2 has no error."""
-    if "error" not in minimum:
+    if not math.isfinite(minimum.get("error", math.nan)):
         return f"{minimum['energy']:.7g}"
-    return Estimate(minimum["energy"], 10 * minimum["error"]).text(most_digits=9).partition(" ")[0]
+    return Estimate(minimum["energy"], 10 * minimum["error"]).digits(most=9)
 
 
 _LABELS = {

@@ -13,6 +13,7 @@ from dgpe.limits import MAX_EXPORT_POINTS
 from dgpe.model.domain import Domain, axis_names
 from dgpe.runs.solution import Solution
 from dgpe.store.directory import RunDirectory, write_atomically
+from dgpe.views import vtk
 from dgpe.views.slices import open_run, psi_on_slice
 
 _FORMAT = 1
@@ -46,11 +47,11 @@ def export_run(
     drawn = solution.sample(samples, seed) if samples else None
 
     if kind == ".vtk":
-        write_atomically(out, _vtk_grid(coordinates, psi, [names[axis] for axis in chosen]))
+        write_atomically(out, vtk.grid_file(coordinates, psi, [names[axis] for axis in chosen]))
         if drawn is None:
             return [out]
         beside = out.with_suffix(".samples.vtk")
-        write_atomically(beside, _vtk_points(drawn[:, chosen]))
+        write_atomically(beside, vtk.points_file(drawn[:, chosen]))
         return [out, beside]
     arrays = {names[axis]: values for axis, values in zip(chosen, coordinates)}
     arrays |= {"psi": psi[0] if len(psi) == 1 else np.moveaxis(psi, 0, -1), "density": (np.abs(psi) ** 2).sum(axis=0)}
@@ -110,38 +111,3 @@ def _through(solution: Solution, fixed: dict[int, float]) -> np.ndarray:
     point = solution._state.center.copy()
     point[list(fixed)] = list(fixed.values())
     return point
-
-
-def _vtk_grid(coordinates: list[np.ndarray], psi: np.ndarray, names: list[str]) -> bytes:
-    padded = [*coordinates, *[np.zeros(1)] * (3 - len(coordinates))]
-    parts = [
-        _vtk_head(f"psi along {' '.join(names)}", "RECTILINEAR_GRID"),
-        f"DIMENSIONS {' '.join(str(len(x)) for x in padded)}\n".encode(),
-    ]
-    parts += [_vtk_block(f"{letter}_COORDINATES {len(x)} double", x) for letter, x in zip("XYZ", padded)]
-    parts.append(f"POINT_DATA {psi[0].size}\n".encode())
-    fields: dict[str, np.ndarray] = {}
-    for j, values in enumerate(psi):
-        name, density = "psi" + f"_{j}" * (len(psi) > 1), {f"density_{j}": np.abs(values) ** 2} if len(psi) > 1 else {}
-        pieces = {"_real": values.real, "_imag": values.imag, "_phase": np.angle(values)}
-        fields |= {
-            name + end: part for end, part in (pieces if values.dtype.kind == "c" else {"": values}).items()
-        } | density
-    fields["density"] = (np.abs(psi) ** 2).sum(axis=0)
-    # VTK runs through the first axis fastest.
-    return b"".join(
-        parts + [_vtk_block(f"SCALARS {name} double 1\nLOOKUP_TABLE default", a.T) for name, a in fields.items()]
-    )
-
-
-def _vtk_points(points: np.ndarray) -> bytes:
-    padded = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
-    return _vtk_head("samples of the density", "POLYDATA") + _vtk_block(f"POINTS {len(points)} double", padded)
-
-
-def _vtk_head(title: str, dataset: str) -> bytes:
-    return f"# vtk DataFile Version 3.0\n{title}\nBINARY\nDATASET {dataset}\n".encode()
-
-
-def _vtk_block(header: str, values: np.ndarray) -> bytes:
-    return header.encode() + b"\n" + values.astype(">f8").tobytes() + b"\n"

@@ -1,186 +1,212 @@
-"""The pictures of a state: densities, its phase, its spin, and its samples."""
+"""The pictures of a state: its densities, its phase, its spin, and its samples. Each draws on the axes that it is given."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
+from dgpe.grid.stored import GridState
 from dgpe.model.domain import axis_names
-from dgpe.model.vortices import windings
-from dgpe.runs.solution import Solution
-from dgpe.views.slices import psi_on_slice
+from dgpe.model.vortices import circulation, windings
+from dgpe.views.scene import Scene
 
-Panel = Callable[[Any], None]
-_STYLES = ["-", "--", ":", "-."]
+if TYPE_CHECKING:
+    from dgpe.network.stored import Network
+
+Panel = Callable[[Axes], None]
+
+_LINE_STYLES = ("-", "--", ":", "-.")  # of the runs
+_CUT_POINTS = 1200
+_MAP_POINTS = 240
+_EMPTY = 1e-6  # of the peak density, below which a phase is noise
+_MOST_MARGINALS = 8
 
 
-class Shown(NamedTuple):
-    label: str
-    solution: Solution
-    samples: np.ndarray
-    length: float  # of the solver's unit, in the unit of the picture
+def panels_of(scene: Scene) -> list[Panel]:
+    """Choose the panels that suit the first run."""
+    state = scene.first.solution._state
+    components = range(state.components)
+    has_several = state.components > 1
+    panels: list[Panel] = []
+    if scene.dimension == 2:
+        panels += [partial(density_map, scene, j) for j in components]
+    elif scene.dimension == 3:
+        panels += [partial(column_density, scene, None, plane) for plane in ([0, 1], [0, 2], [1, 2])]
+        panels += [partial(column_density, scene, j, [0, 1]) for j in components if has_several]
+    if scene.dimension <= 3:
+        panels.append(partial(density_cut, scene))
+    else:
+        panels += [partial(marginals, scene), partial(joint_marginal, scene)]
+        panels += [partial(density_map, scene, j) for j in components if has_several or scene.is_complex]
+    if scene.is_complex and scene.dimension == 1:
+        panels.append(partial(phase_cut, scene))
+    elif scene.is_complex:
+        panels += [partial(phase_map, scene, j) for j in components]
+    if scene.first.has_spin and scene.dimension == 1:
+        panels.append(partial(spin_cut, scene))
+    elif scene.first.has_spin:
+        panels += [partial(spin_map, scene, part) for part in (0, 1)]
+    if not isinstance(state, GridState):
+        panels.append(partial(walkers, scene))
+    return panels
 
 
-class Pictures:
-    """Curves of several runs are overlaid; maps show the first."""
+def _legend(axes: Axes, entries: int) -> None:
+    """Leave room for it above the curves."""
+    bottom, top = axes.get_ylim()
+    axes.set_ylim(bottom, top + (top - bottom) * 0.11 * min(entries, 6))
+    axes.legend(loc="upper right", fontsize=8)
 
-    def __init__(self, runs: list[Shown], unit: str) -> None:
-        self.runs, self.first, self.unit = runs, runs[0], unit
-        solution = self.first.solution
-        self.domain, self.components = solution._state.domain, solution._state.components
-        self.names = axis_names(self.domain.dimension)
-        samples = np.concatenate([run.samples * run.length / self.first.length for run in runs])
-        margin = 0.2 * np.ptp(samples, axis=0)
-        self.lower = np.maximum(samples.min(axis=0) - margin, self.domain.lower)
-        self.upper = np.minimum(samples.max(axis=0) + margin, self.domain.upper)
-        # Cuts go through the centre, unless that is empty, as in a ring.
-        points = np.vstack([solution._state.center, self.first.samples])
-        logs = solution.log_psi(points).real.reshape(len(points), -1).max(axis=1)
-        self.through = points[0 if logs[0] > logs.max() - 1 else logs.argmax()]
-        self.is_complex = solution.psi(points[:1]).dtype.kind == "c"
-        self.is_spinor = hasattr(solution, "spin_interaction")
 
-    def panels(self) -> list[Panel]:
-        d, several = self.domain.dimension, self.components > 1
-        each: list[Any] = list(range(self.components)) if several else [None]
-        found: list[Any] = [partial(self.density_map, j) for j in each if d == 2]
-        if d == 3:
-            found += [partial(self.column, None, plane) for plane in ([0, 1], [0, 2], [1, 2])]
-            found += [partial(self.column, j, [0, 1]) for j in each] * several
-        if d > 3:
-            found += [self.marginals, self.joint_marginal]
-            found += [partial(self.density_map, j) for j in each] * (several or self.is_complex)
+def density_cut(scene: Scene, axes: Axes) -> None:
+    """Draw every component of every run along a line, each in a colour of its own."""
+    for index, run in enumerate(scene.runs):
+        places, psi = scene.psi_on_cut(run, _CUT_POINTS)
+        for name, values in zip(run.component_names, psi):
+            label = ", ".join(filter(None, [run.label[-24:] if len(scene.runs) > 1 else "", name]))
+            style = _LINE_STYLES[index % len(_LINE_STYLES)]
+            axes.plot(places, np.abs(values) ** 2, style, color=f"C{len(axes.lines)}", label=label)
+    axis_label, where = scene.describe_cut()
+    axes.set(xlabel=axis_label, ylabel=scene.density_label(), title="Density" + where)
+    if len(axes.lines) > 1:
+        _legend(axes, len(axes.lines))
+
+
+def _map(
+    scene: Scene,
+    axes: Axes,
+    plane: list[int],
+    lines: Sequence[np.ndarray],
+    values: np.ndarray,
+    label: str,
+    limits: tuple[float, float],
+    colours: str = "magma",
+) -> None:
+    mesh = axes.pcolormesh(lines[0], lines[1], values.T, rasterized=True, cmap=colours, vmin=limits[0], vmax=limits[1])
+    extents = np.ptp(lines, axis=1)
+    if extents.max() < 4 * extents.min():  # true to shape, unless that leaves a sliver
+        axes.set_aspect("equal")
+    numbers = ScalarFormatter(useMathText=True)
+    numbers.set_powerlimits((-3, 4))
+    bar = axes.figure.colorbar(mesh, ax=axes, label=label, ticks=MaxNLocator(5), format=numbers, shrink=0.85, pad=0.03)
+    bar.ax.yaxis.set_offset_position("left")
+    axes.set(xlabel=scene.axis_label(plane[0]), ylabel=scene.axis_label(plane[1]))
+
+
+def density_map(scene: Scene, component: int, axes: Axes) -> None:
+    """Draw a component's density in the first plane. States of one atom share a scale, and species have their own."""
+    lines, psi = scene.psi([0, 1], _MAP_POINTS)
+    densities = np.abs(psi) ** 2
+    peak = densities.max() if scene.first.has_spin else max(densities[component].max(), _EMPTY * densities.max())
+    _map(scene, axes, [0, 1], lines, densities[component], scene.density_label(), (0, peak))
+    axes.set_title("Density" + scene.of_component(component) + scene.where([0, 1]))
+
+
+def column_density(scene: Scene, component: int | None, plane: list[int], axes: Axes) -> None:
+    """Draw the density of one component, or of all, integrated across a plane."""
+    (across,) = {0, 1, 2} - set(plane)
+    lines, psi = scene.psi([0, 1, 2], 160 if isinstance(scene.first.solution._state, GridState) else 56)
+    density = (np.abs(psi if component is None else psi[[component]]) ** 2).sum(axis=0)
+    columns = np.asarray(np.trapezoid(density, lines[across], axis=across))
+    _map(scene, axes, plane, [lines[axis] for axis in plane], columns, "∫" + scene.density_label(2), (0, columns.max()))
+    axes.set_title(f"Column density along {'xyz'[across]}{scene.of_component(component)}")
+
+
+def phase_map(scene: Scene, component: int, axes: Axes) -> None:
+    """Draw a component's phase in the first plane, with a mark on each vortex."""
+    lines, psi = scene.psi([0, 1], _MAP_POINTS)
+    densities = np.abs(psi) ** 2
+    is_filled = densities[component] > _EMPTY * densities.max()
+    phases = np.where(is_filled, np.angle(psi[component]), np.nan)
+    _map(scene, axes, [0, 1], lines, phases, "phase", (-np.pi, np.pi), "twilight")
+    title = f"Phase{scene.of_component(component)}{scene.where([0, 1])}"
+    if not is_filled.any():
+        axes.set_title(f"{title}; empty")
+        return
+    solver_lines = [line / scene.first.length for line in lines]
+    charges = windings(psi[component], solver_lines)
+    for sign, marker in ((1, "o"), (-1, "s")):
+        x, y = ((line[cells] + line[cells + 1]) / 2 for line, cells in zip(lines, np.nonzero(sign * charges > 0)))
+        axes.scatter(x, y, s=40, marker=marker, facecolors="none", edgecolors="lime", linewidths=1.2)
+    if round_holes := circulation(psi[component], solver_lines):
+        axes.set_title(f"{title}\ncirculation {round_holes} round a hole; vortices {charges.sum()}")
+    else:
+        axes.set_title(f"{title}; winding {charges.sum()}")
+
+
+def phase_cut(scene: Scene, axes: Axes) -> None:
+    """Draw the phase of each component along the one axis."""
+    (x,), psi = scene.psi([0], _CUT_POINTS)
+    for name, values in zip(scene.first.component_names, psi):
+        is_filled = np.abs(values) ** 2 > _EMPTY * np.abs(psi).max() ** 2
+        axes.plot(x[is_filled], np.unwrap(np.angle(values[is_filled])), label=name)
+    axes.set(xlabel=scene.axis_label(0), ylabel="phase", title="Phase")
+    if len(psi) > 1:
+        _legend(axes, len(psi))
+
+
+def _spin_densities(psi: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the spin density along z, and its size across z: of F for three components, and of σ for two."""
+    name, factor = ("F", 2**0.5) if len(psi) == 3 else ("σ", 2)
+    raising = factor * (psi[:-1].conj() * psi[1:]).sum(axis=0)
+    return {f"{name}z": np.abs(psi[0]) ** 2 - np.abs(psi[-1]) ** 2, f"|{name}x + i{name}y|": np.abs(raising)}
+
+
+def spin_cut(scene: Scene, axes: Axes) -> None:
+    """Draw both spin densities along the one axis."""
+    (x,), psi = scene.psi([0], _CUT_POINTS)
+    for name, values in _spin_densities(psi).items():
+        axes.plot(x, values, label=name)
+    axes.set(xlabel=scene.axis_label(0), ylabel="spin density", title="Spin")
+    _legend(axes, 2)
+
+
+def spin_map(scene: Scene, part: int, axes: Axes) -> None:
+    """Draw one of the two spin densities in the first plane."""
+    lines, psi = scene.psi([0, 1], _MAP_POINTS)
+    name, values = list(_spin_densities(psi).items())[part]
+    peak = (np.abs(psi) ** 2).sum(axis=0).max()
+    _map(scene, axes, [0, 1], lines, values, name, (-peak, peak), "RdBu_r")
+    axes.set_title(f"Spin density {name}{scene.where([0, 1])}")
+
+
+def marginals(scene: Scene, axes: Axes) -> None:
+    """Draw a histogram of the samples along each of the first axes, with a colour per axis and a style per run."""
+    names = axis_names(scene.dimension)[:_MOST_MARGINALS]
+    for index, run in enumerate(scene.runs):
+        style = _LINE_STYLES[index % len(_LINE_STYLES)]
+        for axis, name in enumerate(names):
+            heights, edges = np.histogram(run.samples[:, axis], 30, density=True)
+            axes.plot((edges[1:] + edges[:-1]) / 2, heights, style, color=f"C{axis}", label=name if index == 0 else "")
+    if len(scene.runs) > 1:
+        for index, run in enumerate(scene.runs):
+            axes.plot([], [], _LINE_STYLES[index % len(_LINE_STYLES)], color="black", label=run.label[-24:])
+    axes.legend(ncols=2, fontsize=8)
+    axes.set(xlabel="coordinate", ylabel="probability density", title="Marginals, from samples")
+
+
+def joint_marginal(scene: Scene, axes: Axes) -> None:
+    """Draw a histogram of the samples in the first plane."""
+    samples = scene.first.samples
+    mesh = axes.hist2d(samples[:, 0], samples[:, 1], 36, density=True, cmap="magma", rasterized=True)[3]
+    axes.figure.colorbar(mesh, ax=axes, label="probability density")
+    axes.set(xlabel=scene.axis_label(0), ylabel=scene.axis_label(1), title="Marginal of two axes")
+
+
+def walkers(scene: Scene, axes: Axes) -> None:
+    """Draw a network's walkers, over the points of its proposal for importance sampling."""
+    network = cast("Network", scene.first.solution._state)
+    proposed = network.propose(2000, np.random.default_rng(0))[0]
+    clouds = {"ADIS samples": proposed[scene.domain.contains(proposed)], "walkers": network.walkers[:2000]}
+    for (name, points), colour in zip(clouds.items(), ("0.6", "C3")):
+        points = points * scene.first.length
+        if scene.dimension == 1:
+            axes.hist(points[:, 0], 60, density=True, histtype="step", color=colour, label=name)
         else:
-            found.append(self.cut)
-        if self.is_complex:
-            found += [self.phase_cut] if d == 1 else [partial(self.phase_map, j or 0) for j in each]
-        if self.components == 2 or self.is_spinor:
-            found += [self.spin_cut] if d == 1 else [partial(self.spin_map, part) for part in (0, 1)]
-        return found + [self.walkers] * hasattr(self.first.solution._state, "snapshot")
-
-    def label(self, axis: int) -> str:
-        return self.names[axis] + self.unit
-
-    def component(self, j: int | None) -> str:
-        return "" if j is None or self.components == 1 else f", m = {1 - j}" if self.is_spinor else f", component {j}"
-
-    def where(self, spanned: list[int]) -> str:
-        others = [axis for axis in range(self.domain.dimension) if axis not in spanned]
-        places = [f"{self.names[axis]} = {round(self.through[axis] * self.first.length, 2) + 0:g}" for axis in others]
-        return " at " * bool(places) + ", ".join(places[:2]) + ", …" * (len(places) > 2)
-
-    def density_label(self, dimension: int | None = None) -> str:
-        power = " ²³"[(dimension or self.domain.dimension) - 1].strip() if self.unit else ""
-        return "|ψ|²" + (f" (1/µm{power})" if self.unit else "")
-
-    def psi(self, run: Shown, spanned: list[int], count: int) -> tuple[list[np.ndarray], np.ndarray]:
-        """Coordinates and ψ (components, …), in the picture's units."""
-        coordinates = [np.linspace(self.lower[axis], self.upper[axis], count) * self.first.length for axis in spanned]
-        through = self.through * self.first.length / run.length
-        psi = psi_on_slice(run.solution, through, spanned, [values / run.length for values in coordinates])
-        return coordinates, psi / run.length ** (self.domain.dimension / 2)
-
-    def cut(self, axes: Any) -> None:
-        for index, run in enumerate(self.runs):
-            (x,), psi = self.psi(run, [0], 1200)
-            for j, values in enumerate(psi):
-                color, style = (j, _STYLES[index % 4]) if len(psi) > 1 else (index, "-")
-                axes.plot(x, np.abs(values) ** 2, style, color=f"C{color}", label=self.component(j)[2:] * (index == 0))
-        axes.set(xlabel=self.label(0), ylabel=self.density_label(), title="Density" + self.where([0]))
-        if self.components > 1:
-            axes.legend()
-
-    def show(self, axes: Any, plane: list[int], lines: Any, values: np.ndarray, label: str, **style: Any) -> None:
-        mesh = axes.pcolormesh(*lines, values.T, rasterized=True, **{"cmap": "magma", "vmin": 0} | style)
-        extents = np.ptp(lines, axis=1)
-        if extents.max() < 4 * extents.min():  # true to shape, unless that leaves a sliver
-            axes.set_aspect("equal")
-        axes.figure.colorbar(mesh, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=label)
-        axes.set(xlabel=self.label(plane[0]), ylabel=self.label(plane[1]))
-
-    def density_map(self, j: int | None, axes: Any) -> None:
-        lines, psi = self.psi(self.first, [0, 1], 240)
-        densities = np.abs(psi) ** 2
-        self.show(axes, [0, 1], lines, densities[j or 0], self.density_label(), vmax=densities.max())
-        axes.set_title("Density" + self.component(j) + self.where([0, 1]))
-
-    def column(self, j: int | None, plane: list[int], axes: Any) -> None:
-        (along,) = {0, 1, 2} - set(plane)
-        lines, psi = self.psi(self.first, [0, 1, 2], 160 if hasattr(self.first.solution._state, "on_mesh") else 56)
-        density = (np.abs(psi if j is None else psi[j : j + 1]) ** 2).sum(axis=0)
-        columns = np.trapezoid(density, lines[along], axis=along)
-        self.show(axes, plane, [lines[axis] for axis in plane], columns, "∫" + self.density_label(2))
-        axes.set_title(f"Column density along {self.names[along]}{self.component(j)}")
-
-    def phase_map(self, j: int, axes: Any) -> None:
-        lines, psi = self.psi(self.first, [0, 1], 240)
-        densities = np.abs(psi) ** 2
-        phases = np.where(densities[j] > 1e-6 * densities.max(), np.angle(psi[j]), np.nan)
-        self.show(axes, [0, 1], lines, phases, "phase", cmap="twilight", vmin=-np.pi, vmax=np.pi)
-        turns = windings(psi[j], [line / self.first.length for line in lines]) * (
-            densities[j].max() > 1e-6 * densities.max()
-        )
-        for sign, marker in ((1, "o"), (-1, "s")):
-            places = [(line[i] + line[i + 1]) / 2 for line, i in zip(lines, np.nonzero(sign * turns > 0))]
-            axes.scatter(*places, s=40, marker=marker, facecolors="none", edgecolors="lime", linewidths=1.2)
-        axes.set_title(f"Phase{self.component(j)}{self.where([0, 1])}; winding {turns.sum()}")
-
-    def phase_cut(self, axes: Any) -> None:
-        (x,), psi = self.psi(self.first, [0], 1200)
-        for values in psi:
-            filled = np.abs(values) > 1e-3 * np.abs(psi).max()
-            axes.plot(x[filled], np.unwrap(np.angle(values[filled])))
-        axes.set(xlabel=self.label(0), ylabel="phase", title="Phase")
-
-    def spin(self, psi: np.ndarray) -> dict[str, np.ndarray]:
-        """The spin density along z, and its size across z."""
-        raised = (psi[:-1].conj() * psi[1:]).sum(axis=0) * (2**0.5 if self.is_spinor else 2)
-        name = "F" if self.is_spinor else "σ"
-        return {f"{name}z": np.abs(psi[0]) ** 2 - np.abs(psi[-1]) ** 2, f"|{name}x + i{name}y|": np.abs(raised)}
-
-    def spin_cut(self, axes: Any) -> None:
-        (x,), psi = self.psi(self.first, [0], 1200)
-        for name, values in self.spin(psi).items():
-            axes.plot(x, values, label=name)
-        axes.set(xlabel=self.label(0), ylabel="spin density", title="Spin")
-        axes.legend()
-
-    def spin_map(self, part: int, axes: Any) -> None:
-        lines, psi = self.psi(self.first, [0, 1], 240)
-        (name, values), most = list(self.spin(psi).items())[part], (np.abs(psi) ** 2).sum(axis=0).max()
-        self.show(axes, [0, 1], lines, values, name, cmap="RdBu_r", vmin=-most, vmax=most)
-        axes.set_title(f"Spin density {name}{self.where([0, 1])}")
-
-    def marginals(self, axes: Any) -> None:
-        for run, style in zip(self.runs, _STYLES * len(self.runs)):
-            for axis in range(min(self.domain.dimension, 8)):
-                heights, edges = np.histogram(run.samples[:, axis], 30, density=True)
-                name = self.names[axis] if run is self.first else None
-                axes.plot((edges[1:] + edges[:-1]) / 2, heights, style, color=f"C{axis}", label=name)
-        axes.legend(ncols=2)
-        axes.set(xlabel="coordinate", ylabel="probability density", title="Marginals, from samples")
-
-    def joint_marginal(self, axes: Any) -> None:
-        mesh = axes.hist2d(*self.first.samples.T[:2], 36, density=True, cmap="magma", rasterized=True)[3]
-        axes.figure.colorbar(mesh, ax=axes, label="probability density")
-        axes.set(xlabel=self.label(0), ylabel=self.label(1), title="Marginal of two axes")
-
-    def walkers(self, axes: Any) -> None:
-        network: Any = self.first.solution._state
-        proposed = network.propose(2000, np.random.default_rng(0))[0]
-        clouds = {
-            "ADIS samples": proposed[self.domain.contains(proposed)],
-            "walkers": network.walkers[:2000],
-        }
-        for (name, points), color in zip(clouds.items(), ("0.6", "C3")):
-            if self.domain.dimension == 1:
-                axes.hist(points[:, 0] * self.first.length, 60, density=True, histtype="step", color=color, label=name)
-            else:
-                axes.scatter(*(points.T[:2] * self.first.length), s=3, color=color, linewidths=0, label=name)
-        axes.set(
-            xlabel=self.label(0),
-            ylabel=self.label(1) if self.domain.dimension > 1 else "share per length",
-            title="Samples",
-        )
-        axes.legend(markerscale=3, loc="upper right", frameon=True)
+            axes.scatter(points[:, 0], points[:, 1], s=3, color=colour, linewidths=0, label=name)
+    vertical = scene.axis_label(1) if scene.dimension > 1 else "share per length"
+    axes.set(xlabel=scene.axis_label(0), ylabel=vertical, title="Samples")
+    axes.legend(markerscale=3, loc="upper right", frameon=True)

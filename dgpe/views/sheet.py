@@ -1,47 +1,71 @@
-"""`dgpe plot`: the state above, convergence below."""
+"""`dgpe plot`: the state above, and its convergence below."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure, SubFigure
 
+from dgpe.config.schema import ProblemSettings
 from dgpe.errors import InputError
+from dgpe.store.directory import RunDirectory
+from dgpe.store.manifest import read_manifest
 from dgpe.views.figures import figure_file, literal
-from dgpe.views.panels import Pictures, Shown
+from dgpe.views.panels import panels_of
+from dgpe.views.scene import Scene, ShownRun
 from dgpe.views.slices import open_run
 
+_COLUMNS = 3
+_LONG_HISTORY = 200  # steps, beyond which the energy's axis leaves out the high first steps of each start
 
-def plot_runs(paths: list[Path], out: Path) -> Path:
+
+def plot_runs(paths: Sequence[Path], out: Path) -> Path:
+    """Draw one sheet of these runs into a PNG or PDF file, and return its path."""
     with figure_file(out, 12, 7) as figure:
-        solutions = [open_run(path) for path in paths]
-        if len({solution._state.domain.dimension for solution in solutions}) > 1:
-            raise InputError("These runs differ in dimension. Plot them one at a time.")
-        in_micrometres = all(solution.laboratory for solution in solutions)
-        runs = [
-            Shown(
-                literal(str(path)[-50:]),
-                solution,
-                solution.sample(20_000 if solution._state.domain.dimension > 3 else 1000),
-                solution.laboratory["length_unit_um"] if in_micrometres else 1.0,
-            )
-            for path, solution in zip(paths, solutions)
-        ]
-        panels = Pictures(runs, " (µm)" if in_micrometres else "").panels()
-        rows = -(-len(panels) // 3)
-        figure.set_figheight(3.3 + 3.6 * rows)
-        halves = figure.add_gridspec(2, 1, height_ratios=[1.15 * rows, 1])
-        upper, lower = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
-        for index, panel in enumerate(panels, 1):
-            panel(upper.add_subplot(rows, -(-len(panels) // rows), index))
-        _convergence(lower, runs)
-        figure.suptitle(f"{runs[0].label}:  {solutions[0].status},  energy {solutions[0].energy}")
+        draw_sheet(figure, scene_of(paths))
     return out
 
 
-def _convergence(figure: Any, runs: list[Shown]) -> None:
-    columns = ("energy", "residual", "damping" if "damping" in runs[0].solution.history else "grid_points")
-    panels = figure.subplots(1, 3)
-    for axes, column in zip(panels, columns):
+def scene_of(paths: Sequence[Path]) -> Scene:
+    """Open runs of one dimension. They are shown in micrometres if all have laboratory units."""
+    solutions = [open_run(path) for path in paths]
+    dimensions = {solution._state.domain.dimension for solution in solutions}
+    if len(dimensions) > 1:
+        raise InputError("These runs differ in dimension. Plot them one at a time.")
+    in_micrometres = all(solution.laboratory for solution in solutions)
+    runs = [
+        ShownRun(
+            label=literal(str(path)[-50:]),
+            solution=solution,
+            problem=ProblemSettings(**read_manifest(RunDirectory(path))["settings"]["problem"]),
+            samples=solution.sample(20_000 if max(dimensions) > 3 else 1000),
+            length=solution.laboratory["length_unit_um"] if in_micrometres else 1.0,
+        )
+        for path, solution in zip(paths, solutions)
+    ]
+    return Scene(runs, in_micrometres)
+
+
+def draw_sheet(figure: Figure, scene: Scene) -> None:
+    """Fill a figure with the scene's panels and its convergence, and set its height to fit them."""
+    panels = panels_of(scene)
+    rows = -(-len(panels) // _COLUMNS)
+    figure.set_figheight(3.3 + 3.4 * rows)
+    halves = figure.add_gridspec(2, 1, height_ratios=[1.1 * rows, 1])
+    upper = figure.add_subfigure(halves[0])
+    places = upper.add_gridspec(rows, -(-len(panels) // rows))
+    for index, panel in enumerate(panels):
+        panel(upper.add_subplot(places[index]))
+    _draw_convergence(figure.add_subfigure(halves[1]), scene.runs)
+    solution = scene.first.solution
+    figure.suptitle(f"{scene.first.label}:  {solution.status},  energy {solution.energy}")
+
+
+def _draw_convergence(figure: SubFigure, runs: Sequence[ShownRun]) -> None:
+    first_history = runs[0].solution.history
+    columns = ("energy", "residual", "damping" if "damping" in first_history else "grid_points")
+    energy_axes, residual_axes, _ = all_axes = figure.subplots(1, len(columns))
+    for axes, column in zip(all_axes, columns):
         for index, run in enumerate(runs):
             history = run.solution.history
             if column in history:
@@ -50,10 +74,13 @@ def _convergence(figure: Any, runs: list[Shown]) -> None:
             if column == "energy" and np.isfinite(run.solution.energy.value):
                 axes.axhline(run.solution.energy.value, color=f"C{index}", linestyle=":", linewidth=1)
         axes.set(xlabel="step", ylabel=column.replace("_", " "), yscale="linear" if column == "energy" else "log")
+        axes.locator_params(axis="x", nbins=6, integer=True)
         axes.set_visible(bool(axes.lines))
-    panels[0].set_title("Energy by step (dotted: the final evaluation)")
-    if len(energies := runs[0].solution.history["energy"]) > 200 and len(runs) == 1:  # each start begins far above
-        low, high = np.nanquantile(energies, [0.01, 0.85])
-        panels[0].set_ylim(low - 0.1 * (high - low) - 1e-9, high + 0.1 * (high - low) + 1e-9)
+    energy_axes.set_title("Energy by step (dotted: the final evaluation)")
+    energy_axes.ticklabel_format(axis="y", useOffset=False)
     if len(runs) > 1:
-        panels[1].legend()
+        residual_axes.legend()
+    elif len(first_history["energy"]) > _LONG_HISTORY:
+        low, high = np.nanquantile(first_history["energy"], [0.01, 0.85])
+        margin = 0.1 * (high - low) + 1e-6 * abs(low) + 1e-9
+        energy_axes.set_ylim(low - margin, high + margin)

@@ -12,8 +12,8 @@ import dgpe
 from benchmarks.common import INPUTS, case_file
 from dgpe.config.files import read_config
 
-pytestmark = pytest.mark.filterwarnings("ignore:The mean field")
-SLOW = ("hydrogen-cigar",)
+pytestmark = pytest.mark.filterwarnings("ignore:The mean field", "ignore:.*metastable")
+SLOW = ("hydrogen-cigar", "raman-stripes", "rotating-beam", "rotating-ring")
 
 
 def refined(case, *overrides):
@@ -27,7 +27,9 @@ def test_each_kind_of_input_gives_its_reference(case):
     solution, reference = dgpe.refine(case_file(case)), dict(INPUTS[case])
     found = {"energy": solution.energy, "rms_size": solution.rms_size[0]} | solution.laboratory
     tolerance = reference.pop("tolerance")
-    assert solution.status == "converged" and all("mean field" in text for text in solution.warnings)
+    assert solution.status == "converged" and all(
+        re.search("mean field|metastable", text) for text in solution.warnings
+    )
     for name, value in reference.items():
         assert found[name].value == pytest.approx(value, rel=tolerance)
         assert abs(found[name].value - value) < 3 * found[name].error + tolerance / 30 * abs(value)

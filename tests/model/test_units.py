@@ -6,6 +6,7 @@ import pytest
 import scipy.io
 from scipy import constants
 
+from benchmarks.common import term_numbers
 from dgpe.errors import InputError
 from dgpe.model.quantities import angular_frequency, quantity
 from dgpe.model.tables import read_matrix
@@ -139,17 +140,20 @@ def test_couplings_of_mixtures_spinors_and_dipoles():
 
     spin = {"scattering_lengths": ["102 a0", "99 a0"], "quadratic_zeeman": "5 Hz"}
     spinor = problem(trap, species="Rb-87", atoms=100, spinor=spin, rotation="2π × 10 Hz")
-    found = [spinor.numbers(name)["beta"].item() for name in ("interaction", "spin_interaction")]
+    found = [term_numbers(spinor, name)["beta"].item() for name in ("interaction", "spin_interaction")]
     assert found == pytest.approx([4 * np.pi * 1e4 / length, -4 * np.pi * 100 / length])
-    assert (spinor.numbers("quadratic_zeeman")["shift"], *spinor.numbers("rotation")["rates"]) == pytest.approx(
-        (0.1, 0.2)
-    )
+    assert (
+        term_numbers(spinor, "quadratic_zeeman")["shift"],
+        *term_numbers(spinor, "rotation")["rates"],
+    ) == pytest.approx((0.1, 0.2))
 
     for species, moment in {"Cr-52": 6, "Er-166": 6.98, "Dy-164": 9.93}.items():
         gas = problem(trap, species=species, atoms=1, scattering_length="90 a0", dipolar={})
         squared = constants.mu_0 * (moment * constants.value("Bohr magneton")) ** 2
         a_dd = squared * gas.laboratory.mass / (12 * np.pi * constants.hbar**2)
-        assert gas.numbers("dipolar")["strength"] == pytest.approx(4 * np.pi * a_dd / gas.laboratory.length, rel=5e-3)
+        assert term_numbers(gas, "dipolar")["strength"] == pytest.approx(
+            4 * np.pi * a_dd / gas.laboratory.length, rel=5e-3
+        )
 
 
 PLANE = {"dimension": 2, "beta": 1, "domain": [-2, 2]}

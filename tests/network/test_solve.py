@@ -73,7 +73,9 @@ def test_evaluate_replaces_the_result_with_a_finer_one(solved):
     before = dgpe.load(solved)
     result = evaluate(solved, None, None, False, Listener())
     assert result.report.diagnostics["evaluation_samples"] == 4 * 4096
-    assert dgpe.load(solved).energy == result.report.estimates["energy"] != before.energy
+    assert dgpe.load(solved).energy == result.report.estimates["energy"]
+    samples = [solution._result.report.diagnostics["evaluation_samples"] for solution in (before, dgpe.load(solved))]
+    assert samples == [4096, 4 * 4096]
     assert result.report.estimates["energy"].value == pytest.approx(before.energy.value, abs=1e-8)
 
 

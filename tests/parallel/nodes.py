@@ -19,7 +19,7 @@ exec nsenter --net="/run/netns/$node" unshare --uts sh -c "hostname $node; exec 
 SLURM = """
 ClusterName=test
 SlurmctldHost=head
-NodeName=n[1-2] CPUs=2
+NodeName=n[1-2] CPUs=2 RealMemory=65536
 PartitionName=all Nodes=ALL Default=YES State=UP
 SlurmUser=root
 AuthType=auth/munge

@@ -15,6 +15,7 @@ from dgpe.store.directory import stored_steps
 from tests.support import (
     ROOT,
     TINY_VORTEX,
+    Listener,
     environment,
     outcome,
     run_here,
@@ -180,7 +181,8 @@ def test_two_ranks_share_the_starts_and_shard_the_polish(tmp_path):
         assert job.wait(120) == 75
     assert steps_done(two) < 0.8 * expected.steps
     assert len(list((two / "checkpoints" / f"{steps_done(two)}.blocks").glob("psi.*"))) == 2
-    found = run_here(settings, two, devices=3)
+    found = run_here(settings, two, listener := Listener(), devices=3)
+    assert listener.heard("Resuming from step") and not listener.heard("Skipping")
     assert [m["starts"] for m in found.report.facts["minima"]] == [m["starts"] for m in expected.report.facts["minima"]]
     assert found.report.estimates["energy"].value == pytest.approx(expected.report.estimates["energy"].value, rel=1e-11)
 

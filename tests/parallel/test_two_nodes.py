@@ -12,6 +12,7 @@ import numpy as np
 import psutil
 import pytest
 
+import dgpe
 from benchmarks.common import PHYSICS, case_file
 from dgpe.store.history import read_history
 from tests.parallel.nodes import ADDRESSES, make_nodes, running_slurm, succeed, write_hosts
@@ -105,7 +106,8 @@ def test_the_many_nodes_script_shards_a_grid(slurm, tmp_path):
     result = json.loads((tmp_path / "run" / "result.json").read_text())
     assert (result["status"], result["processes"]) == ("converged", 2), log.read_text()
     assert result["energy"]["value"] == pytest.approx(PHYSICS["miscible2d"]["energy"], rel=1e-7)
-    assert list((tmp_path / "run" / "checkpoints").glob("*.blocks"))
+    points, alone = [[0.5, -1.0], [2.0, 0.3]], dgpe.refine(case_file("miscible2d"))
+    np.testing.assert_allclose(dgpe.load(tmp_path / "run").psi(points), alone.psi(points), rtol=1e-3)
 
 
 def test_the_scaling_script_times_each_number_of_tasks(slurm, config, tmp_path):

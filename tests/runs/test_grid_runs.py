@@ -36,7 +36,7 @@ def test_a_search_stopped_anywhere_ends_bit_for_bit_the_same(tmp_path):
 
 
 def test_a_finished_search_goes_on_when_asked_for_more(tmp_path):
-    first, listener = run_here(SEARCH, tmp_path), Listener()
+    first, listener = run_here(SEARCH | {"refine": {"tolerance": 1e-3}}, tmp_path), Listener()
     more = run_here(SEARCH | {"refine": {"tolerance": 1e-12}, "run": SEARCH["run"] | {"starts": 5}}, tmp_path, listener)
     assert (
         listener.heard(f"Resuming from step {first.steps}")

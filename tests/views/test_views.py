@@ -1,19 +1,23 @@
-import re
+import itertools
 import shutil
 
 import h5py
 import numpy as np
 import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.image import imread
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkIOLegacy import vtkDataSetReader
 
 import dgpe
+from dgpe.config.files import read_config
 from dgpe.model.report import Estimate, Report
 from dgpe.runs.sweep import _table
 from dgpe.store.result import Result
 from dgpe.views.export import export_run
-from dgpe.views.panels import Pictures, Shown
-from dgpe.views.sheet import plot_runs
+from dgpe.views.panels import density_cut, panels_of
+from dgpe.views.sheet import draw_sheet, plot_runs, scene_of
 from tests.support import ROOT
 
 OMEGAS = np.array([1, 2, 3])
@@ -46,16 +50,25 @@ def test_npz_holds_a_slice(oscillator, tmp_path):
         np.testing.assert_allclose(file["psi"], exact(file["x"], [0.5], file["z"]), atol=1e-5)
 
 
-def test_vtk_runs_through_x_fastest(oscillator, tmp_path):
-    export_run(oscillator, tmp_path / "a.vtk", "4,6,8", None, [], 0, 0)
-    data = (tmp_path / "a.vtk").read_bytes()
+def read_vtk(path):
+    """With the reader's default settings. Returns the data set, and its arrays by name."""
+    reader = vtkDataSetReader()
+    reader.SetFileName(str(path))
+    reader.Update()
+    data = reader.GetOutput().GetPointData()
+    arrays = {data.GetArrayName(index): vtk_to_numpy(data.GetArray(index)) for index in range(data.GetNumberOfArrays())}
+    return reader.GetOutput(), arrays
 
-    def block(header, count):
-        return np.frombuffer(data, ">f8", count, re.search(header, data).end())
 
-    axes = [block(b"%c_COORDINATES %d double\n" % (letter, count), count) for letter, count in zip(b"XYZ", (4, 6, 8))]
-    assert b"DIMENSIONS 4 6 8" in data
-    np.testing.assert_allclose(block(b"psi double 1\nLOOKUP_TABLE default\n", 192), exact(*axes).ravel("F"), atol=1e-5)
+def test_vtks_own_reader_finds_every_field_and_a_cell_for_each_sample(oscillator, tmp_path):
+    export_run(oscillator, tmp_path / "a.vtk", "4,6,8", None, [], 300, 0)
+    grid, arrays = read_vtk(tmp_path / "a.vtk")
+    axes = [vtk_to_numpy(line) for line in (grid.GetXCoordinates(), grid.GetYCoordinates(), grid.GetZCoordinates())]
+    np.testing.assert_allclose(arrays["psi"], exact(*axes).ravel("F"), atol=1e-5)
+    np.testing.assert_allclose(arrays["density"], arrays["psi"] ** 2)
+    samples = read_vtk(tmp_path / "a.samples.vtk")[0]
+    assert samples.GetNumberOfCells() == 300 and samples.GetCell(299).GetPointId(0) == 299
+    np.testing.assert_array_equal(vtk_to_numpy(samples.GetPoints().GetData()), dgpe.load(oscillator).sample(300))
 
 
 @pytest.mark.parametrize(
@@ -99,23 +112,83 @@ def test_exports_carry_complex_components_and_serve_as_a_guess(spinning, tmp_pat
         np.testing.assert_allclose(file["psi"] * expected[30, 20] / file["psi"][30, 20], expected, atol=1e-5)
         np.testing.assert_allclose(file["density"], (np.abs(expected) ** 2).sum(axis=-1), atol=1e-5)
     export_run(spinning, tmp_path / "a.vtk", "8", None, [], 0, 0)
-    assert (
-        re.findall(rb"SCALARS (\w+)", (tmp_path / "a.vtk").read_bytes())[-5:]
-        == b"psi_1_real psi_1_imag psi_1_phase density_1 density".split()
-    )
+    assert list(read_vtk(tmp_path / "a.vtk")[1])[-5:] == [
+        "psi_1_real",
+        "psi_1_imag",
+        "psi_1_phase",
+        "density_1",
+        "density",
+    ]
     ring = {"dimension": 2, "beta": [[300, 0], [0, 300]], "potential": "20*(r - 3)^2", "domain": [-6, 6]}
     current = dgpe.refine({"problem": ring, "refine": {"tolerance": 1e-5}, "run": {"guess": str(tmp_path / "a.npz")}})
     assert current.angular_momentum.value == pytest.approx(1, abs=1e-3)
 
 
-def test_a_complex_mixture_shows_components_phases_and_spin(spinning, tmp_path):
-    solution, figure = dgpe.load(spinning), Figure()
+def titles_of(*folders):
+    figure = Figure()
     titles = []
-    for panel in Pictures([Shown("", solution, solution.sample(500), 1.0)], "").panels():
+    for panel in panels_of(scene_of(folders)):
         panel(axes := figure.add_subplot())
         titles.append(axes.get_title())
-    assert {"Density, component 1", "Phase, component 0; winding 1", "Spin density σz"} <= set(titles)
+    return titles
+
+
+def test_a_complex_mixture_shows_components_phases_and_spin(spinning, tmp_path):
+    assert {"Density, component 1", "Phase, component 0; winding 1", "Spin density σz"} <= set(titles_of(spinning))
     assert imread(plot_runs([spinning], tmp_path / "a.png")).shape[0] > 1000
+
+
+@pytest.fixture(scope="module")
+def two_species(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("two_species")
+    problem = {"dimension": 2, "species": ["Na-23", "Rb-87"], "atoms": [3000, 1000]}
+    problem |= {"scattering_length": [["54.5 a0", "76 a0"], ["76 a0", "100.4 a0"]]}
+    problem |= {"trap_frequencies": [["30 Hz", "40 Hz", "3 kHz"], ["25 Hz", "35 Hz", "2.5 kHz"]]}
+    dgpe.refine({"problem": problem, "refine": {"tolerance": 1e-5}, "run": {"starts": 1}}, folder)
+    return folder
+
+
+def test_species_have_their_names_and_no_spin(two_species):
+    titles = titles_of(two_species)
+    assert {"Density, Na-23", "Density, Rb-87"} <= set(titles) and not any("Spin" in title for title in titles)
+
+
+def test_no_label_is_clipped_or_runs_into_another_panel(two_species, tmp_path):
+    dgpe.refine(read_config(ROOT / "configs" / "spinor.toml", ["run.starts=1", "refine.tolerance=1e-5"])[0], tmp_path)
+    for folder in (two_species, tmp_path):
+        figure = Figure(figsize=(12, 7), layout="constrained")
+        FigureCanvasAgg(figure)
+        draw_sheet(figure, scene_of([folder]))
+        figure.canvas.draw()
+        boxes = [axes.get_tightbbox(figure.canvas.get_renderer()) for axes in figure.axes]
+        assert all(figure.bbox.padded(1).count_contains(box.corners()) == 4 for box in boxes)
+        assert not any(first.padded(-1).overlaps(second) for first, second in itertools.combinations(boxes, 2))
+
+
+def test_every_curve_of_an_overlay_has_a_colour_and_an_entry_of_its_own(spinning, tmp_path):
+    dgpe.refine({"problem": {"dimension": 2, "beta": 5, "potential": "r^2/2", "domain": [-6, 6]}}, tmp_path / "other")
+    density_cut(scene_of([spinning, tmp_path / "other"]), axes := Figure().add_subplot())
+    labels = [text.get_text() for text in axes.get_legend().get_texts()]
+    assert len({line.get_color() for line in axes.lines}) == len(set(labels)) == 3 and labels[2].endswith("other")
+
+
+@pytest.mark.parametrize(
+    ("along", "across", "title"), [("y", "x", "at x = 0"), ("(x + y)/sqrt(2)", "(x - y)/sqrt(2)", "along")]
+)
+def test_the_cut_runs_along_a_row_of_droplets_whose_centre_is_empty(tmp_path, along, across, title):
+    row = f"8*({across})^2 + ({along})^2/8 + 12*cos(2*{along})"
+    dgpe.refine({"problem": {"dimension": 2, "beta": 60, "potential": row, "domain": [-8, 8]}}, tmp_path)
+    density_cut(scene_of([tmp_path]), axes := Figure().add_subplot())
+    density = axes.lines[0].get_ydata()
+    is_peak = (density[1:-1] > density[2:]) & (density[1:-1] > density[:-2]) & (density[1:-1] > 0.2 * density.max())
+    assert is_peak.sum() == 4 and density.max() > 0.9 * dgpe.load(tmp_path).peak_density.value
+    assert title in axes.get_title()
+
+
+def test_the_plot_of_a_ring_gives_its_circulation(tmp_path):
+    ring = {"dimension": 2, "beta": 100, "potential": "4*(r - 6)^2", "domain": [-10, 10], "winding": 3}
+    dgpe.refine({"problem": ring, "refine": {"tolerance": 1e-5}}, tmp_path)
+    assert "Phase\ncirculation 3 round a hole; vortices 0" in titles_of(tmp_path)
 
 
 def test_text_in_a_sweep_table_is_no_spreadsheet_formula():

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dgpe.model.problem import Problem
-from dgpe.model.report import Integrals, observables
+from dgpe.model.report import Integrals, component_sizes, observables
 from dgpe.network.ansatz.form import Form
 from dgpe.network.estimators.evaluation import Frozen, Sums
 from dgpe.network.estimators.hamiltonian import log_scales
@@ -32,6 +32,7 @@ class _Found(NamedTuple):
     multipliers: np.ndarray
     angular_momentum: float
     growth: np.ndarray  # the relative change of each density from the guess
+    moments: np.ndarray  # (2, C, d): ∫ρⱼx and ∫ρⱼx²
 
 
 def _derive(sums: Sums, problem: Problem) -> _Found:
@@ -50,7 +51,8 @@ def _derive(sums: Sums, problem: Problem) -> _Found:
     energies[0] = means.sum() - (sums.fields @ factors).sum() - sums.stiffness @ growth - others
     moments = (factors @ part for part in (sums.mean, sums.mean_square, sums.radial_slope))
     integrals = Integrals(energies, means.sum(), max(residual, 0), *moments, sums.wall_pressure)  # type: ignore[call-arg]
-    return _Found(integrals, populations, multipliers, turning, growth)
+    own_moments = factors[:, None] * np.array([sums.mean, sums.mean_square])
+    return _Found(integrals, populations, multipliers, turning, growth, own_moments)
 
 
 def _changed(found: _Found, change: np.ndarray, problem: Problem) -> _Found:
@@ -66,8 +68,12 @@ def _changed(found: _Found, change: np.ndarray, problem: Problem) -> _Found:
         radial_slope=old.radial_slope + slope[0],
     )
     multipliers = found.multipliers + problem.constraints.normal_matrix(found.populations) @ means
-    return _Found(
-        integrals, found.populations + change[:, 0], multipliers, found.angular_momentum + turning[0], found.growth
+    return found._replace(
+        integrals=integrals,
+        populations=found.populations + change[:, 0],
+        multipliers=multipliers,
+        angular_momentum=found.angular_momentum + turning[0],
+        moments=found.moments + np.array([change[:, -2 * d : -d], change[:, -d:]]),
     )
 
 
@@ -90,6 +96,7 @@ def summarize(
         if problem.components > 1:
             values["populations"] = found.populations
             values["chemical_potentials"] = np.where(problem.constraints.occupied, found.multipliers + floor, np.nan)
+            values["component_sizes"] = component_sizes(found.populations, *found.moments, problem.constraints)
         return values
 
     with np.errstate(all="ignore"):
