@@ -70,7 +70,7 @@ class MixtureSettings(Section):
 
     populations: Vector | None = _key(None, "∫ρⱼ, each held fixed. They are scaled to sum to 1.", derived="equal")
     masses: Vector | None = _key(None, "mⱼ in the kinetic terms ∫\\|∇ψⱼ\\|²/2mⱼ.", derived="1")
-    rabi: Quantity | None = _key(None, "Ω_R in (Ω_R/2)σₓ. Only the total population is then fixed.")
+    rabi: Quantity | None = _key(None, "Ω_R in (Ω_R/2)σₓ. Only the total population is then fixed, unless it is 0 and `populations` are given.")
     detuning: Quantity | None = _key(None, "δ in (δ/2)σ_z.")
     spin_orbit: Quantity | None = _key(None, "k₀ in −k₀σ_z pₓ.")
 
@@ -117,7 +117,7 @@ class ProblemSettings(Section):
     species: str | list[str] | None = _key(None, "An isotope such as `Rb-87`, or one per component.")
     mass: str | list[str] | None = _key(None, 'The atom\'s mass, such as `"86.909 u"`, in place of `species`.')
     atoms: Annotated[Real, Field(gt=0)] | Vector | None = _key(None, "The number of atoms, or one per component.")
-    scattering_length: str | list[list[str]] | None = _key(None, 'Such as `"100.4 a0"`, or a symmetric matrix.')
+    scattering_length: str | list[list[str]] | None = _key(None, 'Such as `"100.4 a0"` for all pairs, or a symmetric matrix.')
     trap_frequencies: list[str] | list[list[str]] | None = _key(
         None, 'Three, such as `"50 Hz"`, or three per component. Hz means ω/2π.'
     )

@@ -168,8 +168,8 @@ class Axis:
         """Go between values and the coefficients of 1, sin, cos, sin 2, cos 2, …"""
         orders = np.arange(self.size // 2 + 1)
         # The points lie half a spacing into the box, which turns each wave by this phase.
-        factors = np.exp(-1j * np.pi * orders / self.size) * np.sqrt(np.where(orders, 2, 1) / self.size)
-        factors = _along(factors, array, along)
+        phases = np.exp(-1j * np.pi * orders / self.size)
+        factors = _along(phases * np.sqrt(np.where(orders, 2, 1) / self.size), array, along)
         if operator == "analysis":
             waves = factors * xp.fft.rfft(array, axis=along)
             pairs = xp.stack([-waves.imag, waves.real], axis=along + 1)

@@ -26,7 +26,7 @@ from dgpe.grid.descent_state import (
 )
 from dgpe.grid.diagnostics import diagnose
 from dgpe.grid.equation import Equation
-from dgpe.grid.minimiser import Energy, Iterate, Line, Minimiser
+from dgpe.grid.minimiser import Energy, Iterate, Line, Minimiser, WorkFields
 from dgpe.grid.nodes import without_nodes
 from dgpe.grid.projections import allowed_part, odd_part
 from dgpe.grid.refinement import COARSE_TAIL, LEAST_GAIN, RefinementPolicy
@@ -77,7 +77,7 @@ class Descent:
         self._minimiser: Minimiser | None = None  # of the energy or, during a check, of the Rayleigh quotient
         if saved.fields.work is None:
             return
-        work = saved.fields.work._make(map(adopt, saved.fields.work))
+        work = WorkFields(*map(adopt, saved.fields.work))
         if state.mode_search and self.mode is not None:
             norm = unit_norm(self.problem.components)
             self._minimiser = Minimiser(self.equation, norm, self._quotient(), self.mode, work, state.mode_search)
@@ -124,7 +124,8 @@ class Descent:
 
     def saved(self) -> SavedDescent:
         """Return the present state and fields, which are not copied."""
-        return SavedDescent(self.state, DescentFields(self.psi, self.mode, self._minimiser and self._minimiser.work))
+        work = self._minimiser.work if self._minimiser else None
+        return SavedDescent(self.state, DescentFields(self.psi, self.mode, work))
 
     def values(self) -> Values:
         """Measure the present ψ."""
@@ -216,7 +217,7 @@ class Descent:
 
         self._note_progress(iterate, count)
         patience = _ASSESSMENT_PATIENCE if self._is_on_gentle_slope(iterate) else _PATIENCE
-        is_spent = count > state.best.count + patience or count >= _MOST_STEPS
+        is_spent = count > state.best.step + patience or count >= _MOST_STEPS
         is_done = is_spent or iterate.decrement <= goal
         if is_done or count % _DIAGNOSE_EVERY == 1:
             state.diagnostics = diagnose(self.equation, self.psi, iterate)
@@ -299,15 +300,14 @@ class Descent:
     # Checking
 
     def _needs_check(self) -> bool:
-        """Every state is checked once. A unique minimum is checked again if it is soft; any other, on its last grid."""
+        """A new state is checked once. A unique minimum is checked again if it is soft; any other, on its last grid."""
         state = self.state
-        if state.curvature is None:
-            return True
         if self.problem.is_convex:
-            return state.curvature < SOFT * state.diagnostics.scale
-        if state.purpose is Purpose.ASSESS or self.policy.next_grid(self._measurement()).basis is not None:
+            return state.curvature is None or state.curvature < SOFT * state.diagnostics.scale
+        is_last_grid = self.policy.next_grid(self._measurement()).basis is None
+        if is_last_grid and state.purpose is Purpose.SIGHT and self._is_known(self._sighting()):
             return False
-        return state.purpose is not Purpose.SIGHT or not self._is_known(self._sighting())
+        return state.curvature is None or (is_last_grid and state.purpose is not Purpose.ASSESS)
 
     def _sighting(self) -> Signature:
         return Signature.of(self.policy.measurement(self.values()), on_one_grid=True)

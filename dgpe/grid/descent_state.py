@@ -57,7 +57,7 @@ class BestSoFar(NamedTuple):
 
     decrement: float = np.inf
     energy: float = np.inf
-    count: int = 0  # the step that made it
+    step: int = 0  # that made it
 
 
 class Overrun(NamedTuple):

@@ -72,7 +72,7 @@ class UnknownUnit(InputError):
 def _registry() -> "UnitRegistry":
     import pint
 
-    registry = pint.UnitRegistry()
+    registry: UnitRegistry = pint.UnitRegistry()
     registry.define("si_gauss = 1e-4 * tesla")
     return registry
 

@@ -93,7 +93,7 @@ def _tabulate(problem: Problem, plane: int, component: int) -> tuple[_Landscape,
     lines = [lower[axis] + (upper[axis] - lower[axis]) * fractions for axis in axes]
 
     shape = (len(fractions),) * len(axes)
-    points = np.tile(_middle(problem), (np.prod(shape), 1))
+    points = np.tile(_middle(problem), (len(fractions) ** len(axes), 1))
     points[:, axes] = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, len(axes))
     is_wall = np.zeros(shape, bool)
     is_wall[[0, -1]] = is_wall[:, [0, -1]] = True

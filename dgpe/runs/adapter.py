@@ -42,6 +42,10 @@ class EngineAdapter(ABC):
         """Return the number of CPU cores that the run can use as devices."""
         return 1
 
+    def saves_slabs(self, config: Config) -> bool:
+        """Tell whether each of several ranks writes a part of the checkpoints."""
+        return False
+
     def thread_limits(self) -> AbstractContextManager[object]:
         """Return the context in which the engine works."""
         return nullcontext()

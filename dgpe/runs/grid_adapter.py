@@ -40,6 +40,9 @@ class GridAdapter(EngineAdapter):
         shown = {"problem": settings["problem"], "refine": settings["refine"]}
         return shown | {"run": run} if run else shown
 
+    def saves_slabs(self, config: Config) -> bool:
+        return config.problem.dimension > 1
+
     def _settings(self, request: Request, config: Config, mesh: MeshSource) -> GridSettings:
         run = config.run
         has_several_devices = process_count() > 1 or (self.always_uses_jax and mesh().size > 1)

@@ -1,6 +1,7 @@
 """When and in which form a run stores its state. All ranks make each call together."""
 
-from dgpe.config.schema import RunSettings
+from dgpe.config.schema import Config
+from dgpe.engine import StateArrays
 from dgpe.parallel.blocks import Blocks, joined
 from dgpe.parallel.ranks import is_leader, on_leader, process_count
 from dgpe.runs.adapter import EngineAdapter
@@ -15,9 +16,10 @@ class Saver:
 
     keeps_failures = False  # whether the state of a run that has diverged is saved too
 
-    def __init__(self, directory: RunDirectory, adapter: EngineAdapter, limits: RunSettings, resumed_step: int) -> None:
+    def __init__(self, directory: RunDirectory, adapter: EngineAdapter, config: Config, resumed_step: int) -> None:
         self.directory = directory
-        self._limits = limits
+        self._limits = config.run
+        self._has_slabs = adapter.saves_slabs(config)
         self._resumed_step = resumed_step
         self._stores_compactly = adapter.stores_compactly
         self._writer: CheckpointWriter | None = None
@@ -25,7 +27,7 @@ class Saver:
 
     def check_storage(self) -> None:
         """Learn now whether every rank can save: a grid's search writes its first slabs only when it has ended."""
-        if self._stores_compactly and process_count() > 1:
+        if self._has_slabs and process_count() > 1:
             rehearse(self.directory.path)
 
     def is_due(self, step: int) -> bool:
@@ -65,8 +67,8 @@ class TemporarySaver(Saver):
 
     keeps_failures = True
 
-    def __init__(self, directory: RunDirectory, adapter: EngineAdapter, limits: RunSettings, resumed_step: int) -> None:
-        super().__init__(directory, adapter, limits, resumed_step)
+    def __init__(self, directory: RunDirectory, adapter: EngineAdapter, config: Config, resumed_step: int) -> None:
+        super().__init__(directory, adapter, config, resumed_step)
         self.saves_at_ends = False
 
     def check_storage(self) -> None:
@@ -79,5 +81,5 @@ class TemporarySaver(Saver):
         return False
 
     def save(self, state: Checkpoint, is_last: bool) -> None:
-        arrays = {name: joined(array) if isinstance(array, Blocks) else array for name, array in state.arrays.items()}
+        arrays: StateArrays = {name: joined(array) if isinstance(array, Blocks) else array for name, array in state.arrays.items()}
         on_leader(lambda: write_compact(self.directory, state._replace(arrays=arrays)))

@@ -147,7 +147,7 @@ def run(
             request = request._replace(problem=replace(request.problem, domain=start.box))
         contexts.enter_context(adapter.thread_limits())
         engine = adapter.engine(request, config, start.state.arrays, devices, progress)
-        saver = (TemporarySaver if is_temporary else Saver)(directory, adapter, config.run, start.state.step)
+        saver = (TemporarySaver if is_temporary else Saver)(directory, adapter, config, start.state.step)
         loop = RunLoop(engine, saver, start.state, Watch(stop, config.run.max_seconds), progress)
         ending, report = loop.carry_out(profile)
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import matplotlib
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from dgpe.errors import InputError
 from dgpe.store.directory import write_atomically
@@ -25,7 +26,7 @@ def figure_file(path: Path, width: float, height: float) -> Iterator[Figure]:
     if kind not in ("png", "pdf"):
         raise InputError(f"--out {path}: the name must end in .png or .pdf.")
     with matplotlib.rc_context({"text.usetex": False, "font.size": 9, "legend.frameon": False}):
-        figure = Figure(figsize=(width, height), layout="constrained")
+        figure = Figure(figsize=(width, height), layout=ConstrainedLayoutEngine(w_pad=0.1, h_pad=0.08))
         yield figure
         content = io.BytesIO()
         figure.savefig(content, format=kind, dpi=110)

@@ -76,7 +76,7 @@ def _draw_convergence(figure: SubFigure, runs: Sequence[ShownRun]) -> None:
         axes.set(xlabel="step", ylabel=column.replace("_", " "), yscale="linear" if column == "energy" else "log")
         axes.locator_params(axis="x", nbins=6, integer=True)
         axes.set_visible(bool(axes.lines))
-    energy_axes.set_title("Energy by step (dotted: the final evaluation)")
+    energy_axes.set_title("Energy by step (dotted: the result)")
     energy_axes.ticklabel_format(axis="y", useOffset=False)
     if len(runs) > 1:
         residual_axes.legend()

@@ -24,7 +24,7 @@ def grid_file(coordinates: Sequence[np.ndarray], psi: np.ndarray, names: Sequenc
 
 
 def _real_fields(psi: np.ndarray) -> dict[str, np.ndarray]:
-    fields = {}
+    fields: dict[str, np.ndarray] = {}
     for component, values in enumerate(psi):
         name = f"psi_{component}" if len(psi) > 1 else "psi"
         if values.dtype.kind == "c":

@@ -15,7 +15,7 @@ DISC = {"dimension": 2, "beta": 50, "potential": "15*(1 + tanh(3*(r - 3.5)))", "
 
 
 def solved(problem, **run):
-    return dgpe.refine({"problem": problem, "refine": {"tolerance": 1e-7}, "run": {"starts": 1} | run})
+    return dgpe.refine({"problem": problem, "refine": {"tolerance": 1e-7}, "run": {"guess": "exp(-r^2/8)"} | run})
 
 
 @pytest.mark.parametrize("problem", [BEAM, DISC], ids=["beam", "disc"])
@@ -69,7 +69,7 @@ def test_circulation_and_vortices_are_counted_apart(link):
 
 @pytest.mark.parametrize("winding", [1, -2])
 def test_a_winding_state_is_its_phase_factor_times_a_positive_function(winding):
-    solution = solved({"dimension": 2, "beta": 20, "potential": "r^2/2", "domain": [-7, 7], "winding": winding})
+    solution = solved({"dimension": 2, "beta": 20, "potential": "r^2/2", "domain": [-7, 7], "winding": winding}, guess=None)
     points = np.random.default_rng(0).normal(size=(50, 2))
     radial = solution.psi(points) * np.exp(-1j * winding * np.arctan2(points[:, 1], points[:, 0]))
     assert np.abs(radial.imag).max() < 1e-5 and radial.real.min() > 0

@@ -16,6 +16,7 @@ from dgpe.model.report import Estimate, Report
 from dgpe.runs.sweep import _table
 from dgpe.store.result import Result
 from dgpe.views.export import export_run
+from dgpe.views.figures import figure_file
 from dgpe.views.panels import density_cut, panels_of
 from dgpe.views.sheet import draw_sheet, plot_runs, scene_of
 from tests.support import ROOT
@@ -156,11 +157,11 @@ def test_species_have_their_names_and_no_spin(two_species):
 def test_no_label_is_clipped_or_runs_into_another_panel(two_species, tmp_path):
     dgpe.refine(read_config(ROOT / "configs" / "spinor.toml", ["run.starts=1", "refine.tolerance=1e-5"])[0], tmp_path)
     for folder in (two_species, tmp_path):
-        figure = Figure(figsize=(12, 7), layout="constrained")
-        FigureCanvasAgg(figure)
-        draw_sheet(figure, scene_of([folder]))
-        figure.canvas.draw()
-        boxes = [axes.get_tightbbox(figure.canvas.get_renderer()) for axes in figure.axes]
+        with figure_file(tmp_path / "a.png", 12, 7) as figure:
+            draw_sheet(figure, scene_of([folder]))
+            canvas = FigureCanvasAgg(figure)
+            canvas.draw()
+            boxes = [axes.get_tightbbox(canvas.get_renderer()) for axes in figure.axes]
         assert all(figure.bbox.padded(1).count_contains(box.corners()) == 4 for box in boxes)
         assert not any(first.padded(-1).overlaps(second) for first, second in itertools.combinations(boxes, 2))
 

@@ -92,11 +92,12 @@ def summarize(
         values = observables(integrals, problem, problem.domain, center)
         values["log_norm"] = -log_scales(problem.constraints, frozen.log_norms) - np.log1p(found.growth)
         if form.is_complex and problem.dimension > 1:
-            values["angular_momentum"] = found.angular_momentum
+            values["angular_momentum"] = np.array(found.angular_momentum)
         if problem.components > 1:
             values["populations"] = found.populations
             values["chemical_potentials"] = np.where(problem.constraints.occupied, found.multipliers + floor, np.nan)
-            values["component_sizes"] = component_sizes(found.populations, *found.moments, problem.constraints)
+            first, second = found.moments
+            values["component_sizes"] = component_sizes(found.populations, first, second, problem.constraints)
         return values
 
     with np.errstate(all="ignore"):
