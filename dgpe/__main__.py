@@ -1,3 +1,5 @@
+"""`python -m dgpe`, which is the command `dgpe`."""
+
 from dgpe.cli.main import main
 
 main()

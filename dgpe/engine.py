@@ -54,7 +54,7 @@ class Engine(Protocol):
         """Return the whole state, for a checkpoint."""
 
     def measure(self, watch: Watch, partial: PartialEvaluation) -> Report:
-        """Measure the state, and leave it as it is. On a `Pause`, `partial` holds what is done, to be taken up again."""
+        """Measure the state, and leave it as it is. On a `Pause`, `partial` holds what is done, to go on from."""
 
     def profile(self, folder: Path) -> None:
         """Report where the time goes, and write any traces to `folder`."""

@@ -18,7 +18,7 @@ class InputError(DgpeError, ValueError):
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known word, or lists them when none is near."""
+    """Return a sentence that offers the nearest known word, or lists them all when none is near."""
     by_lower_case = {name.lower(): name for name in known}
     close = get_close_matches(word.lower(), by_lower_case, n=1)
     if close:

@@ -15,6 +15,7 @@ class Progress:
 
     @contextmanager
     def timed(self, phase: str) -> Iterator[None]:
+        """Add the time that a block takes to that of a phase."""
         start = time.monotonic()
         try:
             yield
@@ -22,10 +23,11 @@ class Progress:
             self.timings[phase] += time.monotonic() - start
 
     def say(self, text: str) -> None:
-        """A stage of the run begins."""
+        """Announce that a stage of the run begins."""
 
     def step(self, row: dict[str, float], text: str) -> None:
-        """A row of the history is ready, and a line that sums it up."""
+        """Take a new row of the history, and a line that sums it up."""
 
     def warn(self, text: str) -> None:
+        """Pass on a warning."""
         warnings.warn(text, stacklevel=2)

@@ -42,6 +42,22 @@ def context_of(problem):
     return GridContext(problem, GridSettings(1e-8, 2**23, 0), None)
 
 
+def arrival(advance, error, limit, stride, stall=1e-4):
+    """Seconds until the error is below 1e-6, without those of measuring it; infinite past the limit or if it stalls."""
+    seconds, errors = 0.0, [np.inf]
+    while seconds < limit:
+        start = time.perf_counter()
+        for _ in range(stride):
+            advance()
+        seconds += time.perf_counter() - start
+        errors.append(error())
+        if abs(errors[-1]) < 1e-6:
+            return seconds
+        if not (errors[-1] > 0 and errors[-2] - errors[-1] > stall * errors[-1]):
+            break
+    return np.inf
+
+
 def split_step(problem, start, exact, side, dt, limit):
     """Strang splitting, with the rotation in the kinetic step of each axis in turn (Bao and Wang).
 

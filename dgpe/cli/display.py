@@ -25,6 +25,7 @@ class Display(Progress):
 
     @property
     def audible(self) -> bool:
+        """Whether this rank is the one that prints."""
         return self._is_first_rank()
 
     def say(self, text: str) -> None:
@@ -44,6 +45,7 @@ class Display(Progress):
             self.say(f"{text}  {row['seconds']:.0f} s")
 
     def close(self) -> None:
+        """Remove the live bar, if there is one."""
         if self._bar:
             self._bar.stop()
             self._bar = None
@@ -62,7 +64,7 @@ def _start_bar() -> Any:
 
 
 def print_result(result: "Result", as_json: bool, display: Display) -> int:
-    """Returns the exit status."""
+    """Print a result and its warnings, and return the exit status."""
     display.close()
     if display.audible:
         print(result.to_json().rstrip() if as_json else result, flush=True)

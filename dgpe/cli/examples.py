@@ -27,11 +27,13 @@ def _examples() -> dict[str, Path]:
 
 
 def listing() -> str:
+    """List the examples, each with its first line."""
     titles = {name: path.read_text("utf-8").partition("\n")[0].lstrip("# ") for name, path in _examples().items()}
     return "\n".join(f"{name:<16}{title}" for name, title in titles.items())
 
 
 def write(name: str, target: Path) -> str:
+    """Copy an example to a new file, and return a line that says how to solve it."""
     if name not in _examples():
         raise InputError(f"There is no example '{name}'. {suggestion(name, _examples())}")
     try:

@@ -172,9 +172,8 @@ def doctor(out: Annotated[Path, Option("--out", "-o", metavar="DIR", help="The f
 
     lines, faults = examine(out, rehearse)
     if process.is_first_rank():
-        print(
-            "\n".join([*lines, *(f"PROBLEM: {fault}" for fault in faults or [])] + ["No problem found."] * (not faults))
-        )
+        verdicts = [f"PROBLEM: {fault}" for fault in faults] or ["No problem found."]
+        print("\n".join(lines + verdicts))
     process.end_job(1 if faults else 0)
 
 

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 
 def is_first_rank() -> bool:
+    """Tell whether this process is the one that prints."""
     ranks = sys.modules.get("dgpe.parallel.ranks")  # once they have joined, they know better than the environment
     return ranks.is_leader() if ranks and ranks.process_count() > 1 else detect_launch(os.environ).rank == 0
 
@@ -39,6 +40,7 @@ def begin_job() -> tuple[StopRequest, Display]:
 
 
 def join() -> Display:
+    """Join the other ranks, for a command that needs no signals."""
     from dgpe.parallel.cluster import join_cluster
 
     join_cluster()
@@ -46,7 +48,7 @@ def join() -> Display:
 
 
 def read_request(read: Callable[[], "Request"], out: Path) -> "Request":
-    """A single process reports a mistake without importing JAX."""
+    """Read a config on all ranks. A single process reports a mistake without importing JAX."""
     from dgpe.runs.solve import agreed_request
 
     return agreed_request(read, out)
@@ -67,13 +69,14 @@ def _flush() -> None:
 
 
 def _exit(status: int) -> NoReturn:
-    """At once. A normal exit would wait for a compilation in the background, or for ranks that never come."""
+    """End at once. A normal exit would wait for a compilation in the background, or for ranks that never come."""
     _flush()
     os._exit(status)
 
 
 @contextmanager
 def reporting_failures() -> Iterator[None]:
+    """Turn any failure in the block into a message and an exit status, with a traceback only for our own faults."""
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     warnings.showwarning = lambda message, *_, **__: Display(is_first_rank).warn(str(message))

@@ -5,37 +5,40 @@ from pathlib import Path
 
 from dgpe.store.directory import RunDirectory, stored_steps
 from dgpe.store.history import read_history
-from dgpe.store.manifest import read_manifest
+from dgpe.store.manifest import NETWORK_KIND, read_manifest
 from dgpe.store.result import Result
 from dgpe.store.states import loss_of_state
 
 
 def describe_run(path: Path) -> str:
+    """Return a finished run's result, or else how far the run is."""
     directory = RunDirectory(path)
-    manifest, running = read_manifest(directory), directory.is_locked()
-    limits, on_grid = manifest["settings"]["run"], manifest["kind"] != "network"
+    manifest = read_manifest(directory)
+    is_running = directory.is_locked()
     result = Result.read(directory.result) if directory.result.exists() else None
-    if result and (loss := loss_of_state(directory)):
-        result.warnings.append(loss)
     if result and result.status != "interrupted":
-        return "\n".join([str(result), *(f"warning: {warning}" for warning in result.warnings)])
+        warnings = filter(None, [*result.warnings, loss_of_state(directory)])
+        return "\n".join([str(result), *(f"warning: {warning}" for warning in warnings)])
 
-    state = "running" if running else "interrupted" if result else "stopped without a result"
+    stopped = "interrupted" if result else "stopped without a result"
     history = read_history(directory.history)
-    rows = [
-        ("status", state if running else f"{state}; the same command resumes it"),
-        ("step", f"{int(history['step'].max(initial=0))}" + f" of at most {limits['max_steps']}" * (not on_grid)),
-        ("checkpoints", ", ".join(map(str, stored_steps(directory.checkpoints)[::-1])) or "none"),
-    ]
+    limits = manifest["settings"]["run"]
+    is_network = manifest["kind"] == NETWORK_KIND
+    step = int(history["step"].max(initial=0))
+    rows = {
+        "status": "running" if is_running else f"{stopped}; the same command resumes it",
+        "step": f"{step} of at most {limits['max_steps']}" if is_network else f"{step}",
+        "checkpoints": ", ".join(map(str, stored_steps(directory.checkpoints)[::-1])) or "none",
+    }
     if len(history["step"]):
-        rows += [
-            ("energy", f"{history['energy'][-1]:.10g} on {history['grid_points'][-1]:.0f} points")
-            if on_grid
-            else ("chemical potential", f"{history['chemical_potential'][-1]:.6g} (walker estimate)"),
-            ("residual", f"{history['residual'][-1]:.2e}" + f" (tolerance {limits['tolerance']:g})" * (not on_grid)),
-            (
-                "seconds",
-                f"{history['seconds'][-1]:.0f}; last step {time.time() - directory.history.stat().st_mtime:.0f} s ago",
-            ),
-        ]
-    return "\n".join(f"{name:<18}  {value}" for name, value in rows)
+        last = {name: column[-1] for name, column in history.items()}
+        if is_network:
+            rows["chemical potential"] = f"{last['chemical_potential']:.6g} (walker estimate)"
+            rows["residual"] = f"{last['residual']:.2e} (tolerance {limits['tolerance']:g})"
+        else:
+            rows["energy"] = f"{last['energy']:.10g} on {last['grid_points']:.0f} points"
+            rows["residual"] = f"{last['residual']:.2e}"
+        rows["seconds"] = (
+            f"{last['seconds']:.0f}; last step {time.time() - directory.history.stat().st_mtime:.0f} s ago"
+        )
+    return "\n".join(f"{name:<18}  {value}" for name, value in rows.items())

@@ -22,7 +22,7 @@ UNSTORED_FUNCTION = "<passed from Python>"
 
 
 def read_config(source: ConfigLike, overrides: Sequence[str] = ()) -> tuple[Config, Path]:
-    """The config with `section.key=value` overrides applied, and the folder that its paths are relative to."""
+    """Return the config with `section.key=value` overrides applied, and the folder that its paths are relative to."""
     folder = Path.cwd()
     if isinstance(source, Config):
         data = explicit_settings(source)
@@ -44,7 +44,7 @@ def read_config(source: ConfigLike, overrides: Sequence[str] = ()) -> tuple[Conf
 
 
 def parse_value(text: str) -> Any:
-    """A TOML value, or else the text itself: a shell has usually eaten the quotes."""
+    """Read a TOML value, or else take the text itself: a shell has usually eaten the quotes."""
     try:
         return tomllib.loads(f"value = {plain(text)}")["value"]
     except (ValueError, RecursionError):
@@ -52,14 +52,14 @@ def parse_value(text: str) -> Any:
 
 
 def with_value(data: Mapping[str, Any], dotted_key: str, value: Any) -> dict[str, Any]:
-    """A copy of the nested dict with one entry replaced."""
+    """Copy a nested dict, with one entry replaced."""
     head, _, rest = dotted_key.partition(".")
     inner = data.get(head)
     return {**data, head: with_value(inner if isinstance(inner, Mapping) else {}, rest, value) if rest else value}
 
 
 def flatten(data: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """The leaves of a nested dict, by dotted key."""
+    """Yield the leaves of a nested dict, by their dotted keys."""
     for key, value in data.items():
         if isinstance(value, Mapping):
             yield from flatten(value, f"{prefix}{key}.")
@@ -68,18 +68,18 @@ def flatten(data: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, An
 
 
 def explicit_settings(config: Config) -> Settings:
-    """The keys that were given, without any default."""
+    """Return the keys that were given, without any default."""
     return config.model_dump(exclude_unset=True, exclude_none=True)
 
 
 def with_defaults(config: Config, defaults: Settings) -> Config:
-    """The config, with `defaults` for the keys that it does not set."""
+    """Return the config with `defaults` for the keys that it does not set."""
     given = explicit_settings(config)
     return Config(**{name: defaults.get(name, {}) | given.get(name, {}) for name in Config.model_fields})
 
 
 def stored_settings(config: Config) -> Settings:
-    """Every key, as plain data."""
+    """Return every key, as plain data."""
     data = config.model_dump(exclude_none=True)
     potential = data["problem"].get("potential")
     if isinstance(potential, list):
@@ -90,7 +90,7 @@ def stored_settings(config: Config) -> Settings:
 
 
 def to_toml(settings: Settings) -> str:
-    """TOML text, with each row of numbers on one line."""
+    """Write TOML text, with each row of numbers on one line."""
     rows = re.compile(r"\[\n((?: +[-+.\de]+,\n)+) *\]")
     return rows.sub(lambda match: f"[{' '.join(match[1].split()).rstrip(',')}]", tomli_w.dumps(settings))
 

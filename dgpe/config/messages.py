@@ -3,15 +3,15 @@
 import re
 import reprlib
 from difflib import get_close_matches
-from typing import Any
 
 from pydantic import ValidationError
+from pydantic_core import ErrorDetails
 
 from dgpe.errors import suggestion
 
 
 def explain(error: ValidationError, known: list[str]) -> str:
-    """One line for each key that is at fault."""
+    """Write a line for each key that is at fault. `known` are the dotted names of all sections and keys."""
     lines: dict[str, str] = {}
     # A value that fits no member of a union gives a finding per member; the deepest one is the informative one.
     for finding in sorted(error.errors(), key=lambda finding: -len(finding["loc"])):
@@ -21,7 +21,7 @@ def explain(error: ValidationError, known: list[str]) -> str:
     return "\n".join(lines.values())
 
 
-def _dotted(finding: Any, known: list[str]) -> str:
+def _dotted(finding: ErrorDetails, known: list[str]) -> str:
     parts: list[str] = []
     for part in finding["loc"]:
         if ".".join([*parts, str(part)]) in known or parts == ["problem", "constants"]:
@@ -31,7 +31,7 @@ def _dotted(finding: Any, known: list[str]) -> str:
     return ".".join(parts)
 
 
-def _sentence(key: str, finding: Any, known: list[str]) -> str:
+def _sentence(key: str, finding: ErrorDetails, known: list[str]) -> str:
     if finding["type"] == "missing":
         return f"{key} is missing. `dgpe init` writes an example config."
     if finding["type"] == "extra_forbidden":

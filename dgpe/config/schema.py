@@ -35,6 +35,8 @@ def _key(default: Any, meaning: str, *, derived: str = "", **bounds: Any) -> Any
 
 
 class Section(BaseModel):
+    """A table of the config. It is frozen, refuses unknown keys, and takes its choices in any letter case."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     @field_validator("*", mode="before")
@@ -70,7 +72,9 @@ class MixtureSettings(Section):
 
     populations: Vector | None = _key(None, "∫ρⱼ, each held fixed. They are scaled to sum to 1.", derived="equal")
     masses: Vector | None = _key(None, "mⱼ in the kinetic terms ∫\\|∇ψⱼ\\|²/2mⱼ.", derived="1")
-    rabi: Quantity | None = _key(None, "Ω_R in (Ω_R/2)σₓ. Only the total population is then fixed, unless it is 0 and `populations` are given.")
+    rabi: Quantity | None = _key(
+        None, "Ω_R in (Ω_R/2)σₓ. Only the total population is then fixed, unless it is 0 and `populations` are given."
+    )
     detuning: Quantity | None = _key(None, "δ in (δ/2)σ_z.")
     spin_orbit: Quantity | None = _key(None, "k₀ in −k₀σ_z pₓ.")
 
@@ -117,7 +121,9 @@ class ProblemSettings(Section):
     species: str | list[str] | None = _key(None, "An isotope such as `Rb-87`, or one per component.")
     mass: str | list[str] | None = _key(None, 'The atom\'s mass, such as `"86.909 u"`, in place of `species`.')
     atoms: Annotated[Real, Field(gt=0)] | Vector | None = _key(None, "The number of atoms, or one per component.")
-    scattering_length: str | list[list[str]] | None = _key(None, 'Such as `"100.4 a0"` for all pairs, or a symmetric matrix.')
+    scattering_length: str | list[list[str]] | None = _key(
+        None, 'Such as `"100.4 a0"` for all pairs, or a symmetric matrix.'
+    )
     trap_frequencies: list[str] | list[list[str]] | None = _key(
         None, 'Three, such as `"50 Hz"`, or three per component. Hz means ω/2π.'
     )
@@ -128,9 +134,11 @@ class ProblemSettings(Section):
     dipolar: DipolarSettings | None = _key(None, "")
 
     @property
-    def sources(self) -> list[Any]:
+    def sources(self) -> list[OnePotential]:
         """The potentials as given: none, one for all components, or one each."""
-        return self.potential if isinstance(self.potential, list) else [self.potential] * (self.potential is not None)
+        if self.potential is None:
+            return []
+        return self.potential if isinstance(self.potential, list) else [self.potential]
 
 
 class Scales(Section):
@@ -297,15 +305,15 @@ class Config(Section):
 
 
 def sections(model: type[Section] = Config, prefix: str = "") -> dict[str, type[Section]]:
-    """Every section, by its dotted name."""
-    found: dict[str, type[Section]] = {}
+    """Collect every section, by its dotted name."""
+    by_name: dict[str, type[Section]] = {}
     for name, field in model.model_fields.items():
         for kind in (field.annotation, *get_args(field.annotation)):
             if isinstance(kind, type) and issubclass(kind, Section):
-                found |= {prefix + name: kind} | sections(kind, f"{prefix}{name}.")
-    return found
+                by_name |= {prefix + name: kind} | sections(kind, f"{prefix}{name}.")
+    return by_name
 
 
 def known_keys() -> list[str]:
-    """The dotted name of every section and key."""
+    """List the dotted name of every section and key."""
     return [*Config.model_fields, *(f"{name}.{key}" for name, kind in sections().items() for key in kind.model_fields)]

@@ -36,10 +36,10 @@ def check_file(path: Path, max_bytes: int) -> None:
 
 
 def read_text(path: Path, max_bytes: int) -> str:
-    """The file's text, with Unix line ends.
+    """Read a file's text, with Unix line ends.
 
-    A legacy code page cannot be told from its bytes, so these become UNDECODABLE: harmless in a comment or a
-    title, and an error in a value.
+    A legacy code page cannot be told from its bytes, so these become UNDECODABLE: harmless in a comment or a title, and
+    an error in a value.
     """
     check_file(path, max_bytes)
     with path.open("rb") as file:
@@ -51,5 +51,5 @@ def read_text(path: Path, max_bytes: int) -> str:
 
 
 def plain(text: str) -> str:
-    """The text with typographic minus signs, quotes and spaces replaced by their ASCII forms."""
+    """Replace typographic minus signs, quotes and spaces by their ASCII forms."""
     return text.translate(_TYPOGRAPHY)

@@ -82,6 +82,6 @@ class ThermalCloud:
         return ((self._samples - self.center)[:, 2 * plane : 2 * plane + 2] ** 2).sum(axis=1)
 
     def is_hollow(self, plane: int) -> bool:
-        """Tell whether the cloud is a ring in a plane. An even disc has 1/8 of its atoms within half its median radius."""
+        """Tell whether the cloud is a ring in a plane. A disc has 1/8 of its atoms within half its median radius."""
         squares = self.square_radii(plane)
         return bool(np.mean(squares < np.median(squares) / 4) < 0.04)

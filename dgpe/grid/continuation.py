@@ -1,8 +1,8 @@
 """Following a state in the number of atoms, to where no start has found one.
 
 Close to a collapse the barrier round a metastable state is thin, and close to evaporation a droplet's basin is small.
-Starts then miss a state that exists. So one is found with fewer atoms, or for a droplet with more, and followed in steps
-that are halved wherever it is lost. Either it arrives, or the place where its branch ends has been found.
+Starts then miss a state that exists. So one is found with fewer atoms, or for a droplet with more, and followed in
+steps that are halved wherever it is lost. Either it arrives, or the place where its branch ends has been found.
 """
 
 from dataclasses import dataclass

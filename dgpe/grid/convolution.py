@@ -9,6 +9,7 @@ from dgpe.grid.basis import Basis
 
 
 def transform_sizes(basis: Basis) -> tuple[int, ...]:
+    """Return the size of the FFT along each axis."""
     from scipy.fft import next_fast_len
 
     return tuple(axis.size if axis.periodic else next_fast_len(2 * axis.size, real=True) for axis in basis.axes)
@@ -20,21 +21,21 @@ def _frequencies(basis: Basis) -> list[np.ndarray]:
 
 
 def split_size(basis: Basis) -> int:
-    """The length of the axis along which a kernel is split."""
+    """Return the length of the axis along which a kernel is split: the second, or the only one."""
     return len(_frequencies(basis)[:2][-1])
 
 
 def wavenumbers(basis: Basis, rows: slice) -> list[np.ndarray]:
-    """Per axis, shaped to broadcast; `rows` selects along the second axis."""
+    """Return the FFT's wavenumbers along each axis, shaped to broadcast. `rows` selects along the second axis."""
     lines = [line[rows] if index == 1 else line for index, line in enumerate(_frequencies(basis))]
     return list(np.meshgrid(*lines, indexing="ij", sparse=True))
 
 
 def inverse_square(basis: Basis, rows: slice) -> np.ndarray:
-    """1/k² for a cloud without images across walls, exact for any density that the grid resolves.
+    """Return 1/k² for a cloud without images across walls, exact for any density that the grid resolves.
 
-    It is the integral over t of the heat kernel exp(−k²t), which is a product over the axes. Along an axis with
-    walls, each factor is cut off beyond the length of the box. The entry at k = 0 has no meaning.
+    It is the integral over t of the heat kernel exp(−k²t), which is a product over the axes. Along an axis with walls,
+    each factor is cut off beyond the length of the box. The entry at k = 0 has no meaning.
     """
     step = 0.3
     times = np.exp(
@@ -50,11 +51,15 @@ def inverse_square(basis: Basis, rows: slice) -> np.ndarray:
 
 
 def _heat(axis: Axis, size: int, line: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """(times, wavenumbers). A narrow kernel needs no cutting, and a wide one is resolved by the grid."""
+    """Return one axis's factor, (times, wavenumbers).
+
+    A narrow kernel needs no cutting, and a wide one is resolved by the grid.
+    """
     exact = np.exp(-np.outer(times, line**2))
     if axis.periodic:
         return exact
     distances = np.fft.fftfreq(size) * size * axis.spacing
-    sampled = np.fft.fft(np.expm1(-np.outer(1 / (4 * times), distances**2))).real[:, : len(line)] + size * (line == 0)
+    sampled = np.fft.fft(np.expm1(-np.outer(1 / (4 * times), distances**2))).real[:, : len(line)]
+    sampled[:, line == 0] += size  # the transform of the 1 that expm1 has taken off, for its digits
     sampled *= axis.spacing / np.sqrt(4 * np.pi * times)[:, None]
     return np.where(times[:, None] < axis.length * axis.spacing / (2 * np.pi), exact, sampled)

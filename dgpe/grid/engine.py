@@ -248,24 +248,32 @@ class GridEngine:
                 tally.discard(contender)
 
     def _after_last_polish(self) -> None:
-        """End with the lowest minimum. If there is none, look for one by a continuation, once."""
+        """End with the lowest minimum, unless a continuation may yet find a state that the starts have missed."""
         state = self.state
-        state.stage = Stage.DONE
         winner = state.tally.winner()
+        if state.continuation is None and (winner is None or self._may_hide_a_droplet()):
+            state.continuation = Continuation.after(Outcome.UNBOUND if winner else main_failure(state.tally))
+            if state.continuation:
+                state.stage = Stage.FOLLOWING
+                return
+        state.stage = Stage.DONE
         if winner and winner.saved:
             self._resume(SavedDescent(winner.saved.state, DescentFields(winner.saved.fields.psi)))
             winner.saved = None  # the descent has it
-        elif state.continuation is None:
-            state.continuation = Continuation.after(main_failure(state.tally))
-            if state.continuation:
-                state.stage = Stage.FOLLOWING
+
+    def _may_hide_a_droplet(self) -> bool:
+        """Tell whether all starts have filled the box, although the cloud might hold itself together."""
+        problem = self.problem
+        can_bind = problem.attracts and not problem.is_basic and problem.walled_flat_axes.any()
+        is_open_search = self.settings.read_guess is None
+        return bool(can_bind) and is_open_search and not any(one.is_self_bound for one in self.state.tally.minima)
 
     def _announce(self) -> None:
         descent = self.descent.state
         if descent.purpose is Purpose.POLISH:
             text = f"Grid {descent.basis}"
         elif descent.purpose is Purpose.FOLLOW:
-            text = f"No start has found a state. Following one from {descent.atoms:.2%} of the atoms"
+            text = f"Following a state that the starts may have missed, at {descent.atoms:.2%} of the atoms"
         else:
             text = f"Start {descent.start + 1}"
             if minima := self.state.tally.minima:

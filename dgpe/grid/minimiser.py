@@ -275,7 +275,7 @@ class Minimiser:
     def begin(cls, equation: Equation, constraints: Constraints, objective: Objective, psi: Array) -> "Minimiser":
         """Start from ψ, scaled to the constraints."""
         linear_action, populations = equation.run(_apply_linear, objective, psi)
-        factors = constraints.factors(populations)
+        factors = constraints.factors(np.asarray(populations))
         psi, work = equation.run(_first_fields, psi, linear_action, factors)[0]
         return cls(equation, constraints, objective, psi, work, MinimiserMemory(np.asarray(factors**2 * populations)))
 
@@ -296,7 +296,7 @@ class Minimiser:
         )
 
     def step(self, kinetic: float, goal: float) -> Iterate:
-        """Measure ψ, and move it unless its decrement is within `goal`. `kinetic` is the preconditioner's least shift."""
+        """Measure ψ, and move it unless its decrement meets `goal`. `kinetic` is the preconditioner's least shift."""
         memory = self.memory
         memory.count += 1
         if memory.count % _REFRESH_EVERY == 0:

@@ -10,7 +10,8 @@ from dgpe.grid.axis import contract
 from dgpe.grid.diagnostics import profiles_of
 from dgpe.grid.equation import Equation
 from dgpe.grid.operators import GridWave, evaluate_local_terms
-from dgpe.model.report import Integrals, Values, component_sizes, observables
+from dgpe.model.observables import Integrals, component_sizes, observables
+from dgpe.model.report import Values
 from dgpe.model.terms.base import add
 from dgpe.model.terms.rotation import angular_momentum
 

@@ -1,7 +1,7 @@
 """The energy, Hψ and the exact Hessian product on a grid.
 
-Each is a pure function of ψ and of the equation's `numbers`. They run on NumPy as they are. With a JAX space they can be
-jitted, differentiated and looped over, and with a sharded one they work on slabs, inside `Equation.run`.
+Each is a pure function of ψ and of the equation's `numbers`. They run on NumPy as they are. With a JAX space they can
+be jitted, differentiated and looped over, and with a sharded one they work on slabs, inside `Equation.run`.
 
 Fields have the shape (components, *grid), and may be real or complex. Energies count from the equation's `floor`.
 Nothing here knows of constraints or symmetries: see `projections` for those.

@@ -1,8 +1,8 @@
 """The grid engine's state, to and from what a checkpoint holds. No other module knows the stored spelling.
 
 The numbers are one JSON document, in the array `plan`. The fields of the descent that is under way are `psi`, with
-`relax-1` to `relax-3` and `mode` while it relaxes, or with `check-0` to `check-3` while it checks. Those of a descent at
-rest have a prefix. Format 2 lacks the keys that are read with a default.
+`relax-1` to `relax-3` and `mode` while it relaxes, or with `check-0` to `check-3` while it checks. Those of a descent
+at rest have a prefix. Format 2 lacks the keys that are read with a default.
 """
 
 import json
@@ -112,7 +112,7 @@ def read_run(arrays: StateArrays, context: GridContext) -> tuple[RunState, Saved
 
 
 def _fill_format_2_tally(tally: Tally, plan: Record, descent: SavedDescent, best: SavedDescent | None) -> None:
-    """Format 2 gave its minima no error bars, and kept the state of the lowest alone: during the polish, not even that."""
+    """Format 2 gave its minima no bars, and kept the state of the lowest alone: during the polish, not even that."""
     for record in plan["tally"]["minima"]:
         error = _FORMAT_2_ERROR_OVER_MARGIN * record["margin"]
         signature = Signature(record["energy"], record["margin"], {})

@@ -223,7 +223,7 @@ class RefinementPolicy:
         return problem.walled_flat_axes & (self.state.diagnostics.wall_forces < FREE_WALL_FORCE)
 
     def centring(self) -> np.ndarray | None:
-        """Return the shift that puts a free droplet in the middle: a coarse grid moves it, and the walls take ages to."""
+        """Return the shift that centres a free droplet. A coarse grid moves it, and walls push it back very slowly."""
         domain = self.state.basis.domain
         offsets = np.where(self.free_axes(), (domain.lower + domain.upper) / 2 - self.state.diagnostics.center, 0)
         is_centred = (np.abs(offsets) < 1e-9 * domain.lengths).all()

@@ -159,8 +159,9 @@ def _warnings(run: RunState, state: DescentState, measurement: Measurement, prob
     if not measurement.is_resolved:
         cure = "Raise refine.max_points" if state.obstacle == "points" else f"Use more memory ({state.obstacle})"
         causes = {Roughness.JUMPS: " V has jumps.", Roughness.SINGULAR: " V has a singularity."}
+        cause = causes.get(problem.roughness, "")
         warnings.append(
-            f"The grid did not reach refine.tolerance, so the error bars are estimates.{causes.get(problem.roughness, '')} "
+            f"The grid did not reach refine.tolerance, so the error bars are estimates.{cause} "
             f"{cure}, shrink problem.domain around the cloud, or smooth the potential's edges."
         )
     elif state.outcome is not Outcome.MINIMUM:

@@ -29,7 +29,7 @@ class RayleighQuotient(NamedTuple):
     def around(cls, equation: Equation, psi: Array, multipliers: np.ndarray, kinetic: float) -> "RayleighQuotient":
         """Expand the energy around a stationary ψ with these chemical potentials and this kinetic energy."""
         (field, curvature), (shift, populations) = equation.run(_expand, psi, multipliers, float(kinetic))
-        normal_matrix = equation.problem.constraints.normal_matrix(populations)
+        normal_matrix = equation.problem.constraints.normal_matrix(np.asarray(populations))
         return cls(Linearisation(psi, field), normal_matrix, Preconditioner(curvature, shift))
 
     @property
@@ -64,7 +64,7 @@ def unit_norm(components: int) -> Constraints:
 
 
 def _within_cloud(equation: Equation, psi: Array, noise: Array) -> tuple[Array, None]:
-    """Soft modes mostly carry the phase of ψ, or the opposite one, as towards stripes. Empty components get noise too."""
+    """Soft modes mostly carry ψ's phase, or the opposite one, as towards stripes. Empty components get noise too."""
     xp = equation.space.xp
     opposite = xp.conj(psi).sum(axis=0)
     return (psi + 0.3 * opposite + 0.3 * xp.sqrt((xp.abs(psi) ** 2).sum(axis=0))) * noise, None

@@ -1,1 +1,1 @@
-"""The equation to solve: domain, potentials, formulas and units. Imports JAX only for a user's function."""
+"""What is solved: the box, the terms of the energy and the constraints; and what is reported of a solution."""

@@ -1,9 +1,10 @@
 """The box."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+
+from dgpe.arrays import Array, SameArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,32 +28,41 @@ class Domain:
 
     @property
     def wall_axes(self) -> np.ndarray:
+        """The numbers of the axes that end in walls."""
         return np.flatnonzero(~self.periodic)
 
     @property
     def periodic_axes(self) -> np.ndarray:
+        """The numbers of the others."""
         return np.flatnonzero(self.periodic)
 
-    def relative_to(self, center: Any) -> "Domain":
-        """The same box in coordinates whose origin is `center`."""
+    def relative_to(self, center: Array) -> "Domain":
+        """Return the same box in coordinates whose origin is `center`."""
         return replace(self, lower=self.lower - center, upper=self.upper - center)
 
-    def wrap(self, points: Any) -> Any:
-        """The points' images in the box, along the periodic axes."""
+    def wrap(self, points: SameArray) -> SameArray:
+        """Return the points' images in the box, along the periodic axes."""
         if not self.periodic.any():
             return points
         lengths = self.lengths.astype(points.dtype)
-        return points - (points - self.lower.astype(points.dtype)) // lengths * (lengths * self.periodic)
+        periods = (points - self.lower.astype(points.dtype)) // lengths
+        return points - periods * np.where(self.periodic, lengths, 0)
 
-    def shortest(self, displacements: Any) -> Any:
-        """The shortest images of displacements, along the periodic axes."""
+    def shortest(self, displacements: SameArray) -> SameArray:
+        """Return the shortest images of displacements, along the periodic axes."""
         return self.relative_to((self.lower + self.upper) / 2).wrap(displacements)
 
-    def contains(self, points: Any) -> Any:
-        """Whether each point lies strictly between the walls; shape (n,)."""
+    def contains(self, points: Array) -> Array:
+        """Tell whether each point lies strictly between the walls."""
         between = (points > self.lower.astype(points.dtype)) & (points < self.upper.astype(points.dtype))
         return (between | self.periodic).all(axis=-1)
 
 
 def axis_names(dimension: int) -> list[str]:
+    """Return the names under which the axes are shown: x, y, z, or x1, x2, … above three dimensions."""
     return list("xyz"[:dimension]) if dimension <= 3 else [f"x{axis + 1}" for axis in range(dimension)]
+
+
+def axis_numbers(dimension: int) -> dict[str, int]:
+    """Map every name by which a user may call an axis to its number."""
+    return dict(zip("xyz", range(dimension))) | {f"x{axis + 1}": axis for axis in range(dimension)}

@@ -1,4 +1,4 @@
-"""Potentials other than formulas. Each maps (array library, points of shape (n, d)) to values of shape (n,)."""
+"""Potentials other than formulas: quadratic forms, interpolated tables, and a user's JAX functions."""
 
 import inspect
 import itertools
@@ -9,15 +9,17 @@ from typing import Any
 
 import numpy as np
 
+from dgpe.arrays import Array, ArrayLibrary, Potential
 from dgpe.config.text import check_file
 from dgpe.errors import InputError, suggestion
 from dgpe.limits import MAX_CONFIG_BYTES
 
-Potential = Callable[[Any, Any], Any]
+# As a user writes it: of one point, of one coordinate for each axis, or of a batch of points.
+UserFunction = Callable[..., Array]
 
 
-def quadratic_potential(rows: Any, dimension: int) -> Potential:
-    """V = ½ rᵀAr."""
+def quadratic_potential(rows: np.ndarray | list[list[float]], dimension: int) -> Potential:
+    """Return V = ½ rᵀAr, for the symmetric matrix A with these rows."""
     key = "problem.potential.quadratic"
     if np.shape(np.array(rows, dtype=object)) != (dimension, dimension):
         shape = " × ".join(map(str, np.shape(np.array(rows, dtype=object))))
@@ -36,7 +38,7 @@ def quadratic_potential(rows: Any, dimension: int) -> Potential:
 
 
 def spline_potential(axes: list[np.ndarray], values: np.ndarray) -> Potential:
-    """The tensor-product cubic spline through `values[i, j, k]`."""
+    """Return the tensor-product cubic spline through `values[i, j, k]`."""
     from scipy.interpolate import make_interp_spline
 
     knots, coefficients = [], values
@@ -45,7 +47,7 @@ def spline_potential(axes: list[np.ndarray], values: np.ndarray) -> Potential:
         knots.append(spline.t)
         coefficients = np.moveaxis(spline.c, 0, axis)
 
-    def potential(xp: Any, points: Any) -> Any:
+    def potential(xp: ArrayLibrary, points: Array) -> Any:
         starts, bases = zip(*(_cubic_basis(xp, xp.asarray(t), points[..., axis]) for axis, t in enumerate(knots)))
         table = xp.asarray(coefficients)
         return sum(
@@ -58,18 +60,18 @@ def spline_potential(axes: list[np.ndarray], values: np.ndarray) -> Potential:
 
 
 def nearest_potential(axes: list[np.ndarray], values: np.ndarray) -> Potential:
-    """The value at the nearest point of the table: constant on the cell around each."""
+    """Return the potential that is constant on the cell around each point of a table."""
     edges = [(coordinates[1:] + coordinates[:-1]) / 2 for coordinates in axes]
 
-    def potential(xp: Any, points: Any) -> Any:
+    def potential(xp: ArrayLibrary, points: Array) -> Array:
         cells = (xp.searchsorted(xp.asarray(edge), points[..., axis], side="right") for axis, edge in enumerate(edges))
         return xp.asarray(values)[tuple(cells)]
 
     return potential
 
 
-def _cubic_basis(xp: Any, knots: Any, x: Any) -> tuple[Any, list[Any]]:
-    """The index of the first of the four B-splines that are non-zero at x, and their values (Cox-de Boor)."""
+def _cubic_basis(xp: ArrayLibrary, knots: Array, x: Array) -> tuple[Array, list[Array]]:
+    """Return the index of the first of the four B-splines that are non-zero at x, and their values (de Boor)."""
     span = xp.clip(xp.searchsorted(knots, x, side="right") - 1, 3, len(knots) - 5)
     basis = [xp.ones_like(x)]
     for degree in (1, 2, 3):
@@ -83,7 +85,7 @@ def _cubic_basis(xp: Any, knots: Any, x: Any) -> tuple[Any, list[Any]]:
     return span - 3, basis
 
 
-def import_function(path: Path, name: str) -> Callable[..., Any]:
+def import_function(path: Path, name: str) -> UserFunction:
     """Run a Python file and take a function from it."""
     import runpy
 
@@ -101,11 +103,11 @@ def import_function(path: Path, name: str) -> Callable[..., Any]:
     return namespace[name]
 
 
-def function_potential(function: Callable[..., Any], dimension: int) -> Potential:
-    """A JAX function of one point (d,), of d coordinates, or of a batch (n, d)."""
+def function_potential(function: UserFunction, dimension: int) -> Potential:
+    """Wrap a JAX function of one point (d,), of d coordinates, or of a batch (n, d)."""
     import jax
 
-    forms: list[Callable[..., Any]] = [jax.vmap(function), jax.vmap(lambda point: function(*point)), function]
+    forms: list[UserFunction] = [jax.vmap(function), jax.vmap(lambda point: function(*point)), function]
     count = dimension + 2
     failures = []
     for form in forms:
@@ -124,12 +126,12 @@ def function_potential(function: Callable[..., Any], dimension: int) -> Potentia
     )
 
 
-def _either_library(batched: Callable[..., Any]) -> Potential:
+def _either_library(batched: UserFunction) -> Potential:
     import jax
 
     compiled = jax.jit(lambda points: batched(points).astype(points.dtype))
 
-    def potential(xp: Any, points: Any) -> Any:
+    def potential(xp: ArrayLibrary, points: Array) -> Array:
         with jax.enable_x64(True):
             return xp.asarray(compiled(points))
 

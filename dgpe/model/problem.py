@@ -7,18 +7,17 @@ from pathlib import Path
 
 import numpy as np
 
-from dgpe.arrays import Array, ArrayLibrary
+from dgpe.arrays import Array, ArrayLibrary, Potential, on_host
 from dgpe.errors import InputError
+from dgpe.formulas.parser import Formula
 from dgpe.model import uniform
 from dgpe.model.constraints import Constraints
 from dgpe.model.domain import Domain
-from dgpe.model.formula import Formula
-from dgpe.model.laboratory import Laboratory
-from dgpe.model.potentials import Potential
 from dgpe.model.rim import Rim
 from dgpe.model.smoothness import Roughness, find_roughness
 from dgpe.model.terms.base import Term
-from dgpe.model.units import Units
+from dgpe.units.laboratory import Laboratory
+from dgpe.units.user import Units
 
 _FINGERPRINT_POINTS = 256
 
@@ -126,7 +125,7 @@ class Problem:
     @cached_property
     def roughness(self) -> Roughness:
         """The worst of V's kinks, jumps and singularities. The kink at a rim, where no atoms are, does not count."""
-        kinds = [find_roughness(partial(potential, np), self.domain) for potential in self.given_potentials]
+        kinds = [find_roughness(on_host(potential), self.domain) for potential in self.given_potentials]
         return max(*kinds, Roughness.SMOOTH if self.continuous else Roughness.JUMPS)
 
     @cached_property
@@ -172,11 +171,11 @@ class Problem:
         return total
 
     def confinement(self, points: np.ndarray) -> np.ndarray:
-        """Return what holds each component at points (n, d): V less the centrifugal energy, of shape (components, n)."""
+        """Return what holds each component at points (n, d): V less the centrifugal energy, as (components, n)."""
         return self.raw_values(points) - np.asarray(self.centrifugal_potential(points))
 
     def fingerprint(self) -> list[float]:
-        """Return the given V at fixed points, which tells whether a file or function that a config names has changed."""
+        """Return the given V at fixed points, to tell whether a file or function that a config names has changed."""
         random_bytes = hashlib.shake_128(b"dgpe").digest(4 * _FINGERPRINT_POINTS * self.dimension)
         fractions = (np.frombuffer(random_bytes, "<u4").reshape(_FINGERPRINT_POINTS, -1) + 0.5) / 2**32
         return replace(self, rims=()).values(self.domain.lower + self.domain.lengths * fractions).ravel().tolist()

@@ -7,15 +7,23 @@ import numpy as np
 
 from dgpe.model.domain import Domain
 
-_KEPT, _CHILDREN, _HALVINGS = 64, 8, 22
+_KEPT = 64  # places with the largest differences, at each step
+_CHILDREN = 8  # places that are tried near each of them, at the next
+_HALVINGS = 22  # of the step, until round-off takes over
 _STENCIL = np.array([1, -4, 6, -4, 1])
 
 
 class Roughness(IntEnum):
+    """The worst feature of a potential, in the order of the trouble that they give a grid."""
+
     SMOOTH = 0
     KINKS = 1
     JUMPS = 2
     SINGULAR = 3
+
+
+# The largest fourth difference falls as a power of the step: 4 if V is smooth, 1 at a kink and 0 at a jump.
+_POWER_LIMITS = {Roughness.KINKS: 1.6, Roughness.JUMPS: 0.4, Roughness.SINGULAR: -0.25}
 
 
 def find_roughness(values: Callable[[np.ndarray], np.ndarray], domain: Domain) -> Roughness:
@@ -27,8 +35,8 @@ def find_roughness(values: Callable[[np.ndarray], np.ndarray], domain: Domain) -
         places = np.clip(places, 2.01 * step, 1 - 2.01 * step)
         points = domain.lower + domain.lengths * (places[:, None, None] + step * moves)
         with np.errstate(all="ignore"):
-            found = np.nan_to_num(values(points.reshape(-1, d)), posinf=1e300, neginf=-1e300).reshape(-1, 5, d)
-            differences = np.abs(_STENCIL @ found) - 1e-11 * np.abs(found).max(axis=1)
+            sampled = np.nan_to_num(values(points.reshape(-1, d)), posinf=1e300, neginf=-1e300).reshape(-1, 5, d)
+            differences = np.abs(_STENCIL @ sampled) - 1e-11 * np.abs(sampled).max(axis=1)
         best = np.argsort(-differences.max(axis=1))[:_KEPT]
         sizes.append(np.median(differences[best[: _KEPT // 4]].max(axis=1)))
         if not sizes[-1] > 1e-11 * sizes[0] > 0:
@@ -39,4 +47,4 @@ def find_roughness(values: Callable[[np.ndarray], np.ndarray], domain: Domain) -
         places = (places[best] + step * shifts).reshape(-1, d)
         step /= 2
     power = np.log2(sizes[-7] / sizes[-1]) / 6
-    return Roughness(sum(power < limit for limit in (1.6, 0.4, -0.25)))
+    return max((kind for kind, limit in _POWER_LIMITS.items() if power < limit), default=Roughness.SMOOTH)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dgpe.model.box import find_basin
+from dgpe.model.basin import find_basin
 from dgpe.model.problem import Problem
 from dgpe.model.uniform import even_chemical_potential
 
@@ -15,7 +15,7 @@ Probe = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 def find_wells(problem: Problem, probe: Probe) -> tuple[np.ndarray, np.ndarray]:
-    """End points (n, d) of descents from all over the box, and V there (n,), lowest first.
+    """Descend from all over the box. Return the end points (n, d) and V there (n,), lowest first.
 
     Each coordinate follows the sign of its slope with a step of its own (Rprop), so no scale is assumed.
     """
@@ -37,7 +37,10 @@ def find_wells(problem: Problem, probe: Probe) -> tuple[np.ndarray, np.ndarray]:
 
 
 def well_elsewhere(problem: Problem, center: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """If a cloud lies on a wall to which V falls, the deepest well inside the box, and the bounds (d, 2) around it."""
+    """Find the trap's own well, if a cloud with this centre and these sizes lies on a wall to which V falls.
+
+    Return the bottom of the deepest well inside the box, and bounds (d, 2) around it.
+    """
     domain, d = problem.domain, problem.dimension
 
     def potential(points: np.ndarray) -> np.ndarray:
@@ -64,5 +67,5 @@ def well_elsewhere(problem: Problem, center: np.ndarray, sizes: np.ndarray) -> t
         wells[0],
         domain,
     )
-    bounds = np.where(basin.free | domain.periodic, [domain.lower, domain.upper], [basin.box.lower, basin.box.upper])
+    bounds = np.where(basin.is_flat | domain.periodic, [domain.lower, domain.upper], [basin.box.lower, basin.box.upper])
     return wells[0], bounds.T

@@ -44,7 +44,7 @@ class State(NamedTuple):
 
 def initial_state(settings: Settings, wavefunction: Wavefunction, box: Domain, projection: Any = None) -> State:
     """The state before burn-in, as NumPy arrays."""
-    random, domain = np.random.default_rng(settings.seed), box.relative_to(settings.scales.center)
+    random, domain = np.random.default_rng(settings.seed), box.relative_to(np.array(settings.scales.center))
     d, count, covariance = domain.dimension, settings.normalization.components, np.array(settings.scales.covariance)
     frame = initial_frame(wavefunction, settings.scales, settings.ansatz.fourier_bandwidth, domain, random)
     frame, parameters = frame._replace(projection=projection), initial_parameters(wavefunction, random)

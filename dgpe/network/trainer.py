@@ -18,7 +18,7 @@ from dgpe.network.settings import Settings
 from dgpe.network.state import State, place, state_specs
 from dgpe.network.step import Diagnostics, Sample, Stepper
 from dgpe.parallel.compiling import compile_later
-from dgpe.parallel.mesh import COLUMNS, REPLICATED, SHARDED, over_devices, sharded_shape
+from dgpe.parallel.mesh import COLUMNS, REPLICATED, SHARDED, Specs, over_devices, sharded_shape
 from dgpe.parallel.ranks import gather_numbers
 
 SAMPLE_SPECS = Sample(COLUMNS, SHARDED, SHARDED, REPLICATED)  # type: ignore[arg-type]
@@ -27,11 +27,12 @@ SAMPLE_SPECS = Sample(COLUMNS, SHARDED, SHARDED, REPLICATED)  # type: ignore[arg
 def jitted(stepper: Stepper, name: str, like: State, mesh: Any) -> Any:
     """The stepper's method of this name, over the mesh."""
     state = state_specs(like)
-    inputs, outputs = {
+    specs: dict[str, tuple[Specs, Specs]] = {
         "sample": ((REPLICATED, state.current, REPLICATED, REPLICATED), (REPLICATED, state.current, SAMPLE_SPECS)),
         "learn": ((state, SAMPLE_SPECS, COLUMNS, REPLICATED), (state, REPLICATED, REPLICATED, SHARDED)),
         "precondition": ((state, REPLICATED, SHARDED, REPLICATED), REPLICATED),
-    }[name]
+    }
+    inputs, outputs = specs[name]
     return jax.jit(over_devices(getattr(stepper, name), mesh, inputs, outputs))
 
 

@@ -1,30 +1,31 @@
 """Arrays that no process holds whole, on their way to and from a checkpoint. They are split along their axis 1."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from dgpe.arrays import Array
 from dgpe.parallel.ranks import gather_objects
 
 
 class Blocks(NamedTuple):
-    """To be saved: this process's blocks, by their first row."""
+    """An array to be saved: its whole shape, and this process's blocks by their first row."""
 
     shape: tuple[int, ...]
     own: dict[int, np.ndarray]
 
 
 class StoredBlocks(NamedTuple):
-    """Saved: the first row of every block, and the function that reads one."""
+    """An array that was saved: its whole shape, the first row of every block, and the function that reads one."""
 
     shape: tuple[int, ...]
     starts: list[int]
     read: Callable[[int], np.ndarray]
 
 
-def rows_of(array: Any, rows: slice = slice(None)) -> np.ndarray:
-    """Some rows of a host array, or of stored blocks, of which only those needed are read."""
+def rows_of(array: Array | StoredBlocks, rows: slice = slice(None)) -> np.ndarray:
+    """Return some rows of an array, or of stored blocks, of which only those needed are read."""
     if not isinstance(array, StoredBlocks):
         return np.array(array[:, rows])
     first, last, _ = rows.indices(array.shape[1])

@@ -42,10 +42,14 @@ def join_cluster() -> None:
     _meetings.append(meeting)
     _warnings.extend(warnings)
     meeting.keep_watch()
-    atexit.register(
-        lambda: None if hasattr(sys, "last_value") else meeting.part()
-    )  # but not after an uncaught exception
+    atexit.register(_part_unless_failed, meeting)
     _start_jax(launch, host, port, shares[launch.rank], meeting.address, bool(own.gpus))
+
+
+def _part_unless_failed(meeting: rendezvous.Meeting) -> None:
+    """After an uncaught exception, the other ranks must learn that this one has died."""
+    if not hasattr(sys, "last_value"):
+        meeting.part()
 
 
 def _start_jax(launch: Launch, host: str, port: int, gpus: list[int], own_address: str, has_gpus: bool) -> None:
@@ -183,6 +187,7 @@ def leave_cluster() -> None:
 
 
 def device_warnings() -> list[str]:
+    """Return warnings about GPUs that the job was given and does not use."""
     import jax
 
     if jax.default_backend() != "cpu" or not expects_gpus(os.environ):

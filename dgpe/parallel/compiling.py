@@ -1,5 +1,6 @@
 """Compilation: its options, and doing it in the background, so that a run can answer a signal meanwhile."""
 
+from collections.abc import Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from typing import Any
@@ -7,61 +8,72 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import NamedSharding
+from jax.stages import Compiled, Lowered, Wrapped
 
 from dgpe.parallel import programs
 from dgpe.parallel.launcher import own_cores
 from dgpe.parallel.ranks import gather_numbers
 from dgpe.parallel.xla_flags import xla_flags
 
+CompilerOptions = dict[str, Any]  # XLA also takes integers, which JAX's annotation leaves out
+
 # Of XLA's library fusions, only single products help the short, wide arrays of the network.
-_CPU_OPTIONS: dict[str, Any] = {
+_CPU_OPTIONS: CompilerOptions = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_parallel_codegen_split_count": 2,
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 # On a CPU, compilation takes as long as a small solve. This shortens it by a third, and slows the program by a quarter.
-_QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_QUICK_OPTIONS: CompilerOptions = {"xla_cpu_use_fusion_emitters": False}
 
 # Where each core is a device, further threads only get in each other's way.
-_SERIAL_OPTIONS: dict[str, Any] = {
+_SERIAL_OPTIONS: CompilerOptions = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 
-_recent: dict[str, "Future[Any]"] = {}
+_KEPT_IN_MEMORY = 32
+_recent: dict[str, "Future[Compiled]"] = {}
 
 
-def compile_later(jitted: Any, *arguments: Any, heavy: bool = False, identity: Any = None) -> "Future[Any]":
-    """Trace now, in this thread and so with its JAX settings, and compile in another.
+def compile_later(
+    jitted: Wrapped, *arguments: Any, heavy: bool = False, identity: Hashable = None
+) -> "Future[Compiled]":
+    """Trace a function now, in this thread and so with its JAX settings, and compile it in another.
 
-    A `heavy` program will run long enough to repay a slower compilation. One with an `identity`, whose repr must
-    tell all that the function depends on besides its arguments, is kept and never traced again.
+    Args:
+        arguments: Trees of arrays, or of their shapes.
+        heavy: Whether the program will run long enough to repay a slower compilation.
+        identity: Something whose repr tells all that the function depends on besides its arguments. With it, the
+            program is kept on disk, and never traced again.
     """
     leaves, structure = jax.tree.flatten(arguments)
     placed = [leaf.sharding for leaf in leaves if isinstance(getattr(leaf, "sharding", None), NamedSharding)]
     devices = list(placed[0].mesh.devices.flat) if placed else jax.local_devices()[:1]
-    shared = bool(placed) and not placed[0].is_fully_addressable
-    options = compiler_options(heavy, threads=len(devices) == 1 or shared)
-    if identity is None and not shared:
+    spans_ranks = bool(placed) and not placed[0].is_fully_addressable
+    options = compiler_options(heavy, threads=len(devices) == 1 or spans_ranks)
+    if identity is None and not spans_ranks:
         return _pool().submit(jitted.lower(*arguments).compile, options)
+
     shapes = [(np.shape(leaf), str(leaf.dtype)) for leaf in leaves]
-    described = (identity, str(structure), shapes) if identity else jitted.lower(*arguments).as_text()
+    description = (identity, str(structure), shapes) if identity else jitted.lower(*arguments).as_text()
     hardware = [(device.id, device.process_index, device.device_kind) for device in devices]
-    name = programs.program_name(repr([described, options, hardware]))
+    name = programs.program_name(repr([description, options, hardware]))
     future = _recent.pop(name, None)
-    if future is None and (found := programs.load(name, devices)):
+    if future is None and (stored := programs.load(name, devices)):
         future = Future()
-        future.set_result(found)
-    if (shared and not gather_numbers(future is not None).all()) or future is None:
+        future.set_result(stored)
+    another_rank_lacks_it = spans_ranks and not gather_numbers(future is not None).all()
+    if future is None or another_rank_lacks_it:
         future = _pool().submit(_compile_and_store, jitted.lower(*arguments), options, name)
     _recent[name] = future
-    for old in list(_recent)[:-32]:
+    for old in list(_recent)[:-_KEPT_IN_MEMORY]:
         del _recent[old]
     return future
 
 
-def _compile_and_store(lowered: Any, options: dict[str, Any], name: str) -> Any:
+def _compile_and_store(lowered: Lowered, options: CompilerOptions, name: str) -> Compiled:
     with programs.outside_jax_cache() as is_outside:
         program = lowered.compile(options)
     if is_outside:
@@ -75,14 +87,15 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(min(own_cores(), 4) if jax.default_backend() == "cpu" else 1)
 
 
-def compiler_options(heavy: bool, threads: bool = True) -> dict[str, Any]:
+def compiler_options(heavy: bool, threads: bool = True) -> CompilerOptions:
+    """Choose XLA's options for a program, which is `heavy` if it runs long, and may use further `threads`."""
     unwanted = [*(_QUICK_OPTIONS if heavy else ()), *(_SERIAL_OPTIONS if threads else ())]
     return {name: value for name, value in _known_options().items() if name not in unwanted}
 
 
 @cache
-def _known_options() -> dict[str, Any]:
-    """The tuning options that this version of XLA knows, and that XLA_FLAGS does not set."""
+def _known_options() -> CompilerOptions:
+    """Find the tuning options that this version of XLA knows, and that XLA_FLAGS does not set."""
     if jax.default_backend() != "cpu":
         return {}
     flags = xla_flags()
@@ -100,7 +113,7 @@ def _known_options() -> dict[str, Any]:
 
 
 def computed_once(array: jax.Array) -> jax.Array:
-    """The array, held in memory. XLA would otherwise redo its whole computation inside each of its uses.
+    """Return the array, held in memory. XLA would otherwise redo its whole computation inside each of its uses.
 
     On a CPU it does so across a barrier too, but not across a loop, even one that never turns.
     """

@@ -12,7 +12,10 @@ _made: list[int] = []
 
 
 def make_cpu_devices(least: int = 1) -> None:
-    """It has no effect once JAX has started its devices, or among several ranks."""
+    """Give JAX a CPU device for each core, and at least so many.
+
+    This has no effect once JAX has started, or among several ranks.
+    """
     import jax
 
     chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in xla_flags()
@@ -23,12 +26,12 @@ def make_cpu_devices(least: int = 1) -> None:
 
 
 def are_cores() -> bool:
-    """Whether the devices are those of `make_cpu_devices`."""
+    """Tell whether the devices are those of `make_cpu_devices`."""
     return bool(_made) and sys.modules["jax"].default_backend() == "cpu"
 
 
 def own_devices(cores: int) -> list[Any]:
-    """That many, if they are cores, and otherwise all."""
+    """Return this many devices if they are cores, and otherwise all."""
     import jax
 
     return jax.local_devices()[: cores if are_cores() else None]

@@ -58,7 +58,7 @@ def examine(out: Path, rehearse: Callable[[Path], None]) -> tuple[list[str], lis
         except DgpeError as error:
             folder_fault = f"No checkpoint can be kept in {out}. {error}"
     lines.append(f"folder      {out}: {'not usable' if folder_fault else 'shared by all ranks, and takes checkpoints'}")
-    return lines, faults + [folder_fault] * bool(folder_fault)
+    return lines, [*faults, folder_fault] if folder_fault else faults
 
 
 def _own_facts() -> dict[str, Any]:
@@ -101,8 +101,16 @@ def _check_folder(folder: Path, out: Path) -> str:
         name, fault = gather_objects((name, fault))[0]
         if fault:
             return fault
-        # A network file system may take a moment to show it.
-        seen = gather_objects(any((time.sleep(pause), (folder / name).exists())[1] for pause in (0, 1, 3)))  # type: ignore[func-returns-value]
+        seen = gather_objects(_appears(folder / name))
     if blind := [str(rank) for rank, found in enumerate(seen) if not found]:
         return f"Rank(s) {', '.join(blind)} do not see rank 0's files in {out}. Use a folder on a shared file system."
     return ""
+
+
+def _appears(path: Path) -> bool:
+    """A network file system may take a moment to show a new file."""
+    for pause in (0, 1, 3):
+        time.sleep(pause)
+        if path.exists():
+            return True
+    return False

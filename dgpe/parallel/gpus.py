@@ -37,25 +37,30 @@ def visible_gpus() -> list[str]:
         driver = ctypes.CDLL("libcuda.so.1")
     except OSError:
         return []
-    count, device, uuid, found = ctypes.c_int(), ctypes.c_int(), ctypes.create_string_buffer(16), []
+    count, device, uuid, uuids = ctypes.c_int(), ctypes.c_int(), ctypes.create_string_buffer(16), []
     if driver.cuInit(0) or driver.cuDeviceGetCount(ctypes.byref(count)):
         return []
     for ordinal in range(count.value):
         driver.cuDeviceGet(ctypes.byref(device), ordinal)
         # The second version tells the slices of one GPU apart.
         (getattr(driver, "cuDeviceGetUuid_v2", None) or driver.cuDeviceGetUuid)(uuid, device)
-        found.append(uuid.raw.hex())
-    return found
+        uuids.append(uuid.raw.hex())
+    return uuids
 
 
 class View(NamedTuple):
+    """The GPUs that one rank sees, by their UUIDs."""
+
     host: str
     gpus: list[str]
     chosen: list[int] | None = None  # by JAX_LOCAL_DEVICE_IDS
 
 
 def share_out(views: list[View]) -> tuple[list[list[int]], list[str]]:
-    """For each rank, its GPUs among those that it sees; and warnings. No two get the same, and all equally many."""
+    """Return each rank's GPUs, as indices among those that it sees, and warnings.
+
+    No two ranks get the same, and all get equally many. That is a bipartite matching, found by augmenting paths.
+    """
     if not any(view.gpus for view in views):
         return [view.chosen or [] for view in views], []
     allowed = [
@@ -64,7 +69,7 @@ def share_out(views: list[View]) -> tuple[list[list[int]], list[str]]:
     owners: dict[str, int] = {}
 
     def take(rank: int, owners: dict[str, int], tried: set[str]) -> bool:
-        """A free GPU, or one whose owner can take another."""
+        """Give the rank a free GPU, or one whose owner can take another."""
         for gpu in sorted(allowed[rank], key=owners.__contains__):
             if gpu not in tried and owners.get(gpu) != rank:
                 tried.add(gpu)
@@ -95,4 +100,4 @@ def share_out(views: list[View]) -> tuple[list[list[int]], list[str]]:
         "Start one task per GPU, or one per node on nodes with equally many."
     )
     own = [[index for index, gpu in enumerate(view.gpus) if owners.get(gpu) == rank] for rank, view in enumerate(views)]
-    return own, [warning] * bool(idle)
+    return own, [warning] if idle else []

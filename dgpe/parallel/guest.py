@@ -8,8 +8,11 @@ import numpy as np
 
 
 @contextmanager
-def jax_defaults() -> Iterator[None]:
-    """Put back JAX's defaults, in this thread and for the duration of a block. The solver relies on each."""
+def jax_defaults(keeps_mesh: bool = False) -> Iterator[None]:
+    """Put back JAX's defaults, in this thread and for the duration of a block. The solver relies on each.
+
+    Work on a caller's own JAX arrays `keeps_mesh`, since they belong to it.
+    """
     import jax
 
     with ExitStack() as contexts:
@@ -20,16 +23,17 @@ def jax_defaults() -> Iterator[None]:
         # A step may give NaN, and is then undone.
         contexts.enter_context(jax.debug_nans(False))
         contexts.enter_context(jax.debug_infs(False))
-        with suppress(ValueError):  # inside a caller's jit, whose mesh then holds for our part of its program too
-            contexts.enter_context(jax.set_mesh(None))
+        if not keeps_mesh:
+            with suppress(ValueError):  # inside a caller's jit, whose mesh then holds for our part of its program too
+                contexts.enter_context(jax.set_mesh(None))
         yield
 
 
 @contextmanager
-def library_defaults() -> Iterator[None]:
+def library_defaults(keeps_mesh: bool = False) -> Iterator[None]:
     """Put back NumPy's defaults, and JAX's if the caller has imported it, for the duration of a block."""
     with ExitStack() as contexts:
         contexts.enter_context(np.errstate(all="warn", under="ignore"))
         if "jax" in sys.modules:
-            contexts.enter_context(jax_defaults())
+            contexts.enter_context(jax_defaults(keeps_mesh))
         yield

@@ -25,6 +25,8 @@ _OTHERS = (("FLUX_TASK_RANK", "FLUX_JOB_SIZE"), ("JSM_NAMESPACE_RANK", "JSM_NAME
 
 
 class Launch(NamedTuple):
+    """How this process was started, and its place among the others."""
+
     launcher: str = "none"  # or "mpirun", "srun" or "unknown"
     rank: int = 0
     size: int = 1  # 0 if only MPI knows
@@ -45,7 +47,10 @@ def _is_interactive(environment: Mapping[str, str]) -> bool:
 def detect_launch(
     environment: Mapping[str, str], is_interactive: Callable[[Mapping[str, str]], bool] = _is_interactive
 ) -> Launch:
-    """mpirun wins over srun, which it uses for its own daemons. A shell with only some SLURM variables is neither."""
+    """Read the launch from the environment.
+
+    mpirun wins over srun, which it uses for its own daemons. A shell with only some SLURM variables is neither.
+    """
 
     def number(name: str, default: int = 0) -> int:
         return int(text) if (text := environment.get(name, "")).isdigit() else default
@@ -70,6 +75,7 @@ def detect_launch(
 
 
 def slurm_coordinator(environment: Mapping[str, str]) -> tuple[str, int]:
+    """Return the host and the port at which the tasks of a SLURM step meet."""
     first_host = re.sub(r"\[(\d+)[^\]]*\]", r"\1", environment["SLURM_STEP_NODELIST"]).split(",")[0]
     # Distinct for neighbouring jobs and steps, and below the range that Linux hands out on its own.
     port = 10_000 + (int(environment["SLURM_JOB_ID"]) * 17 + int(environment["SLURM_STEP_ID"])) % 22_003
@@ -77,7 +83,7 @@ def slurm_coordinator(environment: Mapping[str, str]) -> tuple[str, int]:
 
 
 def chosen_coordinator(environment: Mapping[str, str], host: str, port: int) -> tuple[str, int]:
-    """The launcher's host and port, unless the user has set them."""
+    """Return the launcher's host and port, unless the user has set them."""
     address = environment.get("JAX_COORDINATOR_ADDRESS", "").strip()
     match = re.fullmatch(r"(?:\[([\w:.%]+)\]|([\w.-]*))(?::(\d+))?", address)
     text = (match and match[3]) or environment.get("DGPE_PORT") or str(port)
@@ -90,13 +96,14 @@ def chosen_coordinator(environment: Mapping[str, str], host: str, port: int) -> 
 
 
 def own_cores() -> int:
-    """Within this process's affinity and its SLURM allocation."""
+    """Count the cores within this process's affinity and its SLURM allocation."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     given = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE", "")
     return min(cores, int(given)) if given.isdigit() else cores
 
 
 def expects_gpus(environment: Mapping[str, str]) -> bool:
+    """Tell whether the job was given GPUs."""
     return any(environment.get(name, "") not in ("", "-1", "NoDevFiles") for name in _GPU_REQUESTS[1:]) or (
         environment.get(_GPU_REQUESTS[0], "0") != "0"
     )

@@ -5,10 +5,11 @@ A single process never imports JAX here.
 
 import pickle
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
+from types import ModuleType
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,6 +17,7 @@ import numpy as np
 from dgpe.errors import DgpeError, InputError
 
 T = TypeVar("T")
+Description = Mapping[str, str | int | None]  # of what the ranks must agree on, by the name to report
 
 
 _SOLO = ContextVar("solo", default=False)
@@ -31,27 +33,30 @@ def solo() -> Iterator[None]:
         _SOLO.reset(token)
 
 
-def _joined() -> Any:
-    """JAX, if this process is one of several."""
+def _joined() -> ModuleType | None:
+    """Return JAX, if this process is one of several."""
     jax = sys.modules.get("jax")
     return jax if jax and jax.distributed.is_initialized() and not _SOLO.get() else None
 
 
 def process_count() -> int:
+    """Return the number of ranks."""
     return jax.process_count() if (jax := _joined()) else 1
 
 
 def process_index() -> int:
+    """Return this process's rank."""
     return jax.process_index() if (jax := _joined()) else 0
 
 
 def is_leader() -> bool:
+    """Tell whether this is rank 0, which alone writes to the run directory."""
     return process_index() == 0
 
 
 @cache
 def _exchange() -> Callable[[np.ndarray, bool], np.ndarray]:
-    """Over one device of each rank, so it works however many each has."""
+    """Compile the exchange of a row of numbers. It uses one device of each rank, however many each has."""
     import jax
     from jax.sharding import NamedSharding
 
@@ -59,32 +64,31 @@ def _exchange() -> Callable[[np.ndarray, bool], np.ndarray]:
 
     devices = [jax.local_devices(process_index=rank)[0] for rank in range(jax.process_count())]
     mesh = make_mesh(devices)
-    programs = [
-        jax.jit(over_devices(function, mesh, SHARDED, REPLICATED))
-        for function in (lambda row: jax.lax.all_gather(row, AXIS, tiled=True), lambda row: jax.lax.psum(row, AXIS))
-    ]
+    gather = jax.jit(over_devices(lambda row: jax.lax.all_gather(row, AXIS, tiled=True), mesh, SHARDED, REPLICATED))
+    add = jax.jit(over_devices(lambda row: jax.lax.psum(row, AXIS), mesh, SHARDED, REPLICATED))
 
     def exchange(row: np.ndarray, summed: bool) -> np.ndarray:
         own = [jax.device_put(row[None], devices[jax.process_index()])]
         rows = jax.make_array_from_single_device_arrays((len(devices), len(row)), NamedSharding(mesh, SHARDED), own)
         with jax.enable_x64(False):  # one program, whatever the caller's setting
-            return np.asarray(programs[summed](rows))
+            return np.asarray(add(rows) if summed else gather(rows))
 
     return exchange
 
 
 def gather_numbers(*numbers: int) -> np.ndarray:
-    """Shape (ranks, len(numbers))."""
+    """Give every rank the numbers of all, as an array (ranks, len(numbers))."""
     own = np.array(numbers, np.int32)
     return own[None] if process_count() == 1 else _exchange()(own, False)
 
 
 def barrier() -> None:
+    """Wait for all ranks."""
     gather_numbers(0)
 
 
 def gather_objects(own: T) -> list[T]:
-    """Every rank's small object."""
+    """Give every rank the small objects of all."""
     if process_count() == 1:
         return [own]
     words = _pack(own)
@@ -98,7 +102,8 @@ def on_leader(function: Callable[[], T]) -> T:
         return function()
     words = _pack(_outcome(function) if is_leader() else None)
     padded = np.resize(words, gather_numbers(len(words))[0, 0])
-    value, error = pickle.loads(_exchange()(padded * np.uint32(is_leader()), True).tobytes())
+    summed = _exchange()(padded if is_leader() else np.zeros_like(padded), True)
+    value, error = pickle.loads(summed.tobytes())
     if error:
         raise _shared(error)
     return value
@@ -115,22 +120,27 @@ def from_all(function: Callable[[], T]) -> list[T]:
     return [value for value, _ in outcomes]
 
 
-def on_all(function: Callable[[], T], describe: Callable[[T], dict[str, Any]] = lambda _: {}) -> T:
+def on_all(function: Callable[[], T], describe: Callable[[T], Description] = lambda _: {}) -> T:
     """Run `function` on every rank. All raise if one does, or if the descriptions of their results differ."""
     if process_count() == 1:
         return function()
     own: list[T] = []
-    descriptions = from_all(lambda: own.append(function()) or describe(own[0]))  # type: ignore[func-returns-value]
+
+    def run_and_describe() -> Description:
+        own.append(function())
+        return describe(own[0])
+
+    descriptions = from_all(run_and_describe)
     first = descriptions[0]
     for rank, other in enumerate(descriptions):
-        if keys := sorted(key for key in first | other if first.get(key) != other.get(key)):
+        if keys := sorted(key for key in {*first, *other} if first.get(key) != other.get(key)):
             raise _shared(
                 InputError(f"Ranks 0 and {rank} differ in {', '.join(keys)}. Give all the same config and flags.")
             )
     return own[0]
 
 
-def _outcome(function: Callable[[], Any]) -> tuple[Any, DgpeError | None]:
+def _outcome(function: Callable[[], T]) -> tuple[Any, DgpeError | None]:
     try:
         return function(), None
     except DgpeError as error:
@@ -142,7 +152,7 @@ def _shared(error: DgpeError) -> DgpeError:
     return error
 
 
-def _pack(value: Any) -> np.ndarray:
-    """Pickled, and padded to a power of two so that few sizes are compiled. Unpickling ignores the padding."""
+def _pack(value: T) -> np.ndarray:
+    """Pickle a value, padded to a power of two so that few sizes are compiled. Unpickling ignores the padding."""
     data = pickle.dumps(value)
     return np.frombuffer(data.ljust(max(4096, 1 << len(data).bit_length()), b"\0"), np.uint32)

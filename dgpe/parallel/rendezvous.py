@@ -10,11 +10,15 @@ import socket
 import sys
 import threading
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NoReturn
 
 from dgpe.errors import DgpeError
 from dgpe.parallel.launcher import LOOPBACK
+
+# What the ranks send each other, as JSON.
+Message = Sequence["Message"] | str | int | None
 
 _ADVICE = (
     "If that name resolves to a network that the nodes do not share, set JAX_COORDINATOR_ADDRESS to an address of "
@@ -25,18 +29,22 @@ _KEEP_ALIVE = {"TCP_KEEPIDLE": 10, "TCP_KEEPINTVL": 5, "TCP_KEEPCNT": 6}
 
 
 def patience() -> float:
-    """Seconds."""
+    """Return the seconds for which the ranks wait for each other."""
     with suppress(ValueError):
         return float(os.environ.get("DGPE_CONNECT_SECONDS", ""))
     return 90.0
 
 
 def unreachable(host: str, port: int, cause: str) -> DgpeError:
+    """Return the error for ranks that could not meet, with what to try."""
     return DgpeError(f"The ranks could not meet at {host}:{port} within {patience():g} s: {cause}. {_ADVICE}")
 
 
 def listen(host: str, port: int) -> socket.socket:
-    """On any free port for 0. JAX's coordinator would share a busy port silently, and abort its owner."""
+    """Open rank 0's port, or any free one for 0.
+
+    JAX's coordinator would share a busy port silently, and abort its owner.
+    """
     both = host != LOOPBACK and socket.has_dualstack_ipv6()
     try:
         address, family = (host if host == LOOPBACK else "", port), socket.AF_INET6 if both else socket.AF_INET
@@ -45,7 +53,7 @@ def listen(host: str, port: int) -> socket.socket:
         raise DgpeError(f"Port {port} on {host} is in use. Set DGPE_PORT to a free one.") from None
 
 
-def _send(line: socket.socket, message: Any) -> None:
+def _send(line: socket.socket, message: Message) -> None:
     line.sendall(json.dumps(message).encode() + b"\n")
 
 
@@ -56,14 +64,19 @@ def _receive(line: socket.socket, seconds: float) -> Any:
 
 
 class Meeting:
-    """`facts` has an entry for each rank, and `address` is this one's on the network over which they met."""
+    """The ranks' exchange of facts about themselves, which takes place as this is made.
+
+    `facts` then has an entry for each rank, and `address` is this one's on the network over which they met.
+    """
 
     def __init__(
-        self, server: socket.socket | None, host: str, port: int, job: Any, rank: int, size: int, own: Any
+        self, server: socket.socket | None, host: str, port: int, job: Message, rank: int, size: int, own_facts: Message
     ) -> None:
         self._lines: dict[int, socket.socket] = {}
         self._rank, self._parting, self._deadline = rank, False, time.monotonic() + patience()
-        self.facts = self._host(server, job, size, own) if server else self._visit(host, port, [job, rank, own])
+        self.facts = (
+            self._host(server, job, size, own_facts) if server else self._visit(host, port, [job, rank, own_facts])
+        )
         if missing := [str(rank) for rank, facts in enumerate(self.facts) if facts is None]:
             raise unreachable(host, port, f"rank(s) {', '.join(missing[:12])} did not come")
         addresses = [line.getsockname()[0].removeprefix("::ffff:") for line in self._lines.values()]
@@ -73,8 +86,8 @@ class Meeting:
     def _left(self) -> float:
         return self._deadline - time.monotonic()
 
-    def _host(self, server: socket.socket, job: Any, size: int, own: Any) -> list[Any]:
-        facts = [own] + [None] * (size - 1)
+    def _host(self, server: socket.socket, job: Message, size: int, own_facts: Message) -> list[Any]:
+        facts = [own_facts] + [None] * (size - 1)
         with server:
             while None in facts and self._left > 0:
                 server.settimeout(max(self._left, 0.01))
@@ -88,7 +101,7 @@ class Meeting:
                 _send(line, facts)
         return facts
 
-    def _visit(self, host: str, port: int, greeting: Any) -> list[Any]:
+    def _visit(self, host: str, port: int, greeting: Message) -> list[Any]:
         cause = "no answer"
         while self._left > 0:
             try:
@@ -132,6 +145,6 @@ class Meeting:
 
 
 def abandon(reason: str, rank: int) -> NoReturn:
-    """From any thread, while the main one may be stuck in a collective."""
+    """End this process with an error. Any thread may call this, while the main one is stuck in a collective."""
     print(f"error on rank {rank}: {reason}", file=sys.stderr, flush=True)
     os._exit(1)

@@ -11,20 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dgpe.parallel.mesh import AXIS
+from dgpe.parallel.mesh import AXIS, Tree
 
 
 def unanimous(flag: Array) -> Array:
-    """Whether it is true on every device."""
+    """Tell whether a flag is true on every device."""
     return lax.psum(jnp.int32(~flag), AXIS) == 0
 
 
-def _words(tree: Any) -> Array:
+def _words(tree: Tree) -> Array:
     return jnp.concatenate([lax.bitcast_convert_type(leaf, jnp.uint32).ravel() for leaf in jax.tree.leaves(tree)])
 
 
-def mended(tree: Any) -> tuple[Any, Array]:
-    """The first device's tree of 32- and 64-bit numbers, and whether another's differed.
+def mended(tree: Tree) -> tuple[Tree, Array]:
+    """Return the first device's tree of 32- and 64-bit numbers, and whether another's differed.
 
     It takes an all-reduce of two numbers, and one of the tree only if they show a difference.
     """
@@ -41,7 +41,7 @@ def mended(tree: Any) -> tuple[Any, Array]:
         )
         ends = list(np.cumsum([leaf.size * leaf.dtype.itemsize // 4 for leaf in leaves])[:-1])
         parts = [
-            part.reshape(leaf.shape + (2,) * (leaf.dtype.itemsize == 8))
+            part.reshape((*leaf.shape, 2) if leaf.dtype.itemsize == 8 else leaf.shape)
             for part, leaf in zip(jnp.split(shared, ends), leaves)
         ]
         return jax.tree.unflatten(

@@ -1,10 +1,14 @@
 """When a run must pause."""
 
 from concurrent.futures import Future, wait
-from typing import Any
+from typing import TypeVar
+
+import numpy as np
 
 from dgpe.parallel.ranks import gather_numbers
 from dgpe.parallel.signals import StopRequest
+
+Result = TypeVar("Result")
 
 
 class Pause(Exception):
@@ -18,8 +22,8 @@ class Watch:
         self.request, self.max_seconds = request, max_seconds
         self._last, self._longest = request.elapsed, 0.0
 
-    def check(self, flag: bool = False) -> Any:
-        """Raise Pause, or return every rank's `flag`."""
+    def check(self, flag: bool = False) -> np.ndarray:
+        """Raise `Pause` if any rank must stop, and else return every rank's `flag`."""
         now = self.request.elapsed
         self._last, self._longest = now, max(now - self._last, 0.99 * self._longest)
         late = False
@@ -33,7 +37,7 @@ class Watch:
             raise Pause(f"run.max_seconds = {self.max_seconds:g} was nearly used up")
         return flags
 
-    def result(self, future: "Future[Any]") -> Any:
+    def result(self, future: "Future[Result]") -> Result:
         """Wait for work in the background, on all ranks, while still answering requests to stop."""
         while True:
             self._last = self.request.elapsed  # tracing and waiting say nothing about the length of a step

@@ -3,9 +3,9 @@
 import numpy as np
 
 from dgpe.errors import InputError
-from dgpe.model.build import build_problem
 from dgpe.model.problem import Problem
 from dgpe.model.smoothness import Roughness
+from dgpe.reading.build import build_problem
 from dgpe.runs.request import Request
 from dgpe.store.manifest import GRID_KIND, NETWORK_KIND, Manifest, first_format
 

@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from dgpe.errors import InputError
+from dgpe.model.problem import Problem
 from dgpe.network.measure import measure_stored
+from dgpe.network.stored import Network
 from dgpe.parallel.cores import make_cpu_devices
 from dgpe.parallel.mesh import make_mesh, numerics
 from dgpe.parallel.ranks import is_leader, on_all, on_leader
@@ -14,17 +15,17 @@ from dgpe.runs.manifest import stored_request
 from dgpe.runs.stored import StoredRun
 from dgpe.runs.verdict import conclude
 from dgpe.store.directory import RunDirectory
-from dgpe.store.manifest import read_manifest
+from dgpe.store.manifest import NETWORK_KIND, read_manifest
 from dgpe.store.result import Result
 
 
 def evaluate(path: Path, samples: int | None, seed: int | None, run_code: bool, progress: Progress) -> Result:
-    """The run's result is replaced if this one has more samples."""
+    """Measure the network that a run has stored. The run's result is replaced if this one has more samples."""
     make_cpu_devices()
     with RunDirectory(path) as directory, numerics():
 
-        def read() -> Any:
-            if read_manifest(directory)["kind"] != "network":
+        def read() -> tuple[Problem, Network, int]:
+            if read_manifest(directory)["kind"] != NETWORK_KIND:
                 raise InputError(
                     f"{directory.path} holds a grid solution, which has no samples. Lower refine.tolerance."
                 )

@@ -1,7 +1,10 @@
 """The wavefunction that a run starts from, if its config names one."""
 
+import numpy as np
+
 from dgpe.errors import InputError
-from dgpe.model.guess import Guess, checked, read_guess
+from dgpe.model.guess import Guess, checked
+from dgpe.reading.guess import read_guess
 from dgpe.runs.request import Request
 from dgpe.runs.solution import load
 
@@ -16,4 +19,8 @@ def first_guess(request: Request) -> Guess | None:
     source = load(request.folder / run.start_from)
     if source._state.domain.dimension != request.problem.dimension:
         raise InputError("run.start_from: that run has another dimension. Start without it.")
-    return checked(lambda points: source.psi(points).reshape(len(points), -1).T, request.problem, "run.start_from")
+
+    def psi(points: np.ndarray) -> np.ndarray:
+        return np.asarray(source.psi(points)).reshape(len(points), -1).T
+
+    return checked(psi, request.problem, "run.start_from")

@@ -9,9 +9,9 @@ import numpy as np
 from dgpe.config.files import Settings, explicit_settings, flatten, stored_settings, to_toml, with_defaults
 from dgpe.config.schema import Config
 from dgpe.errors import InputError
-from dgpe.model.guess import is_file
-from dgpe.model.sources import runs_code
 from dgpe.parallel.cores import are_cores
+from dgpe.reading.guess import is_file
+from dgpe.reading.sources import runs_code
 from dgpe.runs.adapter import INCIDENTAL, EngineAdapter
 from dgpe.runs.earlier_formats import has_only_refine_settings
 from dgpe.runs.request import Request, describe_file

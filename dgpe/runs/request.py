@@ -5,21 +5,23 @@ import os
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from dgpe.arrays import Array
 from dgpe.config.files import ConfigLike, flatten, read_config, stored_settings
 from dgpe.config.schema import Config
 from dgpe.errors import DgpeError, InputError
-from dgpe.model.build import build_problem
 from dgpe.model.problem import Problem
-from dgpe.model.sources import runs_code
 from dgpe.parallel.cores import make_cpu_devices
+from dgpe.reading.build import build_problem
+from dgpe.reading.sources import runs_code
 from dgpe.store.directory import RunDirectory, digest
 from dgpe.store.manifest import first_format, read_manifest, stored_domain
 
 Folder = str | os.PathLike[str]
+Given = TypeVar("Given")
 
 
 class Request(NamedTuple):
@@ -37,23 +39,28 @@ class Request(NamedTuple):
 
     @classmethod
     def of(cls, config: Config, folder: Path, out: Folder | None = None) -> "Request":
-        """A run that is in the folder `out` already keeps its automatic box, and its way of reading tables."""
+        """Build a config's problem.
+
+        A run that is in the folder `out` already keeps its automatic box, and its way of reading tables.
+        """
         if config.normalization.method == "grid" and config.problem.dimension > 3:
             raise InputError('normalization.method = "grid" works for dimension ≤ 3. Use "adis".')
-        earlier: tuple[Any, ...] = ()
+        earlier_box = None
+        reads_plain_tables = False
         cores = None
         with suppress(DgpeError):  # a folder that is no sound run is reported when it is opened
             if out is not None:
                 manifest = read_manifest(RunDirectory(out))
-                earlier = stored_domain(manifest), first_format(manifest) == 1
+                earlier_box = stored_domain(manifest)
+                reads_plain_tables = first_format(manifest) == 1
                 same_request = manifest["settings"].get("run", {}).get("accuracy") == config.run.accuracy
                 cores = manifest.get("cores") if same_request else None
         if runs_code(config.problem) or any(map(callable, config.problem.sources)):
             make_cpu_devices(cores or 1)  # now, since such a potential starts JAX
-        return cls(config, build_problem(config.problem, folder, *earlier), folder, cores)
+        return cls(config, build_problem(config.problem, folder, earlier_box, reads_plain_tables), folder, cores)
 
     def identity(self) -> dict[str, Any]:
-        """The problem, free of spelling and of paths."""
+        """Describe the problem free of spelling and of paths, as `run.json` keeps it."""
         problem, settings = self.problem, stored_settings(self.config)["problem"]
         given = settings.get("potential", "")
         potentials = [
@@ -77,15 +84,19 @@ class Request(NamedTuple):
             for term in problem.terms
             if not term.is_basic
         }
-        held = problem.constraints
-        rest = {"masses": _rounded(problem.masses), "populations": _rounded(held.targets), "odd": list(held.odd)}
+        constraints = problem.constraints
+        rest = {
+            "masses": _rounded(problem.masses),
+            "populations": _rounded(constraints.targets),
+            "odd": list(constraints.odd),
+        }
         formulas = {
             key: _squeezed(settings[key]) for key in ("local_energy", "projection", "winding") if key in settings
         }
         return basic | terms | rest | formulas
 
-    def description(self) -> dict[str, Any]:
-        """What all ranks must agree on."""
+    def description(self) -> dict[str, str]:
+        """Hash each setting, for the ranks to compare."""
         settings = dict(flatten(stored_settings(self.config) | {"problem": self.identity()}))
         return {key: digest(value) for key, value in settings.items()}
 
@@ -96,9 +107,9 @@ def describe_file(file: Path) -> str:
         return f"a file with SHA-256 {hashlib.file_digest(stream, 'sha256').hexdigest()[:16]}"
 
 
-def _squeezed(value: Any) -> Any:
+def _squeezed(value: Given) -> Given | str:
     return "".join(value.split()) if isinstance(value, str) else value
 
 
-def _rounded(array: np.ndarray) -> Any:
+def _rounded(array: Array) -> Any:
     return np.vectorize(lambda x: float(f"{x:.12g}"))(array).tolist()

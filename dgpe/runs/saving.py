@@ -81,5 +81,7 @@ class TemporarySaver(Saver):
         return False
 
     def save(self, state: Checkpoint, is_last: bool) -> None:
-        arrays: StateArrays = {name: joined(array) if isinstance(array, Blocks) else array for name, array in state.arrays.items()}
+        arrays: StateArrays = {
+            name: joined(array) if isinstance(array, Blocks) else array for name, array in state.arrays.items()
+        }
         on_leader(lambda: write_compact(self.directory, state._replace(arrays=arrays)))

@@ -9,7 +9,9 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from dgpe.arrays import Array, ArrayLibrary
 from dgpe.errors import DgpeError, InputError
 from dgpe.model.domain import Domain
 from dgpe.model.report import EXTRAS
@@ -20,28 +22,37 @@ from dgpe.store.history import read_history
 from dgpe.store.result import UNKNOWN, Estimate, Result
 from dgpe.store.states import loss_of_state
 
+_ACCEPTED_JUMPS = 12  # on average, after which a chain of independent proposals has forgotten its start
+_MOST_JUMPS = 500
+
 
 class StoredState(Protocol):
     """A network or a grid solution."""
 
     @property
-    def domain(self) -> Domain: ...
+    def domain(self) -> Domain:
+        """The box."""
 
     @property
-    def center(self) -> np.ndarray: ...
+    def center(self) -> np.ndarray:
+        """A point in the middle of the cloud."""
 
     @property
-    def chunk(self) -> int: ...
+    def chunk(self) -> int:
+        """The number of points to evaluate at once."""
 
     @property
-    def components(self) -> int: ...
+    def components(self) -> int:
+        """The number of components."""
 
-    def psi(self, points: Any) -> Any:
-        """(n, components), as is `log_psi`."""
+    def psi(self, points: Array) -> Array:
+        """Evaluate the normalised ψ at points (n, d) inside the box, to an array (n, components)."""
 
-    def log_psi(self, points: Any) -> Any: ...
+    def log_psi(self, points: Array) -> Array:
+        """Evaluate log ψ in the same way."""
 
-    def propose(self, count: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]: ...
+    def propose(self, count: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Draw points (count, d) from something near the density, and return them with its logarithm there."""
 
 
 class Solution:
@@ -83,49 +94,51 @@ class Solution:
             raise self._state_or_loss
         return self._state_or_loss
 
-    def psi(self, points: Any) -> Any:
-        """The normalised wavefunction at points (n, d), or at one point (d,): of shape (n,), or (n, components).
+    def psi(self, points: ArrayLike) -> Array:
+        """Evaluate the normalised wavefunction at points (n, d), or at one point (d,), to (n,) or (n, components).
 
         JAX arrays keep their precision and can be differentiated. Anything else is evaluated in float64, in chunks.
         """
         return self._evaluated(self._state.psi, points, 0)
 
-    def log_psi(self, points: Any) -> Any:
-        """log ψ, which is complex where ψ has nodes or a phase, and −∞ beyond a wall."""
+    def log_psi(self, points: ArrayLike) -> Array:
+        """Evaluate log ψ, which is complex where ψ has nodes or a phase, and −∞ beyond a wall."""
         return self._evaluated(self._state.log_psi, points, -math.inf)
 
-    @library_defaults()
-    def density(self, points: Any, component: int | None = None) -> Any:
-        """|ψ|² of all components, which integrates to 1, or of one."""
+    @library_defaults(keeps_mesh=True)
+    def density(self, points: ArrayLike, component: int | None = None) -> Array:
+        """Evaluate |ψ|² of all components, which integrates to 1, or of one."""
         count, psi = self._state.components, self.psi(points)
         if component is not None and component not in range(count):
             raise InputError(f"component = {component}: this state has the components 0 to {count - 1}.")
         squares = psi.real**2 + psi.imag**2
-        return squares if count == 1 else squares.sum(axis=-1) if component is None else squares[..., component]
+        if count == 1:
+            return squares
+        return squares.sum(axis=-1) if component is None else squares[..., component]
 
-    @library_defaults()
-    def _evaluated(self, function: Callable[[Any], Any], points: Any, beyond: float) -> Any:
+    @library_defaults(keeps_mesh=True)
+    def _evaluated(self, function: Callable[[Array], Array], points: ArrayLike, beyond_walls: float) -> Array:
         xp = _library(points)
-        points = xp.asarray(points) * 1.0 if xp is not np else np.asarray(points, float)
+        array = np.asarray(points, float) if xp is np else xp.asarray(points) * 1.0
         domain = self._state.domain
-        if points.shape[-1:] != (domain.dimension,):
-            raise InputError(f"points must have shape (n, {domain.dimension}), not {points.shape}.")
-        rows = points.reshape(-1, domain.dimension)
-        outside = ~domain.contains(rows) & ~xp.isnan(rows).any(axis=1)
-        rows = xp.where(outside[:, None], ((domain.lower + domain.upper) / 2).astype(rows.dtype), rows)
+        if array.shape[-1:] != (domain.dimension,):
+            raise InputError(f"points must have shape (n, {domain.dimension}), not {array.shape}.")
+        rows = array.reshape(-1, domain.dimension)
+        is_outside = (~domain.contains(rows) & ~xp.isnan(rows).any(axis=1))[:, None]
+        rows = xp.where(is_outside, ((domain.lower + domain.upper) / 2).astype(rows.dtype), rows)
         chunk = self._state.chunk
-        values = [function(rows[start : start + chunk]) for start in range(0, len(rows), chunk)]
-        count = self._state.components
-        found = xp.where(outside[:, None], beyond, xp.concatenate([xp.zeros((0, count), rows.dtype), *values]))
-        return found.reshape(points.shape[:-1] + (count,) * (count > 1))
+        components = self._state.components
+        chunks = [function(rows[start : start + chunk]) for start in range(0, len(rows), chunk)]
+        values = xp.where(is_outside, beyond_walls, xp.concatenate([xp.zeros((0, components), rows.dtype), *chunks]))
+        return values.reshape(array.shape[:-1] if components == 1 else (*array.shape[:-1], components))
 
     @library_defaults()
     def sample(self, count: int, seed: int = 0) -> np.ndarray:
-        """Independent points (count, d) from the density, each the end of its own Metropolis chain of jumps."""
+        """Draw independent points (count, d) from the density, each the end of its own Metropolis chain of jumps."""
         random = np.random.default_rng(seed)
         points, log_weights = np.zeros((count, self._state.domain.dimension)), np.full(count, -np.inf)
         moves = 0.0
-        for _ in range(500):
+        for _ in range(_MOST_JUMPS):
             candidates, log_proposal = self._state.propose(count, random)
             candidate_weights = (
                 np.logaddexp.reduce(2 * self.log_psi(candidates).real.reshape(count, -1), axis=1) - log_proposal
@@ -133,7 +146,7 @@ class Solution:
             accepted = candidate_weights > log_weights + np.log(random.random(count))
             points[accepted], log_weights[accepted] = candidates[accepted], candidate_weights[accepted]
             moves += accepted.sum()
-            if moves >= 12 * count and np.isfinite(log_weights).all():
+            if moves >= _ACCEPTED_JUMPS * count and np.isfinite(log_weights).all():
                 return points
         warnings.warn("The proposal fits the density poorly, so these samples are biased.", stacklevel=2)
         return points
@@ -148,7 +161,7 @@ class Solution:
         return f"<table>{body}</table><p>{html.escape(' '.join(self._result.notes()))}</p>"
 
 
-def _library(points: Any) -> Any:
+def _library(points: ArrayLike) -> ArrayLibrary:
     jax = sys.modules.get("jax")
     return jax.numpy if jax and isinstance(points, jax.Array) else np
 

@@ -20,7 +20,10 @@ from dgpe.store.directory import RunDirectory, write_atomically
 from dgpe.store.history import to_csv
 from dgpe.store.result import UNKNOWN, Result
 
-Point = tuple[Any, Result]
+SweptValue = float | str | list
+Point = tuple[SweptValue, Result]
+Draw = Callable[[Path, str, list[Point]], None]  # draws the points of a key into a file
+Cell = SweptValue | None
 
 
 def run_sweep(
@@ -32,9 +35,12 @@ def run_sweep(
     cold: bool,
     stop: StopRequest,
     progress: Progress,
-    draw: Callable[[Path, str, list[Point]], None],
+    draw: Draw,
 ) -> tuple[str, int]:
-    """Returns the table and the exit status. Run number n lives in `out`/n, so values can be appended later."""
+    """Solve for each of the comma-separated `values` of the key `parameter`. Return the table and the exit status.
+
+    Run number n lives in `out`/n, so values can be appended later. Unless `cold`, each starts from the one before.
+    """
     words = _split(values)
     if not all(words) or len(words) > MAX_SWEEP_VALUES:
         raise InputError(f"--values needs 1 to {MAX_SWEEP_VALUES} values, separated by commas, such as 10,20,50.")
@@ -67,21 +73,28 @@ def run_sweep(
 
 
 def _split(values: str) -> list[str]:
-    """At the commas that are outside brackets, so that a value can be a list or a formula."""
-    words, depth = [""], 0
-    for part in re.split(r"([,()\[\]])", values):
-        depth += (part in ("(", "[")) - (part in (")", "]"))
-        words[-1:] = [words[-1], ""] if part == "," and depth <= 0 else [words[-1] + part]
+    """Split at the commas that are outside brackets, so that a value can be a list or a formula."""
+    words = [""]
+    depth = 0
+    for letter in values:
+        if letter in "([":
+            depth += 1
+        elif letter in ")]":
+            depth -= 1
+        if letter == "," and depth <= 0:
+            words.append("")
+        else:
+            words[-1] += letter
     return [word.strip() for word in words]
 
 
 def columns(result: Result) -> dict[str, Any]:
-    """Every estimate by the name of its column, where those of a component end in its number."""
+    """Name every estimate by its column in the table. Those of a component end in its number."""
     listed = {f"{name[:-1]}_{j}": one for name, values in result.report.lists.items() for j, one in enumerate(values)}
     return result.report.estimates | listed | result.laboratory
 
 
-def _write(out: Path, parameter: str, points: list[Point], draw: Callable[[Path, str, list[Point]], None]) -> None:
+def _write(out: Path, parameter: str, points: list[Point], draw: Draw) -> None:
     with RunDirectory(out) as directory:
         directory.lock()
         write_atomically(out / "sweep.csv", _table(parameter, points))
@@ -89,21 +102,25 @@ def _write(out: Path, parameter: str, points: list[Point], draw: Callable[[Path,
 
 
 def _table(parameter: str, points: list[Point]) -> str:
-    found = [columns(result) for _, result in points]
-    listed = sorted({name for known in found for name in known if re.search(r"_\d+$", name)})
+    by_run = [columns(result) for _, result in points]
+    listed = sorted({name for estimates in by_run for name in estimates if re.search(r"_\d+$", name)})
     optional = ("chemical_potential_hz", "rms_radius_um", *EXTRAS, *listed)
-    names = [*QUANTITIES, "peak_density", *(name for name in optional if any(name in known for known in found))]
+    names = [
+        *QUANTITIES,
+        "peak_density",
+        *(name for name in optional if any(name in estimates for estimates in by_run)),
+    ]
     counts = [name for name in ("vortices", "circulation", "minima") if any(name in r.report.facts for _, r in points)]
-    rows: list[list[Any]] = [
+    rows: list[list[Cell]] = [
         [parameter, "status", "steps", *(name + end for name in names for end in ("", "_error")), *counts, "warnings"]
     ]
-    for (value, result), known in zip(points, found):
-        numbers = [number for name in names for number in known.get(name, UNKNOWN)]
+    for (value, result), estimates in zip(points, by_run):
+        numbers = [number for name in names for number in estimates.get(name, UNKNOWN)]
         facts = result.report.facts | {"minima": len(result.report.facts.get("minima", []))}
         rows.append([value, result.status, result.steps, *numbers, *map(facts.get, counts), " ".join(result.warnings)])
     return to_csv([[_as_text(cell) for cell in row] for row in rows])
 
 
-def _as_text(cell: Any) -> Any:
+def _as_text(cell: Cell) -> Cell:
     """A spreadsheet would run text that begins like a formula."""
     return "'" + cell if isinstance(cell, str) and cell[:1] in tuple("=+-@\t\r") else cell

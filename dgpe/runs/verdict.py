@@ -2,17 +2,24 @@
 
 import numpy as np
 
+from dgpe.model.laboratory_values import in_laboratory_units
 from dgpe.model.problem import Problem
 from dgpe.model.report import Ending, Report, allowed_error
 from dgpe.model.wells import well_elsewhere
-from dgpe.store.result import Result, in_laboratory_units
+from dgpe.store.result import Result
+
+_NOTABLE_WALL_SHARE = 1e-3  # of the confinement
+_NOTABLE_WALL_ENERGY = 1e-4  # of the energy scale
+_MOST_FROZEN_MEAN_FIELD = 0.3  # of ħω of a tight axis, up to which the cloud keeps its shape along that
 
 
-def conclude(result: Result, report: Report, problem: Problem, unit: float, accuracy: float | None = None) -> None:
+def conclude(
+    result: Result, report: Report, problem: Problem, energy_scale: float, accuracy: float | None = None
+) -> None:
     """Enter the report and its warnings in the result, and lower the status if the report calls for it."""
     if accuracy and report.estimates:
         value, bar = report.estimates["energy"]
-        if not bar <= (goal := allowed_error(accuracy, value, unit)):
+        if not bar <= (goal := allowed_error(accuracy, value, energy_scale)):
             missed = f"run.accuracy = {accuracy:g} was not reached"
             report.objection = report.objection or Ending("max_steps", missed)
             report.warnings.append(f"{missed}: {report.shortfall(goal)}." if report.shortfall else f"{missed}.")
@@ -22,7 +29,7 @@ def conclude(result: Result, report: Report, problem: Problem, unit: float, accu
         result.status, result.reason = report.objection
     result.report = Report() if result.status == "diverged" else report
     result.laboratory = in_laboratory_units(result.report, problem)
-    result.warnings += _about_problem(problem, result.report, unit) + result.report.warnings
+    result.warnings += _about_problem(problem, result.report, energy_scale) + result.report.warnings
 
 
 def _judge_rims(report: Report, problem: Problem) -> None:
@@ -42,48 +49,56 @@ def _judge_rims(report: Report, problem: Problem) -> None:
         )
 
 
-def _about_problem(problem: Problem, report: Report, unit: float) -> list[str]:
-    found = []
+def _about_problem(problem: Problem, report: Report, energy_scale: float) -> list[str]:
+    warnings = []
     if problem.can_collapse:
         cause = "With β < 0 in three or more dimensions" if problem.is_basic else "With this much attraction"
-        found.append(
+        warnings.append(
             f"{cause} no ground state exists: the energy has no lower bound. "
             "A state found here is at best metastable, and only if the run has converged."
         )
     if not report.estimates:
-        return found
-    found += _about_walls(problem, report, unit)
+        return warnings
+    warnings += _about_walls(problem, report, energy_scale)
     laboratory, estimates = problem.laboratory, report.estimates
     if laboratory and laboratory.frozen.size:
         ratio = 2 * abs(estimates["interaction"].value) / laboratory.frozen.min()
-        if ratio > 0.3:
-            found.append(
+        if ratio > _MOST_FROZEN_MEAN_FIELD:
+            warnings.append(
                 f"The mean field is {ratio:.2g} times ħω of a tight axis, so the reduction to "
                 f"{problem.dimension}D does not hold well. Use problem.dimension = 3."
             )
-    return found
+    return warnings
 
 
-def _about_walls(problem: Problem, report: Report, unit: float) -> list[str]:
+def _about_walls(problem: Problem, report: Report, energy_scale: float) -> list[str]:
     diagnostics = report.diagnostics
     if diagnostics.get("fills_box"):  # the engine has said what that means
         return []
-    if diagnostics.get("wall_share", 0) > 1e-3 and "center" in diagnostics:
-        center, sizes = np.array(diagnostics["center"]), np.array([size.value for size in report.rms_size])
-        if found := well_elsewhere(problem, center, sizes):
-            scale, name = (problem.laboratory.length * 1e6, " um") if problem.laboratory else (1.0, "")
-            place, well = (", ".join(f"{x * scale:.4g}{name}" for x in point) for point in (center, found[0]))
-            quote = '"' * bool(name)
-            pairs = [f"[{quote}{a * scale:.4g}{name}{quote}, {quote}{b * scale:.4g}{name}{quote}]" for a, b in found[1]]
-            return [
-                f"The state sits on a wall of the box, at ({place}), where V is lower than in the trap. The trap's own "
-                f"well is at ({well}). To solve for that, set domain = [{', '.join(pairs)}]."
-            ]
-    self_bound = problem.attracts and not problem.is_basic and diagnostics.get("wall_share", 0) > 1e-3
-    if diagnostics.get("wall_energy", 0) > 1e-4 * unit:
+    leans_on_walls = diagnostics.get("wall_share", 0) > _NOTABLE_WALL_SHARE
+    if leans_on_walls and "center" in diagnostics:
+        center = np.array(diagnostics["center"])
+        if well := well_elsewhere(problem, center, np.array([size.value for size in report.rms_size])):
+            return [_advice_for_well(problem, center, *well)]
+    should_be_clear_of_walls = problem.limits is not None or (problem.attracts and not problem.is_basic)
+    if diagnostics.get("wall_energy", 0) > _NOTABLE_WALL_ENERGY * energy_scale:
         cause = f"its walls add an energy of about {diagnostics['wall_energy']:.0e}"
-    elif self_bound or (problem.limits and diagnostics.get("wall_share", 0) > 1e-3):
+    elif leans_on_walls and should_be_clear_of_walls:
         cause = f"its walls carry {diagnostics['wall_share']:.1%} of the confinement"
     else:
         return []
     return [f"The box cuts into the cloud: {cause}. Unless that is meant, enlarge problem.domain."]
+
+
+def _advice_for_well(problem: Problem, center: np.ndarray, well: np.ndarray, bounds: np.ndarray) -> str:
+    def length(x: float) -> str:
+        return f"{x * problem.laboratory.length * 1e6:.4g} um" if problem.laboratory else f"{x:.4g}"
+
+    def bound(x: float) -> str:
+        return f'"{length(x)}"' if problem.laboratory else length(x)
+
+    pairs = ", ".join(f"[{bound(lower)}, {bound(upper)}]" for lower, upper in bounds)
+    return (
+        f"The state sits on a wall of the box, at ({', '.join(map(length, center))}), where V is lower than in the "
+        f"trap. The trap's own well is at ({', '.join(map(length, well))}). To solve for that, set domain = [{pairs}]."
+    )

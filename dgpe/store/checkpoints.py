@@ -119,7 +119,7 @@ class CheckpointWriter:
                 shutil.rmtree(path)
 
     def save(self, state: Checkpoint) -> None:
-        """Save a state. A step that is stored already is left as it is, but for step 0, within which burn-in goes on."""
+        """Save a state. A step that is stored already stays as it is, but for step 0, in which burn-in goes on."""
         sharded = {name: array for name, array in state.arrays.items() if isinstance(array, Blocks)}
         whole = {name: np.array(array) for name, array in state.arrays.items() if name not in sharded}
         if state.step == self._saved_step and on_leader(lambda: self._is_final(state.step, bool(sharded))):

@@ -49,7 +49,7 @@ class RunDirectory:
 
 
 def stored_steps(folder: Path) -> list[int]:
-    """The steps that have a checkpoint folder, newest first."""
+    """List the steps that have a checkpoint folder, newest first."""
     return sorted((int(path.name) for path in folder.glob("*") if re.fullmatch("[0-9]+", path.name)), reverse=True)
 
 
@@ -63,6 +63,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def write_error(path: Path, cause: str) -> DgpeError:
+    """Return the error for a file that cannot be written, with its cause and what to do."""
     return DgpeError(
         f"Cannot write {path}: {cause}. What was saved before is intact. "
         "Free some space or mend the folder, then run the same command again."
@@ -70,6 +71,7 @@ def write_error(path: Path, cause: str) -> DgpeError:
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
+    """Write a file so that a kill or a full disk leaves either its old content or the new."""
     temporary = path.with_name(f".{path.name}.tmp")
     with writing(path):
         try:
@@ -83,11 +85,12 @@ def write_atomically(path: Path, content: str | bytes) -> None:
 
 
 def digest(data: Any) -> str:
+    """Hash JSON data, whatever the order of its keys."""
     return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()
 
 
 def seal(content: dict[str, Any]) -> dict[str, Any]:
-    """The content with a format version and a checksum."""
+    """Add the format's version and a checksum to the content of a record."""
     content = {"format": FORMAT, **content}
     return content | {"checksum": digest(content)}
 
@@ -97,6 +100,7 @@ class Damaged(DgpeError):
 
 
 def unseal(record: Any, path: Path) -> dict[str, Any]:
+    """Check a record's checksum and format, and return its content. `path` is where it was read."""
     if not isinstance(record, dict) or record.pop("checksum", None) != digest(record):
         raise Damaged(f"{path} is damaged or was edited: its checksum does not match.")
     check_format(record, path)
@@ -104,11 +108,13 @@ def unseal(record: Any, path: Path) -> dict[str, Any]:
 
 
 def check_format(record: dict[str, Any], path: Path) -> None:
+    """Refuse a record that a later version of dgpe wrote."""
     if record.get("format") not in range(1, FORMAT + 1):
         raise InputError(f"{path} has format {record.get('format')}; this dgpe reads up to {FORMAT}. Upgrade dgpe.")
 
 
 def read_json(path: Path) -> Any:
+    """Read a JSON file of a run, and report one that cannot be read as damaged."""
     try:
         return json.loads(path.read_bytes())
     except (OSError, ValueError) as error:
@@ -116,8 +122,10 @@ def read_json(path: Path) -> Any:
 
 
 def read_record(path: Path) -> dict[str, Any]:
+    """Read a file that `write_record` wrote."""
     return unseal(read_json(path), path)
 
 
 def write_record(path: Path, content: dict[str, Any]) -> None:
+    """Write JSON data with the format's version and a checksum."""
     write_atomically(path, json.dumps(seal(content)))

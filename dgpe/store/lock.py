@@ -18,11 +18,12 @@ from typing import Any
 
 from dgpe.errors import DgpeError, InputError
 
-RENEWAL_SECONDS, LAPSE_SECONDS = 2.0, 30.0
+RENEWAL_SECONDS = 2.0
+LAPSE_SECONDS = 30.0  # long enough for a busy file system, and for NFS's caches
 
 
 def _flock(descriptor: int, kind: int, pause: float = 0) -> bool | None:
-    """None on a file system without locks."""
+    """Try for a lock, after a pause. Return whether that worked, or None on a file system without locks."""
     time.sleep(pause)
     try:
         fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
@@ -32,7 +33,7 @@ def _flock(descriptor: int, kind: int, pause: float = 0) -> bool | None:
 
 
 def _read(lease: Path) -> tuple[dict[str, Any], float] | None:
-    """Its holder, and when it was renewed. Opening the file makes NFS ask the server."""
+    """Return a lease's holder, and when it was renewed. Opening the file makes NFS ask the server."""
     try:
         with lease.open("rb") as file:
             renewed, holder = os.fstat(file.fileno()).st_mtime, {}
@@ -44,6 +45,8 @@ def _read(lease: Path) -> tuple[dict[str, Any], float] | None:
 
 
 class Lock:
+    """The hold of one job on a folder."""
+
     def __init__(self, folder: Path) -> None:
         self.folder, self.file, self.lease = folder, folder / ".lock", folder / ".lease"
         job = [os.environ.get(name, "") for name in ("SLURM_CLUSTER_NAME", "SLURM_JOB_ID")]
@@ -76,11 +79,11 @@ class Lock:
         threading.Thread(target=self._renew, args=(self._released,), daemon=True).start()
 
     def _take_lease(self, has_flock: bool) -> dict[str, Any] | None:
-        """Returns the holder, if that is alive."""
+        """Take the lease, once any earlier one has lapsed. If its holder is alive, return that instead."""
         first = _read(self.lease)
-        while found := _read(self.lease):
-            holder, renewed = found
-            if found != first:
+        while lease := _read(self.lease):
+            holder, renewed = lease
+            if lease != first:
                 return holder
             os.utime(self.file)  # the file system's own clock, which this node's may differ from
             dead = has_flock and holder.get("host") == self._own["host"]
@@ -97,8 +100,8 @@ class Lock:
         return None
 
     def _is_own(self) -> bool:
-        found = _read(self.lease)
-        return found is not None and found[0] == self._own
+        lease = _read(self.lease)
+        return lease is not None and lease[0] == self._own
 
     def _renew(self, released: threading.Event) -> None:
         while not released.wait(RENEWAL_SECONDS):
@@ -107,11 +110,12 @@ class Lock:
                     os.utime(self.lease)
 
     def check(self) -> None:
-        """Before a write: a job that was suspended for long may have lost the folder to another."""
+        """Refuse to go on writing if the folder has been lost to another job, as after a long suspension."""
         if self._descriptor is not None and not self._is_own():
             raise DgpeError(f"Another job has taken over {self.folder}, so this one stops without writing to it.")
 
     def release(self) -> None:
+        """Let go of the folder, if it is held."""
         if self._descriptor is not None:
             self._released.set()
             with suppress(OSError):
@@ -121,7 +125,7 @@ class Lock:
             self._descriptor = None
 
     def is_held(self) -> bool:
-        """By any job. It changes no file."""
+        """Tell whether any job holds the folder. This changes no file."""
         with suppress(OSError), self.file.open("rb") as file:
             free = _flock(file.fileno(), fcntl.LOCK_SH)
             holder, renewed = _read(self.lease) or ({}, 0.0)

@@ -46,11 +46,11 @@ def write_manifest(directory: RunDirectory, manifest: Manifest, config: str, inp
 
 
 def first_format(manifest: Manifest) -> int:
-    """The format in which the run began, which a resume keeps though it writes the present one."""
+    """Return the format in which the run began, which a resume keeps though it writes the present one."""
     return manifest.get("began", manifest["format"])
 
 
 def stored_domain(manifest: Manifest) -> Domain:
-    """The box that the run began with."""
+    """Return the box that the run began with."""
     lower, upper = np.array(manifest["identity"]["domain"]).T
     return Domain(lower, upper, np.array(manifest["identity"]["boundary"]) == "periodic")

@@ -13,12 +13,16 @@ from dgpe.store.checkpoints import Checkpoint, blocks_folder, lacks_slabs, newes
 from dgpe.store.directory import FORMAT, Damaged, RunDirectory, check_format, stored_steps, write_atomically, writing
 
 _UNREADABLE_ARCHIVE = (OSError, KeyError, EOFError, zipfile.BadZipFile, NotImplementedError, UnicodeError)
+# In `psi.npz`, an engine's array that has the name of one of the file's own entries gets a prefix.
+_HEADER = ("format", "step", "seconds")
+_OWN = "engine."
 
 
 def write_compact(directory: RunDirectory, state: Checkpoint) -> None:
     """Write a state that has host arrays alone to `psi.npz`."""
     content = io.BytesIO()
-    np.savez(content, format=FORMAT, step=state.step, seconds=state.seconds, **state.arrays)  # type: ignore[arg-type]
+    arrays = {_OWN + name if name in _HEADER else name: array for name, array in state.arrays.items()}
+    np.savez(content, format=FORMAT, step=state.step, seconds=state.seconds, **arrays)  # type: ignore[arg-type]
     write_atomically(directory.compact_state, content.getvalue())
 
 
@@ -41,7 +45,9 @@ def _read_compact(directory: RunDirectory, warn: Callable[[str], None]) -> Check
             raise Damaged(f"{path} is damaged. Restore it from a copy, or solve afresh in another folder.") from None
         warn(f"Skipping {path}, which is damaged.")
         return None
-    return Checkpoint(int(arrays.pop("step", -1)), float(arrays.pop("seconds", 0)), arrays)
+    step = int(arrays.pop("step", -1))
+    seconds = float(arrays.pop("seconds", 0))
+    return Checkpoint(step, seconds, {name.removeprefix(_OWN): array for name, array in arrays.items()})
 
 
 def read_state(directory: RunDirectory, warn: Callable[[str], None]) -> Checkpoint:

@@ -3,14 +3,14 @@
 import io
 import math
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dgpe.errors import InputError, suggestion
 from dgpe.limits import MAX_EXPORT_POINTS
-from dgpe.model.domain import Domain, axis_names
+from dgpe.model.domain import Domain, axis_names, axis_numbers
 from dgpe.runs.solution import Solution
 from dgpe.store.directory import RunDirectory, write_atomically
 from dgpe.views import vtk
@@ -23,7 +23,10 @@ _DEFAULT_POINTS = {1: 1024, 2: 256, 3: 64}
 def export_run(
     path: Path, out: Path, points: str | None, axes: str | None, at: list[str], samples: int, seed: int
 ) -> list[Path]:
-    """Returns the files written. Grid points run from each lower bound, and stop one spacing short of the upper."""
+    """Write a run's state, and return the files written. The arguments are the options of `dgpe export`.
+
+    Grid points run from each lower bound, and stop one spacing short of the upper.
+    """
     kind = out.suffix.lower()
     if kind not in (".h5", ".hdf5", ".npz", ".vtk"):
         raise InputError(f"--out {out}: the name must end in .h5, .npz or .vtk.")
@@ -31,11 +34,9 @@ def export_run(
         raise InputError(f"--out {out} is the run's own state. Choose another name.")
     solution = open_run(path)
     domain = solution._state.domain
-    names, fixed = axis_names(domain.dimension), _fixed(at, domain)
-    free = [axis for axis in range(domain.dimension) if axis not in fixed]
-    chosen = [_axis(name, domain) for name in axes.split(",")] if axes else free if len(free) <= 3 else free[:2]
-    if not 1 <= len(set(chosen)) == len(chosen) <= 3 or set(chosen) & set(fixed):
-        raise InputError("--axes needs one to three different axes, none of which is fixed by --at.")
+    names = axis_names(domain.dimension)
+    fixed = _fixed(at, domain)
+    chosen = _spanned_axes(axes, fixed, domain)
     counts = _counts(points, len(chosen))
     if samples * domain.dimension > MAX_EXPORT_POINTS:
         raise InputError(
@@ -54,29 +55,48 @@ def export_run(
         write_atomically(beside, vtk.points_file(drawn[:, chosen]))
         return [out, beside]
     arrays = {names[axis]: values for axis, values in zip(chosen, coordinates)}
-    arrays |= {"psi": psi[0] if len(psi) == 1 else np.moveaxis(psi, 0, -1), "density": (np.abs(psi) ** 2).sum(axis=0)}
-    arrays |= {} if drawn is None else {"samples": drawn}
-    facts: dict[str, Any] = {
+    arrays["psi"] = psi[0] if len(psi) == 1 else np.moveaxis(psi, 0, -1)
+    arrays["density"] = (np.abs(psi) ** 2).sum(axis=0)
+    if drawn is not None:
+        arrays["samples"] = drawn
+    facts: dict[str, ArrayLike] = {
         "format": _FORMAT,
         "axes": ",".join(names[axis] for axis in chosen),
         "status": solution.status,
+        "energy": solution.energy.value,
+        "chemical_potential": solution.chemical_potential.value,
     }
-    facts |= {"energy": solution.energy.value, "chemical_potential": solution.chemical_potential.value}
-    facts |= {"through": through} if len(chosen) < domain.dimension else {}
-    facts |= {"length_unit_um": solution.laboratory["length_unit_um"]} if solution.laboratory else {}
+    if len(chosen) < domain.dimension:
+        facts["through"] = through
+    if solution.laboratory:
+        facts["length_unit_um"] = solution.laboratory["length_unit_um"]
+    _write_arrays(out, arrays, facts)
+    return [out]
+
+
+def _write_arrays(out: Path, arrays: dict[str, np.ndarray], facts: dict[str, ArrayLike]) -> None:
+    """In HDF5 the facts are attributes."""
     content = io.BytesIO()
-    if kind == ".npz":
+    if out.suffix.lower() == ".npz":
         np.savez(content, **arrays, **facts)  # type: ignore[arg-type]
     else:
         with h5py.File(content, "w") as file:
             file.update(arrays)
             file.attrs.update(facts)
     write_atomically(out, content.getvalue())
-    return [out]
+
+
+def _spanned_axes(axes: str | None, fixed: dict[int, float], domain: Domain) -> list[int]:
+    """By default they are all that are not fixed or, if those are more than three, the first two."""
+    free = [axis for axis in range(domain.dimension) if axis not in fixed]
+    chosen = [_axis(name, domain) for name in axes.split(",")] if axes else free[: 3 if len(free) <= 3 else 2]
+    if not 1 <= len(set(chosen)) == len(chosen) <= 3 or set(chosen) & set(fixed):
+        raise InputError("--axes needs one to three different axes, none of which is fixed by --at.")
+    return chosen
 
 
 def _axis(name: str, domain: Domain) -> int:
-    names = {f"x{axis + 1}": axis for axis in range(domain.dimension)} | dict(zip("xyz", range(domain.dimension)))
+    names = axis_numbers(domain.dimension)
     if name.strip() not in names:
         raise InputError(f"This run has no axis '{name}'. {suggestion(name, axis_names(domain.dimension))}")
     return names[name.strip()]
@@ -107,7 +127,7 @@ def _counts(points: str | None, axes: int) -> list[int]:
 
 
 def _through(solution: Solution, fixed: dict[int, float]) -> np.ndarray:
-    """A point of the slice. Axes that are neither spanned nor fixed are cut at the cloud's centre."""
+    """Return a point of the slice. Axes that are neither spanned nor fixed are cut at the cloud's centre."""
     point = solution._state.center.copy()
     point[list(fixed)] = list(fixed.values())
     return point

@@ -14,14 +14,14 @@ from dgpe.store.directory import write_atomically
 
 
 def literal(text: str) -> str:
-    """A user's text as a label: no mathtext, and no leading underscore, which a legend would hide."""
+    """Escape a user's text for a label: no mathtext, and no leading underscore, which a legend would hide."""
     text = "".join(letter if letter.isprintable() else " " for letter in text).replace("$", r"\$")
     return " " + text if text.startswith("_") else text
 
 
 @contextmanager
 def figure_file(path: Path, width: float, height: float) -> Iterator[Figure]:
-    """A figure that is saved when the block ends."""
+    """Make a figure of this size in inches, which is saved when the block ends."""
     kind = path.suffix.lower()[1:]
     if kind not in ("png", "pdf"):
         raise InputError(f"--out {path}: the name must end in .png or .pdf.")

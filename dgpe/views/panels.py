@@ -1,4 +1,4 @@
-"""The pictures of a state: its densities, its phase, its spin, and its samples. Each draws on the axes that it is given."""
+"""The pictures of a state: its densities, phase, spin and samples. Each draws on the axes that it is given."""
 
 from collections.abc import Callable, Sequence
 from functools import partial

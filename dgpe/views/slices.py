@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from dgpe.errors import DgpeError
+from dgpe.grid.stored import GridState
 from dgpe.runs.solution import Solution, load
 from dgpe.store.directory import RunDirectory
 from dgpe.store.states import loss_of_state
@@ -23,9 +24,9 @@ def open_run(path: Path) -> Solution:
 
 
 def psi_on_slice(solution: Solution, through: np.ndarray, axes: list[int], coordinates: list[np.ndarray]) -> np.ndarray:
-    """ψ[component, i, j, …] where `axes` take the `coordinates`, and the other axes those of the point `through`."""
+    """Return ψ[component, i, j, …] where `axes` take the `coordinates`, and the others those of the point `through`."""
     shape, batch, state = [len(values) for values in coordinates], 2**22 // len(through), solution._state
-    if hasattr(state, "on_mesh"):
+    if isinstance(state, GridState):
         lines = [coordinates[axes.index(axis)] if axis in axes else through[[axis]] for axis in range(len(through))]
         return np.moveaxis(state.on_mesh(lines), [axis + 1 for axis in axes], range(1, len(axes) + 1)).reshape(
             -1, *shape
@@ -36,5 +37,5 @@ def psi_on_slice(solution: Solution, through: np.ndarray, axes: list[int], coord
         points = np.tile(through, (len(indices[0]), 1))
         for axis, values, index in zip(axes, coordinates, indices):
             points[:, axis] = values[index]
-        parts.append(solution.psi(points).reshape(len(points), -1))
+        parts.append(np.asarray(solution.psi(points)).reshape(len(points), -1))
     return np.concatenate(parts).T.reshape(-1, *shape)

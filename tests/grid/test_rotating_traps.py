@@ -69,7 +69,9 @@ def test_circulation_and_vortices_are_counted_apart(link):
 
 @pytest.mark.parametrize("winding", [1, -2])
 def test_a_winding_state_is_its_phase_factor_times_a_positive_function(winding):
-    solution = solved({"dimension": 2, "beta": 20, "potential": "r^2/2", "domain": [-7, 7], "winding": winding}, guess=None)
+    solution = solved(
+        {"dimension": 2, "beta": 20, "potential": "r^2/2", "domain": [-7, 7], "winding": winding}, guess=None
+    )
     points = np.random.default_rng(0).normal(size=(50, 2))
     radial = solution.psi(points) * np.exp(-1j * winding * np.arctan2(points[:, 1], points[:, 0]))
     assert np.abs(radial.imag).max() < 1e-5 and radial.real.min() > 0

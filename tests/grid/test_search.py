@@ -91,7 +91,7 @@ def test_the_error_of_an_automatic_box_is_in_the_bars(winding, tolerance):
 
 def test_a_box_that_cannot_grow_has_its_error_in_the_bars(monkeypatch):
     monkeypatch.setattr("dgpe.grid.refinement.RefinementPolicy.wider", lambda _: None)
-    monkeypatch.setattr("dgpe.model.box._DECAY", 5.0)
+    monkeypatch.setattr("dgpe.model.basin._DECAY", 5.0)
     solution = dgpe.refine({"problem": TUBE | {"scattering_length": "0 a0", "potential": "0"}})
     assert solution.energy.value - 0.5 > 1e-8, "the walls were meant to matter"
     for estimate in (solution.energy, solution.chemical_potential, solution.mean_square_radius):
@@ -138,11 +138,12 @@ def droplet(atoms, half_width):
 
 
 @pytest.mark.slow
-def test_a_metastable_droplet_that_loses_to_the_gas_is_pointed_out():
+@pytest.mark.parametrize("half_width", [12, 14], ids=["a start finds it", "no start finds it"])
+def test_a_metastable_droplet_that_loses_to_the_gas_is_pointed_out(half_width):
     with pytest.warns(UserWarning, match="A self-bound droplet exists too") as caught:
-        gas = dgpe.refine(droplet(19.5, 11))
+        gas = dgpe.refine(droplet(19.5, half_width))
     assert not any("enlarge" in text for text in gas.warnings)
     guess = re.search(r'run\.guess = "(.*)"', str(caught[0].message))[1]
-    found = dgpe.refine(droplet(19.5, 11) | {"run": {"guess": guess}})
+    found = dgpe.refine(droplet(19.5, half_width) | {"run": {"guess": guess}})
     assert found.energy.value == pytest.approx(gas.minima[1]["energy"], abs=3 * gas.minima[1]["error"])
     assert found.energy.value > gas.energy.value and found.peak_density.value > 10 * gas.peak_density.value

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.special import erf
 
 from dgpe.errors import InputError
-from dgpe.model.formula import parse_formula
+from dgpe.formulas.parser import parse_formula
 
 POINTS = np.random.default_rng(0).normal(size=(20, 3))
 X, Y, Z = POINTS.T

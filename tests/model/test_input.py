@@ -9,7 +9,7 @@ import pytest
 
 import dgpe
 from dgpe.errors import InputError
-from dgpe.model.tables import read_matrix
+from dgpe.reading.tables import read_matrix
 from dgpe.runs.request import Request
 from tests.support import ROOT, call, shell
 

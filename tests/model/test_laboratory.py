@@ -9,8 +9,8 @@ from scipy import constants
 
 import dgpe
 from dgpe.errors import InputError
-from dgpe.model.quantities import quantity
 from dgpe.runs.request import Request
+from dgpe.units.quantities import quantity
 
 TUBE = {"dimension": 1, "species": "Rb-87", "atoms": 500, "scattering_length": "100.4 a0"}
 TUBE |= {"trap_frequencies": ["20 Hz", "1 kHz", "1 kHz"]}

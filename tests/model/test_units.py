@@ -8,9 +8,9 @@ from scipy import constants
 
 from benchmarks.common import term_numbers
 from dgpe.errors import InputError
-from dgpe.model.quantities import angular_frequency, quantity
-from dgpe.model.tables import read_matrix
+from dgpe.reading.tables import read_matrix
 from dgpe.runs.request import Request
+from dgpe.units.quantities import angular_frequency, quantity
 
 TUBE = {"dimension": 1, "species": "Rb-87", "atoms": 500, "scattering_length": "100.4 a0"}
 TUBE |= {"trap_frequencies": ["0 Hz", "1 kHz", "1 kHz"], "domain": ["-9 um", "9 um"]}

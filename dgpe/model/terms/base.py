@@ -10,7 +10,7 @@ from dgpe.arrays import Array, ArrayLibrary
 from dgpe.config.schema import MixtureSettings, ProblemSettings
 from dgpe.errors import InputError
 from dgpe.model.domain import Domain
-from dgpe.model.units import Units
+from dgpe.units.user import Units
 
 # A term's strengths and other parameters by name, which can reach a compiled program as arguments.
 TermNumbers = dict[str, Array]

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dgpe.errors import InputError
-from dgpe.model.quantities import quantity
 from dgpe.model.terms.base import Term, TermInputs, TermValue, TermVariation, Wave, total_change
-from dgpe.model.units import NEEDS_LABORATORY
+from dgpe.units.quantities import quantity
+from dgpe.units.user import NEEDS_LABORATORY
 
 # a_dd in Bohr radii, per u of mass: it is μ₀μ²m/12πħ², with μ = 6, 9.93 and 6.98 Bohr magnetons.
 _LENGTH_PER_MASS = {"Cr": 0.2912, "Dy": 130.8 / 163.9291819, "Er": 0.3941}

@@ -8,7 +8,7 @@ from dgpe.arrays import Array
 from dgpe.errors import InputError
 from dgpe.model.terms.base import Term, TermInputs, TermValue, TermVariation, Wave, total_change
 from dgpe.model.terms.dipolar import dipolar_strength
-from dgpe.model.units import NEEDS_LABORATORY
+from dgpe.units.user import NEEDS_LABORATORY
 
 
 @dataclass(frozen=True, eq=False)

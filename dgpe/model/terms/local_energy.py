@@ -6,8 +6,8 @@ import numpy as np
 
 from dgpe.arrays import Array
 from dgpe.errors import InputError
-from dgpe.model.expressions import stretched
-from dgpe.model.formula import Formula, parse_formula
+from dgpe.formulas.expressions import stretched
+from dgpe.formulas.parser import Formula, parse_formula
 from dgpe.model.terms.base import Term, TermInputs, TermValue, TermVariation, Wave, total_change
 
 _LEAST_DENSITY = 1e-140  # below this f is not asked, since it may have a logarithm or a root of ρ

@@ -7,7 +7,7 @@ import numpy as np
 from dgpe.arrays import Array, ArrayLibrary
 from dgpe.errors import InputError
 from dgpe.model.terms.base import Term, TermInputs, TermValue, TermVariation, Wave, density_change
-from dgpe.model.units import NEEDS_LABORATORY
+from dgpe.units.user import NEEDS_LABORATORY
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dgpe.model.observables import Integrals, component_sizes, observables
 from dgpe.model.problem import Problem
-from dgpe.model.report import Integrals, component_sizes, observables
 from dgpe.network.ansatz.form import Form
 from dgpe.network.estimators.evaluation import Frozen, Sums
 from dgpe.network.estimators.hamiltonian import log_scales

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dgpe.config.schema import Scales
-from dgpe.model.expressions import Node
+from dgpe.formulas.expressions import Node
 from dgpe.model.problem import Problem
 from dgpe.network.ansatz.initial import healing_length
 

@@ -20,7 +20,7 @@ def make_probe(problem: Problem) -> Probe:
     """
 
     def confinement(points: Array) -> Array:
-        return problem.potentials[0](jnp, points) - problem.centrifugal_potential(points)[0]
+        return jnp.asarray(problem.potentials[0](jnp, points) - problem.centrifugal_potential(points)[0])
 
     program = jax.jit(partial(with_gradient, confinement))
     compiled = compile_later(program, np.zeros((PROBE_SIZE, problem.dimension))).result()

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dgpe.model.expressions import WAVES, operations
+from dgpe.formulas.expressions import WAVES, operations
 from dgpe.model.problem import Problem
 from dgpe.model.wells import find_wells
 from dgpe.network.sampling.mixture import MAX_ANGULAR_WIDTH

@@ -7,19 +7,21 @@ from typing import Any
 
 import numpy as np
 
+from dgpe.arrays import Array, ArrayLibrary
 from dgpe.errors import InputError
 
 # A number, ("axis", index), ("radius",), ("chain", operators, *operands) or (operation, *operands).
 Node = Any
 
 
-def _special(xp: Any) -> Any:
+def _special(xp: ArrayLibrary) -> ArrayLibrary:
     return import_module("scipy.special" if xp is np else "jax.scipy.special")
 
 
 _SAME_NAME = "sin cos tan sinh cosh tanh arcsin arccos arctan exp log log10 sqrt abs sign floor ceil round sinc"
 _PAIRS = ("arctan2", "minimum", "maximum", "hypot", "mod")
-FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
+# For each name: the number of its arguments, and the function of an array library and of those.
+FUNCTIONS: dict[str, tuple[int, Callable[..., Array]]] = {
     **{name: (1, lambda xp, a, name=name: getattr(xp, name)(a)) for name in _SAME_NAME.split()},
     **{name: (2, lambda xp, a, b, name=name: getattr(xp, name)(a, b)) for name in _PAIRS},
     **{name: (1, lambda xp, a, name=name: getattr(_special(xp), name)(a)) for name in ("erf", "erfc")},
@@ -39,14 +41,15 @@ _LINKS: dict[str, Callable[[Any, Any], Any]] = {
 
 
 def apply(*node: Any) -> Node:
-    """The node, or its value if its operands are numbers."""
+    """Make the node of an operation and its operands, or compute its value if they are all numbers."""
     if any(isinstance(part, tuple) for part in node):
         return node
     with np.errstate(all="ignore"):
         return np.asarray(evaluate(node, np, None)).item()
 
 
-def evaluate(node: Node, xp: Any, points: Any) -> Any:
+def evaluate(node: Node, xp: ArrayLibrary, points: Any) -> Any:
+    """Evaluate a tree at points (…, d), to an array that broadcasts to (…)."""
     match node:
         case float() | complex() | int():
             return xp.asarray(node)
@@ -68,25 +71,31 @@ def evaluate(node: Node, xp: Any, points: Any) -> Any:
 
 
 def operations(node: Node) -> set[str]:
-    """All that occur in the tree."""
+    """Collect the names of all operations in a tree."""
     if not isinstance(node, tuple):
         return set()
     return {node[0], *(node[1] if node[0] == "chain" else ())}.union(*map(operations, node[1:]))
 
 
 def stretched(node: Node, factor: float) -> Node:
-    """With each coordinate multiplied by the factor."""
+    """Return the tree with each coordinate multiplied by a factor."""
     if not isinstance(node, tuple):
         return node
     return ("chain", "*", factor, node) if node[0] == "axis" else tuple(stretched(part, factor) for part in node)
 
 
 def _times(a: Node, b: Node) -> Node:
-    return 0.0 if 0.0 in (a, b) else b if a == 1.0 else a if b == 1.0 else apply("chain", "*", a, b)
+    if 0.0 in (a, b):
+        return 0.0
+    if 1.0 in (a, b):
+        return b if a == 1.0 else a
+    return apply("chain", "*", a, b)
 
 
 def _plus(a: Node, b: Node, sign: str = "+") -> Node:
-    return a if b == 0.0 else b if (a, sign) == (0.0, "+") else apply("chain", sign, a, b)
+    if b == 0.0:
+        return a
+    return b if a == 0.0 and sign == "+" else apply("chain", sign, a, b)
 
 
 _SLOPES: dict[str, Callable[[Node], Node]] = {
@@ -109,7 +118,7 @@ _SLOPES: dict[str, Callable[[Node], Node]] = {
 
 
 def derivative(node: Node) -> Node:
-    """By the first coordinate. Jumps count as flat."""
+    """Differentiate a tree by the first coordinate. Jumps count as flat."""
     match node:
         case float() | int() | ("sign" | "step" | "<" | "<=" | ">" | ">=", *_):
             return 0.0

@@ -26,13 +26,15 @@ Row = tuple[int, list[str]]  # a line's number, and its cells
 
 
 class Sheet(NamedTuple):
+    """The numbers of a CSV file."""
+
     values: np.ndarray  # (rows, columns)
     header: list[str]  # one name per column, or empty
     first_line: int
 
 
 def read_delimited(path: Path, lenient: bool = False) -> Sheet:
-    """The block of numbers in the file, without titles, `#` comments, empty rows, and columns of text or nothing.
+    """Read the block of numbers, without titles, `#` comments, empty rows, and columns of text or nothing.
 
     If `lenient`, a spoiled first row counts as a title.
     """
@@ -56,7 +58,7 @@ def read_delimited(path: Path, lenient: bool = False) -> Sheet:
 
 
 def _separator(lines: list[str]) -> str | None:
-    """The separator that turns the most cells into numbers. None stands for white space."""
+    """Choose the separator that turns the most cells into numbers. None stands for white space."""
 
     def score(separator: str | None) -> float:
         cells = [cell for line in lines for cell in _cells(line, separator, None) if cell]
@@ -78,7 +80,7 @@ def _cells(line: str, separator: str | None, path: Path | None) -> list[str]:
 
 
 def _numeric_columns(rows: list[Row]) -> list[int]:
-    """Those in which at least half of the data rows have a number."""
+    """List the columns in which at least half of the data rows have a number."""
     filled = [[column for column, cell in enumerate(cells) if _NUMBER.fullmatch(cell)] for _, cells in rows]
     filled = [columns for columns in filled if columns]
     counts = np.bincount([column for columns in filled for column in columns])
@@ -106,7 +108,7 @@ def _with_spoiled_rows(rows: list[list[str]], start: int) -> int:
 
 
 def _loose_header(lines: list[str], separator: str | None, count: int) -> list[str]:
-    """A header in a comment, as NumPy writes it, or one whose units stand apart, as in `x (um)  V (Hz)`."""
+    """Find a header in a comment, as NumPy writes it, or one whose units stand apart, as in `x (um)  V (Hz)`."""
     line = next((line for line in reversed(lines) if line.strip()), "").lstrip("#% ")
     cells = _cells(line if separator else re.sub(r"\s+(?=[(\[])", "", line), separator, None)
     return cells if len(cells) == count and any(re.search(r"[(\[]", cell) for cell in cells) else []
@@ -117,8 +119,8 @@ def _numbers(block: list[Row], columns: list[int], path: Path) -> np.ndarray:
     for number, cells in block:
         for column, cell in zip(columns, cells):
             if not _NUMBER.fullmatch(cell):
-                found = f"{cell[:40]!r} is not a number" if cell else "a value is missing"
-                raise InputError(f"{path}, line {number}, column {column + 1}: {found}. Every row needs {len(cells)}.")
+                fault = f"{cell[:40]!r} is not a number" if cell else "a value is missing"
+                raise InputError(f"{path}, line {number}, column {column + 1}: {fault}. Every row needs {len(cells)}.")
     commas = [(number, cell) for number, cells in block for cell in cells if "," in cell]
     point, comma = (
         all(pattern.fullmatch(cell) for _, cells in block for cell in cells) for pattern in (_WITH_POINT, _WITH_COMMA)

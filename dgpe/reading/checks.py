@@ -5,7 +5,7 @@ import numpy as np
 from dgpe.errors import InputError
 from dgpe.model.domain import axis_names
 from dgpe.model.problem import Problem
-from dgpe.model.sources import Reader, Source
+from dgpe.reading.sources import Reader, Source
 
 # Half the mass of the Townes soliton: at and below it, the 2D energy has no minimiser.
 CRITICAL_BETA_2D = -5.85
@@ -17,6 +17,7 @@ def _probes(problem: Problem, count: int) -> np.ndarray:
 
 
 def check_problem(problem: Problem) -> None:
+    """Refuse a problem that has no ground state, or lacks the symmetry that it asks of one."""
     d, beta = problem.dimension, problem.beta[0, 0]
     if d == 2 and problem.is_basic and beta <= CRITICAL_BETA_2D:
         raise InputError(
@@ -29,9 +30,12 @@ def check_problem(problem: Problem) -> None:
     for axis in problem.constraints.odd:
         name, lower, upper = axis_names(d)[axis], problem.domain.lower[axis], problem.domain.upper[axis]
         offset = (lower + upper) / (upper - lower)
-        if abs(offset - round(offset) * problem.domain.periodic[axis]) > 1e-12:
+        if problem.domain.periodic[axis]:  # the cell may also begin at the node
+            offset -= round(offset)
+        if abs(offset) > 1e-12:
             raise InputError(f"problem.odd needs a box that is symmetric about {name} = 0. Change problem.domain.")
-        _check_symmetry(problem, np.diag(1.0 - 2 * (np.arange(d) == axis)), "odd", f"under {name} → −{name}")
+        reflection = np.diag(np.where(np.arange(d) == axis, -1.0, 1.0))
+        _check_symmetry(problem, reflection, "odd", f"under {name} → −{name}")
     if problem.constraints.winding is not None:
         if problem.domain.periodic[:2].any() or not ((problem.domain.lower < 0) & (problem.domain.upper > 0))[:2].all():
             raise InputError("problem.winding needs walls in the first plane, with the origin between them.")
@@ -44,26 +48,29 @@ def _check_symmetry(problem: Problem, transformation: np.ndarray, key: str, word
     points = _probes(problem, 4096)
     images = problem.domain.wrap(points @ transformation.T)
     inside = problem.domain.contains(images)
-    first, second = problem.values(points[inside]), problem.values(images[inside])
+    values, images_values = problem.values(points[inside]), problem.values(images[inside])
     broken = [f"the term '{term.name}'" for term in problem.terms if not term.respects(transformation)]
     if problem.projection is not None:
         kinetic = problem.projection.T @ problem.projection
-        broken += ["problem.projection"] * (not np.allclose(transformation.T @ kinetic @ transformation, kinetic))
-    # An interpolated table is only as symmetric as its spline.
-    share = 1e-3 if any(problem.data_files) else 1e-9
-    if (np.abs(first - second) > share * (np.abs(first - first.min()) + first.std()) + 1e-12 * np.abs(first)).any():
+        if not np.allclose(transformation.T @ kinetic @ transformation, kinetic):
+            broken.append("problem.projection")
+    share = 1e-3 if any(problem.data_files) else 1e-9  # an interpolated table is only as symmetric as its spline
+    allowed = share * (np.abs(values - values.min()) + values.std()) + 1e-12 * np.abs(values)
+    if (np.abs(values - images_values) > allowed).any():
         broken.append("problem.potential")
     if broken:
         raise InputError(f"problem.{key} needs a problem that is symmetric {words}, but {broken[0]} is not. Drop one.")
 
 
 def doubts(problem: Problem, reader: Reader, sources: list[Source]) -> list[str]:
-    """Signs that a unit is missing or wrong."""
+    """Return a warning for each sign that a unit is missing or wrong."""
     settings, laboratory, sides = reader.settings, problem.laboratory, problem.domain.lengths
-    found, points = [], _probes(problem, 4096)
+    warnings, points = [], _probes(problem, 4096)
     if laboratory and (sides.max() * laboratory.length > 1 or sides.min() * laboratory.length < 1e-9):
         metres = " × ".join(f"{side * laboratory.length:.2g}" for side in sides)
-        found.append(f"The box measures {metres} m. Bare bounds are in the length under [problem.units]: check them.")
+        warnings.append(
+            f"The box measures {metres} m. Bare bounds are in the length under [problem.units]: check them."
+        )
     for given, source in zip(settings.sources, sources):
         with np.errstate(all="ignore"):
             values = source.potential(np, points)
@@ -71,26 +78,29 @@ def doubts(problem: Problem, reader: Reader, sources: list[Source]) -> list[str]
             seen = np.nan_to_num(np.append(values, source.potential(np, 1e-6 * points)))
         tiny = np.ptp(seen) > 0 and np.abs(seen).max() < 1e-9 * min(1, sides.max() ** -2)
         if tiny or (np.abs(values).max() > 1e20 and source.continuous and reader.units.energy > 1e10):
-            found.append(
+            warnings.append(
                 f"problem.potential is of the size {np.abs(seen).max():.1e} in the solver's unit of energy, which is "
                 f"{'next to nothing' if tiny else 'enormous'}. With laboratory quantities, name its units under "
                 '[problem.units], such as length = "m" and energy = "J".'
             )
         elif isinstance(given, str) and source.data_file is None:
-            found += _idle_constants(reader, given, points, values)
-    return found
+            warnings += _idle_constants(reader, given, points, np.asarray(values))
+    return warnings
 
 
 def _idle_constants(reader: Reader, text: str, points: np.ndarray, values: np.ndarray) -> list[str]:
-    """A frequency is an energy already, so `h*depth` in joules is smaller by 34 orders of magnitude."""
-    found, constants = [], reader.settings.constants
+    """Warn of constants in Hz without effect.
+
+    A frequency is an energy already, so `h*depth` is smaller by 34 orders.
+    """
+    warnings, constants = [], reader.settings.constants
     for name, value in constants.items():
         if isinstance(value, str) and "Hz" in value and name in text:
             doubled = constants | {name: 2 * reader.units.constants(constants)[name]}
             other = reader._replace(settings=reader.settings.model_copy(update={"constants": doubled})).read(text)
             if doubled[name] and np.abs(other.potential(np, points) - values).max() < 1e-12:
-                found.append(
+                warnings.append(
                     f'problem.constants.{name} = "{value}" has no effect on the potential. A constant in Hz becomes '
                     "the energy h times that frequency; for the frequency itself, give a bare number."
                 )
-    return found
+    return warnings

@@ -2,24 +2,27 @@
 
 import re
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from dgpe.arrays import Potential
 from dgpe.config.files import UNSTORED_FUNCTION
-from dgpe.config.schema import PotentialSource, ProblemSettings
+from dgpe.config.schema import OnePotential, PotentialSource, ProblemSettings
 from dgpe.errors import InputError
+from dgpe.formulas.parser import Formula, parse_formula
 from dgpe.model import potentials
 from dgpe.model.domain import Domain, axis_names
-from dgpe.model.formula import Formula, parse_formula
-from dgpe.model.tables import Table, read_matrix, read_table
-from dgpe.model.units import Units
+from dgpe.reading.tables import Table, read_matrix, read_table
+from dgpe.units.user import Units
 
 _FUNCTION_REFERENCE = re.compile(r".+\.py:\w+")
 
 
 class Source(NamedTuple):
-    potential: potentials.Potential
+    """A potential as it was read, with what is known of it."""
+
+    potential: Potential
     continuous: bool = True  # as far as is known
     data_file: Path | None = None
     extent: np.ndarray | None = None  # (2, d): the bounds of a table
@@ -29,13 +32,16 @@ class Source(NamedTuple):
 
 
 class Reader(NamedTuple):
+    """Reads the potentials of one config."""
+
     settings: ProblemSettings
     units: Units
     folder: Path  # that paths are relative to
     box: Domain  # the given one or, without one, that of the harmonic trap alone
     plain_tables: bool  # read tables as format 1 did: without their units, and skipping a spoiled first row
 
-    def read(self, source: Any) -> Source:
+    def read(self, source: OnePotential) -> Source:
+        """Read a formula, a number, a function or a `[problem.potential]` table."""
         d, converted = self.settings.dimension, self.units.converted
         if callable(source):
             return Source(converted(potentials.function_potential(source, d)))
@@ -64,6 +70,7 @@ class Reader(NamedTuple):
             return Source(converted(potentials.function_potential(function, d)), data_file=self.folder / file)
         path = self.folder / source.quadratic if isinstance(source.quadratic, str) else None
         matrix = read_matrix(path) if path else source.quadratic
+        assert matrix is not None and not isinstance(matrix, str)
         return Source(converted(potentials.quadratic_potential(matrix, d)), data_file=path)
 
     def _table(self, path: Path, nearest: bool) -> Source:
@@ -71,10 +78,9 @@ class Reader(NamedTuple):
         if d > 3:
             raise InputError("problem.potential.table works for dimension ≤ 3. Use a formula or a function.")
         table = read_table(path, d, self.plain_tables)
-        if min(table.values.shape) < (2 if nearest else 4):
-            raise InputError(
-                f"{path} has the shape {table.values.shape}; it needs {d} axes of {4 - 2 * nearest} or more."
-            )
+        least = 2 if nearest else 4
+        if min(table.values.shape) < least:
+            raise InputError(f"{path} has the shape {table.values.shape}; it needs {d} axes of {least} or more.")
         (*lengths, energy), warnings = self._table_units(table, path)
         axes = [axis * length for axis, length in zip(table.axes, lengths)]
         if not axes and not np.isfinite(box.lengths).all():
@@ -82,7 +88,7 @@ class Reader(NamedTuple):
         if not axes:
             places = [(np.arange(n) + 0.5) / n if nearest else np.linspace(0, 1, n) for n in table.values.shape]
             axes = [lower + length * place for lower, length, place in zip(box.lower, box.lengths, places)]
-        margin = 0.5 * nearest
+        margin = 0.5 if nearest else 0.0  # in spacings, beyond the outermost points
         extent = np.array([[x[0] - margin * (x[1] - x[0]), x[-1] + margin * (x[-1] - x[-2])] for x in axes]).T
         slack = 1e-6 * box.lengths
         short = (extent[0] > box.lower + slack) | (extent[1] < box.upper - slack)
@@ -93,10 +99,20 @@ class Reader(NamedTuple):
                 f"{lower:g} to {upper:g}, in the table's unit. Extend the table or shrink the domain.{table.hint}"
             )
         interpolate = potentials.nearest_potential if nearest else potentials.spline_potential
-        return Source(interpolate(axes, table.values * energy), not nearest, path, extent, not table.axes, warnings)
+        return Source(
+            potential=interpolate(axes, table.values * energy),
+            continuous=not nearest,
+            data_file=path,
+            extent=extent,
+            stretched=not table.axes,
+            warnings=warnings,
+        )
 
     def _table_units(self, table: Table, path: Path) -> tuple[list[float], tuple[str, ...]]:
-        """The unit of each column, in the solver's. The table's own come before those of `[problem.units]`."""
+        """Return the unit of each column in the solver's, and warnings.
+
+        The table's own come before `[problem.units]`.
+        """
         units, named = self.units, ", ".join(filter(None, table.units))
         factors, warnings = [units.length] * (len(table.units) - 1) + [units.energy], [table.warning]
         if named and (units.laboratory is None or self.plain_tables):
@@ -121,7 +137,7 @@ class Reader(NamedTuple):
 
 
 def runs_code(settings: ProblemSettings) -> bool:
-    """Whether building this problem executes a Python file."""
+    """Tell whether building this problem executes a Python file."""
     return any(
         source.function not in (None, UNSTORED_FUNCTION)
         if isinstance(source, PotentialSource)

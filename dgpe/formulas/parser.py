@@ -13,14 +13,15 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
+from dgpe.arrays import Array, ArrayLibrary
 from dgpe.config.text import plain
 from dgpe.errors import InputError, suggestion
+from dgpe.formulas.expressions import COMPARISONS, FUNCTIONS, JUMPS, Node, apply, derivative, evaluate, operations
 from dgpe.limits import MAX_FORMULA_LENGTH, MAX_FORMULA_NESTING
-from dgpe.model.expressions import COMPARISONS, FUNCTIONS, JUMPS, Node, apply, derivative, evaluate, operations
 
 _ALIASES = {
     **{"asin": "arcsin", "acos": "arccos", "atan": "arctan", "atan2": "arctan2", "ln": "log"},
@@ -42,23 +43,32 @@ _TOKEN = re.compile(
 
 @dataclass(frozen=True)
 class Formula:
+    """A parsed formula, which is a function of position. See `expressions` for its tree."""
+
     tree: Node
 
-    def __call__(self, xp: Any, points: Any) -> Any:
-        """The values, shape (…), at points of shape (…, d); `xp` is `numpy` or `jax.numpy`."""
+    def __call__(self, xp: ArrayLibrary, points: Array) -> Array:
+        """Evaluate at points (…, d), to an array (…)."""
         return evaluate(self.tree, xp, points) + xp.zeros(points.shape[:-1], points.dtype)
 
     @property
     def continuous(self) -> bool:
+        """Whether it is free of every operation that can jump."""
         return not operations(self.tree) & JUMPS
 
     def derivative(self) -> "Formula":
-        """By the first coordinate."""
+        """Differentiate by the first coordinate."""
         return Formula(derivative(self.tree))
 
 
-def parse_formula(text: str, dimension: int, constants: Mapping[str, Any], key: str, variable: str = "") -> Formula:
-    """Parse `text`; errors are reported under the config key `key`. `variable` names a coordinate that is no axis."""
+def parse_formula(text: str, dimension: int, constants: Mapping[str, complex], key: str, variable: str = "") -> Formula:
+    """Parse a text.
+
+    Args:
+        constants: The named numbers that it may use.
+        key: The config key under which its errors are reported.
+        variable: The name of a coordinate that is no axis.
+    """
     if len(text) > MAX_FORMULA_LENGTH:
         raise InputError(f"{key} has {len(text)} characters; the limit is {MAX_FORMULA_LENGTH}.")
     for name in constants:
@@ -78,9 +88,11 @@ def _coordinates(dimension: int) -> dict[str, Node]:
 
 
 class _Parser:
+    """A recursive-descent parser, with about one method for each rule of the grammar."""
+
     def __init__(self, text: str, names: dict[str, Node], dimension: int, key: str) -> None:
         self.text, self.names, self.dimension, self.key = text, names, dimension, key
-        self.tokens: list[tuple[str, str, int]] = []
+        self.tokens: list[tuple[str, str, int]] = []  # the kind, the text and the column of each
         for match in _TOKEN.finditer(text):
             kind = str(match.lastgroup)
             if kind == "superscript":
@@ -94,12 +106,14 @@ class _Parser:
         self.position = self.nesting = 0
 
     def fail(self, reason: str) -> NoReturn:
+        """Refuse the formula, with a mark under the present token."""
         column = self.tokens[self.position][2]
         start = max(0, column - 50)
         excerpt = re.sub(r"\s", " ", self.text[start : column + 30])
         raise InputError(f"{self.key}, character {column + 1}: {reason}\n    {excerpt}\n    {' ' * (column - start)}^")
 
     def take(self, *symbols: str) -> str | None:
+        """Consume and return the next token, if it is one of these symbols."""
         kind, word, _ = self.tokens[self.position]
         if kind != "symbol" or word not in symbols:
             return None
@@ -107,6 +121,7 @@ class _Parser:
         return word
 
     def expect(self, symbol: str) -> None:
+        """Consume this symbol, or the end for "", or else refuse the formula."""
         kind, word, _ = self.tokens[self.position]
         if self.take(symbol) or word == symbol:
             return
@@ -117,23 +132,24 @@ class _Parser:
         self.fail(f"expected '{symbol}'." if symbol else f"unexpected {word!r}.")
 
     def operands(self, operand: Callable[[], Node], *symbols: str) -> tuple[list[str], list[Node]]:
-        found, terms = [], [operand()]
+        """Parse operands that are joined by these symbols. Return the symbols met, and the operands."""
+        links, terms = [], [operand()]
         while symbol := self.take(*symbols):
-            found.append(symbol)
+            links.append(symbol)
             terms.append(operand())
-        return found, terms
+        return links, terms
 
     def chain(self, operand: Callable[[], Node], *symbols: str) -> Node:
-        found, terms = self.operands(operand, *symbols)
-        return apply("chain", "".join(found), *terms) if found else terms[0]
+        links, terms = self.operands(operand, *symbols)
+        return apply("chain", "".join(links), *terms) if links else terms[0]
 
     def either(self) -> Node:
         return self.chain(lambda: self.chain(self.comparison, "&"), "|")
 
     def comparison(self) -> Node:
         """As in mathematics, a < x < b is both a < x and x < b."""
-        found, terms = self.operands(lambda: self.chain(self.product, "+", "-"), *COMPARISONS)
-        tests = [apply(symbol, *pair) for symbol, pair in zip(found, pairwise(terms))]
+        links, terms = self.operands(lambda: self.chain(self.product, "+", "-"), *COMPARISONS)
+        tests = [apply(symbol, *pair) for symbol, pair in zip(links, pairwise(terms))]
         return apply("chain", "*" * (len(tests) - 1), *tests) if tests else terms[0]
 
     def product(self) -> Node:

@@ -1,13 +1,14 @@
 """The units in which the user writes formulas, tables and bounds."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from dgpe.arrays import Potential
 from dgpe.config.schema import ProblemSettings, UnitSettings
 from dgpe.errors import InputError
-from dgpe.model.laboratory import Laboratory
-from dgpe.model.potentials import Potential
-from dgpe.model.quantities import (
+from dgpe.units.laboratory import Laboratory
+from dgpe.units.quantities import (
     BOLTZMANN,
     HBAR,
     PLANCK,
@@ -47,6 +48,7 @@ class Units:
 
     @classmethod
     def read(cls, settings: ProblemSettings, laboratory: Laboratory | None) -> "Units":
+        """Read `[problem.units]`."""
         given = settings.units or UnitSettings()
         if laboratory is None:
             if given.length or given.energy:
@@ -62,50 +64,54 @@ class Units:
         return cls(laboratory, length, energy)
 
     def length_named(self, name: str) -> float | None:
+        """Return a unit of length in the solver's, or None if the name is none."""
         metres = in_unit(_unit(name), "m")
         return metres / self.laboratory.length if metres and self.laboratory else None
 
     def energy_named(self, name: str) -> float | None:
+        """Return a unit of energy in the solver's, or None if the name is none."""
         joules = in_joules(_unit(name))
         return joules / self.laboratory.energy if joules and self.laboratory else None
 
     def converted(self, potential: Potential) -> Potential:
-        """A potential in these units, as one in the solver's."""
+        """Turn a potential in these units into one in the solver's."""
         if self.length == self.energy == 1:
             return potential
         return lambda xp, points: self.energy * potential(xp, points / self.length)
 
-    def constants(self, given: dict[str, Any]) -> dict[str, float]:
-        """The names that formulas know, in these units."""
-        known = {}
+    def constants(self, given: Mapping[str, float | str]) -> dict[str, float]:
+        """Return the names that formulas know, with their values in these units."""
+        physical: dict[str, float] = {}
         if self.laboratory and self._are_si(self.laboratory):
-            known = {"h": PLANCK, "hbar": HBAR, "kB": BOLTZMANN, "mass": self.laboratory.mass}
-        return known | {name: self._constant(name, v) if isinstance(v, str) else v for name, v in given.items()}
+            physical = {"h": PLANCK, "hbar": HBAR, "kB": BOLTZMANN, "mass": self.laboratory.mass}
+        return physical | {name: self._constant(name, v) if isinstance(v, str) else v for name, v in given.items()}
 
     def _are_si(self, laboratory: Laboratory) -> bool:
         return abs(self.length * laboratory.length - 1) + abs(self.energy * laboratory.energy - 1) < 1e-9
 
     def _constant(self, name: str, text: str) -> float:
-        found, where = parse_key(text, f"problem.constants.{name}"), f'problem.constants.{name} = "{text}"'
-        if found is None:
+        parsed, where = parse_key(text, f"problem.constants.{name}"), f'problem.constants.{name} = "{text}"'
+        if parsed is None:
             raise InputError(f'{where}: expected a number, or a number with a unit such as "1064 nm".')
-        if (value := in_unit(found, "rad")) is not None:
+        if (value := in_unit(parsed, "rad")) is not None:
             return value
         if self.laboratory is None:
             raise InputError(f"{where} {NEEDS_LABORATORY}.")
         metres, joules = self.length * self.laboratory.length, self.energy * self.laboratory.energy
-        si, angular = self._are_si(self.laboratory), "radian" in str(found.units)
+        are_si, is_angular = self._are_si(self.laboratory), "radian" in str(parsed.units)
         for power in range(-4, 5):
-            if power and (value := in_unit(found, f"m**{power}")) is not None:
+            if power and (value := in_unit(parsed, f"m**{power}")) is not None:
                 return value / metres**power
-            if (value := in_joules(found, f"*m**{power}" * bool(power))) is not None and not (si and angular):
+            if (value := in_joules(parsed, f"*m**{power}" if power else "")) is not None and not (
+                are_si and is_angular
+            ):
                 return value / (joules * metres**power)
-        if si:
-            return float(found.to_base_units().magnitude)
+        if are_si:
+            return float(parsed.to_base_units().magnitude)
         raise InputError(f'{where} is no length or energy. Other kinds need length = "m" and energy = "J" as units.')
 
     def frequency(self, value: float | str, key: str) -> float:
-        """In the solver's units, which a bare number is in already."""
+        """Convert the value of a config key to the solver's units, which a bare number is in already."""
         if not isinstance(value, str):
             return value
         if self.laboratory is None:
@@ -113,6 +119,7 @@ class Units:
         return angular_frequency(value, key) / self.laboratory.angular_frequency
 
     def wavenumber(self, value: float | str, key: str) -> float:
+        """Convert a wavenumber in the same way."""
         if not isinstance(value, str):
             return value
         if self.laboratory is None:

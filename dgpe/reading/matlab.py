@@ -7,11 +7,11 @@ import numpy as np
 
 from dgpe.errors import InputError
 from dgpe.limits import MAX_TABLE_POINTS
-from dgpe.model.hdf5 import open_hdf5
+from dgpe.reading.hdf5 import open_hdf5
 
 
 def read_variables(path: Path) -> dict[str, np.ndarray]:
-    """The numeric arrays, indexed as in MATLAB."""
+    """Read a file's numeric arrays by name, indexed as in MATLAB."""
     import h5py
     import scipy.io
 
@@ -20,15 +20,15 @@ def read_variables(path: Path) -> dict[str, np.ndarray]:
             with open_hdf5(path) as file:
                 items = [(name, item) for name, item in file.items() if isinstance(item, h5py.Dataset)]
                 _check_sizes([item.size for _, item in items], path)
-                found = {name: item[()].T for name, item in items if item.attrs.get("MATLAB_class") != b"char"}
+                variables = {name: item[()].T for name, item in items if item.attrs.get("MATLAB_class") != b"char"}
         else:
             _check_sizes([np.prod(shape, dtype=float) for _, shape, _ in scipy.io.whosmat(path)], path)
-            found = scipy.io.loadmat(path)
+            variables = scipy.io.loadmat(path)
     except InputError:
         raise
     except Exception:  # SciPy's reader fails in many ways on a damaged file
         raise InputError(f"{path} is not a whole MATLAB file. Write it with save('v.mat', 'x', 'y', 'V').") from None
-    arrays = {name: array for name, array in found.items() if isinstance(array, np.ndarray)}
+    arrays = {name: array for name, array in variables.items() if isinstance(array, np.ndarray)}
     return {name: np.squeeze(array) for name, array in arrays.items() if array.dtype.kind in "fiuc" and array.size > 1}
 
 
@@ -45,7 +45,10 @@ def _check_sizes(sizes: list[float], path: Path) -> None:
 
 
 def in_axis_order(axes: list[np.ndarray], values: np.ndarray, path: Path) -> tuple[list[np.ndarray], np.ndarray, str]:
-    """Coordinate vectors and V[x, y, z], whether `meshgrid` or `ndgrid` made them; and a warning if that is a guess."""
+    """Return coordinate vectors and V[x, y, z], whether `meshgrid` or `ndgrid` made them.
+
+    The third value is a warning if the order had to be guessed, and else empty.
+    """
     d = values.ndim
     if d < 2:
         return axes, values, ""

@@ -10,16 +10,18 @@ import numpy as np
 from dgpe.config.text import check_file
 from dgpe.errors import InputError
 from dgpe.limits import MAX_DATA_BYTES, MAX_TABLE_POINTS
-from dgpe.model import matlab
-from dgpe.model.delimited import read_delimited
 from dgpe.model.domain import axis_names
-from dgpe.model.hdf5 import open_hdf5
+from dgpe.reading import matlab
+from dgpe.reading.delimited import read_delimited
+from dgpe.reading.hdf5 import open_hdf5
 
 # As in `x (um)`, `V/h [Hz]`, `x / um`, `x in um` and `x_um`.
 _LABEL = re.compile(r"(?P<name>.*?)\s*(?:[(\[](?P<unit>.*)[)\]]|(?:/|_| in )\s*(?P<loose>[^\W\d]\w*))?")
 
 
 class Table(NamedTuple):
+    """A potential on a rectangular grid, in the file's units."""
+
     axes: list[np.ndarray]  # the ascending coordinates along each axis, or none
     values: np.ndarray  # V[i, j, k]
     units: list[str]  # that the file names for each axis and for V; "" where it names none
@@ -28,6 +30,7 @@ class Table(NamedTuple):
 
 
 def read_matrix(path: Path) -> np.ndarray:
+    """Read a matrix from a .npy or CSV file."""
     if path.suffix.lower() == ".npy":
         return _read_npy(path)
     values = read_delimited(path).values
@@ -39,6 +42,7 @@ def read_matrix(path: Path) -> np.ndarray:
 
 
 def read_table(path: Path, dimension: int, lenient: bool) -> Table:
+    """Read a table in the format that its suffix names. If `lenient`, a CSV file's spoiled first row is a title."""
     suffix, names = path.suffix.lower(), axis_names(dimension)
     if suffix == ".npy":
         table = Table([], _read_npy(path), [""] * (dimension + 1))
@@ -84,15 +88,15 @@ def _read_npy(path: Path) -> np.ndarray:
 
 
 def _chosen(arrays: dict[str, Any], names: list[str], path: Path) -> list[Any]:
-    """The coordinates, if there are any, and then V."""
-    found = [key for name in names for key in [key for key in (name, name.upper()) if key in arrays][-1:]]
+    """Pick the coordinates, if there are any, and then V."""
+    coordinates = [key for name in names for key in [key for key in (name, name.upper()) if key in arrays][-1:]]
     others = [name for name in arrays if name.lower() not in names]
     chosen = [name for name in others if name.lower() in ("v", "potential")] or others
     if len(chosen) != 1:
         raise InputError(f"{path} needs one array named V or potential; it has {list(arrays)}.")
-    if 0 < len(found) < len(names):
+    if 0 < len(coordinates) < len(names):
         raise InputError(f"{path} needs coordinates for all of {', '.join(names)}, or for none.")
-    return [arrays[name] for name in found + chosen]
+    return [arrays[name] for name in coordinates + chosen]
 
 
 def _read_hdf5(path: Path, names: list[str]) -> Table:
@@ -114,9 +118,8 @@ def _read_hdf5(path: Path, names: list[str]) -> Table:
 
 def _read_rows(path: Path, names: list[str], lenient: bool) -> Table:
     (rows, header, first_line), dimension = read_delimited(path, lenient), len(names)
-    parsed: list[Any] = [
-        _LABEL.fullmatch(unicodedata.normalize("NFKC", label)) for label in header or [""] * rows.shape[1]
-    ]
+    matches = (_LABEL.fullmatch(unicodedata.normalize("NFKC", label)) for label in header or [""] * rows.shape[1])
+    parsed = [match for match in matches if match]  # every label matches
     labels, order = [label["name"].lower() for label in parsed], list(range(rows.shape[1]))
     if set(names) <= set(labels):
         first = [labels.index(name) for name in names]
@@ -129,7 +132,7 @@ def _read_rows(path: Path, names: list[str], lenient: bool) -> Table:
         )
     rows, units = rows[:, order], [(parsed[i]["unit"] or parsed[i]["loose"] or "").strip() for i in order]
     units = ["" if re.fullmatch(r"[xyzr](\s*,\s*[xyz])*", unit) else unit for unit in units]  # as in V(x, y)
-    hint = f" Its data were read from line {first_line} on." * (first_line > 1)
+    hint = f" Its data were read from line {first_line} on." if first_line > 1 else ""
     axes, indices = zip(*(np.unique(column, return_inverse=True) for column in rows.T[:dimension]))
     shape = [len(axis) for axis in axes]
     if np.prod(shape, dtype=float) != len(rows) or len(np.unique(rows[:, :dimension], axis=0)) != len(rows):

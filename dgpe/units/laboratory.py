@@ -7,16 +7,16 @@ oscillator lengths ℓ, multiplies it by 1/√(π(ℓ_j² + ℓ_k²)).
 
 import re
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from dgpe.config.schema import ProblemSettings
 from dgpe.config.text import plain
 from dgpe.errors import InputError, suggestion
-from dgpe.model.quantities import HBAR, angular_frequency, quantity
+from dgpe.units.quantities import HBAR, angular_frequency, quantity
 
 _KEYS = ("species", "mass", "atoms", "scattering_length", "trap_frequencies")
+_LENGTH_WITHOUT_TRAP = 1e-6  # the unit of length then, in m
 
 # Atomic masses in u.
 _SPECIES = {
@@ -30,7 +30,7 @@ _SPECIES = {
 
 @dataclass(frozen=True, eq=False)
 class Laboratory:
-    """Arrays have a row per species. All but `mass`, `angular_frequency` and `length` is in the solver's units."""
+    """The atoms and their trap. Arrays have a row for each species, and are in the solver's units."""
 
     species: list[str]  # empty if masses were given
     atoms: float  # of all species together
@@ -50,14 +50,17 @@ class Laboratory:
         """The unit of energy, in J."""
         return HBAR * self.angular_frequency
 
-    def coupling(self, scattering: Any) -> np.ndarray:
-        """β (species, species) for these scattering lengths."""
+    def coupling(self, scattering: np.ndarray) -> np.ndarray:
+        """Return β (species, species) for these scattering lengths, with the frozen axes integrated out."""
         squares = 1 / (self.masses[:, None] * self.frozen)
         overlap = (np.pi * (squares[:, None] + squares)).prod(axis=-1) ** -0.5
         return 2 * np.pi * self.atoms * scattering * np.add.outer(1 / self.masses, 1 / self.masses) * overlap
 
     def harmonic_half_widths(self) -> np.ndarray:
-        """For the first species in its trap alone: the Thomas-Fermi radii, and a margin in which ψ² falls by 1e15."""
+        """Return the half widths of a box for the first species in its harmonic trap alone.
+
+        They are the Thomas-Fermi radii, and a margin in which ψ² falls by 1e15. An axis without a trap has no end.
+        """
         trap, beta = self.trap[0], self.coupling(self.scattering)[0, 0]
         d = len(trap)
         ball = (2.0, np.pi, 4 * np.pi / 3)[d - 1]
@@ -67,6 +70,7 @@ class Laboratory:
 
 
 def read_laboratory(settings: ProblemSettings) -> Laboratory | None:
+    """Read the laboratory quantities, or return None if the config gives β instead."""
     if all(getattr(settings, key) is None for key in _KEYS):
         return None
     if settings.beta is not None:
@@ -90,7 +94,7 @@ def read_laboratory(settings: ProblemSettings) -> Laboratory | None:
     if (atoms <= 0).any():
         raise InputError("problem.atoms must be positive.")
     mass, kept = float(masses[0]), omegas[0, :d]
-    omega = float(kept[kept > 0].min()) if kept.any() else HBAR / (mass * 1e-12)
+    omega = float(kept[kept > 0].min()) if kept.any() else HBAR / (mass * _LENGTH_WITHOUT_TRAP**2)
     length = float(np.sqrt(HBAR / (mass * omega)))
     warnings = [
         *_absurd("problem.mass", masses, 1e-31, 1e-23, "kg"),
@@ -100,13 +104,23 @@ def read_laboratory(settings: ProblemSettings) -> Laboratory | None:
     ]
     omegas = np.resize(omegas, (count, 3)) / omega
     return Laboratory(
-        *(names, float(atoms.sum()), atoms / atoms.sum() if len(atoms) > 1 else None, mass, omega, length),
-        *(np.resize(masses, count) / mass, omegas[:, :d], omegas[:, d:]),
-        *(scattering / length, spin_scattering / length, warnings),
+        species=names,
+        atoms=float(atoms.sum()),
+        shares=atoms / atoms.sum() if len(atoms) > 1 else None,
+        mass=mass,
+        angular_frequency=omega,
+        length=length,
+        masses=np.resize(masses, count) / mass,
+        trap=omegas[:, :d],
+        frozen=omegas[:, d:],
+        scattering=scattering / length,
+        spin_scattering=spin_scattering / length,
+        warnings=warnings,
     )
 
 
 def _absurd(key: str, values: np.ndarray, least: float, most: float, unit: str) -> list[str]:
+    """Return a warning if a value that is not zero lies outside the range of any experiment."""
     sizes = np.abs(values[values != 0])
     return [
         f"{key} comes to {size:.3g} {unit}, orders of magnitude from any cold gas. Check its number and its unit."
@@ -115,12 +129,14 @@ def _absurd(key: str, values: np.ndarray, least: float, most: float, unit: str) 
 
 
 def _frequencies(settings: ProblemSettings) -> np.ndarray:
-    """(rows, 3), in rad/s."""
+    """Return the trap frequencies in rad/s, of shape (rows, 3)."""
     d, key = settings.dimension, "problem.trap_frequencies"
-    given: Any = settings.trap_frequencies
+    given = settings.trap_frequencies
     if given is None and d < 3:
         raise InputError(f'Laboratory units also need {key}, for the tight axes. A kept axis may have "0 Hz".')
-    rows = [["0 Hz"] * 3] if given is None else given if given and isinstance(given[0], list) else [given]
+    if given is None:
+        given = ["0 Hz"] * 3
+    rows = [row for row in given if isinstance(row, list)] or [[str(text) for text in given]]
     if d > 3 or any(len(row) != 3 for row in rows):
         raise InputError(
             f"{key} needs three entries, and problem.dimension at most 3. "
@@ -135,7 +151,7 @@ def _frequencies(settings: ProblemSettings) -> np.ndarray:
 
 
 def _scattering_lengths(settings: ProblemSettings) -> tuple[np.ndarray, float]:
-    """The matrix of those that act on the densities, and the one that acts on the spin, in m."""
+    """Return, in m, the matrix of the lengths that act on the densities, and the one that acts on the spin."""
     given, key = settings.scattering_length, "problem.scattering_length"
     if settings.spinor:
         pair, key = settings.spinor.scattering_lengths or [], "problem.spinor.scattering_lengths"
@@ -153,6 +169,7 @@ def _scattering_lengths(settings: ProblemSettings) -> tuple[np.ndarray, float]:
 
 
 def symmetric(rows: list[list[float]], key: str) -> np.ndarray:
+    """Return the value of a config key as a matrix, and refuse one that is not square and symmetric."""
     if not rows or any(len(row) != len(rows) for row in rows):
         raise InputError(f"{key} must be one value, or a square matrix with a row and a column for each component.")
     matrix = np.array(rows)
@@ -165,7 +182,7 @@ def symmetric(rows: list[list[float]], key: str) -> np.ndarray:
 
 
 def _masses(settings: ProblemSettings) -> tuple[list[str], np.ndarray]:
-    """The species' names, and their masses in kg."""
+    """Return the species' names, and their masses in kg."""
     given = settings.species or settings.mass
     if not given or (settings.species and settings.mass):
         raise InputError("Laboratory units need one of problem.species and problem.mass.")

@@ -2,29 +2,27 @@
 
 import re
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from dgpe.arrays import Potential
 from dgpe.config.schema import ProblemSettings
 from dgpe.errors import InputError
-from dgpe.model.box import Basin, find_basin
-from dgpe.model.checks import check_problem, doubts
-from dgpe.model.constraints import positive_per_component, read_constraints
+from dgpe.formulas.parser import parse_formula
 from dgpe.model.domain import Domain
-from dgpe.model.formula import parse_formula
-from dgpe.model.laboratory import Laboratory, read_laboratory, symmetric
-from dgpe.model.potentials import Potential, quadratic_potential
+from dgpe.model.potentials import quadratic_potential
 from dgpe.model.problem import Problem
-from dgpe.model.quantities import quantity
 from dgpe.model.rotating_trap import with_rims
-from dgpe.model.sources import Reader, Source
 from dgpe.model.terms import TERMS
 from dgpe.model.terms.base import TermInputs
-from dgpe.model.uniform import even_chemical_potential
-from dgpe.model.units import Units
+from dgpe.reading.automatic_box import with_automatic_box
+from dgpe.reading.checks import check_problem, doubts
+from dgpe.reading.constraints import positive_per_component, read_constraints
+from dgpe.reading.sources import Reader, Source
+from dgpe.units.laboratory import Laboratory, read_laboratory, symmetric
+from dgpe.units.quantities import quantity
+from dgpe.units.user import Units
 
 
 def build_problem(
@@ -62,7 +60,7 @@ def build_problem(
         formulas=tuple(source.formula for source in sources if source.formula),
     )
     if settings.domain is None:
-        problem = _with_automatic_box(problem, sources)
+        problem = with_automatic_box(problem, sources)
         if earlier_box and earlier_box.dimension == problem.dimension:
             problem = replace(problem, domain=replace(earlier_box, periodic=problem.domain.periodic))
     check_problem(problem)
@@ -76,7 +74,7 @@ def build_problem(
 
 
 def _interaction(settings: ProblemSettings, laboratory: Laboratory | None) -> tuple[np.ndarray, np.ndarray]:
-    """β, and the mass of each component."""
+    """Return β, and the mass of each component."""
     if laboratory:
         beta, masses = laboratory.coupling(laboratory.scattering), laboratory.masses
     elif settings.beta is None:
@@ -96,17 +94,21 @@ def _interaction(settings: ProblemSettings, laboratory: Laboratory | None) -> tu
 
 
 def _with_trap(sources: list[Source], laboratory: Laboratory | None) -> tuple[Potential, ...]:
+    """Add the laboratory's harmonic trap to each of the given potentials."""
     extras = [source.potential for source in sources]
     if laboratory is None:
         return tuple(extras)
-    rows = laboratory.masses[:, None] * laboratory.trap**2
-    traps = [quadratic_potential(np.diag(row), len(row)) for row in (rows[:1] if (rows == rows[0]).all() else rows)]
+    stiffnesses = laboratory.masses[:, None] * laboratory.trap**2
+    are_alike = (stiffnesses == stiffnesses[0]).all()
+    traps = [quadratic_potential(np.diag(row), len(row)) for row in (stiffnesses[:1] if are_alike else stiffnesses)]
+    if not extras:
+        return tuple(traps)
 
     def total(trap: Potential, extra: Potential) -> Potential:
         return lambda xp, points: trap(xp, points) + extra(xp, points)
 
     count = max(len(traps), len(extras))
-    return tuple(total(traps[j % len(traps)], extras[j % len(extras)]) for j in range(count)) if extras else (*traps,)
+    return tuple(total(traps[j % len(traps)], extras[j % len(extras)]) for j in range(count))
 
 
 def _projection(settings: ProblemSettings, box: Domain) -> np.ndarray | None:
@@ -123,7 +125,7 @@ def _projection(settings: ProblemSettings, box: Domain) -> np.ndarray | None:
 
 
 def _given_box(settings: ProblemSettings, units: Units) -> Domain:
-    """Without `domain`, the box of the harmonic trap alone, which is infinite along an axis without one."""
+    """Read `domain` and `boundary`. Without the former, return the box of the harmonic trap alone."""
     d, laboratory = settings.dimension, units.laboratory
     boundary = [settings.boundary] * d if isinstance(settings.boundary, str) else settings.boundary
     if len(boundary) != d:
@@ -146,54 +148,12 @@ def _given_box(settings: ProblemSettings, units: Units) -> Domain:
     return Domain(lower, upper, periodic)
 
 
-def _bound(value: Any, settings: ProblemSettings, units: Units) -> float:
+def _bound(value: float | str, settings: ProblemSettings, units: Units) -> float:
+    """Convert a number, a formula or a length with its unit to the solver's units."""
     if isinstance(value, str) and units.laboratory and re.search(r"[\d.]\s*([^\W\d]*m|microns?)\s*$", value):
         return quantity(value, "m", "problem.domain", "20 um") / units.laboratory.length
     if isinstance(value, str):
-        value = parse_formula(value, 0, units.constants(settings.constants), "problem.domain").tree
+        value = float(parse_formula(value, 0, units.constants(settings.constants), "problem.domain")(np, np.zeros(0)))
     if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not -1e15 < value < 1e15:
         raise InputError(f"problem.domain: {value!r} is not a number between -1e15 and 1e15.")
     return float(value) * units.length
-
-
-def _with_automatic_box(problem: Problem, sources: list[Source]) -> Problem:
-    """A first box, and its limits. Periodic axes, and a table without coordinates, keep the harmonic trap's."""
-    harmonic, d = problem.domain, problem.dimension
-    fixed = harmonic.periodic | any(source.stretched for source in sources)
-    extents = [np.where(fixed, [harmonic.lower, harmonic.upper], [[-np.inf], [np.inf]])]
-    extents += [source.extent for source in sources if source.extent is not None]
-    bounds = Domain(np.max(extents, axis=0)[0], np.min(extents, axis=0)[1], harmonic.periodic)
-    if fixed.all() or (problem.is_basic and not sources and np.isfinite(harmonic.lengths).all()):
-        return replace(problem, limits=bounds)
-
-    chemical_potential = partial(even_chemical_potential, problem.terms, problem.components)
-
-    def basin_of(component: int) -> Basin:
-        def confinement(points: np.ndarray) -> np.ndarray:
-            return problem.confinement(points)[component]
-
-        return find_basin(confinement, chemical_potential, np.zeros(d), bounds, problem.masses[component])
-
-    are_alike = len(problem.potentials) == 1 and np.ptp(problem.masses) == 0
-    basins = [basin_of(component) for component in range(1 if are_alike else problem.components)]
-    free = np.any([basin.free for basin in basins], axis=0) & ~np.isfinite(bounds.lengths)
-    if not all(basin.confined for basin in basins) or (free.any() and not problem.attracts):
-        # Where a more particular cause shows in a small box, that is the better message.
-        in_small_box = replace(problem, domain=Domain(np.full(d, -5.0), np.full(d, 5.0), harmonic.periodic))
-        check_problem(in_small_box)
-        with_rims(in_small_box)
-        raise InputError(
-            "No trap that holds the cloud was found around the origin, so the box cannot be derived. Give "
-            "problem.domain; or check problem.trap_frequencies, any rotation, and that [problem.units] names the "
-            "potential's units."
-        )
-    flat = np.any([basin.free for basin in basins], axis=0) & ~free
-    lower, upper = np.min([b.box.lower for b in basins], axis=0), np.max([b.box.upper for b in basins], axis=0)
-    lower, upper = np.where(fixed | flat, [bounds.lower, bounds.upper], [lower, upper])
-    limits = np.max([b.limits.lower for b in basins], axis=0), np.min([b.limits.upper for b in basins], axis=0)
-    # A box that is nearly symmetric is made so, since a symmetric state then stays exactly symmetric.
-    half = np.maximum(-lower, upper)
-    even = (np.abs(lower + upper) < 0.5 * half) & (-half >= limits[0]) & (half <= limits[1])
-    even[list(problem.constraints.odd)] = True
-    lower, upper = np.where(even, [-half, half], [lower, upper])
-    return replace(problem, domain=Domain(lower, upper, harmonic.periodic), limits=Domain(*limits, harmonic.periodic))
