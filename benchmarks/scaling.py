@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from benchmarks.common import case_file, header, network_settings, row
 from dgpe.network.ansatz.wavefunction import wavefunction_of
-from dgpe.network.start import form_of
-from dgpe.network.survey.pairs import find_pairs
+from dgpe.network.initialisation.start import structure_of
+from dgpe.network.initialisation.survey.pairs import find_pairs
 from dgpe.parallel.mesh import numerics
 from dgpe.runs.request import Request
 
@@ -39,7 +39,7 @@ def count_step(source, iterations):
     request = Request.read(source)
     with numerics():
         config = network_settings(request)
-        form = form_of(request.problem, config.ansatz.width, find_pairs(request.problem, config.scales))
+        form = structure_of(request.problem, config.ansatz.width, find_pairs(request.problem, config.scales))
         size = wavefunction_of(config.ansatz, request.problem.domain, form).size
     sampling, d, components = config.sampling, config.dimension, config.normalization.components
     rank, sketches, products = config.optimizer.nystrom_rank, 1 / config.optimizer.refresh_every, iterations + 1

@@ -10,9 +10,11 @@ import numpy as np
 import dgpe
 from benchmarks.common import case_file, grid_points, network_settings
 from dgpe.config.files import read_config, with_defaults
-from dgpe.network.start import first_arrays
-from dgpe.network.state import from_arrays, state_specs, to_devices
-from dgpe.network.trainer import SAMPLE_SPECS, Trainer
+from dgpe.network import algorithm
+from dgpe.network.initialisation.start import first_arrays
+from dgpe.network.records import from_arrays
+from dgpe.network.training.state import state_specs, to_devices
+from dgpe.network.training.trainer import SAMPLE_SPECS, Trainer
 from dgpe.parallel.compiling import compile_later
 from dgpe.parallel.mesh import COLUMNS, REPLICATED, SHARDED, make_mesh, over_devices
 from dgpe.runs.request import Request
@@ -57,8 +59,8 @@ class Training:
         self.case, self.problem, self.mesh = case, self.request.problem, make_mesh()
         self.config, wavefunction, host = untrained(self.request)
         self.trainer = Trainer(self.problem, self.config, wavefunction, self.mesh)
-        self.stepper, self.hamiltonian = self.trainer.stepper, self.trainer.hamiltonian
-        self.state = to_devices(host, self.mesh, self.stepper.layout)
+        self.steps, self.hamiltonian = self.trainer.steps, self.trainer.hamiltonian
+        self.state = to_devices(host, self.mesh, self.steps.layout)
         self.rates = np.array([self.config.optimizer.step_size, self.config.optimizer.damping])
         if not compiled:
             return
@@ -67,7 +69,7 @@ class Training:
             over_devices(self._learn, self.mesh, (specs, *inputs), (specs, REPLICATED, REPLICATED, SHARDED))
         )
         arguments = (self.state, *self.trainer.sample_shapes(self.state), self.hamiltonian, self.rates)
-        self.program = compile_later(learn, *arguments, heavy=self.stepper.heavy).result()
+        self.program = compile_later(learn, *arguments, heavy=self.steps.heavy).result()
         self.trainer.futures["learn"] = Future()
         self.trainer.futures["learn"].set_result(lambda *arguments: self.program(*arguments, self.rates))
         self.trainer.compile(self.state)
@@ -78,7 +80,7 @@ class Training:
 
     def reseed(self, seed):
         """Start afresh, and burn in."""
-        state, start = to_devices(untrained(self.request, seed)[2], self.mesh, self.stepper.layout), time.perf_counter()
+        state, start = to_devices(untrained(self.request, seed)[2], self.mesh, self.steps.layout), time.perf_counter()
         for _ in range(self.config.sampling.burn_in):
             state = jax.block_until_ready(self.trainer.sample(state)[0])
         self._burnt_in, self.burn_in_seconds = state._replace(last_sound=state.current), time.perf_counter() - start
@@ -86,9 +88,9 @@ class Training:
 
     def _learn(self, state, sample, potential, hamiltonian, rates):
         """The product's, with step size and damping as arguments, so that tuning them compiles nothing."""
-        stepper = copy.copy(self.stepper)
-        stepper.settings = self.config.optimizer.model_copy(update={"step_size": rates[0], "damping": rates[1]})
-        return stepper.learn(state, sample, potential, hamiltonian)
+        steps = copy.copy(self.steps)
+        steps.settings = self.config.optimizer.model_copy(update={"step_size": rates[0], "damping": rates[1]})
+        return algorithm.learn(steps, state, sample, potential, hamiltonian)
 
     def restart(self, step_size, damping):
         self.state, self.rates = self._burnt_in, np.array([step_size, damping], float)
@@ -125,10 +127,10 @@ class Training:
         """`function(gradient, geometry)` inside `shard_map`, on a fresh sample of the current state."""
 
         def inside(state, sample, potential, hamiltonian):
-            _, local, errors, averages = self.stepper.measure(state, sample, potential, hamiltonian)
-            return function(
-                *self.stepper.linearize(state, sample.points, local, errors, averages.residual, hamiltonian)
-            )
+            estimates = self.steps.local_chemical_potential(state, sample, potential, hamiltonian)
+            gradient, mean_scores = self.steps.energy_gradient(state, sample.points, estimates, hamiltonian)
+            gram = self.steps.sobolev_gram_matrix(state, sample.points, estimates, mean_scores, hamiltonian)
+            return function(gradient, gram)
 
         state, sample = self.trainer.sample(self.state)
         arguments = (state, sample, self.trainer.program("potential")(sample.points), self.hamiltonian)
@@ -150,9 +152,9 @@ class Training:
         """Unnormalised."""
         local = (points - self.config.scales.center).astype(self.config.precision)
         chunks = np.resize(local, (-(-len(local) // 8192), 8192, local.shape[1]))
-        state, wavefunction = self.state, self.stepper.wavefunction
-        channel = jax.tree.map(lambda array: array[0], wavefunction.split(state.current.parameters, state.frame))
-        values = [wavefunction.value(channel, state.frame, chunk.T) for chunk in chunks]
+        state, wavefunction = self.state, self.steps.wavefunction
+        channel = jax.tree.map(lambda array: array[0], wavefunction.split(state.current.parameters, state.constants))
+        values = [wavefunction.value(channel, state.constants, chunk.T) for chunk in chunks]
         return np.concatenate(values)[: len(points)].astype(float)
 
 

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
     Array: TypeAlias = np.ndarray | jax.Array
     # For a function that returns an array of the library that it was given.
-    SameArray = TypeVar("SameArray", np.ndarray, jax.Array)
+    SameArray = TypeVar("SameArray", np.ndarray, jax.Array, Array)
 else:
     Array = np.ndarray
     SameArray = TypeVar("SameArray")

@@ -41,8 +41,11 @@ class Engine(Protocol):
     def prepare(self, watch: Watch) -> None:
         """Get ready for the next step. It may raise `Pause`."""
 
+    def review(self) -> None:
+        """Take the decisions that fall between two steps, such as to grow. It may raise `Pause`."""
+
     def ending(self) -> Ending | None:
-        """Tell how the run has ended, if it has. That follows from the state alone, so a resumed run ends alike."""
+        """Tell how the run has ended, if it has. This changes nothing, and a resumed run ends alike."""
 
     def advance(self) -> tuple[float, ...]:
         """Take a step, and return its row of the history."""

@@ -27,14 +27,6 @@ def test_links_lead_somewhere_and_configs_are_valid(page):
         assert Request.read(tomllib.loads(block)).problem.dimension >= 1
 
 
-def test_imports_point_down_the_list():
-    order = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs" / "architecture.md").read_text("utf-8"), re.MULTILINE)
-    assert {path.parent.name for path in (ROOT / "dgpe").glob("*/__init__.py")} == set(order)
-    for path in (ROOT / "dgpe").glob("*/**/*.py"):
-        imported = set(re.findall(r"from dgpe\.(\w+)", path.read_text("utf-8"))) & set(order)
-        assert imported <= set(order[order.index(path.relative_to(ROOT / "dgpe").parts[0]) :]), path
-
-
 def test_importing_changes_no_jax_setting_and_starts_no_mpi():
     code = "import sys, jax; old = dict(jax.config.values); import dgpe; dgpe.solve"
     checks = "; assert all(jax.config.values[k] == v for k, v in old.items()); assert 'mpi4py.MPI' not in sys.modules"

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 
 from benchmarks.paper.lab import yardstick
-from dgpe.network.estimators.mixing import weight_diagnostics
-from dgpe.network.optimize import nystrom
-from dgpe.network.optimize.diagnostics import hutchinson_error, lanczos_condition
+from dgpe.network.evaluation.mixing import weight_diagnostics
 from dgpe.network.sampling.rules import adis_rule
+from dgpe.network.training import nystrom
+from dgpe.network.training.diagnostics import hutchinson_error, lanczos_condition
 from dgpe.parallel.compiling import compile_later
 from dgpe.parallel.mesh import all_reduce
 
@@ -65,13 +65,13 @@ def alpha(lab):
 
 
 def _weights(training, share):
-    stepper = training.stepper
-    count = stepper.rule_layout.count
+    steps = training.steps
+    count = steps.rule_layout.count
 
     def log_weights(state, key):
-        rule, indices = adis_rule(state.frame.box, count, share), jax.numpy.arange(count, dtype=np.uint32)
+        rule, indices = adis_rule(state.constants.box, count, share), jax.numpy.arange(count, dtype=np.uint32)
         points, logs = rule.draw(key, state.current.chains.proposal, indices)
-        return logs + 2 * stepper.log_moduli(state.current.parameters, state.frame, points)[0]
+        return logs + 2 * steps.log_moduli(state.current.parameters, state.constants, points)[0]
 
     state, keys = (
         jax.device_get(training.state),

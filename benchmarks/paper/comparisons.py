@@ -103,7 +103,7 @@ def adis_against_grid(lab):
         training = lab.training("lattice3d", *overrides).run(lab.pick(3, 40, 100))
         yield (
             training.config.normalization.method,
-            training.stepper.rule_layout.count,
+            training.steps.rule_layout.count,
             training.seconds,
             *_errors(training)[1:],
         )
@@ -134,7 +134,7 @@ def dimensions(lab):
         steps = len(training.diagnostics)
         yield (
             d,
-            training.stepper.wavefunction.size,
+            training.steps.wavefunction.size,
             steps,
             training.seconds / steps,
             training.gigabytes,

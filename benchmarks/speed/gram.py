@@ -7,8 +7,8 @@ import numpy as np
 
 from benchmarks.speed.figure import Figure
 from benchmarks.training import Training, paper_settings
-from dgpe.network.optimize.metrics import Metric
-from dgpe.network.state import place
+from dgpe.network.training.metrics import Metric
+from dgpe.network.training.state import place
 from dgpe.parallel.compiling import compile_later
 from dgpe.parallel.mesh import REPLICATED, SHARDED, all_reduce, over_devices
 
@@ -18,12 +18,12 @@ SIDE = 2048
 
 def gram_program(training):
     """A function that takes PRODUCTS products in a row, as PCG does, with the paper's metric."""
-    stepper, state, random, mesh = training.stepper, training.state, np.random.default_rng(0), training.mesh
-    weights = np.full(len(state.current.chains.walkers), stepper.layout.count**-0.5, np.float32)
+    steps, state, random, mesh = training.steps, training.state, np.random.default_rng(0), training.mesh
+    weights = np.full(len(state.current.chains.walkers), steps.layout.count**-0.5, np.float32)
 
-    def products(parameters, frame, walkers, weights):
+    def products(parameters, constants, walkers, weights):
         metric = Metric(weights[None, None], weights[None], walkers.T[None])
-        local = stepper.geometry(parameters, frame, walkers.T, metric, parameters[None]).implicit_local_product()
+        local = steps.geometry(parameters, constants, walkers.T, metric, parameters[None]).implicit_local_product()
 
         def power(_, vector):
             image = all_reduce(local(vector))
@@ -31,11 +31,11 @@ def gram_program(training):
 
         return jax.lax.fori_loop(0, PRODUCTS, power, parameters)
 
-    parameters = state.current.parameters + random.normal(0, 0.01, stepper.wavefunction.size).astype(np.float32)
-    arguments = (parameters, state.frame, state.current.chains.walkers, place(weights, mesh, SHARDED))
+    parameters = state.current.parameters + random.normal(0, 0.01, steps.wavefunction.size).astype(np.float32)
+    arguments = (parameters, state.constants, state.current.chains.walkers, place(weights, mesh, SHARDED))
     jitted = jax.jit(over_devices(products, mesh, (REPLICATED, REPLICATED, SHARDED, SHARDED), REPLICATED))
     program = compile_later(jitted, *arguments, heavy=True).result()
-    return lambda: program(*arguments), 16 * stepper.layout.count * stepper.wavefunction.size * PRODUCTS
+    return lambda: program(*arguments), 16 * steps.layout.count * steps.wavefunction.size * PRODUCTS
 
 
 def rates(works, repeats):

@@ -7,7 +7,8 @@ import numpy as np
 from benchmarks.speed.figure import Figure
 from benchmarks.training import Training
 from dgpe.config.schema import RunSettings
-from dgpe.network.state import as_arrays, to_host
+from dgpe.network.records import as_arrays
+from dgpe.network.training.state import to_host
 from dgpe.store.checkpoints import Checkpoint, CheckpointWriter
 
 
@@ -19,9 +20,9 @@ def checkpoints(out):
         before = training.seconds
         training.run(interval)
         start = time.perf_counter()
-        state = to_host(training.state, training.stepper.layout.count)
+        state = to_host(training.state, training.steps.layout.count)
         writer.save(
-            Checkpoint(int(state.step), 0.0, as_arrays(state, training.stepper.form, training.problem.constraints))
+            Checkpoint(int(state.step), 0.0, as_arrays(state, training.steps.structure, training.problem.constraints))
         )
         writer._wait()
         laps.append((time.perf_counter() - start, training.seconds - before))

@@ -29,7 +29,8 @@ def read_config(source: ConfigLike, overrides: Sequence[str] = ()) -> tuple[Conf
     elif isinstance(source, Mapping):
         data = dict(source)
     elif isinstance(source, str | os.PathLike):
-        data, folder = _read_toml(Path(source)), Path(source).absolute().parent
+        data = _read_toml(Path(source))
+        folder = Path(source).absolute().parent
     else:
         raise InputError(f"A config is a path, a dict or a dgpe.Config, not {type(source).__name__}.")
     for override in overrides:

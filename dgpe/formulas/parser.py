@@ -91,7 +91,10 @@ class _Parser:
     """A recursive-descent parser, with about one method for each rule of the grammar."""
 
     def __init__(self, text: str, names: dict[str, Node], dimension: int, key: str) -> None:
-        self.text, self.names, self.dimension, self.key = text, names, dimension, key
+        self.text = text
+        self.names = names
+        self.dimension = dimension
+        self.key = key
         self.tokens: list[tuple[str, str, int]] = []  # the kind, the text and the column of each
         for match in _TOKEN.finditer(text):
             kind = str(match.lastgroup)
@@ -133,7 +136,8 @@ class _Parser:
 
     def operands(self, operand: Callable[[], Node], *symbols: str) -> tuple[list[str], list[Node]]:
         """Parse operands that are joined by these symbols. Return the symbols met, and the operands."""
-        links, terms = [], [operand()]
+        links = []
+        terms = [operand()]
         while symbol := self.take(*symbols):
             links.append(symbol)
             terms.append(operand())

@@ -44,7 +44,8 @@ def _weights(axis: Axis, nodes: np.ndarray, weights: np.ndarray, order: int) -> 
 
     offsets = np.arange(order) - order // 2
     local = _lagrange(offsets + 1.0, nodes) * weights[:, None]
-    columns, targets = np.arange(axis.cells * len(nodes)), np.arange(axis.cells).repeat(len(nodes))[:, None] + offsets
+    columns = np.arange(axis.cells * len(nodes))
+    targets = np.arange(axis.cells).repeat(len(nodes))[:, None] + offsets
     if axis.periodic:
         targets %= axis.size
     else:  # ρ is even about a wall, and zero on it
@@ -61,7 +62,8 @@ def mean_potential(problem: Problem, basis: Basis, wanted: slice) -> np.ndarray:
     """
     from scipy.ndimage import maximum_filter
 
-    axes, dimension = basis.axes, len(basis.axes)
+    axes = basis.axes
+    dimension = len(basis.axes)
     rows = slice(max(wanted.start - _ORDER // 2, 0), min(wanted.stop + _ORDER // 2, basis.shape[0]))
     nodes, weights = leggauss(4 if dimension <= 2 else 2)
     nodes, weights, node_count = (nodes + 1) / 2, weights / 2, len(nodes)
@@ -104,7 +106,9 @@ def _gauss_values(
     random: np.random.Generator,
 ) -> np.ndarray:
     """Return, at the Gauss points of each cell, the values of the polynomial that is nearest to V in that cell."""
-    d, node_count, counts = len(corners), len(nodes), [len(x) - 1 for x in corners]
+    d = len(corners)
+    node_count = len(nodes)
+    counts = [len(x) - 1 for x in corners]
     spacings = np.array([x[1] - x[0] for x in corners])
 
     def potential(points: np.ndarray) -> np.ndarray:
@@ -125,7 +129,8 @@ def _gauss_values(
     if len(rough):
         count = 2 ** int(np.clip(np.log2(budget / len(rough)), 3, 17))
         which, *cells = np.unravel_index(rough, (len(problem.potentials), *counts))
-        origins, lattice = np.column_stack([x[cell] for x, cell in zip(corners, cells)]), _lattice(count, d)
+        origins = np.column_stack([x[cell] for x, cell in zip(corners, cells)])
+        lattice = _lattice(count, d)
         cell_weights = reduce(np.kron, [weights] * d)
         # The lattice corrects the polynomial. At a jump it starts from the lower side instead, so no noise goes below.
         jumps = rough[misses[rough] > _JUMP_MISS * np.ptp(at_corners[:, rough], axis=0)]

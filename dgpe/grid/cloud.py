@@ -40,7 +40,9 @@ class ThermalCloud:
         kinetic = sum(np.ix_(*(axis.wavenumbers**2 / 2 for axis in basis.axes)))
         densities = np.geomspace(1e-20, 1 / basis.cell, 200)
         repulsion = np.maximum(even_energy(self.problem.terms, self.problem.components, densities), 0)
-        best_energy, best_temperature, best_shares = np.inf, 1.0, walls
+        best_energy = np.inf
+        best_temperature = 1.0
+        best_shares = walls
         for temperature in (np.quantile(heights, 0.9) + 1) * 0.5 ** np.arange(40):
             psi = np.exp(-heights / temperature) * walls
             psi /= np.linalg.norm(psi)
@@ -49,7 +51,9 @@ class ThermalCloud:
             energy += np.vdot(np.interp(shares / basis.cell, densities, repulsion), shares)
             if energy > best_energy:
                 break
-            best_energy, best_temperature, best_shares = energy, temperature, shares
+            best_energy = energy
+            best_temperature = temperature
+            best_shares = shares
         return best_temperature, best_shares
 
     def amplitude(self, points: np.ndarray) -> np.ndarray:

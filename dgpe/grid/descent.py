@@ -333,9 +333,11 @@ class Descent:
         assert self._minimiser is not None and state.curvature is not None
         scale = state.diagnostics.scale
         if self.problem.is_convex:  # a tiny curvature then says how well the balance between wells is determined
-            least_goal, most_steps = 1e-15 * scale, 300
+            least_goal = 1e-15 * scale
+            most_steps = 300
         else:
-            least_goal, most_steps = 1e-9 * scale, 100 if state.purpose is Purpose.POLISH else 40
+            least_goal = 1e-9 * scale
+            most_steps = 100 if state.purpose is Purpose.POLISH else 40
         goal = max(1e-3 * abs(state.curvature), least_goal)
         iterate = self._minimiser.step(state.diagnostics.kinetic, goal)
         self.mode = self._minimiser.psi

@@ -132,7 +132,8 @@ class GridEngine:
             return Descent.from_start(self.context, state.first_basis, start, purpose, is_serial, 1.0, self._is_known)
         if state.stage is Stage.FOLLOWING:
             assert state.continuation is not None
-            held, atoms = state.continuation.held, state.continuation.trial
+            held = state.continuation.held
+            atoms = state.continuation.trial
             if held:
                 return Descent.from_earlier(self.context, held, Purpose.FOLLOW, is_serial, atoms)
             return Descent.from_start(self.context, state.first_basis, 0, Purpose.FOLLOW, is_serial, atoms)
@@ -140,6 +141,9 @@ class GridEngine:
         if contender and contender.saved:
             return Descent.from_earlier(self.context, contender.saved, Purpose.POLISH, is_serial)
         return Descent.from_start(self.context, state.first_basis, 0, Purpose.POLISH, is_serial)
+
+    def review(self) -> None:
+        """The grid takes all of its decisions within its steps."""
 
     def ending(self) -> Ending | None:
         if self.state.stage is Stage.DONE:

@@ -227,7 +227,9 @@ class Line:
             noise: The round-off of the objective.
         """
         longest = 1 / float(self.norms[2].sum()) ** 0.5  # at which the change is as large as ψ
-        low, low_energy, low_slope = 0.0, energy, slope
+        low = 0.0
+        low_energy = energy
+        low_slope = slope
         high = longest
         t = min(t, longest / 3)
         for _ in range(_MOST_TRIALS):
@@ -247,7 +249,9 @@ class Line:
             elif t > longest / 2:
                 return t
             else:
-                low, low_energy, low_slope = t, trial_energy, trial_slope
+                low = t
+                low_energy = trial_energy
+                low_slope = trial_slope
             t = min(estimate, 10 * t)
         return low
 

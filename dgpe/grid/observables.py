@@ -12,8 +12,7 @@ from dgpe.grid.equation import Equation
 from dgpe.grid.operators import GridWave, evaluate_local_terms
 from dgpe.model.observables import Integrals, component_sizes, observables
 from dgpe.model.report import Values
-from dgpe.model.terms.base import add
-from dgpe.model.terms.rotation import angular_momentum
+from dgpe.model.terms.base import add, angular_momentum
 
 _PEAK_NODES = np.cos(np.pi * (np.arange(9) + 0.5) / 9)  # Chebyshev's, in spacings from the highest point
 

@@ -140,7 +140,8 @@ def _thomas_fermi(heights: np.ndarray, volumes: np.ndarray, chemical_potential: 
     if not rises[-1] > 0:
         return 0.0
     volumes = np.broadcast_to(volumes, heights.shape)
-    log_low, log_high = -25.0, 35.0
+    log_low = -25.0
+    log_high = 35.0
     for _ in range(14):
         log_middle = (log_low + log_high) / 2
         is_below = heights < np.exp(log_middle)

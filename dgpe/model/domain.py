@@ -46,7 +46,7 @@ class Domain:
             return points
         lengths = self.lengths.astype(points.dtype)
         periods = (points - self.lower.astype(points.dtype)) // lengths
-        return points - periods * np.where(self.periodic, lengths, 0)
+        return points - periods * (lengths * self.periodic)
 
     def shortest(self, displacements: SameArray) -> SameArray:
         """Return the shortest images of displacements, along the periodic axes."""

@@ -11,10 +11,12 @@ LaboratoryValue = Estimate | float | list[Estimate] | list[list[float]]
 
 def in_laboratory_units(report: Report, problem: Problem) -> dict[str, LaboratoryValue]:
     """Convert a report's main quantities. A problem that was given β has no such units, and gives nothing."""
-    laboratory, beta = problem.laboratory, problem.beta
+    laboratory = problem.laboratory
+    beta = problem.beta
     if laboratory is None:
         return {}
-    micrometres, omega = laboratory.length * 1e6, laboratory.angular_frequency
+    micrometres = laboratory.length * 1e6
+    omega = laboratory.angular_frequency
     values: dict[str, LaboratoryValue] = {
         "beta": float(beta[0, 0]) if len(beta) == 1 else beta.tolist(),
         "length_unit_um": micrometres,

@@ -41,7 +41,8 @@ def spline_potential(axes: list[np.ndarray], values: np.ndarray) -> Potential:
     """Return the tensor-product cubic spline through `values[i, j, k]`."""
     from scipy.interpolate import make_interp_spline
 
-    knots, coefficients = [], values
+    knots = []
+    coefficients = values
     for axis, coordinates in enumerate(axes):
         spline = make_interp_spline(coordinates, coefficients, k=3, axis=axis)
         knots.append(spline.t)
@@ -77,7 +78,8 @@ def _cubic_basis(xp: ArrayLibrary, knots: Array, x: Array) -> tuple[Array, list[
     for degree in (1, 2, 3):
         raised = [xp.zeros_like(x)] * (degree + 1)
         for index, value in enumerate(basis):
-            left, right = knots[span + index + 1 - degree], knots[span + index + 1]
+            left = knots[span + index + 1 - degree]
+            right = knots[span + index + 1]
             share = (x - left) / (right - left)
             raised[index] = raised[index] + (1 - share) * value
             raised[index + 1] = raised[index + 1] + share * value

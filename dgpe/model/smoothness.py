@@ -28,9 +28,12 @@ _POWER_LIMITS = {Roughness.KINKS: 1.6, Roughness.JUMPS: 0.4, Roughness.SINGULAR:
 
 def find_roughness(values: Callable[[np.ndarray], np.ndarray], domain: Domain) -> Roughness:
     """Follow the largest fourth differences to ever smaller steps h. At a kink they fall as h, at a jump they stay."""
-    random, d = np.random.default_rng(0), domain.dimension
+    random = np.random.default_rng(0)
+    d = domain.dimension
     moves = np.arange(-2, 3)[:, None, None] * np.eye(d)
-    places, step, sizes = random.random((2048, d)), 1 / 32, []
+    places = random.random((2048, d))
+    step = 1 / 32
+    sizes = []
     for _ in range(_HALVINGS):
         places = np.clip(places, 2.01 * step, 1 - 2.01 * step)
         points = domain.lower + domain.lengths * (places[:, None, None] + step * moves)

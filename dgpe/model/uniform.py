@@ -19,7 +19,9 @@ class Uniform:
     xp = np
 
     def __init__(self, densities: np.ndarray, spinors: np.ndarray, widths: np.ndarray | None) -> None:
-        self.psi, self.total, self.widths = spinors, densities[None], widths
+        self.psi = spinors
+        self.total = densities[None]
+        self.widths = widths
         self.density = np.abs(spinors) ** 2 * densities
 
     def potential(self) -> Array:
@@ -82,7 +84,8 @@ def even_chemical_potential(terms: Sequence[Term], components: int, densities: n
 def gaussian_interaction(terms: Sequence[Term], components: int, widths: np.ndarray) -> tuple[float, float]:
     """Return those terms' energy for a Gaussian density with these widths, and its derivative by log(peak density)."""
     # The density is its peak times exp(−u), where u follows a gamma distribution.
-    d, logs = len(widths), np.arange(-40, 7, 0.05)
+    d = len(widths)
+    logs = np.arange(-40, 7, 0.05)
     log_weights = d / 2 * logs - np.exp(logs)
     weights = np.exp(log_weights - log_weights.max())
     densities = np.exp(-np.log(np.sqrt(2 * np.pi) * widths).sum() - np.exp(logs))

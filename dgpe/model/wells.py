@@ -23,15 +23,19 @@ def find_wells(problem: Problem, probe: Probe) -> tuple[np.ndarray, np.ndarray]:
     candidates = domain.lower + domain.lengths * np.random.default_rng(0).random((8 * PROBE_SIZE, domain.dimension))
     lowest = np.argsort(problem.values(candidates).min(axis=0))[: PROBE_SIZE // 4]
     points = np.concatenate([candidates[lowest], candidates[: PROBE_SIZE - len(lowest)]])
-    best_points, best_values = points.copy(), np.full(PROBE_SIZE, np.inf)
-    steps, previous = np.broadcast_to(domain.lengths / 500, points.shape), np.zeros_like(points)
+    best_points = points.copy()
+    best_values = np.full(PROBE_SIZE, np.inf)
+    steps = np.broadcast_to(domain.lengths / 500, points.shape)
+    previous = np.zeros_like(points)
     for _ in range(100):
         values, slopes = probe(points)
         better = np.isfinite(values) & (values < best_values)
-        best_points[better], best_values[better] = points[better], values[better]
+        best_points[better] = points[better]
+        best_values[better] = values[better]
         signs = np.sign(slopes)
         steps = np.minimum(steps * np.where(signs * previous < 0, 0.5, 1.2), domain.lengths / 20)
-        points, previous = np.clip(domain.wrap(points - signs * steps), domain.lower, domain.upper), signs
+        points = np.clip(domain.wrap(points - signs * steps), domain.lower, domain.upper)
+        previous = signs
     order = np.argsort(best_values, kind="stable")
     return best_points[order], best_values[order]
 
@@ -41,7 +45,8 @@ def well_elsewhere(problem: Problem, center: np.ndarray, sizes: np.ndarray) -> t
 
     Return the bottom of the deepest well inside the box, and bounds (d, 2) around it.
     """
-    domain, d = problem.domain, problem.dimension
+    domain = problem.domain
+    d = problem.dimension
 
     def potential(points: np.ndarray) -> np.ndarray:
         return problem.raw_values(points).min(axis=0)
@@ -56,7 +61,8 @@ def well_elsewhere(problem: Problem, center: np.ndarray, sizes: np.ndarray) -> t
     towards = potential(center + 0.9 * np.diag(nearest - center)) - potential(center[None])
     if d > 4 or not (touched & (towards < 0)).any():
         return None
-    wells, margin = find_wells(problem, probe)[0], 1e-3 * domain.lengths
+    wells = find_wells(problem, probe)[0]
+    margin = 1e-3 * domain.lengths
     free = ((wells > domain.lower + margin) & (wells < domain.upper - margin))[:, touched].all(axis=1)
     wells = wells[free & (np.abs(wells - center) > 6 * sizes)[:, touched].any(axis=1)]
     if not len(wells):

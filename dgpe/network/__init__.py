@@ -1,1 +1,1 @@
-"""The neural engine: the method of the paper."""
+"""The neural engine: the method of the paper. Start at `algorithm`."""

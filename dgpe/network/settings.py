@@ -1,4 +1,4 @@
-"""What the network engine is told."""
+"""The network engine's part of a config."""
 
 from typing import NamedTuple
 
@@ -14,6 +14,8 @@ from dgpe.config.schema import (
 
 
 class Settings(NamedTuple):
+    """The sections of a config that the network reads, and its keys under `[run]`."""
+
     scales: Scales
     ansatz: AnsatzSettings
     sampling: SamplingSettings
@@ -33,4 +35,5 @@ class Settings(NamedTuple):
 
     @property
     def dimension(self) -> int:
+        """The number of axes."""
         return len(self.scales.center)

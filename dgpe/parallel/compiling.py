@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import NamedSharding
 from jax.stages import Compiled, Lowered, Wrapped
 
+from dgpe.arrays import Array
 from dgpe.parallel import programs
 from dgpe.parallel.launcher import own_cores
 from dgpe.parallel.ranks import gather_numbers
@@ -112,13 +113,13 @@ def _known_options() -> CompilerOptions:
     return options
 
 
-def computed_once(array: jax.Array) -> jax.Array:
+def computed_once(array: Array) -> Array:
     """Return the array, held in memory. XLA would otherwise redo its whole computation inside each of its uses.
 
     On a CPU it does so across a barrier too, but not across a loop, even one that never turns.
     """
 
-    def idle_loop(array: jax.Array) -> jax.Array:
+    def idle_loop(array: Array) -> Array:
         return jax.lax.while_loop(lambda array: array.ravel()[0] == 1e30, lambda array: array / 2, array)
 
     if not array.size:

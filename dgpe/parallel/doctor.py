@@ -74,7 +74,8 @@ def _own_facts() -> dict[str, Any]:
 
 
 def _time_all_reduce() -> tuple[float, bool]:
-    mesh, repeats = make_mesh(), 100
+    mesh = make_mesh()
+    repeats = 100
 
     def repeated() -> jax.Array:
         own = jax.numpy.full(_NUMBERS, jax.lax.axis_index(AXIS), "float32")

@@ -37,7 +37,10 @@ def visible_gpus() -> list[str]:
         driver = ctypes.CDLL("libcuda.so.1")
     except OSError:
         return []
-    count, device, uuid, uuids = ctypes.c_int(), ctypes.c_int(), ctypes.create_string_buffer(16), []
+    count = ctypes.c_int()
+    device = ctypes.c_int()
+    uuid = ctypes.create_string_buffer(16)
+    uuids = []
     if driver.cuInit(0) or driver.cuDeviceGetCount(ctypes.byref(count)):
         return []
     for ordinal in range(count.value):

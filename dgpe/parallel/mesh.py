@@ -23,7 +23,7 @@ REPLICATED = PartitionSpec()
 Tree = TypeVar("Tree")  # of arrays
 Result = TypeVar("Result")
 # How a function's arguments or results are split: one PartitionSpec for all, or a tuple with those of each.
-Specs = PartitionSpec | tuple["Specs", ...] | tuple[tuple, ...]
+Specs = PartitionSpec | tuple
 
 
 @contextmanager

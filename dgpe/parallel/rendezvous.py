@@ -47,7 +47,8 @@ def listen(host: str, port: int) -> socket.socket:
     """
     both = host != LOOPBACK and socket.has_dualstack_ipv6()
     try:
-        address, family = (host if host == LOOPBACK else "", port), socket.AF_INET6 if both else socket.AF_INET
+        address = (host if host == LOOPBACK else "", port)
+        family = socket.AF_INET6 if both else socket.AF_INET
         return socket.create_server(address, family=family, backlog=4096, dualstack_ipv6=both)
     except OSError:
         raise DgpeError(f"Port {port} on {host} is in use. Set DGPE_PORT to a free one.") from None
@@ -73,7 +74,9 @@ class Meeting:
         self, server: socket.socket | None, host: str, port: int, job: Message, rank: int, size: int, own_facts: Message
     ) -> None:
         self._lines: dict[int, socket.socket] = {}
-        self._rank, self._parting, self._deadline = rank, False, time.monotonic() + patience()
+        self._rank = rank
+        self._parting = False
+        self._deadline = time.monotonic() + patience()
         self.facts = (
             self._host(server, job, size, own_facts) if server else self._visit(host, port, [job, rank, own_facts])
         )
@@ -95,7 +98,8 @@ class Meeting:
                     line = server.accept()[0]
                     their_job, rank, theirs = _receive(line, 5)
                     if their_job == job and rank in range(1, size):
-                        self._lines[rank], facts[rank] = line, theirs
+                        self._lines[rank] = line
+                        facts[rank] = theirs
         for line in self._lines.values():
             with suppress(OSError):
                 _send(line, facts)

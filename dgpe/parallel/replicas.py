@@ -35,10 +35,8 @@ def mended(tree: Tree) -> tuple[Tree, Array]:
     highest, complement = lax.pmax(jnp.stack([checksum, ~checksum]), AXIS)
 
     def from_first() -> Any:
-        shared, (leaves, structure) = (
-            lax.psum(jnp.where(lax.axis_index(AXIS) == 0, words, 0), AXIS),
-            jax.tree.flatten(tree),
-        )
+        shared = lax.psum(jnp.where(lax.axis_index(AXIS) == 0, words, 0), AXIS)
+        leaves, structure = jax.tree.flatten(tree)
         ends = list(np.cumsum([leaf.size * leaf.dtype.itemsize // 4 for leaf in leaves])[:-1])
         parts = [
             part.reshape((*leaf.shape, 2) if leaf.dtype.itemsize == 8 else leaf.shape)

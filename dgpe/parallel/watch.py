@@ -19,8 +19,10 @@ class Watch:
     """Asks all ranks, between units of work, whether one has had a signal or is running out of time."""
 
     def __init__(self, request: StopRequest, max_seconds: float | None = None) -> None:
-        self.request, self.max_seconds = request, max_seconds
-        self._last, self._longest = request.elapsed, 0.0
+        self.request = request
+        self.max_seconds = max_seconds
+        self._last = request.elapsed
+        self._longest = 0.0
 
     def check(self, flag: bool = False) -> np.ndarray:
         """Raise `Pause` if any rank must stop, and else return every rank's `flag`."""

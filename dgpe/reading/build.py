@@ -76,7 +76,8 @@ def build_problem(
 def _interaction(settings: ProblemSettings, laboratory: Laboratory | None) -> tuple[np.ndarray, np.ndarray]:
     """Return β, and the mass of each component."""
     if laboratory:
-        beta, masses = laboratory.coupling(laboratory.scattering), laboratory.masses
+        beta = laboratory.coupling(laboratory.scattering)
+        masses = laboratory.masses
     elif settings.beta is None:
         raise InputError("problem.beta is missing. Give it, or species, atoms, scattering_length and trap_frequencies.")
     else:
@@ -112,7 +113,8 @@ def _with_trap(sources: list[Source], laboratory: Laboratory | None) -> tuple[Po
 
 
 def _projection(settings: ProblemSettings, box: Domain) -> np.ndarray | None:
-    rows, d = settings.projection, settings.dimension
+    rows = settings.projection
+    d = settings.dimension
     if rows is None:
         return None
     if not 0 < len(rows) <= d or any(len(row) != d for row in rows) or np.linalg.matrix_rank(rows) < len(rows):
@@ -126,7 +128,8 @@ def _projection(settings: ProblemSettings, box: Domain) -> np.ndarray | None:
 
 def _given_box(settings: ProblemSettings, units: Units) -> Domain:
     """Read `domain` and `boundary`. Without the former, return the box of the harmonic trap alone."""
-    d, laboratory = settings.dimension, units.laboratory
+    d = settings.dimension
+    laboratory = units.laboratory
     boundary = [settings.boundary] * d if isinstance(settings.boundary, str) else settings.boundary
     if len(boundary) != d:
         raise InputError(f"problem.boundary has {len(boundary)} entries; give one word, or {d} as dimension = {d}.")

@@ -18,7 +18,8 @@ def _probes(problem: Problem, count: int) -> np.ndarray:
 
 def check_problem(problem: Problem) -> None:
     """Refuse a problem that has no ground state, or lacks the symmetry that it asks of one."""
-    d, beta = problem.dimension, problem.beta[0, 0]
+    d = problem.dimension
+    beta = problem.beta[0, 0]
     if d == 2 and problem.is_basic and beta <= CRITICAL_BETA_2D:
         raise InputError(
             f"problem.beta = {beta:.6g}: no ground state exists in 2D for β ≤ {CRITICAL_BETA_2D}, "
@@ -28,7 +29,9 @@ def check_problem(problem: Problem) -> None:
     for term in problem.terms:
         term.check(problem.domain)
     for axis in problem.constraints.odd:
-        name, lower, upper = axis_names(d)[axis], problem.domain.lower[axis], problem.domain.upper[axis]
+        name = axis_names(d)[axis]
+        lower = problem.domain.lower[axis]
+        upper = problem.domain.upper[axis]
         offset = (lower + upper) / (upper - lower)
         if problem.domain.periodic[axis]:  # the cell may also begin at the node
             offset -= round(offset)
@@ -48,7 +51,8 @@ def _check_symmetry(problem: Problem, transformation: np.ndarray, key: str, word
     points = _probes(problem, 4096)
     images = problem.domain.wrap(points @ transformation.T)
     inside = problem.domain.contains(images)
-    values, images_values = problem.values(points[inside]), problem.values(images[inside])
+    values = problem.values(points[inside])
+    images_values = problem.values(images[inside])
     broken = [f"the term '{term.name}'" for term in problem.terms if not term.respects(transformation)]
     if problem.projection is not None:
         kinetic = problem.projection.T @ problem.projection
@@ -64,8 +68,11 @@ def _check_symmetry(problem: Problem, transformation: np.ndarray, key: str, word
 
 def doubts(problem: Problem, reader: Reader, sources: list[Source]) -> list[str]:
     """Return a warning for each sign that a unit is missing or wrong."""
-    settings, laboratory, sides = reader.settings, problem.laboratory, problem.domain.lengths
-    warnings, points = [], _probes(problem, 4096)
+    settings = reader.settings
+    laboratory = problem.laboratory
+    sides = problem.domain.lengths
+    warnings = []
+    points = _probes(problem, 4096)
     if laboratory and (sides.max() * laboratory.length > 1 or sides.min() * laboratory.length < 1e-9):
         metres = " × ".join(f"{side * laboratory.length:.2g}" for side in sides)
         warnings.append(
@@ -93,7 +100,8 @@ def _idle_constants(reader: Reader, text: str, points: np.ndarray, values: np.nd
 
     A frequency is an energy already, so `h*depth` is smaller by 34 orders.
     """
-    warnings, constants = [], reader.settings.constants
+    warnings = []
+    constants = reader.settings.constants
     for name, value in constants.items():
         if isinstance(value, str) and "Hz" in value and name in text:
             doubled = constants | {name: 2 * reader.units.constants(constants)[name]}

@@ -17,7 +17,8 @@ def _pattern(decimal: str, groups: str) -> str:
     return rf"[-+]?(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eEdD][-+]?[0-9]+)?"
 
 
-_WITH_POINT, _WITH_COMMA = re.compile(_pattern(".", ",")), re.compile(_pattern(",", "."))
+_WITH_POINT = re.compile(_pattern(".", ","))
+_WITH_COMMA = re.compile(_pattern(",", "."))
 _NUMBER = re.compile(f"{_WITH_POINT.pattern}|{_WITH_COMMA.pattern}")
 _SPOILED = re.compile(r"[-+]?(?:\.?[0-9]|nan$|inf|n/?a$|#|\?|$)", re.IGNORECASE)
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # a spreadsheet's #N/A or #DIV/0! is a bad cell, not a comment

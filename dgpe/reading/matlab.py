@@ -59,7 +59,8 @@ def in_axis_order(axes: list[np.ndarray], values: np.ndarray, path: Path) -> tup
             raise InputError(f"{path}: the coordinates do not form a rectangular grid. Make them with meshgrid.")
         vectors = [np.moveaxis(axis, along, 0).reshape(axis.shape[along], -1)[:, 0] for axis, along in zip(axes, order)]
         return vectors, values.transpose(order), ""
-    meshgrid, ndgrid = (1, 0, *range(2, d)), tuple(range(d))
+    meshgrid = (1, 0, *range(2, d))
+    ndgrid = tuple(range(d))
     sizes = tuple(axis.size for axis in axes)
     fitting = [order for order in (meshgrid, ndgrid) if not axes or values.transpose(order).shape == sizes]
     fitting = fitting or [order for order in permutations(range(d)) if values.transpose(order).shape == sizes][:1]

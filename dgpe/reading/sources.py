@@ -42,7 +42,8 @@ class Reader(NamedTuple):
 
     def read(self, source: OnePotential) -> Source:
         """Read a formula, a number, a function or a `[problem.potential]` table."""
-        d, converted = self.settings.dimension, self.units.converted
+        d = self.settings.dimension
+        converted = self.units.converted
         if callable(source):
             return Source(converted(potentials.function_potential(source, d)))
         if not isinstance(source, PotentialSource):
@@ -74,7 +75,8 @@ class Reader(NamedTuple):
         return Source(converted(potentials.quadratic_potential(matrix, d)), data_file=path)
 
     def _table(self, path: Path, nearest: bool) -> Source:
-        box, d = self.box, self.settings.dimension
+        box = self.box
+        d = self.settings.dimension
         if d > 3:
             raise InputError("problem.potential.table works for dimension ≤ 3. Use a formula or a function.")
         table = read_table(path, d, self.plain_tables)
@@ -113,8 +115,10 @@ class Reader(NamedTuple):
 
         The table's own come before `[problem.units]`.
         """
-        units, named = self.units, ", ".join(filter(None, table.units))
-        factors, warnings = [units.length] * (len(table.units) - 1) + [units.energy], [table.warning]
+        units = self.units
+        named = ", ".join(filter(None, table.units))
+        factors = [units.length] * (len(table.units) - 1) + [units.energy]
+        warnings = [table.warning]
         if named and (units.laboratory is None or self.plain_tables):
             cause = (
                 "this run began by reading it" if units.laboratory else "a problem with beta has none, so it is read"

@@ -43,7 +43,8 @@ def read_matrix(path: Path) -> np.ndarray:
 
 def read_table(path: Path, dimension: int, lenient: bool) -> Table:
     """Read a table in the format that its suffix names. If `lenient`, a CSV file's spoiled first row is a title."""
-    suffix, names = path.suffix.lower(), axis_names(dimension)
+    suffix = path.suffix.lower()
+    names = axis_names(dimension)
     if suffix == ".npy":
         table = Table([], _read_npy(path), [""] * (dimension + 1))
     elif suffix == ".mat":
@@ -55,7 +56,8 @@ def read_table(path: Path, dimension: int, lenient: bool) -> Table:
         table = _read_hdf5(path, names)
     else:
         table = _read_rows(path, names, lenient)
-    axes, values = list(table.axes), table.values
+    axes = list(table.axes)
+    values = table.values
     if values.ndim != dimension:
         raise InputError(f"{path} holds an array of shape {values.shape}; it needs {dimension} axes.")
     if not np.isfinite(values).all():
@@ -64,7 +66,8 @@ def read_table(path: Path, dimension: int, lenient: bool) -> Table:
         if axes[axis].shape != (values.shape[axis],):
             raise InputError(f"{path}: {name} has shape {axes[axis].shape}, but V has {values.shape[axis]} along it.")
         order = np.argsort(axes[axis])
-        axes[axis], values = axes[axis][order], values.take(order, axis)
+        axes[axis] = axes[axis][order]
+        values = values.take(order, axis)
         if not (np.diff(axes[axis]) > 0).all():
             raise InputError(f"{path}: the values of {name} must be distinct numbers.")
     return table._replace(axes=axes, values=values)
@@ -117,10 +120,12 @@ def _read_hdf5(path: Path, names: list[str]) -> Table:
 
 
 def _read_rows(path: Path, names: list[str], lenient: bool) -> Table:
-    (rows, header, first_line), dimension = read_delimited(path, lenient), len(names)
+    rows, header, first_line = read_delimited(path, lenient)
+    dimension = len(names)
     matches = (_LABEL.fullmatch(unicodedata.normalize("NFKC", label)) for label in header or [""] * rows.shape[1])
     parsed = [match for match in matches if match]  # every label matches
-    labels, order = [label["name"].lower() for label in parsed], list(range(rows.shape[1]))
+    labels = [label["name"].lower() for label in parsed]
+    order = list(range(rows.shape[1]))
     if set(names) <= set(labels):
         first = [labels.index(name) for name in names]
         rest = [column for column in order if column not in first]
@@ -130,7 +135,8 @@ def _read_rows(path: Path, names: list[str], lenient: bool) -> Table:
         raise InputError(
             f"{path} has {rows.shape[1]} columns of numbers; it needs a row per point with {', '.join(names)}, V."
         )
-    rows, units = rows[:, order], [(parsed[i]["unit"] or parsed[i]["loose"] or "").strip() for i in order]
+    rows = rows[:, order]
+    units = [(parsed[i]["unit"] or parsed[i]["loose"] or "").strip() for i in order]
     units = ["" if re.fullmatch(r"[xyzr](\s*,\s*[xyz])*", unit) else unit for unit in units]  # as in V(x, y)
     hint = f" Its data were read from line {first_line} on." if first_line > 1 else ""
     axes, indices = zip(*(np.unique(column, return_inverse=True) for column in rows.T[:dimension]))

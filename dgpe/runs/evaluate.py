@@ -5,12 +5,13 @@ from pathlib import Path
 
 from dgpe.errors import InputError
 from dgpe.model.problem import Problem
-from dgpe.network.measure import measure_stored
+from dgpe.network.evaluation.report import measure_stored
 from dgpe.network.stored import Network
 from dgpe.parallel.cores import make_cpu_devices
 from dgpe.parallel.mesh import make_mesh, numerics
 from dgpe.parallel.ranks import is_leader, on_all, on_leader
 from dgpe.progress import Progress
+from dgpe.runs.grid_reference import GridReference
 from dgpe.runs.manifest import stored_request
 from dgpe.runs.stored import StoredRun
 from dgpe.runs.verdict import conclude
@@ -35,7 +36,8 @@ def evaluate(path: Path, samples: int | None, seed: int | None, run_code: bool, 
 
         problem, network, step = on_all(read, lambda found: {"step": found[2], "samples": samples, "seed": seed})
         stored = on_leader(lambda: _stored_result(directory, step))
-        earlier, settings = stored.report.diagnostics, network.settings
+        earlier = stored.report.diagnostics
+        settings = network.settings
         samples = (
             samples
             or 4 * (earlier.get("evaluation_samples", 0) if settings.accuracy else 0)
@@ -43,7 +45,8 @@ def evaluate(path: Path, samples: int | None, seed: int | None, run_code: bool, 
         )
         progress.say(f"Evaluating step {step} on {samples} points.")
         seed = settings.seed + 1 if seed is None else seed
-        report = measure_stored(network, problem, samples, seed, make_mesh(), earlier)
+        reference = GridReference(problem, settings.accuracy)
+        report = measure_stored(network, problem, reference, samples, seed, make_mesh(), earlier)
         result = replace(stored, warnings=list(problem.warnings))
         conclude(result, report, problem, settings.scales.energy, settings.accuracy)
         if is_leader() and samples > earlier.get("evaluation_samples", 0):

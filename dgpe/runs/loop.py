@@ -59,6 +59,7 @@ class RunLoop:
         engine = self.engine
         if engine.step == 0 and self.saver.saves_at_ends:
             self._save()
+        engine.review()
         while not (ending := engine.ending()):
             with self.progress.timed("training"):
                 values = engine.advance()
@@ -69,6 +70,7 @@ class RunLoop:
             is_overdue = self.watch.check(self.saver.is_overdue(self.watch.request.elapsed - self._saved_at)).any()
             if is_overdue or self.saver.is_due(engine.step):
                 self._save()
+            engine.review()
         return ending
 
     def _save(self, is_last: bool = False) -> None:

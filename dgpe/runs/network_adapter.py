@@ -4,6 +4,7 @@ import warnings
 from contextlib import AbstractContextManager
 from dataclasses import replace
 
+import numpy as np
 import scipy.linalg  # noqa: F401, so that its BLAS is there to be limited
 from threadpoolctl import threadpool_limits
 
@@ -13,17 +14,18 @@ from dgpe.engine import Engine, MeshSource, StateArrays
 from dgpe.errors import InputError
 from dgpe.grid.serial import settled_box
 from dgpe.model.problem import Problem
-from dgpe.network import start
 from dgpe.network.engine import NetworkEngine, check_problem
-from dgpe.network.pattern import find_pattern, needs_pattern
+from dgpe.network.initialisation import start
+from dgpe.network.initialisation.survey.defaults import derived
+from dgpe.network.initialisation.survey.guessed import envelope_of, stripes_of
+from dgpe.network.initialisation.survey.scales import Survey, survey
 from dgpe.network.settings import Settings as NetworkSettings
 from dgpe.network.stored import Network
-from dgpe.network.survey.defaults import derived
-from dgpe.network.survey.guessed import envelope_of, stripes_of
-from dgpe.network.survey.scales import Survey, survey
 from dgpe.parallel.launcher import own_cores
 from dgpe.progress import Progress
 from dgpe.runs.adapter import INCIDENTAL, EngineAdapter, FreshStart
+from dgpe.runs.first_pattern import find_pattern
+from dgpe.runs.grid_reference import GridReference
 from dgpe.runs.guess import first_guess
 from dgpe.runs.request import Request
 from dgpe.runs.stored import StoredRun
@@ -73,7 +75,7 @@ class NetworkAdapter(EngineAdapter):
         if source:
             config = _with_inherited_keys(config, start.inherited(source, problem.domain))
             start.check_scales(config.scales, problem)
-        elif needs_pattern(problem) and config.run.guess is None:
+        elif start.needs_pattern(problem) and config.run.guess is None:
             guess = find_pattern(problem, Scales(**surveyed.scales), config.run.seed, guess)
         if guess:
             config = with_defaults(config, {"scales": envelope_of(guess, problem)})
@@ -102,7 +104,9 @@ class NetworkAdapter(EngineAdapter):
     def engine(
         self, request: Request, config: Config, arrays: StateArrays, mesh: MeshSource, progress: Progress
     ) -> Engine:
-        return NetworkEngine(request.problem, NetworkSettings.of(config), mesh(), progress, arrays)
+        reference = GridReference(request.problem, config.run.accuracy)
+        on_host = {name: np.asarray(array) for name, array in arrays.items()}
+        return NetworkEngine(request.problem, NetworkSettings.of(config), mesh(), progress, reference, on_host)
 
 
 def _with_surveyed_defaults(config: Config, problem: Problem, surveyed: Survey) -> Config:

@@ -61,13 +61,15 @@ class Request(NamedTuple):
 
     def identity(self) -> dict[str, Any]:
         """Describe the problem free of spelling and of paths, as `run.json` keeps it."""
-        problem, settings = self.problem, stored_settings(self.config)["problem"]
+        problem = self.problem
+        settings = stored_settings(self.config)["problem"]
         given = settings.get("potential", "")
         potentials = [
             describe_file(file) if file else _squeezed(one)
             for one, file in zip(given if isinstance(given, list) else [given], problem.data_files or [None])
         ]
-        laboratory, beta = problem.laboratory, _rounded(problem.beta)
+        laboratory = problem.laboratory
+        beta = _rounded(problem.beta)
         basic = {
             "dimension": problem.dimension,
             "beta": beta[0][0] if len(beta) == 1 else beta,

@@ -108,7 +108,8 @@ class Solution:
     @library_defaults(keeps_mesh=True)
     def density(self, points: ArrayLike, component: int | None = None) -> Array:
         """Evaluate |ψ|² of all components, which integrates to 1, or of one."""
-        count, psi = self._state.components, self.psi(points)
+        count = self._state.components
+        psi = self.psi(points)
         if component is not None and component not in range(count):
             raise InputError(f"component = {component}: this state has the components 0 to {count - 1}.")
         squares = psi.real**2 + psi.imag**2
@@ -136,7 +137,8 @@ class Solution:
     def sample(self, count: int, seed: int = 0) -> np.ndarray:
         """Draw independent points (count, d) from the density, each the end of its own Metropolis chain of jumps."""
         random = np.random.default_rng(seed)
-        points, log_weights = np.zeros((count, self._state.domain.dimension)), np.full(count, -np.inf)
+        points = np.zeros((count, self._state.domain.dimension))
+        log_weights = np.full(count, -np.inf)
         moves = 0.0
         for _ in range(_MOST_JUMPS):
             candidates, log_proposal = self._state.propose(count, random)
@@ -144,7 +146,8 @@ class Solution:
                 np.logaddexp.reduce(2 * self.log_psi(candidates).real.reshape(count, -1), axis=1) - log_proposal
             )
             accepted = candidate_weights > log_weights + np.log(random.random(count))
-            points[accepted], log_weights[accepted] = candidates[accepted], candidate_weights[accepted]
+            points[accepted] = candidates[accepted]
+            log_weights[accepted] = candidate_weights[accepted]
             moves += accepted.sum()
             if moves >= _ACCEPTED_JUMPS * count and np.isfinite(log_weights).all():
                 return points

@@ -60,7 +60,8 @@ def _about_problem(problem: Problem, report: Report, energy_scale: float) -> lis
     if not report.estimates:
         return warnings
     warnings += _about_walls(problem, report, energy_scale)
-    laboratory, estimates = problem.laboratory, report.estimates
+    laboratory = problem.laboratory
+    estimates = report.estimates
     if laboratory and laboratory.frozen.size:
         ratio = 2 * abs(estimates["interaction"].value) / laboratory.frozen.min()
         if ratio > _MOST_FROZEN_MEAN_FIELD:

@@ -178,7 +178,8 @@ class CheckpointWriter:
 
     def _finish_writing(self) -> bool:
         """Wait for the save in the background, and tell whether there was one."""
-        pending, self._pending = self._pending, None
+        pending = self._pending
+        self._pending = None
         if pending:
             with self._reporting_failure():
                 pending.result()

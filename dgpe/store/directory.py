@@ -30,7 +30,9 @@ class RunDirectory:
         self.partial_evaluation = self.path / "evaluation.partial.json"
         self.compact_state = self.path / "psi.npz"
         self._lock = Lock(self.path)
-        self.lock, self.check_lock, self.is_locked = self._lock.acquire, self._lock.check, self._lock.is_held
+        self.lock = self._lock.acquire
+        self.check_lock = self._lock.check
+        self.is_locked = self._lock.is_held
 
     def __enter__(self) -> "RunDirectory":
         return self

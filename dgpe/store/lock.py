@@ -36,7 +36,8 @@ def _read(lease: Path) -> tuple[dict[str, Any], float] | None:
     """Return a lease's holder, and when it was renewed. Opening the file makes NFS ask the server."""
     try:
         with lease.open("rb") as file:
-            renewed, holder = os.fstat(file.fileno()).st_mtime, {}
+            renewed = os.fstat(file.fileno()).st_mtime
+            holder = {}
             with suppress(ValueError):  # it is being written
                 holder = dict(json.load(file))
             return holder, renewed
@@ -48,7 +49,9 @@ class Lock:
     """The hold of one job on a folder."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self.file, self.lease = folder, folder / ".lock", folder / ".lease"
+        self.folder = folder
+        self.file = folder / ".lock"
+        self.lease = folder / ".lease"
         job = [os.environ.get(name, "") for name in ("SLURM_CLUSTER_NAME", "SLURM_JOB_ID")]
         restarts = int(os.environ.get("SLURM_RESTART_COUNT") or 0)
         self._own = {"host": socket.gethostname(), "job": job, "restarts": restarts, "token": uuid.uuid4().hex}

@@ -61,7 +61,8 @@ class Laboratory:
 
         They are the Thomas-Fermi radii, and a margin in which ψ² falls by 1e15. An axis without a trap has no end.
         """
-        trap, beta = self.trap[0], self.coupling(self.scattering)[0, 0]
+        trap = self.trap[0]
+        beta = self.coupling(self.scattering)[0, 0]
         d = len(trap)
         ball = (2.0, np.pi, 4 * np.pi / 3)[d - 1]
         mu = (max(beta, 0) * trap.prod() * (d + 2) / (2 * ball * 2 ** (d / 2))) ** (2 / (d + 2))
@@ -77,8 +78,10 @@ def read_laboratory(settings: ProblemSettings) -> Laboratory | None:
         raise InputError("problem.beta follows from the laboratory quantities. Give either it or them.")
     if settings.atoms is None:
         raise InputError("Laboratory units also need problem.atoms.")
-    d, (names, masses) = settings.dimension, _masses(settings)
-    (scattering, spin_scattering), omegas = _scattering_lengths(settings), _frequencies(settings)
+    d = settings.dimension
+    names, masses = _masses(settings)
+    scattering, spin_scattering = _scattering_lengths(settings)
+    omegas = _frequencies(settings)
     atoms = np.atleast_1d(settings.atoms)
     if isinstance(settings.scattering_length, str):  # one serves for all pairs
         populations = settings.mixture.populations if settings.mixture else None
@@ -93,7 +96,8 @@ def read_laboratory(settings: ProblemSettings) -> Laboratory | None:
             )
     if (atoms <= 0).any():
         raise InputError("problem.atoms must be positive.")
-    mass, kept = float(masses[0]), omegas[0, :d]
+    mass = float(masses[0])
+    kept = omegas[0, :d]
     omega = float(kept[kept > 0].min()) if kept.any() else HBAR / (mass * _LENGTH_WITHOUT_TRAP**2)
     length = float(np.sqrt(HBAR / (mass * omega)))
     warnings = [
@@ -130,7 +134,8 @@ def _absurd(key: str, values: np.ndarray, least: float, most: float, unit: str) 
 
 def _frequencies(settings: ProblemSettings) -> np.ndarray:
     """Return the trap frequencies in rad/s, of shape (rows, 3)."""
-    d, key = settings.dimension, "problem.trap_frequencies"
+    d = settings.dimension
+    key = "problem.trap_frequencies"
     given = settings.trap_frequencies
     if given is None and d < 3:
         raise InputError(f'Laboratory units also need {key}, for the tight axes. A kept axis may have "0 Hz".')
@@ -152,9 +157,11 @@ def _frequencies(settings: ProblemSettings) -> np.ndarray:
 
 def _scattering_lengths(settings: ProblemSettings) -> tuple[np.ndarray, float]:
     """Return, in m, the matrix of the lengths that act on the densities, and the one that acts on the spin."""
-    given, key = settings.scattering_length, "problem.scattering_length"
+    given = settings.scattering_length
+    key = "problem.scattering_length"
     if settings.spinor:
-        pair, key = settings.spinor.scattering_lengths or [], "problem.spinor.scattering_lengths"
+        pair = settings.spinor.scattering_lengths or []
+        key = "problem.spinor.scattering_lengths"
         if len(pair) != 2 or given is not None or settings.spinor.beta is not None:
             raise InputError(
                 f'In laboratory units a spinor takes {key} = ["101.8 a0", "100.4 a0"], for a₀ and a₂, '

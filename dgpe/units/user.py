@@ -90,15 +90,18 @@ class Units:
         return abs(self.length * laboratory.length - 1) + abs(self.energy * laboratory.energy - 1) < 1e-9
 
     def _constant(self, name: str, text: str) -> float:
-        parsed, where = parse_key(text, f"problem.constants.{name}"), f'problem.constants.{name} = "{text}"'
+        parsed = parse_key(text, f"problem.constants.{name}")
+        where = f'problem.constants.{name} = "{text}"'
         if parsed is None:
             raise InputError(f'{where}: expected a number, or a number with a unit such as "1064 nm".')
         if (value := in_unit(parsed, "rad")) is not None:
             return value
         if self.laboratory is None:
             raise InputError(f"{where} {NEEDS_LABORATORY}.")
-        metres, joules = self.length * self.laboratory.length, self.energy * self.laboratory.energy
-        are_si, is_angular = self._are_si(self.laboratory), "radian" in str(parsed.units)
+        metres = self.length * self.laboratory.length
+        joules = self.energy * self.laboratory.energy
+        are_si = self._are_si(self.laboratory)
+        is_angular = "radian" in str(parsed.units)
         for power in range(-4, 5):
             if power and (value := in_unit(parsed, f"m**{power}")) is not None:
                 return value / metres**power

@@ -25,7 +25,9 @@ def open_run(path: Path) -> Solution:
 
 def psi_on_slice(solution: Solution, through: np.ndarray, axes: list[int], coordinates: list[np.ndarray]) -> np.ndarray:
     """Return ψ[component, i, j, …] where `axes` take the `coordinates`, and the others those of the point `through`."""
-    shape, batch, state = [len(values) for values in coordinates], 2**22 // len(through), solution._state
+    shape = [len(values) for values in coordinates]
+    batch = 2**22 // len(through)
+    state = solution._state
     if isinstance(state, GridState):
         lines = [coordinates[axes.index(axis)] if axis in axes else through[[axis]] for axis in range(len(through))]
         return np.moveaxis(state.on_mesh(lines), [axis + 1 for axis in axes], range(1, len(axes) + 1)).reshape(

@@ -12,7 +12,7 @@ from dgpe.grid.space import Space
 from dgpe.model.terms import TERMS
 from dgpe.model.terms.base import add
 from dgpe.model.uniform import per_atom
-from dgpe.network.estimators.hamiltonian import PointWave
+from dgpe.network.hamiltonian import Derivatives, PointWave
 from dgpe.runs.request import Request
 
 PLANE = {"dimension": 2, "beta": 7, "potential": "x^2 + sin(y)", "domain": [-7, 7]}
@@ -57,12 +57,8 @@ def on_points(problem, term, basis):
         grid = GridWave(equation, psi)
         size, d = np.sqrt(grid.total), problem.dimension
         spinor, curvature, *slopes = (rows(a / size) for a in (psi, grid.laplacian(), *map(grid.derivative, range(d))))
-        derivatives = {
-            "points": rows(basis.tabulate(np.transpose)),
-            "slopes": np.stack(slopes, 1),
-            "curvature": curvature,
-        }
-        wave = PointWave(np.log(grid.total.ravel()), rows(grid.potential()), spinor, **derivatives)
+        derivatives = Derivatives(rows(basis.tabulate(np.transpose)), np.stack(slopes, 1), curvature)
+        wave = PointWave(np.log(grid.total.ravel()), rows(grid.potential()), spinor, derivatives)
         part, stiffness = term(wave), term.stiffness(wave)
         energy = np.vdot(np.asarray(part.energy), grid.total) * basis.cell
         field, action, stiffness = (

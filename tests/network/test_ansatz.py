@@ -8,9 +8,9 @@ import pytest
 from dgpe.config.schema import AnsatzSettings, Scales
 from dgpe.network.ansatz import nodes
 from dgpe.network.ansatz.curves import Ridges
-from dgpe.network.ansatz.form import Form
-from dgpe.network.ansatz.initial import initial_frame, initial_parameters, widened
+from dgpe.network.ansatz.initial import initial_constants, initial_parameters, widened
 from dgpe.network.ansatz.modules import Overtones
+from dgpe.network.ansatz.structure import AnsatzStructure
 from dgpe.network.ansatz.tangents import SlopeTangents
 from dgpe.network.ansatz.wavefunction import wavefunction_of
 from tests.support import box, call
@@ -20,39 +20,41 @@ BOX = box([[-2, 3], [-2, 2], [-2, 2], [-1, 1]], [False, False, False, True])
 ANSATZ = AnsatzSettings(depth=2, fourier_features=2, quadratic_features=1, overtones=2, profiles=2)
 # Between them they have every part. The second also has a projection.
 FORMS = [
-    Form(3, odd=(2, 3), free_phase=True, planes=(0,), cores=2, differences=2),
-    Form(3, distances=2, distance_axes=2),
+    AnsatzStructure(3, odd=(2, 3), free_phase=True, planes=(0,), cores=2, differences=2),
+    AnsatzStructure(3, distances=2, distance_axes=2),
 ]
 
 
 def network(form):
     random, wavefunction = np.random.default_rng(0), wavefunction_of(ANSATZ, BOX, form)
-    frame = initial_frame(wavefunction, Scales(center=[0] * 4, covariance=(0.6 * np.eye(4)).tolist()), 0.3, BOX, random)
-    frame = frame._replace(
-        differences=random.normal(size=frame.differences.shape) * ~BOX.periodic,
-        distances=random.normal(size=frame.distances.shape) * np.append(~BOX.periodic, 1),
-        cusps=random.normal(size=frame.cusps.shape),
+    constants = initial_constants(
+        wavefunction, Scales(center=[0] * 4, covariance=(0.6 * np.eye(4)).tolist()), 0.3, BOX, random
+    )
+    constants = constants._replace(
+        differences=random.normal(size=constants.differences.shape) * ~BOX.periodic,
+        distances=random.normal(size=constants.distances.shape) * np.append(~BOX.periodic, 1),
+        cusps=random.normal(size=constants.cusps.shape),
         currents=np.array([[0.7, 0, 0, 0]]),
-        cores=np.resize([0.4, 0.1, 2, -0.7, 0.5, -1], frame.cores.shape),
+        cores=np.resize([0.4, 0.1, 2, -0.7, 0.5, -1], constants.cores.shape),
         projection=None if form.odd else random.normal(size=(2, 4)),
     )
     theta = initial_parameters(wavefunction, random) + 0.1 * random.normal(size=wavefunction.size)
 
     def psi(points):
-        moduli, units = nodes.logarithms(form, frame, points, wavefunction.values(theta, frame, points))
+        moduli, units = nodes.logarithms(form, constants, points, wavefunction.values(theta, constants, points))
         return (jnp.exp(moduli) * units)[0]
 
-    return wavefunction, frame, theta, psi, (BOX.lower + BOX.lengths * random.uniform(0.05, 0.95, (24, 4))).T
+    return wavefunction, constants, theta, psi, (BOX.lower + BOX.lengths * random.uniform(0.05, 0.95, (24, 4))).T
 
 
 @pytest.mark.parametrize("form", FORMS, ids=["complex", "distances"])
 def test_gradient_and_laplacian_match_finite_differences(form):
-    wavefunction, frame, theta, psi, points = network(form)
-    directions = np.eye(4) if frame.projection is None else frame.projection
+    wavefunction, constants, theta, psi, points = network(form)
+    directions = np.eye(4) if constants.projection is None else constants.projection
     moved = points[:, None, None] + 1e-4 * np.arange(-1, 2)[:, None, None] * directions.T[:, None, :, None]
     below, values, above = call(psi, moved.reshape(4, -1)).reshape(3, len(directions), -1)
     slopes, laplacians, _ = call(
-        lambda x: nodes.log_derivatives(form, frame, x, wavefunction.jets(theta, frame, x)), points
+        lambda x: nodes.log_derivatives(form, constants, x, wavefunction.jets(theta, constants, x)), points
     )
     np.testing.assert_allclose(slopes[0], (above - below) / (2e-4 * values), rtol=1e-4, atol=1e-5)
     expected = ((above + below) / values - 2).sum(axis=0) / 1e-8
@@ -61,15 +63,15 @@ def test_gradient_and_laplacian_match_finite_differences(form):
 
 @pytest.mark.parametrize("form", FORMS, ids=["complex", "distances"])
 def test_the_hand_derived_tangents_match_autodiff(form):
-    (wavefunction, frame, theta, _, points), random = network(form), np.random.default_rng(3)
-    shapes = (len(theta), (form.channels, 24), (form.channels, 4 if frame.projection is None else 2, 24))
+    (wavefunction, constants, theta, _, points), random = network(form), np.random.default_rng(3)
+    shapes = (len(theta), (form.channels, 24), (form.channels, 4 if constants.projection is None else 2, 24))
     vector, by_value, by_slope = (random.normal(size=shape) for shape in shapes)
 
     def both(theta):
         def outputs(theta):
-            return wavefunction.jets(theta, frame, points)[:2]
+            return wavefunction.jets(theta, constants, points)[:2]
 
-        tangents = SlopeTangents(wavefunction, theta, frame)
+        tangents = SlopeTangents(wavefunction, theta, constants)
         linear = tangents.at(points)
         plain = *jax.jvp(outputs, (theta,), (vector,))[1], *jax.vjp(outputs, theta)[1]((by_value, by_slope))
         return (*tangents.push_forward(linear, vector), tangents.pull_back(linear, by_value, by_slope)), plain
@@ -89,11 +91,11 @@ def test_boundary_period_and_nodes():
 
 
 def test_a_wider_network_computes_the_same():
-    old, frame, theta, _, points = network(FORMS[0])
-    new = wavefunction_of(ANSATZ, BOX, Form(**vars(FORMS[0]) | {"width": 7}))
+    old, constants, theta, _, points = network(FORMS[0])
+    new = wavefunction_of(ANSATZ, BOX, AnsatzStructure(**vars(FORMS[0]) | {"width": 7}))
     wider = widened(theta, old, new, np.random.default_rng(0))
     np.testing.assert_allclose(
-        *call(lambda: (new.values(wider, frame, points), old.values(theta, frame, points))), atol=1e-13
+        *call(lambda: (new.values(wider, constants, points), old.values(theta, constants, points))), atol=1e-13
     )
     assert np.count_nonzero(wider) > 1.2 * len(theta)
 
@@ -110,4 +112,4 @@ def test_overtones_are_the_multiples_of_a_wave():
 @pytest.mark.parametrize("d", [4, 8])
 def test_the_papers_network_has_its_parameter_count(d):
     paper = AnsatzSettings(depth=5, fourier="none", quadratic_features=0, shortcut=False, wall="fixed")
-    assert wavefunction_of(paper, box([[-9, 9]] * d), Form(50)).size == d**2 + 50 * d + 10_301
+    assert wavefunction_of(paper, box([[-9, 9]] * d), AnsatzStructure(50)).size == d**2 + 50 * d + 10_301

@@ -8,19 +8,24 @@ import pytest
 
 import dgpe
 from benchmarks.training import untrained
-from dgpe.network.effort import Budget, Effort, next_samples
-from dgpe.network.evaluator import Evaluator
-from dgpe.network.measure import measure_stored
+from dgpe.network.evaluation.evaluator import Evaluator
+from dgpe.network.evaluation.report import measure_stored
 from dgpe.network.settings import Settings as NetworkSettings
 from dgpe.network.stored import Network
+from dgpe.network.training.accuracy import AccuracyController, ErrorBudget, next_samples
 from dgpe.parallel.mesh import make_mesh
 from dgpe.parallel.watch import Watch
+from dgpe.runs.grid_reference import GridReference
 from dgpe.runs.request import Request
 from tests.support import Listener, outcome, run_here, tiny
 
 pytestmark = pytest.mark.usefixtures("x64")
 QUANTITIES = ("energy", "chemical_potential", "kinetic", "potential", "interaction", "mean_square_radius")
 MESH = make_mesh(jax.devices()[:1])
+
+
+def measured(network, problem):
+    return measure_stored(network, problem, GridReference(problem, None), 2**15, 0, MESH, {})
 
 
 def gaussian(variances, **problem):
@@ -34,7 +39,7 @@ def gaussian(variances, **problem):
 
 def test_sampling_errors_match_the_scatter_around_an_exact_value():
     network, problem = gaussian([1.0] * 5, beta=400)
-    evaluator, watch = Evaluator(problem, network, 2**15, MESH), Watch(Listener().stop)
+    evaluator, watch = Evaluator(problem, network, 2**15, MESH, True), Watch(Listener().stop)
     summaries = [evaluator.summary(network, 2**15, seed, watch, {}) for seed in range(20)]
     exact = 5 / 8 + 5 / 2 + 200 / (4 * np.pi) ** 2.5
     scores = [(one.values["energy"] - exact) / one.sampling["energy"] for one in summaries]
@@ -43,7 +48,7 @@ def test_sampling_errors_match_the_scatter_around_an_exact_value():
 
 def test_above_three_dimensions_the_bar_is_the_distance_to_the_exact_state():
     """An oscillator's ground state has the variance ½ along each axis."""
-    report = measure_stored(*gaussian([0.52, 0.51, 0.49, 0.52, 0.53]), 2**15, 0, MESH, {})
+    report = measured(*gaussian([0.52, 0.51, 0.49, 0.52, 0.53]))
     exact = dict(zip(QUANTITIES, (2.5, 2.5, 1.25, 1.25, 0, 2.5)))
     for name in ("energy", "chemical_potential", "kinetic", "potential", "mean_square_radius"):
         value, bar = report.estimates[name]
@@ -54,15 +59,15 @@ def test_above_three_dimensions_the_bar_is_the_distance_to_the_exact_state():
 
 
 def test_far_from_a_solution_no_bar_is_given():
-    report = measure_stored(*gaussian([2.0] * 5), 2**15, 0, MESH, {})
+    report = measured(*gaussian([2.0] * 5))
     assert np.isnan(report.estimates["energy"].error) and any("No error bar" in text for text in report.warnings)
 
 
 @pytest.mark.parametrize("judged", [True, False], ids=["by the grid", "by the residual"])
 def test_bars_cover_the_truth_and_are_not_padded(tmp_path, monkeypatch, judged):
     if not judged:
-        monkeypatch.setattr("dgpe.network.evaluator.is_sure", lambda _: False)
-        monkeypatch.setattr("dgpe.network.referee.Referee._solve", lambda *_: {})
+        monkeypatch.setattr(GridReference, "is_sure", False)
+        monkeypatch.setattr(GridReference, "_solve", lambda *_: {})
     scores = []
     for seed, (beta, potential) in enumerate([(10, "x^2/2"), (40, "x^2/2 + x^4/9"), (2, "x^2 + sin(x)"), (90, "x^2")]):
         settings = tiny(problem={"beta": beta, "potential": potential}, run={"seed": seed, "max_steps": 40})
@@ -103,12 +108,12 @@ def test_a_request_out_of_reach_says_what_stood_in_the_way(tmp_path):
 
 
 def test_samples_grow_only_while_they_can_meet_the_goal():
-    assert next_samples(Budget(goal=1, model=0.5, sampling=0.8), 100, 10**5, False) is None
-    assert next_samples(Budget(goal=1, model=0.5, sampling=3), 100, 10**5, False) == 1600
-    assert next_samples(Budget(goal=1, model=0.5, sampling=1e5), 100, 10**5, False) is None
-    assert next_samples(Budget(goal=1, model=0.5, sampling=1e5), 100, 10**5, True) == 400
+    assert next_samples(ErrorBudget(goal=1, model=0.5, sampling=0.8), 100, 10**5, False) is None
+    assert next_samples(ErrorBudget(goal=1, model=0.5, sampling=3), 100, 10**5, False) == 1600
+    assert next_samples(ErrorBudget(goal=1, model=0.5, sampling=1e5), 100, 10**5, False) is None
+    assert next_samples(ErrorBudget(goal=1, model=0.5, sampling=1e5), 100, 10**5, True) == 400
     settings = NetworkSettings.of(Request.read(tiny(scales={"center": [0] * 5})).config)
-    effort, growth = Effort(1e-12).reviewed(Budget(1e-12, 1e-5, 1e-5), settings, 1e-5, True, 50)
+    effort, growth = AccuracyController(1e-12).reviewed(ErrorBudget(1e-12, 1e-5, 1e-5), settings, 1e-5, True, 50)
     assert effort.done and not growth and "evaluation.samples = " in effort.obstacle
 
 

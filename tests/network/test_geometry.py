@@ -11,15 +11,15 @@ import pytest
 
 from dgpe.config.schema import AnsatzSettings, OptimizerSettings, Scales
 from dgpe.network.ansatz import nodes
-from dgpe.network.ansatz.initial import initial_frame, initial_parameters
+from dgpe.network.ansatz.initial import initial_constants, initial_parameters
 from dgpe.network.ansatz.wavefunction import wavefunction_of
-from dgpe.network.estimators.gradient import energy_gradient, walker_averages
-from dgpe.network.estimators.hamiltonian import Hamiltonian
-from dgpe.network.optimize.gram import Blocks, Geometry
-from dgpe.network.optimize.metrics import make_metric
-from dgpe.network.optimize.natural_gradient import make_optimizer, rebuilt_preconditioner
-from dgpe.network.start import form_of
-from dgpe.network.survey.pairs import find_pairs
+from dgpe.network.hamiltonian import Hamiltonian
+from dgpe.network.initialisation.start import structure_of
+from dgpe.network.initialisation.survey.pairs import find_pairs
+from dgpe.network.training.gradient import energy_gradient, walker_averages
+from dgpe.network.training.gram import Blocks, Geometry
+from dgpe.network.training.metrics import make_metric
+from dgpe.network.training.natural_gradient import make_optimizer, preconditioner_of, rebuilt_preconditioner
 from dgpe.parallel.compiling import compile_later
 from dgpe.parallel.mesh import Layout
 from dgpe.runs.request import Request
@@ -60,12 +60,12 @@ def make_case(name):
         AnsatzSettings(**RICH if name == "real" else SMALL),
     )
     pairs = find_pairs(problem, scales)
-    form, known = form_of(problem, ansatz.width, pairs), pairs._asdict()
+    form, known = structure_of(problem, ansatz.width, pairs), pairs._asdict()
     if name == "vortices":
         form = replace(form, planes=(0,), cores=2)
         known["cores"] = np.array([[[[0.4, 0.1, 1], [-0.7, 0.5, -1]]], [[[0.1, -0.6, 1], [0, 0, 0]]]], float)
     wavefunction = wavefunction_of(ansatz, problem.domain, form)
-    frame = initial_frame(wavefunction, scales, 0.3, problem.domain, random)._replace(**known)
+    constants = initial_constants(wavefunction, scales, 0.3, problem.domain, random)._replace(**known)
     theta = initial_parameters(wavefunction, random) + 0.1 * random.normal(size=wavefunction.size)
     (x, dx), (y, dy) = (quadrature(problem.domain, axis) for axis in range(2))
     points, cells = np.array(np.meshgrid(x, y, indexing="ij")).reshape(2, -1), np.outer(dx, dy).ravel()
@@ -73,7 +73,7 @@ def make_case(name):
     def with_slopes(theta, kept):
         def values(points):
             moduli, units = nodes.logarithms(
-                form, frame, points, kept[:, None] * wavefunction.values(theta, frame, points)
+                form, constants, points, kept[:, None] * wavefunction.values(theta, constants, points)
             )
             return jnp.exp(moduli) * units
 
@@ -112,19 +112,19 @@ def local_energy(name, psi):
 def linearized(name):
     """The gradient, the mean scores, and each metric by name."""
     case = make_case(name)
-    form, hamiltonian = case.form, case.hamiltonian
+    form, hamiltonian = case.structure, case.hamiltonian
     log_norms = np.log(np.abs(case.field(case.theta, np.ones(form.channels))[0]) ** 2 @ case.cells)
 
     def inside(theta, points):
-        jets, layout = case.wavefunction.jets(theta, case.frame, points), Layout(len(case.cells), 1, 1200)
-        local = hamiltonian.at_jets(form, case.frame, jnp.asarray(log_norms), points, jets, case.potential)
+        jets, layout = case.wavefunction.jets(theta, case.constants, points), Layout(len(case.cells), 1, 1200)
+        local = hamiltonian.at_jets(form, case.constants, jnp.asarray(log_norms), points, jets, case.potential)
         errors = walker_averages(local, case.cells * jnp.exp(local.log_guide), hamiltonian.constraints)[0]
 
         def model(theta, points):
-            return case.wavefunction.values(theta, case.frame, points)
+            return case.wavefunction.values(theta, case.constants, points)
 
         # As at a solution, where Hψ = μψ, but with a residual of 1.
-        level = errors._replace(residuals=0 * errors.residuals)
+        level = errors._replace(residuals=0 * errors.values)
         return *energy_gradient(model, form, theta, points, local, errors, layout), {
             metric: make_metric(settings, hamiltonian, local, level, 1.0, form.free_phase, np.float64)
             for metric, settings in METRICS.items()
@@ -140,14 +140,14 @@ def with_geometry(function, name, metric, *arguments, chunk=None):
     sizes = Layout(count, 1, chunk or count), Blocks(3000, chunk - 7 if chunk else count, 700)
 
     def inside(arrays, arguments):
-        return function(Geometry(case.wavefunction, case.frame, *arrays, *sizes), *arguments)
+        return function(Geometry(case.wavefunction, case.constants, *arrays, *sizes), *arguments)
 
     return call_on_mesh(inside, (case.theta, case.points, metrics[metric], mean_scores), arguments)
 
 
 def positive_curvature(case, psi):
     """(n, R, R): the local energy's second variation along ψe^u, by the |ψⱼ|uⱼ, with no negative eigenvalue."""
-    turns = [1, 1j] if case.form.free_phase else [1]
+    turns = [1, 1j] if case.structure.free_phase else [1]
     moves = [turn * np.eye(len(psi))[:, [j]] * psi for turn in turns for j in range(len(psi))]
 
     def change(move):
@@ -181,11 +181,11 @@ def dense_gram(name, metric):
     if metric == "energy":
         return inner(values, np.maximum(case.potential, 0) + np.maximum(fields, 0)) + inner(slopes, mobility)
     drift = -psi[1:] / psi[0]
-    if case.form.cores:
-        cores = np.asarray(case.field(case.theta, 1.0 * (np.arange(case.form.channels) >= 4)))
+    if case.structure.cores:
+        cores = np.asarray(case.field(case.theta, 1.0 * (np.arange(case.structure.channels) >= 4)))
         drift += cores[1:] / cores[0] - 1j * (cores[0].conj() * cores[1:]).imag
     aligned = values * np.abs(psi[0]) / psi[0]
-    parts = np.concatenate([aligned.real, aligned.imag], axis=1) if case.form.free_phase else aligned
+    parts = np.concatenate([aligned.real, aligned.imag], axis=1) if case.structure.free_phase else aligned
     local = np.einsum("pan,nab,qbn->pq", parts * case.cells, curvature, parts, optimize=True)
     return local + inner(values, 0.5) + inner(slopes + drift * values[:, None], mobility)
 
@@ -203,7 +203,7 @@ def test_gradient_is_the_derivative_of_the_quadrature_energy(name):
         return case.cells @ ((linear - turning).sum(axis=0) + local_energy(name, psi))
 
     expected = differences(energy, case.theta)
-    assert (np.abs(expected).reshape(case.form.channels, -1).max(axis=1) > 1e-3).all()
+    assert (np.abs(expected).reshape(case.structure.channels, -1).max(axis=1) > 1e-3).all()
     np.testing.assert_allclose(linearized(name)[0], expected, atol=2e-7)
 
 
@@ -257,7 +257,8 @@ def test_each_solver_gives_the_damped_natural_gradient(choice):
             state = state._replace(
                 preconditioner=rebuilt_preconditioner(settings, state.preconditioner, geometry, 0.01, keys)
             )
-        return optimizer.update(gradient, state, geometry=geometry, damping=0.01)[0]
+        preconditioner = preconditioner_of(case.wavefunction.layers(), state, 0.01)
+        return optimizer.update(gradient, state, geometry=geometry, damping=0.01, preconditioner=preconditioner)[0]
 
     direction = with_geometry(solve, "real", "energy", optimizer.init(case.theta)._replace(direction=previous))
     matrix = dense_gram("real", "energy") + 0.01 * np.eye(len(previous))

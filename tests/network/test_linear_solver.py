@@ -4,9 +4,9 @@ import jax
 import numpy as np
 import pytest
 
-from dgpe.network.optimize import nystrom
-from dgpe.network.optimize.diagnostics import hutchinson_error, lanczos_condition
-from dgpe.network.optimize.pcg import pcg
+from dgpe.network.training import nystrom
+from dgpe.network.training.diagnostics import hutchinson_error, lanczos_condition
+from dgpe.network.training.pcg import pcg
 from tests.support import call, call_on_mesh
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -8,11 +8,11 @@ import dgpe
 from benchmarks.training import untrained
 from dgpe.config.files import read_config
 from dgpe.config.schema import Scales
-from dgpe.network.pattern import find_pattern
-from dgpe.network.phases import find_cores
-from dgpe.network.state import to_devices
-from dgpe.network.trainer import Trainer
+from dgpe.network.initialisation.phases import find_cores
+from dgpe.network.training.state import to_devices
+from dgpe.network.training.trainer import Trainer
 from dgpe.parallel.mesh import make_mesh
+from dgpe.runs.first_pattern import find_pattern
 from dgpe.runs.request import Request
 from dgpe.runs.sweep import run_sweep
 from dgpe.views.export import export_run
@@ -71,15 +71,15 @@ def test_estimators_have_a_finite_variance_at_the_nodes_of_an_exact_excited_stat
     request = Request.read(tiny(problem=problem, sampling={"walkers": 4000}, run=NETWORK))
     settings, wavefunction, host = untrained(request)
     trainer = Trainer(request.problem, settings, wavefunction, make_mesh(jax.devices()[:1]))
-    trainer.compile(state := to_devices(host, trainer.mesh, trainer.stepper.layout))
+    trainer.compile(state := to_devices(host, trainer.mesh, trainer.steps.layout))
     for _ in range(30):
         state, diagnostics, _ = trainer.step(state)
     assert diagnostics.averages.energy == pytest.approx(energy, abs=1e-3) and diagnostics.averages.residual < 1e-3
 
     def terms(state, sample, potential, hamiltonian):
-        jets = wavefunction.jets(state.current.parameters, state.frame, sample.points)
+        jets = wavefunction.jets(state.current.parameters, state.constants, sample.points)
         local = hamiltonian.at_jets(
-            wavefunction.form, state.frame, state.current.norm.log_value, sample.points, jets, potential
+            wavefunction.structure, state.constants, state.current.norm.log_value, sample.points, jets, potential
         )
         return abs(local.action - energy * local.spinor)[0], abs(local.spinor[0])
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 from dgpe.config.schema import SamplingSettings
-from dgpe.network.estimators.mixing import chain_diagnostics, weight_diagnostics
+from dgpe.network.evaluation.mixing import chain_diagnostics, weight_diagnostics
 from dgpe.network.sampling import hmc, metropolis
 from dgpe.network.sampling.chains import Chains, advance
 from dgpe.network.sampling.hashing import random_uniforms, seeds_of, split

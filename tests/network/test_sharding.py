@@ -9,11 +9,12 @@ import pytest
 from jax.sharding import AbstractMesh, NamedSharding
 
 from benchmarks.scaling import count_step
-from dgpe.network.optimize.gram import Blocks
-from dgpe.network.optimize.pcg import pcg
+from dgpe.network.records import from_arrays
 from dgpe.network.settings import Settings as NetworkSettings
-from dgpe.network.state import from_arrays, map_walkers, state_specs, to_devices, to_host
-from dgpe.network.trainer import Trainer, jitted
+from dgpe.network.training.gram import Blocks
+from dgpe.network.training.pcg import pcg
+from dgpe.network.training.state import map_walkers, state_specs, to_devices, to_host
+from dgpe.network.training.trainer import Trainer, jitted
 from dgpe.parallel.mesh import AXIS, SHARDED, Layout, make_mesh, over_devices
 from dgpe.runs.network_adapter import NetworkAdapter
 from dgpe.runs.request import Request
@@ -37,10 +38,10 @@ def first_state(name, precision):
 def prepare(name, devices, chunk=None):
     *arguments, host = first_state(name, "float64")
     trainer = Trainer(*arguments, make_mesh(jax.devices()[:devices]))
-    stepper = trainer.stepper
+    steps = trainer.steps
     if chunk:
-        stepper.layout, stepper.blocks = Layout(stepper.layout.count, devices, chunk), Blocks(chunk, chunk, 23)
-    state = to_devices(host, trainer.mesh, stepper.layout)
+        steps.layout, steps.blocks = Layout(steps.layout.count, devices, chunk), Blocks(chunk, chunk, 23)
+    state = to_devices(host, trainer.mesh, steps.layout)
     trainer.compile(state)
     return trainer, state
 
@@ -52,7 +53,7 @@ def five_steps(name, devices, chunk=None):
     for _ in range(5):
         state = trainer.step(state)[0]
         seen.append(np.asarray(state.optimizer.direction))
-    return np.array(seen), to_host(state, trainer.stepper.layout.count)
+    return np.array(seen), to_host(state, trainer.steps.layout.count)
 
 
 @pytest.mark.parametrize(("name", "devices", "chunk"), [("real", 2, 40), ("real", 4, None), ("complex", 4, None)])
@@ -114,21 +115,21 @@ def equations(jaxpr, path=()):
 
 @pytest.mark.parametrize(("name", "devices"), [("real", 8), ("real", 64), ("complex", 8)])
 def test_the_step_lowers_for_cuda_with_few_collectives(name, devices, monkeypatch):
-    monkeypatch.setattr("dgpe.network.trainer.place", lambda array, _: array)
+    monkeypatch.setattr("dgpe.network.training.trainer.place", lambda array, _: array)
     mesh, (*arguments, state) = AbstractMesh((devices,), (AXIS,)), first_state(name, "float32")
     trainer = Trainer(*arguments, mesh)
-    stepper, hamiltonian = trainer.stepper, trainer.hamiltonian
-    state = map_walkers(lambda a: np.resize(a, (devices * stepper.layout.per_device, 2)), state)
+    steps, hamiltonian = trainer.steps, trainer.hamiltonian
+    state = map_walkers(lambda a: np.resize(a, (devices * steps.layout.per_device, 2)), state)
     state = jax.tree.map(
         lambda a, spec: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=NamedSharding(mesh, spec)),
         state,
         state_specs(state),
     )
     inputs = {
-        "sample": (state.key, state.current, state.frame, hamiltonian),
+        "sample": (state.key, state.current, state.constants, hamiltonian),
         "learn": (state, *trainer.sample_shapes(state), hamiltonian),
     }
-    programs = {part: jitted(stepper, part, state, mesh) for part in (*inputs, "precondition")}
+    programs = {part: jitted(steps, part, state, mesh) for part in (*inputs, "precondition")}
     inputs["precondition"] = (state, *programs["learn"].eval_shape(*inputs["learn"])[2:], np.float64(1))
     text = "".join(
         jax.export.export(programs[part], platforms=["cuda"])(*inputs[part]).mlir_module() for part in inputs
@@ -138,13 +139,13 @@ def test_the_step_lowers_for_cuda_with_few_collectives(name, devices, monkeypatc
     assert not re.search(r"dot_general.*precision = \[DEFAULT", text)
     assert not re.search(r"stablehlo\.tanh .*xf64>", text), "the network must stay in float32"
 
-    size = stepper.wavefunction.size
+    size = steps.wavefunction.size
     found = [pair for part in inputs for pair in equations(programs[part].trace(*inputs[part]).jaxpr)]
     sums = [(e.invars[0].aval.size, path) for e, path in found if e.primitive.name in ("psum", "pmax")]
     assert text.count("stablehlo.all_reduce") == len(sums)
     # The only other loop that communicates is the one that shortens a step, with a number or two per channel.
     looped = sorted(count for count, path in sums if {"while", "scan"} & set(path))
-    assert looped == [stepper.form.channels + stepper.form.components + 1, size + 1]
+    assert looped == [steps.structure.channels + steps.structure.components + 1, size + 1]
     assert [count for count, _ in sums].count(16 * size) == 1
     # The scaling model knows them all. It also has the hosts' exchange, but not the mending of the replicas.
     counted = count_step(CASES[name] | {"optimizer": {"refresh_every": 1}}, iterations=0).reductions

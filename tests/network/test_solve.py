@@ -14,11 +14,11 @@ from benchmarks.common import INPUTS, case_file
 from benchmarks.training import untrained
 from dgpe.config.files import read_config
 from dgpe.model.report import Estimate, Report
-from dgpe.network.memory import estimate_bytes
+from dgpe.network.evaluation.verdict import judge
 from dgpe.network.settings import Settings as NetworkSettings
-from dgpe.network.state import to_devices
-from dgpe.network.trainer import Trainer
-from dgpe.network.verdict import judge
+from dgpe.network.training.memory import estimate_bytes
+from dgpe.network.training.state import to_devices
+from dgpe.network.training.trainer import Trainer
 from dgpe.parallel import compiling
 from dgpe.parallel.mesh import make_mesh
 from dgpe.runs.evaluate import evaluate
@@ -184,7 +184,7 @@ def test_many_walkers_need_little_more_memory_than_their_positions(x64):
     request = Request.read(tiny(ansatz={"width": 64, "depth": 3}, sampling={"walkers": 10**6}))
     settings, wavefunction, state = untrained(request)
     trainer = Trainer(request.problem, settings, wavefunction, make_mesh(jax.devices()[:1]))
-    trainer.compile(to_devices(state, trainer.mesh, trainer.stepper.layout))
+    trainer.compile(to_devices(state, trainer.mesh, trainer.steps.layout))
     found = max(trainer.program(name).memory_analysis().temp_size_in_bytes for name in ("sample", "learn"))
     estimate = sum(estimate_bytes(settings, wavefunction, 1).values())
     assert estimate / 10 < found < estimate < 10**6 * wavefunction.activations * 8

@@ -4,10 +4,10 @@ import pytest
 from benchmarks.common import REFERENCES, case_file
 from dgpe.config.files import read_config
 from dgpe.config.schema import Scales
-from dgpe.network.survey.gaussian import best_gaussian
-from dgpe.network.survey.pairs import find_pairs
-from dgpe.network.survey.probe import make_probe
-from dgpe.network.survey.scales import survey
+from dgpe.network.initialisation.survey.gaussian import best_gaussian
+from dgpe.network.initialisation.survey.pairs import find_pairs
+from dgpe.network.initialisation.survey.probe import make_probe
+from dgpe.network.initialisation.survey.scales import survey
 from dgpe.runs.request import Request
 
 pytestmark = pytest.mark.usefixtures("x64")

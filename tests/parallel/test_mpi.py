@@ -135,7 +135,7 @@ def test_ranks_load_a_program_only_if_all_have_it(tmp_path):
     code = """
 import jax, numpy as np
 from dgpe.parallel import cluster, compiling, mesh, programs
-from dgpe.network.state import place
+from dgpe.network.training.state import place
 cluster.join_cluster()
 store, devices, stored = programs.store, mesh.make_mesh(), []
 programs.store = lambda *a: stored.append(store(*a))

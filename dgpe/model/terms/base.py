@@ -187,6 +187,13 @@ class Term:
         return replace(self, **numbers)
 
 
+def angular_momentum(wave: Wave, plane: int = 0) -> Array:
+    """Return L_z ψ = −i(x∂_y − y∂_x)ψ, in the plane (x1, x2), or with `plane` = 1 in (x3, x4), and so on."""
+    x = 2 * plane
+    y = 2 * plane + 1
+    return -1j * wave.coordinate(x) * wave.derivative(y) + 1j * wave.coordinate(y) * wave.derivative(x)
+
+
 def per_component(wave: Wave, numbers: Array | Sequence[complex]) -> Array:
     """Shape a number for each component so that it multiplies ψ."""
     return wave.xp.reshape(wave.xp.asarray(numbers), (-1,) + (1,) * (wave.psi.ndim - 1))

@@ -8,14 +8,7 @@ import numpy as np
 from dgpe.arrays import Array
 from dgpe.errors import InputError
 from dgpe.model.domain import Domain
-from dgpe.model.terms.base import Term, TermInputs, TermValue, Wave, add
-
-
-def angular_momentum(wave: Wave, plane: int = 0) -> Array:
-    """Return L_z ψ = −i(x∂_y − y∂_x)ψ, in the plane (x1, x2), or with `plane` = 1 in (x3, x4), and so on."""
-    x = 2 * plane
-    y = 2 * plane + 1
-    return -1j * wave.coordinate(x) * wave.derivative(y) + 1j * wave.coordinate(y) * wave.derivative(x)
+from dgpe.model.terms.base import Term, TermInputs, TermValue, Wave, add, angular_momentum
 
 
 @dataclass(frozen=True, eq=False)

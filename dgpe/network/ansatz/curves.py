@@ -7,12 +7,13 @@ instructions run along its long side.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+
+from dgpe.arrays import Array
 
 
 class Ridges(NamedTuple):
@@ -23,23 +24,26 @@ class Ridges(NamedTuple):
 
     @classmethod
     def of(cls, directions: Array, points: Array) -> "Ridges":
+        """Project points (d, n) onto directions (r, d)."""
         return cls(directions @ points, directions)
 
     def along(self, direction: Array) -> Array:
-        """The derivatives along a direction (d,)."""
+        """Return the coordinates' derivatives along a direction (d,)."""
         return (self.directions @ direction)[:, None]
 
     def gradient(self, weights: Array) -> Array:
-        """Σᵣ weightᵣ ∇coordinateᵣ, (d, n)."""
+        """Return Σᵣ weightᵣ ∇coordinateᵣ, of shape (d, n)."""
         return self.directions.T @ weights
 
     def laplacian(self, first: Array, second: Array, directions: Array) -> Array:
-        """Of a function with these derivatives (r, n) by the coordinates, along the rows of `directions`."""
+        """Return the Laplacian along the rows of `directions`, of a function with these derivatives (r, n) by the
+        coordinates.
+        """
         return ((self.directions @ directions.T) ** 2).sum(axis=1) @ second
 
 
 class Distances(NamedTuple):
-    """Coordinates that are the lengths of vectors with k affine entries."""
+    """Coordinates that are the lengths of vectors with k affine entries. The methods are those of `Ridges`."""
 
     values: Array  # (r, n)
     units: Array  # (r, k, n): the vectors over their lengths
@@ -47,6 +51,7 @@ class Distances(NamedTuple):
 
     @classmethod
     def of(cls, rows: Array, points: Array) -> "Distances":
+        """Measure the vectors whose coefficients, and last whose constants, are the `rows` (r, k, d + 1)."""
         vectors = rows[..., :-1] @ points + rows[..., -1:]
         lengths = jnp.sqrt((vectors**2).sum(axis=1) + 1e-20)
         return cls(lengths, vectors / lengths[:, None], rows[..., :-1])
@@ -78,25 +83,30 @@ class Curves:
 
     @cached_property
     def values(self) -> Array:
+        """The function of each coordinate."""
         return self.function(self.coordinates.values)
 
     @cached_property
     def first(self) -> Array:
+        """Its first derivative."""
         return _derivative(self.function)(self.coordinates.values)
 
     def total(self) -> Array:
+        """Return the weighted sum, of shape (n,)."""
         return jnp.tensordot(self.weights, self.values, self.weights.ndim)
 
-    def weighted(self, derivatives: Array, more: Any) -> Array:
-        """(r, n), with `more` added to the weights at each point."""
+    def weighted(self, derivatives: Array, more: Array | float) -> Array:
+        """Weigh derivatives of the function, to an array (r, n). `more` is added to the weights at each point."""
         if self.weights.ndim == 2:
             return jnp.einsum("rk,rkn->rn", self.weights, derivatives)
         return (self.weights[:, None] + more) * derivatives
 
-    def gradient(self, more: Any = 0) -> Array:
+    def gradient(self, more: Array | float = 0) -> Array:
+        """Return the gradient of the weighted sum, of shape (d, n)."""
         return self.coordinates.gradient(self.weighted(self.first, more))
 
-    def laplacian(self, directions: Array, more: Any = 0) -> Array:
+    def laplacian(self, directions: Array, more: Array | float = 0) -> Array:
+        """Return its Laplacian along the rows of `directions`, of shape (n,)."""
         second = _derivative(_derivative(self.function))(self.coordinates.values)
         return self.coordinates.laplacian(self.weighted(self.first, more), self.weighted(second, more), directions)
 
@@ -114,19 +124,22 @@ class Features(NamedTuple):
     mixing: Array  # (q, d)
 
     def total(self) -> Array:
+        """Return what the features add to the channel directly, of shape (n,)."""
         return sum(curves.total() for curves in (*self.plain, *self.squares, *self.others))  # type: ignore[return-value]
 
     def inputs(self) -> Array:
+        """Return the perceptron's inputs, of shape (m, n)."""
         return self._stacked(lambda curves: curves.values, 0.5)
 
     def inputs_along(self, direction: Array) -> Array:
+        """Return their derivatives along a direction (d,)."""
         return self._stacked(lambda curves: curves.first * curves.coordinates.along(direction), 0)
 
     def _stacked(self, part: Callable[[Curves], Array], offset: float) -> Array:
         squares = jnp.concatenate([part(curves) for curves in self.squares])
         return jnp.concatenate([*map(part, self.plain), self.mixing @ (squares - offset)])
 
-    def _shares(self, slope: Array) -> list[tuple[Curves, Any]]:
+    def _shares(self, slope: Array) -> list[tuple[Curves, Array | float]]:
         """Each family, with what the network adds to its weights if ∂network/∂inputs is `slope`."""
         ends = np.cumsum([len(curves.weights) for curves in (*self.plain, *self.squares)])
         plain = len(slope) - len(self.mixing)
@@ -135,9 +148,9 @@ class Features(NamedTuple):
         return [*zip((*self.plain, *self.squares), rows), *((curves, 0) for curves in self.others)]
 
     def gradient(self, slope: Array) -> Array:
-        """Of the whole channel, (d, n)."""
+        """Return the whole channel's gradient (d, n), given the perceptron's derivative by its inputs."""
         return sum(curves.gradient(more) for curves, more in self._shares(slope))  # type: ignore[return-value]
 
     def laplacian(self, slope: Array, directions: Array) -> Array:
-        """Of the whole channel, but for the bending of the network."""
+        """Return the whole channel's Laplacian, but for the share of the perceptron's second derivatives."""
         return sum(curves.laplacian(directions, more) for curves, more in self._shares(slope))  # type: ignore[return-value]

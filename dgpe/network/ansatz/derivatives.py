@@ -4,12 +4,13 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+
+from dgpe.arrays import Array
 
 Field = Callable[[Array], Array]
 
 
 def with_gradient(field: Field, points: Array) -> tuple[Array, Array]:
-    """Values (n,) and gradients (n, d)."""
+    """Return a field's values (n,) and gradients (n, d)."""
     values, pull_back = jax.vjp(field, points)
     return values, pull_back(jnp.ones_like(values))[0]

@@ -1,22 +1,23 @@
-"""The first parameters and frame, and a wider network that computes the same. All on the host."""
-
-from typing import Any
+"""The ansatz's first parameters and constants, and a wider network that computes the same. All is done on the host."""
 
 import numpy as np
 
+from dgpe.arrays import Array
 from dgpe.config.schema import Scales
 from dgpe.model.domain import Domain
-from dgpe.network.ansatz.form import Frame
+from dgpe.network.ansatz.structure import AnsatzConstants
 from dgpe.network.ansatz.wavefunction import Wavefunction
 
 
 def initial_parameters(wavefunction: Wavefunction, random: np.random.Generator) -> np.ndarray:
-    """Those for which an amplitude is the first envelope with the wall factor, and any other channel is zero."""
-    shapes = list(wavefunction.shapes.items()) * wavefunction.form.channels
+    """Draw parameters for which each amplitude is the first envelope with its wall factor, and all else is zero."""
+    shapes = list(wavefunction.shapes.items()) * wavefunction.structure.channels
     return np.concatenate([_draw(wavefunction, name, shape, random).ravel() for name, shape in shapes])
 
 
-def _draw(wavefunction: Wavefunction, name: tuple[str, ...], shape: tuple[int, ...], random: Any) -> np.ndarray:
+def _draw(
+    wavefunction: Wavefunction, name: tuple[str, ...], shape: tuple[int, ...], random: np.random.Generator
+) -> np.ndarray:
     match name[-1]:
         case "factor":
             return np.eye(shape[0]) * 0.5**0.5
@@ -28,7 +29,8 @@ def _draw(wavefunction: Wavefunction, name: tuple[str, ...], shape: tuple[int, .
             return random.normal(0, 0.3, shape)
         case "kernel" if name[-2] == "hidden_00":
             # The squares start with a large share, as a trapped cloud is nearly a function of them alone.
-            squares, d = wavefunction.settings.quadratic_features, len(wavefunction.periodic)
+            squares = wavefunction.settings.quadratic_features
+            d = len(wavefunction.periodic)
             rows = np.full(shape[0], (shape[0] - squares) ** -0.5 * (min(1, max(2 / d, 0.25)) if squares else 1))
             rows[shape[0] - squares :] = 0.5 * max(squares, 1) ** -0.5
             return random.normal(size=shape) * rows[:, None]
@@ -37,11 +39,16 @@ def _draw(wavefunction: Wavefunction, name: tuple[str, ...], shape: tuple[int, .
     return np.zeros(shape)
 
 
-def widened(parameters: np.ndarray, old: Wavefunction, new: Wavefunction, random: np.random.Generator) -> np.ndarray:
-    """The new units are fed as at the start, and feed only each other."""
-    pieces, start = [], 0
-    for name, shape in list(old.shapes.items()) * old.form.channels:
-        piece, size = _draw(new, name, new.shapes[name], random), int(np.prod(shape))
+def widened(parameters: Array, old: Wavefunction, new: Wavefunction, random: np.random.Generator) -> np.ndarray:
+    """Return parameters for a wider network with the same ψ.
+
+    The new units are fed as at the start, and feed only each other.
+    """
+    pieces = []
+    start = 0
+    for name, shape in list(old.shapes.items()) * old.structure.channels:
+        piece = _draw(new, name, new.shapes[name], random)
+        size = int(np.prod(shape))
         if name[-1] == "kernel":
             piece[:, : shape[1]] = 0
         piece[tuple(map(slice, shape))] = parameters[start : start + size].reshape(shape)
@@ -50,17 +57,22 @@ def widened(parameters: np.ndarray, old: Wavefunction, new: Wavefunction, random
     return np.concatenate(pieces).astype(parameters.dtype)
 
 
-def initial_frame(
+def initial_constants(
     wavefunction: Wavefunction, scales: Scales, bandwidth: float, box: Domain, random: np.random.Generator
-) -> Frame:
-    """Without pairs, signs, currents or cores."""
-    blank, covariance, d = wavefunction.blank_frame(), np.array(scales.covariance), box.dimension
+) -> AnsatzConstants:
+    """Choose the constants that follow from the scales: all but the pairs, signs, currents and cores.
+
+    Wavevectors beyond those of V are random, with the standard deviation 2π·`bandwidth`.
+    """
+    blank = wavefunction.blank_constants()
+    covariance = np.array(scales.covariance)
+    d = box.dimension
     variances, directions = np.linalg.eigh(covariance[np.ix_(box.wall_axes, box.wall_axes)])
     fundamentals = 2 * np.pi / box.lengths
 
     wavevectors = random.normal(0, 2 * np.pi * bandwidth, blank.wavevectors.T.shape)
-    known = np.reshape(scales.wavevectors, (-1, d))[: len(wavevectors)]
-    wavevectors[: len(known)] = known
+    of_potential = np.reshape(scales.wavevectors, (-1, d))[: len(wavevectors)]
+    wavevectors[: len(of_potential)] = of_potential
     return blank._replace(
         whitening=directions / np.sqrt(variances),
         angular_widths=(np.sqrt(np.diag(covariance)) * fundamentals)[box.periodic],
@@ -72,5 +84,5 @@ def initial_frame(
 
 
 def healing_length(scales: Scales) -> float:
-    """That of the mean field in a dense cloud, and the cloud's own width in a dilute one."""
+    """Return the length ξ of the mean field in a dense cloud, which is the cloud's own width in a dilute one."""
     return float((max(len(scales.center), 2) / (2 * scales.energy)) ** 0.5)

@@ -4,34 +4,35 @@ Only an amplitude has the envelope, the cusps and the wall factor: `gate` is 1 f
 modules declare shapes only; `initial.py` draws the first parameters on the host, which spares a compilation.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import flax.linen as nn
 import jax.numpy as jnp
 import numpy as np
 from flax.linen.initializers import zeros
-from jax import Array
 
+from dgpe.arrays import Array
 from dgpe.config.schema import AnsatzSettings
 from dgpe.network.ansatz.curves import Curves, Distances, Features, Ridges
-from dgpe.network.ansatz.form import Frame
+from dgpe.network.ansatz.structure import AnsatzConstants
 
 BUMPS = 20  # in the function of each difference or distance
 _CUSP_RANGE = 0.5  # in units of the distance's spread
 
 
-def reluctance(dimension: int) -> float:
-    """A factor on the parameters that come in numbers of order d: C off its diagonal, and the weights of coordinates.
+def parameter_scale(dimension: int) -> float:
+    """Return a factor on the parameters that come in numbers of order d: C off its diagonal, and the weights of
+    coordinates.
 
-    Each free direction takes up sampling noise, and above eight dimensions these would outnumber the walkers.
-    Scaled down, they are held by the damping until the residual, and the noise with it, has fallen.
+    Each free direction takes up sampling noise, and above eight dimensions these would outnumber the walkers. Scaled
+    down, they are held by the damping until the residual, and the noise with it, has fallen.
     """
     return min(1.0, 8 / dimension) ** 1.5
 
 
-def _input(coordinates: Ridges | Distances, function: Any) -> Curves:
+def _input(coordinates: Ridges | Distances, function: Callable[[Array], Array]) -> Curves:
     return Curves(coordinates, function, jnp.zeros(len(coordinates.values), coordinates.values.dtype))
 
 
@@ -43,7 +44,7 @@ class Envelope(nn.Module):
         size = len(whitened.values)
         factor = self.param("factor", zeros, (size, size))
         concentration = self.param("concentration", zeros, angular_widths.shape)
-        scales = np.eye(size) + reluctance(max(size, 1)) * np.tri(size, k=-1)
+        scales = np.eye(size) + parameter_scale(max(size, 1)) * np.tri(size, k=-1)
         turn = (factor * scales.astype(factor.dtype)).T
         ridges = Ridges(turn @ whitened.values, turn @ whitened.directions)
         return [
@@ -116,16 +117,17 @@ class Pairs(nn.Module):
     """An input of the network, and a function of its own, for each difference and distance that V depends on."""
 
     @nn.compact
-    def __call__(self, points: Array, frame: Frame, cusps: Array) -> tuple[list[Curves], list[Curves]]:
-        inputs, others = [], []
-        share = min(1.0, 8 / (len(frame.differences) + len(frame.distances))) ** 0.5
-        if count := len(frame.differences):
-            ridges = Ridges.of(frame.differences, points)
+    def __call__(self, points: Array, constants: AnsatzConstants, cusps: Array) -> tuple[list[Curves], list[Curves]]:
+        inputs = []
+        others = []
+        share = min(1.0, 8 / (len(constants.differences) + len(constants.distances))) ** 0.5
+        if count := len(constants.differences):
+            ridges = Ridges.of(constants.differences, points)
             amplitudes = self.param("of_differences", zeros, (count, BUMPS)) / 2
             inputs.append(_input(ridges, lambda t: share * (1 / (1 + t**2) - 0.5)))
             others.append(Curves(ridges, lambda t: _bumps(t / jnp.sqrt(5 + t**2)), amplitudes))
-        if count := len(frame.distances):
-            lengths = Distances.of(frame.distances, points)
+        if count := len(constants.distances):
+            lengths = Distances.of(constants.distances, points)
             amplitudes = self.param("of_distances", zeros, (count, BUMPS)) / 8
             inputs.append(_input(lengths, lambda s: 2 * share * (_rounded(s) - 0.6)))
             others.append(Curves(lengths, lambda s: _bumps(1 - 2 / (1 + _rounded(s))), amplitudes))
@@ -142,49 +144,57 @@ class WallFactor(nn.Module):
     trainable: bool
 
     @nn.compact
-    def __call__(self, points: Array, axes: np.ndarray, frame: Frame, gate: Array) -> Curves:
-        walls, steepness = frame.box.wall_axes, frame.wall_steepness
-        lower, upper = (bound[walls, None].astype(points.dtype) for bound in (frame.box.lower, frame.box.upper))
+    def __call__(self, points: Array, axes: np.ndarray, constants: AnsatzConstants, gate: Array) -> Curves:
+        walls = constants.box.wall_axes
+        steepness = constants.wall_steepness
+        lower, upper = (bound[walls, None].astype(points.dtype) for bound in (constants.box.lower, constants.box.upper))
         if self.trainable:
             steepness = steepness * jnp.exp(self.param("log_steepness", zeros, steepness.shape))
 
         def factor(x: Array) -> Array:
             # The nearer wall is used, which keeps the distance accurate in float32.
-            distance, radius = jnp.where(2 * x < lower + upper, x - lower, upper - x), (upper - lower) / np.pi
+            distance = jnp.where(2 * x < lower + upper, x - lower, upper - x)
+            radius = (upper - lower) / np.pi
             return jnp.log(jnp.tanh(steepness[:, None] * radius * jnp.sin(distance / radius)))
 
         return Curves(Ridges(points[walls], jnp.asarray(axes)), factor, jnp.full(len(axes), gate))
 
 
-class Surroundings(nn.Module):
+class FeatureMap(nn.Module):
+    """Maps points (d, n) to all that surrounds one channel's perceptron: its inputs, and what adds to its output."""
+
     settings: AnsatzSettings
 
     @nn.compact
-    def __call__(self, points: Array, frame: Frame, gate: Array, cusps: Array) -> Features:
-        settings, box, d = self.settings, frame.box, len(points)
+    def __call__(self, points: Array, constants: AnsatzConstants, gate: Array, cusps: Array) -> Features:
+        settings = self.settings
+        box = constants.box
+        d = len(points)
         walls, rings = (np.eye(d, dtype=points.dtype)[axes] for axes in (box.wall_axes, box.periodic_axes))
-        whitened = Ridges.of(frame.whitening.T @ walls, points)
+        whitened = Ridges.of(constants.whitening.T @ walls, points)
         fundamentals = (2 * np.pi / box.lengths[box.periodic_axes, None]).astype(points.dtype)
         angles = Ridges(points[box.periodic_axes] * fundamentals, rings * fundamentals)
-        squares = Envelope(name="envelope")(whitened, angles, frame.angular_widths, gate)
-        others = [WallFactor(settings.wall == "trainable", name="walls")(points, walls, frame, gate)]
+        squares = Envelope(name="envelope")(whitened, angles, constants.angular_widths, gate)
+        others = [WallFactor(settings.wall == "trainable", name="walls")(points, walls, constants, gate)]
         if settings.profiles and len(walls):
-            others.append(Profiles(settings.profiles, name="profiles")(points, walls, whitened, frame.whitening))
+            others.append(Profiles(settings.profiles, name="profiles")(points, walls, whitened, constants.whitening))
 
-        plain, whitened = [], Ridges(*(part * reluctance(d) for part in whitened))
+        plain = []
+        whitened = Ridges(*(part * parameter_scale(d) for part in whitened))
         if settings.coordinates or settings.fourier == "none":
-            widths = jnp.minimum(frame.angular_widths[:, None], 1)
+            widths = jnp.minimum(constants.angular_widths[:, None], 1)
             waves = (lambda angle: jnp.sin(angle) / widths, lambda angle: (1 - jnp.cos(angle)) / widths)
             plain += [_input(whitened, jnp.positive), *map(partial(_input, angles), waves)]
         if settings.fourier != "none":
             fourier = FourierFeatures(settings.fourier == "trainable", name="fourier")
-            phases = fourier(points, whitened, frame.wavevectors)
+            phases = fourier(points, whitened, constants.wavevectors)
             plain += [_input(phases, jnp.cos), _input(phases, jnp.sin)]
             if settings.overtones:
                 others.append(Overtones(settings.overtones, name="overtones")(phases))
-        if len(frame.differences) or len(frame.distances):
-            inputs, functions = Pairs(name="pairs")(points, frame, cusps)
-            plain, others = plain + inputs, others + functions
+        if len(constants.differences) or len(constants.distances):
+            inputs, functions = Pairs(name="pairs")(points, constants, cusps)
+            plain = plain + inputs
+            others = others + functions
         if settings.shortcut:
             ends = np.cumsum([len(curves.weights) for curves in plain])
             shortcut = jnp.split(self.param("shortcut", zeros, (int(ends[-1]),)), ends[:-1])

@@ -10,7 +10,8 @@ import flax.linen as nn
 import jax.numpy as jnp
 import numpy as np
 from flax.linen.initializers import zeros
-from jax import Array
+
+from dgpe.arrays import Array
 
 # The tree of a module's parameters, or a change in them.
 Weights = dict[str, Any]
@@ -21,7 +22,8 @@ class _Layer(nn.Module):
 
     @nn.compact
     def __call__(self, inputs: Array) -> Array:
-        kernel, bias = self.param("kernel", zeros, (len(inputs), self.width)), self.param("bias", zeros, (self.width,))
+        kernel = self.param("kernel", zeros, (len(inputs), self.width))
+        bias = self.param("bias", zeros, (self.width,))
         return jnp.tanh(kernel.T @ inputs + bias[:, None])
 
 
@@ -45,9 +47,8 @@ def _name(layer: int) -> str:
 
 def _transposed(kernel: Array) -> Array:
     """As a copy. XLA would fold `.T` into the product, for which a CPU then has only a slower routine."""
-    return (
-        kernel.ravel().at[np.arange(kernel.size, dtype=np.int32).reshape(kernel.shape).T].get(mode="promise_in_bounds")
-    )
+    places = np.arange(kernel.size, dtype=np.int32).reshape(kernel.shape).T
+    return jnp.ravel(kernel).at[places].get(mode="promise_in_bounds")
 
 
 class Linearized(NamedTuple):
@@ -61,6 +62,7 @@ class Linearized(NamedTuple):
 
     @classmethod
     def at(cls, weights: Weights, layers: list[Array]) -> "Linearized":
+        """Run the backward pass, given the outputs of all layers."""
         sensitivities: list[Array] = []
         slope = weights["output"][:, None]
         for layer in reversed(range(len(layers) - 1)):
@@ -69,21 +71,27 @@ class Linearized(NamedTuple):
         transposes = [_transposed(weights[_name(layer)]["kernel"]) for layer in range(len(sensitivities))]
         return cls(weights, layers, sensitivities, transposes, slope)
 
-    def bending(self, input_change: Array) -> Array:
-        """(width, n), whose sum over the units is the value's second derivative along a straight line of inputs."""
-        total, moved = 0 * self.layers[-1], input_change
+    def second_derivative(self, input_change: Array) -> Array:
+        """Differentiate the value twice along a line of inputs.
+
+        The result, (width, n), is yet to be summed over units.
+        """
+        total = 0 * self.layers[-1]
+        moved = input_change
         for layer in range(len(self.transposes)):
-            argument, outputs = self.transposes[layer] @ moved, self.layers[layer + 1]
+            argument = self.transposes[layer] @ moved
+            outputs = self.layers[layer + 1]
             total -= 2 * outputs * self.sensitivities[layer] * argument**2
             moved = argument * (1 - outputs**2)
         return total
 
     def push_forward(self, change: Weights, input_change: Array) -> tuple[Array, Array]:
-        """The changes in value and slope."""
-        arguments, moved = [], input_change
+        """Return the changes in the value (n,) and the slope (m, n), for changes in the weights and the inputs."""
+        arguments = []
+        moved = input_change
         for layer, (name, _) in enumerate(self._kernels()):
-            own = _transposed(change[name]["kernel"]) @ self.layers[layer] + change[name]["bias"][:, None]
-            arguments.append(own + self.transposes[layer] @ moved)
+            by_weights = _transposed(change[name]["kernel"]) @ self.layers[layer] + change[name]["bias"][:, None]
+            arguments.append(by_weights + self.transposes[layer] @ moved)
             moved = arguments[-1] * (1 - self.layers[layer + 1] ** 2)
         value = self.weights["output"] @ moved + change["output"] @ self.layers[-1] + change["offset"]
         slope = change["output"][:, None]
@@ -93,8 +101,9 @@ class Linearized(NamedTuple):
         return value, slope
 
     def pull_back(self, by_value: Array, by_slope: Array) -> tuple[Weights, Array]:
-        """The transpose of `push_forward`."""
-        arguments, moved = [], [by_slope]
+        """Apply the transpose of `push_forward`."""
+        arguments = []
+        moved = [by_slope]
         for layer in range(len(self.transposes)):
             arguments.append(self.transposes[layer] @ moved[-1])
             moved.append(arguments[-1] * (1 - self.layers[layer + 1] ** 2))
@@ -104,7 +113,8 @@ class Linearized(NamedTuple):
         for layer, (name, kernel) in reversed(list(enumerate(self._kernels()))):
             by_argument = self._back(layer, by_layer, arguments[layer])
             by_kernel = self.layers[layer] @ by_argument.T + moved[layer] @ self.sensitivities[layer].T
-            pulled[name], by_layer = {"kernel": by_kernel, "bias": by_argument @ ones}, kernel @ by_argument
+            pulled[name] = {"kernel": by_kernel, "bias": by_argument @ ones}
+            by_layer = kernel @ by_argument
         return pulled, by_layer
 
     def _kernels(self) -> list[tuple[str, Array]]:

@@ -4,70 +4,85 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-from jax import Array
 
-from dgpe.network.ansatz.form import Frame
-from dgpe.network.ansatz.perceptron import Linearized
-from dgpe.network.ansatz.wavefunction import Channel, Wavefunction, each
+from dgpe.arrays import Array
+from dgpe.network.ansatz.perceptron import Linearized, Weights
+from dgpe.network.ansatz.structure import AnsatzConstants
+from dgpe.network.ansatz.wavefunction import Channel, Wavefunction, per_channel
+
+# A tree of arrays and linear maps, whose form is each class's own.
+Linearisation = Any
 
 
 @dataclass(frozen=True)
 class ValueTangents:
-    """`at` gives a tree of arrays that holds the map at some points (d, n), and which the other methods take.
-
-    `push_forward` maps a vector (P,) to values (channels, n), and to slopes (channels, k, n), which here are None.
-    """
+    """The derivative of the channels by the parameters, J = ∂channels/∂θ, as an operator."""
 
     wavefunction: Wavefunction
     parameters: Array
-    frame: Frame
+    constants: AnsatzConstants
 
-    def at(self, points: Array) -> Any:
-        return jax.linearize(lambda theta: self.wavefunction.values(theta, self.frame, points), self.parameters)[1]
+    def at(self, points: Array) -> Linearisation:
+        """Return a tree of arrays that holds the map at some points (d, n), for the other methods to take."""
+        return jax.linearize(lambda theta: self.wavefunction.values(theta, self.constants, points), self.parameters)[1]
 
-    def push_forward(self, linear: Any, vector: Array) -> tuple[Array, Any]:
+    def push_forward(self, linear: Linearisation, vector: Array) -> tuple[Array, Array | None]:
+        """Map a vector (P,) to the changes in the values (channels, n) and, if wanted, the slopes (channels, k, n)."""
         return linear(vector), None
 
-    def pull_back(self, linear: Any, by_value: Array, by_slope: Any) -> Array:
+    def pull_back(self, linear: Linearisation, by_value: Array, by_slope: Array | None) -> Array:
+        """Apply the transpose of `push_forward`."""
         return jax.linear_transpose(linear, self.parameters)(by_value)[0]
 
 
 class SlopeTangents(ValueTangents):
-    """The perceptron's part is by hand, and what surrounds it by autodiff."""
+    """Also has K = ∂∇channels/∂θ, which a Sobolev metric needs.
 
-    def at(self, points: Array) -> Any:
-        wavefunction, frame = self.wavefunction, self.frame
+    The perceptron's part is by hand, the rest by autodiff.
+    """
+
+    def at(self, points: Array) -> Linearisation:
+        wavefunction = self.wavefunction
+        constants = self.constants
 
         def linearize(channel: Channel) -> tuple[Linearized, Any, Any]:
             outer, weights = wavefunction.unpack(channel.parameters)
-            features = wavefunction.features(outer, channel, frame, points)
+            features = wavefunction.features(outer, channel, constants, points)
             network = wavefunction.linearized(weights, features)[1]
 
-            def around(outer: Any) -> tuple[Array, Array, Array]:
-                moved = wavefunction.features(outer, channel, frame, points)
-                return moved.total(), moved.inputs(), wavefunction.seen(frame, points, moved.gradient(network.slope))
+            def around(outer: Weights) -> tuple[Array, Array, Array]:
+                moved = wavefunction.features(outer, channel, constants, points)
+                return (
+                    moved.total(),
+                    moved.inputs(),
+                    wavefunction.as_slopes(constants, points, moved.gradient(network.slope)),
+                )
 
-            by_slope = jax.linearize(lambda s: wavefunction.seen(frame, points, features.gradient(s)), network.slope)
+            by_slope = jax.linearize(
+                lambda s: wavefunction.as_slopes(constants, points, features.gradient(s)), network.slope
+            )
             return network, jax.linearize(around, outer)[1], by_slope[1]
 
-        return each(linearize, wavefunction.split(self.parameters, frame))
+        return per_channel(linearize, wavefunction.split(self.parameters, constants))
 
-    def push_forward(self, linear: Any, vector: Array) -> tuple[Array, Any]:
-        def of_channel(linear: Any, vector: Array) -> tuple[Array, Array]:
-            (network, by_outer, by_slope), (outer_change, weight_change) = linear, self.wavefunction.unpack(vector)
+    def push_forward(self, linear: Linearisation, vector: Array) -> tuple[Array, Array | None]:
+        def of_channel(linear: Linearisation, vector: Array) -> tuple[Array, Array]:
+            network, by_outer, by_slope = linear
+            outer_change, weight_change = self.wavefunction.unpack(vector)
             rest_change, input_change, gradient_change = by_outer(outer_change)
             value_change, slope_change = network.push_forward(weight_change, input_change)
             return rest_change + value_change, gradient_change + by_slope(slope_change)
 
-        return each(of_channel, linear, vector.reshape(self.wavefunction.form.channels, -1))
+        return per_channel(of_channel, linear, vector.reshape(self.wavefunction.structure.channels, -1))
 
-    def pull_back(self, linear: Any, by_value: Array, by_slope: Any) -> Array:
-        def of_channel(linear: Any, parameters: Array, by_value: Array, by_gradient: Array) -> Array:
-            (network, by_outer, by_slope), outer = linear, self.wavefunction.unpack(parameters)[0]
+    def pull_back(self, linear: Linearisation, by_value: Array, by_slope: Array | None) -> Array:
+        def of_channel(linear: Linearisation, parameters: Array, by_value: Array, by_gradient: Array) -> Array:
+            network, by_outer, by_slope = linear
+            outer = self.wavefunction.unpack(parameters)[0]
             weights, by_inputs = network.pull_back(
                 by_value, *jax.linear_transpose(by_slope, network.slope)(by_gradient)
             )
             (pulled,) = jax.linear_transpose(by_outer, outer)((by_value, by_inputs, by_gradient))
             return self.wavefunction.pack(pulled, weights)
 
-        return each(of_channel, linear, self.parameters.reshape(len(by_value), -1), by_value, by_slope).ravel()
+        return per_channel(of_channel, linear, self.parameters.reshape(len(by_value), -1), by_value, by_slope).ravel()

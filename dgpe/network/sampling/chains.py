@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
+from dgpe.arrays import Array
 from dgpe.config.schema import SamplingSettings
 from dgpe.model.domain import Domain
 from dgpe.network.ansatz.derivatives import Field
@@ -22,6 +23,8 @@ _JUMP_ALPHA = 0.9
 
 
 class Chains(NamedTuple):
+    """The walkers, and what their moves have learnt."""
+
     walkers: Array  # (n, d), sharded
     move_size: Array
     proposal: Mixture
@@ -29,6 +32,8 @@ class Chains(NamedTuple):
 
 
 class Acceptance(NamedTuple):
+    """The shares of the local moves and of the jumps that were accepted."""
+
     local: Array
     jump: Array
 
@@ -49,26 +54,33 @@ def log_core_boost(log_density: Array, chains: Chains, settings: SamplingSetting
 def advance(
     key: Array, chains: Chains, log_target: Field, settings: SamplingSettings, domain: Domain, layout: Layout
 ) -> tuple[Chains, Array, Acceptance]:
-    """Move the walkers under the density exp(log_target), and retune the move size. Also returns log_target there."""
-    dtype, d = chains.walkers.dtype, domain.dimension
+    """Move the walkers under the density exp(log_target), and retune the move size.
+
+    Returns the chains, `log_target` at the new walkers (n,), and the acceptance.
+    """
+    dtype = chains.walkers.dtype
+    d = domain.dimension
     propose: Any = metropolis.propose
     wanted = metropolis.TARGET_ACCEPTANCE
     if settings.method == "hmc":
-        propose, wanted = partial(hmc.propose, leapfrog_steps=settings.leapfrog_steps), hmc.TARGET_ACCEPTANCE
+        propose = partial(hmc.propose, leapfrog_steps=settings.leapfrog_steps)
+        wanted = hmc.TARGET_ACCEPTANCE
     factor = chains.move_size * local_factor(chains.proposal)
 
     def bounded(points: Array) -> Array:
         return jnp.where(domain.contains(points), log_target(points), -jnp.inf)
 
-    def accept(old: tuple[Array, Array], move: tuple[Array, Array, Array], uniform: Array) -> tuple[Any, Array]:
+    def accept(
+        old: tuple[Array, Array], move: tuple[Array, Array, Array], uniform: Array
+    ) -> tuple[tuple[Array, Array], Array]:
         accepted = jnp.log(uniform) < move[2]  # false for NaN
         points = jnp.where(accepted[:, None], domain.wrap(move[0]), old[0])
         return (points, jnp.where(accepted, move[1], old[1])), accepted.astype(dtype)
 
-    def sweep(carry: tuple[Array, Array], uniforms: Array) -> tuple[Any, Array]:
+    def sweep(carry: tuple[Array, Array], uniforms: Array) -> tuple[tuple[Array, Array], Array]:
         return accept(carry, propose(bounded, *carry, normal_quantiles(uniforms[:, 2:]), factor), uniforms[:, 0])
 
-    def jump(points: Array, uniforms: Array) -> tuple[Any, Array]:
+    def jump(points: Array, uniforms: Array) -> tuple[tuple[Array, Array], Array]:
         landings = transform(chains.proposal, _JUMP_ALPHA, domain, uniforms[:, 1:])
         both = jnp.concatenate([points, landings])
         current, proposed = bounded(both).reshape(2, -1)

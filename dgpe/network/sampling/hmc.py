@@ -1,8 +1,9 @@
 """Hamiltonian Monte Carlo."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
+from dgpe.arrays import Array
 from dgpe.network.ansatz.derivatives import Field, with_gradient
 
 TARGET_ACCEPTANCE = 0.75
@@ -11,7 +12,10 @@ TARGET_ACCEPTANCE = 0.75
 def propose(
     log_target: Field, points: Array, current: Array, noise: Array, factor: Array, *, leapfrog_steps: int
 ) -> tuple[Array, Array, Array]:
-    """As `metropolis.propose`, with `noise` as the momenta and `factor` factorᵀ as the inverse mass matrix."""
+    """Propose leapfrog trajectories, in the form of `metropolis.propose`.
+
+    `noise` is the momenta, and `factor` times its transpose is the inverse mass matrix.
+    """
     # Each entry is (drift, kick). The first has no drift, so that the force appears once in the program.
     schedule = jnp.array([(0, 0.5), *[(1, 1)] * (leapfrog_steps - 1), (1, 0.5)], points.dtype)
 

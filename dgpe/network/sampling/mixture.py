@@ -1,7 +1,10 @@
-"""The ADIS proposal: q = α Σₖ πₖ N(mₖ, LₖLₖᵀ) + (1 − α)/volume.
+"""The proposal of adaptive defensive importance sampling (ADIS): q = α Σₖ πₖ N(mₖ, LₖLₖᵀ) + (1 − α)/volume.
 
-Along a periodic axis a Gaussian is wrapped around, and independent of the other axes. Inside these functions the
-points are columns, so that vector instructions run along the long side of each array.
+It is adaptive since the Gaussians are fitted to the walkers, and defensive since the uniform part bounds the weights.
+See the paper's section "Hybrid sampling strategy".
+
+Along a periodic axis a Gaussian is wrapped around, and independent of the other axes. Inside these functions the points
+are columns, so that vector instructions run along the long side of each array.
 """
 
 from typing import NamedTuple
@@ -9,10 +12,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import logsumexp
 
+from dgpe.arrays import Array
 from dgpe.model.domain import Domain
 from dgpe.parallel.compiling import computed_once
 from dgpe.parallel.mesh import Layout, all_reduce
@@ -23,21 +26,24 @@ _IMAGES = np.arange(-2, 3)
 
 
 class Mixture(NamedTuple):
+    """The K Gaussians of the proposal: πₖ, mₖ and Lₖ."""
+
     weights: Array  # (K,)
     means: Array  # (K, d)
     factors: Array  # (K, d, d), lower triangular
 
 
 def normal_quantiles(uniforms: Array) -> Array:
-    """Finite for 0 and 1 too."""
+    """Turn uniform numbers into standard normal ones, which are finite for 0 and 1 too."""
     most = 1 - jnp.finfo(uniforms.dtype).epsneg
     return 2**0.5 * jax.lax.erf_inv(jnp.clip(2 * uniforms - 1, -most, most))
 
 
 def transform(mixture: Mixture, alpha: float, domain: Domain, uniforms: Array) -> Array:
-    """Points (n, d) that follow q, from uniform numbers (n, d + 1). Some may lie beyond the walls."""
+    """Turn uniform numbers (n, d + 1) into points (n, d) that follow q. Some may lie beyond the walls."""
     columns = computed_once(uniforms.T)
-    choice, cube = columns[0], columns[1:]
+    choice = columns[0]
+    cube = columns[1:]
     component = (choice >= alpha * jnp.cumsum(mixture.weights)[:-1, None]).sum(axis=0)
     candidates = mixture.means[..., None] + mixture.factors @ normal_quantiles(cube)
     gaussian = jnp.where(jnp.arange(len(candidates))[:, None, None] == component, candidates, 0).sum(axis=0)
@@ -46,10 +52,11 @@ def transform(mixture: Mixture, alpha: float, domain: Domain, uniforms: Array) -
 
 
 def log_density(mixture: Mixture, alpha: float, domain: Domain, points: Array) -> Array:
-    """log q at points (n, d) inside the box."""
+    """Return log q at points (n, d) inside the box."""
     gaussians = logsumexp(_log_components(mixture, domain, points), axis=0)
     with np.errstate(divide="ignore"):
-        log_alpha, log_rest = float(np.log(alpha)), float(np.log(1 - alpha))
+        log_alpha = float(np.log(alpha))
+        log_rest = float(np.log(1 - alpha))
     return jnp.logaddexp(log_alpha + gaussians, (log_rest - jnp.log(domain.lengths).sum()).astype(points.dtype))
 
 
@@ -64,7 +71,8 @@ def _log_components(mixture: Mixture, domain: Domain, points: Array) -> Array:
     exponent = -0.5 * (standard**2).sum(axis=1)
     if domain.periodic.any():
         axes = domain.periodic_axes
-        nearest, period = standard[:, axes], (domain.lengths[axes].astype(points.dtype) / widths[:, axes])[..., None]
+        nearest = standard[:, axes]
+        period = (domain.lengths[axes].astype(points.dtype) / widths[:, axes])[..., None]
         images = sum(jnp.exp(-int(n) * period * (nearest + int(n) * period / 2)) for n in _IMAGES)
         exponent += jnp.log(images).sum(axis=1)
     return (
@@ -73,12 +81,16 @@ def _log_components(mixture: Mixture, domain: Domain, points: Array) -> Array:
 
 
 def refit(mixture: Mixture, domain: Domain, layout: Layout, walkers: Array, counted: Array) -> Mixture:
-    """One relaxed step of expectation-maximisation on the sharded walkers, with weights `counted` (n,) up to 1."""
-    dtype, d = walkers.dtype, domain.dimension
+    """Take one relaxed step of expectation-maximisation on the sharded walkers, whose weights `counted` (n,) are at
+    most 1.
+    """
+    dtype = walkers.dtype
+    d = domain.dimension
     fundamentals = (2 * np.pi / domain.lengths).astype(dtype)
 
     def moments(columns: Array, counted: Array) -> tuple[Array, ...]:
-        shares, offsets = counted[None], columns - mixture.means[..., None]
+        shares = counted[None]
+        offsets = columns - mixture.means[..., None]
         if len(offsets) > 1:
             shares *= jax.nn.softmax(_log_components(mixture, domain, columns.T), axis=0)
         weighted = shares[:, None] * offsets
@@ -94,11 +106,12 @@ def refit(mixture: Mixture, domain: Domain, layout: Layout, walkers: Array, coun
     shift = first / total[:, None]
     covariance = (second + prior[:, None, None] * old) / total[:, None, None] - shift[:, :, None] * shift[:, None, :]
     if domain.periodic.any():
-        axes, scale = domain.periodic_axes, fundamentals[domain.periodic]
+        axes = domain.periodic_axes
+        scale = fundamentals[domain.periodic]
         versine = (versines - prior[:, None] * jnp.expm1(-old[:, axes, axes] * scale**2 / 2)) / total[:, None]
         sine = sines / total[:, None]
         variance = jnp.minimum(-jnp.log1p(versine * (versine - 2) + sine**2), MAX_ANGULAR_WIDTH**2) / scale**2
-        shift = shift.at[:, axes].set(jnp.arctan2(sine, 1 - versine) / scale)
+        shift = jnp.asarray(shift).at[:, axes].set(jnp.arctan2(sine, 1 - versine) / scale)
         covariance = (covariance * np.outer(~domain.periodic, ~domain.periodic)).at[:, axes, axes].set(variance)
     weights = counts / counts.sum() + mixture.weights + 0.02 / len(counts)
     factors = jnp.linalg.cholesky(covariance * (1 + 1e-6 * jnp.eye(d, dtype=dtype)))
@@ -106,5 +119,5 @@ def refit(mixture: Mixture, domain: Domain, layout: Layout, walkers: Array, coun
 
 
 def local_factor(mixture: Mixture) -> Array:
-    """The Cholesky factor of the mean covariance within a component: the shape of a local move."""
+    """Return the Cholesky factor of the mean covariance within a component: the shape of a local move."""
     return jnp.linalg.cholesky(jnp.einsum("k,kij,klj->il", mixture.weights, mixture.factors, mixture.factors))

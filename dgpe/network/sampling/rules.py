@@ -2,38 +2,42 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax.typing import DTypeLike
 
+from dgpe.arrays import Array
 from dgpe.model.domain import Domain
 from dgpe.network.sampling.hashing import seeds_of
 from dgpe.network.sampling.mixture import Mixture, log_density, normal_quantiles, transform
 from dgpe.network.sampling.sobol import sobol_points
 from dgpe.parallel.compiling import computed_once
 
+Count = int | Array
+
 
 @dataclass(frozen=True)
 class Rule:
-    """`draw(key, mixture, indices)` gives points (d, n), all inside the box, and their log weights (n,).
+    """A rule with `count` points, which may be an argument of the program.
 
-    The count may be an argument of the program.
+    `draw(key, mixture, indices)` gives those of these indices: points (d, n), all inside the box, and log weights (n,).
     """
 
-    count: Any
+    count: Count
     draw: Callable[[Array, Mixture, Array], tuple[Array, Array]]
 
 
-def _uniforms(key: Array, indices: Array, count: Any, dimension: int, dtype: Any) -> Array:
-    found = sobol_points(seeds_of(key, dimension), indices, count if isinstance(count, int) else 2**32)
-    return jnp.minimum(found.astype(dtype), 1 - jnp.finfo(dtype).epsneg)
+def _uniforms(key: Array, indices: Array, count: Count, dimension: int, dtype: DTypeLike) -> Array:
+    points = sobol_points(seeds_of(key, dimension), indices, count if isinstance(count, int) else 2**32)
+    return jnp.minimum(points.astype(dtype), 1 - jnp.finfo(dtype).epsneg)
 
 
-def adis_rule(domain: Domain, count: Any, alpha: float) -> Rule:
-    """Importance sampling from the defensive mixture, on scrambled Sobol points."""
+def adis_rule(domain: Domain, count: Count, alpha: float) -> Rule:
+    """Return the rule of adaptive defensive importance sampling (ADIS): scrambled Sobol points that follow q, weighted
+    by 1/q.
+    """
 
     def draw(key: Array, mixture: Mixture, indices: Array) -> tuple[Array, Array]:
         uniforms = _uniforms(key, indices, count, domain.dimension + 1, mixture.means.dtype)
@@ -43,8 +47,9 @@ def adis_rule(domain: Domain, count: Any, alpha: float) -> Rule:
     return Rule(count, draw)
 
 
-def radial_rule(domain: Domain, count: Any, law: Array) -> Rule:
-    """For one cloud between walls: in the frame of the mixture's first Gaussian, a direction and a radius.
+def radial_rule(domain: Domain, count: Count, law: Array) -> Rule:
+    """Return a rule for one cloud between walls: a direction and a radius, in the frame of the mixture's first
+    Gaussian.
 
     Most of an integrand's variation is with the radius, which gets the best Sobol axis to itself. Its logarithm is
     logistic, with the location and scale in `law`, so the weights stay bounded in the core and in the tails.
@@ -52,8 +57,10 @@ def radial_rule(domain: Domain, count: Any, law: Array) -> Rule:
     d = domain.dimension
 
     def draw(key: Array, mixture: Mixture, indices: Array) -> tuple[Array, Array]:
-        factor, uniforms = mixture.factors[0], _uniforms(key, indices, count, d + 1, jnp.float64)
-        inner, outer = jnp.log(uniforms[0]), jnp.log1p(-uniforms[0])
+        factor = mixture.factors[0]
+        uniforms = _uniforms(key, indices, count, d + 1, jnp.float64)
+        inner = jnp.log(uniforms[0])
+        outer = jnp.log1p(-uniforms[0])
         log_radii = law[0] + law[1] * (inner - outer)
         normals = computed_once(normal_quantiles(computed_once(uniforms[1:].astype(factor.dtype))))
         lengths = jnp.exp(log_radii).astype(factor.dtype) / jnp.sqrt(jnp.ones(d, factor.dtype) @ normals**2)
@@ -66,23 +73,29 @@ def radial_rule(domain: Domain, count: Any, law: Array) -> Rule:
 
 
 def grid_side(count: int, dimension: int) -> int:
+    """Return the side of a grid with about `count` points."""
     return max(2, round(count ** (1 / dimension)))
 
 
-def grid_rule(domain: Domain, side: Any) -> Rule:
-    """The trapezoidal rule on a randomly shifted grid.
+def grid_rule(domain: Domain, side: Count) -> Rule:
+    """Return the trapezoidal rule on a randomly shifted grid.
 
     Between walls the grid is even in t, with x = mean + width · sinh t: finest in the cloud, however large the box.
     """
-    d, periodic = domain.dimension, domain.periodic[:, None]
+    d = domain.dimension
+    periodic = domain.periodic[:, None]
 
     def draw(key: Array, mixture: Mixture, indices: Array) -> tuple[Array, Array]:
         mean = mixture.weights @ mixture.means
         width = 1.5 * jnp.sqrt(mixture.weights @ ((mixture.factors**2).sum(axis=2) + (mixture.means - mean) ** 2))
-        lower, upper, mean, width = domain.lower[:, None], domain.upper[:, None], mean[:, None], width[:, None]
+        lower = domain.lower[:, None]
+        upper = domain.upper[:, None]
+        mean = mean[:, None]
+        width = width[:, None]
         cells = jnp.stack([indices // jnp.uint32(side**axis) % jnp.uint32(side) for axis in range(d)])
         cube = (cells + (seeds_of(key, d)[:, None].astype(jnp.float64) + 0.5) / 2**32) / side
-        start, end = jnp.arcsinh((lower - mean) / width), jnp.arcsinh((upper - mean) / width)
+        start = jnp.arcsinh((lower - mean) / width)
+        end = jnp.arcsinh((upper - mean) / width)
         growth = computed_once(jnp.exp(start + (end - start) * cube))
         points = jnp.where(periodic, lower + (upper - lower) * cube, mean + width * (growth - 1 / growth) / 2)
         lengths = jnp.where(periodic, upper - lower, width * (growth + 1 / growth) / 2 * (end - start))
@@ -91,7 +104,7 @@ def grid_rule(domain: Domain, side: Any) -> Rule:
     return Rule(side**d, draw)
 
 
-def _finish(domain: Domain, points: Array, log_volumes: Array, indices: Array, count: Any) -> tuple[Array, Array]:
+def _finish(domain: Domain, points: Array, log_volumes: Array, indices: Array, count: Count) -> tuple[Array, Array]:
     """Give padding and points beyond the walls no weight, and a place where everything is finite."""
     keep = (indices < count) & domain.contains(points.T)
     harmless = domain.lower + (0.4871 - 0.1 * np.arange(domain.dimension) ** 2 / domain.dimension**2) * domain.lengths

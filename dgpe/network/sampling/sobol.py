@@ -6,20 +6,23 @@ from typing import Any
 
 import numpy as np
 
+from dgpe.arrays import Array, library_of
 from dgpe.network.sampling.hashing import mix
 
 _SCIPY_TABLE = "_sobol_direction_numbers.npz"
 _READ_DIRECTIONS = 13  # the highest degree among the polynomials of the first 1111 axes
 
 
-def sobol_points(seeds: Any, indices: Any, most: int = 2**32) -> Any:
-    """Points (dimension, n) in the open unit cube, in float64, for uint32 `indices` (n,) below `most`.
+def sobol_points(seeds: Array, indices: Array, most: int = 2**32) -> Any:
+    """Return points (dimension, n) in the open unit cube, in float64, for uint32 `indices` (n,) below `most`.
 
     Each axis has one of the uint32 `seeds`. NumPy and JAX arrays keep their type.
     """
-    xp, words, seeds = indices.__array_namespace__(), 0, seeds[:, None]
+    xp = library_of(indices)
+    seeds = seeds[:, None]
+    words = xp.zeros((), np.uint32)
     for byte, table in enumerate(_tables(len(seeds))[: -(-(most - 1).bit_length() // 8)]):
-        words ^= xp.take(table, (indices >> 8 * byte) & 255, axis=1, mode="clip")
+        words = words ^ xp.take(table, (indices >> 8 * byte) & 255, axis=1, mode="clip")
     # Each operation changes a bit as a function of the bits below it only. On the reversed digits, that is a
     # nested scramble (Burley, "Practical hash-based Owen scrambling", 2020).
     words = (words ^ (words * np.uint32(0x3D20ADEA))) + seeds
@@ -30,7 +33,7 @@ def sobol_points(seeds: Any, indices: Any, most: int = 2**32) -> Any:
 
 
 def host_points(dimension: int, count: int, seed: int) -> np.ndarray:
-    """(count, dimension)."""
+    """Return scrambled Sobol points (count, dimension) as a NumPy array."""
     seeds = np.random.default_rng(seed).integers(2**32, size=dimension, dtype=np.uint32)
     return sobol_points(seeds, np.arange(count, dtype=np.uint32), count).T
 
@@ -75,7 +78,8 @@ def _primitive_polynomials(count: int) -> list[int]:
     candidate = 3
     while len(polynomials) < count:
         degree = candidate.bit_length() - 1
-        power, order = 1, 0
+        power = 1
+        order = 0
         while order == 0 or power != 1:  # multiply by x until that gives 1 again
             power <<= 1
             power ^= candidate * (power >> degree)
@@ -101,7 +105,7 @@ def _from_polynomials(polynomials: list[int], starts: list[list[int]]) -> np.nda
     return (np.array(rows) << np.arange(31, -1, -1)).astype(np.uint32)
 
 
-def _reverse_bits(words: Any) -> Any:
+def _reverse_bits(words: Array) -> Any:
     for shift, pattern in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0x0000FFFF)):
         mask = np.uint32(pattern)
         words = ((words >> shift) & mask) | ((words & mask) << shift)

@@ -1,1 +1,0 @@
-"""Energy terms, gradient, normalisation and error bars."""

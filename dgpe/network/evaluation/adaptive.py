@@ -1,0 +1,83 @@
+"""Measuring a network in training: on as many samples as its request calls for, and with the checks of its chains."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from jax.sharding import Mesh
+
+from dgpe.engine import PartialEvaluation
+from dgpe.model.problem import Problem
+from dgpe.model.report import Report, allowed_error
+from dgpe.network.evaluation.evaluator import Evaluator
+from dgpe.network.evaluation.mixing import chain_diagnostics, weight_diagnostics
+from dgpe.network.evaluation.reference import Reference
+from dgpe.network.evaluation.report import report_of
+from dgpe.network.settings import Settings
+from dgpe.network.stored import Network
+from dgpe.network.training.accuracy import ErrorBudget, next_samples
+from dgpe.network.training.state import State, gather
+from dgpe.network.training.trainer import Trainer
+from dgpe.parallel.ranks import on_leader
+from dgpe.parallel.watch import Watch
+from dgpe.progress import Progress
+
+_MIXING_STEPS = 20
+_TRACED_WALKERS = 1024
+
+
+class AdaptiveEvaluation:
+    """Measures a network on more and more samples, until the bar meets `run.accuracy` or more would not help."""
+
+    def __init__(
+        self, problem: Problem, settings: Settings, mesh: Mesh, progress: Progress, reference: Reference
+    ) -> None:
+        self.problem = problem
+        self.settings = settings
+        self.mesh = mesh
+        self.progress = progress
+        self.reference = reference
+        self._evaluators: dict[Any, Evaluator] = {}
+
+    def evaluator(self, network: Network) -> Evaluator:
+        """Return the evaluator for a network. The first call for a structure and a precision begins the compilation."""
+        kind = network.wavefunction.structure, network.snapshot.parameters.dtype
+        if kind not in self._evaluators:
+            samples = self.settings.evaluation.samples
+            self._evaluators = {kind: Evaluator(self.problem, network, samples, self.mesh, not self.reference.is_sure)}
+        return self._evaluators[kind]
+
+    def budget(self, report: Report, accuracy: float) -> ErrorBudget:
+        """Compare a report's bar on the energy with the one that an accuracy allows."""
+        return ErrorBudget.of(
+            report, allowed_error(accuracy, report.estimates["energy"].value, self.settings.scales.energy)
+        )
+
+    def report(self, network: Network, step: int, most: int, watch: Watch, stored: PartialEvaluation) -> Report:
+        """Measure on up to `most` times the samples of the settings. A pause leaves what is done in `stored`."""
+        first = self.settings.evaluation.samples
+        accuracy = self.settings.accuracy
+        samples: Any = stored["samples"] if stored.get("job") == [step, first, accuracy] else first
+        while samples:
+            self.progress.say(f"Evaluating on {samples} points.")
+            stored.update(job=[step, first, accuracy], samples=samples)
+            summary = self.evaluator(network).summary(network, samples, self.settings.seed, watch, stored)
+            report = on_leader(partial(report_of, summary, network, self.problem, self.reference, samples))
+            on_grids = self.problem.dimension <= 3
+            samples = accuracy and next_samples(self.budget(report, accuracy), samples, most * first, on_grids)
+        return report
+
+
+def sampler_diagnostics(trainer: Trainer, state: State, watch: Watch) -> dict[str, float]:
+    """Check the chains and the importance weights, on further rounds of sampling whose outcome is discarded."""
+    state = state._replace(current=state.last_sound)
+    steps = trainer.steps
+    trace = []
+    for _ in range(_MIXING_STEPS):
+        state, sample = trainer.sample(state)
+        trace.append(gather(state.current.chains.walkers)[: min(_TRACED_WALKERS, steps.layout.count)].copy())
+        watch.check()
+    diagnostics = chain_diagnostics(np.array(trace))
+    if steps.normalization.method == "adis":
+        diagnostics |= weight_diagnostics(gather(sample.rule_weights)[: steps.rule_layout.count])
+    return diagnostics

@@ -1,0 +1,90 @@
+"""A network's report: its values, with bars that cover the distance to the true ground state."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from jax.sharding import Mesh
+
+from dgpe.model.problem import Problem
+from dgpe.model.report import Report
+from dgpe.model.vortices import count_windings, plane_of_windings
+from dgpe.network.evaluation.evaluator import Evaluator
+from dgpe.network.evaluation.peak import peak_density
+from dgpe.network.evaluation.reference import Reference
+from dgpe.network.evaluation.summary import Summary
+from dgpe.network.evaluation.verdict import judge
+from dgpe.network.stored import Network
+from dgpe.parallel.ranks import on_leader
+from dgpe.parallel.signals import StopRequest
+from dgpe.parallel.watch import Watch
+
+
+def report_of(summary: Summary, network: Network, problem: Problem, reference: Reference, samples: int) -> Report:
+    """Turn a summary into a report, on one rank. A reference, where there is one, gives the network's own error."""
+    values = dict(summary.values)
+    sampling = dict(summary.sampling)
+    model = dict(summary.model)
+    to_ground = summary.distance
+    network = replace(network, log_norms=values["log_norm"])
+    sound = bool(np.isfinite(values["energy"]))
+    if sound and (peak := peak_density(network)) is not None:
+        # The error of ψ at one point does not follow from integrals.
+        values["peak_density"] = peak
+        model["peak_density"] = np.nan
+        sampling["peak_density"] = peak * sampling["log_norm"].min()
+    references = reference.estimates(lambda points: network.psi(points).T) if sound else {}
+    for name in references.keys() & values.keys():
+        exact, doubt = references[name]
+        miss = np.abs(values[name] - exact)
+        # Where the grid is less sure than the network, the distance from it is only a lower bound.
+        model[name] = np.minimum(np.hypot(miss, doubt), np.fmax(miss, np.nan_to_num(model[name], nan=np.inf)))
+    report = Report.from_arrays(values, {name: np.hypot(sampling[name], model[name]) for name in values}, problem)
+    reported = [*report.estimates, "rms_size", *report.lists]
+    # A residual R shifts ψ by at most √R over the gap, for which the energy per axis stands in. A sum over d axes
+    # feels twice that shift, since ρ = ψ², through its own relative spread, √(2/d).
+    bound = (8 * problem.dimension * values["residual"]) ** 0.5 / network.settings.scales.energy
+    report.diagnostics |= {
+        "log_norm": np.squeeze(values["log_norm"]).tolist(),
+        "evaluation_samples": samples,
+        "virial_defect_error": float(sampling["virial_defect"]),
+        "sampling_error": {name: np.asarray(sampling[name]).tolist() for name in reported},
+        "error_method": "grid" if references else "response",
+        "model_error": float(bound),
+        "unique": problem.is_convex,
+    }
+    if to_ground and not problem.is_convex and not problem.is_nodeless:
+        report.diagnostics |= {"curvature": to_ground.softest, "saddle": to_ground.softest < -0.05 * to_ground.typical}
+    if not problem.is_basic:
+        report.facts["minima"] = [dict(zip(("energy", "error"), report.estimates["energy"]), starts=1)]
+    if sound and problem.dimension in (2, 3) and problem.components == 1 and network.wavefunction.structure.is_complex:
+        report.facts |= _windings(network, problem, values["center"], values["rms_size"])
+    return report
+
+
+def _windings(network: Network, problem: Problem, center: np.ndarray, sizes: np.ndarray) -> dict[str, int]:
+    """Count the windings in the first plane. The offset keeps a vortex on the axis off the edges between cells."""
+    lower = np.maximum(center - 5 * sizes, network.domain.lower)
+    upper = np.minimum(center + 5 * sizes, network.domain.upper)
+    lines = list(np.linspace(lower, upper, 257, endpoint=False)[1:].T + 4e-5 * sizes[:, None])[:2]
+    mesh = np.meshgrid(*lines, *plane_of_windings(center, sizes, problem.constraints.odd), indexing="ij")
+    psi = network.psi(np.stack(mesh, axis=-1).reshape(-1, problem.dimension))
+    return count_windings(psi.reshape(256, 256), lines, problem.dimension)
+
+
+def measure_stored(
+    network: Network,
+    problem: Problem,
+    reference: Reference,
+    samples: int,
+    seed: int,
+    mesh: Mesh,
+    earlier: dict[str, Any],
+) -> Report:
+    """Measure a network outside its run. The diagnostics of the training are taken from the `earlier` ones."""
+    network = network.for_problem(problem)
+    evaluator = Evaluator(problem, network, samples, mesh, with_response=not reference.is_sure)
+    summary = evaluator.summary(network, samples, seed, Watch(StopRequest()), {})
+    report = on_leader(lambda: report_of(summary, network, problem, reference, samples))
+    report.diagnostics = earlier | report.diagnostics
+    return judge(report, problem, network.settings)

@@ -1,0 +1,161 @@
+"""From an evaluation's sums to every quantity, its sampling error, and its distance from the true ground state."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dgpe.model.observables import Integrals, component_sizes, observables
+from dgpe.model.problem import Problem
+from dgpe.network.ansatz.structure import AnsatzStructure
+from dgpe.network.evaluation.response import Distance, Response, distance
+from dgpe.network.evaluation.sums import FrozenState, Sums
+from dgpe.network.hamiltonian import kinetic_index, log_scales
+
+Values = dict[str, Any]
+
+# Beyond this share of a typical excitation energy, a Newton step says nothing about the distance that is left.
+_LINEAR = 0.1
+
+
+class Summary(NamedTuple):
+    """Each quantity's value, its sampling error, and the error of the network itself, by name."""
+
+    values: Values
+    sampling: Values
+    model: Values  # NaN where none can be given
+    distance: Distance | None
+
+
+class _Constrained(NamedTuple):
+    """The integrals of the state that meets the constraints, with energies counted from the floor."""
+
+    integrals: Integrals
+    populations: np.ndarray
+    multipliers: np.ndarray
+    angular_momentum: float
+    growth: np.ndarray  # the relative change of each density from the guess
+    moments: np.ndarray  # (2, C, d): ∫ρⱼx and ∫ρⱼx²
+
+
+def _derive(sums: Sums, problem: Problem) -> _Constrained:
+    """Scale the sums to the constraints, to first order in the growth, which the pilot has made small."""
+    factors = problem.constraints.factors(sums.norms) ** 2
+    growth = (factors - 1) * problem.constraints.occupied
+    populations = factors * sums.norms
+    count = len(factors)
+    local = np.array([0, 1, *growth])
+    coarse_norms = np.maximum(sums.moments[:, 0, 0], 1e-300)
+    means = populations * (sums.moments[:, 0] @ local) / coarse_norms
+    multipliers = problem.constraints.normal_matrix(populations) @ means
+    errors = local - np.outer(multipliers, np.eye(2 + count)[0])
+    residual = populations / coarse_norms @ np.einsum("ja,jab,jb->j", errors, sums.moments, errors)
+    *fields, turning = sums.coarse_fields @ (populations / coarse_norms)
+    energies = np.where([term.order for term in problem.terms], fields, sums.energies + sums.fields @ growth)
+    # The kinetic energy is what is left of μ, because μ alone has no variance at the solution.
+    kinetic = kinetic_index(problem.terms)
+    first_order = sum(energy for energy, term in zip(energies, problem.terms) if term.order == 1)
+    energies[kinetic] = means.sum() - (sums.fields @ factors).sum() - sums.stiffness @ growth - first_order
+    moments = (factors @ part for part in (sums.mean, sums.mean_square, sums.radial_slope))
+    integrals = Integrals(energies, means.sum(), max(residual, 0), *moments, sums.wall_pressure)  # type: ignore[call-arg]
+    own_moments = factors[:, None] * np.array([sums.mean, sums.mean_square])
+    return _Constrained(integrals, populations, multipliers, turning, growth, own_moments)
+
+
+def _changed(state: _Constrained, change: np.ndarray, problem: Problem) -> _Constrained:
+    """Apply a change (C, F) in the integrals of `Response.fields`."""
+    count = problem.components
+    d = problem.dimension
+    old = state.integrals
+    ends = np.cumsum([2, count, len(problem.terms), 1, 1, d])
+    _, means, energies, turning, slope, mean, square = np.split(change.sum(axis=0), ends)
+    integrals = old._replace(
+        energies=old.energies + energies,
+        chemical_potential=old.chemical_potential + change[:, 0] @ state.multipliers + means.sum(),
+        mean=old.mean + mean,
+        mean_square=old.mean_square + square,
+        radial_slope=old.radial_slope + slope[0],
+    )
+    multipliers = state.multipliers + problem.constraints.normal_matrix(state.populations) @ means
+    return state._replace(
+        integrals=integrals,
+        populations=state.populations + change[:, 0],
+        multipliers=multipliers,
+        angular_momentum=state.angular_momentum + turning[0],
+        moments=state.moments + np.array([change[:, -2 * d : -d], change[:, -d:]]),
+    )
+
+
+def summarize(
+    replicates: list[Sums],
+    response: Response | None,
+    frozen: FrozenState,
+    problem: Problem,
+    structure: AnsatzStructure,
+    floor: float,
+) -> Summary:
+    """Derive every quantity and its errors. The sampling errors are from a jackknife, and so include the error of Z.
+
+    Args:
+        replicates: The sums of independent randomisations of the rule.
+        response: For the estimate of the distance to the ground state, if one is wanted.
+        floor: The value of V from which the energies count.
+    """
+    stacked = Sums(*map(np.array, zip(*replicates)))
+    count = len(replicates)
+    center = np.asarray(frozen.hamiltonian.center)
+
+    def named(state: _Constrained, with_walls: bool = False) -> Values:
+        integrals = state.integrals._replace(
+            energies=state.integrals.energies + floor * np.array([term.is_trap for term in problem.terms]),
+            chemical_potential=state.integrals.chemical_potential + floor,
+            wall_pressure=state.integrals.wall_pressure * with_walls,
+        )
+        values = observables(integrals, problem, problem.domain, center)
+        values["log_norm"] = -log_scales(problem.constraints, frozen.log_norms) - np.log1p(state.growth)
+        if structure.is_complex and problem.dimension > 1:
+            values["angular_momentum"] = np.array(state.angular_momentum)
+        if problem.components > 1:
+            values["populations"] = state.populations
+            values["chemical_potentials"] = np.where(problem.constraints.occupied, state.multipliers + floor, np.nan)
+            first, second = state.moments
+            values["component_sizes"] = component_sizes(state.populations, first, second, problem.constraints)
+        return values
+
+    with np.errstate(all="ignore"):
+        state = _derive(Sums(*(part.mean(axis=0) for part in stacked)), problem)
+        values = named(state, True)
+        without = [
+            named(_derive(Sums(*(np.delete(part, i, 0).mean(axis=0) for part in stacked)), problem))
+            for i in range(count)
+        ]
+        sampling = {name: np.std([one[name] for one in without], axis=0) * (count - 1) ** 0.5 for name in values}
+        model = {name: np.nan * value for name, value in sampling.items()}
+        to_ground = None
+        if response and np.isfinite(values["energy"]) and all(np.isfinite(part).all() for part in response):
+            arguments = (
+                state.growth,
+                state.multipliers,
+                state.integrals.residual,
+                structure.free_phase and bool(structure.cores),
+            )
+            to_ground = distance(response, problem.constraints, *arguments)
+        if to_ground and to_ground.energy < _LINEAR * to_ground.typical:
+            step, *missed = (named(_changed(state, change, problem)) for change in to_ground.changes)
+            model = {
+                name: np.sqrt((step[name] - value) ** 2 + np.mean([(one[name] - value) ** 2 for one in missed], axis=0))
+                for name, value in values.items()
+            } | {"energy": to_ground.energy}
+            # First order may vanish: for μ without interaction, or for L_z in a round trap.
+            energies = ("chemical_potential", "chemical_potentials", *(term.name for term in problem.terms))
+            second = dict.fromkeys(energies, to_ground.energy) | {
+                "angular_momentum": to_ground.energy / to_ground.typical
+            }
+            for name in second.keys() & model.keys():
+                model[name] = np.hypot(model[name], second[name] * np.not_equal(values[name], 0))
+    rounding = 2 * np.finfo(frozen.parameters.dtype).eps * abs(values["kinetic"])
+    for name in ("energy", "chemical_potential", "kinetic", "potential", "chemical_potentials"):
+        if name in sampling:
+            sampling[name] = np.hypot(sampling[name], rounding + 1e-14 * (abs(floor) + frozen.hamiltonian.unit))
+    if problem.components > 1:
+        sampling["populations"] += 1e-15
+    return Summary(values, sampling, model | {"residual": 0.0}, to_ground)

@@ -1,0 +1,173 @@
+"""The measurement at frozen parameters: its programs, which draw points and sum over them in float64.
+
+It is repeated on independent randomisations of a rule, the replicates. Each has a fine rule for what needs ψ alone,
+and a coarse one for Hψ, whose Laplacian is costly but whose variance is small.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from dgpe.arrays import Array
+from dgpe.model.terms.base import angular_momentum
+from dgpe.network.ansatz.structure import AnsatzConstants
+from dgpe.network.ansatz.wavefunction import Wavefunction
+from dgpe.network.evaluation.response import Response, response_sums
+from dgpe.network.hamiltonian import Hamiltonian, overlaps
+from dgpe.network.sampling.hashing import split
+from dgpe.network.sampling.mixture import Mixture
+from dgpe.network.sampling.rules import Rule, adis_rule, grid_rule, grid_side, radial_rule
+from dgpe.parallel.mesh import Layout, all_reduce
+
+REPLICATES = 16
+_ALPHA = 0.9
+_MOST_PER_DEVICE = 2**18
+
+
+class FrozenState(NamedTuple):
+    """The state to measure. The norms and the levels are guesses, which a pilot replicate improves."""
+
+    parameters: Array
+    constants: AnsatzConstants
+    proposal: Mixture
+    cloud: Mixture  # one Gaussian with the proposal's mean and covariance, for the radial rule
+    law: Array  # (2,): of that rule
+    log_norms: Array  # (C,)
+    levels: Array  # (2, C): the mean and the spread of each amplitude
+    hamiltonian: Hamiltonian
+
+
+class Draw(NamedTuple):
+    """A batch of points.
+
+    It is sharded: each device has its points of the fine rule, and then those of the coarse one.
+    """
+
+    points: Array  # (d, n)
+    log_weights: Array
+
+
+class Sums(NamedTuple):
+    """One replicate's integrals, for T terms and C components, over the densities that are scaled by the guess.
+
+    They are annotated as they arrive on the host.
+    """
+
+    norms: np.ndarray  # (C,)
+    energies: np.ndarray  # (T,), of the terms without derivatives
+    fields: np.ndarray  # (T, C): ⟨ψⱼ|term|ψⱼ⟩ of those
+    stiffness: np.ndarray  # (C,): how their sum changes with log ρⱼ, apart from the growth of ρⱼ itself
+    mean: np.ndarray  # (C, d)
+    mean_square: np.ndarray  # (C, d)
+    radial_slope: np.ndarray  # (C,)
+    wall_pressure: np.ndarray  # (2, d)
+    levels: np.ndarray  # (2, C): the moments of each amplitude
+    moments: np.ndarray  # (C, 2 + C, 2 + C), on the coarse rule: products of ψⱼ, Hψⱼ and its change with each log ρₖ
+    coarse_fields: np.ndarray  # (T + 1, C), on the coarse rule: of all terms, and of the angular momentum
+
+
+@dataclass(frozen=True)
+class EvaluationPrograms:
+    """The programs for a replicate of any size, which they take in batches. The repr tells all that shapes them."""
+
+    wavefunction: Wavefunction
+    rule: str
+    fine: Layout
+    coarse: Layout
+    with_response: bool
+
+    @classmethod
+    def of(cls, wavefunction: Wavefunction, samples: int, devices: int, with_response: bool) -> "EvaluationPrograms":
+        """Choose the rule, and batches that suit this many samples."""
+        periodic = wavefunction.periodic
+        chunk = max(64, 2**18 // wavefunction.activations)
+        rule = "grid" if len(periodic) <= 3 else "adis" if periodic.any() else "radial"
+        sizes = _sizes(rule, len(periodic), samples)
+        counts = sizes ** len(periodic) if rule == "grid" else sizes
+        batches = -(-counts[0] // (devices * _MOST_PER_DEVICE))
+        fine, coarse = (Layout(int(-(-count // batches)), devices, chunk) for count in counts)
+        return cls(wavefunction, rule, fine, coarse, with_response)
+
+    def batches(self, samples: int) -> list[np.ndarray]:
+        """Return the last argument of `draw`, for each batch of a replicate."""
+        d = len(self.wavefunction.periodic)
+        sizes = _sizes(self.rule, d, samples)
+        counts = sizes**d if self.rule == "grid" else sizes
+        steps = np.array([layout.devices * layout.per_device for layout in (self.fine, self.coarse)])
+        return [np.array([sizes, batch * steps], np.uint32).T for batch in range((-(-counts // steps)).max())]
+
+    def _rule(self, frozen: FrozenState, size: Array) -> Rule:
+        box = frozen.constants.box
+        if self.rule == "grid":
+            return grid_rule(box, size)
+        return radial_rule(box, size, frozen.law) if self.rule == "radial" else adis_rule(box, size, _ALPHA)
+
+    def draw(self, frozen: FrozenState, key: Array, batch: Array) -> Draw:
+        """Draw this device's points. `batch` has the size of each rule, and the number of its first point."""
+        proposal = frozen.cloud if self.rule == "radial" else frozen.proposal
+        of_rules = [
+            self._rule(frozen, size).draw(rule_key, proposal, start + layout.indices())
+            for rule_key, (size, start), layout in zip(split(key, 2)[1:], batch, (self.fine, self.coarse))
+        ]
+        return Draw(*(jnp.concatenate(parts, axis=-1) for parts in zip(*of_rules)))
+
+    def sums(self, frozen: FrozenState, draw: Draw, potential: Array) -> tuple[Sums, Response | tuple[()]]:
+        """Integrate over a batch, on all devices. `potential`, of shape (2C, n), has V and r·∇V."""
+        parts = [jnp.split(array, [self.fine.per_device], axis=-1) for array in (*draw, potential)]
+        fine, coarse = zip(*parts)
+        first = self.fine.sum(lambda *arrays: self._fine_sums(frozen, *arrays), *fine)
+        *second, response = self.coarse.sum(lambda *arrays: self._coarse_sums(frozen, *arrays), *coarse)
+        return all_reduce((Sums._make([*first, *second]), response))
+
+    def _fine_sums(self, frozen: FrozenState, points: Array, log_weights: Array, potential: Array) -> tuple[Array, ...]:
+        parameters, constants, *_, log_norms, _, hamiltonian = frozen
+        structure = self.wavefunction.structure
+        channels = self.wavefunction.values(parameters, constants, points)
+        values, slopes = jnp.split(potential, 2)
+        local = hamiltonian.at_values(structure, constants, log_norms, points, channels, values)
+        weights = jnp.exp(local.log_guide + log_weights)
+        points = points.astype(jnp.float64)
+        atoms = weights * local.densities
+        amplitudes = channels[: structure.components].astype(jnp.float64)
+        # Next to a wall |ψ|² = |∂ψ/∂n|² t², so the mass in a thin layer gives the pressure.
+        box = constants.box
+        layer = jnp.minimum(0.5 / jnp.sqrt(hamiltonian.unit), constants.box.lengths / 8)
+        near = jnp.stack([points < (box.lower + layer)[:, None], points > (box.upper - layer)[:, None]])
+        stiffness = overlaps(local.spinor, hamiltonian.response(local)).sum(axis=1) / 2
+        return (
+            atoms.sum(axis=1),
+            local.energies @ weights,
+            overlaps(local.spinor, local.actions) @ weights,
+            stiffness @ weights,
+            atoms @ points.T,
+            atoms @ points.T**2,
+            (atoms * slopes).sum(axis=1),
+            near @ (1 / hamiltonian.particle_masses @ atoms) * 1.5 / layer**3 * ~box.periodic,
+            jnp.stack([atoms * amplitudes, atoms * amplitudes**2]).sum(axis=2),
+        )
+
+    def _coarse_sums(self, frozen: FrozenState, points: Array, log_weights: Array, potential: Array) -> tuple[Any, ...]:
+        parameters, constants, proposal, *_, log_norms, levels, hamiltonian = frozen
+        structure = self.wavefunction.structure
+        jets = self.wavefunction.jets(parameters, constants, points)
+        values, slopes = jnp.split(potential, 2)
+        local = hamiltonian.at_jets(structure, constants, log_norms, points, jets, values)
+        weights = jnp.exp(local.log_guide + log_weights)
+        changes = hamiltonian.response(local) / 2
+        rows = jnp.concatenate([local.spinor[None], local.action[None], changes]).swapaxes(0, 1)
+        turning = angular_momentum(local.wave) if structure.is_complex and len(points) > 1 else 0 * local.spinor
+        fields = overlaps(local.spinor, jnp.concatenate([rows.swapaxes(0, 1), local.actions, turning[None]])) * weights
+        response = (
+            response_sums(constants, proposal, levels, hamiltonian, points, jets, fields, slopes)
+            if self.with_response
+            else ()
+        )
+        return (rows * weights @ jnp.conj(rows).mT).real, fields[2 + structure.components :].sum(axis=2), response
+
+
+def _sizes(rule: str, dimension: int, samples: int) -> np.ndarray:
+    """Return the sizes of the fine and the coarse rule: their points or, for grids, their sides."""
+    counts = [samples // REPLICATES // thinning for thinning in (1, {1: 1, 2: 1, 3: 4}.get(dimension, 8))]
+    return np.array([grid_side(count, dimension) for count in counts] if rule == "grid" else counts)

@@ -1,0 +1,147 @@
+"""The network's first state: untrained, taken from another run, or fitted to a guess."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dgpe.config.schema import Scales
+from dgpe.errors import InputError
+from dgpe.model.domain import Domain
+from dgpe.model.guess import Guess
+from dgpe.model.problem import Problem
+from dgpe.network.ansatz.structure import AnsatzStructure, in_precision
+from dgpe.network.ansatz.wavefunction import wavefunction_of
+from dgpe.network.initialisation.fit import matched
+from dgpe.network.initialisation.phases import find_cores, find_waves
+from dgpe.network.initialisation.survey.pairs import Pairs, find_pairs
+from dgpe.network.records import as_arrays, stored_wavefunction
+from dgpe.network.settings import Settings
+from dgpe.network.stored import Network
+from dgpe.network.training.accuracy import AccuracyController
+from dgpe.network.training.control import MAX_FAILURES
+from dgpe.network.training.memory import check_memory
+from dgpe.network.training.state import Snapshot, State, initial_state, into_box, unknown_norm
+
+
+def has_free_phase(problem: Problem) -> bool:
+    """Tell whether ψ is complex, with a phase that no winding prescribes."""
+    return problem.is_complex and problem.constraints.winding is None
+
+
+def needs_pattern(problem: Problem) -> bool:
+    """Tell whether the state could have several patterns, between which descent does not move."""
+    return not problem.is_convex and (problem.components > 1 or has_free_phase(problem))
+
+
+def structure_of(problem: Problem, width: int, pairs: Pairs) -> AnsatzStructure:
+    """Return the ansatz that a problem calls for. It has no vortex cores, unless a winding prescribes one."""
+    is_wound = bool(problem.constraints.winding)
+    return AnsatzStructure(
+        width,
+        problem.components,
+        problem.constraints.odd,
+        has_free_phase(problem),
+        planes=(0,) if is_wound else (),
+        cores=1 if is_wound else 0,
+        differences=len(pairs.differences),
+        distances=len(pairs.distances),
+        distance_axes=pairs.distances.shape[1],
+    )
+
+
+def can_take_over(source: Network, problem: Problem) -> bool:
+    """Tell whether another run's network suits the problem as it is. Otherwise it serves as a guess."""
+    structure = source.wavefunction.structure
+    if source.domain.dimension != problem.dimension:
+        return True  # and is refused
+    return not needs_pattern(problem) and structure == structure_of(
+        problem, structure.width, find_pairs(problem, source.settings.scales)
+    )
+
+
+def first_arrays(
+    settings: Settings, problem: Problem, devices: int, source: Network | None, guess: Guess | None
+) -> dict[str, np.ndarray]:
+    """Make the first checkpoint's arrays: from another run's network, fitted to a guess, or else untrained."""
+    scales = settings.scales
+    pairs = find_pairs(problem, settings.scales)
+    structure = structure_of(problem, source.wavefunction.structure.width if source else settings.ansatz.width, pairs)
+    features: dict[str, Any] = pairs._asdict()
+    if winding := problem.constraints.winding:
+        features["cores"] = np.tile([-scales.center[0], -scales.center[1], winding], (structure.components, 1, 1, 1))
+    elif guess and structure.free_phase:
+        planes = problem.turning_planes
+        if planes and (cores := find_cores(guess, problem.domain, scales, planes, structure.odd)).size:
+            structure = replace(structure, planes=planes, cores=cores.shape[2])
+            features["cores"] = cores
+        if problem.drift_wavenumber:
+            features["currents"] = np.outer(
+                find_waves(guess, problem.domain, scales, structure.odd)[0], np.eye(problem.dimension)[0]
+            )
+    wavefunction = wavefunction_of(settings.ansatz, problem.domain, structure)
+    check_memory(settings, wavefunction, devices)
+    state = initial_state(settings, wavefunction, problem.domain)
+    state = _taken_over(state, source, settings) if source else state
+    constants = state.constants._replace(**in_precision(features, settings.precision))
+    snapshot = state.current
+    if guess:
+        # The first walkers are spread more widely than the guess.
+        arguments = (
+            np.asarray(snapshot.parameters),
+            np.asarray(snapshot.chains.walkers),
+            lambda x: guess(problem.domain.wrap(x + scales.center)),
+        )
+        constants, parameters = matched(wavefunction, constants, *arguments)
+        snapshot = snapshot._replace(parameters=parameters)
+    return as_arrays(
+        state._replace(constants=constants, current=snapshot, last_sound=snapshot), structure, problem.constraints
+    )
+
+
+def resumed_arrays(settings: Settings, domain: Domain, devices: int, arrays: dict[str, Any]) -> dict[str, Any]:
+    """Check that a stored state fits on the devices. A run that has diverged gets a new chance."""
+    check_memory(
+        AccuracyController.read(arrays, settings).applied(settings),
+        stored_wavefunction(arrays, settings, domain),
+        devices,
+    )
+    return arrays | ({"control-failures": np.float64(0)} if arrays["control-failures"] >= MAX_FAILURES else {})
+
+
+def _taken_over(state: State, source: Network, settings: Settings) -> State:
+    constants, parameters, chains = in_precision((source.constants, *source.snapshot[:2]), settings.precision)
+    walkers = into_box(chains.walkers, state.constants.box, np.random.default_rng(settings.seed))
+    snapshot = Snapshot(parameters, chains._replace(walkers=walkers), unknown_norm(source.snapshot.norm.log_value))
+    return state._replace(constants=constants._replace(box=state.constants.box), current=snapshot, last_sound=snapshot)
+
+
+def inherited(source: Network, domain: Domain) -> dict[str, dict[str, Any]]:
+    """Return the config keys that the source's network depends on."""
+    settings = source.settings
+    periods = source.domain.lengths[source.domain.periodic]
+    if not np.array_equal(domain.periodic, source.domain.periodic) or not np.allclose(
+        domain.lengths[domain.periodic], periods
+    ):
+        raise InputError("run.start_from: that run has another dimension, boundary or period. Start without it.")
+    return {
+        "ansatz": settings.ansatz.model_dump(),
+        "scales": settings.scales.model_dump(include={"center", "covariance", "wavevectors"}),
+        "normalization": {"components": settings.normalization.components},
+    }
+
+
+def check_scales(scales: Scales, problem: Problem) -> None:
+    """Refuse values under `[scales]` that do not suit the problem."""
+    d = problem.dimension
+    given = scales.model_fields_set
+    if "center" in given and (len(scales.center) != d or not problem.domain.contains(np.array(scales.center))):
+        raise InputError(f"scales.center must be a point of {d} coordinates inside problem.domain.")
+    if "center" in given and any(scales.center[axis] for axis in problem.constraints.odd):
+        raise InputError("scales.center must be 0 along the axes of problem.odd.")
+    if any(len(row) != d for row in scales.wavevectors):
+        raise InputError(f"scales.wavevectors must be a list of vectors with {d} entries each.")
+    if "covariance" in given:
+        square = [len(row) for row in scales.covariance] == [d] * d
+        if not square or np.linalg.eigvalsh(scales.covariance).min() <= 0:
+            raise InputError(f"scales.covariance must be a positive definite {d} × {d} matrix.")

@@ -1,0 +1,41 @@
+"""The scales that follow from a guess, and not from the potential."""
+
+from typing import Any
+
+import numpy as np
+
+from dgpe.config.schema import Scales
+from dgpe.model.guess import Guess
+from dgpe.model.problem import Problem
+from dgpe.network.initialisation.phases import find_waves
+from dgpe.network.initialisation.survey.scales import mirrored
+
+
+def envelope_of(guess: Guess, problem: Problem) -> dict[str, Any]:
+    """Find the centre and the covariance of a guess's density, by importance sampling that closes in on it."""
+    random = np.random.default_rng(0)
+    domain = problem.domain
+    d = problem.dimension
+    mean = (domain.lower + domain.upper) / 2
+    factor = np.diag(domain.lengths / 5)
+    for _ in range(30):
+        normals = random.normal(size=(4096 + 64 * d, d))
+        points = mean + 1.2 * normals @ factor.T
+        # Along a periodic axis, each point of the cell counts once: as the image nearest to the mean.
+        inside = domain.contains(points) & (np.abs(points - mean) < domain.lengths / 2)[:, domain.periodic].all(axis=1)
+        densities = (np.abs(guess(domain.wrap(points))) ** 2).sum(axis=0) * inside
+        logs = np.log(densities + 1e-300) + (normals**2).sum(axis=1) / 2
+        for power in 0.7 ** np.arange(40):
+            weights = np.exp(power * (logs - logs.max())) * inside
+            if weights.sum() ** 2 > 20 * d * (weights @ weights):
+                break
+        mean = weights @ points / weights.sum()
+        covariance = np.atleast_2d(np.cov(points.T, aweights=weights, ddof=0))
+        factor = np.linalg.cholesky(covariance + 0.01 * factor @ factor.T)
+    return mirrored(problem, domain.wrap(mean), factor @ factor.T)
+
+
+def stripes_of(guess: Guess, problem: Problem, scales: Scales) -> list[list[float]]:
+    """Return the wavevector of the stripes in a guess, if it has any."""
+    wavenumber = problem.drift_wavenumber and find_waves(guess, problem.domain, scales, problem.constraints.odd)[1]
+    return [(wavenumber * np.eye(problem.dimension)[0]).tolist()] if wavenumber else []

@@ -1,1 +1,0 @@
-"""Gram operators, preconditioners, PCG and step control."""

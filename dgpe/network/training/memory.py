@@ -1,0 +1,89 @@
+"""How many points a device takes at once, and whether a run fits at all."""
+
+import jax
+import numpy as np
+
+from dgpe.errors import InputError
+from dgpe.network.ansatz.wavefunction import Wavefunction
+from dgpe.network.settings import Settings
+from dgpe.network.training.gram import Blocks
+from dgpe.parallel.memory import device_memory
+
+_CHUNK_BYTES = 2**30
+# The Gram product and the Laplacian hold about this many arrays per activation of a forward pass.
+_COPIES = 10
+
+
+def _uses_jacobians(settings: Settings) -> bool:
+    optimizer = settings.optimizer
+    return optimizer.method != "adam" and (optimizer.gram != "implicit" or optimizer.preconditioner == "block_jacobi")
+
+
+def _jacobian_row(settings: Settings, wavefunction: Wavefunction) -> int:
+    """The entries of J and K for one walker."""
+    rows = wavefunction.structure.components * (2 if wavefunction.structure.free_phase else 1)
+    return wavefunction.size * rows * (1 if settings.optimizer.method == "sr" else 1 + settings.dimension)
+
+
+def _bytes_per_point(settings: Settings, wavefunction: Wavefunction) -> int:
+    numbers = _COPIES * wavefunction.activations + 3 * settings.normalization.components * settings.dimension
+    numbers += 2 * settings.sampling.sweeps * (settings.dimension + 2)
+    if _uses_jacobians(settings):
+        numbers += 4 * _jacobian_row(settings, wavefunction)
+    return numbers * np.dtype(settings.precision).itemsize
+
+
+def chunk_size(settings: Settings, wavefunction: Wavefunction) -> int:
+    """Return how many points a device takes at once.
+
+    It follows from the settings, so a resumed run sums in one order.
+    """
+    return max(1, _CHUNK_BYTES // _bytes_per_point(settings, wavefunction))
+
+
+def gram_blocks(settings: Settings, wavefunction: Wavefunction, walkers: int) -> Blocks:
+    """Choose the blocks for this many walkers on a device. On a CPU, they go faster in blocks that fit its cache."""
+    stored = chunk_size(settings, wavefunction)
+    on_cpu = jax.default_backend() == "cpu"
+    product = min(stored, 256) if on_cpu and walkers * wavefunction.activations > 2**18 else stored
+    return Blocks(stored, product, sketch=max(64, (2**22 if on_cpu else 2**26) // wavefunction.size))
+
+
+def estimate_bytes(settings: Settings, wavefunction: Wavefunction, devices: int) -> dict[str, int]:
+    """Estimate one device's need of memory, in parts that are named by the change which would reduce them."""
+    optimizer = settings.optimizer
+    size = wavefunction.size
+    d = settings.dimension
+    itemsize = np.dtype(settings.precision).itemsize
+    walkers = -(-settings.sampling.walkers // devices)
+    needs = {
+        "lower ansatz.width": min(walkers, chunk_size(settings, wavefunction))
+        * _bytes_per_point(settings, wavefunction)
+        + 20 * size * itemsize,
+        "lower sampling.walkers or add devices": walkers * wavefunction.structure.channels * (10 * d * itemsize + 120),
+    }
+    if optimizer.method == "adam":
+        return needs
+    if optimizer.gram == "dense":
+        return needs | {'set optimizer.gram = "implicit"': 4 * size**2 * itemsize}
+    if optimizer.gram == "explicit":
+        needs['set optimizer.gram = "implicit"'] = 2 * walkers * _jacobian_row(settings, wavefunction) * itemsize
+    if optimizer.preconditioner == "block_jacobi":
+        blocks = sum((layer.stop - layer.start) ** 2 for layer in wavefunction.layers())
+        needs['set optimizer.preconditioner = "nystrom"'] = 5 * blocks * itemsize
+    if optimizer.preconditioner == "nystrom":
+        needs["lower optimizer.nystrom_rank"] = min(optimizer.nystrom_rank, size) * size * (4 * itemsize + 24)
+        rows = min(walkers, gram_blocks(settings, wavefunction, walkers).sketch)
+        needs["lower ansatz.width"] += 3 * rows * size * itemsize
+    return needs
+
+
+def check_memory(settings: Settings, wavefunction: Wavefunction, devices: int) -> None:
+    """Refuse a run that would not fit on its devices."""
+    needs = estimate_bytes(settings, wavefunction, devices)
+    available = device_memory()
+    if sum(needs.values()) > available:
+        raise InputError(
+            f"This run needs about {sum(needs.values()) / 1e9:.3g} GB on each device, which has "
+            f"{available / 1e9:.3g} GB. To make it fit, {max(needs, key=needs.__getitem__)}."
+        )
