@@ -15,7 +15,7 @@ from dgpe.errors import InputError
 from dgpe.limits import MAX_CONFIG_BYTES
 
 ConfigLike = Config | Mapping[str, Any] | str | os.PathLike[str]
-Settings = dict[str, dict[str, Any]]
+ConfigTree = dict[str, dict[str, Any]]
 
 # Stands in a stored config for a function that was passed from Python, and so has no file.
 UNSTORED_FUNCTION = "<passed from Python>"
@@ -68,18 +68,18 @@ def flatten(data: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, An
             yield f"{prefix}{key}", value
 
 
-def explicit_settings(config: Config) -> Settings:
+def explicit_settings(config: Config) -> ConfigTree:
     """Return the keys that were given, without any default."""
     return config.model_dump(exclude_unset=True, exclude_none=True)
 
 
-def with_defaults(config: Config, defaults: Settings) -> Config:
+def with_defaults(config: Config, defaults: ConfigTree) -> Config:
     """Return the config with `defaults` for the keys that it does not set."""
     given = explicit_settings(config)
     return Config(**{name: defaults.get(name, {}) | given.get(name, {}) for name in Config.model_fields})
 
 
-def stored_settings(config: Config) -> Settings:
+def stored_settings(config: Config) -> ConfigTree:
     """Return every key, as plain data."""
     data = config.model_dump(exclude_none=True)
     potential = data["problem"].get("potential")
@@ -90,7 +90,7 @@ def stored_settings(config: Config) -> Settings:
     return data
 
 
-def to_toml(settings: Settings) -> str:
+def to_toml(settings: ConfigTree) -> str:
     """Write TOML text, with each row of numbers on one line."""
     rows = re.compile(r"\[\n((?: +[-+.\de]+,\n)+) *\]")
     return rows.sub(lambda match: f"[{' '.join(match[1].split()).rstrip(',')}]", tomli_w.dumps(settings))

@@ -137,24 +137,24 @@ class _Parser:
     def operands(self, operand: Callable[[], Node], *symbols: str) -> tuple[list[str], list[Node]]:
         """Parse operands that are joined by these symbols. Return the symbols met, and the operands."""
         links = []
-        terms = [operand()]
+        operands = [operand()]
         while symbol := self.take(*symbols):
             links.append(symbol)
-            terms.append(operand())
-        return links, terms
+            operands.append(operand())
+        return links, operands
 
     def chain(self, operand: Callable[[], Node], *symbols: str) -> Node:
-        links, terms = self.operands(operand, *symbols)
-        return apply("chain", "".join(links), *terms) if links else terms[0]
+        links, operands = self.operands(operand, *symbols)
+        return apply("chain", "".join(links), *operands) if links else operands[0]
 
     def either(self) -> Node:
         return self.chain(lambda: self.chain(self.comparison, "&"), "|")
 
     def comparison(self) -> Node:
         """As in mathematics, a < x < b is both a < x and x < b."""
-        links, terms = self.operands(lambda: self.chain(self.product, "+", "-"), *COMPARISONS)
-        tests = [apply(symbol, *pair) for symbol, pair in zip(links, pairwise(terms))]
-        return apply("chain", "*" * (len(tests) - 1), *tests) if tests else terms[0]
+        links, operands = self.operands(lambda: self.chain(self.product, "+", "-"), *COMPARISONS)
+        tests = [apply(symbol, *pair) for symbol, pair in zip(links, pairwise(operands))]
+        return apply("chain", "*" * (len(tests) - 1), *tests) if tests else operands[0]
 
     def product(self) -> Node:
         return self.chain(self.signed, "*", "/", "%")

@@ -86,10 +86,12 @@ class Axis:
 
     @property
     def spacing(self) -> float:
+        """The distance between neighbouring points."""
         return self.length / self.cells
 
     @cached_property
     def points(self) -> np.ndarray:
+        """The positions of the points."""
         return self.lower + self.spacing * (np.arange(self.size) + (0.5 if self.periodic else 1))
 
     @cached_property

@@ -41,10 +41,12 @@ class Measurement:
 
     @property
     def energy(self) -> float:
+        """The energy's value."""
         return float(self.values["energy"])
 
     @property
     def energy_error(self) -> float:
+        """The energy's error bar."""
         return float(self.errors["energy"])
 
     @property

@@ -92,6 +92,7 @@ class Iterate(NamedTuple):
 
     @property
     def energy(self) -> float:
+        """The sum of the terms' energies."""
         return self.linear_energy + float(self.local_energies.sum())
 
 

@@ -41,6 +41,7 @@ class Minimum:
 
     @property
     def energy(self) -> float:
+        """Its energy, on the finest grid that it has reached."""
         return self.signature.energy
 
     @classmethod

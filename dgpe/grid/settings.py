@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from dgpe.config.files import Settings
+from dgpe.config.files import ConfigTree
 from dgpe.model.guess import Guess
 from dgpe.model.problem import Problem
 from dgpe.model.smoothness import Roughness
@@ -44,7 +44,7 @@ def _default_tolerances(problem: Problem) -> tuple[float, ...]:
     return _BASIC_TOLERANCES if problem.is_basic else _PATTERN_TOLERANCES
 
 
-def defaults(problem: Problem, accuracy: float | None = None) -> Settings:
+def defaults(problem: Problem, accuracy: float | None = None) -> ConfigTree:
     """Return the config keys whose defaults follow from the problem, or from `run.accuracy`."""
     refine = {"tolerance": tolerance_for(accuracy) if accuracy else _default_tolerances(problem)[problem.dimension - 1]}
     if problem.roughness > Roughness.KINKS:

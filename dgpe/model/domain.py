@@ -20,10 +20,12 @@ class Domain:
 
     @property
     def dimension(self) -> int:
+        """The number of axes."""
         return len(self.lower)
 
     @property
     def lengths(self) -> np.ndarray:
+        """The extent along each axis."""
         return self.upper - self.lower
 
     @property

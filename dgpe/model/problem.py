@@ -43,14 +43,17 @@ class Problem:
 
     @property
     def dimension(self) -> int:
+        """The number of axes."""
         return self.domain.dimension
 
     @property
     def laboratory(self) -> Laboratory | None:
+        """The laboratory's units, if the problem names a species."""
         return self.units.laboratory
 
     @property
     def components(self) -> int:
+        """The number of components of ψ."""
         return len(self.masses)
 
     @property

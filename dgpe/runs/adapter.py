@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
 from typing import ClassVar, NamedTuple
 
-from dgpe.config.files import Settings
+from dgpe.config.files import ConfigTree
 from dgpe.config.schema import Config
 from dgpe.engine import Engine, MeshSource, StateArrays
 from dgpe.model.problem import Problem
@@ -34,7 +34,7 @@ class EngineAdapter(ABC):
     # Without this, JAX starts only when a field needs it, and no checkpoint is written at the first or last step.
     always_uses_jax = True
 
-    def shown_settings(self, settings: Settings) -> Settings:
+    def shown_settings(self, settings: ConfigTree) -> ConfigTree:
         """Choose the settings that go into the run's `config.toml`."""
         return settings
 

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from dgpe.config.files import Settings, with_defaults
+from dgpe.config.files import ConfigTree, with_defaults
 from dgpe.config.schema import Config
 from dgpe.engine import Engine, MeshSource, StateArrays
 from dgpe.errors import InputError
@@ -33,7 +33,7 @@ class GridAdapter(EngineAdapter):
     def __init__(self, short: bool = False) -> None:
         self.always_uses_jax = not short
 
-    def shown_settings(self, settings: Settings) -> Settings:
+    def shown_settings(self, settings: ConfigTree) -> ConfigTree:
         run = {key: value for key, value in settings["run"].items() if key not in ("tolerance", "precision")}
         if not self.always_uses_jax:  # `dgpe run` takes this file too, on the engine that the problem calls for
             run = {key: run[key] for key in SHARED_RUN_KEYS if run.get(key)}

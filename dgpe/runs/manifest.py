@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dgpe.config.files import Settings, explicit_settings, flatten, stored_settings, to_toml, with_defaults
+from dgpe.config.files import ConfigTree, explicit_settings, flatten, stored_settings, to_toml, with_defaults
 from dgpe.config.schema import Config
 from dgpe.errors import InputError
 from dgpe.parallel.cores import are_cores
@@ -148,7 +148,7 @@ class _InputFiles:
         return os.path.join("inputs", name)
 
 
-def _relocate_potentials(settings: Settings, request: Request, inputs: _InputFiles) -> None:
+def _relocate_potentials(settings: ConfigTree, request: Request, inputs: _InputFiles) -> None:
     """Point each potential that comes from a file at that file's copy."""
     if not any(request.problem.data_files):
         return
@@ -175,7 +175,7 @@ def _given_keys(config: Config) -> list[str]:
     return [key for key, _ in flatten(explicit_settings(config)) if not key.startswith(INCIDENTAL)]
 
 
-def _changes(old: Settings, new: Settings, prefixes: tuple[str, ...]) -> list[str]:
+def _changes(old: ConfigTree, new: ConfigTree, prefixes: tuple[str, ...]) -> list[str]:
     """Describe each key with one of these prefixes whose value differs."""
     before = dict(flatten(old))
     after = dict(flatten(new))

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg  # noqa: F401, so that its BLAS is there to be limited
 from threadpoolctl import threadpool_limits
 
-from dgpe.config.files import Settings, explicit_settings, flatten, stored_settings, with_defaults
+from dgpe.config.files import ConfigTree, explicit_settings, flatten, stored_settings, with_defaults
 from dgpe.config.schema import Config, Scales
 from dgpe.engine import Engine, MeshSource, StateArrays
 from dgpe.errors import InputError
@@ -114,7 +114,7 @@ def _with_surveyed_defaults(config: Config, problem: Problem, surveyed: Survey) 
     return with_defaults(config, derived(NetworkSettings.of(config), problem, surveyed))
 
 
-def _with_inherited_keys(config: Config, inherited: Settings) -> Config:
+def _with_inherited_keys(config: Config, inherited: ConfigTree) -> Config:
     """Add the settings that another run's network depends on, and refuse a config that contradicts them."""
     for section, given in explicit_settings(config).items():
         for key, value in given.items():

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from dgpe.config.files import Settings
+from dgpe.config.files import ConfigTree
 from dgpe.config.schema import Config
 from dgpe.engine import MeshSource
 from dgpe.errors import InputError
@@ -25,7 +25,7 @@ NO_STEP = -1  # of a state that no checkpoint holds yet
 class Start(NamedTuple):
     """What rank 0 tells the others about the run that they are to carry out."""
 
-    settings: Settings  # the completed config, without its problem, which may hold a function
+    settings: ConfigTree  # the completed config, without its problem, which may hold a function
     box: Domain
     state: Checkpoint
     warnings: list[str]

@@ -5,7 +5,7 @@ from typing import Any, NotRequired, TypedDict, cast
 
 import numpy as np
 
-from dgpe.config.files import Settings
+from dgpe.config.files import ConfigTree
 from dgpe.errors import InputError
 from dgpe.model.domain import Domain
 from dgpe.store.directory import RunDirectory, read_record, write_atomically, write_record, writing
@@ -20,7 +20,7 @@ class Manifest(TypedDict):
     format: int
     began: NotRequired[int]  # the format in which the run began
     kind: str  # GRID_KIND or NETWORK_KIND
-    settings: Settings  # the config, with every default filled in
+    settings: ConfigTree  # the config, with every default filled in
     given: list[str]  # the keys that the user set
     identity: dict[str, Any]  # the problem, free of spelling and of paths
     fingerprint: list[float]  # V at fixed points

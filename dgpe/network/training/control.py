@@ -109,6 +109,6 @@ def limit_step(change_of: Callable[[Array], Array], weights: Array, size: Array,
         return count + 1, size, change, jnp.sqrt(jnp.maximum(square - (means**2 / (populations + 1e-300)).sum(), 0))
 
     shape = jax.eval_shape(change_of, size)
-    start = (jnp.array(0, np.int32), size, jnp.zeros(shape.shape, shape.dtype), jnp.float64(jnp.inf))
+    start: _Attempt = (jnp.array(0, np.int32), size, jnp.zeros(shape.shape, shape.dtype), jnp.float64(jnp.inf))
     _, size, change, _ = lax.while_loop(lambda carry: (carry[0] < 8) & ~(carry[3] <= limit), attempt, start)
     return size, change
