@@ -46,7 +46,8 @@ def reachable_from(modules):
 
 
 def test_imports_point_down_the_list():
-    order = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs" / "architecture.md").read_text("utf-8"), re.MULTILINE)
+    layers = (ROOT / "docs" / "architecture.md").read_text("utf-8").split("\n## ")[0]
+    order = re.findall(r"^\| `(\w+)` \|", layers, re.MULTILINE)
     assert {path.parent.name for path in (ROOT / "dgpe").glob("*/__init__.py")} == set(order)
     for module, sources in IMPORTS.items():
         if package_of(module) in order:
@@ -77,10 +78,10 @@ def asks_for_a_term(node):
     if isinstance(node, ast.Compare):
         constants = {part.value for part in ast.walk(node) if isinstance(part, ast.Constant)}
         counts_terms = re.match(r"len\([\w.]*\bterms\) [=!<>]", text)
-        return bool(counts_terms or (constants & names and re.search(r"\b(name|terms?)\b", text)))
+        return bool(counts_terms or (constants and constants <= names and re.search(r"\b(name|terms?)\b", text)))
     if isinstance(node, ast.Call):
         return bool(re.fullmatch(rf"[\w.]+\.(has|term|numbers)\('({'|'.join(names)})'\)", text))
-    return bool(re.fullmatch(r"[\w.]*\b(terms|energies)\[[-\d:]+\]", text))
+    return bool(re.fullmatch(r"[\w.]*\b(terms\[[-\d:]+\]|energies\[[\d:]+\])", text))
 
 
 @pytest.mark.parametrize(

@@ -82,8 +82,8 @@ class Descent:
             norm = unit_norm(self.problem.components)
             self._minimiser = Minimiser(self.equation, norm, self._quotient(), self.mode, work, state.mode_search)
         elif state.relaxation:
-            held = self.problem.constraints
-            self._minimiser = Minimiser(self.equation, held, Energy(), self.psi, work, state.relaxation)
+            constraints = self.problem.constraints
+            self._minimiser = Minimiser(self.equation, constraints, Energy(), self.psi, work, state.relaxation)
 
     @classmethod
     def from_start(

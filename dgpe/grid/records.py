@@ -91,7 +91,7 @@ def read_run(arrays: StateArrays, context: GridContext) -> tuple[RunState, Saved
     plan = _read_plan(arrays)
 
     def saved(record: Record | None, prefix: str) -> SavedDescent | None:
-        return _optional(lambda known: _read_saved(known, arrays, context, prefix), record)
+        return _optional(lambda saved_record: _read_saved(saved_record, arrays, context, prefix), record)
 
     descent = _read_saved(plan["descent"], arrays, context, "")
     failures = {Outcome(name): count for name, count in plan["tally"]["failures"].items()}

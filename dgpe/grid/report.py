@@ -141,10 +141,10 @@ def _windings(descent: Descent, values: Values) -> dict[str, int]:
 def _listed_minima(run: RunState, energy: Estimate) -> list[dict[str, float]]:
     """List the distinct minima, lowest first. The state at hand is one of them, or stands for its own start."""
     minima = [{"energy": one.energy, "error": one.error, "starts": one.starts} for one in run.tally.distinct()]
-    own = {"energy": energy.value, "error": energy.error}
+    reported = {"energy": energy.value, "error": energy.error}
     if run.stage is Stage.DONE:
-        minima[0] |= own
-    return sorted(minima or [own | {"starts": 1}], key=lambda minimum: minimum["energy"])
+        minima[0] |= reported
+    return sorted(minima or [reported | {"starts": 1}], key=lambda minimum: minimum["energy"])
 
 
 def _shortfall(bar: float, points: int, dimension: int, goal: float) -> str:

@@ -83,10 +83,10 @@ class Tally:
 
         A rank that did not know of it may have refined it again. That is ignored, so that the number of ranks is too.
         """
-        known = self.sighted(state.sighting) if state.sighting else None
-        if known:
-            known.starts += 1
-        return known is not None
+        minimum = self.sighted(state.sighting) if state.sighting else None
+        if minimum:
+            minimum.starts += 1
+        return minimum is not None
 
     def add(self, minimum: Minimum) -> None:
         """Enter a minimum that has its error bar. It may prove to be one of the others after all."""

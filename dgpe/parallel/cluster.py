@@ -35,15 +35,15 @@ def join_cluster() -> None:
     if launch.size == 1:
         return
     chosen = [int(word) for word in os.environ.get("JAX_LOCAL_DEVICE_IDS", "").split(",") if word.strip().isdigit()]
-    own = View(socket.gethostname(), visible_gpus(), chosen or None)
+    this_rank = View(socket.gethostname(), visible_gpus(), chosen or None)
     job = [os.environ.get("SLURM_JOB_ID") if launch.launcher == "srun" else None, launch.size]
-    meeting = rendezvous.Meeting(server, host, port, job, launch.rank, launch.size, own)
+    meeting = rendezvous.Meeting(server, host, port, job, launch.rank, launch.size, this_rank)
     shares, warnings = share_out([View(*facts) for facts in meeting.facts])
     _meetings.append(meeting)
     _warnings.extend(warnings)
     meeting.keep_watch()
     atexit.register(_part_unless_failed, meeting)
-    _start_jax(launch, host, port, shares[launch.rank], meeting.address, bool(own.gpus))
+    _start_jax(launch, host, port, shares[launch.rank], meeting.address, bool(this_rank.gpus))
 
 
 def _part_unless_failed(meeting: rendezvous.Meeting) -> None:

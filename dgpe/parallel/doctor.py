@@ -103,7 +103,7 @@ def _check_folder(folder: Path, out: Path) -> str:
         if fault:
             return fault
         seen = gather_objects(_appears(folder / name))
-    if blind := [str(rank) for rank, found in enumerate(seen) if not found]:
+    if blind := [str(rank) for rank, gpus in enumerate(seen) if not gpus]:
         return f"Rank(s) {', '.join(blind)} do not see rank 0's files in {out}. Use a folder on a shared file system."
     return ""
 

@@ -34,7 +34,7 @@ def evaluate(path: Path, samples: int | None, seed: int | None, run_code: bool, 
             stored = StoredRun.read(directory, progress.warn)
             return problem, stored.network(progress.warn), stored.checkpoint.step
 
-        problem, network, step = on_all(read, lambda found: {"step": found[2], "samples": samples, "seed": seed})
+        problem, network, step = on_all(read, lambda opened: {"step": opened[2], "samples": samples, "seed": seed})
         stored = on_leader(lambda: _stored_result(directory, step))
         earlier = stored.report.diagnostics
         settings = network.settings

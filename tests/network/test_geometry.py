@@ -60,11 +60,11 @@ def make_case(name):
         AnsatzSettings(**RICH if name == "real" else SMALL),
     )
     pairs = find_pairs(problem, scales)
-    form, known = structure_of(problem, ansatz.width, pairs), pairs._asdict()
+    structure, known = structure_of(problem, ansatz.width, pairs), pairs._asdict()
     if name == "vortices":
-        form = replace(form, planes=(0,), cores=2)
+        structure = replace(structure, planes=(0,), cores=2)
         known["cores"] = np.array([[[[0.4, 0.1, 1], [-0.7, 0.5, -1]]], [[[0.1, -0.6, 1], [0, 0, 0]]]], float)
-    wavefunction = wavefunction_of(ansatz, problem.domain, form)
+    wavefunction = wavefunction_of(ansatz, problem.domain, structure)
     constants = initial_constants(wavefunction, scales, 0.3, problem.domain, random)._replace(**known)
     theta = initial_parameters(wavefunction, random) + 0.1 * random.normal(size=wavefunction.size)
     (x, dx), (y, dy) = (quadrature(problem.domain, axis) for axis in range(2))
@@ -73,7 +73,7 @@ def make_case(name):
     def with_slopes(theta, kept):
         def values(points):
             moduli, units = nodes.logarithms(
-                form, constants, points, kept[:, None] * wavefunction.values(theta, constants, points)
+                structure, constants, points, kept[:, None] * wavefunction.values(theta, constants, points)
             )
             return jnp.exp(moduli) * units
 
@@ -81,11 +81,11 @@ def make_case(name):
             [values(points), *(jax.jvp(values, (points,), (0 * points + unit[:, None],))[1] for unit in np.eye(2))]
         )
 
-    field = compile_later(jax.jit(with_slopes), theta, np.ones(form.channels)).result()
+    field = compile_later(jax.jit(with_slopes), theta, np.ones(structure.channels)).result()
 
     def psi(theta):
         """(3, C, n): the values and the two derivatives, under the constraints."""
-        found = np.asarray(field(theta, np.ones(form.channels)))
+        found = np.asarray(field(theta, np.ones(structure.channels)))
         return found * problem.constraints.factors(np.abs(found[0]) ** 2 @ cells)[:, None]
 
     potential, hamiltonian = problem.values(points.T), Hamiltonian.of(problem, scales)
@@ -112,21 +112,21 @@ def local_energy(name, psi):
 def linearized(name):
     """The gradient, the mean scores, and each metric by name."""
     case = make_case(name)
-    form, hamiltonian = case.structure, case.hamiltonian
-    log_norms = np.log(np.abs(case.field(case.theta, np.ones(form.channels))[0]) ** 2 @ case.cells)
+    structure, hamiltonian = case.structure, case.hamiltonian
+    log_norms = np.log(np.abs(case.field(case.theta, np.ones(structure.channels))[0]) ** 2 @ case.cells)
 
     def inside(theta, points):
         jets, layout = case.wavefunction.jets(theta, case.constants, points), Layout(len(case.cells), 1, 1200)
-        local = hamiltonian.at_jets(form, case.constants, jnp.asarray(log_norms), points, jets, case.potential)
+        local = hamiltonian.at_jets(structure, case.constants, jnp.asarray(log_norms), points, jets, case.potential)
         errors = walker_averages(local, case.cells * jnp.exp(local.log_guide), hamiltonian.constraints)[0]
 
         def model(theta, points):
             return case.wavefunction.values(theta, case.constants, points)
 
         # As at a solution, where Hψ = μψ, but with a residual of 1.
-        level = errors._replace(residuals=0 * errors.values)
-        return *energy_gradient(model, form, theta, points, local, errors, layout), {
-            metric: make_metric(settings, hamiltonian, local, level, 1.0, form.free_phase, np.float64)
+        level = errors._replace(values=0 * errors.values)
+        return *energy_gradient(model, structure, theta, points, local, errors, layout), {
+            metric: make_metric(settings, hamiltonian, local, level, 1.0, structure.free_phase, np.float64)
             for metric, settings in METRICS.items()
         }
 

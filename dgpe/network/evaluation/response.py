@@ -152,8 +152,8 @@ def distance(
     return Distance(float(energy), 2 * np.einsum("jfm,sjm->sjf", response.fields, steps), float(curvatures[0]), typical)
 
 
-def _orthonormal(norms: Array, held: np.ndarray) -> np.ndarray:
-    """Columns of coefficients (C·M), for changes that keep the constraints `held` (rows, C, M).
+def _orthonormal(norms: Array, constraints: np.ndarray) -> np.ndarray:
+    """Columns of coefficients (C·M), for changes that keep the `constraints` (rows, C, M).
 
     The functions are nearly dependent, and combinations that float32 does not resolve are left out.
     """
@@ -165,5 +165,5 @@ def _orthonormal(norms: Array, held: np.ndarray) -> np.ndarray:
         kept = values > 1e-5 * values[-1]
         columns.append(np.kron(np.eye(count)[:, [j]], scales[:, None] * vectors[:, kept] / np.sqrt(values[kept])))
     modes = np.hstack(columns)
-    _, strengths, directions = np.linalg.svd(held.reshape(-1, count * size) @ modes)
+    _, strengths, directions = np.linalg.svd(constraints.reshape(-1, count * size) @ modes)
     return modes @ directions[(strengths > 1e-9).sum() :].T

@@ -67,8 +67,8 @@ def _from_scipy_points(dimension: int) -> np.ndarray:
     from scipy.stats import qmc
 
     sequence = qmc.Sobol(dimension, scramble=False, bits=32)
-    known = np.rint(sequence.random(2**_READ_DIRECTIONS)[2 ** np.arange(1, _READ_DIRECTIONS + 1) - 1] * 2**32)
-    starts = known.T.astype(np.int64) >> np.arange(31, 31 - _READ_DIRECTIONS, -1)
+    leading = np.rint(sequence.random(2**_READ_DIRECTIONS)[2 ** np.arange(1, _READ_DIRECTIONS + 1) - 1] * 2**32)
+    starts = leading.T.astype(np.int64) >> np.arange(31, 31 - _READ_DIRECTIONS, -1)
     return _from_polynomials(_primitive_polynomials(dimension), starts.tolist())
 
 
