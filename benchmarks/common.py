@@ -41,9 +41,9 @@ def case_file(name):
     return next(path for folder in FOLDERS if (path := folder / f"{name}.toml").exists())
 
 
-def unpack_release(folder):
-    """The sources of the first release, from git."""
-    with tarfile.open(fileobj=BytesIO(subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT))) as archive:
+def unpack_release(folder, commit=FIRST_RELEASE):
+    """The sources of a release, from git."""
+    with tarfile.open(fileobj=BytesIO(subprocess.check_output(["git", "archive", commit], cwd=ROOT))) as archive:
         archive.extractall(folder / "release", filter="data")
     return folder / "release"
 

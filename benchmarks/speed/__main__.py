@@ -29,6 +29,7 @@ MEASURES = {
     "dimensions": "sizes",
     "checkpoints": "overheads",
     **dict.fromkeys(("cold", "next_trap", "resume"), "waiting"),
+    "last_release": "regressions",
 }
 
 
@@ -55,7 +56,7 @@ def main():
     for name in arguments.measures:
         pin = (
             []
-            if MEASURES[name] in ("ranks", "large_grids", "waiting")
+            if MEASURES[name] in ("ranks", "large_grids", "waiting", "regressions")
             else ["taskset", "-c", str(min(os.sched_getaffinity(0)))]
         )
         output = subprocess.check_output([*pin, sys.executable, "-m", "benchmarks.speed", "--worker", name], text=True)
