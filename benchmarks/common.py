@@ -17,7 +17,9 @@ import numpy as np
 from dgpe.network.settings import Settings as NetworkSettings
 from dgpe.runs.network_adapter import NetworkAdapter
 
-ROOT, RELEASE = Path(__file__).parents[1], "a320bad"
+ROOT = Path(__file__).parents[1]
+FIRST_RELEASE = "a320bad"
+LAST_RELEASE = "963e258"
 FOLDERS = [Path(__file__).parent / name for name in ("cases", "physics", "inputs")]
 REFERENCES, PHYSICS, INPUTS = (json.loads((folder / "references.json").read_text()) for folder in FOLDERS)
 
