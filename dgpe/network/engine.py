@@ -30,6 +30,8 @@ from dgpe.parallel.watch import Watch
 from dgpe.progress import Progress
 
 _HOST_WALKERS = 4096
+# A factor on evaluation.samples. A reference can judge only what the sampling resolves.
+_MOST_SAMPLES_FOR_A_REVIEW = 64
 
 
 def check_problem(problem: Problem) -> None:
@@ -62,7 +64,8 @@ class NetworkEngine:
         self.energy_scale = settings.scales.energy
         self.controller = AccuracyController.read(arrays, settings)
         self.evaluation = AdaptiveEvaluation(problem, settings, mesh, progress, reference)
-        self._collapsed = self._drifted = False
+        self._collapsed = False
+        self._drifted = False
         self._mode: tuple[int, stability.Mode | None] = (-1, None)
         self._adopt(*from_arrays(arrays, settings, problem.domain, problem.projection))
 
@@ -95,7 +98,7 @@ class NetworkEngine:
         with self.progress.timed("burn-in"):
             while self._burn_in_left:
                 self.state = self.trainer.sample(self.state)[0]
-                self._burn_in_left = self._burn_in_left - 1
+                self._burn_in_left -= 1
                 left = place(np.int32(self._burn_in_left), self.mesh)
                 self.state = self.state._replace(last_sound=self.state.current, burn_in_left=left)
                 watch.check()
@@ -158,8 +161,7 @@ class NetworkEngine:
     def _measure_and_grow(self, accuracy: float) -> None:
         """Measure the error, and grow what limits it."""
         with self.progress.timed("evaluation"):
-            # The grid can judge only what the sampling resolves.
-            most = 64 if self.evaluation.reference.is_competent else 1
+            most = _MOST_SAMPLES_FOR_A_REVIEW if self.evaluation.reference.is_competent else 1
             report = self.evaluation.report(self._network(), self.step, most, self._watch, {})
         if not np.isfinite(report.estimates["energy"].value):
             self.controller = replace(self.controller, done=True)
@@ -213,24 +215,32 @@ class NetworkEngine:
             self.prepare(self._watch)
         self.state, diagnostics, acceptance = self.trainer.step(self.state)
         step, self.control = jax.device_get((self.state.step, self.state.control))
-        ((energy, mu, residual, kinetic), update, drifted), acceptance = jax.tree.map(float, (diagnostics, acceptance))
         self.step = int(step)
-        floor = self.settings.scales.potential_floor
-        self._collapsed = not update.undone and has_collapsed(self.problem, kinetic, self.energy_scale)
+        averages, update, drifted = jax.tree.map(float, diagnostics)
+        self._collapsed = not update.undone and has_collapsed(self.problem, averages.kinetic, self.energy_scale)
         if drifted and not self._drifted:
+            self._drifted = True
             self.progress.say("The devices' copies of the parameters had drifted apart. All now take the first one's.")
-        self._drifted |= bool(drifted)
-        counts = int(update.pcg_iterations), int(update.undone)
-        return energy + floor, mu + floor, residual, *update[:2], *counts, *acceptance
+        floor = self.settings.scales.potential_floor
+        return (
+            averages.energy + floor,
+            averages.chemical_potential + floor,
+            averages.residual,
+            update.step_size,
+            update.damping,
+            int(update.pcg_iterations),
+            int(update.undone),
+            float(acceptance.local),
+            float(acceptance.jump),
+        )
 
     def describe(self, row: dict[str, float]) -> str:
         values = f"mu {row['chemical_potential']:.6g}  residual {row['residual']:.2e}"
         return f"step {row['step']}/{self.settings.max_steps}  {values}"
 
     def arrays(self) -> StateArrays:
-        arrays = as_arrays(
-            to_host(self.state, self.layout.count), self.wavefunction.structure, self.problem.constraints
-        )
+        host = to_host(self.state, self.layout.count)
+        arrays = as_arrays(host, self.wavefunction.structure, self.problem.constraints)
         return {**arrays, "effort": self.controller.record()}
 
     def measure(self, watch: Watch, partial: PartialEvaluation) -> Report:

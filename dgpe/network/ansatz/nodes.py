@@ -112,10 +112,10 @@ def log_derivatives(
     structure: AnsatzStructure, constants: AnsatzConstants, points: Array, jets: Jets
 ) -> tuple[Array, Array, Cores | None]:
     """Return ∇log ψ, of shape (C, k, n), Δlog ψ, of shape (C, n), and what the metric needs of movable cores."""
-    values, gradients, bends = (_by_kind(structure, part) for part in jets)
+    values, gradients, channel_laplacians = (_by_kind(structure, part) for part in jets)
     points = points.astype(float)
     slopes = gradients[0]
-    laplacians = bends[0]
+    laplacians = channel_laplacians[0]
     directions = jnp.eye(len(points)) if constants.projection is None else constants.projection.astype(float)
     if structure.odd:
         odd = _odd_factors(structure, constants, points)
@@ -123,21 +123,19 @@ def log_derivatives(
         laplacians = laplacians + odd.laplacian(directions)
     if structure.free_phase:
         slopes = slopes + 1j * (gradients[1] + (constants.currents @ directions.T)[..., None])
-        laplacians = laplacians + 1j * bends[1]
+        laplacians = laplacians + 1j * channel_laplacians[1]
     cores = []
     for index, plane in enumerate(structure.planes):
         axes = slice(2 * plane, 2 * plane + 2)
         units = jnp.array([constants.healing, constants.healing, 1])
-        value, first, second = _core_factors(
-            constants, index, _moved(structure, constants, index, values, points[axes])
-        )
+        place = _moved(structure, constants, index, values, points[axes])
+        value, first, second = _core_factors(constants, index, place)
         moves = _moved(structure, constants, index, gradients, directions.T[axes, :, None])
         core_slopes = (first[:, :, None] * moves).sum(axis=0)
         first_slopes = (second[:, :, :, None] * moves).sum(axis=1)
         slopes += core_slopes
-        laplacians += (first_slopes * moves).sum(axis=(0, 2)) + (
-            first * _moved(structure, constants, index, bends, (0, 0))
-        ).sum(0)
+        move_laplacians = _moved(structure, constants, index, channel_laplacians, (0, 0))
+        laplacians += (first_slopes * moves).sum(axis=(0, 2)) + (first * move_laplacians).sum(axis=0)
         drift = core_slopes - 1j * jnp.exp(2 * value.real)[:, None] * core_slopes.imag
         cores.append(Cores(units[:, None, None] * first, units[:, None, None, None] * first_slopes, drift))
     if not (cores and structure.free_phase):

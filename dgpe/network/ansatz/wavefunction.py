@@ -66,20 +66,22 @@ class Wavefunction:
         """Return constants of the right shapes, to be filled in."""
         structure = self.structure
         d = len(self.periodic)
-        p = int(self.periodic.sum())
-        count = structure.components
-        w = d - p
-        shapes = [(w, w), (p,), (d, self._frequency_count), (w,), (structure.differences, d)]
-        shapes += [
-            (structure.distances, structure.distance_axes, d + 1),
-            (count, structure.distances),
-            (),
-            (count,),
-            (count, d),
-        ]
-        arrays = [np.zeros(shape) for shape in [*shapes, (count, len(structure.planes), structure.cores, 3)]]
-        constants = AnsatzConstants._make([*arrays, Domain(-np.ones(d), np.ones(d), self.periodic), None])
-        return constants._replace(healing=np.ones(()), signs=np.ones(count))
+        periodic_axes = int(self.periodic.sum())
+        wall_axes = d - periodic_axes
+        return AnsatzConstants(
+            whitening=np.zeros((wall_axes, wall_axes)),
+            angular_widths=np.zeros(periodic_axes),
+            wavevectors=np.zeros((d, self._frequency_count)),
+            wall_steepness=np.zeros(wall_axes),
+            differences=np.zeros((structure.differences, d)),
+            distances=np.zeros((structure.distances, structure.distance_axes, d + 1)),
+            cusps=np.zeros((structure.components, structure.distances)),
+            healing=np.ones(()),
+            signs=np.ones(structure.components),
+            currents=np.zeros((structure.components, d)),
+            cores=np.zeros((structure.components, len(structure.planes), structure.cores, 3)),
+            box=Domain(-np.ones(d), np.ones(d), self.periodic),
+        )
 
     def _blank_tree(self, constants: AnsatzConstants) -> dict[str, Any]:
         key = jax.random.key(0)

@@ -55,10 +55,17 @@ def _derive(sums: Sums, problem: Problem) -> _Constrained:
     kinetic = kinetic_index(problem.terms)
     first_order = sum(energy for energy, term in zip(energies, problem.terms) if term.order == 1)
     energies[kinetic] = means.sum() - (sums.fields @ factors).sum() - sums.stiffness @ growth - first_order
-    moments = (factors @ part for part in (sums.mean, sums.mean_square, sums.radial_slope))
-    integrals = Integrals(energies, means.sum(), max(residual, 0), *moments, sums.wall_pressure)  # type: ignore[call-arg]
-    own_moments = factors[:, None] * np.array([sums.mean, sums.mean_square])
-    return _Constrained(integrals, populations, multipliers, turning, growth, own_moments)
+    integrals = Integrals(
+        energies,
+        means.sum(),
+        max(residual, 0),
+        factors @ sums.mean,
+        factors @ sums.mean_square,
+        float(factors @ sums.radial_slope),
+        sums.wall_pressure,
+    )
+    component_moments = factors[:, None] * np.array([sums.mean, sums.mean_square])
+    return _Constrained(integrals, populations, multipliers, turning, growth, component_moments)
 
 
 def _changed(state: _Constrained, change: np.ndarray, problem: Problem) -> _Constrained:
@@ -85,6 +92,22 @@ def _changed(state: _Constrained, change: np.ndarray, problem: Problem) -> _Cons
     )
 
 
+def _model_errors(values: Values, changed: list[Values], to_ground: Distance, problem: Problem) -> Values:
+    """Return each value's own error, from what it becomes after the Newton step and after typical missed steps."""
+    after_step, *after_missed = changed
+    errors = {"energy": to_ground.energy}
+    for name in values.keys() - errors.keys():
+        missed = np.mean([(one[name] - values[name]) ** 2 for one in after_missed], axis=0)
+        errors[name] = np.sqrt((after_step[name] - values[name]) ** 2 + missed)
+    # First order may vanish: for μ without interaction, or for L_z in a round trap.
+    energies = ("chemical_potential", "chemical_potentials", *(term.name for term in problem.terms))
+    second_order = dict.fromkeys(energies, to_ground.energy)
+    second_order["angular_momentum"] = to_ground.energy / to_ground.typical
+    for name in second_order.keys() & errors.keys():
+        errors[name] = np.hypot(errors[name], np.where(values[name] == 0, 0, second_order[name]))
+    return errors
+
+
 def summarize(
     replicates: list[Sums],
     response: Response | None,
@@ -108,7 +131,7 @@ def summarize(
         integrals = state.integrals._replace(
             energies=state.integrals.energies + floor * np.array([term.is_trap for term in problem.terms]),
             chemical_potential=state.integrals.chemical_potential + floor,
-            wall_pressure=state.integrals.wall_pressure * with_walls,
+            wall_pressure=state.integrals.wall_pressure if with_walls else 0 * state.integrals.wall_pressure,
         )
         values = observables(integrals, problem, problem.domain, center)
         values["log_norm"] = -log_scales(problem.constraints, frozen.log_norms) - np.log1p(state.growth)
@@ -123,35 +146,22 @@ def summarize(
 
     with np.errstate(all="ignore"):
         state = _derive(Sums(*(part.mean(axis=0) for part in stacked)), problem)
-        values = named(state, True)
+        values = named(state, with_walls=True)
         without = [
             named(_derive(Sums(*(np.delete(part, i, 0).mean(axis=0) for part in stacked)), problem))
             for i in range(count)
         ]
         sampling = {name: np.std([one[name] for one in without], axis=0) * (count - 1) ** 0.5 for name in values}
-        model = {name: np.nan * value for name, value in sampling.items()}
         to_ground = None
         if response and np.isfinite(values["energy"]) and all(np.isfinite(part).all() for part in response):
-            arguments = (
-                state.growth,
-                state.multipliers,
-                state.integrals.residual,
-                structure.free_phase and bool(structure.cores),
-            )
-            to_ground = distance(response, problem.constraints, *arguments)
+            has_cores = structure.free_phase and bool(structure.cores)
+            residual = state.integrals.residual
+            to_ground = distance(response, problem.constraints, state.growth, state.multipliers, residual, has_cores)
         if to_ground and to_ground.energy < _LINEAR * to_ground.typical:
-            step, *missed = (named(_changed(state, change, problem)) for change in to_ground.changes)
-            model = {
-                name: np.sqrt((step[name] - value) ** 2 + np.mean([(one[name] - value) ** 2 for one in missed], axis=0))
-                for name, value in values.items()
-            } | {"energy": to_ground.energy}
-            # First order may vanish: for μ without interaction, or for L_z in a round trap.
-            energies = ("chemical_potential", "chemical_potentials", *(term.name for term in problem.terms))
-            second = dict.fromkeys(energies, to_ground.energy) | {
-                "angular_momentum": to_ground.energy / to_ground.typical
-            }
-            for name in second.keys() & model.keys():
-                model[name] = np.hypot(model[name], second[name] * np.not_equal(values[name], 0))
+            changed = [named(_changed(state, change, problem)) for change in to_ground.changes]
+            model = _model_errors(values, changed, to_ground, problem)
+        else:
+            model = {name: np.nan * value for name, value in sampling.items()}
     rounding = 2 * np.finfo(frozen.parameters.dtype).eps * abs(values["kinetic"])
     for name in ("energy", "chemical_potential", "kinetic", "potential", "chemical_potentials"):
         if name in sampling:

@@ -1,17 +1,34 @@
 """The parameters for which the network matches given values, by damped Gauss-Newton steps."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
 import jax
 import numpy as np
 
 from dgpe.arrays import Array
 from dgpe.model.guess import Guess
 from dgpe.network.ansatz import nodes
-from dgpe.network.ansatz.structure import AnsatzConstants
+from dgpe.network.ansatz.structure import AnsatzConstants, AnsatzStructure
 from dgpe.network.ansatz.wavefunction import Channel, Wavefunction
 from dgpe.parallel.compiling import compile_later
 
-_POINTS = 768
+_POINTS = 768  # a step solves a dense system of this size
 _STEPS = 14
+_FIRST_DAMPING = 0.03
+_LEAST_DAMPING = 1e-4
+_PHASE_STEP = 0.2  # in healing lengths: short enough that the phase changes by less than π
+
+
+class _Misfit(NamedTuple):
+    errors: np.ndarray  # (n,), weighted
+    jacobian: np.ndarray  # (n, parameters)
+    offset: float  # the constant that the channel lacks, which has been taken out of the errors
+
+    @property
+    def size(self) -> float:
+        return float(self.errors @ self.errors)
 
 
 def fitted(
@@ -26,103 +43,118 @@ def fitted(
 ) -> np.ndarray:
     """Minimise Σ weight² (value − target)² for one channel, over the first few hundred points (n, d).
 
-    With `partners`, the value is the channel's there less its value at the point.
+    With `partners`, the value is the channel's there less its value at the point. Returns all parameters.
     """
-    rows = np.array(parameters).reshape(wavefunction.structure.channels, -1)
     structure = wavefunction.structure
-    is_amplitude = channel < structure.components
+    rows = np.array(parameters).reshape(structure.channels, -1)
     targets = targets[:_POINTS]
     weights = weights[:_POINTS] / (np.linalg.norm(weights[:_POINTS]) + 1e-300)
-    own_channel = Channel(
-        rows[channel],
-        np.array(is_amplitude, rows.dtype),
-        constants.cusps[channel % structure.components] * is_amplitude,
-    )
-    places = [x[:_POINTS].astype(rows.dtype) for x in (points, partners) if x is not None]
+    gate = np.array(1 if channel < structure.components else 0, rows.dtype)
+    start = Channel(rows[channel], gate, gate * constants.cusps[channel % structure.components])
 
-    def scores(own_channel: Channel, constants: AnsatzConstants, points: Array) -> tuple[Array, Array]:
-        def value(theta: Array, point: Array) -> Array:
-            return wavefunction.value(own_channel._replace(parameters=theta), constants, point[:, None])[0]
+    def evaluate(theta: np.ndarray, places: Array) -> tuple[np.ndarray, np.ndarray]:
+        values, scores = program(start._replace(parameters=theta), constants, places[:_POINTS].astype(rows.dtype))
+        return np.asarray(values, float), np.asarray(scores, float)
 
-        return jax.vmap(jax.value_and_grad(value), (None, 0))(own_channel.parameters, points)
-
-    program = compile_later(jax.jit(scores), own_channel, constants, places[0], identity=("fit", wavefunction)).result()
-
-    def misfit(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        evaluated = [
-            [np.asarray(part, float) for part in program(own_channel._replace(parameters=theta), constants, x)]
-            for x in places
-        ]
+    def misfit(theta: np.ndarray) -> _Misfit:
+        values, scores = evaluate(theta, points)
         if partners is not None:
-            return (
-                weights * (targets - evaluated[1][0] + evaluated[0][0]),
-                weights[:, None] * (evaluated[1][1] - evaluated[0][1]),
-                0,
-            )
-        errors = targets - evaluated[0][0]
-        scores = evaluated[0][1]
-        level = weights**2 @ errors
-        return weights * (errors - level), weights[:, None] * (scores - weights**2 @ scores), level
+            partner_values, partner_scores = evaluate(theta, partners)
+            errors = targets - partner_values + values
+            return _Misfit(weights * errors, weights[:, None] * (partner_scores - scores), 0)
+        offset = weights**2 @ (targets - values)
+        return _Misfit(weights * (targets - values - offset), weights[:, None] * (scores - weights**2 @ scores), offset)
 
-    theta = rows[channel]
-    damping = 0.03
-    best = misfit(rows[channel])
-    for _ in range(_STEPS):
-        errors, slopes, _ = best
-        trial = (theta + np.linalg.solve(slopes @ slopes.T + damping * np.eye(len(errors)), errors) @ slopes).astype(
-            rows.dtype
-        )
-        evaluated = misfit(trial)
-        better = evaluated[0] @ evaluated[0] < errors @ errors
-        theta, best = (trial, evaluated) if better else (theta, best)
-        damping = max(damping / 3, 1e-4) if better else 8 * damping
-    rows[channel] = theta
-    rows[channel, wavefunction.offset] += best[2]
+    arguments = (start, constants, points[:_POINTS].astype(rows.dtype))
+    jitted = jax.jit(partial(_values_and_scores, wavefunction))
+    program = compile_later(jitted, *arguments, identity=("fit", wavefunction)).result()
+    rows[channel], offset = _gauss_newton(misfit, rows[channel])
+    rows[channel, wavefunction.offset] += offset
     return rows.ravel()
+
+
+def _values_and_scores(
+    wavefunction: Wavefunction, channel: Channel, constants: AnsatzConstants, points: Array
+) -> tuple[Array, Array]:
+    def value(theta: Array, point: Array) -> Array:
+        return wavefunction.value(channel._replace(parameters=theta), constants, point[:, None])[0]
+
+    return jax.vmap(jax.value_and_grad(value), (None, 0))(channel.parameters, points)
+
+
+def _gauss_newton(misfit: Callable[[np.ndarray], _Misfit], theta: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the best parameters and their offset. Points are fewer than parameters, so steps are solved for there."""
+    damping = _FIRST_DAMPING
+    best = misfit(theta)
+    for _ in range(_STEPS):
+        kernel = best.jacobian @ best.jacobian.T + damping * np.eye(len(best.errors))
+        trial = (theta + np.linalg.solve(kernel, best.errors) @ best.jacobian).astype(theta.dtype)
+        at_trial = misfit(trial)
+        if at_trial.size < best.size:
+            theta = trial
+            best = at_trial
+            damping = max(damping / 3, _LEAST_DAMPING)
+        else:
+            damping *= 8
+    return theta, best.offset
 
 
 def matched(
     wavefunction: Wavefunction, constants: AnsatzConstants, parameters: np.ndarray, points: np.ndarray, guess: Guess
 ) -> tuple[AnsatzConstants, np.ndarray]:
-    """Fit the signs and the parameters to a guess, whose points count from the centre.
-
-    A phase is fitted by its slopes.
-    """
+    """Fit the signs and the parameters to a guess, at points (n, d) that count from the centre."""
     structure = wavefunction.structure
     points = points[:_POINTS].astype(float)
-    steps = 0.2 * float(constants.healing) * np.random.default_rng(0).normal(size=points.shape) / points.shape[1] ** 0.5
-    partners = np.where(constants.box.contains(points + steps)[:, None], constants.box.wrap(points + steps), points)
-
-    def factors(x: np.ndarray, channels: np.ndarray | float = 0) -> np.ndarray:
-        moduli, units = jax.jit(nodes.logarithms, static_argnums=0)(
-            structure, constants, x.T, channels + np.zeros((structure.channels, len(x)))
-        )
-        return np.exp(moduli) * np.asarray(units)
-
     psi = guess(points)
-    node_factors = factors(points)
     psi = psi / np.abs(psi).max()
-    sizes = np.abs(psi)
-    total = np.linalg.norm(psi, axis=0)
+    moduli = np.abs(psi)
+    node_factors = _psi_of(structure, constants, points)
     # An empty component starts as a faint copy of the others, from which it can grow.
-    envelopes = np.maximum(sizes / np.maximum(np.abs(node_factors), 0.05), 1e-3 * total + 1e-12)
+    faintest = 1e-3 * np.linalg.norm(psi, axis=0) + 1e-12
+    envelopes = np.maximum(moduli / np.maximum(np.abs(node_factors), 0.05), faintest)
     weights = np.sqrt(envelopes) * np.abs(node_factors) ** 2
     for j in range(structure.components):
         parameters = fitted(wavefunction, constants, parameters, j, points, np.log(envelopes[j]), weights[j])
     if structure.free_phase:
-        turns = np.angle(guess(partners) * np.conj(factors(partners) * psi) * node_factors)
-        for j, phase_weights in enumerate(weights * np.sqrt(sizes)):
-            parameters = fitted(
-                wavefunction, constants, parameters, structure.components + j, points, turns[j], phase_weights, partners
-            )
-        fitted_psi = factors(
-            points, np.asarray(jax.jit(wavefunction.values)(parameters, constants, points.T.astype(parameters.dtype)))
-        )
-        rows = parameters.reshape(structure.channels, -1)
-        rows[structure.components : 2 * structure.components, wavefunction.offset] += np.angle(
-            (psi * np.conj(fitted_psi)).sum(axis=1)
-        )
-        return constants, parameters
-    overlaps = (psi * np.conj(node_factors) * sizes).sum(axis=1)
-    signs = np.where((overlaps * np.conj(overlaps[np.abs(overlaps).argmax()])).real < 0, -1, 1)
+        return constants, _with_phases(wavefunction, constants, parameters, points, guess, weights * np.sqrt(moduli))
+    overlaps = (psi * np.conj(node_factors) * moduli).sum(axis=1)
+    largest = overlaps[np.abs(overlaps).argmax()]
+    signs = np.where((overlaps * np.conj(largest)).real < 0, -1, 1)
     return constants._replace(signs=signs.astype(parameters.dtype)), parameters
+
+
+def _with_phases(
+    wavefunction: Wavefunction,
+    constants: AnsatzConstants,
+    parameters: np.ndarray,
+    points: np.ndarray,
+    guess: Guess,
+    weights: np.ndarray,
+) -> np.ndarray:
+    """Fit the phases by their changes over short steps, which need no unwrapping, and then match their constants."""
+    structure = wavefunction.structure
+    count = structure.components
+    normals = np.random.default_rng(0).normal(size=points.shape)
+    ends = points + _PHASE_STEP * float(constants.healing) * normals / points.shape[1] ** 0.5
+    partners = np.where(constants.box.contains(ends)[:, None], constants.box.wrap(ends), points)
+    psi = guess(points)
+    psi = psi / np.abs(psi).max()
+    at_points = psi * np.conj(_psi_of(structure, constants, points))
+    at_partners = guess(partners) * np.conj(_psi_of(structure, constants, partners))
+    turns = np.angle(at_partners * np.conj(at_points))
+    for j in range(count):
+        parameters = fitted(wavefunction, constants, parameters, count + j, points, turns[j], weights[j], partners)
+    channels = jax.jit(wavefunction.values)(parameters, constants, points.T.astype(parameters.dtype))
+    overlaps = (psi * np.conj(_psi_of(structure, constants, points, np.asarray(channels)))).sum(axis=1)
+    rows = parameters.reshape(structure.channels, -1)
+    rows[count : 2 * count, wavefunction.offset] += np.angle(overlaps)
+    return rows.ravel()
+
+
+def _psi_of(
+    structure: AnsatzStructure, constants: AnsatzConstants, points: np.ndarray, channels: np.ndarray | float = 0
+) -> np.ndarray:
+    """Return ψ (C, n) for these values of the channels. Where they are zero, that is the nodes' and cores' factors."""
+    all_channels = channels + np.zeros((structure.channels, len(points)))
+    moduli, units = jax.jit(nodes.logarithms, static_argnums=0)(structure, constants, points.T, all_channels)
+    return np.exp(moduli) * np.asarray(units)

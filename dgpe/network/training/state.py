@@ -22,6 +22,8 @@ from dgpe.network.training.natural_gradient import OptimizerState, make_optimize
 from dgpe.network.training.normalization import Norm
 from dgpe.parallel.mesh import REPLICATED, SHARDED, Layout
 
+_FIRST_MOVE_SIZE = 0.4  # in widths of the proposal; it tunes itself during burn-in
+
 
 class Snapshot(NamedTuple):
     """A wavefunction with the samples that belong to it."""
@@ -50,39 +52,39 @@ def initial_state(
     """Return the state before burn-in, on the host. The walkers and the proposal follow the first envelope."""
     random = np.random.default_rng(settings.seed)
     domain = box.relative_to(np.array(settings.scales.center))
-    d = domain.dimension
-    count = settings.normalization.components
-    covariance = np.array(settings.scales.covariance)
     constants = initial_constants(wavefunction, settings.scales, settings.ansatz.fourier_bandwidth, domain, random)
     constants = constants._replace(projection=projection)
     parameters = initial_parameters(wavefunction, random)
-
-    coupled = np.outer(~domain.periodic, ~domain.periodic) | np.eye(d, dtype=bool)
-    factor = np.linalg.cholesky(covariance * coupled)
-    log_norm = np.log(np.minimum(np.sqrt(2 * np.pi) * np.diag(factor), domain.lengths)).sum()
-    factor = factor / np.sqrt(settings.sampling.tempering)
-    factor = np.where(
-        np.diag(domain.periodic), np.minimum(factor, MAX_ANGULAR_WIDTH * domain.lengths / (2 * np.pi)), factor
-    )
-    walkers = into_box(random.normal(size=(settings.sampling.walkers, d)) @ factor.T, domain, random)
-    means = random.normal(size=(count, d)) @ factor.T * (0.7 if count > 1 else 0)
-    arrays: list[Any] = [np.full(count, 1 / count), domain.wrap(means), np.tile(factor, (count, 1, 1))]
-    chains = Chains(walkers, np.array(0.4), Mixture(*arrays), np.array(-log_norm - d / 2 * np.log(2)))  # type: ignore[arg-type]
-
+    chains, log_norm = _initial_chains(settings, domain, random)
     constants, parameters, chains = in_precision((constants, parameters, chains), settings.precision)
     snapshot = Snapshot(parameters, chains, unknown_norm(np.full(wavefunction.structure.components, log_norm)))
-    key = random.integers(2**32, size=2, dtype=np.uint32)
-    optimizer = initial_optimizer(settings, wavefunction, parameters)
     return State(
-        np.array(0, np.int32),
-        np.array(settings.sampling.burn_in, np.int32),
-        key,
-        constants,
-        snapshot,
-        snapshot,
-        optimizer,
-        initial_control(),
+        step=np.array(0, np.int32),
+        burn_in_left=np.array(settings.sampling.burn_in, np.int32),
+        key=random.integers(2**32, size=2, dtype=np.uint32),
+        constants=constants,
+        current=snapshot,
+        last_sound=snapshot,
+        optimizer=initial_optimizer(settings, wavefunction, parameters),
+        control=initial_control(),
     )
+
+
+def _initial_chains(settings: Settings, domain: Domain, random: np.random.Generator) -> tuple[Chains, float]:
+    """Draw walkers and a proposal from the first envelope, tempered. Also returns the envelope's log Z."""
+    d = domain.dimension
+    count = settings.normalization.components
+    coupled = np.outer(~domain.periodic, ~domain.periodic) | np.eye(d, dtype=bool)
+    factor = np.linalg.cholesky(np.array(settings.scales.covariance) * coupled)
+    log_norm = np.log(np.minimum(np.sqrt(2 * np.pi) * np.diag(factor), domain.lengths)).sum()
+    factor = factor / np.sqrt(settings.sampling.tempering)
+    widest = MAX_ANGULAR_WIDTH * domain.lengths / (2 * np.pi)
+    factor = np.where(np.diag(domain.periodic), np.minimum(factor, widest), factor)
+    walkers = into_box(random.normal(size=(settings.sampling.walkers, d)) @ factor.T, domain, random)
+    means = random.normal(size=(count, d)) @ factor.T * (0.7 if count > 1 else 0)
+    proposal = Mixture(np.full(count, 1 / count), domain.wrap(means), np.tile(factor, (count, 1, 1)))
+    log_mean_density = np.array(-log_norm - d / 2 * np.log(2))
+    return Chains(walkers, np.array(_FIRST_MOVE_SIZE), proposal, log_mean_density), log_norm
 
 
 def initial_optimizer(settings: Settings, wavefunction: Wavefunction, parameters: Array) -> OptimizerState:
