@@ -95,7 +95,7 @@ def _changed(state: _Constrained, change: np.ndarray, problem: Problem) -> _Cons
 def _model_errors(values: Values, changed: list[Values], to_ground: Distance, problem: Problem) -> Values:
     """Return each value's own error, from what it becomes after the Newton step and after typical missed steps."""
     after_step, *after_missed = changed
-    errors = {"energy": to_ground.energy}
+    errors: Values = {"energy": to_ground.energy}
     for name in values.keys() - errors.keys():
         missed = np.mean([(one[name] - values[name]) ** 2 for one in after_missed], axis=0)
         errors[name] = np.sqrt((after_step[name] - values[name]) ** 2 + missed)
