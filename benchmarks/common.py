@@ -14,9 +14,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dgpe.network.settings import Settings as NetworkSettings
-from dgpe.runs.network_adapter import NetworkAdapter
-
 ROOT = Path(__file__).parents[1]
 FIRST_RELEASE = "a320bad"
 LAST_RELEASE = "963e258"
@@ -51,7 +48,10 @@ def unpack_release(folder, commit=FIRST_RELEASE):
 
 
 def network_settings(request):
-    """With every default derived."""
+    """With every default derived. JAX is imported late, since a child's peak memory starts at its parent's."""
+    from dgpe.network.settings import Settings as NetworkSettings
+    from dgpe.runs.network_adapter import NetworkAdapter
+
     return NetworkSettings.of(NetworkAdapter().complete(request.config, request.problem))
 
 
