@@ -28,6 +28,8 @@ def ratios(case, tolerances=TOLERANCES):
     for tolerance in tolerances:
         for name, (value, error) in solved(case, tolerance, starts).items():
             exact, uncertainty = truth[name]
+            if np.isnan(exact) and np.isnan(value):  # the size of an empty component
+                continue
             # A quantity that a symmetry or a constraint fixes has no error to judge the bar's padding by.
             judged = error > uncertainty and abs(value - exact) > 1e-13
             yield tolerance, name, abs(value - exact) / (np.hypot(error, uncertainty) + 1e-300), judged
