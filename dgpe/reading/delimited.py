@@ -22,6 +22,7 @@ _WITH_COMMA = re.compile(_pattern(",", "."))
 _NUMBER = re.compile(f"{_WITH_POINT.pattern}|{_WITH_COMMA.pattern}")
 _SPOILED = re.compile(r"[-+]?(?:\.?[0-9]|nan$|inf|n/?a$|#|\?|$)", re.IGNORECASE)
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # a spreadsheet's #N/A or #DIV/0! is a bad cell, not a comment
+_NAME_WITH_UNIT = re.compile(r"[xyz]\d?\s*[(\[]", re.IGNORECASE)
 
 Row = tuple[int, list[str]]  # a line's number, and its cells
 
@@ -53,6 +54,8 @@ def read_delimited(path: Path, lenient: bool = False) -> Sheet:
     header = rows[start - 1][1] if start else []
     if start > 1 and "x" in map(str.lower, rows[start - 2][1]):  # a row of names, and then one of units
         header = [f"{name} ({unit.strip('()[]')})" for name, unit in zip(rows[start - 2][1], header)]
+    elif start > 1 and _NAME_WITH_UNIT.match(rows[start - 2][1][0]) and not _NAME_WITH_UNIT.match(header[0]):
+        header = rows[start - 2][1]  # the names have their units, and the row below them is a remark
     if not header or not all(header) or separator is None:
         header = _loose_header(whole_lines[: rows[start][0] - 1], separator, len(columns)) or header
     return Sheet(_numbers(rows[start:], columns, path), header if all(header) else [], rows[start][0])

@@ -9,6 +9,7 @@ import pytest
 
 import dgpe
 from dgpe.errors import InputError
+from dgpe.reading.delimited import read_delimited
 from dgpe.reading.tables import read_matrix
 from dgpe.runs.request import Request
 from tests.support import ROOT, call, shell
@@ -192,3 +193,8 @@ def test_reductions_follow_the_textbook_couplings():
 def test_wrong_laboratory_input(change, message):
     with pytest.raises(InputError, match=message):
         problem(RUBIDIUM, **change)
+
+
+def test_a_remark_below_the_header_does_not_hide_its_units(tmp_path):
+    (tmp_path / "trap.csv").write_text("x (um),V (Hz)\nset,measured\n-1,2\n0,0\n1,2\n")
+    assert read_delimited(tmp_path / "trap.csv").header == ["x (um)", "V (Hz)"]
