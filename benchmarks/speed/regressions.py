@@ -14,7 +14,17 @@ from benchmarks.speed.figure import Figure
 from benchmarks.speed.waiting import LAPS, until_result
 
 ENGINES = {
-    "grid": ("lattice2d", "lattice3d", "immiscible2d", "spinor1d", "stripes1d", "dipolar3d", "droplet3d", "vortices7"),
+    "grid": (
+        "lattice2d",
+        "lattice3d",
+        "immiscible2d",
+        "spinor1d",
+        "stripes1d",
+        "dipolar3d",
+        "droplet3d",
+        "vortices7",
+        "vortices8",
+    ),
     "network": ("harmonic2d", "coupled8d", "miscible2d"),
 }
 
