@@ -172,7 +172,7 @@ class AnsatzSettings(Section):
     profiles: Whole = _key(
         0,
         "Bends in a function of each axis with walls, and of as many trained directions.",
-        derived="12 for an anharmonic trap with d > 8",
+        derived="12 where the pursuit cannot afford all that V has",
         ge=0,
         le=64,
     )

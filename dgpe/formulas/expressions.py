@@ -1,6 +1,7 @@
 """The tree of a parsed formula: its value and its derivative."""
 
 import operator
+from collections import Counter
 from collections.abc import Callable
 from importlib import import_module
 from typing import Any
@@ -32,7 +33,6 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Array]]] = {
 COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 COMPARISONS |= {"==": operator.eq, "!=": operator.ne}
 JUMPS = {"sign", "floor", "ceil", "round", "step", "mod", "%", "&", "|", *COMPARISONS}
-WAVES = {"sin", "cos", "tan", "sinc", "mod", "%", "floor", "ceil", "round"}
 _LINKS: dict[str, Callable[[Any, Any], Any]] = {
     **{"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "%": operator.mod},
     "&": lambda a, b: 1.0 * ((a != 0) & (b != 0)),
@@ -48,8 +48,41 @@ def apply(*node: Any) -> Node:
         return np.asarray(evaluate(node, np, None)).item()
 
 
-def evaluate(node: Node, xp: ArrayLibrary, points: Any) -> Any:
-    """Evaluate a tree at points (…, d), to an array that broadcasts to (…)."""
+def repeats(tree: Node) -> Counter[Node]:
+    """Count the uses of each part that a tree has more than once."""
+    uses: Counter[Node] = Counter()
+
+    def visit(node: Node) -> None:
+        if isinstance(node, tuple):
+            uses[node] += 1
+            for part in node[1:] if uses[node] == 1 else ():
+                visit(part)
+
+    visit(tree)
+    return Counter({node: count for node, count in uses.items() if count > 1})
+
+
+def evaluate(tree: Node, xp: ArrayLibrary, points: Any, uses: Counter[Node] | None = None) -> Any:
+    """Evaluate a tree at points (…, d), to an array that broadcasts to (…).
+
+    With the `uses` of its `repeats`, each of those is computed once, and kept until its last use.
+    """
+    uses_left = Counter(uses)
+    kept: dict[Node, Any] = {}
+
+    def value_of(node: Node) -> Any:
+        if not isinstance(node, tuple) or node not in uses_left:
+            return _operate(node, xp, points, value_of)
+        if node not in kept:
+            kept[node] = _operate(node, xp, points, value_of)
+        uses_left[node] -= 1
+        return kept[node] if uses_left[node] else kept.pop(node)
+
+    return value_of(tree)
+
+
+def _operate(node: Node, xp: ArrayLibrary, points: Any, value_of: Callable[[Node], Any]) -> Any:
+    """Carry out a node's own operation, on the values of its operands."""
     match node:
         case float() | complex() | int():
             return xp.asarray(node)
@@ -58,13 +91,13 @@ def evaluate(node: Node, xp: ArrayLibrary, points: Any) -> Any:
         case ("radius",):
             return xp.sqrt((points**2).sum(axis=-1) + 1e-200)  # the offset keeps the gradient finite at the origin
         case ("chain", links, first, *others):
-            value = evaluate(first, xp, points)
+            value = value_of(first)
             for link, other in zip(links, others):
-                value = _LINKS[link](value, evaluate(other, xp, points))
+                value = _LINKS[link](value, value_of(other))
             return value
         case ("^", base, float(exponent)) if abs(exponent) <= 64 and exponent == int(exponent):
-            return evaluate(base, xp, points) ** int(exponent)
-    name, *values = node[0], *(evaluate(part, xp, points) for part in node[1:])
+            return value_of(base) ** int(exponent)
+    name, *values = node[0], *map(value_of, node[1:])
     if name in COMPARISONS:
         return 1.0 * COMPARISONS[name](*values)
     return FUNCTIONS[name][1](xp, *values) if name in FUNCTIONS else getattr(xp, name.replace("^", "power"))(*values)

@@ -10,8 +10,10 @@ atom    = number | name | function "(" either {"," either} ")" | "(" either ")"
 """
 
 import re
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import NoReturn
 
@@ -20,7 +22,17 @@ import numpy as np
 from dgpe.arrays import Array, ArrayLibrary
 from dgpe.config.text import plain
 from dgpe.errors import InputError, suggestion
-from dgpe.formulas.expressions import COMPARISONS, FUNCTIONS, JUMPS, Node, apply, derivative, evaluate, operations
+from dgpe.formulas.expressions import (
+    COMPARISONS,
+    FUNCTIONS,
+    JUMPS,
+    Node,
+    apply,
+    derivative,
+    evaluate,
+    operations,
+    repeats,
+)
 from dgpe.limits import MAX_FORMULA_LENGTH, MAX_FORMULA_NESTING
 
 _ALIASES = {
@@ -49,7 +61,11 @@ class Formula:
 
     def __call__(self, xp: ArrayLibrary, points: Array) -> Array:
         """Evaluate at points (…, d), to an array (…)."""
-        return evaluate(self.tree, xp, points) + xp.zeros(points.shape[:-1], points.dtype)
+        return evaluate(self.tree, xp, points, self._repeats) + xp.zeros(points.shape[:-1], points.dtype)
+
+    @cached_property
+    def _repeats(self) -> Counter[Node]:
+        return repeats(self.tree)
 
     @property
     def continuous(self) -> bool:

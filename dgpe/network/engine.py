@@ -21,6 +21,7 @@ from dgpe.network.stored import Network
 from dgpe.network.training import stability
 from dgpe.network.training.accuracy import MOST_SAMPLES, AccuracyController, ErrorBudget, lack_of_training
 from dgpe.network.training.control import MAX_FAILURES
+from dgpe.network.training.drift import Drift
 from dgpe.network.training.growth import grown
 from dgpe.network.training.profiling import profile_steps
 from dgpe.network.training.state import State, place, restarted, to_devices, to_host
@@ -32,6 +33,11 @@ from dgpe.progress import Progress
 _HOST_WALKERS = 4096
 # A factor on evaluation.samples. A reference can judge only what the sampling resolves.
 _MOST_SAMPLES_FOR_A_REVIEW = 64
+_MOST_SAMPLES_UNASKED = 8  # likewise, without run.accuracy
+# Without run.accuracy, the error is first measured when the residual has not fallen for some steps, and is within a
+# factor of the tolerance.
+_PAUSE = 8
+_FIRST_LOOK = 100
 
 
 def check_problem(problem: Problem) -> None:
@@ -63,6 +69,7 @@ class NetworkEngine:
         self.progress = progress
         self.energy_scale = settings.scales.energy
         self.controller = AccuracyController.read(arrays, settings)
+        self.drift = Drift.read(arrays)
         self.evaluation = AdaptiveEvaluation(problem, settings, mesh, progress, reference)
         self._collapsed = False
         self._drifted = False
@@ -106,13 +113,17 @@ class NetworkEngine:
             self.trainer.program("learn")
 
     def review(self) -> None:
-        """For `run.accuracy`: once training has done what it can, measure the error, and grow what limits it."""
-        accuracy = self.settings.accuracy
-        if not accuracy or self._divergence():
+        """Once training has done what it can, measure the error, and grow what limits it."""
+        goal = self.settings.goal
+        if not goal or self._divergence() or self.controller.done or self.step >= self.settings.max_steps:
             return
-        is_due = self._has_arrived() or self._has_levelled_off()
-        if is_due and not self.controller.done and self.step < self.settings.max_steps:
-            self._measure_and_grow(accuracy)
+        if self.settings.accuracy:
+            is_due = self._is_below(self._tolerance) or self._has_levelled_off()
+        else:
+            is_worth_a_look = self._idle_steps >= _PAUSE and self._is_below(self._tolerance)
+            is_due = (is_worth_a_look or self._has_levelled_off()) and not self._is_below(self.settings.tolerance)
+        if is_due:
+            self._measure_and_grow(goal)
 
     def ending(self) -> Ending | None:
         settings = self.settings
@@ -121,9 +132,11 @@ class NetworkEngine:
         if settings.accuracy:
             if self.controller.done:
                 return Ending("converged", f"the energy's error bar meets run.accuracy = {settings.accuracy:g}")
-        elif self._has_arrived():
-            return Ending("converged", f"the smoothed residual fell below {self._tolerance:g}")
-        elif self._tolerance and self._has_levelled_off():
+        elif self._is_below(settings.tolerance):
+            return Ending("converged", f"the smoothed residual fell below {settings.tolerance:g}")
+        elif self.controller.done and not self.controller.obstacle:
+            return Ending("converged", f"the network's own error in the energy is below a relative {settings.goal:.0e}")
+        elif self.controller.done or (settings.tolerance and not settings.goal and self._has_levelled_off()):
             residual = float(self.control.residual)
             return Ending("max_steps", f"the residual has levelled off at {residual:.1e}. To go on, set run.accuracy")
         if self.step >= settings.max_steps:
@@ -143,20 +156,31 @@ class NetworkEngine:
 
     @property
     def _tolerance(self) -> float:
-        return self.controller.applied(self.settings).tolerance
+        """The residual at which to measure the error next."""
+        first = self.settings.tolerance * (1 if self.settings.accuracy else _FIRST_LOOK)
+        return first if self.controller.tolerance is None else self.controller.tolerance
 
-    def _has_arrived(self) -> bool:
-        return bool(self.control.residual < self._tolerance) and not self._way_down()
+    def _is_below(self, tolerance: float) -> bool:
+        """Tell whether the residual is, at a state that is no saddle."""
+        return bool(self.control.residual < tolerance) and not self._way_down()
+
+    @property
+    def _idle_steps(self) -> int:
+        """The steps since the residual last fell by a fifth, or μ moved."""
+        return min(int(self.control.steps_since_best), self.step - self.drift.step)
 
     def _has_levelled_off(self) -> bool:
-        """Tell whether the residual has gone a good share of the steps without falling by a fifth."""
+        """Tell whether a good share of the steps have been idle."""
         settings = self.settings
+        if settings.optimizer.method != "sobolev":  # the baselines always fall that slowly
+            return False
         steps = self.step - self.controller.since
-        # Near the tolerance, noise alone may yet carry the residual below it.
-        least = settings.max_steps // (10 if self.control.residual > 3 * settings.tolerance else 4)
-        patience = max(20, steps // 5) if settings.accuracy else max(20, steps // 3, least)
-        # The baselines always fall that slowly.
-        return bool(settings.optimizer.method == "sobolev" and self.control.steps_since_best > patience)
+        patience = max(20, steps // 5)
+        if not settings.goal:
+            # This ends the run. Near the tolerance, noise alone may yet carry the residual below it.
+            is_near = self.control.residual <= 3 * settings.tolerance
+            patience = max(20, steps // 3, settings.max_steps // (4 if is_near else 10))
+        return self._idle_steps > patience
 
     def _measure_and_grow(self, accuracy: float) -> None:
         """Measure the error, and grow what limits it."""
@@ -210,13 +234,16 @@ class NetworkEngine:
         self._place(restarted(host, on_leader(lambda: stability.tilted(network, mode)), self.settings.sampling.burn_in))
 
     def advance(self) -> tuple[float, ...]:
-        if self.control.residual < self._tolerance and (mode := self._way_down()):
+        is_stationary = self.control.residual < (self._tolerance if self.settings.accuracy else self.settings.tolerance)
+        if is_stationary and (mode := self._way_down()):
             self._leave_saddle(mode)
             self.prepare(self._watch)
         self.state, diagnostics, acceptance = self.trainer.step(self.state)
-        step, self.control = jax.device_get((self.state.step, self.state.control))
+        step, self.control, norm = jax.device_get((self.state.step, self.state.control, self.state.last_sound.norm))
         self.step = int(step)
         averages, update, drifted = jax.tree.map(float, diagnostics)
+        if not update.undone:
+            self.drift = self.drift.after(self.step, averages, self.layout.count, float(norm.variance.max()))
         self._collapsed = not update.undone and has_collapsed(self.problem, averages.kinetic, self.energy_scale)
         if drifted and not self._drifted:
             self._drifted = True
@@ -241,17 +268,21 @@ class NetworkEngine:
     def arrays(self) -> StateArrays:
         host = to_host(self.state, self.layout.count)
         arrays = as_arrays(host, self.wavefunction.structure, self.problem.constraints)
-        return {**arrays, "effort": self.controller.record()}
+        return {**arrays, "effort": self.controller.record(), "drift": self.drift.record()}
 
     def measure(self, watch: Watch, partial: PartialEvaluation) -> Report:
         """Measure the last parameters whose residual is known to be sound."""
-        most = MOST_SAMPLES if self.controller.done and not self.controller.obstacle else 1
+        most = 1
+        if self.settings.accuracy and self.controller.done and not self.controller.obstacle:
+            most = MOST_SAMPLES
+        elif not self.settings.accuracy and (ending := self.ending()) and ending.status == "converged":
+            most = _MOST_SAMPLES_UNASKED
         report = self.evaluation.report(self._network(), self.step, most, watch, partial)
         report.diagnostics |= sampler_diagnostics(self.trainer, self.state, watch) | {
             "parameters": self.wavefunction.size,
             "walkers": self.layout.count,
             "training_residual": float(self.control.residual),
-            "stalled": bool(self.control.steps_since_best > max(30, self.step // 4)),
+            "stalled": self._idle_steps > max(30, self.step // 4),
         }
         if mode := self._softest_mode():
             saddle = stability.is_saddle(mode, self.energy_scale)

@@ -12,6 +12,8 @@ from dgpe.config.schema import (
     Scales,
 )
 
+_ERROR_PER_RESIDUAL = 20  # which makes the default tolerance stand for 1e-5
+
 
 class Settings(NamedTuple):
     """The sections of a config that the network reads, and its keys under `[run]`."""
@@ -37,3 +39,13 @@ class Settings(NamedTuple):
     def dimension(self) -> int:
         """The number of axes."""
         return len(self.scales.center)
+
+    @property
+    def goal(self) -> float | None:
+        """The relative bar on the energy that the run works for: `run.accuracy`, or what the tolerance stands for.
+
+        Up to three dimensions, where the grid gives digits far more cheaply, only the first counts.
+        """
+        if self.accuracy or self.dimension <= 3 or self.optimizer.method != "sobolev":
+            return self.accuracy
+        return _ERROR_PER_RESIDUAL * self.tolerance / self.scales.energy**2 or None

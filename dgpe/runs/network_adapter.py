@@ -80,8 +80,11 @@ class NetworkAdapter(EngineAdapter):
         if guess:
             config = with_defaults(config, {"scales": envelope_of(guess, problem)})
             surveyed.scales["wavevectors"] += stripes_of(guess, problem, config.scales)
+        learned = None
+        if not source:
+            surveyed, learned = start.with_pursuit(problem, surveyed, wants_state=guess is None)
         config = _with_surveyed_defaults(config, problem, surveyed)
-        arrays = start.first_arrays(NetworkSettings.of(config), problem, mesh().size, source, guess)
+        arrays = start.first_arrays(NetworkSettings.of(config), problem, mesh().size, source, guess, learned)
         return FreshStart(request, config, dict(arrays))
 
     def _network_to_take_over(self, request: Request) -> Network | None:

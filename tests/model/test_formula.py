@@ -112,3 +112,11 @@ def _combine(parts):
 @given(st.recursive(st.sampled_from([("x", X), ("z", Z), ("-1.5", -1.5 + 0 * X)]), _combine, max_leaves=10))
 def test_random_expressions_match_numpy(expression):
     np.testing.assert_allclose(values(expression[0]), expression[1], atol=1e-12)
+
+
+def test_a_repeated_part_is_computed_once():
+    library = mock.Mock(wraps=np)
+    formula = parse_formula("sin(x + y)^2 + sin(x + y)*exp(sin(x + y)) - exp(sin(x + y)) + sin(z)", 3, {}, "potential")
+    wave = np.sin(X + Y)
+    np.testing.assert_allclose(formula(library, POINTS), wave**2 + (wave - 1) * np.exp(wave) + np.sin(Z))
+    assert (library.sin.call_count, library.exp.call_count) == (2, 1)

@@ -21,7 +21,7 @@ ANSATZ = AnsatzSettings(depth=2, fourier_features=2, quadratic_features=1, overt
 # Between them they have every part. The second also has a projection.
 FORMS = [
     AnsatzStructure(3, odd=(2, 3), free_phase=True, planes=(0,), cores=2, differences=2),
-    AnsatzStructure(3, distances=2, distance_axes=2),
+    AnsatzStructure(3, distances=2, distance_axes=2, ridges=2, quadrics=1),
 ]
 
 
@@ -30,10 +30,15 @@ def network(form):
     constants = initial_constants(
         wavefunction, Scales(center=[0] * 4, covariance=(0.6 * np.eye(4)).tolist()), 0.3, BOX, random
     )
+    of_walls = np.append(~BOX.periodic, 1)
+    quadrics = 0.2 * random.normal(size=constants.quadrics.shape) * np.outer(of_walls, of_walls)
     constants = constants._replace(
         differences=random.normal(size=constants.differences.shape) * ~BOX.periodic,
-        distances=random.normal(size=constants.distances.shape) * np.append(~BOX.periodic, 1),
+        distances=random.normal(size=constants.distances.shape) * of_walls,
         cusps=random.normal(size=constants.cusps.shape),
+        powers=random.uniform(size=constants.powers.shape),
+        ridges=random.normal(size=constants.ridges.shape) * of_walls,
+        quadrics=quadrics + quadrics.mT,
         currents=np.array([[0.7, 0, 0, 0]]),
         cores=np.resize([0.4, 0.1, 2, -0.7, 0.5, -1], constants.cores.shape),
         projection=None if form.odd else random.normal(size=(2, 4)),

@@ -1,6 +1,7 @@
 """Error bars against exact answers, and `run.accuracy`."""
 
 import shutil
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 
 import dgpe
 from benchmarks.training import untrained
+from dgpe.network.evaluation.diffusion import correlation_time
 from dgpe.network.evaluation.evaluator import Evaluator
 from dgpe.network.evaluation.report import measure_stored
 from dgpe.network.settings import Settings as NetworkSettings
@@ -56,6 +58,18 @@ def test_above_three_dimensions_the_bar_is_the_distance_to_the_exact_state():
     assert all(0.5 < abs(value - 0.5**0.5) / bar < 1.2 for value, bar in report.rms_size)
     assert "no error bar" in str(report.estimates["peak_density"])
     assert report.estimates["peak_density"].value == pytest.approx((2 * np.pi) ** -2.5 / 0.03581**0.5, rel=1e-3)
+
+
+@pytest.mark.parametrize(("frequency", "most"), [(1, 1.15), (4, 1.6)])
+def test_the_diffusion_finds_the_excitation_energy_of_the_residual(frequency, most):
+    """A wrong width along an axis of frequency ω is a mode of energy 2ω. Stiffer modes err on the safe side."""
+    potential = f"r^2/2 + {frequency**2 - 1}*x1^2/2"
+    network, problem = gaussian([0.51 / frequency, 0.5, 0.5, 0.5, 0.5], potential=potential)
+    random = np.random.default_rng(0)
+    spreads = np.sqrt(np.diag(network.settings.scales.covariance) / network.settings.sampling.tempering)
+    chains = network.snapshot.chains._replace(walkers=spreads * random.normal(size=(2048, 5)))
+    network = replace(network, snapshot=network.snapshot._replace(chains=chains))
+    assert 0.85 < correlation_time(network, problem, 2.0) * 2 * frequency < most
 
 
 def test_far_from_a_solution_no_bar_is_given():
@@ -112,7 +126,7 @@ def test_samples_grow_only_while_they_can_meet_the_goal():
     assert next_samples(ErrorBudget(goal=1, model=0.5, sampling=3), 100, 10**5, False) == 1600
     assert next_samples(ErrorBudget(goal=1, model=0.5, sampling=1e5), 100, 10**5, False) is None
     assert next_samples(ErrorBudget(goal=1, model=0.5, sampling=1e5), 100, 10**5, True) == 400
-    settings = NetworkSettings.of(Request.read(tiny(scales={"center": [0] * 5})).config)
+    settings = NetworkSettings.of(Request.read(tiny(scales={"center": [0] * 5}, run={"accuracy": 1e-12})).config)
     effort, growth = AccuracyController(1e-12).reviewed(ErrorBudget(1e-12, 1e-5, 1e-5), settings, 1e-5, True, 50)
     assert effort.done and not growth and "evaluation.samples = " in effort.obstacle
 

@@ -16,6 +16,8 @@ from dgpe.config.files import read_config
 from dgpe.model.report import Estimate, Report
 from dgpe.network.evaluation.verdict import judge
 from dgpe.network.settings import Settings as NetworkSettings
+from dgpe.network.training.drift import Drift
+from dgpe.network.training.gradient import Averages
 from dgpe.network.training.memory import estimate_bytes
 from dgpe.network.training.state import to_devices
 from dgpe.network.training.trainer import Trainer
@@ -129,12 +131,55 @@ def test_what_cannot_fit_is_refused_beforehand(tmp_path, choice):
 )
 def test_each_fault_has_its_warning(change, warning, status):
     good = {"frozen_share": 0, "r_hat": 1, "pareto_k": 0, "effective_sample_size": 500, "wall_share": 0}
-    good |= {"sampling_error": {"energy": 1e-6}, "virial_defect": 1e-4, "virial_defect_error": 1e-5}
+    good |= {"sampling_error": {"energy": 1e-6, "kinetic": 1e-6}, "virial_defect": 1e-4, "virial_defect_error": 1e-5}
     values = {"energy": 2, "kinetic": 1, "virial_ratio": 1, "residual": change.get("residual", 1e-7)}
     report = Report({name: Estimate(value, 1e-6) for name, value in values.items()}, [], good | change)
     request, result = Request.read(tiny()), Result("converged", "", 1, 1.0)
     conclude(result, judge(report, request.problem, NetworkSettings.of(request.config)), request.problem, 1.0)
     assert result.status == status and [warning in text for text in result.warnings] == [True] * bool(warning)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"kinetic": Estimate(-0.3, 1e-3)}, "negative"),
+        ({"residual": Estimate(1e6, 1e5)}, "far beyond"),
+        ({"energy": Estimate(2, np.nan)}, "stalled"),
+    ],
+)
+def test_numbers_that_describe_no_state_are_withheld(change, cause):
+    estimates = {name: Estimate(1, 1e-3) for name in ("energy", "kinetic", "residual")} | change
+    report = Report(estimates, [], {"sampling_error": {"kinetic": 1e-3}, "stalled": True})
+    request = Request.read(tiny())
+    judged = judge(report, request.problem, NetworkSettings.of(request.config))
+    assert judged.objection.status == "diverged" and cause in judged.objection.reason and not judged.estimates
+
+
+@pytest.mark.slow
+def test_calogeros_gas_is_solved_as_a_formula_and_diverges_as_a_function(tmp_path):
+    """Four particles with λ = 2 have E = 2 + 6λ. A Python function does not show its singularities."""
+    config = read_config(case_file("helium").parents[1] / "manufactured" / "calogero4d.toml")[0]
+    problem = {"dimension": 4, "beta": 0, "potential": config.problem.potential, "domain": [-8, 8]}
+    solution = dgpe.solve({"problem": problem, "evaluation": {"samples": 2**17}})
+    assert solution.status == "converged" and solution.energy.value == pytest.approx(14, rel=1e-5)
+
+    def potential(x):
+        first, second = np.triu_indices(4, 1)
+        return x @ x / 2 + jnp.sum(2 / (x[first] - x[second]) ** 2)
+
+    result = run_here(tiny(problem=problem | {"potential": potential}), tmp_path)
+    assert result.status == "diverged" and "singularity" in result.reason and not result.report.estimates
+
+
+def test_a_plateau_of_the_residual_is_not_idle_while_mu_moves():
+    """One step's μ has a noise of 1e-3 here."""
+    noise = 1e-3 * np.random.default_rng(0).normal(size=100)
+    for slope, is_moving in ((0, False), (1e-3, True)):
+        drift = Drift()
+        for step, value in enumerate(slope * np.arange(100) + noise):
+            drift = drift.after(step, Averages(value, value, 1e-3, 1.0), 1000, 0.0)
+        assert (drift.step > 90) if is_moving else (drift.step == 0)
+    assert Drift.read({"drift": drift.record()}) == drift
 
 
 def test_walkers_that_cannot_leave_their_well_are_never_converged(tmp_path):

@@ -4,6 +4,7 @@ import pytest
 from benchmarks.common import REFERENCES, case_file
 from dgpe.config.files import read_config
 from dgpe.config.schema import Scales
+from dgpe.errors import InputError
 from dgpe.network.initialisation.survey.gaussian import best_gaussian
 from dgpe.network.initialisation.survey.pairs import find_pairs
 from dgpe.network.initialisation.survey.probe import make_probe
@@ -27,7 +28,7 @@ def test_best_gaussian_energy(case):
 
 
 def test_a_distant_thin_trap_with_a_constant_added():
-    scales, several_wells, harmonic = surveyed(
+    scales, several_wells, harmonic, _ = surveyed(
         "((x - 500)^2 + 900*(y + 300)^2)/2 - 1e4", domain=[[480, 530], [-310, -295]]
     )
     np.testing.assert_allclose(scales["center"], [500, -300], atol=1e-3)
@@ -49,7 +50,7 @@ def test_attraction_starts_in_one_of_two_equal_wells():
 
 
 def test_the_first_envelope_reaches_both_wells():
-    scales, several_wells, harmonic = surveyed("(x^2 - 25)^2/4 + y^2/2 + 0.1*x", beta=20)
+    scales, several_wells, harmonic, _ = surveyed("(x^2 - 25)^2/4 + y^2/2 + 0.1*x", beta=20)
     assert several_wells and not harmonic
     assert abs(scales["center"][0]) + 5 < 2 * np.sqrt(scales["covariance"][0][0])
 
@@ -108,6 +109,19 @@ def test_cusps_are_those_of_kato():
     np.testing.assert_allclose(plane.cusps[:, 0] * plane.distances[0, 0, 0], [-0.6, -1.2], rtol=1e-4)
 
 
-@pytest.mark.parametrize(("dimension", "count"), [(8, 2), (9, 1)])
-def test_a_rotated_axis_is_left_to_the_profiles_where_there_are_some(dimension, count):
-    assert len(pairs_of("r^2 + (x1 + x2 + x3 - x4)^4 + exp(-(x5 - x6)^2)", dimension).differences) == count
+def test_an_inverse_square_gives_a_power():
+    """V = λ(λ − 1)/(x − y)² has ψ ∝ |x − y|^λ. With a/r² + b/r in 3D, ψ ∝ r^λ (1 + br/(λ + 1)), for λ(λ + 1) = 2a."""
+    pair = pairs_of("r^2/2 + 3.75/(x1 - x2)^2", 4)
+    np.testing.assert_allclose([pair.powers, pair.cusps], [[[2.5]], [[0]]], atol=1e-3)
+    atom = pairs_of("1/r^2 - 3/r", 3)
+    np.testing.assert_allclose([atom.powers, atom.cusps * atom.distances[0, 0, 0]], [[[1]], [[-1.5]]], rtol=1e-3)
+
+
+def test_a_fall_to_the_centre_is_refused():
+    assert pairs_of("r^2 - 0.12/r^2", 3).powers == pytest.approx(-0.4, abs=1e-3)
+    with pytest.raises(InputError, match="no ground state"):
+        pairs_of("r^2 - 0.13/r^2", 3)
+
+
+def test_a_rotated_axis_is_left_to_the_pursuit():
+    assert len(pairs_of("r^2 + (x1 + x2 + x3 - x4)^4 + exp(-(x5 - x6)^2)", 8).differences) == 1

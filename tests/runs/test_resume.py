@@ -32,9 +32,11 @@ def data_file(folder, step):
     return max(files, key=lambda path: path.stat().st_size)
 
 
-def flip(path, place=0.5):
+def flip(path, place=0.5, count=64):
+    """Flip a bit in each of some bytes. A single one may hit a key that no reader needs, and leave the arrays sound."""
     data = bytearray(path.read_bytes())
-    data[int(place * len(data))] ^= 4
+    for index in range(int(place * len(data)), len(data))[:count]:
+        data[index] ^= 4
     path.write_bytes(data)
 
 
@@ -82,7 +84,7 @@ def test_damaged_checkpoints_are_skipped(finished, copy):
 
 def test_with_no_sound_checkpoint_nothing_is_overwritten(copy):
     flip(data_file(copy, 30), 0.2)
-    flip(copy / "checkpoints" / "20" / "record" / "metadata")
+    flip(copy / "checkpoints" / "20" / "record" / "metadata", count=1)
     shutil.rmtree(copy / "checkpoints" / "10" / "state")
     before = contents(copy)
     with pytest.raises(DgpeError, match="No sound checkpoint"):

@@ -70,6 +70,30 @@ class Distances(NamedTuple):
         return (second * radial + first * across / self.values).sum(axis=0)
 
 
+class Quadrics(NamedTuple):
+    """Coordinates that are polynomials of degree two in the point. The methods are those of `Ridges`."""
+
+    values: Array  # (r, n)
+    gradients: Array  # (r, d, n)
+    hessians: Array  # (r, d, d)
+
+    @classmethod
+    def of(cls, matrices: Array, homogeneous: Array) -> "Quadrics":
+        """Evaluate ½ x̃ᵀAx̃, for symmetric matrices (r, d + 1, d + 1), at the columns x̃ = (x, 1)."""
+        images = matrices @ homogeneous
+        return cls((images * homogeneous).sum(axis=1) / 2, images[:, :-1], matrices[:, :-1, :-1])
+
+    def along(self, direction: Array) -> Array:
+        return direction @ self.gradients
+
+    def gradient(self, weights: Array) -> Array:
+        return (self.gradients * weights[:, None]).sum(axis=0)
+
+    def laplacian(self, first: Array, second: Array, directions: Array) -> Array:
+        traces = (self.hessians * (directions.T @ directions)).sum(axis=(1, 2))
+        return (second * ((directions @ self.gradients) ** 2).sum(axis=1)).sum(axis=0) + traces @ first
+
+
 @dataclass(frozen=True)
 class Curves:
     """`function` acts on each entry of the coordinates (r, n), and enters log ψ with `weights` (r,).
@@ -77,7 +101,7 @@ class Curves:
     With weights (r, k) it gives k functions of each, (r, k, n). Only single functions can be inputs of the network.
     """
 
-    coordinates: Ridges | Distances
+    coordinates: Ridges | Distances | Quadrics
     function: Callable[[Array], Array]
     weights: Array
 

@@ -5,6 +5,7 @@ import numpy as np
 from dgpe.arrays import Array
 from dgpe.config.schema import Scales
 from dgpe.model.domain import Domain
+from dgpe.network.ansatz.modules import factor_scales
 from dgpe.network.ansatz.structure import AnsatzConstants
 from dgpe.network.ansatz.wavefunction import Wavefunction
 
@@ -57,10 +58,34 @@ def widened(parameters: Array, old: Wavefunction, new: Wavefunction, random: np.
     return np.concatenate(pieces).astype(parameters.dtype)
 
 
+def with_learned_terms(
+    parameters: Array,
+    wavefunction: Wavefunction,
+    whitening: Array,
+    envelope: np.ndarray,
+    ridge_amplitudes: np.ndarray,
+    quadric_amplitudes: np.ndarray,
+) -> np.ndarray:
+    """Give one untrained channel between walls these profiles, and the envelope ½ x̃ᵀAx̃, with x̃ = (x, 1)."""
+    colouring = np.linalg.inv(np.transpose(whitening))
+    factor = np.linalg.cholesky(-colouring.T @ envelope[:-1, :-1] @ colouring)
+    values: dict[tuple[str, ...], np.ndarray] = {
+        ("envelope", "factor"): factor / np.where(factor, factor_scales(len(factor)), 1),
+        ("learned", "tilt"): envelope[-1, :-1] @ colouring,
+        ("learned", "of_ridges"): ridge_amplitudes,
+        ("learned", "of_quadrics"): quadric_amplitudes,
+        ("network", "offset"): envelope[-1, -1] / 2,
+    }
+    ends = np.cumsum([np.prod(shape, dtype=int) for shape in wavefunction.shapes.values()])
+    pieces = dict(zip(wavefunction.shapes, np.split(np.asarray(parameters), ends[:-1])))
+    pieces |= {name: np.ravel(value) for name, value in values.items() if name in pieces}
+    return np.concatenate(list(pieces.values())).astype(parameters.dtype)
+
+
 def initial_constants(
     wavefunction: Wavefunction, scales: Scales, bandwidth: float, box: Domain, random: np.random.Generator
 ) -> AnsatzConstants:
-    """Choose the constants that follow from the scales: all but the pairs, signs, currents and cores.
+    """Choose the constants that follow from the scales. Pairs, learned coordinates, currents and cores stay blank.
 
     Wavevectors beyond those of V are random, with the standard deviation 2π·`bandwidth`.
     """

@@ -1,7 +1,7 @@
 """The Flax modules around the network. A channel is envelope + linear terms + network(features) + wall factor.
 
-Only an amplitude has the envelope, the cusps and the wall factor: `gate` is 1 for it, and 0 for other channels. The
-modules declare shapes only; `initial.py` draws the first parameters on the host, which spares a compilation.
+Only an amplitude has the envelope, the singularities and the wall factor: `gate` is 1 for it, and 0 for other channels.
+The modules declare shapes only; `initial.py` draws the first parameters on the host, which spares a compilation.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,8 @@ from flax.linen.initializers import zeros
 
 from dgpe.arrays import Array
 from dgpe.config.schema import AnsatzSettings
-from dgpe.network.ansatz.curves import Curves, Distances, Features, Ridges
+from dgpe.network.ansatz import sigmoids
+from dgpe.network.ansatz.curves import Curves, Distances, Features, Quadrics, Ridges
 from dgpe.network.ansatz.structure import AnsatzConstants
 
 BUMPS = 20  # in the function of each difference or distance
@@ -32,6 +33,11 @@ def parameter_scale(dimension: int) -> float:
     return min(1.0, 8 / dimension) ** 1.5
 
 
+def factor_scales(size: int) -> np.ndarray:
+    """Return what multiplies each of the envelope's parameters, to give its triangular factor C."""
+    return np.eye(size) + parameter_scale(max(size, 1)) * np.tri(size, k=-1)
+
+
 def _input(coordinates: Ridges | Distances, function: Callable[[Array], Array]) -> Curves:
     return Curves(coordinates, function, jnp.zeros(len(coordinates.values), coordinates.values.dtype))
 
@@ -44,8 +50,7 @@ class Envelope(nn.Module):
         size = len(whitened.values)
         factor = self.param("factor", zeros, (size, size))
         concentration = self.param("concentration", zeros, angular_widths.shape)
-        scales = np.eye(size) + parameter_scale(max(size, 1)) * np.tri(size, k=-1)
-        turn = (factor * scales.astype(factor.dtype)).T
+        turn = (factor * factor_scales(size).astype(factor.dtype)).T
         ridges = Ridges(turn @ whitened.values, turn @ whitened.directions)
         return [
             Curves(ridges, jnp.square, jnp.full(size, -0.5 * gate)),
@@ -117,7 +122,9 @@ class Pairs(nn.Module):
     """An input of the network, and a function of its own, for each difference and distance that V depends on."""
 
     @nn.compact
-    def __call__(self, points: Array, constants: AnsatzConstants, cusps: Array) -> tuple[list[Curves], list[Curves]]:
+    def __call__(
+        self, points: Array, constants: AnsatzConstants, singularities: Array
+    ) -> tuple[list[Curves], list[Curves]]:
         inputs = []
         others = []
         share = min(1.0, 8 / (len(constants.differences) + len(constants.distances))) ** 0.5
@@ -131,8 +138,38 @@ class Pairs(nn.Module):
             amplitudes = self.param("of_distances", zeros, (count, BUMPS)) / 8
             inputs.append(_input(lengths, lambda s: 2 * share * (_rounded(s) - 0.6)))
             others.append(Curves(lengths, lambda s: _bumps(1 - 2 / (1 + _rounded(s))), amplitudes))
+            cusps, powers = singularities
             others.append(Curves(lengths, lambda s: s - _rounded(s), cusps))
+            others.append(Curves(lengths, jnp.log, powers))
         return inputs, others
+
+
+class LearnedTerms(nn.Module):
+    """A profile along each of the ridges and quadrics that were found before training, and a linear function.
+
+    Training moves the coordinates too. They depend on the axes with walls only.
+    """
+
+    @nn.compact
+    def __call__(self, points: Array, whitened: Ridges, constants: AnsatzConstants) -> list[Curves]:
+        size = len(whitened.values)
+        scale = parameter_scale(size)
+        homogeneous = jnp.concatenate([points, jnp.ones_like(points[:1])])
+        to_whitened = jnp.pad(whitened.directions, [(0, 1), (0, 1)]).at[-1, -1].set(1)
+        terms = [Curves(whitened, jnp.positive, self.param("tilt", zeros, (size,)))]
+        if count := len(constants.ridges):
+            rows = constants.ridges + scale * self.param("turn", zeros, (count, size)) @ to_whitened[:-1]
+            terms.append(self._profiles("of_ridges", Ridges(rows @ homogeneous, rows[:, :-1])))
+        if count := len(constants.quadrics):
+            change = to_whitened[:-1].T @ self.param("bend", zeros, (count, size, size + 1)) @ to_whitened
+            matrices = constants.quadrics + scale / (2 * size**0.5) * (change + change.mT)
+            terms.append(self._profiles("of_quadrics", Quadrics.of(matrices, homogeneous)))
+        return terms
+
+    def _profiles(self, name: str, coordinates: Ridges | Quadrics) -> Curves:
+        amplitudes = self.param(name, zeros, (len(coordinates.values), sigmoids.COUNT))
+        weights = amplitudes @ sigmoids.WEIGHTS_OF_AMPLITUDES.astype(amplitudes.dtype)
+        return Curves(coordinates, partial(sigmoids.profiles, 0, weights), jnp.ones(len(weights), weights.dtype))
 
 
 class WallFactor(nn.Module):
@@ -166,7 +203,7 @@ class FeatureMap(nn.Module):
     settings: AnsatzSettings
 
     @nn.compact
-    def __call__(self, points: Array, constants: AnsatzConstants, gate: Array, cusps: Array) -> Features:
+    def __call__(self, points: Array, constants: AnsatzConstants, gate: Array, singularities: Array) -> Features:
         settings = self.settings
         box = constants.box
         d = len(points)
@@ -178,6 +215,8 @@ class FeatureMap(nn.Module):
         others = [WallFactor(settings.wall == "trainable", name="walls")(points, walls, constants, gate)]
         if settings.profiles and len(walls):
             others.append(Profiles(settings.profiles, name="profiles")(points, walls, whitened, constants.whitening))
+        if len(constants.ridges) or len(constants.quadrics):
+            others += LearnedTerms(name="learned")(points, whitened, constants)
 
         plain = []
         whitened = Ridges(*(part * parameter_scale(d) for part in whitened))
@@ -192,7 +231,7 @@ class FeatureMap(nn.Module):
             if settings.overtones:
                 others.append(Overtones(settings.overtones, name="overtones")(phases))
         if len(constants.differences) or len(constants.distances):
-            inputs, functions = Pairs(name="pairs")(points, constants, cusps)
+            inputs, functions = Pairs(name="pairs")(points, constants, singularities)
             plain = plain + inputs
             others = others + functions
         if settings.shortcut:

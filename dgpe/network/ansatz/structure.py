@@ -36,6 +36,8 @@ class AnsatzStructure:
     differences: int = 0  # of coordinates, that V depends on
     distances: int = 0
     distance_axes: int = 0  # the most squares in a distance
+    ridges: int = 0  # learned coordinates that are linear in the point
+    quadrics: int = 0  # and those that are quadratic
 
     @property
     def channels(self) -> int:
@@ -66,6 +68,9 @@ class AnsatzConstants(NamedTuple):
     differences: Array  # (differences, d): linear functions, in units of their spread
     distances: Array  # (distances, distance_axes, d + 1): affine ones, whose squares make up each distance, likewise
     cusps: Array  # (components, distances): the slope of log ψ where a distance vanishes
+    powers: Array  # (components, distances): the λ in ψ ∝ distance^λ there
+    ridges: Array  # (ridges, d + 1): each a in a·x̃, with x̃ = (x, 1), before training
+    quadrics: Array  # (quadrics, d + 1, d + 1): each A in ½ x̃ᵀAx̃, likewise
     healing: Array  # the width of nodes and cores
     signs: Array  # (components,)
     currents: Array  # (components, d)
@@ -73,6 +78,11 @@ class AnsatzConstants(NamedTuple):
     # These come from the problem, and are not stored.
     box: Any = None
     projection: Array | None = None  # (k, d), or None
+
+    @property
+    def singularities(self) -> Array:
+        """The cusps and the powers together, of shape (components, 2, distances)."""
+        return self.cusps.__array_namespace__().stack([self.cusps, self.powers], axis=1)
 
 
 def in_precision(tree: Tree, dtype: DTypeLike) -> Tree:

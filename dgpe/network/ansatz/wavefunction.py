@@ -15,6 +15,7 @@ from jax import lax
 from dgpe.arrays import Array
 from dgpe.config.schema import AnsatzSettings
 from dgpe.model.domain import Domain
+from dgpe.network.ansatz import sigmoids
 from dgpe.network.ansatz.curves import Features
 from dgpe.network.ansatz.modules import BUMPS, FeatureMap
 from dgpe.network.ansatz.perceptron import Linearized, Perceptron, Weights
@@ -27,7 +28,7 @@ class Channel(NamedTuple):
 
     parameters: Array
     gate: Array  # 1 for an amplitude, else 0
-    cusps: Array
+    singularities: Array  # (2, distances): the cusps and the powers
 
 
 class Jets(NamedTuple):
@@ -76,6 +77,9 @@ class Wavefunction:
             differences=np.zeros((structure.differences, d)),
             distances=np.zeros((structure.distances, structure.distance_axes, d + 1)),
             cusps=np.zeros((structure.components, structure.distances)),
+            powers=np.zeros((structure.components, structure.distances)),
+            ridges=np.zeros((structure.ridges, d + 1)),
+            quadrics=np.zeros((structure.quadrics, d + 1, d + 1)),
             healing=np.ones(()),
             signs=np.ones(structure.components),
             currents=np.zeros((structure.components, d)),
@@ -86,7 +90,8 @@ class Wavefunction:
     def _blank_tree(self, constants: AnsatzConstants) -> dict[str, Any]:
         key = jax.random.key(0)
         point = jnp.zeros((len(self.periodic), 1), jnp.float32)
-        features, outer = self._feature_map.init_with_output(key, point, constants, point[0, 0], constants.cusps[0])
+        singularities = constants.singularities[0]
+        features, outer = self._feature_map.init_with_output(key, point, constants, point[0, 0], singularities)
         return {**outer["params"], "network": self._perceptron.init(key, features.inputs())["params"]}
 
     @property
@@ -101,8 +106,9 @@ class Wavefunction:
         waves = (3 + 2 * settings.overtones) * self._frequency_count
         bends = 2 * settings.profiles
         pairs = (BUMPS + 3) * (structure.differences + structure.distances)
+        learned = sigmoids.COUNT * (structure.ridges + structure.quadrics) + len(self.periodic) * structure.quadrics
         return structure.channels * (
-            structure.width * settings.depth + waves + pairs + (5 + bends) * len(self.periodic) + 8
+            structure.width * settings.depth + waves + pairs + learned + (5 + bends) * len(self.periodic) + 8
         )
 
     def layers(self) -> list[slice]:
@@ -126,7 +132,8 @@ class Wavefunction:
         """Return the first `count` channels, stacked."""
         rows = parameters.reshape(self.structure.channels, -1)[:count]
         gates = (np.arange(len(rows)) < self.structure.components).astype(parameters.dtype)
-        return Channel(rows, gates, jnp.pad(constants.cusps, [(0, len(rows) - len(constants.cusps)), (0, 0)]))
+        others = len(rows) - self.structure.components
+        return Channel(rows, gates, jnp.pad(constants.singularities, [(0, others), (0, 0), (0, 0)]))
 
     def features(self, outer: Weights, channel: Channel, constants: AnsatzConstants, points: Array) -> Any:
         """Evaluate a channel's feature map.
@@ -135,7 +142,7 @@ class Wavefunction:
         """
         if self.structure.odd:
             points = jnp.where(self._odd, jnp.abs(self._from_mirrors(constants, points)), points)
-        return self._feature_map.apply({"params": outer}, points, constants, channel.gate, channel.cusps)
+        return self._feature_map.apply({"params": outer}, points, constants, channel.gate, channel.singularities)
 
     def linearized(self, weights: Weights, features: Features) -> tuple[Array, Linearized]:
         """Return a channel's values (n,), and its perceptron with all that its derivatives need."""

@@ -15,7 +15,7 @@ from dgpe.network.evaluation.reference import Reference
 from dgpe.network.evaluation.report import report_of
 from dgpe.network.settings import Settings
 from dgpe.network.stored import Network
-from dgpe.network.training.accuracy import ErrorBudget, next_samples
+from dgpe.network.training.accuracy import ErrorBudget, next_samples, wants_margin
 from dgpe.network.training.state import State, gather
 from dgpe.network.training.trainer import Trainer
 from dgpe.parallel.ranks import on_leader
@@ -24,10 +24,11 @@ from dgpe.progress import Progress
 
 _MIXING_STEPS = 20
 _TRACED_WALKERS = 1024
+_MOST_FOR_A_MARGIN = 4  # a factor on evaluation.samples
 
 
 class AdaptiveEvaluation:
-    """Measures a network on more and more samples, until the bar meets `run.accuracy` or more would not help."""
+    """Measures a network on more and more samples, until the bar meets the run's goal or more would not help."""
 
     def __init__(
         self, problem: Problem, settings: Settings, mesh: Mesh, progress: Progress, reference: Reference
@@ -38,6 +39,7 @@ class AdaptiveEvaluation:
         self.progress = progress
         self.reference = reference
         self._evaluators: dict[Any, Evaluator] = {}
+        self._last: dict[tuple[int, int], Report] = {}  # by the step and the samples
 
     def evaluator(self, network: Network) -> Evaluator:
         """Return the evaluator for a network. The first call for a structure and a precision begins the compilation."""
@@ -56,16 +58,28 @@ class AdaptiveEvaluation:
     def report(self, network: Network, step: int, most: int, watch: Watch, stored: PartialEvaluation) -> Report:
         """Measure on up to `most` times the samples of the settings. A pause leaves what is done in `stored`."""
         first = self.settings.evaluation.samples
-        accuracy = self.settings.accuracy
+        accuracy = self.settings.goal
         samples: Any = stored["samples"] if stored.get("job") == [step, first, accuracy] else first
         while samples:
-            self.progress.say(f"Evaluating on {samples} points.")
             stored.update(job=[step, first, accuracy], samples=samples)
-            summary = self.evaluator(network).summary(network, samples, self.settings.seed, watch, stored)
-            report = on_leader(partial(report_of, summary, network, self.problem, self.reference, samples))
-            on_grids = self.problem.dimension <= 3
-            samples = accuracy and next_samples(self.budget(report, accuracy), samples, most * first, on_grids)
+            if (step, samples) not in self._last:
+                self.progress.say(f"Evaluating on {samples} points.")
+                summary = self.evaluator(network).summary(network, samples, self.settings.seed, watch, stored)
+                report = on_leader(partial(report_of, summary, network, self.problem, self.reference, samples))
+                self._last = {(step, samples): report}
+            report = self._last[step, samples]
+            samples = self._next_samples(report, samples, most * first)
         return report
+
+    def _next_samples(self, report: Report, samples: int, most: int) -> int | None:
+        if not self.settings.goal:
+            return None
+        budget = self.budget(report, self.settings.goal)
+        on_grids = self.problem.dimension <= 3
+        is_cheap = 4 * samples <= min(most, _MOST_FOR_A_MARGIN * self.settings.evaluation.samples)
+        if self.settings.accuracy and not on_grids and is_cheap and wants_margin(budget):
+            return 4 * samples
+        return next_samples(budget, samples, most, on_grids)
 
 
 def sampler_diagnostics(trainer: Trainer, state: State, watch: Watch) -> dict[str, float]:

@@ -2,7 +2,7 @@
 
 from concurrent.futures import Future
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ from jax.stages import Compiled
 from dgpe.engine import PartialEvaluation
 from dgpe.model.problem import Problem
 from dgpe.network.ansatz.structure import in_precision
+from dgpe.network.evaluation.diffusion import can_diffuse, correlation_time
 from dgpe.network.evaluation.response import Response
 from dgpe.network.evaluation.summary import Summary, summarize
 from dgpe.network.evaluation.sums import REPLICATES, Draw, EvaluationPrograms, FrozenState, Sums
@@ -26,6 +27,9 @@ from dgpe.parallel.ranks import on_leader
 from dgpe.parallel.watch import Watch
 
 _DRAW = Draw(COLUMNS, SHARDED)  # type: ignore[arg-type]
+_FLOAT32_ACCURACY = 1e-6
+_ONE_CLOUD = 3  # the most that its variance exceeds that of its parts by, in any direction
+_HEAVY_WORK = 2**34  # samples times parameters on a device, from which a slower compilation pays
 
 
 def _merged(mixture: Mixture) -> tuple[Mixture, bool]:
@@ -35,7 +39,7 @@ def _merged(mixture: Mixture) -> tuple[Mixture, bool]:
     within = np.einsum("k,kij,klj->il", weights, factors, factors)
     total = within + offsets.T * weights @ offsets
     merged = Mixture._make([np.ones(1), (weights @ means)[None], np.linalg.cholesky(total)[None]])
-    return merged, bool(np.linalg.eigvals(np.linalg.solve(within, total)).real.max() < 3)
+    return merged, bool(np.linalg.eigvals(np.linalg.solve(within, total)).real.max() < _ONE_CLOUD)
 
 
 def freeze(network: Network, problem: Problem) -> FrozenState:
@@ -44,17 +48,47 @@ def freeze(network: Network, problem: Problem) -> FrozenState:
     It is in float64 where the rule, or the request, is more exact than float32.
     """
     parameters, chains, norm = network.snapshot
-    exact = problem.dimension <= 2 or (network.settings.accuracy or 1) < 1e-6
+    is_exact = problem.dimension <= 2 or (network.settings.accuracy or 1) < _FLOAT32_ACCURACY
+    dtype = float if is_exact else parameters.dtype
     cloud = _merged(chains.proposal)[0]
-    arrays = in_precision((parameters, network.constants, chains.proposal, cloud), float if exact else parameters.dtype)
     offsets = np.linalg.solve(cloud.factors[0], (chains.walkers - cloud.means[0]).T)
-    radii = np.log(np.linalg.norm(offsets, axis=0) + 1e-30)
+    log_radii = np.log(np.linalg.norm(offsets, axis=0) + 1e-30)
     # The median is that of the density, whose walkers are tempered. The scale makes the law a little wider than theirs.
-    law = np.array([np.median(radii) + np.log(network.settings.sampling.tempering) / 2, 0.7 * radii.std()])
-    levels = np.array([[0.0], [1.0]]) * np.ones(problem.components)
-    return FrozenState._make(
-        [*arrays, law, np.asarray(norm.log_value), levels, Hamiltonian.of(problem, network.settings.scales)]
+    median = np.median(log_radii) + np.log(network.settings.sampling.tempering) / 2
+    return FrozenState(
+        parameters=in_precision(parameters, dtype),
+        constants=in_precision(network.constants, dtype),
+        proposal=in_precision(chains.proposal, dtype),
+        cloud=in_precision(cloud, dtype),
+        law=np.array([median, 0.7 * log_radii.std()]),
+        log_norms=np.asarray(norm.log_value),
+        levels=np.array([np.zeros(problem.components), np.ones(problem.components)]),
+        hamiltonian=Hamiltonian.of(problem, network.settings.scales),
     )
+
+
+class _Replicates(NamedTuple):
+    """The replicates of an evaluation that are done."""
+
+    sums: list[Sums]
+    response: list[np.ndarray]  # the arrays of a `Response`, as their share of its mean; or none, if it is not wanted
+
+    @classmethod
+    def read(cls, partial: PartialEvaluation, label: list[Any]) -> "_Replicates":
+        """Read those that a pause has left, if they have this label."""
+        if partial.get("label") != label:
+            return cls([], [np.zeros(())] * len(Response._fields))
+        stored: Any = partial
+        sums = [Sums(*(np.array(part, float) for part in parts)) for parts in stored["replicates"]]
+        return cls(sums, [np.array(part, float) for part in stored["response"]])
+
+    def write(self, partial: PartialEvaluation, label: list[Any]) -> None:
+        replicates = [[part.tolist() for part in sums] for sums in self.sums]
+        partial.update(label=label, replicates=replicates, response=[part.tolist() for part in self.response])
+
+    def added(self, sums: Sums, response: Response | tuple[()]) -> "_Replicates":
+        shares = [np.asarray(old + new / REPLICATES) for old, new in zip(self.response, response)]
+        return _Replicates([*self.sums, sums], shares)
 
 
 class Evaluator:
@@ -68,7 +102,7 @@ class Evaluator:
         self.mesh = mesh
         self._like = freeze(like, problem)
         self.evaluation = evaluation = EvaluationPrograms.of(like.wavefunction, samples, mesh.size, with_response)
-        self._heavy = samples * like.wavefunction.size >= mesh.size * 2**34 or like.settings.accuracy is not None
+        self._heavy = samples * like.wavefunction.size >= mesh.size * _HEAVY_WORK or like.settings.accuracy is not None
         count = mesh.size * (evaluation.fine.per_device + evaluation.coarse.per_device)
         points = sharded_shape(mesh, COLUMNS, self._like.parameters.dtype, problem.dimension, count)
         draw = Draw(points, sharded_shape(mesh, SHARDED, np.float64, count))
@@ -117,26 +151,35 @@ class Evaluator:
         pilot = replicate(self._placed(frozen)[0], keys[0])[0]
         frozen = on_leader(lambda: _improved(frozen, pilot, self.problem))
         label = [*Sums._fields, samples, seed, float(np.abs(frozen.parameters).sum())]
-        stored: Any = partial if partial.get("label") == label else {"replicates": [], "response": [0, 0, 0]}
-        done = [Sums(*(np.array(part, float) for part in parts)) for parts in stored["replicates"]]
-        response = [np.array(part, float) for part in stored["response"]]
+        done = _Replicates.read(partial, label)
         (placed,) = self._placed(frozen)
         try:
-            for key in keys[1 + len(done) :]:
-                sums, more = replicate(placed, key)
-                done = [*done, sums]
-                response = [old + new / REPLICATES for old, new in zip(response, more)]
+            for key in keys[1 + len(done.sums) :]:
+                done = done.added(*replicate(placed, key))
         finally:
-            plain = jax.tree.map(np.ndarray.tolist, ([list(sums) for sums in done], list(map(np.asarray, response))))
-            partial.update(label=label, replicates=plain[0], response=plain[1])
-        structure = network.wavefunction.structure
-        floor = network.settings.scales.potential_floor
-        return on_leader(
-            lambda: summarize(done, Response(*response) if response else None, frozen, self.problem, structure, floor)
+            done.write(partial, label)
+        response = Response(*done.response) if done.response else None
+        return on_leader(lambda: self._summarized(network, frozen, done.sums, response))
+
+    def _summarized(
+        self, network: Network, frozen: FrozenState, replicates: list[Sums], response: Response | None
+    ) -> Summary:
+        def time_of(log_norms: np.ndarray, typical: float) -> float:
+            return correlation_time(replace(network, log_norms=log_norms), self.problem, typical)
+
+        return summarize(
+            replicates,
+            response,
+            frozen,
+            self.problem,
+            network.wavefunction.structure,
+            network.settings.scales.potential_floor,
+            time_of if can_diffuse(network, self.problem) else None,
         )
 
 
 def _improved(frozen: FrozenState, pilot: Sums, problem: Problem) -> FrozenState:
+    """Replace the guesses of the norms and the levels by what a pilot replicate has found."""
     with np.errstate(all="ignore"):
         mean, square = pilot.levels / pilot.norms
         log_norms = np.log(pilot.norms) - log_scales(problem.constraints, frozen.log_norms)

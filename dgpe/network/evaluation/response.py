@@ -3,7 +3,7 @@
 For u = Σ cₘbₘ the energy is E + 2g·c + c·Sc, with g the overlaps of the basis with Hψ − μψ, and S the Hessian. The
 step c = −S⁻¹g changes a quantity in first order, and the energy in second. A quantity is smooth, so the basis holds
 most of what it responds to, whether or not the network could make that change. The rest of the residual lies in
-stiffer modes, and adds to the energy's error its square over a typical eigenvalue of S.
+stiffer modes, and adds to the energy's error at most its square over a typical eigenvalue of S.
 """
 
 from typing import NamedTuple
@@ -19,8 +19,13 @@ from dgpe.network.ansatz.wavefunction import Jets
 from dgpe.network.hamiltonian import Hamiltonian
 from dgpe.network.sampling.mixture import Mixture
 
-_KNOTS = np.arange(-2.0, 4)[:, None]
-_DRAWS = 16
+_KNOTS = np.arange(-2.0, 4)[:, None]  # of the functions of an amplitude, in its standard deviations from its mean
+_DRAWS = 16  # of steps that the basis may have missed
+_MISSED_RESPONSE = 0.5  # of a quantity to the modes outside the basis, over that to the modes inside
+_LEAST_SEEN_SHARE = 1 / 8  # of the energy's error, that is taken to lie in modes like those of the basis
+_SOFTEST = 1e-3  # of a typical curvature: a softer mode is taken to be a symmetry
+_RESOLVED = 1e-5  # the least norm, over the largest, of a combination of basis functions that float32 resolves
+_EMPTY = 1e-14  # the population of a component that has no modes
 
 
 class Response(NamedTuple):
@@ -31,28 +36,54 @@ class Response(NamedTuple):
     fields: Array  # (C, F, M): with the fields of `response_sums`, then with ρⱼ times r·∇V, each x, and each x²
 
 
-def _ridges(constants: AnsatzConstants, proposal: Mixture, points: Array) -> tuple[Array, Array, Array]:
-    """Values and derivatives (r, n) along directions (r, d): 1, three per axis, and a square per axis of the cloud."""
+class _OfPosition(NamedTuple):
+    """r functions, each of one linear coordinate."""
+
+    values: Array  # (r, n)
+    slopes: Array  # (r, n): by the coordinate
+    directions: Array  # (r, k): the coordinate's gradient
+
+
+def _functions_of_position(constants: AnsatzConstants, proposal: Mixture, points: Array) -> _OfPosition:
+    """Evaluate 1, three functions of each axis of the box, and the square of each axis of the cloud."""
     box = constants.box
     dtype = points.dtype
-    periodic = constants.box.periodic[:, None]
     mean = proposal.weights @ proposal.means
-    width = jnp.sqrt(proposal.weights @ ((proposal.factors**2).sum(axis=2) + (proposal.means - mean) ** 2))
-    scales = jnp.where(box.periodic, (2 * np.pi / box.lengths).astype(dtype), 1 / width)
-    principal = constants.whitening.T @ np.eye(len(points), dtype=dtype)[box.wall_axes]
+    widths = jnp.sqrt(proposal.weights @ ((proposal.factors**2).sum(axis=2) + (proposal.means - mean) ** 2))
+    scales = jnp.where(box.periodic, (2 * np.pi / box.lengths).astype(dtype), 1 / widths)
+    cloud_axes = constants.whitening.T @ np.eye(len(points), dtype=dtype)[box.wall_axes]
 
-    def functions(t: Array, turned: Array) -> Array:
-        along_axes = [t, t**2, jnp.tanh(2 * t)]
-        if periodic.any():
-            along_axes = [
-                jnp.where(periodic, *pair) for pair in zip([jnp.sin(t), jnp.cos(t), jnp.cos(2 * t)], along_axes)
-            ]
-        return jnp.concatenate([jnp.ones_like(t[:1]), *along_axes, turned**2])
+    def functions(along_box: Array, along_cloud: Array) -> Array:
+        of_axes = [along_box, along_box**2, jnp.tanh(2 * along_box)]
+        if box.periodic.any():
+            waves = [jnp.sin(along_box), jnp.cos(along_box), jnp.cos(2 * along_box)]
+            of_axes = [jnp.where(box.periodic[:, None], wave, other) for wave, other in zip(waves, of_axes)]
+        return jnp.concatenate([jnp.ones_like(along_box[:1]), *of_axes, along_cloud**2])
 
-    arguments = ((points - mean[:, None]) * scales[:, None], principal @ (points - mean[:, None]))
-    directions = jnp.concatenate([0 * scales[None], *[jnp.diag(scales)] * 3, principal])
-    values, slopes = jax.jvp(functions, arguments, jax.tree.map(jnp.ones_like, arguments))
-    return values, slopes, directions if constants.projection is None else directions @ constants.projection.T
+    offsets = points - mean[:, None]
+    coordinates = (offsets * scales[:, None], cloud_axes @ offsets)
+    values, slopes = jax.jvp(functions, coordinates, jax.tree.map(jnp.ones_like, coordinates))
+    directions = jnp.concatenate([0 * scales[None], *[jnp.diag(scales)] * 3, cloud_axes])
+    if constants.projection is not None:
+        directions = directions @ constants.projection.T
+    return _OfPosition(values, slopes, directions)
+
+
+def _basis(of_position: _OfPosition, level: Array, level_gradient: Array, atoms: Array) -> tuple[Array, Array]:
+    """Return one component's basis functions (M, n), and the integrals ∫ρ ∇bᵢ·∇bₖ.
+
+    Besides the functions of position it has a straight one and some bent ones of its own amplitude, the `level` (n,).
+    `atoms` (n,) are the points' shares of its density.
+    """
+    offsets = level - _KNOTS.astype(level.dtype)
+    bends = jnp.sqrt(1 + offsets**2)
+    level_slopes = jnp.concatenate([jnp.ones_like(level)[None], offsets / bends])
+    values, slopes, directions = of_position
+    among_positions = (slopes * atoms @ slopes.T) * (directions @ directions.T)
+    among_levels = level_slopes * (atoms * (level_gradient**2).sum(axis=0)) @ level_slopes.T
+    between = slopes * (directions @ level_gradient) * atoms @ level_slopes.T
+    gradient_overlaps = jnp.block([[among_positions, between], [between.T, among_levels]])
+    return jnp.concatenate([values, level[None], bends - 1]), gradient_overlaps
 
 
 def response_sums(
@@ -67,50 +98,49 @@ def response_sums(
 ) -> Response:
     """Sum the integrals of a `Response` over some points.
 
-    Besides functions of position, the basis has functions of the component's own amplitude. `fields` (F, C, n) are
-    weighted overlaps with ψⱼ: of ψⱼ, of Hψⱼ, of its change with each log ρₖ, and others.
+    Args:
+        levels: The mean and the spread of each amplitude, of shape (2, C).
+        fields: Weighted overlaps with ψⱼ, of shape (F, C, n): of ψⱼ, of Hψⱼ, of its change with each log ρₖ,
+            and others.
+        radial_slopes: r·∇V, of shape (C, n).
     """
     dtype = points.dtype
-    count = fields.shape[1]
-    ridges, ridge_slopes, directions = _ridges(constants, proposal, points)
+    components = range(fields.shape[1])
+    of_position = _functions_of_position(constants, proposal, points)
     bases = []
     norms = []
     kinetic = []
     sums = []
     for j, (mean, spread) in enumerate(levels.T.astype(dtype)):
-        level = (jets.values[j] - mean) / spread
-        gradient = jets.slopes[j] / spread
         atoms = fields[0, j].astype(dtype)
-        offsets = level - _KNOTS.astype(dtype)
-        bends = jnp.sqrt(1 + offsets**2)
-        slopes = jnp.concatenate([jnp.ones_like(level)[None], offsets / bends])
-        bases.append(basis := jnp.concatenate([ridges, level[None], bends - 1]))
+        basis, gradient_overlaps = _basis(of_position, (jets.values[j] - mean) / spread, jets.slopes[j] / spread, atoms)
+        bases.append(basis)
         norms.append(basis * atoms @ basis.T)
-        across = ridge_slopes * (directions @ gradient) * atoms @ slopes.T
-        along = (ridge_slopes * atoms @ ridge_slopes.T) * (directions @ directions.T)
-        blocks = [[along, across], [across.T, slopes * (atoms * (gradient**2).sum(axis=0)) @ slopes.T]]
-        kinetic.append(jnp.block(blocks) / (2 * hamiltonian.particle_masses[j]))
-        smooth = jnp.concatenate([radial_slopes[j, None].astype(dtype), points, points**2]) * atoms @ basis.T
-        sums.append(jnp.concatenate([fields[:, j] @ basis.T.astype(jnp.float64), smooth]))
-    hessian = [
-        [
-            2 * bases[j] * fields[2 + k, j].astype(dtype) @ bases[k].T + (kinetic[j] if j == k else 0)
-            for k in range(count)
-        ]
-        for j in range(count)
-    ]
-    return Response(
-        jnp.stack(norms).astype(jnp.float64), jnp.array(hessian, jnp.float64).swapaxes(1, 2), jnp.stack(sums)
-    )
+        kinetic.append(gradient_overlaps / (2 * hamiltonian.particle_masses[j]))
+        observables = jnp.concatenate([radial_slopes[j, None].astype(dtype), points, points**2])
+        sums.append(jnp.concatenate([fields[:, j] @ basis.T.astype(jnp.float64), observables * atoms @ basis.T]))
+
+    def hessian_block(j: int, k: int) -> Array:
+        of_mean_field = 2 * bases[j] * fields[2 + k, j].astype(dtype) @ bases[k].T
+        return of_mean_field + kinetic[j] if j == k else of_mean_field
+
+    hessian = jnp.array([[hessian_block(j, k) for k in components] for j in components], jnp.float64)
+    return Response(jnp.stack(norms).astype(jnp.float64), hessian.swapaxes(1, 2), jnp.stack(sums))
 
 
 class Distance(NamedTuple):
     """How far the ground state lies from ψ."""
 
-    energy: float
+    seen: float  # the energy that the Newton step gains
+    unseen: float  # a bound on what the rest of the residual costs
     changes: np.ndarray  # (1 + draws, C, F): of the fields' integrals, in the Newton step and in typical missed ones
     softest: float  # eigenvalue of the Hessian
     typical: float
+
+    @property
+    def energy(self) -> float:
+        """The energy's error."""
+        return self.seen + self.unseen
 
 
 def distance(
@@ -127,43 +157,48 @@ def distance(
         growth: The relative change of each density that restores the constraints, of shape (C,).
         multipliers: The μⱼ.
         residual: Σⱼ ∫|Hψⱼ − μⱼψⱼ|², of which the basis holds only a part.
-        has_cores: Whether vortices could move.
+        has_cores: Whether vortices could move. The basis cannot move one, which costs little. So the rest of the
+            residual may then be as soft as the softest mode, and any one mode may hold all of the energy's error.
     """
     count, size = response.norms.shape[:2]
-    atoms = response.fields[:, 0]
-    means = response.fields[:, 1]
-    stiffness = response.fields[:, 2 : 2 + count]
-    gradient = means + growth @ stiffness - multipliers[:, None] * atoms
-    modes = _orthonormal(response.norms, constraints.rows[:, :, None] * atoms)
-    hessian = modes.T @ response.hessian.reshape(count * size, -1) @ modes
-    curvatures, turn = np.linalg.eigh((hessian + hessian.T) / 2)
-    modes = modes @ turn
+    with_density = response.fields[:, 0]
+    with_action = response.fields[:, 1]
+    with_stiffness = response.fields[:, 2 : 2 + count]
+    gradient = with_action + growth @ with_stiffness - multipliers[:, None] * with_density
+
+    allowed = _orthonormal(response.norms, constraints.rows[:, :, None] * with_density)
+    hessian = allowed.T @ response.hessian.reshape(count * size, -1) @ allowed
+    curvatures, eigenvectors = np.linalg.eigh((hessian + hessian.T) / 2)
+    modes = allowed @ eigenvectors
     typical = float(np.median(np.abs(curvatures)))
+    stiffnesses = np.maximum(np.abs(curvatures), _SOFTEST * typical)
     slopes = gradient.ravel() @ modes
-    stiff = np.maximum(np.abs(curvatures), 1e-3 * typical)
-    gain = slopes**2 @ (1 / stiff)
-    # The basis cannot move a vortex, which costs little, so with cores the rest may be as soft as the softest mode.
-    energy = gain + max(residual - slopes @ slopes, 0) / (stiff.min() if has_cores else typical)
-    # What a quantity responds to outside the basis is taken as half of that inside, and as excited like the modes
-    # that are seen. With cores, that one mode may hold all of the energy's error.
-    energy_per_mode = energy if has_cores else max(gain, energy / 8) / len(stiff)
-    missed = np.random.default_rng(0).choice([-0.5, 0.5], (_DRAWS, len(stiff))) * np.sqrt(energy_per_mode / stiff)
-    steps = (np.vstack([-slopes / stiff, missed]) @ modes.T).reshape(-1, count, size)
-    return Distance(float(energy), 2 * np.einsum("jfm,sjm->sjf", response.fields, steps), float(curvatures[0]), typical)
+
+    seen = float(slopes**2 @ (1 / stiffnesses))
+    unseen = float(max(residual - slopes @ slopes, 0) / (stiffnesses.min() if has_cores else typical))
+    energy = seen + unseen
+    energy_per_mode = energy if has_cores else max(seen, _LEAST_SEEN_SHARE * energy) / len(stiffnesses)
+    signs = np.random.default_rng(0).choice([-1, 1], (_DRAWS, len(stiffnesses)))
+    missed_steps = _MISSED_RESPONSE * signs * np.sqrt(energy_per_mode / stiffnesses)
+    steps = (np.vstack([-slopes / stiffnesses, missed_steps]) @ modes.T).reshape(-1, count, size)
+    changes = 2 * np.einsum("jfm,sjm->sjf", response.fields, steps)
+    return Distance(seen, unseen, changes, float(curvatures[0]), typical)
 
 
 def _orthonormal(norms: Array, constraints: np.ndarray) -> np.ndarray:
-    """Columns of coefficients (C·M), for changes that keep the `constraints` (rows, C, M).
+    """Return columns of coefficients (C·M), for orthonormal changes that keep the `constraints` (rows, C, M).
 
     The functions are nearly dependent, and combinations that float32 does not resolve are left out.
     """
     count, size, _ = norms.shape
     columns = []
-    for j in np.flatnonzero(norms[:, 0, 0] > 1e-14):
+    for j in np.flatnonzero(norms[:, 0, 0] > _EMPTY):
         scales = np.maximum(np.diag(norms[j]), 1e-300) ** -0.5
         values, vectors = np.linalg.eigh(norms[j] * np.outer(scales, scales))
-        kept = values > 1e-5 * values[-1]
-        columns.append(np.kron(np.eye(count)[:, [j]], scales[:, None] * vectors[:, kept] / np.sqrt(values[kept])))
-    modes = np.hstack(columns)
-    _, strengths, directions = np.linalg.svd(constraints.reshape(-1, count * size) @ modes)
-    return modes @ directions[(strengths > 1e-9).sum() :].T
+        is_kept = values > _RESOLVED * values[-1]
+        of_component = scales[:, None] * vectors[:, is_kept] / np.sqrt(values[is_kept])
+        columns.append(np.kron(np.eye(count)[:, [j]], of_component))
+    changes = np.hstack(columns)
+    _, strengths, directions = np.linalg.svd(constraints.reshape(-1, count * size) @ changes)
+    rank = (strengths > 1e-9).sum()
+    return changes @ directions[rank:].T

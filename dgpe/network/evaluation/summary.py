@@ -1,5 +1,6 @@
 """From an evaluation's sums to every quantity, its sampling error, and its distance from the true ground state."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +14,12 @@ from dgpe.network.hamiltonian import kinetic_index, log_scales
 
 Values = dict[str, Any]
 
+# Gives the energy's error over the residual, from the measured log Z and a typical excitation energy.
+CorrelationTime = Callable[[np.ndarray, float], float]
+
 # Beyond this share of a typical excitation energy, a Newton step says nothing about the distance that is left.
 _LINEAR = 0.1
+_NEGLIGIBLE = 3e-6  # of the energy scale: a bound on the energy's error that is not worth sharpening
 
 
 class Summary(NamedTuple):
@@ -115,6 +120,7 @@ def summarize(
     problem: Problem,
     structure: AnsatzStructure,
     floor: float,
+    correlation_time: CorrelationTime | None,
 ) -> Summary:
     """Derive every quantity and its errors. The sampling errors are from a jackknife, and so include the error of Z.
 
@@ -122,6 +128,7 @@ def summarize(
         replicates: The sums of independent randomisations of the rule.
         response: For the estimate of the distance to the ground state, if one is wanted.
         floor: The value of V from which the energies count.
+        correlation_time: If there is a way to measure it. It is used where the bound on the energy's error matters.
     """
     stacked = Sums(*map(np.array, zip(*replicates)))
     count = len(replicates)
@@ -157,6 +164,10 @@ def summarize(
             has_cores = structure.free_phase and bool(structure.cores)
             residual = state.integrals.residual
             to_ground = distance(response, problem.constraints, state.growth, state.multipliers, residual, has_cores)
+            negligible = max(sampling["energy"] / 2, _NEGLIGIBLE * frozen.hamiltonian.unit)
+            if correlation_time and negligible < to_ground.unseen < to_ground.typical:
+                measured = residual * correlation_time(values["log_norm"], to_ground.typical)
+                to_ground = to_ground._replace(unseen=float(np.fmin(to_ground.unseen, measured)))
         if to_ground and to_ground.energy < _LINEAR * to_ground.typical:
             changed = [named(_changed(state, change, problem)) for change in to_ground.changes]
             model = _model_errors(values, changed, to_ground, problem)

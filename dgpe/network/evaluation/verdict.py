@@ -4,13 +4,19 @@ import math
 from typing import Any
 
 from dgpe.model.problem import Problem
-from dgpe.model.report import Ending, Estimate, Report
+from dgpe.model.report import Ending, Estimate, Report, allowed_error
 from dgpe.network.settings import Settings
+from dgpe.network.training.accuracy import ErrorBudget
 
 COLLAPSE = (
     "the condensate collapsed in training. A metastable state may still exist: weaken the attraction, and raise it "
     "again with `dgpe sweep`; for d ≤ 4, `dgpe refine` does that itself"
 )
+_LIKELY_CAUSE = (
+    "Most likely V has a singularity, or a feature much narrower than the cloud, that the network cannot follow. "
+    "Soften it, or write V as a formula, in which 1/s and 1/s² of a distance s are recognised"
+)
+_WILD_RESIDUAL = 30  # in energy scales
 
 
 def has_collapsed(problem: Problem, kinetic: float, unit: float) -> bool:
@@ -36,6 +42,26 @@ def _balance_is_open(report: Report, unit: float) -> bool:
     )
 
 
+def _why_no_state(report: Report, unit: float) -> str:
+    """Say what shows that the numbers describe no state at all, not even a rough one. Else return nothing."""
+    kinetic = report.estimates["kinetic"].value
+    if kinetic < -3 * report.diagnostics["sampling_error"]["kinetic"] - 1e-3 * unit:
+        return "the kinetic energy came out negative"
+    if report.estimates["residual"].value > (_WILD_RESIDUAL * unit) ** 2:
+        return "the residual is far beyond the energy scale"
+    if math.isnan(report.estimates["energy"].error) and report.diagnostics.get("stalled"):
+        return "training has stalled far from any solution"
+    return ""
+
+
+def _is_rough(report: Report, settings: Settings) -> bool:
+    """Tell whether a large residual is a cause for concern. It is none if the error is known to meet a goal."""
+    if not settings.goal:
+        return True
+    goal = allowed_error(settings.goal, report.estimates["energy"].value, settings.scales.energy)
+    return not settings.accuracy and ErrorBudget.of(report, goal).model > goal
+
+
 def judge(report: Report, problem: Problem, settings: Settings) -> Report:
     """Add to a report its warnings, and its objection if the run cannot count as converged."""
     estimates = report.estimates
@@ -45,11 +71,13 @@ def judge(report: Report, problem: Problem, settings: Settings) -> Report:
         return Report(objection=Ending("diverged", "the evaluation gave NaN. Check that V is finite in the whole box"))
     if has_collapsed(problem, estimates["kinetic"].value, unit):
         return Report(objection=Ending("diverged", COLLAPSE))
+    if cause := _why_no_state(report, unit):
+        return Report(objection=Ending("diverged", f"no state was found: {cause}. {_LIKELY_CAUSE}"))
     report.warnings = _about_samples(diagnostics) + _about_state(report, settings)
     residual = estimates["residual"].value
     if chains_are_frozen(diagnostics):
         report.objection = Ending("max_steps", "the residual met the tolerance, but only on frozen chains")
-    elif not settings.accuracy and residual > 100 * max(settings.tolerance, 1e-6 * unit**2):
+    elif _is_rough(report, settings) and residual > 100 * max(settings.tolerance, 1e-6 * unit**2):
         report.objection = Ending("max_steps", "the residual met the tolerance only where the walkers were")
     if diagnostics.get("saddle"):
         report.objection = Ending("max_steps", "the state is stationary, but no local minimum")
@@ -108,7 +136,7 @@ def _about_state(report: Report, settings: Settings) -> list[str]:
             "Lower run.tolerance or raise run.max_steps."
         )
     residual = report.estimates["residual"].value
-    if not settings.accuracy and residual > 10 * (settings.tolerance or 1e-6 * unit**2):
+    if _is_rough(report, settings) and residual > 10 * (settings.tolerance or 1e-6 * unit**2):
         advice = "It was still falling: raise run.max_steps and run the same command again."
         if diagnostics.get("stalled", False):
             advice = "It has stalled: set run.accuracy, which grows the network and its samples."

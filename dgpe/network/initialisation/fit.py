@@ -50,7 +50,7 @@ def fitted(
     targets = targets[:_POINTS]
     weights = weights[:_POINTS] / (np.linalg.norm(weights[:_POINTS]) + 1e-300)
     gate = np.array(1 if channel < structure.components else 0, rows.dtype)
-    start = Channel(rows[channel], gate, gate * constants.cusps[channel % structure.components])
+    start = Channel(rows[channel], gate, gate * constants.singularities[channel % structure.components])
 
     def evaluate(theta: np.ndarray, places: Array) -> tuple[np.ndarray, np.ndarray]:
         values, scores = program(start._replace(parameters=theta), constants, places[:_POINTS].astype(rows.dtype))
@@ -116,7 +116,9 @@ def matched(
     for j in range(structure.components):
         parameters = fitted(wavefunction, constants, parameters, j, points, np.log(envelopes[j]), weights[j])
     if structure.free_phase:
-        return constants, _with_phases(wavefunction, constants, parameters, points, guess, weights * np.sqrt(moduli))
+        return constants, _with_phases(
+            wavefunction, constants, parameters, points, guess, psi, weights * np.sqrt(moduli)
+        )
     overlaps = (psi * np.conj(node_factors) * moduli).sum(axis=1)
     largest = overlaps[np.abs(overlaps).argmax()]
     signs = np.where((overlaps * np.conj(largest)).real < 0, -1, 1)
@@ -129,16 +131,18 @@ def _with_phases(
     parameters: np.ndarray,
     points: np.ndarray,
     guess: Guess,
+    psi: np.ndarray,
     weights: np.ndarray,
 ) -> np.ndarray:
-    """Fit the phases by their changes over short steps, which need no unwrapping, and then match their constants."""
+    """Fit the phases by their changes over short steps, which need no unwrapping, and then match their constants.
+
+    `psi` is the guess at the points, up to a factor.
+    """
     structure = wavefunction.structure
     count = structure.components
     normals = np.random.default_rng(0).normal(size=points.shape)
     ends = points + _PHASE_STEP * float(constants.healing) * normals / points.shape[1] ** 0.5
     partners = np.where(constants.box.contains(ends)[:, None], constants.box.wrap(ends), points)
-    psi = guess(points)
-    psi = psi / np.abs(psi).max()
     at_points = psi * np.conj(_psi_of(structure, constants, points))
     at_partners = guess(partners) * np.conj(_psi_of(structure, constants, partners))
     turns = np.angle(at_partners * np.conj(at_points))

@@ -14,7 +14,9 @@ from dgpe.network.ansatz.structure import AnsatzStructure, in_precision
 from dgpe.network.ansatz.wavefunction import wavefunction_of
 from dgpe.network.initialisation.fit import matched
 from dgpe.network.initialisation.phases import find_cores, find_waves
-from dgpe.network.initialisation.survey.pairs import Pairs, find_pairs
+from dgpe.network.initialisation.pursuit.learned import Learned, learn
+from dgpe.network.initialisation.survey.pairs import Pairs, find_pairs, is_pair_potential
+from dgpe.network.initialisation.survey.scales import Survey
 from dgpe.network.records import as_arrays, stored_wavefunction
 from dgpe.network.settings import Settings
 from dgpe.network.stored import Network
@@ -50,24 +52,57 @@ def structure_of(problem: Problem, width: int, pairs: Pairs) -> AnsatzStructure:
     )
 
 
+def with_pursuit(problem: Problem, surveyed: Survey, wants_state: bool) -> tuple[Survey, Learned | None]:
+    """Run the pursuit, and let it better the survey.
+
+    It is not run where the network needs no help, nor where the functions of the distances serve better: for a pair
+    potential, and at a singularity, which no smooth profile can follow.
+    """
+    if problem.dimension <= 3 or surveyed.harmonic:
+        return surveyed, None
+    scales = Scales(**surveyed.scales)
+    pairs = find_pairs(problem, scales)
+    if pairs.is_singular or is_pair_potential(problem, scales, pairs):
+        return surveyed, None
+    learned = learn(problem, scales, surveyed.several_wells, wants_state)
+    better = surveyed.scales
+    if learned.state:
+        better = better | learned.state.scales | ({"wavevectors": []} if learned.is_close else {})
+    return surveyed._replace(scales=better, needs_profiles=learned.needs_more), learned
+
+
 def can_take_over(source: Network, problem: Problem) -> bool:
     """Tell whether another run's network suits the problem as it is. Otherwise it serves as a guess."""
     structure = source.wavefunction.structure
     if source.domain.dimension != problem.dimension:
         return True  # and is refused
-    return not needs_pattern(problem) and structure == structure_of(
-        problem, structure.width, find_pairs(problem, source.settings.scales)
-    )
+    needed = structure_of(problem, structure.width, find_pairs(problem, source.settings.scales))
+    # These only help: the network keeps those that it has.
+    needed = replace(needed, differences=structure.differences, ridges=structure.ridges, quadrics=structure.quadrics)
+    return not needs_pattern(problem) and structure == needed
 
 
 def first_arrays(
-    settings: Settings, problem: Problem, devices: int, source: Network | None, guess: Guess | None
+    settings: Settings,
+    problem: Problem,
+    devices: int,
+    source: Network | None,
+    guess: Guess | None,
+    learned: Learned | None = None,
 ) -> dict[str, np.ndarray]:
-    """Make the first checkpoint's arrays: from another run's network, fitted to a guess, or else untrained."""
+    """Make the first checkpoint's arrays: from another run's network, a guess or the pursuit, or else untrained."""
     scales = settings.scales
     pairs = find_pairs(problem, settings.scales)
-    structure = structure_of(problem, source.wavefunction.structure.width if source else settings.ansatz.width, pairs)
+    structure = source.wavefunction.structure if source else structure_of(problem, settings.ansatz.width, pairs)
     features: dict[str, Any] = pairs._asdict()
+    if len(pairs.differences) != structure.differences:
+        del features["differences"]
+    if learned:
+        learned = learned.around(np.array(scales.center))
+        structure = replace(structure, ridges=len(learned.ridges), quadrics=len(learned.quadrics))
+        features |= {"ridges": learned.ridges, "quadrics": learned.quadrics}
+        if learned.state:
+            features["wall_steepness"] = np.full(problem.dimension, learned.state.wall_steepness)
     if winding := problem.constraints.winding:
         features["cores"] = np.tile([-scales.center[0], -scales.center[1], winding], (structure.components, 1, 1, 1))
     elif guess and structure.free_phase:
@@ -85,6 +120,8 @@ def first_arrays(
     state = _taken_over(state, source, settings) if source else state
     constants = state.constants._replace(**in_precision(features, settings.precision))
     snapshot = state.current
+    if learned and learned.state:
+        snapshot = learned.started(snapshot, wavefunction, np.asarray(constants.whitening))
     if guess:
         # The first walkers are spread more widely than the guess.
         arguments = (

@@ -1,4 +1,4 @@
-"""`run.accuracy`: what a run has grown so far, and what to grow next. A resume repeats each decision."""
+"""What a run has grown so far for the sake of its goal, and what to grow next. A resume repeats each decision."""
 
 import math
 from dataclasses import asdict, dataclass, field, replace
@@ -13,7 +13,8 @@ from dgpe.network.settings import Settings
 # The network's own error may take this share of the goal. In quadrature, 0.7 is left for the sampling.
 _MODEL_SHARE = 0.7
 _MOST_GROWTHS = 5
-MOST_SAMPLES = 2**12  # the latter as a factor on evaluation.samples
+_MOST_GROWTHS_UNASKED = 2  # without run.accuracy
+MOST_SAMPLES = 2**12  # as a factor on evaluation.samples
 _LEAST_GAIN_OF_TWO_GROWTHS = 1.5  # with less, the run is stuck
 _MOST_GAIN_OF_A_GROWTH = 30  # a generous bound, by which a hopeless goal is told early
 # The sampling error falls as a power of the samples, from 1/2 for random points to about 1 for smooth integrands.
@@ -48,16 +49,14 @@ class ErrorBudget(NamedTuple):
 
 @dataclass(frozen=True)
 class AccuracyController:
-    """Decides what to grow until the error bar meets `run.accuracy`. Its fields are stored, under these names."""
+    """Decides what to grow until the error bar meets the goal. Its fields are stored, under these names."""
 
     asked: list[float | None] | None = None  # the accuracy, and the walkers that were given
     scale: int = 1  # on the walkers and the ADIS samples
     precise: bool = False
     tolerance: float | None = None  # the residual at which to look at the error again
     since: int = 0  # the step of the last growth
-    growths: list[tuple[str, float]] = field(
-        default_factory=list
-    )  # what was grown, and the network's error before that
+    growths: list[tuple[str, float]] = field(default_factory=list)  # each with the network's error before it
     done: bool = False
     obstacle: str = ""
 
@@ -83,7 +82,6 @@ class AccuracyController:
             sampling=sampling.model_copy(update={"walkers": sampling.walkers * self.scale}),
             normalization=normalization.model_copy(update={"samples": normalization.samples * self.scale}),
             precision="float64" if self.precise else settings.precision,
-            tolerance=settings.tolerance if self.tolerance is None else self.tolerance,
         )
 
     def reviewed(
@@ -95,7 +93,7 @@ class AccuracyController:
         """
         if budget.is_met or budget.model <= _MODEL_SHARE * budget.goal:
             return replace(self, done=True), ""
-        if budget.more_samples(_BEST_RATE) > 16 * MOST_SAMPLES and settings.dimension > 3:
+        if settings.accuracy and settings.dimension > 3 and budget.more_samples(_BEST_RATE) > 16 * MOST_SAMPLES:
             return replace(self, done=True, obstacle=lack_of_samples(budget, settings.evaluation.samples)), ""
         excess = budget.model / (_MODEL_SHARE * budget.goal)
         lowered = replace(self, tolerance=residual * min(max(0.7 / excess, 0.01), 0.7))
@@ -103,7 +101,7 @@ class AccuracyController:
             return lowered, ""
         errors = [error for _, error in self.growths] + [budget.model]
         is_stuck = len(errors) > 2 and errors[-1] > errors[-3] / _LEAST_GAIN_OF_TWO_GROWTHS
-        growths_left = _MOST_GROWTHS - len(self.growths)
+        growths_left = (_MOST_GROWTHS if settings.accuracy else _MOST_GROWTHS_UNASKED) - len(self.growths)
         if is_stuck or growths_left <= 0 or excess > _MOST_GAIN_OF_A_GROWTH**growths_left:
             obstacle = lack_of_training(
                 budget, "more walkers and width no longer help enough", "raise sampling.walkers"
@@ -141,6 +139,11 @@ def next_samples(budget: ErrorBudget, samples: int, most: int, on_grids: bool) -
     if not on_grids and budget.more_samples(_BEST_RATE) > room:
         return None
     return samples * min(2 ** max(1, math.ceil(math.log2(1.2 * budget.more_samples()))), 4 if on_grids else 16, room)
+
+
+def wants_margin(budget: ErrorBudget) -> bool:
+    """Tell whether a bar meets the goal so narrowly that the noise could well put the true error beyond it."""
+    return budget.is_met and budget.model + 2 * budget.sampling > budget.goal
 
 
 def lack_of_samples(budget: ErrorBudget, samples: int) -> str:

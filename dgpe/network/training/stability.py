@@ -5,6 +5,7 @@ Hessian's lowest eigenvalue. The u is chosen on one half of the points, and judg
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,10 +19,11 @@ from dgpe.network.initialisation.fit import fitted
 from dgpe.network.stored import Network
 
 _POINTS = 2**16
-_DIRECTIONS = 8
-
-# Maps points (n, d) to m functions (n, m) and their slopes (n, m) along one direction.
-Features = Callable[..., tuple[np.ndarray, np.ndarray]]
+_DIRECTIONS = 8  # of each kind
+_STEPS = 9  # along a direction between walls
+_HARMONICS = 5  # round a period
+_SEPARATE_WELLS = 0.6  # the tunnelling below which a convex problem gets a closer look
+_TILT = 0.5  # of log ψ, by which a saddle is left
 
 
 class Mode(NamedTuple):
@@ -33,71 +35,80 @@ class Mode(NamedTuple):
     at_walkers: np.ndarray  # u, of unit variance
 
 
-def _directions(points: np.ndarray, domain: Domain) -> list[tuple[Features, float]]:
-    """List steps along the cloud's longest axes and those of the box, and long waves round each period.
+class _Family(NamedTuple):
+    """Functions of the coordinate along one direction."""
 
-    Each family of functions comes with the cloud's variance along its direction.
-    """
-    walled = points * ~domain.periodic
-    families: list[tuple[Features, float]] = []
-    axes = np.linalg.eigh(np.atleast_2d(np.cov(walled.T)))[1].T[::-1][: min(_DIRECTIONS, len(domain.wall_axes))]
-    widest = np.argsort(-walled.std(axis=0))[: len(axes) if len(axes) > 1 else 0]
-    for direction in (*axes, *np.eye(domain.dimension)[widest]):
-        low, high = np.quantile(points @ direction, [0.02, 0.98])
-        places, width = np.linspace(low, high, 9, retstep=True)
+    direction: np.ndarray  # (d,)
+    functions: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # from coordinates (n, 1) to values and slopes
 
-        def steps(
-            x: np.ndarray, along: np.ndarray = direction, places: np.ndarray = places, width: float = width
-        ) -> tuple[np.ndarray, np.ndarray]:
-            values = np.tanh(((x @ along)[:, None] - places) / (0.7 * width))
-            return values, (1 - values**2) / (0.7 * width)
+    def at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.functions(points @ self.direction[:, None])
 
-        families.append((steps, float(np.var(points @ direction))))
+
+def _steps(places: np.ndarray, width: float, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    values = np.tanh((coordinates - places) / width)
+    return values, (1 - values**2) / width
+
+
+def _waves(wavenumbers: np.ndarray, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    cosines = np.cos(wavenumbers * coordinates)
+    sines = np.sin(wavenumbers * coordinates)
+    return np.hstack([cosines, sines]), np.hstack([-wavenumbers * sines, wavenumbers * cosines])
+
+
+def _families(walkers: np.ndarray, domain: Domain) -> list[_Family]:
+    """List steps along the cloud's longest axes and those of the box, and long waves round each period."""
+    box_axes = np.eye(domain.dimension)
+    walled = walkers * ~domain.periodic
+    count = min(_DIRECTIONS, len(domain.wall_axes))
+    directions = list(np.linalg.eigh(np.atleast_2d(np.cov(walled.T)))[1].T[::-1][:count])
+    if count > 1:
+        directions += list(box_axes[np.argsort(-walled.std(axis=0))[:count]])
+    families = []
+    for direction in directions:
+        low, high = np.quantile(walkers @ direction, [0.02, 0.98])
+        places, spacing = np.linspace(low, high, _STEPS, retstep=True)
+        families.append(_Family(direction, partial(_steps, places, 0.7 * float(spacing))))
     for axis in domain.periodic_axes[:_DIRECTIONS]:
-
-        def waves(x: np.ndarray, axis: int = axis) -> tuple[np.ndarray, np.ndarray]:
-            k = 2 * np.pi / domain.lengths[axis] * np.arange(1, 6)
-            phases = np.exp(1j * x[:, [axis]] * k)
-            return np.hstack([phases.real, phases.imag]), np.hstack([-k * phases.imag, k * phases.real])
-
-        families.append((waves, float(np.var(points[:, axis]))))
+        wavenumbers = 2 * np.pi / domain.lengths[axis] * np.arange(1, _HARMONICS + 1)
+        families.append(_Family(box_axes[axis], partial(_waves, wavenumbers)))
     return families
 
 
 def _softest(
-    features: Features,
-    variance: float,
-    walkers: np.ndarray,
-    points: np.ndarray,
-    weights: np.ndarray,
-    stiffness: np.ndarray,
+    family: _Family, walkers: np.ndarray, points: np.ndarray, weights: np.ndarray, stiffness: np.ndarray
 ) -> Mode:
-    values, slopes = features(points)
-    first, second = np.arange(len(points) // 2 * 2).reshape(-1, 2).T
-    shares = weights[first] / weights[first].sum()
-    values = values - shares @ values[first]
-    norm = values[first].T * shares @ values[first]
-    rise = (
-        slopes[first].T * shares @ slopes[first] / 2 + 2 * values[first].T * (shares * stiffness[first]) @ values[first]
-    )
-    ridge = 1e-6 * np.eye(len(norm)) * (np.trace(norm) + 1e-12)
-    vector = eigh(rise + ridge * np.abs(np.trace(rise)) / (np.trace(norm) + 1e-12), norm + ridge)[1][:, 0]
+    """Find a family's softest combination, at points whose `weights` make them follow the density."""
+    values, slopes = family.at(points)
+    choosing, judging = np.arange(len(points) // 2 * 2).reshape(-1, 2).T
 
-    shares = weights[second] / weights[second].sum()
-    u = values[second] @ vector
-    u, spread = u - shares @ u, shares @ (u - shares @ u) ** 2 + 1e-300
-    kinetic = (slopes[second] @ vector) ** 2 / 2 / spread
-    local = kinetic + 2 * stiffness[second] * u**2 / spread
-    noise = float(np.linalg.norm(shares * (local - (shares @ local) * u**2 / spread)))
-    return Mode(shares @ local, noise, 2 * variance * (shares @ kinetic), features(walkers)[0] @ vector / spread**0.5)
+    shares = weights[choosing] / weights[choosing].sum()
+    centred = values[choosing] - shares @ values[choosing]
+    norm = centred.T * shares @ centred
+    rise = slopes[choosing].T * shares @ slopes[choosing] / 2 + 2 * centred.T * (shares * stiffness[choosing]) @ centred
+    floor = 1e-6 * np.eye(len(norm))  # the functions are nearly dependent
+    combination = eigh(rise + floor * np.abs(np.trace(rise)), norm + floor * (np.trace(norm) + 1e-12))[1][:, 0]
+
+    shares = weights[judging] / weights[judging].sum()
+    change = values[judging] @ combination
+    change -= shares @ change
+    variance = shares @ change**2 + 1e-300
+    kinetic = (slopes[judging] @ combination) ** 2 / 2 / variance
+    local = kinetic + 2 * stiffness[judging] * change**2 / variance
+    curvature = shares @ local
+    return Mode(
+        curvature=curvature,
+        noise=float(np.linalg.norm(shares * (local - curvature * change**2 / variance))),
+        tunnelling=2 * np.var(walkers @ family.direction) * (shares @ kinetic),
+        at_walkers=family.at(walkers)[0] @ combination / variance**0.5,
+    )
 
 
 def _has_separate_wells(walkers: np.ndarray, domain: Domain) -> bool:
-    """A cheap look, on the walkers as they are."""
+    """Take a cheap look, on the walkers as they are."""
     ones = np.ones(len(walkers))
-    return any(
-        _softest(*one, walkers, walkers, ones, 0 * ones).tunnelling < 0.6 for one in _directions(walkers, domain)
-    )
+    modes = (_softest(family, walkers, walkers, ones, 0 * ones) for family in _families(walkers, domain))
+    return any(mode.tunnelling < _SEPARATE_WELLS for mode in modes)
 
 
 def doubtful_mode(network: Network, problem: Problem) -> Mode | None:
@@ -108,12 +119,13 @@ def doubtful_mode(network: Network, problem: Problem) -> Mode | None:
         return None
     points, log_proposal = network.propose(_POINTS, np.random.default_rng(0))
     inside = network.domain.contains(points)
-    points, log_density = points[inside], 2 * network.log_psi(points[inside])[:, 0]
+    points = points[inside]
+    log_density = 2 * network.log_psi(points)[:, 0]
     weights = np.exp(log_density - log_proposal[inside])
     wave: Any = Uniform(np.exp(log_density) * _POINTS / weights.sum(), np.ones((1, len(points))), None)
     stiffness = np.asarray(add(term.stiffness(wave) for term in problem.terms))[0]
-    directions = _directions(network.walkers, network.domain)
-    modes = [_softest(*one, network.walkers, points, weights, stiffness) for one in directions]
+    families = _families(network.walkers, network.domain)
+    modes = [_softest(family, network.walkers, points, weights, stiffness) for family in families]
     return min(modes, key=lambda mode: mode.curvature + 2 * mode.noise)
 
 
@@ -121,7 +133,7 @@ def tilted(network: Network, mode: Mode) -> np.ndarray:
     """Return the parameters of a state some way along the mode."""
     parameters, chains, _ = network.snapshot
     logs = network.log_psi(network.walkers)[:, 0] + network.log_norms / 2
-    targets = logs + 0.5 * np.clip(mode.at_walkers, -2, 2)
+    targets = logs + _TILT * np.clip(mode.at_walkers, -2, 2)
     return fitted(
         network.wavefunction, network.constants, parameters, 0, chains.walkers, targets, np.ones(len(targets))
     )

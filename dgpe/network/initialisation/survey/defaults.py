@@ -1,56 +1,82 @@
 """Defaults that depend on the problem."""
 
-from typing import Any
-
 import numpy as np
 
+from dgpe.config.files import ConfigTree
 from dgpe.model.problem import Problem
 from dgpe.network.initialisation.survey.scales import Survey
 from dgpe.network.settings import Settings
 
+_STEP_SIZES = {"sobolev": 0.25, "sr": 0.05, "adam": 3e-3}
+_STEPS = {"sobolev": 400, "sr": 2000, "adam": 20_000}
+_MORE_STEPS_FOR_AN_ACCURACY = 10
+_TEMPERING = {2: 0.4, 8: 0.7, 32: 0.8, 64: 0.85}  # by dimension, and interpolated in its logarithm
 
-def derived(settings: Settings, problem: Problem, survey: Survey) -> dict[str, dict[str, Any]]:
+
+def derived(settings: Settings, problem: Problem, survey: Survey) -> ConfigTree:
     """Return the defaults that follow from the dimension, the scales and the chosen methods, by section and key."""
-    d = problem.dimension
-    scales = settings.scales
-    low = problem.dimension <= 3
-    interacts = problem.beta.any() or not all(term.is_basic for term in problem.terms)
-    waves = len(scales.wavevectors)
-    size = np.sqrt(np.trace(scales.covariance))
-    sampling = settings.sampling
-    method = sampling.method if "method" in sampling.model_fields_set else "metropolis" if low else "hmc"
-    optimizer = settings.optimizer.method
-    # Attraction leaves soft modes, in which a small residual is a large error. A lattice's outer wells hold so few
-    # walkers that most steps see only part of the residual.
-    tolerance = 3e-8 if problem.attracts else 2.5e-7 if low and waves else 5e-7
-    # The evaluation's radial rule needs few points for a round cloud, and a lattice needs a fine grid.
-    round_cloud = survey.harmonic and not survey.several_wells and not problem.domain.periodic.any()
-    samples = {1: 2**15, 2: 2**18 if waves else 2**17, 3: 2**20}.get(d, 2**19 if round_cloud else 2**20)
-    steps = {"sobolev": 400, "sr": 2000, "adam": 20_000}[optimizer] * (10 if settings.accuracy else 1)
+    method = settings.optimizer.method
+    damping = 0.15 if settings.optimizer.schedule == "paper" else np.clip(4 / problem.dimension, 0.15, 2)
     return {
-        "ansatz": {
-            "fourier": "trainable" if low or waves else "none",
-            # Few counts occur, so that few programs do.
-            "fourier_features": (10 if waves <= 3 else 8 * (waves // 8 + 2)) if low else waves or 16,
-            "fourier_bandwidth": float(1 / (2 * np.pi * size)),
-            "overtones": 7 if waves and not low else 0,
-            "profiles": 12 if d > 8 and not survey.harmonic else 0,
-        },
-        "sampling": {
-            "walkers": 1024 if d <= 2 else 2048,
-            "method": method,
-            "sweeps": 1 if method == "hmc" else 3,
-            "tempering": round(float(np.interp(np.log2(d), [1, 3, 5, 6], [0.4, 0.7, 0.8, 0.85])), 2),
-            "core_weight": 0.5 if d > 8 and interacts else 0.0,
-        },
-        "normalization": {"components": 8 if low or survey.several_wells else 1},
-        "optimizer": {
-            "step_size": {"sobolev": 0.25, "sr": 0.05, "adam": 3e-3}[optimizer],
-            "damping": 0.15 if settings.optimizer.schedule == "paper" else round(float(np.clip(4 / d, 0.15, 2)), 3),
-        },
-        "evaluation": {"samples": samples},
+        "ansatz": _ansatz(settings, survey),
+        "sampling": _sampling(settings, problem),
+        "normalization": {"components": 8 if problem.dimension <= 3 or survey.several_wells else 1},
+        "optimizer": {"step_size": _STEP_SIZES[method], "damping": round(float(damping), 3)},
+        "evaluation": {"samples": _samples(settings, problem, survey)},
         "run": {
-            "max_steps": steps,
-            "tolerance": float(f"{tolerance * max(1, d / 24) * scales.energy**2:.2g}"),
+            "max_steps": _STEPS[method] * (_MORE_STEPS_FOR_AN_ACCURACY if settings.accuracy else 1),
+            "tolerance": float(f"{_tolerance(settings, problem) * settings.scales.energy**2:.2g}"),
         },
     }
+
+
+def _ansatz(settings: Settings, survey: Survey) -> dict[str, str | float]:
+    """Up to three dimensions random waves help too. Above, only those of V do, each with its overtones."""
+    waves = len(settings.scales.wavevectors)
+    size = np.sqrt(np.trace(settings.scales.covariance))
+    fourier: dict[str, str | float]
+    if settings.dimension <= 3:
+        features = 10 if waves <= 3 else 8 * (waves // 8 + 2)  # few counts occur, so that few programs do
+        fourier = {"fourier": "trainable", "fourier_features": features, "overtones": 0}
+    elif waves:
+        fourier = {"fourier": "trainable", "fourier_features": waves, "overtones": 7}
+    else:
+        fourier = {"fourier": "none", "fourier_features": 16, "overtones": 0}
+    profiles = 12 if survey.needs_profiles else 0
+    return fourier | {"fourier_bandwidth": float(1 / (2 * np.pi * size)), "profiles": profiles}
+
+
+def _sampling(settings: Settings, problem: Problem) -> dict[str, str | float]:
+    d = problem.dimension
+    method = "metropolis" if d <= 3 else "hmc"
+    if "method" in settings.sampling.model_fields_set:
+        method = settings.sampling.method
+    interacts = problem.beta.any() or not all(term.is_basic for term in problem.terms)
+    tempering = np.interp(np.log2(d), np.log2(list(_TEMPERING)), list(_TEMPERING.values()))
+    return {
+        "walkers": 1024 if d <= 2 else 2048,
+        "method": method,
+        "sweeps": 1 if method == "hmc" else 3,
+        "tempering": round(float(tempering), 2),
+        "core_weight": 0.5 if d > 8 and interacts else 0.0,
+    }
+
+
+def _samples(settings: Settings, problem: Problem, survey: Survey) -> int:
+    """A lattice needs a fine grid, and the radial rule needs few points for a round cloud."""
+    if problem.dimension == 1:
+        return 2**15
+    if problem.dimension == 2:
+        return 2**18 if settings.scales.wavevectors else 2**17
+    is_round = survey.harmonic and not survey.several_wells and not problem.domain.periodic.any()
+    return 2**19 if is_round and problem.dimension > 3 else 2**20
+
+
+def _tolerance(settings: Settings, problem: Problem) -> float:
+    """Return the tolerance on the residual, over the square of the energy scale."""
+    tolerance = 5e-7
+    if problem.attracts:  # which leaves soft modes, in which a small residual is a large error
+        tolerance = 3e-8
+    elif problem.dimension <= 3 and settings.scales.wavevectors:
+        tolerance = 2.5e-7  # the outer wells hold so few walkers that most steps see only part of the residual
+    return tolerance * max(1, problem.dimension / 24)

@@ -5,21 +5,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dgpe.formulas.expressions import WAVES, operations
+from dgpe.model.domain import Domain
 from dgpe.model.problem import Problem
-from dgpe.model.wells import find_wells
+from dgpe.model.wells import Probe, find_wells
 from dgpe.network.initialisation.survey.gaussian import Gaussian, best_gaussian
 from dgpe.network.initialisation.survey.probe import make_probe
 from dgpe.network.initialisation.survey.spectrum import find_wavevectors
 from dgpe.network.sampling.mixture import MAX_ANGULAR_WIDTH
 
+_MOST_GAUSSIANS = 5
+_REACH = 4  # in widths of the cloud: how far waves are looked for
+_NEARLY_HARMONIC = 0.02  # the share of ∇V that is not linear
+_SHORT_WAVE = 3.0  # radians in one width of the cloud, beyond which a ridge's profile no longer resolves it
+
 
 class Survey(NamedTuple):
-    """The keys of `[scales]`, and two facts that the other defaults follow from."""
+    """The keys of `[scales]`, and the facts that the other defaults follow from."""
 
     scales: dict[str, Any]
     several_wells: bool  # that the cloud may fill
     harmonic: bool  # within the cloud
+    needs_profiles: bool = False  # along all axes, since V has more structure than the pursuit can afford
 
 
 def survey(problem: Problem) -> Survey:
@@ -30,16 +36,16 @@ def survey(problem: Problem) -> Survey:
     spread = np.atleast_2d(np.cov(offsets.T, ddof=0))
     floor = min(by_key["potential_floor"])
     covariance = np.mean(by_key["covariance"], axis=0)
+    wavevectors = dict.fromkeys(tuple(one) for of_potential in by_key["wavevectors"] for one in of_potential)
     scales = {
         **mirrored(problem, by_key["center"][0] + offsets.mean(axis=0), covariance + spread),
-        "wavevectors": list(
-            map(list, dict.fromkeys(tuple(k) for wavevectors in by_key["wavevectors"] for k in wavevectors))
-        ),
+        "wavevectors": list(map(list, wavevectors)),
         "potential_floor": floor,
         "energy": float(np.mean(np.add(by_key["energy"], np.subtract(by_key["potential_floor"], floor)))),
     }
-    apart = any(one.several_wells for one in surveys) or bool((np.diag(spread) > np.diag(covariance)).any())
-    return Survey(scales, apart, all(one.harmonic for one in surveys))
+    lie_apart = bool((np.diag(spread) > np.diag(covariance)).any())
+    several_wells = lie_apart or any(one.several_wells for one in surveys)
+    return Survey(scales, several_wells, all(one.harmonic for one in surveys))
 
 
 def mirrored(problem: Problem, center: np.ndarray, covariance: np.ndarray) -> dict[str, Any]:
@@ -51,65 +57,81 @@ def mirrored(problem: Problem, center: np.ndarray, covariance: np.ndarray) -> di
     return {"center": center.tolist(), "covariance": covariance.tolist()}
 
 
+class _Wells(NamedTuple):
+    """The places (n, d) at which descents on V have ended, and V there, lowest first."""
+
+    places: np.ndarray
+    depths: np.ndarray
+
+
 def _survey(problem: Problem) -> Survey:
+    """Survey a problem with one potential."""
     domain = problem.domain
-    d = problem.dimension
     probe = make_probe(problem)
-    wells, depths = find_wells(problem, probe)
-
-    trials = [best_gaussian(problem, probe, wells[0], _oscillator_widths(problem, wells[0]))]
-    unseen = _distances(problem, wells, trials[0]) > 1
-    if unseen.any():
-        trials.append(best_gaussian(problem, probe, wells[0], domain.lengths / 6))
-    # A shallower well can still win, by being wider.
-    while len(trials) < 5 and (unseen := unseen & (depths < min(trial.energy for trial in trials))).any():
-        well = wells[unseen.argmax()]
-        trials.append(best_gaussian(problem, probe, well, _oscillator_widths(problem, well)))
-        unseen[unseen.argmax()] = False
-        unseen &= _distances(problem, wells, trials[-1]) > 1
-    best = min(trials, key=lambda trial: trial.energy)
-
-    floor = depths[0]
-    if floor < best.potential - 4 * d**0.5 * (best.potential_spread + best.kinetic):
-        # The deepest point may have one particle in the singularity, and the others anywhere.
-        typical = best_gaussian(problem, probe, np.median(wells, axis=0), np.full(d, np.diag(best.factor).min()))
-        best = min(best, typical, key=lambda trial: trial.energy)
-        # The well is so narrow, or singular, that ψ does not feel its depth: what counts is V averaged over the cloud.
-        floor = best.potential - best.kinetic
-        depths = _averaged(problem, wells, best)
-        depths += floor - _averaged(problem, best.mean[None], best)
-        wells = np.vstack([best.mean, wells])
-        depths = np.append(floor, depths)
-    repulsion = best.repulsion
-    unit = best.kinetic + max(best.potential - floor, 0) + repulsion
-    level = max(floor, best.potential - best.kinetic) + repulsion + 3 * best.kinetic / d
-    reachable = wells[depths <= max(level, depths[0])]
+    wells = _Wells(*find_wells(problem, probe))
+    best = _best_of_wells(problem, probe, wells)
+    if wells.depths[0] < best.potential - 4 * problem.dimension**0.5 * (best.potential_spread + best.kinetic):
+        best, wells = _as_the_cloud_feels(problem, probe, best, wells)
+    floor = wells.depths[0]
+    unit = best.kinetic + max(best.potential - floor, 0) + best.repulsion
+    level = max(floor, best.potential - best.kinetic) + best.repulsion + 3 * best.kinetic / problem.dimension
+    reachable = wells.places[wells.depths <= level]
     # Attraction gathers the cloud in one well, and a start that is spread over several would stay at a saddle.
     center, covariance = _cover(problem, best, best.mean[None] if best.interaction < 0 else reachable)
 
-    reach = 4 * np.sqrt(np.diag(covariance))
-    lower = np.where(domain.periodic, domain.lower, np.maximum(domain.lower, center - reach))
-    upper = np.where(domain.periodic, domain.upper, np.minimum(domain.upper, center + reach))
+    widths = np.sqrt(np.diag(covariance))
+    lower = np.where(domain.periodic, domain.lower, np.maximum(domain.lower, center - _REACH * widths))
+    upper = np.where(domain.periodic, domain.upper, np.minimum(domain.upper, center + _REACH * widths))
+    wavevectors = find_wavevectors(domain, probe, lower, upper, unit)
     scales = {
         "center": center.tolist(),
         "covariance": covariance.tolist(),
-        "wavevectors": find_wavevectors(domain, probe, lower, upper, unit).tolist() if _may_have_waves(problem) else [],
+        "wavevectors": [one.tolist() for one in wavevectors if _needs_a_feature(one, domain, covariance)],
         "potential_floor": float(floor),
         "energy": float(unit),
     }
-    offsets = domain.shortest(reachable - reachable[0])
-    return Survey(scales, bool((np.abs(offsets) > reach / 4).any()), best.anharmonicity < 0.02)
+    several_wells = bool((np.abs(domain.shortest(reachable - reachable[0])) > widths).any())
+    return Survey(scales, several_wells, best.anharmonicity < _NEARLY_HARMONIC)
 
 
-def _may_have_waves(problem: Problem) -> bool:
-    """Above 3D a bump would pass for a few waves, which serve it worse than a function of its own."""
-    if problem.dimension <= 3 or problem.domain.periodic.any() or len(problem.formulas) < len(problem.data_files):
+def _best_of_wells(problem: Problem, probe: Probe, wells: _Wells) -> Gaussian:
+    """Fit Gaussians in the deepest well, over all of them, and in others: a shallower one can win by being wider."""
+    deepest = wells.places[0]
+    trials = [best_gaussian(problem, probe, deepest, _oscillator_widths(problem, deepest))]
+    is_untried = _distances(problem, wells.places, trials[0]) > 1
+    if is_untried.any():
+        trials.append(best_gaussian(problem, probe, deepest, problem.domain.lengths / 6))
+    while len(trials) < _MOST_GAUSSIANS:
+        is_untried &= wells.depths < min(trial.energy for trial in trials)
+        if not is_untried.any():
+            break
+        well = wells.places[is_untried.argmax()]
+        trials.append(best_gaussian(problem, probe, well, _oscillator_widths(problem, well)))
+        is_untried[is_untried.argmax()] = False
+        is_untried &= _distances(problem, wells.places, trials[-1]) > 1
+    return min(trials, key=lambda trial: trial.energy)
+
+
+def _as_the_cloud_feels(problem: Problem, probe: Probe, best: Gaussian, wells: _Wells) -> tuple[Gaussian, _Wells]:
+    """Replace the depth of wells that are too narrow, or singular, for ψ to feel it, by V's average over the cloud."""
+    # The deepest point may have one particle in the singularity, and the others anywhere.
+    widths = np.full(problem.dimension, np.diag(best.factor).min())
+    typical = best_gaussian(problem, probe, np.median(wells.places, axis=0), widths)
+    best = min(best, typical, key=lambda trial: trial.energy)
+    places = np.vstack([best.mean, wells.places])
+    depths = _averaged(problem, places, best)
+    return best, _Wells(places, depths - depths[0] + best.potential - best.kinetic)
+
+
+def _needs_a_feature(wavevector: np.ndarray, domain: Domain, covariance: np.ndarray) -> bool:
+    """Above three dimensions a long wave is left to a ridge, whose profile need not be periodic. It may be a bump."""
+    if domain.dimension <= 3 or wavevector[domain.periodic].any():
         return True
-    return any(operations(formula.tree) & WAVES for formula in problem.formulas)
+    return bool(wavevector @ covariance @ wavevector > _SHORT_WAVE**2)
 
 
 def _oscillator_widths(problem: Problem, well: np.ndarray) -> np.ndarray:
-    """Per axis, the width at which the potential's rise balances the kinetic energy."""
+    """Return, for each axis, the width at which the potential's rise balances the kinetic energy."""
     domain = problem.domain
     d = problem.dimension
     widths = 2.0 ** -np.arange(2, 26)[:, None] * domain.lengths
@@ -122,7 +144,7 @@ def _oscillator_widths(problem: Problem, well: np.ndarray) -> np.ndarray:
 
 
 def _averaged(problem: Problem, centers: np.ndarray, gaussian: Gaussian) -> np.ndarray:
-    """The median of V over the Gaussian, moved to each of the centres."""
+    """Return the median of V over the Gaussian, moved to each of the centres."""
     domain = problem.domain
     normals = np.random.default_rng(0).normal(size=(64, problem.dimension))
     points = np.clip(domain.wrap(centers[:, None] + normals @ gaussian.factor.T), domain.lower, domain.upper)
@@ -130,13 +152,13 @@ def _averaged(problem: Problem, centers: np.ndarray, gaussian: Gaussian) -> np.n
 
 
 def _distances(problem: Problem, points: np.ndarray, gaussian: Gaussian) -> np.ndarray:
-    """From the Gaussian's mean, in its standard deviations."""
+    """Return each point's distance from the Gaussian's mean, in its standard deviations."""
     offsets = problem.domain.shortest(points - gaussian.mean)
     return np.linalg.norm(np.linalg.solve(gaussian.factor, offsets.T), axis=0)
 
 
 def _cover(problem: Problem, best: Gaussian, wells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The Gaussian's mean and covariance, widened if it misses a well: training never finds mass where ψ is nil."""
+    """Return the Gaussian's mean and covariance, widened if it misses a well. Training finds no mass where ψ is nil."""
     domain = problem.domain
     covariance = best.factor @ best.factor.T
     if _distances(problem, wells, best).max() < 2 + problem.dimension**0.5 / 2:

@@ -10,57 +10,83 @@ from dgpe.model.domain import Domain
 from dgpe.model.wells import PROBE_SIZE, Probe
 
 _LINE_POINTS = 512
+_PADDING = 4  # of a line's transform, which places its peaks more finely
+_PEAKS_PER_LINE = 4
+_FAINTEST_PEAK = 2e-3  # the amplitude of a candidate, over the energy scale
+_FAINTEST_WAVE = 1e-3  # the same for its fit to the whole region
+_LEAST_SHARE = 0.15  # of what is left of the slope along it, that a wave must explain
+_POLISHING_STEPS = 6
 
 
 def find_wavevectors(domain: Domain, probe: Probe, lower: np.ndarray, upper: np.ndarray, unit: float) -> np.ndarray:
     """Find V's wavevectors (m, d) between `lower` and `upper`, for waves that matter on the energy scale `unit`."""
     d = domain.dimension
+    extent = upper - lower
     random = np.random.default_rng(0)
     candidates = _candidates(probe, lower, upper, unit, random)
     if not len(candidates) and not domain.periodic.any():
         return candidates
-    fundamentals = 2 * np.pi / domain.lengths
-    points = lower + (upper - lower) * random.random((4 * PROBE_SIZE, d))
+    points = lower + extent * random.random((4 * PROBE_SIZE, d))
+    offsets = points - (lower + upper) / 2
     # The fit is to ∇V, in which a harmonic trap is only d + 1 columns in any dimension.
     slopes = probe(points)[1]
-    offsets = points - (lower + upper) / 2
-    modes = _lowest_modes(domain, offsets, slopes)
-    candidates = np.concatenate([candidates, modes])
-    scaled = (offsets / (upper - lower))[:, domain.wall_axes]
-    cubic = [scaled**2, scaled**3]
-    if scaled.shape[1] > 1:
-        cubic.append(scaled * (scaled**2).sum(axis=1, keepdims=True))
-    trend = np.linalg.qr(np.column_stack([np.ones(len(points)), scaled, *cubic]))[0]
+    lowest_modes = _lowest_modes(domain, offsets, slopes)
+    candidates = np.concatenate([candidates, lowest_modes])
+    trend = _trend((offsets / extent)[:, domain.wall_axes])
+    remainder = slopes - trend @ (trend.T @ slopes)
 
-    def detrended(columns: np.ndarray) -> np.ndarray:
-        return columns - trend @ (trend.T @ columns)
-
-    remainder = detrended(slopes)
     chosen: list[np.ndarray] = []
     while len(candidates) and len(chosen) < 16 + 2 * d:
-        along = remainder @ (candidates / np.linalg.norm(candidates, axis=1, keepdims=True)).T
-        best = np.abs((np.exp(1j * offsets @ candidates.T) * along).sum(axis=0)).argmax()
-        wavevector = candidates[best]
-        candidates = np.delete(candidates, best, axis=0)
-        if not any(np.array_equal(wavevector, mode) for mode in modes):
-            wavevector = _polish(wavevector, offsets, remainder)
-        wavevector = np.where(domain.periodic, np.round(wavevector / fundamentals) * fundamentals, wavevector)
-        size = np.linalg.norm(wavevector)
-        if np.abs(wavevector) @ (upper - lower) < 2 * np.pi - 1e-6:
+        strongest = _strengths(candidates, offsets, remainder).argmax()
+        wavevector = candidates[strongest]
+        candidates = np.delete(candidates, strongest, axis=0)
+        if not any(np.array_equal(wavevector, mode) for mode in lowest_modes):
+            wavevector = _commensurate(_polish(wavevector, offsets, remainder), domain)
+        if np.abs(wavevector) @ extent < 2 * np.pi - 1e-6:  # less than a period, which is a trend
             continue
-        waves = detrended(np.column_stack([np.cos(offsets @ wavevector), np.sin(offsets @ wavevector)]))
-        along = remainder @ wavevector / size
+        wavenumber = np.linalg.norm(wavevector)
+        along = remainder @ wavevector / wavenumber
+        waves = np.column_stack([np.cos(offsets @ wavevector), np.sin(offsets @ wavevector)])
+        waves -= trend @ (trend.T @ waves)
         fitted = waves @ np.linalg.lstsq(waves, along)[0]
-        if fitted.std() < max(1e-3 * unit * size, 0.15 * along.std()):
+        if fitted.std() < max(_FAINTEST_WAVE * unit * wavenumber, _LEAST_SHARE * along.std()):
             break
-        remainder -= np.outer(fitted, wavevector / size)
-        if not any(_alike(wavevector, other, upper - lower) for other in chosen):
+        # Up to three dimensions even the waves of a bump are useful features. Above, they only cost.
+        if d > 3 and not wavevector[domain.periodic].any() and _is_local(along, fitted):
+            continue
+        remainder -= np.outer(fitted, wavevector / wavenumber)
+        if not any(_alike(wavevector, other, extent) for other in chosen):
             chosen.append(wavevector)
     return np.reshape(chosen, (-1, d))
 
 
+def _is_local(slopes: np.ndarray, wave: np.ndarray) -> bool:
+    """Tell whether a wave fits the slopes in a few places only, and spoils them everywhere else."""
+    return bool(np.abs(slopes - wave).mean() > np.abs(slopes).mean())
+
+
+def _trend(coordinates: np.ndarray) -> np.ndarray:
+    """Return orthonormal columns that span the slopes of a trap without waves, at points (n, axes with walls)."""
+    columns = [np.ones(len(coordinates)), coordinates, coordinates**2, coordinates**3]
+    if coordinates.shape[1] > 1:
+        columns.append(coordinates * (coordinates**2).sum(axis=1, keepdims=True))
+    return np.linalg.qr(np.column_stack(columns))[0]
+
+
+def _strengths(wavevectors: np.ndarray, offsets: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Return, for each wavevector, the size of the Fourier coefficient of the slope along it."""
+    along = slopes @ (wavevectors / np.linalg.norm(wavevectors, axis=1, keepdims=True)).T
+    phases = (offsets @ wavevectors.T).astype(np.float32)
+    return np.hypot((np.cos(phases) * along).sum(axis=0), (np.sin(phases) * along).sum(axis=0))
+
+
+def _commensurate(wavevector: np.ndarray, domain: Domain) -> np.ndarray:
+    fundamentals = 2 * np.pi / domain.lengths
+    return np.where(domain.periodic, np.round(wavevector / fundamentals) * fundamentals, wavevector)
+
+
 def _lowest_modes(domain: Domain, offsets: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """Waves that fit once round one periodic axis, and the strongest round two. On a line they look like a trend."""
+    """List the waves that fit once round one periodic axis, and the strongest round two. A line shows only a trend."""
     axes = domain.periodic_axes
     units = np.diag(2 * np.pi / domain.lengths)[axes]
     waves = np.exp(1j * offsets @ units.T)
@@ -71,41 +97,53 @@ def _lowest_modes(domain: Domain, offsets: np.ndarray, slopes: np.ndarray) -> np
 
 
 def _alike(first: np.ndarray, second: np.ndarray, extent: np.ndarray) -> bool:
+    """Tell whether two waves stay in step over a region of this extent."""
     return bool(min(np.linalg.norm((first - sign * second) * extent) for sign in (1, -1)) < np.pi)
 
 
 def _candidates(
     probe: Probe, lower: np.ndarray, upper: np.ndarray, unit: float, random: np.random.Generator
 ) -> np.ndarray:
+    """Collect the wavevectors of the peaks along lines: parallel to each axis, and slanted.
+
+    The slanted ones separate waves that share a component.
+    """
     d = len(lower)
     extent = upper - lower
-    # Lines parallel to each axis, and slanted ones, which separate waves that share a component.
     starts, ends = random.random((2, 2 * d + 16, d))
     ends[: 2 * d] = starts[: 2 * d]
     lines = np.arange(len(starts))
     starts[lines, lines % d] = 0
     ends[lines, lines % d] = 1
-    t = (np.arange(_LINE_POINTS) + 0.5) / _LINE_POINTS
-    window = np.sin(np.pi * t) ** 2
-    trend = np.linalg.qr(np.vander(2 * t - 1, 5) * window[:, None])[0]
+    fractions = (np.arange(_LINE_POINTS)[:, None] + 0.5) / _LINE_POINTS
+    points = lower + extent * (starts[:, None] + fractions * (ends - starts)[:, None])
+    signals = np.column_stack(probe(points.reshape(-1, d))).reshape(len(lines), _LINE_POINTS, d + 1)
+
+    window = np.sin(np.pi * fractions) ** 2
+    trend = np.linalg.qr(np.vander(2 * fractions[:, 0] - 1, 5) * window)[0]
     candidates: list[np.ndarray] = []
-    for pair in np.stack([starts, ends], axis=1).reshape(-1, PROBE_SIZE // _LINE_POINTS, 2, d):
-        points = lower + extent * (pair[:, :1] + t[:, None] * (pair[:, 1:] - pair[:, :1]))
-        for signal in np.column_stack(probe(points.reshape(-1, d))).reshape(len(pair), _LINE_POINTS, d + 1):
-            signal = (signal - signal.mean(axis=0)) * window[:, None]
-            spectrum = np.fft.rfft(signal - trend @ (trend.T @ signal), 4 * _LINE_POINTS, axis=0)
-            height = np.abs(spectrum[:, 0]) * 4 / _LINE_POINTS
-            peaks = 1 + np.flatnonzero((height[1:-1] > height[:-2]) & (height[1:-1] >= height[2:]))
-            for peak in sorted(peaks[height[peaks] > 2e-3 * unit], key=lambda peak: -height[peak])[:4]:
-                wavevector = (spectrum[peak, 1:] / spectrum[peak, 0]).imag
-                if np.abs(wavevector) @ extent > np.pi and not any(_alike(wavevector, k, extent) for k in candidates):
-                    candidates.append(wavevector)
+    for signal in signals:
+        windowed = (signal - signal.mean(axis=0)) * window
+        for wavevector in _peaks(windowed - trend @ (trend.T @ windowed), unit):
+            is_new = not any(_alike(wavevector, other, extent) for other in candidates)
+            if is_new and np.abs(wavevector) @ extent > np.pi:
+                candidates.append(wavevector)
     return np.reshape(candidates[: 32 + 4 * d], (-1, d))
 
 
+def _peaks(signal: np.ndarray, unit: float) -> np.ndarray:
+    """Return the wavevectors of the highest peaks, from V and ∇V along a line, as windowed columns."""
+    spectrum = np.fft.rfft(signal, _PADDING * _LINE_POINTS, axis=0)
+    amplitudes = np.abs(spectrum[:, 0]) * 4 / _LINE_POINTS
+    inner = amplitudes[1:-1]
+    peaks = 1 + np.flatnonzero((inner > amplitudes[:-2]) & (inner >= amplitudes[2:]) & (inner > _FAINTEST_PEAK * unit))
+    highest = peaks[np.argsort(-amplitudes[peaks], kind="stable")[:_PEAKS_PER_LINE]]
+    return (spectrum[highest, 1:] / spectrum[highest, :1]).imag
+
+
 def _polish(wavevector: np.ndarray, offsets: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """Gauss-Newton steps on the wavevector, for the best fit of one wave to the slopes along it."""
-    for _ in range(6):
+    """Take Gauss-Newton steps on the wavevector, for the best fit of one wave to the slopes along it."""
+    for _ in range(_POLISHING_STEPS):
         along = slopes @ wavevector / np.linalg.norm(wavevector)
         cosine = np.cos(offsets @ wavevector)
         sine = np.sin(offsets @ wavevector)

@@ -1,0 +1,1 @@
+"""The network above three dimensions, on traps whose exact answers are known."""

@@ -1,0 +1,116 @@
+"""Projection pursuit against finite differences and exact states, and the network that starts from it."""
+
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+
+import numpy as np
+import pytest
+import sympy
+
+import dgpe
+from benchmarks.traps.generator import Shape, draw, manufactured
+from dgpe.network.initialisation.pursuit.equation import ScalarEquation
+from dgpe.network.initialisation.pursuit.expansion import Expansion
+from dgpe.network.initialisation.start import with_pursuit
+from dgpe.network.initialisation.survey.scales import survey
+from dgpe.runs.request import Request
+from tests.support import Listener, outcome, run_here, tiny
+
+pytestmark = pytest.mark.usefixtures("x64")
+RIDGES = np.array([[1.2, -0.8, 0.5, 0.3, 0.0], [0.1, 0.9, 1.1, -0.6, 0.7]])
+ALONG, ACROSS = sympy.symbols("y:2")
+TWO_RIDGES = manufactured("ridges", Shape([0.3 * sympy.cos(ALONG + 0.5), 0.4 * sympy.tanh(ACROSS)], RIDGES))
+
+
+@pytest.fixture
+def random_expansion():
+    """An equation with a mean field and near walls, an expansion with every kind of term, and some points."""
+    random = np.random.default_rng(0)
+    whitening = np.eye(3) + 0.2 * random.normal(size=(3, 3))
+    expansion = Expansion.first(3)
+    expansion = expansion._replace(
+        ridges=expansion.ridges.extended(list(0.6 * random.normal(size=(2, 4)))),
+        quadrics=expansion.quadrics.extended(list(0.3 * random.normal(size=(1, 10)))),
+    )
+    size = sum(array.size for array in expansion.arrays())
+    with ThreadPoolExecutor(1) as threads:
+        walls = np.full(3, 3.0)
+        equation = ScalarEquation(
+            whitening, whitening.T @ whitening, -walls, walls, 1.0, np.zeros_like, lambda rho: 0.7 * rho, threads
+        )
+        yield equation, expansion.moved(0.1 * random.normal(size=size)), whitening.T @ random.uniform(-2, 2, (3, 40))
+
+
+def test_the_residual_is_that_of_log_psi(random_expansion):
+    equation, expansion, points = random_expansion
+    logs, gradients = equation.log_psi(expansion, points)
+    laplacians = 0
+    for direction in equation.whitening:  # a unit step along an axis of the box
+        (above, rising), (below, falling) = (
+            equation.log_psi(expansion, points + sign * 0.01 * direction[:, None]) for sign in (1, -1)
+        )
+        np.testing.assert_allclose(direction @ gradients, (above - below) / 0.02, atol=2e-3)
+        laplacians += direction @ (rising - falling) / 0.02 + (direction @ gradients) ** 2
+    expected = -laplacians / 2 + 0.7 * np.exp(2 * logs) - expansion.chemical_potential
+    np.testing.assert_allclose(equation.residuals(expansion, points, 0)[0], expected, atol=3e-3)
+
+
+def test_the_jacobian_matches_finite_differences(random_expansion):
+    equation, expansion, points = random_expansion
+    size = sum(array.size for array in expansion.arrays())
+    weights = np.full(40, 1 / 40)
+    linearised = equation.linearised(expansion, points, weights, size)
+    for number, step in enumerate(2e-3 * np.eye(size)):
+        above, below = (np.array(equation.residuals(expansion.moved(sign * step), points, 0)) for sign in (1, -1))
+        of_residuals, of_logs = (above - below) / 4e-3
+        np.testing.assert_allclose(linearised.of_residuals[number], of_residuals, rtol=3e-3, atol=3e-3)
+        assert linearised.of_mean[number] == pytest.approx(weights @ of_logs, abs=1e-3)
+
+
+def test_the_directions_of_two_ridges_are_found():
+    problem = Request.read({"problem": TWO_RIDGES.problem}).problem
+    learned = with_pursuit(problem, survey(problem), wants_state=True)[1]
+    found, true = (rows / np.linalg.norm(rows, axis=1, keepdims=True) for rows in (learned.ridges[:, :-1], RIDGES))
+    assert learned.is_close and len(found) <= 4
+    np.testing.assert_allclose(np.abs(true @ found.T).max(axis=1), 1, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_network_starts_as_the_pursuit_ended_and_is_stored_whole(tmp_path):
+    settings = tiny(problem=TWO_RIDGES.problem, evaluation={"samples": 2**15}, run={"max_steps": 6})
+    settings["normalization"]["components"] = 1
+    result = run_here(settings, tmp_path / "whole")
+    assert outcome(tmp_path / "whole")[1]["residual"][0] < 1e-4
+    assert result.report.estimates["energy"].value == pytest.approx(2.5, rel=2e-5)
+
+    points = np.random.default_rng(0).normal(0, 0.7, (50, 5))
+    along, across = RIDGES @ points.T
+    exact = -(points**2).sum(axis=1) + 0.6 * np.cos(along + 0.5) + 0.8 * np.tanh(across)
+    assert np.std(np.log(dgpe.load(tmp_path / "whole").density(points)) - exact) < 5e-3
+
+    pause = Listener(lambda event: isinstance(event, dict) and event["step"] == 3)
+    assert run_here(settings, tmp_path / "paused", pause).status == "interrupted"
+    run_here(settings, tmp_path / "paused")
+    assert outcome(tmp_path / "paused") == outcome(tmp_path / "whole")
+
+
+@pytest.mark.slow
+def test_an_interacting_chain_in_six_dimensions_with_default_settings():
+    y = sympy.symbols("y:6")
+    terms = [0.25 * sympy.cos(1.6 * (first - second) + 0.7) for first, second in pairwise(y)]
+    trap = manufactured("chain", Shape(terms, np.eye(6), is_chain=True), beta=30)
+    solution = dgpe.solve({"problem": trap.problem})
+    assert solution.status == "converged" and not solution.warnings
+    assert solution.energy.value == pytest.approx(trap.exact["energy"], rel=2e-5)
+    for name, exact in trap.exact.items():
+        assert abs(getattr(solution, name).value - exact) < 3 * getattr(solution, name).error, name
+
+
+@pytest.mark.parametrize("family", range(9))
+def test_the_generators_answers_are_those_of_the_grid(family, monkeypatch):
+    """In three dimensions, where the grid is exact."""
+    monkeypatch.setattr("benchmarks.traps.generator.DIMENSIONS", (3, 3))
+    trap = draw(family)
+    solution = dgpe.refine({"problem": trap.problem, "refine": {"tolerance": 1e-7}})
+    for name, exact in trap.exact.items():
+        assert getattr(solution, name).value == pytest.approx(exact, rel=1e-6 if name == "energy" else 1e-4), name
