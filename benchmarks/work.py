@@ -1,4 +1,4 @@
-"""What digits and dimensions cost the network, as tables and as the plots error-work.png and chain-size.png.
+"""What digits cost the network, as a table and as the plot error-work.png.
 
 The times are those of training and evaluation, without imports and compilation.
 """
@@ -9,10 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import REFERENCES, case_file, header, in_parallel, row, run_dgpe
-from dgpe.config.files import to_toml
 from dgpe.views.figures import figure_file
 
-ACCURACIES, DIMENSIONS, WIDTHS = (1e-4, 1e-5, 1e-6, 3e-7, 1e-7), (4, 8, 16, 32), (2, 8, 32)
+ACCURACIES = (1e-4, 1e-5, 1e-6, 3e-7, 1e-7)
 
 
 def working_seconds(run):
@@ -45,65 +44,13 @@ def error_against_work(out, jobs):
         axes.legend()
 
 
-def chain(d):
-    """V for which log ψ = −r²/2 − ½ Σ exp(−(xᵢ − xᵢ₊₁)²) is the ground state at β = 0, with the energy d/2."""
-    links = [f"(x{i} - x{i + 1})" for i in range(1, d)]
-    pulls = ["0", *(f"{t}*exp(-{t}^2)" for t in links), "0"]
-    slopes = " + ".join(f"(-x{i + 1} + {pulls[i + 1]} - {pulls[i]})^2" for i in range(d))
-    potential = f"({slopes})/2" + "".join(f" + (1 - 2*{t}^2)*exp(-{t}^2)" for t in links)
-    return {"dimension": d, "beta": 0, "potential": potential, "domain": [-8, 8]}
-
-
-def size_against_dimension(out, jobs):
-    """The narrowest network whose bar meets 1e-4 within 150 steps, without growing."""
-
-    def solve(d, prefix):
-        (config := out / f"chain{d}d.toml").write_text(to_toml({"problem": chain(d)}))
-        for width in WIDTHS:
-            # A residual R leaves an error of about R/2 in the energy, so this tolerance is about the right one.
-            settings = (
-                f"ansatz.width={width}",
-                f"run.tolerance={5e-5 * d}",
-                "run.max_steps=150",
-                "evaluation.samples=262144",
-            )
-            run = run_dgpe(config, out / f"chain{d}d-{width}", *settings, prefix=prefix)
-            if max(run.result["energy"]["error"] or np.inf, abs(run.value("energy") - d / 2)) <= 1e-4 * d / 2:
-                break
-        return width, run
-
-    widths, runs = zip(*in_parallel(solve, DIMENSIONS, jobs))
-    sizes, seconds = [run.result["diagnostics"]["parameters"] for run in runs], list(map(working_seconds, runs))
-    print(header("d", "width", "parameters", "steps", "seconds", "error", "bar"))
-    for d, width, size, spent, run in zip(DIMENSIONS, widths, sizes, seconds, runs):
-        print(
-            row(
-                d,
-                width,
-                size,
-                run.result["steps"],
-                spent,
-                2 * run.value("energy") / d - 1,
-                2 * (run.result["energy"]["error"] or np.nan) / d,
-            )
-        )
-    with figure_file(out / "chain-size.png", 7, 3) as figure:
-        for axes, values, label in zip(figure.subplots(1, 2), (sizes, seconds), ("parameters", "seconds")):
-            axes.loglog(DIMENSIONS, values, "o-")
-            axes.set_xticks(DIMENSIONS, labels=map(str, DIMENSIONS))
-            axes.set_xticks([], minor=True)
-            axes.set(xlabel="dimension", ylabel=f"{label} for an error of 1e-4")
-
-
 def main():
-    plots = {"error": error_against_work, "size": size_against_dimension}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("plot", choices=plots)
     parser.add_argument("--jobs", type=int, default=1, help="runs at a time, each on one core")
     parser.add_argument("--out", type=Path, default=Path("runs/work"))
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
-    plots[arguments.plot](arguments.out, arguments.jobs)
+    error_against_work(arguments.out, arguments.jobs)
 
 
 if __name__ == "__main__":

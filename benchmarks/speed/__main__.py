@@ -30,6 +30,7 @@ MEASURES = {
     "checkpoints": "overheads",
     **dict.fromkeys(("cold", "next_trap", "resume"), "waiting"),
     "last_release": "regressions",
+    "netket": "few_bodies",
 }
 
 

@@ -235,7 +235,13 @@ class OptimizerSettings(Section):
 class EvaluationSettings(Section):
     """The measurement at frozen parameters."""
 
-    samples: Whole = _key(2**21, "Integration points, over all devices.", derived="by dimension", ge=4096, le=2**35)
+    samples: Whole = _key(
+        2**21,
+        "Integration points, over all devices. A run takes more if its goal needs them.",
+        derived="2¹⁵ in 1D, 2¹⁷ or 2¹⁸ in 2D, else 2¹⁹ or 2²⁰",
+        ge=4096,
+        le=2**35,
+    )
 
 
 class RunSettings(Section):
@@ -254,7 +260,13 @@ class RunSettings(Section):
         ge=0,
         le=2**31 - 1,
     )
-    tolerance: Real = _key(0.0, "On the network's residual; 0 never stops early.", derived="from `scales.energy`", ge=0)
+    tolerance: Real = _key(
+        0.0,
+        "On the network's residual; 0 never stops early. For d > 3 a run also converges once the relative error of its "
+        "energy is below 20 times this over `scales.energy`².",
+        derived="from `scales.energy`",
+        ge=0,
+    )
     accuracy: Real | None = _key(
         None,
         "The energy's relative error to reach, on either engine. The run grows whatever limits it.",

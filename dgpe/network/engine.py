@@ -174,6 +174,8 @@ class NetworkEngine:
         settings = self.settings
         if settings.optimizer.method != "sobolev":  # the baselines always fall that slowly
             return False
+        if self.step < self.controller.wait_until:
+            return False
         steps = self.step - self.controller.since
         patience = max(20, steps // 5)
         if not settings.goal:

@@ -59,7 +59,9 @@ class EngineAdapter(ABC):
         """Give every key that the config leaves unset the default that suits the problem."""
 
     @abstractmethod
-    def start_afresh(self, request: Request, config: Config, mesh: MeshSource, is_new: bool) -> FreshStart:
+    def start_afresh(
+        self, request: Request, config: Config, mesh: MeshSource, progress: Progress, is_new: bool
+    ) -> FreshStart:
         """Prepare a run without a stored state. Only one that `is_new` may still change its automatic box."""
 
     @abstractmethod

@@ -67,7 +67,9 @@ class GridAdapter(EngineAdapter):
     def complete(self, config: Config, problem: Problem) -> Config:
         return with_defaults(config, defaults(problem, config.run.accuracy))
 
-    def start_afresh(self, request: Request, config: Config, mesh: MeshSource, is_new: bool) -> FreshStart:
+    def start_afresh(
+        self, request: Request, config: Config, mesh: MeshSource, progress: Progress, is_new: bool
+    ) -> FreshStart:
         first_guess(request)  # so that a bad one is refused before anything is written
         return FreshStart(request, self.complete(config, request.problem), {})
 

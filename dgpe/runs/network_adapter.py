@@ -63,7 +63,9 @@ class NetworkAdapter(EngineAdapter):
     def complete(self, config: Config, problem: Problem) -> Config:
         return _with_surveyed_defaults(config, problem, survey(problem))
 
-    def start_afresh(self, request: Request, config: Config, mesh: MeshSource, is_new: bool) -> FreshStart:
+    def start_afresh(
+        self, request: Request, config: Config, mesh: MeshSource, progress: Progress, is_new: bool
+    ) -> FreshStart:
         problem = request.problem
         if is_new and problem.limits and (config.problem.sources or not problem.is_basic):
             problem = replace(problem, domain=settled_box(problem))
@@ -81,7 +83,8 @@ class NetworkAdapter(EngineAdapter):
             config = with_defaults(config, {"scales": envelope_of(guess, problem)})
             surveyed.scales["wavevectors"] += stripes_of(guess, problem, config.scales)
         learned = None
-        if not source:
+        if not source and start.needs_pursuit(problem, surveyed):
+            progress.say("Learning which coordinates the state depends on.")
             surveyed, learned = start.with_pursuit(problem, surveyed, wants_state=guess is None)
         config = _with_surveyed_defaults(config, problem, surveyed)
         arrays = start.first_arrays(NetworkSettings.of(config), problem, mesh().size, source, guess, learned)

@@ -37,7 +37,7 @@ def begin(
     """Lock and prepare the directory. A finished run gives its result instead, and is left as it is."""
     directory.check_usable()
     if not directory.manifest.exists():
-        fresh = adapter.start_afresh(request, request.config, mesh, is_new=True)
+        fresh = adapter.start_afresh(request, request.config, mesh, progress, is_new=True)
         directory.lock()
         if not directory.manifest.exists():  # unless another job came and went meanwhile
             return _commit_fresh(adapter, directory, fresh, None)
@@ -51,7 +51,7 @@ def begin(
     check_resumable(adapter, request, config, manifest)
 
     if loss := loss_of_state(directory):
-        fresh = adapter.start_afresh(request, config, mesh, is_new=False)
+        fresh = adapter.start_afresh(request, config, mesh, progress, is_new=False)
         progress.warn(loss)
         progress.say(f"Solving afresh. Any earlier result is kept as {directory.earlier_result.name}.")
         set_aside_lost_state(directory)
@@ -69,7 +69,8 @@ def begin(
         if arrays := adapter.resumable(config, request.problem, state.arrays, mesh):
             progress.say(f"Resuming from step {state.step}.")
             return _commit(adapter, directory, request, config, state._replace(arrays=arrays), manifest)
-    return _commit_fresh(adapter, directory, adapter.start_afresh(request, config, mesh, is_new=False), manifest)
+    fresh = adapter.start_afresh(request, config, mesh, progress, is_new=False)
+    return _commit_fresh(adapter, directory, fresh, manifest)
 
 
 def _finished_result(directory: RunDirectory, settings_digest: str) -> Result | None:

@@ -131,6 +131,16 @@ def test_samples_grow_only_while_they_can_meet_the_goal():
     assert effort.done and not growth and "evaluation.samples = " in effort.obstacle
 
 
+def test_near_its_goal_a_run_trains_on_for_as_long_as_that_gains():
+    settings = NetworkSettings.of(Request.read(tiny(scales={"center": [0] * 5}, run={"accuracy": 1e-4})).config)
+    controller = AccuracyController()
+    decisions = []
+    for step, error in ((50, 2.0), (100, 1.4), (200, 1.3), (230, 1.0)):
+        controller, growth = controller.reviewed(ErrorBudget(1, error, 0.1), settings, 1e-4, True, step)
+        decisions.append(growth or controller.wait_until)
+    assert decisions == [100, 200, "walkers", 260]
+
+
 def test_on_the_grid_the_key_means_the_same(tmp_path):
     problem = {"dimension": 2, "beta": 100, "potential": "r^2/2 + 3*sin(2*x)^2", "domain": [-8, 8]}
     exact = dgpe.refine({"problem": problem, "refine": {"tolerance": 1e-13}}).energy.value

@@ -1,5 +1,6 @@
 """Projection pursuit against finite differences and exact states, and the network that starts from it."""
 
+import tomllib
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 
@@ -11,10 +12,10 @@ import dgpe
 from benchmarks.traps.generator import Shape, draw, manufactured
 from dgpe.network.initialisation.pursuit.equation import ScalarEquation
 from dgpe.network.initialisation.pursuit.expansion import Expansion
-from dgpe.network.initialisation.start import with_pursuit
+from dgpe.network.initialisation.start import needs_pursuit, with_pursuit
 from dgpe.network.initialisation.survey.scales import survey
 from dgpe.runs.request import Request
-from tests.support import Listener, outcome, run_here, tiny
+from tests.support import ROOT, Listener, outcome, run_here, tiny
 
 pytestmark = pytest.mark.usefixtures("x64")
 RIDGES = np.array([[1.2, -0.8, 0.5, 0.3, 0.0], [0.1, 0.9, 1.1, -0.6, 0.7]])
@@ -75,6 +76,16 @@ def test_the_directions_of_two_ridges_are_found():
     np.testing.assert_allclose(np.abs(true @ found.T).max(axis=1), 1, atol=1e-4)
 
 
+def test_a_pair_potential_gets_neither_waves_nor_a_pursuit():
+    """Both would make each step dearer, and the fit worse."""
+    bosons = tomllib.loads((ROOT / "configs" / "bosons.toml").read_text("utf-8"))["problem"]
+    for further_term, is_needed in (("", False), (" + 2*tanh(x1 + x4)*tanh(x5)", True)):
+        problem = Request.read({"problem": bosons | {"potential": bosons["potential"] + further_term}}).problem
+        surveyed = survey(problem)
+        assert needs_pursuit(problem, surveyed) == is_needed
+        assert is_needed or not surveyed.scales["wavevectors"]
+
+
 @pytest.mark.slow
 def test_the_network_starts_as_the_pursuit_ended_and_is_stored_whole(tmp_path):
     settings = tiny(problem=TWO_RIDGES.problem, evaluation={"samples": 2**15}, run={"max_steps": 6})
@@ -106,6 +117,7 @@ def test_an_interacting_chain_in_six_dimensions_with_default_settings():
         assert abs(getattr(solution, name).value - exact) < 3 * getattr(solution, name).error, name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", range(9))
 def test_the_generators_answers_are_those_of_the_grid(family, monkeypatch):
     """In three dimensions, where the grid is exact."""

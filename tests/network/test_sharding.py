@@ -16,6 +16,7 @@ from dgpe.network.training.pcg import pcg
 from dgpe.network.training.state import map_walkers, state_specs, to_devices, to_host
 from dgpe.network.training.trainer import Trainer, jitted
 from dgpe.parallel.mesh import AXIS, SHARDED, Layout, make_mesh, over_devices
+from dgpe.progress import Progress
 from dgpe.runs.network_adapter import NetworkAdapter
 from dgpe.runs.request import Request
 from tests.support import TINY_VORTEX, tiny
@@ -30,7 +31,7 @@ CASES = {
 @cache
 def first_state(name, precision):
     request = Request.read(CASES[name] | {"run": CASES[name]["run"] | {"precision": precision}})
-    _, config, arrays = NetworkAdapter().start_afresh(request, request.config, make_mesh, True)
+    _, config, arrays = NetworkAdapter().start_afresh(request, request.config, make_mesh, Progress(), True)
     settings = NetworkSettings.of(config)
     return request.problem, settings, *from_arrays(arrays, settings, request.problem.domain, None)
 

@@ -27,7 +27,7 @@ from dgpe.runs.evaluate import evaluate
 from dgpe.runs.request import Request
 from dgpe.runs.verdict import conclude
 from dgpe.store.result import Result
-from tests.support import Listener, call, environment, outcome, run_here, shell, tiny
+from tests.support import ROOT, Listener, call, environment, outcome, run_here, shell, tiny
 
 
 def test_without_interaction_the_energy_is_half_the_sum_of_frequencies(tmp_path):
@@ -158,7 +158,7 @@ def test_numbers_that_describe_no_state_are_withheld(change, cause):
 @pytest.mark.slow
 def test_calogeros_gas_is_solved_as_a_formula_and_diverges_as_a_function(tmp_path):
     """Four particles with λ = 2 have E = 2 + 6λ. A Python function does not show its singularities."""
-    config = read_config(case_file("helium").parents[1] / "manufactured" / "calogero4d.toml")[0]
+    config = read_config(ROOT / "benchmarks" / "manufactured" / "calogero4d.toml")[0]
     problem = {"dimension": 4, "beta": 0, "potential": config.problem.potential, "domain": [-8, 8]}
     solution = dgpe.solve({"problem": problem, "evaluation": {"samples": 2**17}})
     assert solution.status == "converged" and solution.energy.value == pytest.approx(14, rel=1e-5)

@@ -52,19 +52,22 @@ def structure_of(problem: Problem, width: int, pairs: Pairs) -> AnsatzStructure:
     )
 
 
-def with_pursuit(problem: Problem, surveyed: Survey, wants_state: bool) -> tuple[Survey, Learned | None]:
-    """Run the pursuit, and let it better the survey.
+def needs_pursuit(problem: Problem, surveyed: Survey) -> bool:
+    """Tell whether the network needs the pursuit's help.
 
-    It is not run where the network needs no help, nor where the functions of the distances serve better: for a pair
-    potential, and at a singularity, which no smooth profile can follow.
+    The functions of the distances serve better for a pair potential, and at a singularity, which no smooth profile
+    can follow.
     """
     if problem.dimension <= 3 or surveyed.harmonic:
-        return surveyed, None
+        return False
     scales = Scales(**surveyed.scales)
     pairs = find_pairs(problem, scales)
-    if pairs.is_singular or is_pair_potential(problem, scales, pairs):
-        return surveyed, None
-    learned = learn(problem, scales, surveyed.several_wells, wants_state)
+    return not pairs.is_singular and not is_pair_potential(problem, scales, pairs)
+
+
+def with_pursuit(problem: Problem, surveyed: Survey, wants_state: bool) -> tuple[Survey, Learned]:
+    """Run the pursuit, and let it better the survey."""
+    learned = learn(problem, Scales(**surveyed.scales), surveyed.several_wells, wants_state)
     better = surveyed.scales
     if learned.state:
         better = better | learned.state.scales | ({"wavevectors": []} if learned.is_close else {})

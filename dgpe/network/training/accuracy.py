@@ -17,6 +17,9 @@ _MOST_GROWTHS_UNASKED = 2  # without run.accuracy
 MOST_SAMPLES = 2**12  # as a factor on evaluation.samples
 _LEAST_GAIN_OF_TWO_GROWTHS = 1.5  # with less, the run is stuck
 _MOST_GAIN_OF_A_GROWTH = 30  # a generous bound, by which a hopeless goal is told early
+# An error within this factor of its share may fall enough by further steps alone, which need no compilation.
+_NEAR = 3
+_LEAST_GAIN_OF_WAITING = 1.2  # with less, that is not tried again
 # The sampling error falls as a power of the samples, from 1/2 for random points to about 1 for smooth integrands.
 _USUAL_RATE = 0.6
 _BEST_RATE = 1.0
@@ -57,6 +60,8 @@ class AccuracyController:
     tolerance: float | None = None  # the residual at which to look at the error again
     since: int = 0  # the step of the last growth
     growths: list[tuple[str, float]] = field(default_factory=list)  # each with the network's error before it
+    wait_until: int = 0  # the step before which nothing is grown
+    error_before_waiting: float | None = None  # if the run has waited since its last growth
     done: bool = False
     obstacle: str = ""
 
@@ -99,6 +104,9 @@ class AccuracyController:
         lowered = replace(self, tolerance=residual * min(max(0.7 / excess, 0.01), 0.7))
         if not levelled:
             return lowered, ""
+        if excess < _NEAR and budget.model < (self.error_before_waiting or math.inf) / _LEAST_GAIN_OF_WAITING:
+            # The noise of the residual hides a slow descent. So train for as long again.
+            return replace(lowered, wait_until=2 * step - self.since, error_before_waiting=budget.model), ""
         errors = [error for _, error in self.growths] + [budget.model]
         is_stuck = len(errors) > 2 and errors[-1] > errors[-3] / _LEAST_GAIN_OF_TWO_GROWTHS
         growths_left = (_MOST_GROWTHS if settings.accuracy else _MOST_GROWTHS_UNASKED) - len(self.growths)
@@ -108,7 +116,8 @@ class AccuracyController:
             )
             return replace(self, done=True, obstacle=obstacle), ""
         kind = self._limit(errors, settings, residual)
-        grown = replace(lowered, since=step, growths=[*self.growths, (kind, min(budget.model, 1e300))])
+        growths = [*self.growths, (kind, min(budget.model, 1e300))]
+        grown = replace(lowered, since=step, growths=growths, error_before_waiting=None)
         if kind == "walkers":
             grown = replace(grown, scale=(4 if excess > 3 else 2) * self.scale)
         return replace(grown, precise=self.precise or kind == "precision"), kind
