@@ -37,7 +37,7 @@ class Finished(NamedTuple):
 
 
 def case_file(name):
-    return next(path for folder in FOLDERS if (path := folder / f"{name}.toml").exists())
+    return next(path for folder in (*FOLDERS, ROOT / "configs") if (path := folder / f"{name}.toml").exists())
 
 
 def unpack_release(folder, commit=FIRST_RELEASE):

@@ -11,12 +11,16 @@ import dgpe
 from benchmarks.common import case_file, grid_points, network_settings
 from dgpe.config.files import read_config, with_defaults
 from dgpe.network import algorithm
+from dgpe.network.evaluation.evaluator import Evaluator
 from dgpe.network.initialisation.start import first_arrays
 from dgpe.network.records import from_arrays
-from dgpe.network.training.state import state_specs, to_devices
+from dgpe.network.stored import Network
+from dgpe.network.training.state import state_specs, to_devices, to_host
 from dgpe.network.training.trainer import SAMPLE_SPECS, Trainer
 from dgpe.parallel.compiling import compile_later
 from dgpe.parallel.mesh import COLUMNS, REPLICATED, SHARDED, make_mesh, over_devices
+from dgpe.parallel.signals import StopRequest
+from dgpe.parallel.watch import Watch
 from dgpe.runs.request import Request
 
 
@@ -147,6 +151,13 @@ class Training:
             self.diagnostics.append(diagnostics)
             self.step_seconds.append(time.perf_counter() - start)
         return self
+
+    def energy(self, samples=2**20):
+        """As a run would measure it."""
+        host = to_host(self.state, self.steps.layout.count)
+        network = Network.of(self.config, self.problem.domain, self.steps.wavefunction, host, self.problem.constraints)
+        evaluator = Evaluator(self.problem, network, samples, self.mesh, with_response=False)
+        return evaluator.summary(network, samples, len(self.diagnostics), Watch(StopRequest()), {}).values["energy"]
 
     def log_psi(self, points):
         """Unnormalised."""
