@@ -141,7 +141,7 @@ def test_a_solve_without_a_folder_gives_every_rank_the_state(case, on_one, tmp_p
 import json, os, dgpe
 solution = dgpe.solve({case.settings!r})
 point = [0.3] * {case.settings["problem"]["dimension"]}
-print(json.dumps(float(solution.psi(point))), flush=True)
+os.write(1, f"{{json.dumps(float(solution.psi(point)))}} ".encode())  # in one piece, or the ranks' texts may mingle
 assert not os.listdir(os.environ["TMPDIR"])
 """
     (tmp_path / "scratch").mkdir()
