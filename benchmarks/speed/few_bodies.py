@@ -3,17 +3,25 @@
 Both are timed on one core. Neither pays for compilation, or for the measurements of its error.
 """
 
+import json
+import subprocess
+import sys
 import time
 
 import dgpe
 from benchmarks.common import INPUTS
 from benchmarks.speed.figure import Figure
-from benchmarks.speed.netket_rival import Rival, Tuning
 from benchmarks.training import Training, untrained
 
 ERROR = 1e-4
 TARGET = 10
-TUNINGS = [Tuning(0.05, 1e-3, 1024), Tuning(0.05, 1e-4, 1024), Tuning(0.15, 1e-4, 1024), Tuning(0.15, 1e-5, 1024)]
+SETTINGS = {
+    "default settings": (),
+    "the rival's width and depth, and 512 walkers": (
+        *("ansatz.width=16", "ansatz.depth=2"),
+        *("sampling.walkers=512", "normalization.samples=512"),
+    ),
+}
 
 
 def exact_energy(name):
@@ -26,9 +34,9 @@ def exact_energy(name):
     return 1 + dgpe.refine({"problem": problem, "refine": {"tolerance": 1e-6}}).energy.value
 
 
-def our_seconds(name, goal):
+def our_seconds(name, goal, settings):
     """Return the time of the survey, the burn-in and the steps until the energy is below the goal, and those steps."""
-    training = Training(name)
+    training = Training(name, *settings)
     start = time.perf_counter()
     untrained(training.request)
     of_survey = time.perf_counter() - start
@@ -38,19 +46,18 @@ def our_seconds(name, goal):
     return of_survey + training.burn_in_seconds + training.seconds, len(training.diagnostics)
 
 
+def rival_seconds(name, goal):
+    """NetKet sets JAX's mesh for the whole process, so it gets one of its own."""
+    words = [sys.executable, "-m", "benchmarks.speed.netket_rival", name, str(goal)]
+    return json.loads(subprocess.check_output(words, text=True).splitlines()[-1])
+
+
 def netket(_):
-    """The rival is stopped a little beyond the target, which then gives a lower bound."""
     for name in ("bosons", "helium"):
         exact = exact_energy(name)
         goal = exact + ERROR * abs(exact)
-        seconds, steps = our_seconds(name, goal)
-        for sees_coordinates, inputs in ((True, "dgpe's inputs"), (False, "the distances alone")):
-            rival = Rival(name, sees_coordinates)
-            limit = 1.1 * TARGET * seconds
-            trials = []
-            for tuning in TUNINGS:
-                trials.append((*rival.seconds_to(goal, tuning, 0, limit), tuning))
-                limit = min(limit, trials[-1][0])
-            _, energy, best = min(trials)
-            detail = f"{seconds:.1f} s for {steps} steps; the rival has {best}, and is off by {energy / exact - 1:.1e}"
-            yield Figure(f"Speed-up over NetKet with {inputs}, on `{name}`", limit / seconds, TARGET, None, detail)
+        theirs, best = rival_seconds(name, goal)
+        for label, settings in SETTINGS.items():
+            ours, steps = our_seconds(name, goal, settings)
+            detail = f"{ours:.1f} s with {steps} steps; NetKet took {theirs:.1f} s with {best}"
+            yield Figure(f"Speed-up over NetKet on `{name}`, with {label}", theirs / ours, TARGET, None, detail)

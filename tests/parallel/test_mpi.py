@@ -142,7 +142,7 @@ programs.store = lambda *a: stored.append(store(*a))
 program = jax.jit(mesh.over_devices(mesh.all_reduce, devices, mesh.SHARDED, mesh.REPLICATED))
 numbers = place(np.arange(2.0), devices, mesh.SHARDED)
 assert compiling.compile_later(program, numbers).result()(numbers)[0] == 1
-print("compiled " if stored else "loaded ", end="", flush=True)  # in one piece, or the ranks' texts may mingle
+print("compiled" if stored else "loaded", flush=True)
 """
     first, second = (
         ["-n", "1", "env", f"JAX_COMPILATION_CACHE_DIR={tmp_path / n}", sys.executable, "-c", code] for n in "ab"
