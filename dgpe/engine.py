@@ -47,8 +47,11 @@ class Engine(Protocol):
     def ending(self) -> Ending | None:
         """Tell how the run has ended, if it has. This changes nothing, and a resumed run ends alike."""
 
-    def advance(self) -> tuple[float, ...]:
-        """Take a step, and return its row of the history."""
+    def advance(self, most: int) -> list[tuple[float, ...]]:
+        """Take at least one step and at most so many, and return their rows of the history."""
+
+    def close(self) -> None:
+        """End whatever works in the background. The state stays as it is."""
 
     def describe(self, row: dict[str, float]) -> str:
         """Sum up a row of the history in a line of progress."""

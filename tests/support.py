@@ -6,7 +6,9 @@ import os
 import subprocess
 import sys
 import time
+from contextlib import nullcontext
 from pathlib import Path
+from unittest.mock import patch
 
 import jax
 import numpy as np
@@ -19,6 +21,7 @@ from dgpe.parallel.signals import StopRequest
 from dgpe.progress import Progress
 from dgpe.runs import solve
 from dgpe.runs.request import Request
+from dgpe.runs.saving import Saver
 from dgpe.store.history import read_history
 
 ROOT = Path(__file__).parent.parent
@@ -60,13 +63,13 @@ def box(bounds, periodic=None):
 class Listener(Progress):
     """Keeps what a run says, and asks it to stop when `stop_at(text or row)` is true."""
 
-    def __init__(self, stop_at=lambda event: False):
+    def __init__(self, stop_at=None):
         super().__init__()
         self.said, self.stop, self.stop_at = [], StopRequest(), stop_at
 
     def say(self, event, *_):
         self.said.append(event)
-        if self.stop_at(event):
+        if self.stop_at and self.stop_at(event):
             self.stop.signal_name = "SIGUSR1"
 
     step = warn = say
@@ -76,10 +79,11 @@ class Listener(Progress):
 
 
 def run_here(settings, out, listener=None, devices=1):
+    """A run that is to be stopped takes one step at a time, so that it stops at the very step."""
     listener = listener or Listener()
-    return solve.run(
-        Request.read(settings, out=out), out, listener.stop, listener, mesh=make_mesh(jax.devices()[:devices])
-    )
+    mesh = make_mesh(jax.devices()[:devices])
+    with patch.object(Saver, "steps_until_due", return_value=1) if listener.stop_at else nullcontext():
+        return solve.run(Request.read(settings, out=out), out, listener.stop, listener, mesh=mesh)
 
 
 def call(function, *arguments):

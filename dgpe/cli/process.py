@@ -17,6 +17,7 @@ import psutil
 from dgpe.cli.display import Display
 from dgpe.errors import DgpeError
 from dgpe.parallel.launcher import detect_launch
+from dgpe.parallel.memory import keep_freed_memory
 from dgpe.parallel.signals import StopRequest
 
 if TYPE_CHECKING:
@@ -33,6 +34,7 @@ def begin_job() -> tuple[StopRequest, Display]:
     """Catch the signals. The clock runs from the start of the process, as a batch system's does."""
     # Imports and tracing make millions of objects that stay, and looking through them takes a tenth of a short run.
     gc.set_threshold(200_000, 20, 100)
+    keep_freed_memory()
     age = time.time() - psutil.Process().create_time()
     stop = StopRequest(time.monotonic() - min(max(age, 0), 60))
     stop.listen(signal.SIGINT)

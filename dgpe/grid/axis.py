@@ -8,10 +8,10 @@ from typing import Literal
 import numpy as np
 
 from dgpe.arrays import Array, ArrayLibrary
-from dgpe.parallel.launcher import own_cores
+from dgpe.parallel.threads import product, workers
 
 DENSE_LIMIT = 320  # up to this size, a matrix product over many lines is quicker than an FFT
-_THREADED_SIZE = 2**15  # of an array, from which SciPy's transforms gain by threads
+_SHORT_AXIS = 64  # up to this size, twice the products cost less than to part the real numbers from the imaginary
 
 # The orthogonal `analysis` of values into coefficients, its inverse, and the first and the second derivative.
 Operator = Literal["analysis", "synthesis", "first", "second"]
@@ -26,15 +26,11 @@ def good_size(least: float, periodic: bool) -> int:
     return size
 
 
-def workers(size: int) -> int:
-    """Return the number of threads for SciPy's transforms of an array with this many entries."""
-    return 1 if size < _THREADED_SIZE else min(own_cores(), 16)
-
-
 def padded(xp: ArrayLibrary, array: Array, along: int, before: int, after: int) -> Array:
-    """Add zeros at both ends of one axis."""
-    widths = [(before, after) if index == along else (0, 0) for index in range(array.ndim)]
-    return xp.pad(array, widths) if before or after else array
+    """Add zeros at both ends of one axis. A negative number takes entries away."""
+    array = cut(array, along, max(-before, 0), array.shape[along] - max(-after, 0))
+    widths = [(max(before, 0), max(after, 0)) if index == along else (0, 0) for index in range(array.ndim)]
+    return xp.pad(array, widths) if before > 0 or after > 0 else array
 
 
 def cut(array: Array, along: int, start: int, stop: int | None, step: int = 1) -> Array:
@@ -42,32 +38,34 @@ def cut(array: Array, along: int, start: int, stop: int | None, step: int = 1) -
     return array[(slice(None),) * along + (slice(start, stop, step),)]
 
 
+def _real_view(array: Array) -> np.ndarray:
+    return np.ascontiguousarray(array).view(array.real.dtype)
+
+
 def contract(xp: ArrayLibrary, matrix: Array, array: Array, along: int) -> Array:
     """Multiply the real `matrix` (m, n) into each line of `array` that runs along the axis `along`."""
     before = array.shape[:along]
     after = array.shape[along + 1 :]
-    if array.dtype.kind == "c" and xp is not np:
+    if array.dtype.kind == "c" and not isinstance(array, np.ndarray):
         return contract(xp, matrix, array.real, along) + 1j * contract(xp, matrix, array.imag, along)
-    if array.dtype.kind == "c" and after:
-        return contract(np, matrix, np.ascontiguousarray(array).view(float), along).view(complex)
-    if array.dtype.kind == "c":  # NumPy would make the matrix complex, and so do twice the work
-        rows = array.reshape(-1, array.shape[-1])
-        products = np.concatenate([rows.real, rows.imag]) @ matrix.T
-        joined = np.empty((len(rows), len(matrix)), complex)
-        joined.real = products[: len(rows)]
-        joined.imag = products[len(rows) :]
-        return joined.reshape(*before, -1)
+    if array.dtype.kind == "c" and after:  # NumPy would make the matrix complex, and so do twice the work
+        return contract(np, matrix, _real_view(array), along).view(np.promote_types(array.dtype, matrix.dtype))
+    if array.dtype.kind == "c":
+        columns = contract(np, matrix, array.reshape(-1, array.shape[-1]).T, 0)
+        return np.ascontiguousarray(columns.T).reshape(*before, -1)
     if not after:
-        return (array.reshape(-1, array.shape[-1]) @ matrix.T).reshape(*before, -1)
+        return product(array.reshape(-1, array.shape[-1]), matrix.T).reshape(*before, -1)
     lines = array.reshape(-1, array.shape[along], math.prod(after))
     if xp is not np:
         matrix = xp.broadcast_to(matrix, (len(lines), *matrix.shape))  # or XLA would transpose the whole array
-    return (matrix @ lines).reshape(*before, -1, *after)
+    return product(matrix, lines).reshape(*before, -1, *after)
 
 
 def _along(line: Array, array: Array, along: int) -> Array:
-    """Shape a line of factors so that it multiplies `array` along one axis."""
-    return line.reshape((-1,) + (1,) * (array.ndim - along - 1))
+    """Shape a line of factors so that it multiplies `array` along one axis, in the precision of that."""
+    kind = np.complex64 if line.dtype.kind == "c" else np.float32
+    precision = np.promote_types(np.finfo(array.dtype).dtype, kind)
+    return line.astype(precision).reshape((-1,) + (1,) * (array.ndim - along - 1))
 
 
 @dataclass(frozen=True)
@@ -133,12 +131,21 @@ class Axis:
         """Apply an operator to each line of `array` that runs along the axis `along`."""
         if self.size > DENSE_LIMIT:
             return self._by_transforms(operator, xp, array, along)
-        if operator not in self._matrices:
-            self._matrices[operator] = np.ascontiguousarray(self._by_transforms(operator, np, np.eye(self.size), 0))
-        return contract(xp, self._matrices[operator], array, along)
+        if xp is np and array.dtype.kind == "c" and along == array.ndim - 1 and self.size <= _SHORT_AXIS:
+            pairs = _real_view(array).reshape(-1, 2 * self.size)
+            return product(pairs, self._matrix(operator, pairs.dtype, True)).view(array.dtype).reshape(array.shape)
+        return contract(xp, self._matrix(operator, np.finfo(array.dtype).dtype), array, along)
+
+    def _matrix(self, operator: Operator, precision: np.dtype, for_pairs: bool = False) -> np.ndarray:
+        """Return an operator's matrix, or the one that acts from the right on pairs of real and imaginary parts."""
+        key = (operator, precision, for_pairs)
+        if key not in self._matrices:
+            matrix = self._by_transforms(operator, np, np.eye(self.size), 0)
+            self._matrices[key] = np.ascontiguousarray(np.kron(matrix.T, np.eye(2)) if for_pairs else matrix, precision)
+        return self._matrices[key]
 
     @cached_property
-    def _matrices(self) -> dict[Operator, np.ndarray]:
+    def _matrices(self) -> dict[tuple[Operator, np.dtype, bool], np.ndarray]:
         return {}
 
     def filtered(self, symbol: Array, xp: ArrayLibrary, array: Array, along: int) -> Array:
@@ -147,6 +154,8 @@ class Axis:
             parts = self.filtered(symbol, xp, xp.stack([array.real, array.imag]), along + 1)
             return parts[0] + 1j * parts[1]
         count = self.size if self.periodic else 2 * self.cells
+        if count % 2 == 0:  # The shortest wave has no sine. NumPy would drop an imaginary part, but cuFFT need not.
+            symbol = xp.concatenate([symbol[:-1], symbol[-1:].real])
         waves = _along(symbol, array, along) * xp.fft.rfft(array, count, along)
         return cut(xp.fft.irfft(waves, count, along), along, 0, self.size)
 
@@ -189,4 +198,4 @@ def _sine_transform(xp: ArrayLibrary, array: Array, along: int) -> Array:
 
         return dst(array, 1, axis=along, norm="ortho", workers=workers(array.size))
     waves = xp.fft.rfft(padded(xp, array, along, 1, size + 1), axis=along)
-    return cut(waves.imag, along, 1, size + 1) * -np.sqrt(2 / (size + 1))
+    return cut(waves.imag, along, 1, size + 1) * -math.sqrt(2 / (size + 1))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -13,6 +14,8 @@ _POINTS_AT_ONCE = 2**16  # at which a function is evaluated, which bounds the me
 # Maps points (n, d) to values (components, n).
 PointFunction = Callable[[np.ndarray], np.ndarray]
 
+_axis = lru_cache(32)(Axis)  # equal axes share their matrices
+
 
 class Basis:
     """The grid's axes. A field on it holds values at the points, and has the shape (components, *shape)."""
@@ -21,7 +24,7 @@ class Basis:
         self.domain = domain
         self.shape = tuple(map(int, shape))
         bounds = zip(domain.lower.tolist(), domain.lengths.tolist(), domain.periodic.tolist(), self.shape)
-        self.axes = tuple(Axis(lower, length, periodic, size) for lower, length, periodic, size in bounds)
+        self.axes = tuple(_axis(lower, length, periodic, size) for lower, length, periodic, size in bounds)
         self.spacings = np.array([axis.spacing for axis in self.axes])
         self.cell = float(self.spacings.prod())  # the volume that each point stands for
         self.size = math.prod(self.shape)
@@ -31,6 +34,10 @@ class Basis:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Basis) and self.axes == other.axes
+
+    def __reduce__(self) -> tuple[type, tuple[Domain, tuple[int, ...]]]:
+        """Another process is not sent the matrices that the axes have kept."""
+        return Basis, (self.domain, self.shape)
 
     def __hash__(self) -> int:
         return hash(self.axes)

@@ -9,23 +9,25 @@ import numpy as np
 from dgpe.engine import MeshSource
 from dgpe.grid.basis import Basis
 from dgpe.grid.equation import Equation
-from dgpe.grid.settings import HOST_LIMIT, GridSettings
+from dgpe.grid.minimiser import MOST_STEPS_AT_ONCE
+from dgpe.grid.settings import GridSettings
 from dgpe.grid.space import Space
 from dgpe.grid.starts import Starts
 from dgpe.model.guess import Guess
 from dgpe.model.problem import Problem
 from dgpe.parallel.memory import device_memory, host_memory
-from dgpe.parallel.ranks import process_count
 
 _FIELDS = 20  # that a solve holds at once, at most
 _CONVOLUTION_ARRAYS = 32  # further real arrays of the grid's size, in a problem with a non-local term
+_PROCESS_BYTES = 2**28
+_GROWTH_OF_A_START = 30  # of its points, from its first grid to its last, with room for its reports
 _SURELY_FREE_BYTES = 2**26
+# Steps times the numbers in a field, that are done without a look at the signals: about a second's work.
+_HOST_WORK = 2**22
+_CPU_DEVICE_WORK = 2**24
+_GPU_WORK = 2**30
 _KEPT_EQUATIONS = 5  # the starts of a search pass through the same few grids
 _MOST_KEPT_POINTS = 2**20
-
-
-class Outgrown(Exception):
-    """A descent that one rank made by itself needs a grid that all must share."""
 
 
 class GridContext:
@@ -57,32 +59,41 @@ class GridContext:
     def _real_numbers_per_point(self) -> int:
         return self.problem.components * (2 if self.problem.is_complex else 1)
 
-    def is_sharded(self, basis: Basis, is_serial: bool) -> bool:
-        """Tell whether a grid's fields go to the devices. A serial descent keeps them on the host while it can."""
-        limit = HOST_LIMIT if is_serial else self.settings.host_limit
-        return len(basis.shape) > 1 and basis.size * self._real_numbers_per_point() > limit
+    def _numbers(self, basis: Basis) -> int:
+        return basis.size * self._real_numbers_per_point()
 
-    def has_outgrown(self, basis: Basis, is_serial: bool) -> bool:
-        """Tell whether a grid needs the devices of all ranks, though its descent is one rank's."""
-        return is_serial and process_count() > 1 and self.is_sharded(basis, is_serial)
+    def _is_on_host(self, basis: Basis, is_serial: bool) -> bool:
+        placement = self.settings.placement
+        if len(basis.shape) == 1:
+            return True
+        return (is_serial or not placement.has_several_devices) and self._numbers(basis) <= placement.host_limit
+
+    def needs_slabs(self, basis: Basis, is_start: bool) -> bool:
+        """Tell whether a grid is too large for a serial descent. That of a search's start may be larger."""
+        placement = self.settings.placement
+        limit = placement.start_limit if is_start else placement.common_limit
+        return len(basis.shape) > 1 and self._numbers(basis) > limit
 
     def space(self, basis: Basis, is_serial: bool) -> Space:
-        """Return the place of a grid's fields."""
-        if not self.is_sharded(basis, is_serial):
+        """Return the place of a grid's fields: the host, one device for a descent that `is_serial`, or else all."""
+        if self._is_on_host(basis, is_serial):
             return Space(basis)
         from dgpe.grid.sharded import ShardedSpace
 
-        return ShardedSpace(basis, self.mesh())
+        return ShardedSpace.on(basis, self.mesh(), is_serial)
+
+    def steps_at_once(self, equation: Equation) -> int:
+        """Return the most steps that one program should take."""
+        space = equation.space
+        work = _HOST_WORK
+        if space.xp is not np:
+            devices = self.mesh().devices
+            work = _CPU_DEVICE_WORK * devices.size if devices.flat[0].platform == "cpu" else _GPU_WORK * devices.size
+        return max(1, min(work // self._numbers(space.basis), MOST_STEPS_AT_ONCE))
 
     def equation(self, basis: Basis, is_serial: bool) -> Equation:
-        """Return the problem on a grid.
-
-        Raises:
-            Outgrown: The descent `is_serial`, and the grid is too large for that.
-        """
-        if self.has_outgrown(basis, is_serial):
-            raise Outgrown
-        key = (basis, self.is_sharded(basis, is_serial))
+        """Return the problem on a grid."""
+        key = (basis, is_serial)
         if key not in self._equations:
             small = [entry for entry in self._equations.items() if entry[1].space.basis.size <= _MOST_KEPT_POINTS]
             self._equations = dict(small[-_KEPT_EQUATIONS:])
@@ -96,12 +107,16 @@ class GridContext:
             arrays += _CONVOLUTION_ARRAYS
         return 8 * basis.size * arrays
 
+    def spare_solves(self, basis: Basis) -> int:
+        """Count the further processes that the host's memory has room for, if their starts begin on this grid."""
+        return host_memory() // (_PROCESS_BYTES + _GROWTH_OF_A_START * self.bytes_needed(basis)) - 1
+
     def devices_needed(self, basis: Basis) -> int:
         """Return the number of devices that a grid takes, or 0 if it fits on those that there are."""
         needed = self.bytes_needed(basis)
         if needed < _SURELY_FREE_BYTES:
             return 0
-        if self.is_sharded(basis, is_serial=False):
+        if self.needs_slabs(basis, is_start=False) or not self._is_on_host(basis, is_serial=True):
             available = self.mesh().size
             devices = math.ceil(needed / device_memory())
         else:

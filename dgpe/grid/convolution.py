@@ -1,10 +1,12 @@
 """Kernels in Fourier space, on a grid that is doubled along each axis with walls so that no image is felt."""
 
-from functools import reduce
+from collections.abc import Sequence
+from functools import lru_cache, reduce
 
 import numpy as np
 
-from dgpe.grid.axis import Axis
+from dgpe.arrays import Array
+from dgpe.grid.axis import DENSE_LIMIT, Axis, contract
 from dgpe.grid.basis import Basis
 
 
@@ -63,3 +65,38 @@ def _heat(axis: Axis, size: int, line: np.ndarray, times: np.ndarray) -> np.ndar
     sampled[:, line == 0] += size  # the transform of the 1 that expm1 has taken off, for its digits
     sampled *= axis.spacing / np.sqrt(4 * np.pi * times)[:, None]
     return np.where(times[:, None] < axis.length * axis.spacing / (2 * np.pi), exact, sampled)
+
+
+def has_short_axes(basis: Basis) -> bool:
+    """Tell whether `mirrored_convolution` is quicker on the host than FFTs are."""
+    return max(basis.shape) <= DENSE_LIMIT
+
+
+def mirrored_convolution(symbol: np.ndarray, field: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
+    """Do what `Space.convolved` does, for a kernel that is even along each axis, by products with real matrices.
+
+    Such a kernel multiplies the cosine and the sine of a wavenumber alike, and mixes neither. The matrices skip the
+    zeros that pad the field.
+    """
+    longest_first = np.argsort(field.shape[1:])[::-1]  # since each product doubles the array
+    matrices = [_real_transforms(count, size, field.dtype) for count, size in zip(field.shape[1:], sizes)]
+    waves: Array = field
+    for index in longest_first:
+        waves = contract(np, matrices[index][0], waves, index + 1)
+    halves = [size // 2 + 1 for size in sizes]
+    factors = symbol[(slice(None), *(part for half in halves for part in (None, slice(half))))]
+    paired = waves.reshape(len(field), *(length for half in halves for length in (2, half)))
+    paired *= factors
+    for index in longest_first[::-1]:
+        waves = contract(np, matrices[index][1], waves, index + 1)
+    return np.asarray(waves)
+
+
+@lru_cache(32)
+def _real_transforms(count: int, size: int, precision: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """Return the matrix from `count` values, padded to `size`, to their cosines and then sines, and the one back."""
+    orders = np.arange(size // 2 + 1)
+    angles = 2 * np.pi / size * (np.outer(orders, np.arange(count)) % size)
+    weights = np.where(2 * orders % size == 0, 1, 2) / size
+    forward = np.concatenate([np.cos(angles), np.sin(angles)])
+    return forward.astype(precision), np.ascontiguousarray(forward.T * np.tile(weights, 2), precision)

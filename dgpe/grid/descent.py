@@ -10,12 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from dgpe.arrays import Array
-from dgpe.grid import observables
+from dgpe.grid import observables, search_box
 from dgpe.grid.bars import EarlierIterate, Measurement
 from dgpe.grid.basis import Basis
 from dgpe.grid.context import GridContext
 from dgpe.grid.descent_state import (
-    BestSoFar,
     DescentFields,
     DescentState,
     LastIterate,
@@ -24,29 +23,25 @@ from dgpe.grid.descent_state import (
     Purpose,
     SavedDescent,
 )
-from dgpe.grid.diagnostics import diagnose
+from dgpe.grid.diagnostics import diagnose, profiles_of
 from dgpe.grid.equation import Equation
-from dgpe.grid.minimiser import Energy, Iterate, Line, Minimiser, WorkFields
+from dgpe.grid.minimiser import Minimiser, Orders, WorkFields
 from dgpe.grid.nodes import without_nodes
 from dgpe.grid.projections import allowed_part, odd_part
-from dgpe.grid.refinement import COARSE_TAIL, LEAST_GAIN, RefinementPolicy
+from dgpe.grid.refinement import COARSE_TAIL, UNRESOLVED_TAIL, RefinementPolicy
+from dgpe.grid.relaxation import Relaxation, Review
 from dgpe.grid.signature import SOFT, Signature
-from dgpe.grid.soft_mode import RayleighQuotient, Scan, begin_mode_search, scan, unit_norm
+from dgpe.grid.soft_mode import RayleighQuotient, Scan, begin_mode_search, displaced, scan
 from dgpe.grid.space import Margins
 from dgpe.model.report import Values
 
-_DIAGNOSE_EVERY = 8  # steps
-_PATIENCE = 300  # steps without progress, after which a relaxation has stalled
-_ASSESSMENT_PATIENCE = 100
-_MOST_STEPS = 20_000  # of one relaxation
-_MOST_PINNED_STEPS = 64  # on a grid that is plainly too coarse, if there is a finer one
 _MOST_ESCAPES = 12
 _MOST_NODE_REMOVALS = 3
 _COLLAPSE_GROWTH = 30  # of the kinetic energy on one grid
-_UNRESOLVED_TAIL = 10 * COARSE_TAIL  # a state with such a tail is a few points wide
 _OVERRUN_NUMBERS = 2 * 10**6  # the steps of an overrun times the size of a field, within the next limits
 _OVERRUN_STEPS = (40, 1000)
 _GUESS_TAIL = 1e-6  # at which a grid has all that a guess knows
+_CURVATURE_SHARE = 1e-3  # to which the softest mode's curvature is found
 
 
 def _with_symmetry(equation: Equation, psi: Array) -> tuple[Array, None]:
@@ -54,7 +49,7 @@ def _with_symmetry(equation: Equation, psi: Array) -> tuple[Array, None]:
 
 
 class Descent:
-    """Takes one step at a time, until `state.outcome` is set.
+    """Takes a few steps at a time, until `state.outcome` is set.
 
     Args:
         context: That of the problem with `saved.state.atoms`.
@@ -75,15 +70,11 @@ class Descent:
         self.psi = adopt(saved.fields.psi)
         self.mode = None if saved.fields.mode is None else adopt(saved.fields.mode)
         self._minimiser: Minimiser | None = None  # of the energy or, during a check, of the Rayleigh quotient
-        if saved.fields.work is None:
-            return
-        work = WorkFields(*map(adopt, saved.fields.work))
+        work = saved.fields.work
         if state.mode_search and self.mode is not None:
-            norm = unit_norm(self.problem.components)
-            self._minimiser = Minimiser(self.equation, norm, self._quotient(), self.mode, work, state.mode_search)
-        elif state.relaxation:
-            constraints = self.problem.constraints
-            self._minimiser = Minimiser(self.equation, constraints, Energy(), self.psi, work, state.relaxation)
+            self._minimiser = Minimiser.resume(self.equation, self._quotient(), self.mode, work, state.mode_search)
+        elif state.relaxation and not state.outcome:
+            self._minimiser = Relaxation.resumed_minimiser(state, self.equation, self.psi, work)
 
     @classmethod
     def from_start(
@@ -101,6 +92,7 @@ class Descent:
         equation = context.equation(basis, is_serial)
         psi = _first_field(context, equation, start)
         state = DescentState(start, purpose, is_serial, basis, basis.shape, diagnose(equation, psi, None), atoms)
+        state.may_cut_box = purpose is Purpose.SIGHT and start == 0 and len(basis.shape) > 1
         descent = cls(context, SavedDescent(state, DescentFields(psi)), is_known)
         del psi
         descent._begin_on_grid()
@@ -119,7 +111,11 @@ class Descent:
         if atoms == old.atoms and old.before:
             state = replace(state, first_shape=old.first_shape, before=old.before, curvature=old.curvature)
         descent = cls(context.with_atoms(atoms), SavedDescent(state, earlier.fields), lambda _: False)
-        descent._begin_on_grid()
+        if purpose is Purpose.POLISH and search_box.is_cut(context.problem, old.basis):
+            state.before = None
+            descent._change_box(search_box.uncut(context.problem, old.basis, context.settings.max_points))
+        else:
+            descent._begin_on_grid()
         return descent
 
     def saved(self) -> SavedDescent:
@@ -127,18 +123,27 @@ class Descent:
         work = self._minimiser.work if self._minimiser else None
         return SavedDescent(self.state, DescentFields(self.psi, self.mode, work))
 
+    def on_host(self, with_work: bool) -> SavedDescent:
+        """Return the same for a serial descent, in a form that can be sent to another process."""
+        work = None
+        if self._minimiser and with_work:
+            work = WorkFields(*(np.asarray(field) for field in self._minimiser.work if field is not None))
+        mode = None if self.mode is None else np.asarray(self.mode)
+        return SavedDescent(self.state, DescentFields(np.asarray(self.psi), mode, work))
+
     def values(self) -> Values:
         """Measure the present ψ."""
         if self._measured is None or self._measured[0] is not self.psi:
             self._measured = (self.psi, observables.measure(self.equation, self.psi))
         return self._measured[1]
 
-    def step(self) -> None:
-        """Make one iteration, and take what follows from it. `state.last` then describes ψ."""
-        if self.state.mode_search:
-            self._check_step()
-        else:
-            self._relax_step()
+    def advance(self, most: int) -> list[LastIterate]:
+        """Take at least one step and at most so many, and what follows from them. Return a description of each.
+
+        How the steps are divided among the calls makes no difference.
+        """
+        most = min(most, self.context.steps_at_once(self.equation))
+        return self._check(most) if self.state.mode_search else self._relax(most)
 
     # Moving between grids
 
@@ -172,6 +177,27 @@ class Descent:
             self.mode = self.equation.space.resampled(self.mode, source, margins)
         self._begin_on_grid()
 
+    def _change_box(self, basis: Basis, margins: Margins | None = None) -> None:
+        """Go to another box with about the same spacing, which puts no axis to a new test."""
+        state = self.state
+        sizes = zip(basis.shape, state.basis.shape, state.first_shape)
+        state.first_shape = tuple(new if old == first else 0 for new, old, first in sizes)
+        state.settled_basis = state.settled_basis and basis
+        self._carry_to(basis, margins)
+
+    def _cut_box(self) -> bool:
+        """Cut the box of a search down to the cloud, once a grid shows where that ends."""
+        state = self.state
+        if not state.may_cut_box or self.policy.is_pinning:
+            return False
+        state.may_cut_box = False
+        weights = state.basis.cell * self.problem.constraints.minority_weights
+        densities = [weights @ density for density in profiles_of(self.equation, self.psi).densities]
+        smaller = search_box.cut_to_cloud(self.problem, state.basis, densities, self.policy.negligible_share)
+        if smaller:
+            self._change_box(*smaller)
+        return smaller is not None
+
     def _resolve_guess(self) -> None:
         """Begin on a grid that resolves the guess: a coarser one would throw away what it knows."""
         last_tail = np.inf
@@ -187,60 +213,41 @@ class Descent:
 
     def _relax_from(self, psi: Array) -> None:
         self._minimiser = None  # so that its fields are free before the new ones are made
-        self._minimiser = Minimiser.begin(self.equation, self.problem.constraints, Energy(), psi)
+        self._minimiser = Relaxation.begin(self.policy, self.equation, psi).minimiser
         self.psi = self._minimiser.psi
-        self.state.relaxation = self._minimiser.memory
-        self.state.earlier = None
-        self.state.overrun = None
-        self.state.best = BestSoFar()
-        self.state.diagnostics = diagnose(self.equation, self.psi, None)
 
-    def _relax_step(self) -> None:
-        state = self.state
+    def _relax(self, most: int) -> list[LastIterate]:
         assert self._minimiser is not None
-        goal = self.policy.goal
-        finest_goal = self.policy.finest_goal
-        iterate = self._minimiser.step(state.diagnostics.kinetic, goal)
-        self.psi = self._minimiser.psi
         self._measured = None
-        count = self._minimiser.memory.count
-        floor = self.equation.floor
-        state.last = LastIterate(
-            energy=iterate.energy + floor,
-            chemical_potential=iterate.chemical_potential + floor,
-            residual=iterate.residual,
-            decrement=iterate.decrement,
-            multipliers=iterate.multipliers,
-        )
-        if not np.isfinite(iterate.decrement):
-            return self._end(Outcome.COLLAPSED if self.problem.can_collapse else Outcome.BROKEN)
+        iterates, review = Relaxation(self.policy, self._minimiser).advance(most)
+        self.psi = self._minimiser.psi
+        described = [LastIterate.of(iterate, self.equation.floor) for iterate in iterates]
+        self.state.last = described[-1]
+        if not iterates[-1].is_finite:
+            self._end(Outcome.COLLAPSED if self.problem.can_collapse else Outcome.BROKEN)
+        elif review:
+            self._act_on(review, iterates[-1].decrement)
+        return described
 
-        self._note_progress(iterate, count)
-        patience = _ASSESSMENT_PATIENCE if self._is_on_gentle_slope(iterate) else _PATIENCE
-        is_spent = count > state.best.step + patience or count >= _MOST_STEPS
-        is_done = is_spent or iterate.decrement <= goal
-        if is_done or count % _DIAGNOSE_EVERY == 1:
-            state.diagnostics = diagnose(self.equation, self.psi, iterate)
-            is_unresolved = state.diagnostics.tail > _UNRESOLVED_TAIL
-            has_shrunk = state.diagnostics.kinetic > _COLLAPSE_GROWTH * state.first_kinetic
-            if is_unresolved and has_shrunk and self.problem.can_collapse:
-                return self._end(Outcome.COLLAPSED)
-            if not is_spent and iterate.decrement > 2 * self.policy.goal:  # which the diagnostics may have lowered
-                is_done = False
-            if is_unresolved and count > _MOST_PINNED_STEPS and not state.obstacle:
-                is_done = True
-        if is_done and not is_spent and self._needs_overrun():
+    def _act_on(self, review: Review, decrement: float) -> None:
+        state = self.state
+        has_shrunk = state.diagnostics.kinetic > _COLLAPSE_GROWTH * state.first_kinetic
+        if state.diagnostics.tail > UNRESOLVED_TAIL and has_shrunk and self.problem.can_collapse:
+            return self._end(Outcome.COLLAPSED)
+        if review.has_shape and self._cut_box():
+            return None
+        if review.is_done and not review.is_spent and self._needs_overrun():
+            assert state.relaxation is not None
             steps = np.clip(_OVERRUN_NUMBERS // (state.basis.size * self.problem.components), *_OVERRUN_STEPS)
-            state.overrun = Overrun(self.values(), count + int(steps))
-        elif is_done:
-            state.may_be_on_slope |= is_spent and state.purpose is Purpose.ASSESS
-            state.has_stalled = bool(iterate.decrement > max(100 * finest_goal, 2 * self.policy.goal))
+            state.overrun = Overrun(self.values(), int(state.relaxation.steps + steps))
+        elif review.is_done:
+            state.may_be_on_slope |= review.is_spent and state.purpose is Purpose.ASSESS
+            state.has_stalled = bool(decrement > max(100 * self.policy.finest_goal, 2 * self.policy.goal))
             self._minimiser = None
             self._after_relaxing()
-        elif state.purpose is Purpose.POLISH and not state.earlier:
-            is_near_the_end = goal <= finest_goal and iterate.decrement < 300 * finest_goal
-            if is_near_the_end:
-                state.earlier = EarlierIterate(self.values(), iterate.decrement)
+        elif review.is_near_the_end:
+            state.earlier = EarlierIterate(self.values(), decrement)
+        return None
 
     def _needs_overrun(self) -> bool:
         """A unique minimum has at most the one soft mode that its check finds. Any other may hide several."""
@@ -248,17 +255,6 @@ class Descent:
         if state.purpose is not Purpose.POLISH or state.overrun or self.problem.is_convex or state.curvature is None:
             return False
         return self.policy.next_grid(self._measurement()).basis is None
-
-    def _is_on_gentle_slope(self, iterate: Iterate) -> bool:
-        """Tell whether this is an assessment past the goal of a start. It goes on only while the energy falls."""
-        return self.state.purpose is Purpose.ASSESS and iterate.decrement < self.policy.finest_goal
-
-    def _note_progress(self, iterate: Iterate, count: int) -> None:
-        best = self.state.best
-        has_gained = iterate.energy < best.energy - LEAST_GAIN * self.policy.tolerance * self.state.diagnostics.scale
-        has_converged_further = iterate.decrement < 0.5 * best.decrement and not self._is_on_gentle_slope(iterate)
-        if has_gained or has_converged_further:
-            self.state.best = BestSoFar(min(best.decrement, iterate.decrement), iterate.energy, count)
 
     def _after_relaxing(self) -> None:
         """Mend what is wrong with the relaxed state, its box or its grid. If nothing is, go on to check it."""
@@ -328,9 +324,10 @@ class Descent:
         state.mode_search = self._minimiser.memory
         state.curvature = 0.0
 
-    def _check_step(self) -> None:
+    def _check(self, most: int) -> list[LastIterate]:
         state = self.state
-        assert self._minimiser is not None and state.curvature is not None
+        minimiser = self._minimiser
+        assert minimiser is not None and state.last is not None
         scale = state.diagnostics.scale
         if self.problem.is_convex:  # a tiny curvature then says how well the balance between wells is determined
             least_goal = 1e-15 * scale
@@ -338,26 +335,32 @@ class Descent:
         else:
             least_goal = 1e-9 * scale
             most_steps = 100 if state.purpose is Purpose.POLISH else 40
-        goal = max(1e-3 * abs(state.curvature), least_goal)
-        iterate = self._minimiser.step(state.diagnostics.kinetic, goal)
-        self.mode = self._minimiser.psi
-        state.curvature = iterate.energy
-        if iterate.decrement > goal and self._minimiser.memory.count < most_steps:
-            return
+        steps = max(1, min(most, most_steps - minimiser.steps))
+        orders = Orders(state.diagnostics.kinetic, least_goal, least_goal, steps, share=_CURVATURE_SHARE)
+        iterates = minimiser.advance(orders, not self.problem.is_convex) or minimiser.advance(orders)
+        described = [state.last] * len(iterates)
+        self.mode = minimiser.psi
+        state.mode_search = minimiser.memory
+        state.curvature = iterates[-1].energy
+        goal = max(_CURVATURE_SHARE * abs(state.curvature), least_goal)
+        if iterates[-1].decrement > goal and minimiser.steps < most_steps:
+            return described
+        del minimiser
         self._minimiser = None
         state.mode_search = None
         if state.curvature >= SOFT * scale:
             self._conclude()
         else:
             self._examine_soft_mode(self.mode, state.curvature)
+        return described
 
     def _examine_soft_mode(self, mode: Array, curvature: float) -> None:
         """Scan the energy along the mode. Leave along it if that gains, and else note how far the state could move."""
         state = self.state
         assert state.last is not None
         scale = state.diagnostics.scale
-        line = Minimiser.begin(self.equation, self.problem.constraints, Energy(), self.psi).line(mode)
-        scanned = scan(line, noise=3e-14 * (scale + abs(state.last.energy - self.equation.floor)))
+        noise = 3e-14 * (scale + abs(state.last.energy - self.equation.floor))
+        scanned = scan(self.equation, self.psi, mode, noise)
         # A smaller gain may be the grid's own, which pins a free droplet or lattice.
         least_gain = max(0.1 * self.policy.tolerance, state.diagnostics.tail) * scale
         if scanned.gain > (0 if self.problem.is_convex else least_gain) and state.escapes < _MOST_ESCAPES:
@@ -366,23 +369,22 @@ class Descent:
                 self.mode = None
                 state.curvature = None
                 state.before = None
-            return self._relax_from(line.state_at(scanned.best))
+            return self._relax_from(displaced(self.equation, self.psi, mode, scanned.best))
         if self.problem.is_convex and state.tightening == 1:
             state.tightening = 0.5 * (curvature / (SOFT * scale)) ** 2 + 1e-30
             return self._relax_from(self.psi)
         state.is_saddle = bool(scanned.gain > 100 * least_gain)
-        slack, along_mode = self._slack(line, scanned)
-        del line
-        return self._conclude(slack, along_mode)
+        return self._conclude(*self._slack(mode, scanned))
 
-    def _slack(self, line: Line, scanned: Scan) -> tuple[float, list[Values]]:
+    def _slack(self, mode: Array, scanned: Scan) -> tuple[float, list[Values]]:
         """Return how far the state can move along its mode at no measurable cost and, for a polish, what is there."""
         place = float(np.clip(max(scanned.flat, scanned.best, key=abs), -1, 1))
         if self.state.purpose is not Purpose.POLISH:
             return abs(place), []
         # Far along the mode a quantity may be back at its value, as when two wells have swapped their atoms.
         places = [place, 0.4 * place] if abs(place) > 0.1 else [place]
-        return abs(place), [observables.measure(self.equation, line.state_at(t)) for t in places]
+        states = (displaced(self.equation, self.psi, mode, t) for t in places)
+        return abs(place), [observables.measure(self.equation, psi) for psi in states]
 
     # Ending
 
@@ -412,7 +414,7 @@ class Descent:
             self._centre_free_cloud()
             return self._carry_to(finer)
         state.measurement = measurement
-        if self.problem.can_collapse and state.diagnostics.tail > _UNRESOLVED_TAIL:
+        if self.problem.can_collapse and state.diagnostics.tail > UNRESOLVED_TAIL:
             return self._end(Outcome.COLLAPSED)
         if state.is_saddle:
             return self._end(Outcome.SADDLE)

@@ -10,9 +10,11 @@ from dgpe.arrays import Array
 from dgpe.grid.bars import EarlierIterate, Measurement
 from dgpe.grid.basis import Basis
 from dgpe.grid.diagnostics import ResolutionDiagnostics
-from dgpe.grid.minimiser import MinimiserMemory, WorkFields
+from dgpe.grid.minimiser import Iterate, MinimiserMemory, WorkFields
 from dgpe.grid.signature import Signature
 from dgpe.model.report import Values
+
+Row = tuple[float, ...]  # of the history: the energy, μ, the residual, and the points of the grid
 
 
 class Purpose(StrEnum):
@@ -51,13 +53,23 @@ class LastIterate(NamedTuple):
     decrement: float
     multipliers: np.ndarray
 
+    @classmethod
+    def of(cls, iterate: Iterate, floor: float) -> "LastIterate":
+        """Sum up an iterate whose energies count from this floor."""
+        energy = iterate.energy + floor
+        return cls(energy, iterate.chemical_potential + floor, iterate.residual, iterate.decrement, iterate.multipliers)
+
+    def row(self, points: int) -> Row:
+        """Return its row of the history, on a grid of so many points."""
+        return (self.energy, self.chemical_potential, self.residual, points)
+
 
 class BestSoFar(NamedTuple):
     """The last real progress of a relaxation, by which a stall is recognised."""
 
     decrement: float = np.inf
-    energy: float = np.inf
     step: int = 0  # that made it
+    later_gain: float = 0.0  # of the energy, in the steps since
 
 
 class Overrun(NamedTuple):
@@ -77,7 +89,7 @@ class DescentState:
 
     start: int  # the number of its start
     purpose: Purpose
-    is_serial: bool  # whether each rank works by itself, on the host
+    is_serial: bool  # whether each rank works by itself, on its host or on one device
     basis: Basis
     first_shape: tuple[int, ...]  # of the grid that it began on
     diagnostics: ResolutionDiagnostics
@@ -86,6 +98,8 @@ class DescentState:
 
     # The relaxation on the present grid.
     relaxation: MinimiserMemory | None = None
+    in_single_precision: bool = False
+    is_magnetic: bool = False  # whether it has the preconditioner of `magnetic`
     last: LastIterate | None = None
     best: BestSoFar = field(default_factory=BestSoFar)
     earlier: EarlierIterate | None = None
@@ -104,6 +118,7 @@ class DescentState:
 
     # The sequence of grids.
     settled_basis: Basis | None = None  # the first grid that did not pin the state, from which ψ is carried on
+    may_cut_box: bool = False  # whether this is the start that has yet to find the box of its search
     obstacle: str = ""  # to a finer grid: "points", or a clause about the memory
     energies: list[float] = field(default_factory=list)  # on the last few grids
     before: Measurement | None = None  # on the grid before this one

@@ -1,30 +1,37 @@
 """The grid engine: a search over starts where the minimum need not be unique, then the polish of the lowest.
 
-Starts on small grids are serial: each rank makes a different one, on its host. Their outcomes are counted in the order
-of their numbers, so the result does not depend on the number of ranks.
+A descent on a small grid is serial: it stays on one host or device. Each rank then makes a different start, or a single
+process sends out `scouts`. The outcomes are counted in the order of their numbers, so the result depends on neither.
 """
 
+import time
 from pathlib import Path
+
+import numpy as np
 
 from dgpe.engine import MeshSource, PartialEvaluation, StateArrays
 from dgpe.errors import InputError
 from dgpe.grid import records, resolution
 from dgpe.grid.basis import Basis
-from dgpe.grid.context import GridContext, Outgrown
+from dgpe.grid.context import GridContext
 from dgpe.grid.continuation import Continuation
 from dgpe.grid.descent import Descent
-from dgpe.grid.descent_state import DescentFields, Outcome, Purpose, SavedDescent
+from dgpe.grid.descent_state import DescentFields, DescentState, Outcome, Purpose, Row, SavedDescent
 from dgpe.grid.refinement import RefinementPolicy
 from dgpe.grid.report import ending_of, main_failure, report_of
 from dgpe.grid.run_state import Demands, RunState, Stage
-from dgpe.grid.search import CHEAP_STARTS, COSTLY_STARTS, Minimum
+from dgpe.grid.scout import Errand
+from dgpe.grid.scouts import Scouts
+from dgpe.grid.search import CHEAP_STARTS, COSTLY_STARTS, Minimum, StoppingRule
 from dgpe.grid.settings import GridSettings
 from dgpe.grid.signature import Signature
 from dgpe.model.problem import Problem
 from dgpe.model.report import Ending, Report
-from dgpe.parallel.ranks import gather_numbers, gather_objects, is_leader, process_count, process_index
+from dgpe.parallel.ranks import gather_numbers, gather_objects, is_leader, on_leader, process_count, process_index
 from dgpe.parallel.watch import Watch
 from dgpe.progress import Progress
+
+_SECONDS_WITHOUT_SCOUTS = 0.2  # a scout needs about twice as long to get ready
 
 
 def check_fits(problem: Problem, settings: GridSettings, mesh: MeshSource) -> None:
@@ -63,6 +70,8 @@ class GridEngine:
         self.context = GridContext(problem, settings, mesh)
         self._stored = arrays
         self._announced = ""
+        self._scouts: Scouts | None = None
+        self._made_at = time.monotonic()
         needs_search = not problem.is_convex and settings.starts != 1
         stage = Stage.SEARCHING if needs_search else Stage.POLISHING
         self.state = RunState(stage, self._demands, resolution.first_basis(problem))
@@ -70,6 +79,10 @@ class GridEngine:
     @property
     def _demands(self) -> Demands:
         return Demands(self.settings.tolerance, self.settings.max_points, self.settings.starts)
+
+    @property
+    def _stopping_rule(self) -> StoppingRule:
+        return COSTLY_STARTS if self.problem.dimension > 2 else CHEAP_STARTS
 
     @property
     def step(self) -> int:
@@ -85,7 +98,7 @@ class GridEngine:
             return
         self.state, saved = records.read_run(self._stored, self.context)
         self._stored = None
-        if self.context.has_outgrown(saved.state.basis, saved.state.is_serial):  # one process began it, several go on
+        if self._has_outgrown(saved.state):  # one device began it, and several go on
             saved.state.is_serial = False
         if self.state.stage is Stage.SEARCHING and saved.state.is_serial and not is_leader():
             self._begin_descent()  # of the starts that the ranks were making, only the leader's was stored
@@ -114,17 +127,22 @@ class GridEngine:
         self.state.stage = Stage.SEARCHING if wants_more_starts else Stage.POLISHING
         self._begin_descent()
 
+    def _has_outgrown(self, descent: DescentState) -> bool:
+        return descent.is_serial and self.context.needs_slabs(descent.basis, descent.purpose is not Purpose.POLISH)
+
+    def _is_serial_on(self, basis: Basis) -> bool:
+        """Tell whether the next descent can begin on this grid without slabs. One axis alone cannot have any."""
+        if self.state.stage is Stage.POLISHING:
+            return not self.context.needs_slabs(basis, is_start=False)
+        self.state.shares_starts &= not self.context.needs_slabs(basis, is_start=True)
+        return self.state.shares_starts
+
     def _begin_descent(self) -> None:
-        try:
-            self.descent = self._next_descent()
-        except Outgrown:
-            self.state.shares_starts = False
-            self.descent = self._next_descent()
+        self.descent = self._next_descent()
 
     def _next_descent(self) -> Descent:
         state = self.state
-        # One axis alone cannot be split into slabs.
-        is_serial = self.problem.dimension == 1 or (state.shares_starts and state.stage is not Stage.POLISHING)
+        is_serial = self._is_serial_on(state.first_basis)
         if state.stage is Stage.SEARCHING:
             # All ranks make the first start, whose grid the others then begin on.
             start = state.tally.starts + (process_index() if is_serial and state.tally.starts else 0)
@@ -139,6 +157,7 @@ class GridEngine:
             return Descent.from_start(self.context, state.first_basis, 0, Purpose.FOLLOW, is_serial, atoms)
         contender = state.tally.next_to_polish()
         if contender and contender.saved:
+            is_serial = self._is_serial_on(contender.saved.state.basis)
             return Descent.from_earlier(self.context, contender.saved, Purpose.POLISH, is_serial)
         return Descent.from_start(self.context, state.first_basis, 0, Purpose.POLISH, is_serial)
 
@@ -152,32 +171,90 @@ class GridEngine:
             return Ending("max_steps", f"run.max_steps = {self.settings.max_steps} was reached")
         return None
 
-    def advance(self) -> tuple[float, ...]:
+    def advance(self, most: int) -> list[tuple[float, ...]]:
+        most = min(most, self.settings.max_steps - self.step)
+        self._announce()
+        rows = self._scouted_rows(most)
+        self._direct_scouts()
+        rows = rows or self._own_rows(most)
+        state = self.descent.state
+        has_outgrown = not state.outcome and self._has_outgrown(state)
+        if state.is_serial and process_count() > 1:
+            rows, has_outgrown, ended = self._agree_with_other_ranks(rows, has_outgrown)
+        else:
+            ended = [self.descent.saved()] if state.outcome else []
+        self.state.step += len(rows)
+        if has_outgrown:
+            self._go_on_in_slabs()
+        if ended:
+            self._take_outcomes(ended)
+        return rows
+
+    def _own_rows(self, most: int) -> list[Row]:
         state = self.descent.state
         points = state.basis.size
-        self._announce()
-        try:
-            if not state.outcome:  # or else this rank waits for the others' starts
-                self.descent.step()
-        except Outgrown:
-            state.outcome = Outcome.OUTGROWN
-        self.state.step += 1
-        assert state.last is not None
-        row = (state.last.energy, state.last.chemical_potential, state.last.residual, points)
-        if ended := self._ended_descents():
-            self._take_outcomes(ended)
-        return row
+        if state.outcome:  # this rank waits for the others' starts
+            assert state.last is not None
+            return [state.last.row(points)]
+        return [iterate.row(points) for iterate in self.descent.advance(most)]
 
-    def _ended_descents(self) -> list[SavedDescent]:
-        """Return the descents that count, once all ranks have ended theirs."""
-        state = self.descent.state
-        if not state.is_serial or process_count() == 1:
-            return [self.descent.saved()] if state.outcome else []
-        if not gather_numbers(state.outcome is not None).all():
+    def _scouted_rows(self, most: int) -> list[Row]:
+        """Take over a start that has not begun from a scout that has made some of its steps, and return their rows."""
+        descent = self.descent.state
+        if self._scouts is None or descent.last is not None:
             return []
-        ended = gather_objects(SavedDescent(state, DescentFields(self.descent.psi, self.descent.mode)))
+        report = self._scouts.hand_over(Errand(descent.start, descent.basis), self.state.tally.sightings, most)
+        if report is None:
+            return []
+        self._resume(report.saved)
+        return report.rows
+
+    def _direct_scouts(self) -> None:
+        """Send out scouts once a search has shown that it takes long enough, and keep them informed."""
+        state = self.state
+        descent = self.descent.state
+        is_alone_on_host = process_count() == 1 and self.descent.equation.space.xp is np
+        if state.stage is not Stage.SEARCHING or not is_alone_on_host:
+            return self.close()
+        starts = range(descent.start + 1, self.settings.starts or self._stopping_rule.most)
+        if self._scouts is None:
+            count = min(self.settings.cores - 1, len(starts), self.context.spare_solves(descent.basis))
+            if count < 1 or time.monotonic() < self._made_at + _SECONDS_WITHOUT_SCOUTS:
+                return None
+            self._scouts = Scouts(self.problem, self.settings, count)
+        # The first start chooses the grid on which the others begin.
+        basis = state.first_basis if descent.start else descent.settled_basis or descent.basis
+        pending = [descent.sighting] if descent.sighting else []
+        return self._scouts.plan(starts, basis, state.tally.sightings + pending)
+
+    def close(self) -> None:
+        if self._scouts:
+            self._scouts.close()
+            self._scouts = None
+
+    def _agree_with_other_ranks(
+        self, rows: list[Row], has_outgrown: bool
+    ) -> tuple[list[Row], bool, list[SavedDescent]]:
+        """Bring the ranks' serial descents together. The first rank's counts the steps, and stands for a common one.
+
+        Returns as many rows as it has, whether a common descent needs slabs, and the descents that have ended.
+        """
+        state = self.descent.state
         are_different = self.state.stage is Stage.SEARCHING and self.state.tally.starts > 0
-        return ended if are_different else ended[:1]
+        if are_different and has_outgrown:
+            state.outcome = Outcome.OUTGROWN
+        counts, have_outgrown, have_ended = gather_numbers(len(rows), has_outgrown, state.outcome is not None).T
+        rows = (rows + rows[-1:] * counts[0])[: counts[0]]
+        if are_different:
+            return rows, False, gather_objects(self.descent.on_host(False)) if have_ended.all() else []
+        return rows, bool(have_outgrown[0]), [on_leader(lambda: self.descent.on_host(False))] if have_ended[0] else []
+
+    def _go_on_in_slabs(self) -> None:
+        saved = on_leader(lambda: self.descent.on_host(with_work=True))
+        saved.state.is_serial = False
+        if self.state.stage is not Stage.POLISHING:
+            self.state.shares_starts = False
+        self._resume(saved)
 
     def _take_outcomes(self, ended: list[SavedDescent]) -> None:
         state = self.state
@@ -216,7 +293,7 @@ class GridEngine:
                 tally.add_failure(outcome)
         if tally.starts == 1 and tally.minima and saved.state.settled_basis:
             self.state.first_basis = saved.state.settled_basis
-        if tally.is_complete(self.settings.starts, COSTLY_STARTS if self.problem.dimension > 2 else CHEAP_STARTS):
+        if tally.is_complete(self.settings.starts, self._stopping_rule):
             self.state.stage = Stage.POLISHING
 
     def _count_trial(self, saved: SavedDescent) -> None:

@@ -65,6 +65,11 @@ class Equation:
         """Return the same equation with other numbers, such as another V or β."""
         return replace(self, numbers=numbers)
 
+    def in_single_precision(self) -> "Equation":
+        """Return the equation for fields in single precision. Runs inside a program."""
+        single = self.space.single
+        return Equation(self.problem, single, self.floor, single.rounded_tree(self.numbers))
+
     @cached_property
     def terms(self) -> list[Term]:
         """The problem's terms, with this equation's numbers."""

@@ -1,25 +1,34 @@
 """Preconditioned Riemannian conjugate gradients, on one grid.
 
 It minimises the energy, or the Hessian's Rayleigh quotient. Both are a quadratic form ⟨ψ, Lψ⟩, to which the energy adds
-its local terms. Lψ is carried along, so a line search needs no transform for it. Programs do the work on fields, and
-the host decides from their reduced numbers alone.
+its local terms. Lψ is carried along, so a line search needs no transform for it. The local terms are evaluated at the
+line search's trial, and interpolated from there. One program takes many steps, so a device need not wait for its host.
 """
 
+import math
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from dgpe.arrays import Array
+from dgpe.grid.control import branch, choose, while_loop, with_row
 from dgpe.grid.equation import Equation
+from dgpe.grid.line_search import Line, Trial
 from dgpe.grid.operators import LocalTerms, apply_derivative_terms, evaluate_local_terms
 from dgpe.grid.preconditioner import Preconditioner, apply_preconditioner, preconditioner_at
 from dgpe.grid.projections import allowed_part, tangent_part
 from dgpe.model.constraints import Constraints
 from dgpe.model.terms.base import add
 
-_REFRESH_EVERY = 50  # steps after which Lψ is computed anew, which removes the round-off that has gathered in it
-_MOST_TRIALS = 12  # of a line search
+MOST_STEPS_AT_ONCE = 32
+_RENEWAL_EVERY = 16  # steps, after which the local terms and the preconditioner are evaluated at ψ itself
+_REFRESH_EVERY = 48  # steps, after which Lψ is computed anew, which removes the round-off that has gathered in it
+_MOST_DOUBT = 0.01  # the error that interpolation may put into the residual, relative to that
+_SCALARS = 6  # the fields of an `Iterate` that are no arrays
+_INFINITE = np.array(np.inf)
+_NOISE = {np.float32: 1e-5, np.float64: 1e-12}  # of an energy, relative to the size of its terms
 
 
 class Objective(Protocol):
@@ -28,6 +37,9 @@ class Objective(Protocol):
     @property
     def has_local_terms(self) -> bool:
         """Whether the equation's local terms are added to the quadratic form."""
+
+    def constraints(self, equation: Equation) -> Constraints:
+        """Return what the field that is varied must keep."""
 
     def apply_linear(self, equation: Equation, field: Array) -> Array:
         """Apply L."""
@@ -38,7 +50,10 @@ class Objective(Protocol):
     def preconditioner(
         self, equation: Equation, local: LocalTerms | None, multipliers: Array, kinetic: float
     ) -> Preconditioner:
-        """Return the preconditioner for this step."""
+        """Return the preconditioner for the next steps."""
+
+    def precondition(self, equation: Equation, preconditioner: Preconditioner, field: Array) -> Array:
+        """Apply that."""
 
 
 class Energy(NamedTuple):
@@ -47,6 +62,9 @@ class Energy(NamedTuple):
     @property
     def has_local_terms(self) -> bool:
         return True
+
+    def constraints(self, equation: Equation) -> Constraints:
+        return equation.problem.constraints
 
     def apply_linear(self, equation: Equation, field: Array) -> Array:
         return apply_derivative_terms(equation, field)
@@ -60,6 +78,9 @@ class Energy(NamedTuple):
         assert local is not None
         return preconditioner_at(equation, local, multipliers, kinetic)
 
+    def precondition(self, equation: Equation, preconditioner: Preconditioner, field: Array) -> Array:
+        return apply_preconditioner(equation, preconditioner, field)
+
 
 class WorkFields(NamedTuple):
     """The fields that a minimiser carries from step to step, besides ψ."""
@@ -67,270 +88,275 @@ class WorkFields(NamedTuple):
     linear_action: Array  # Lψ
     direction: Array  # of the last step
     gradient: Array  # the preconditioned residual of the last step
+    scaling: Array  # of the preconditioner
+    local_action: Array | None = None  # the local terms' share of Hψ
 
 
-@dataclass
-class MinimiserMemory:
+class MinimiserMemory(NamedTuple):
     """The numbers that a minimiser carries from step to step."""
 
-    populations: np.ndarray  # ∫|ψⱼ|²
-    last_decrement: float = np.inf  # ⟨residual, gradient⟩ of the last step; infinite to forget that step's direction
-    step_length: float = 1.0  # of the last step, and the first trial of the next
-    count: int = 0  # of the steps
+    populations: Array  # ∫|ψⱼ|²
+    local_energies: Array  # of each local term, near ψ
+    steps: Array = np.zeros(())  # taken so far
+    last_decrement: Array = _INFINITE  # ⟨residual, gradient⟩ of the last step; infinite to forget its direction
+    step_length: Array = np.ones(())  # of the last step, and the first trial of the next
+    energy: Array = np.zeros(())  # the whole objective at ψ
+    shift: Array = np.ones(())  # of the preconditioner
+    doubt: Array = _INFINITE  # the error of the local action, over the shift
 
 
 class Iterate(NamedTuple):
     """What a step has measured of ψ, before moving it."""
 
-    local_energies: np.ndarray  # of each local term
-    linear_energy: float  # ⟨ψ, Lψ⟩
+    energy: float
     chemical_potential: float
-    multipliers: np.ndarray  # μ of each component
     residual: float  # ‖Hψ − μψ‖²
     # The same in the preconditioner's norm: about the energy that is still to be gained. Minorities count for more.
     decrement: float
+    linear_energy: float  # ⟨ψ, Lψ⟩
+    gain: float  # the fall of the objective in this step, from its slope, which round-off does not hide
+    multipliers: np.ndarray  # μ of each component
+    local_energies: np.ndarray  # of each local term
 
     @property
-    def energy(self) -> float:
-        """The sum of the terms' energies."""
-        return self.linear_energy + float(self.local_energies.sum())
+    def is_finite(self) -> bool:
+        """Whether the step has met neither NaN nor an overflow."""
+        return math.isfinite(self.decrement)
+
+    @classmethod
+    def from_row(cls, row: np.ndarray, components: int) -> "Iterate":
+        """Read the numbers that a program has put side by side, in the order of the fields."""
+        return cls._make([*row[:_SCALARS].tolist(), row[_SCALARS:][:components], row[_SCALARS + components :]])
+
+
+class Orders(NamedTuple):
+    """What a minimiser is told for its next steps."""
+
+    kinetic: float  # the preconditioner's least shift
+    goal: float  # a ψ whose decrement meets this is not moved
+    halt: float  # no step follows one whose decrement meets this. It is at least the goal.
+    steps: int  # the most to take, which is at most `MOST_STEPS_AT_ONCE`
+    share: float = 0.0  # of the objective's value, that is a goal and a halt too
+
+
+class _Progress(NamedTuple):
+    """The state of the loop over steps."""
+
+    psi: Array
+    work: WorkFields
+    memory: MinimiserMemory
+    iterates: Array  # a row for each step of this program
+    taken: Array
+    goes_on: Array
+
+
+def _first_fields(equation: Equation, objective: Objective, psi: Array) -> tuple[tuple[Array, WorkFields], Array]:
+    """Scale ψ to the constraints. Return it with its work fields, and its populations."""
+    space = equation.space
+    populations = space.total(space.real_dots(psi, psi))
+    factors = objective.constraints(equation).factors(populations)
+    psi = space.per_component(factors) * psi
+    zeros = space.xp.zeros_like(psi)
+    work = WorkFields(objective.apply_linear(equation, psi), zeros, zeros, space.xp.zeros(psi.shape))
+    return (psi, work._replace(local_action=zeros) if objective.has_local_terms else work), factors**2 * populations
+
+
+def _renewed(
+    equation: Equation, objective: Objective, kinetic: float, psi: Array, work: WorkFields, memory: MinimiserMemory
+) -> tuple[WorkFields, MinimiserMemory]:
+    """Evaluate at ψ itself all that the steps only update."""
+    space = equation.space
+    xp = space.xp
+    is_due = (memory.steps + 1) % _REFRESH_EVERY == 0
+    linear_action = branch(xp, is_due, lambda: objective.apply_linear(equation, psi), lambda: work.linear_action)
+    local = evaluate_local_terms(equation, psi) if objective.has_local_terms else None
+    shares = (space.real_dots(psi, linear_action), space.real_dots(psi, local.action) if local else xp.zeros(()))
+    energies, linear_overlaps, local_overlaps = space.total((xp.array(local.energies if local else []), *shares))
+    multipliers = objective.constraints(equation).normal_matrix(memory.populations) @ (linear_overlaps + local_overlaps)
+    scaling, shift = objective.preconditioner(equation, local, multipliers, kinetic)
+    work = WorkFields(linear_action, work.direction, work.gradient, scaling, local.action if local else None)
+    energy = linear_overlaps.sum() + energies.sum()
+    return work, memory._replace(local_energies=energies, energy=energy, shift=xp.float64(shift), doubt=xp.float64(0))
 
 
 class _Proposal(NamedTuple):
-    """The reduced numbers of `_propose`."""
+    """The next direction, with what was measured on the way to it."""
 
-    local_energies: list[Array]
+    direction: Array
+    gradient: Array  # the preconditioned residual
+    slope: Array  # of the objective along the direction
     overlaps: Array  # ⟨ψⱼ, Hψⱼ⟩
     multipliers: Array
-    residual: Array
+    residual: Array  # its squared norm
     decrements: Array  # ⟨residual, gradient⟩ of each component
-    slope: Array  # of the objective along the new direction
-
-
-def _apply_linear(equation: Equation, objective: Objective, psi: Array) -> tuple[Array, Array]:
-    """Return Lψ, and the populations."""
-    space = equation.space
-    return objective.apply_linear(equation, psi), space.total(space.dots(psi, psi).real)
-
-
-def _first_fields(
-    equation: Equation, psi: Array, linear_action: Array, factors: Array
-) -> tuple[tuple[Array, WorkFields], None]:
-    factors = equation.space.per_component(factors)
-    psi = factors * psi
-    return (psi, WorkFields(factors * linear_action, 0 * psi, 0 * psi)), None
 
 
 def _propose(
-    equation: Equation,
-    objective: Objective,
-    psi: Array,
-    work: WorkFields,
-    normal_matrix: Array,
-    kinetic: float,
-    last_decrement: float,
-) -> tuple[tuple[Array, Array], _Proposal]:
-    """Return the next direction and the preconditioned residual, with what was measured on the way."""
+    equation: Equation, objective: Objective, psi: Array, work: WorkFields, memory: MinimiserMemory
+) -> _Proposal:
     space = equation.space
     xp = space.xp
-    local = evaluate_local_terms(equation, psi) if objective.has_local_terms else None
-    action = work.linear_action + local.action if local else work.linear_action
-    energies, overlaps = space.total((local.energies if local else [], space.dots(psi, action).real))
+    normal_matrix = objective.constraints(equation).normal_matrix(memory.populations)
+    action = add([work.linear_action, work.local_action])
+    overlaps = space.total(space.real_dots(psi, action))
     multipliers = normal_matrix @ overlaps
-    residual = objective.project(equation, action - space.per_component(multipliers) * psi)
+    residual = space.per_component(-multipliers) * psi
+    residual += action
+    del action
+    residual = objective.project(equation, residual)
 
-    preconditioner = objective.preconditioner(equation, local, multipliers, kinetic)
-    gradient = objective.project(equation, apply_preconditioner(equation, preconditioner, residual))
+    preconditioner = Preconditioner(work.scaling, memory.shift)
+    gradient = objective.project(equation, objective.precondition(equation, preconditioner, residual))
     squares, decrements, with_last = space.total(
-        [space.dots(residual, other).real for other in (residual, gradient, work.gradient)]
+        [space.real_dots(residual, other) for other in (residual, gradient, work.gradient)]
     )
     # The lesser of Fletcher and Reeves's factor and Polak and Ribière's.
-    momentum = xp.maximum(0, decrements.sum() - xp.maximum(with_last.sum(), 0)) / last_decrement
-    direction = tangent_part(equation, psi, normal_matrix, momentum * work.direction - gradient)
-    slope = 2 * space.total(space.dots(residual, direction).real.sum())
-    return (direction, gradient), _Proposal(energies, overlaps, multipliers, squares.sum(), decrements, slope)
+    momentum = xp.maximum(0, decrements.sum() - xp.maximum(with_last.sum(), 0)) / memory.last_decrement
+    direction = space.rounded(momentum) * work.direction
+    direction -= gradient
+    direction = tangent_part(equation, psi, normal_matrix, direction)
+    slope = 2 * space.total(space.real_dots(residual, direction).sum())
+    return _Proposal(direction, gradient, slope, overlaps, multipliers, squares.sum(), decrements)
 
 
-def _line_products(
-    equation: Equation, objective: Objective, psi: Array, linear_action: Array, direction: Array
-) -> tuple[Array, tuple[list[Array], list[Array]]]:
-    """Return L times the direction d, and the coefficients of `Line.norms` and `Line.quadratic_form`."""
+def _interpolated(line: Line, start: Trial, trial: Trial, t: Array, doubt: Array) -> tuple[Array | None, Array]:
+    """Return the local action at the place t, from those at the start and at a trial, and the new doubt in it."""
+    space = line.equation.space
+    share = choose(space.xp, t > 0, t / trial.place, t)
+    action = None
+    if trial.local_action is not None and start.local_action is not None:
+        action = trial.local_action - start.local_action
+        action *= space.rounded(share)
+        action += start.local_action
+    of_curvature = t * space.xp.abs(t - trial.place) * line.norms.square.sum()
+    return action, space.xp.abs(1 - share) * doubt + of_curvature + share * np.finfo(space.precision).eps
+
+
+def _step(equation: Equation, objective: Objective, orders: Orders, now: _Progress) -> _Progress:
+    """Measure ψ, and move it to the lowest point along the next conjugate direction."""
     space = equation.space
-    linear_direction = objective.apply_linear(equation, direction)
-    norms = [(psi, psi), (psi, direction), (direction, direction)]
-    form = [(psi, linear_action), (direction, linear_action), (direction, linear_direction)]
-    return linear_direction, space.total(
-        ([space.dots(*pair).real for pair in norms], [space.dots(*pair).real for pair in form])
+    xp = space.xp
+    constraints = objective.constraints(equation)
+    psi, work, memory = now[:3]
+    is_trusted = memory.doubt**2 * memory.shift < _MOST_DOUBT**2 * memory.last_decrement
+    is_current = is_trusted & ((memory.steps + 1) % _RENEWAL_EVERY != 0)
+    renewed = partial(_renewed, equation, objective, orders.kinetic, psi, work, memory)
+    work, memory = branch(xp, is_current, lambda: (now.work, now.memory), renewed)
+
+    proposal = _propose(equation, objective, psi, work, memory)
+    direction = proposal.direction
+    actions = (work.linear_action, objective.apply_linear(equation, direction))
+    line = Line.through(equation, constraints, objective.has_local_terms, (psi, direction), actions)
+    linear_energy = line.form.constant.sum()
+    decrement = constraints.minority_weights @ proposal.decrements
+    is_far = decrement > orders.share * xp.abs(memory.energy)
+    slope = choose(xp, is_far & (decrement > orders.goal), proposal.slope, xp.float64(0))
+    start = Trial(xp.float64(0), memory.energy, slope, memory.local_energies, work.local_action)
+    noise = _NOISE[space.precision] * (abs(linear_energy) + xp.abs(memory.local_energies).sum() + orders.kinetic)
+    t, trial = line.first_minimum(start, memory.step_length, noise)
+
+    factors, populations = line.scaling(t)
+    local_action, doubt = _interpolated(line, start, trial, t, memory.doubt)
+    energy = trial.energy + (t - trial.place) * trial.slope / 2  # since the slope falls to zero at t
+    steps = memory.steps + 1
+    moved = MinimiserMemory(
+        populations, trial.local_energies, steps, proposal.decrements.sum(), t, energy, memory.shift, doubt
+    )
+    stayed = memory._replace(steps=steps, last_decrement=xp.float64(np.inf), doubt=xp.float64(np.inf))
+    linear_action = line.displaced(*actions, factors, t)
+    gain = -t * slope / 2
+    scalars = xp.array([memory.energy, proposal.overlaps.sum(), proposal.residual, decrement, linear_energy, gain])
+    row = xp.concatenate([scalars, proposal.multipliers, memory.local_energies])
+    return _Progress(
+        psi=line.displaced(psi, direction, factors, t),
+        work=WorkFields(linear_action, direction, proposal.gradient, work.scaling, local_action),
+        memory=choose(xp, t > 0, moved, stayed),
+        iterates=with_row(now.iterates, now.taken, row),
+        taken=now.taken + 1,
+        goes_on=(now.taken + 1 < orders.steps) & is_far & (decrement > orders.halt) & (decrement < np.inf),
     )
 
 
-def _displaced(equation: Equation, field: Array, change: Array, factors: Array, t: float) -> tuple[Array, None]:
-    return equation.space.per_component(factors) * (field + t * change), None
+def _take_steps(
+    equation: Equation, objective: Objective, fields: tuple[Array, WorkFields], memory: MinimiserMemory, orders: Orders
+) -> tuple[tuple[Array, WorkFields], tuple[MinimiserMemory, Array, Array]]:
+    """Return the new fields, with the new memory, a row for each iterate, and the number of those."""
+    xp = equation.space.xp
+    columns = _SCALARS + equation.problem.components + len(memory.local_energies)
+    first = _Progress(*fields, memory, xp.zeros((MOST_STEPS_AT_ONCE, columns)), xp.int64(0), xp.bool_(True))
+    last = while_loop(xp, lambda now: now.goes_on, partial(_step, equation, objective, orders), first)
+    return (last.psi, last.work), (last.memory, last.iterates, last.taken)
 
 
-def _local_terms_on_line(
-    equation: Equation, psi: Array, direction: Array, factors: Array, t: float
-) -> tuple[None, tuple[Array, Array, Array]]:
-    """Return their energy at the place t, and the overlaps of their action with the state there and the direction."""
-    space = equation.space
-    trial = _displaced(equation, psi, direction, factors, t)[0]
-    local = evaluate_local_terms(equation, trial)
-    overlaps = (space.dots(trial, local.action).real, space.dots(direction, local.action).real)
-    return None, space.total((add(local.energies), *overlaps))
+def _take_single_steps(
+    equation: Equation, objective: Objective, fields: tuple[Array, WorkFields], memory: MinimiserMemory, orders: Orders
+) -> tuple[tuple[Array, WorkFields], tuple[MinimiserMemory, Array, Array]]:
+    """Take the steps in single precision. The fields come and go in double, which loses nothing."""
+    single = equation.in_single_precision()
+    objective, fields = single.space.rounded_tree((objective, fields))
+    fields, numbers = _take_steps(single, objective, fields, memory, orders)
+    return equation.space.rounded_tree(fields), numbers
 
 
-@dataclass(frozen=True)
-class Line:
-    """The curve ψ + t·direction, with each component scaled back to the constraints."""
+@dataclass
+class Minimiser:
+    """Moves ψ down an objective. `psi`, `work` and `memory` are its whole state."""
 
     equation: Equation
-    constraints: Constraints
-    has_local_terms: bool
+    objective: Objective
     psi: Array
-    direction: Array
-    linear_direction: Array  # L times the direction
-    norms: np.ndarray  # (3, components): ‖ψⱼ + t·dⱼ‖² is these times 1, 2t and t²
-    quadratic_form: np.ndarray  # (3, components): the same for ⟨ψ + t·d, L(ψ + t·d)⟩
-
-    def scaling(self, t: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return the factor on each component at the place t, and its population then."""
-        populations = np.array([1, 2 * t, t * t]) @ self.norms
-        factors = np.asarray(self.constraints.factors(populations))
-        return factors, factors**2 * populations
-
-    def state_at(self, t: float) -> Array:
-        """Return ψ at the place t."""
-        return self.equation.run(_displaced, self.psi, self.direction, self.scaling(t)[0], float(t))[0]
-
-    def energy_and_slope(self, t: float) -> tuple[float, float]:
-        """Return the objective at the place t, and its derivative by t."""
-        factors, populations = self.scaling(t)
-        overlaps = factors**2 * (np.array([1, 2 * t, t * t]) @ self.quadratic_form)
-        energy = overlaps.sum()
-        along_direction = factors * (self.quadratic_form[1] + t * self.quadratic_form[2])
-        if self.has_local_terms:
-            local = self.equation.run(_local_terms_on_line, self.psi, self.direction, factors, float(t))[1]
-            local_energy, local_overlaps, local_along_direction = local
-            energy = energy + local_energy
-            overlaps = overlaps + local_overlaps
-            along_direction = along_direction + local_along_direction
-        multipliers = self.constraints.normal_matrix(populations) @ overlaps
-        of_constraints = multipliers * factors * (self.norms[1] + t * self.norms[2])
-        return float(energy), float(2 * factors @ (along_direction - of_constraints))
-
-    def first_minimum(self, energy: float, slope: float, t: float, noise: float) -> float:
-        """Find the first minimum by secants of the slope: near a solution, differences of energy are round-off.
-
-        Args:
-            energy: The objective at t = 0.
-            slope: Its derivative there, which is negative.
-            t: The first place to try.
-            noise: The round-off of the objective.
-        """
-        longest = 1 / float(self.norms[2].sum()) ** 0.5  # at which the change is as large as ψ
-        low = 0.0
-        low_energy = energy
-        low_slope = slope
-        high = longest
-        t = min(t, longest / 3)
-        for _ in range(_MOST_TRIALS):
-            trial_energy, trial_slope = self.energy_and_slope(t)
-            if not trial_energy <= low_energy + noise:
-                high = t
-                t = low + (t - low) / 4
-                continue
-            curves_up = trial_slope > low_slope
-            secant_zero = low + (t - low) * low_slope / (low_slope - trial_slope) if curves_up else 4 * t
-            estimate = min(secant_zero, (t + high) / 2)
-            is_parabola = curves_up and max(estimate, t) < 1e-4 * longest
-            if abs(trial_slope) < -0.5 * slope or is_parabola:
-                return estimate
-            if trial_slope > 0:
-                high = t
-            elif t > longest / 2:
-                return t
-            else:
-                low = t
-                low_energy = trial_energy
-                low_slope = trial_slope
-            t = min(estimate, 10 * t)
-        return low
-
-
-class Minimiser:
-    """Moves ψ down an objective, under constraints. `psi`, `work` and `memory` are its whole state."""
-
-    def __init__(
-        self,
-        equation: Equation,
-        constraints: Constraints,
-        objective: Objective,
-        psi: Array,
-        work: WorkFields,
-        memory: MinimiserMemory,
-    ) -> None:
-        self.equation = equation
-        self.constraints = constraints
-        self.objective = objective
-        self.psi = psi
-        self.work = work
-        self.memory = memory
+    work: WorkFields
+    memory: MinimiserMemory
 
     @classmethod
-    def begin(cls, equation: Equation, constraints: Constraints, objective: Objective, psi: Array) -> "Minimiser":
-        """Start from ψ, scaled to the constraints."""
-        linear_action, populations = equation.run(_apply_linear, objective, psi)
-        factors = constraints.factors(np.asarray(populations))
-        psi, work = equation.run(_first_fields, psi, linear_action, factors)[0]
-        return cls(equation, constraints, objective, psi, work, MinimiserMemory(np.asarray(factors**2 * populations)))
+    def begin(cls, equation: Equation, objective: Objective, psi: Array, steps: int = 0) -> "Minimiser":
+        """Start from ψ, scaled to the constraints, and count on from this number of steps."""
+        (psi, work), populations = equation.run(_first_fields, objective, psi)
+        local_energies = np.zeros(len(equation.local_terms) if objective.has_local_terms else 0)
+        return cls(equation, objective, psi, work, MinimiserMemory(populations, local_energies, np.array(steps)))
 
-    def line(self, direction: Array) -> Line:
-        """Return the curve from ψ along a direction."""
-        linear_direction, (norms, form) = self.equation.run(
-            _line_products, self.objective, self.psi, self.work.linear_action, direction
-        )
-        return Line(
-            equation=self.equation,
-            constraints=self.constraints,
-            has_local_terms=self.objective.has_local_terms,
-            psi=self.psi,
-            direction=direction,
-            linear_direction=linear_direction,
-            norms=np.array(norms),
-            quadratic_form=np.array(form),
-        )
+    @classmethod
+    def resume(
+        cls, equation: Equation, objective: Objective, psi: Array, work: WorkFields | None, memory: MinimiserMemory
+    ) -> "Minimiser":
+        """Go on from a state whose work fields may be on the host. Without them, begin anew from where it is."""
+        if work is None:
+            return cls.begin(equation, objective, psi, int(memory.steps))
+        adopted = WorkFields(*(equation.space.adopt(field) for field in work if field is not None))
+        return cls(equation, objective, psi, adopted, memory)
 
-    def step(self, kinetic: float, goal: float) -> Iterate:
-        """Measure ψ, and move it unless its decrement meets `goal`. `kinetic` is the preconditioner's least shift."""
-        memory = self.memory
-        memory.count += 1
-        if memory.count % _REFRESH_EVERY == 0:
-            self.work = self.work._replace(linear_action=self.equation.run(_apply_linear, self.objective, self.psi)[0])
-        normal_matrix = self.constraints.normal_matrix(memory.populations)
-        (direction, gradient), proposal = self.equation.run(
-            _propose, self.objective, self.psi, self.work, normal_matrix, float(kinetic), float(memory.last_decrement)
-        )
-        self.work = WorkFields(self.work.linear_action, direction, gradient)
-        line = self.line(direction)
-        iterate = Iterate(
-            local_energies=np.array(proposal.local_energies),
-            linear_energy=float(line.quadratic_form[0].sum()),
-            chemical_potential=float(proposal.overlaps.sum()),
-            multipliers=np.asarray(proposal.multipliers),
-            residual=float(proposal.residual),
-            decrement=float(self.constraints.minority_weights @ proposal.decrements),
-        )
-        memory.last_decrement = np.inf
-        if iterate.decrement > goal and proposal.slope < 0:
-            noise = 1e-12 * (abs(iterate.linear_energy) + np.abs(iterate.local_energies).sum() + kinetic)
-            if t := line.first_minimum(iterate.energy, float(proposal.slope), memory.step_length, noise):
-                self._move(line, t)
-                memory.last_decrement = float(proposal.decrements.sum())
-                memory.step_length = t
-        return iterate
+    def change_preconditioner(self, objective: Objective) -> None:
+        """Go on with the same function, under an objective with another preconditioner."""
+        self.objective = objective
+        self.memory = self.memory._replace(last_decrement=_INFINITE, doubt=_INFINITE)
 
-    def _move(self, line: Line, t: float) -> None:
-        factors, self.memory.populations = line.scaling(t)
-        linear_action = self.equation.run(_displaced, self.work.linear_action, line.linear_direction, factors, t)[0]
-        self.work = self.work._replace(linear_action=linear_action)
-        self.psi = line.state_at(t)
+    def restore_digits(self) -> None:
+        """After steps in single precision, meet the constraints and compute Lψ to all digits. The direction stays."""
+        fresh = Minimiser.begin(self.equation, self.objective, self.psi)
+        self.psi = fresh.psi
+        self.work = self.work._replace(linear_action=fresh.work.linear_action)
+        self.memory = self.memory._replace(populations=fresh.memory.populations, doubt=_INFINITE)
+
+    @property
+    def steps(self) -> int:
+        """The number of steps so far."""
+        return int(self.memory.steps)
+
+    def advance(self, orders: Orders, in_single_precision: bool = False) -> list[Iterate]:
+        """Take steps, and return what each has measured. How they are divided among calls makes no difference.
+
+        If single precision overflows, no step is taken, and the list is empty.
+        """
+        program = _take_single_steps if in_single_precision else _take_steps
+        memory = MinimiserMemory._make(map(np.float64, self.memory))
+        orders = Orders._make(np.array(orders, float))
+        with np.errstate(all="ignore"):
+            fields, (memory, rows, taken) = self.equation.run(
+                program, self.objective, (self.psi, self.work), memory, orders
+            )
+        rows = np.asarray(rows)[: int(taken)]
+        if in_single_precision and not np.isfinite(rows).all():
+            return []
+        self.psi, self.work = fields
+        self.memory = memory
+        return [Iterate.from_row(row, self.equation.problem.components) for row in rows]

@@ -20,6 +20,10 @@ from dgpe.model.terms.base import Term, add
 _NOT_MEASURED = np.zeros(())
 
 
+def _is_mirrored(term: Term, dimension: int) -> bool:
+    return all(term.respects(np.diag(signs)) for signs in 1 - 2 * np.eye(dimension))
+
+
 class GridWave:
     """A field as the terms see it: the grid's `Wave`. Unless it `is_measured`, the terms' energies are skipped."""
 
@@ -53,8 +57,12 @@ class GridWave:
         return add(self.space.apply("second", self.psi, index) for index in range(len(self.space.axes)))
 
     def convolve(self, term: Term, values: Array) -> Array:
-        sizes = convolution.transform_sizes(self.space.basis)
-        return self.space.convolved(self._numbers.kernels[term.name], values, sizes)
+        basis = self.space.basis
+        kernel = self._numbers.kernels[term.name]
+        sizes = convolution.transform_sizes(basis)
+        if self.xp is np and convolution.has_short_axes(basis) and _is_mirrored(term, len(sizes)):
+            return convolution.mirrored_convolution(np.asarray(kernel), np.asarray(self.space.rounded(values)), sizes)
+        return self.space.convolved(kernel, values, sizes)
 
     def mean(self, field: Array) -> Array:
         if not self._is_measured:
@@ -65,7 +73,7 @@ class GridWave:
         return self.space.dots(density, field).sum()
 
     def overlap(self, action: Array) -> Array:
-        return self.space.dots(self.psi, action).real.sum() if self._is_measured else _NOT_MEASURED
+        return self.space.real_dots(self.psi, action).sum() if self._is_measured else _NOT_MEASURED
 
 
 class LocalTerms(NamedTuple):
@@ -87,15 +95,15 @@ class Linearisation(NamedTuple):
 def apply_derivative_terms(equation: Equation, psi: Array) -> Array:
     """Return the share of Hψ that comes from the terms with derivatives. It is linear in ψ."""
     wave = GridWave(equation, psi, is_measured=False)
-    return add(term(wave).action for term in equation.derivative_terms)
+    return equation.space.rounded(add(term(wave).action for term in equation.derivative_terms))
 
 
 def evaluate_local_terms(equation: Equation, psi: Array, is_measured: bool = True) -> LocalTerms:
     """Evaluate the terms without derivatives, and their energies if `is_measured`."""
     wave = GridWave(equation, psi, is_measured)
     values = [term(wave) for term in equation.local_terms]
-    field = add(value.field for value in values)
-    action = add([field * psi, *(value.action for value in values)])
+    field = equation.space.rounded(add(value.field for value in values))
+    action = equation.space.rounded(add([field * psi, *(value.action for value in values)]))
     return LocalTerms([value.energy for value in values], action, field, wave)
 
 
@@ -126,4 +134,5 @@ def hessian_product(equation: Equation, at: Linearisation, change: Array) -> Arr
     change_wave = GridWave(equation, change, is_measured=False)
     variations = [term.variation(wave, change_wave) for term in equation.terms]
     field_change = add(variation.field for variation in variations)
-    return add([at.field * change, field_change * at.psi, *(variation.action for variation in variations)])
+    actions = (variation.action for variation in variations)
+    return equation.space.rounded(add([at.field * change, field_change * at.psi, *actions]))

@@ -17,10 +17,10 @@ def tangent_part(equation: Equation, psi: Array, normal_matrix: Array, field: Ar
 def allowed_part(equation: Equation, field: Array) -> Array:
     """Return the part of a field with the problem's winding, and without the components that must stay empty."""
     phase = equation.numbers.winding_phase
-    occupied = equation.problem.constraints.occupied
+    constraints = equation.problem.constraints
     if phase is not None:
         field = phase * (equation.space.xp.conj(phase) * field).real
-    return field if occupied.all() else field * equation.space.per_component(occupied)
+    return field * equation.space.per_component(constraints.occupied) if constraints.has_empty_components else field
 
 
 def odd_coefficients(equation: Equation, coefficients: Array) -> Array:

@@ -1,8 +1,8 @@
 """The grid engine's state, to and from what a checkpoint holds. No other module knows the stored spelling.
 
 The numbers are one JSON document, in the array `plan`. The fields of the descent that is under way are `psi`, with
-`relax-1` to `relax-3` and `mode` while it relaxes, or with `check-0` to `check-3` while it checks. Those of a descent
-at rest have a prefix. Format 2 lacks the keys that are read with a default.
+`relax-1` to `relax-5` and `mode` while it relaxes, or with `check-0` to `check-4` while it checks. Those of a descent
+at rest have a prefix. Format 2 lacks the keys that are read with a default, and the fields from 4 on.
 """
 
 import json
@@ -39,6 +39,7 @@ Record = dict[str, Any]  # a JSON object
 Source = TypeVar("Source")
 Target = TypeVar("Target")
 
+_MEMORY_KEYS = ("populations", "local_energies", "count", "size", "step", "energy", "shift", "doubt")
 _FORMAT_2_ERROR_OVER_MARGIN = 100  # its margins were a tenth of the spectral tail, and no error of the grid
 
 
@@ -151,8 +152,8 @@ def _read_saved(record: Record, arrays: StateArrays, context: GridContext, prefi
     phase = "check" if state.mode_search else "relax"
     mode_name = "check-0" if state.mode_search else "mode"
     mode = field(mode_name) if prefix + mode_name in arrays else None
-    has_work = f"{prefix}{phase}-1" in arrays and not state.outcome
-    work = WorkFields(*(field(f"{phase}-{number}") for number in (1, 2, 3))) if has_work else None
+    names = [f"{phase}-{number}" for number in range(1, 6) if f"{prefix}{phase}-{number}" in arrays]
+    work = WorkFields(*map(field, names)) if len(names) > 3 and not state.outcome else None
     return SavedDescent(state, DescentFields(field("psi"), mode, work))
 
 
@@ -167,7 +168,10 @@ def _descent_record(state: DescentState) -> Record:
         "atoms": state.atoms,
         "outcome": state.outcome or "",
         "relax": _optional(_memory_record, state.relaxation),
-        "lowest": list(state.best),
+        "single": state.in_single_precision,
+        "magnetic": state.is_magnetic,
+        "may_cut": state.may_cut_box,
+        "progress": list(state.best),
         "earlier": _optional(_earlier_record, state.earlier),
         "first_kinetic": state.first_kinetic,
         "tighter": state.tightening,
@@ -208,8 +212,11 @@ def _read_descent(record: Record) -> DescentState:
         atoms=record.get("atoms", 1.0),
         outcome=Outcome(record["outcome"]) if record["outcome"] else None,
         relaxation=_optional(_read_memory, record["relax"]),
+        in_single_precision=record.get("single", False),
+        is_magnetic=record.get("magnetic", False),
+        may_cut_box=record.get("may_cut", False),
         last=last,
-        best=BestSoFar(*record["lowest"]),
+        best=BestSoFar(*record.get("progress") or record["lowest"][::2]),
         earlier=_optional(_read_earlier, record["earlier"]),
         first_kinetic=record["first_kinetic"],
         tightening=record["tighter"],
@@ -248,16 +255,14 @@ def _read_basis(record: Record) -> Basis:
 
 
 def _memory_record(memory: MinimiserMemory) -> Record:
-    return {
-        "populations": memory.populations,
-        "size": memory.last_decrement,
-        "step": memory.step_length,
-        "count": memory.count,
-    }
+    return dict(zip(_MEMORY_KEYS, memory, strict=True))
 
 
 def _read_memory(record: Record) -> MinimiserMemory:
-    return MinimiserMemory(np.array(record["populations"]), record["size"], record["step"], record["count"])
+    """Of format 2's, only the count is of use, since its minimiser begins anew."""
+    if "doubt" not in record:
+        return MinimiserMemory(np.array(record["populations"]), np.zeros(0), record["count"])
+    return MinimiserMemory._make(np.float64(record[key]) for key in _MEMORY_KEYS)
 
 
 def _read_values(record: Record) -> Values:

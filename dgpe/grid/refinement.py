@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dgpe.grid import resolution
+from dgpe.grid import resolution, search_box
 from dgpe.grid.bars import Measurement, error_bars, with_memory
 from dgpe.grid.basis import Basis
 from dgpe.grid.context import GridContext
@@ -15,11 +15,14 @@ from dgpe.model.report import Values
 from dgpe.model.smoothness import Roughness
 
 COARSE_TAIL = 1e-3  # above it, a grid pins solitons and vortices, and its state is no start for the next
+UNRESOLVED_TAIL = 10 * COARSE_TAIL  # a state with such a tail is a few points wide
 SEARCH_TOLERANCE = 1e-6  # at which a minimum's energy is good enough to choose the candidates for the polish
 LEAST_GAIN = 1e-2  # of the tolerance: a smaller fall of the energy does not count as progress
 _CHEAP_POINTS = 2**19  # up to which a rough potential is refined beyond its tolerance, towards the next
 _SMOOTH_TOLERANCE = 1e-9
 _OVERRUN_TIGHTENING = 1e-6
+_WIDENING = 0.15  # the share by which a box grows on one side
+_CUT_WIDENING = 0.05  # the same for the box of a search, which is nearly right
 _MOST_WIDENING = 300  # of an automatic box that a self-bound cloud fills
 # The force of the walls over the quantum pressure: below the first a cloud is free, and above the second they hold it.
 FREE_WALL_FORCE = 0.05
@@ -61,6 +64,11 @@ class RefinementPolicy:
         return self.state.diagnostics.tail > (10 * COARSE_TAIL if self._is_rough else COARSE_TAIL)
 
     @property
+    def negligible_share(self) -> float:
+        """The share of the atoms that a search may leave outside its box. A coarse grid scatters some everywhere."""
+        return 1e-2 * max(self.tolerance, 1e-2 * self.state.diagnostics.tail)
+
+    @property
     def polish_goal(self) -> float:
         """The decrement at which a polish ends on its last grid.
 
@@ -85,7 +93,7 @@ class RefinementPolicy:
         if diagnostics.tail > 30 * self.tolerance:
             share = (1e-4 if self.context.problem.is_convex else 1e-5) * (10 if self._is_rough else 1)
             goal = max(goal, share * min(diagnostics.tail, 1e-2) * diagnostics.scale)
-        if self.state.overrun and self.state.relaxation and self.state.relaxation.count < self.state.overrun.last_step:
+        if self.state.overrun and self.state.relaxation and self.state.relaxation.steps < self.state.overrun.last_step:
             goal *= _OVERRUN_TIGHTENING
         return max(goal * self.state.tightening, 1e-27 * diagnostics.scale)
 
@@ -115,6 +123,8 @@ class RefinementPolicy:
         own_errors = error_bars(now, state.before, self._is_rough)
         if state.may_be_on_slope:
             own_errors["energy"] = own_errors["energy"] + 3 * LEAST_GAIN * self.tolerance * diagnostics.scale
+        if search_box.is_cut(self.context.problem, state.basis):
+            own_errors["energy"] = own_errors["energy"] + diagnostics.wall_errors.sum() * diagnostics.scale
         errors = with_memory(own_errors, now, state.before) if state.before and self._is_rough else own_errors
         now = replace(now, own_errors=own_errors, errors=errors)
         return replace(now, is_resolved=self._agrees_with_grid_before(now))
@@ -204,13 +214,15 @@ class RefinementPolicy:
         return None
 
     def wider(self) -> tuple[Basis, Margins] | None:
-        """Add cells to an automatic box on each side that any component reaches."""
+        """Add cells to an automatic box, or that of a search, on each side that any component reaches."""
         basis = self.state.basis
         diagnostics = self.state.diagnostics
         has_atoms = diagnostics.edges > max(self.tolerance, diagnostics.tail)
         costs_energy = diagnostics.wall_errors > max(0.1 * self.tolerance, 10 * diagnostics.tail)
         reached = (has_atoms | costs_energy) & ~basis.domain.periodic[:, None]
-        wider = resolution.wider(basis, reached, self.context.problem.limits or basis.domain)
+        problem = self.context.problem
+        share = _CUT_WIDENING if search_box.is_cut(problem, basis) else _WIDENING
+        wider = resolution.wider(basis, reached, problem.limits or problem.domain, share)
         if wider is None or wider[0].size > self.context.settings.max_points or self.context.devices_needed(wider[0]):
             return None
         return wider

@@ -19,7 +19,6 @@ _LEAST_GROWTH = 1.1  # of an axis, from one grid to the next
 _LEAST_ROUGH_GROWTH = 1.4
 _LEAST_GROWTH_OF_WORST_AXIS = 1.2
 _MOST_GROWTH = 1.8
-_WIDENING = 0.15  # the share by which a box grows on one side
 # Stripes of the waves ±k also hold ±3k. The spectrum is empty in between, so its tail would not show that they lack.
 _STRIPE_HARMONIC = 3.3
 
@@ -77,8 +76,8 @@ def finer(
     return None
 
 
-def wider(basis: Basis, sides: np.ndarray, limits: Domain) -> tuple[Basis, Margins] | None:
-    """Add cells on these sides (d, 2), as far as the limits allow. Return the new grid, and the added numbers."""
+def wider(basis: Basis, sides: np.ndarray, limits: Domain, share: float) -> tuple[Basis, Margins] | None:
+    """Add this share of the cells on these sides (d, 2), within the limits. Return the grid, and the added numbers."""
     domain = basis.domain
     room = np.array([domain.lower - limits.lower, limits.upper - domain.upper]).T / basis.spacings[:, None]
     margins = []
@@ -88,7 +87,7 @@ def wider(basis: Basis, sides: np.ndarray, limits: Domain) -> tuple[Basis, Margi
             margins.append((0, 0))
             continue
         # Both sides grow where they can, which keeps a symmetric box so.
-        added = good_size(axis.size * (1 + _WIDENING * can_grow.sum()), periodic=False) - axis.size
+        added = good_size(axis.size * (1 + share * can_grow.sum()), periodic=False) - axis.size
         cells = np.where(can_grow, np.minimum(added // can_grow.sum(), free_cells), 0).astype(int)
         cells[cells.argmax()] -= cells.sum() % 2  # the size stays odd
         margins.append((int(cells[0]), int(cells[1])))

@@ -70,6 +70,11 @@ class Tally:
     minima: list[Minimum] = field(default_factory=list)  # in the order in which they were found
     failures: dict[Outcome, int] = field(default_factory=dict)
 
+    @property
+    def sightings(self) -> list[Signature]:
+        """Those of all minima."""
+        return [sighting for minimum in self.minima for sighting in minimum.sightings]
+
     def sighted(self, sighting: Signature) -> Minimum | None:
         """Return the minimum that has looked like this on a coarse grid, if there is one."""
         return next((one for one in self.minima if any(map(sighting.matches, one.sightings))), None)

@@ -8,6 +8,7 @@ from dgpe.grid.context import GridContext
 from dgpe.grid.descent import Descent
 from dgpe.grid.descent_state import Outcome, Purpose
 from dgpe.grid.engine import GridEngine
+from dgpe.grid.placement import UNLIMITED, Placement
 from dgpe.grid.settings import GridSettings, defaults
 from dgpe.grid.stored import GridState
 from dgpe.model.domain import Domain
@@ -38,7 +39,7 @@ def _no_devices() -> NoReturn:
 
 
 def _settings(tolerance: float, max_points: int) -> GridSettings:
-    return GridSettings(tolerance, max_points, _MOST_STEPS, host_limit=2**62)
+    return GridSettings(tolerance, max_points, _MOST_STEPS, placement=Placement(host_limit=UNLIMITED))
 
 
 def _most_points(problem: Problem) -> int:
@@ -71,7 +72,7 @@ def solve_serial(
         engine = GridEngine(problem, settings, _no_devices, Progress())
         engine.prepare(watch)
         while not (ending := engine.ending()):
-            engine.advance()
+            engine.advance(_MOST_STEPS)
         if ending.status == "diverged":
             return None
         state = GridState.from_arrays(engine.arrays(), problem.domain, problem.constraints.winding)
@@ -85,6 +86,7 @@ def settled_box(problem: Problem) -> Domain:
         return problem.domain
     context = GridContext(problem, _settings(_BOX_TOLERANCE, _MOST_POINTS_FOR_A_BOX), _no_devices)
     descent = Descent.from_start(context, basis, 0, Purpose.SIGHT, is_serial=False, is_known=lambda _: True)
+    descent.state.may_cut_box = False
     while not descent.state.outcome:
-        descent.step()
+        descent.advance(_MOST_STEPS)
     return problem.domain if descent.state.outcome is Outcome.UNBOUND else descent.state.basis.domain

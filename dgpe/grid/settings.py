@@ -4,12 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from dgpe.config.files import ConfigTree
+from dgpe.grid.placement import Placement
 from dgpe.model.guess import Guess
 from dgpe.model.problem import Problem
 from dgpe.model.smoothness import Roughness
-
-# On one CPU device, JAX repays its import and its compilation only above this many numbers in a field.
-HOST_LIMIT = 2**22
 
 # The default tolerances for 1 to 4 dimensions. At a jump, the error falls only as the cube of the spacing.
 _BASIC_TOLERANCES = (1e-9, 1e-9, 1e-9, 1e-6)
@@ -28,7 +26,8 @@ class GridSettings(NamedTuple):
     seed: int = 0
     starts: int | None = None  # None: until more are unlikely to help
     read_guess: Callable[[], Guess | None] | None = None  # gives the first start, when that is needed
-    host_limit: int = HOST_LIMIT  # fields with more numbers are sharded over the devices
+    placement: Placement = Placement()
+    cores: int = 1  # over which a search in one process spreads its starts
 
 
 def tolerance_for(accuracy: float) -> float:

@@ -4,24 +4,29 @@ Zeros pad the split axis to a multiple of the devices, so the grid does not depe
 the split axis is a local one between two all-to-all exchanges, and nothing is ever gathered.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jax.stages import Wrapped
+from jax.stages import Compiled, Wrapped
 
 from dgpe.arrays import Array
 from dgpe.grid.axis import cut, padded
 from dgpe.grid.basis import Basis
 from dgpe.grid.space import Arguments, Output, Space, Tree
 from dgpe.parallel.blocks import Blocks, StoredBlocks
-from dgpe.parallel.mesh import AXIS, REPLICATED, numerics, over_devices
+from dgpe.parallel.compiling import BY_CONTENT, compile_later
+from dgpe.parallel.mesh import AXIS, REPLICATED, make_mesh, numerics, over_devices
 
 FIELD = PartitionSpec(None, AXIS)
 TRANSPOSED = PartitionSpec(None, None, AXIS)
+
+
+def _as_array(leaf: Array | float) -> Array:
+    return leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
 
 
 def _layout_of(leaf: Array) -> PartitionSpec:
@@ -33,26 +38,35 @@ def _layout_of(leaf: Array) -> PartitionSpec:
 class ShardedSpace(Space):
     """Fields in slabs, over the devices of a mesh."""
 
-    def __init__(self, basis: Basis, mesh: Mesh) -> None:
+    def __init__(self, basis: Basis, mesh: Mesh, is_serial: bool = False) -> None:
         super().__init__(basis, jnp)
         self.mesh = mesh
+        self.is_serial = is_serial
+
+    @classmethod
+    def on(cls, basis: Basis, mesh: Mesh, is_serial: bool) -> "ShardedSpace":
+        """Use all devices of the run's mesh or, for a descent that `is_serial`, the first one of this rank."""
+        return cls(basis, make_mesh(mesh.local_devices[:1]) if is_serial else mesh, is_serial)
 
     def like(self, basis: Basis) -> Space:
-        return ShardedSpace(basis, self.mesh)
+        return ShardedSpace(basis, self.mesh, self.is_serial)
 
     def jitted(self, program: Callable[..., Output], arguments: Tree) -> Wrapped:
         """Map a program over the slabs, for a tuple of arguments that are laid out like these."""
         return jax.jit(over_devices(program, self.mesh, jax.tree.map(_layout_of, arguments), (FIELD, REPLICATED)))
 
     def compiled(self, program: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
-        by_structure: dict[jax.tree_util.PyTreeDef, Wrapped] = {}
+        by_kind: dict[Hashable, Compiled] = {}
 
         def call(*arguments: Arguments.args, **_: Arguments.kwargs) -> Output:
-            structure = jax.tree.structure(arguments)
-            if structure not in by_structure:
-                by_structure[structure] = self.jitted(program, arguments)
             with numerics():
-                fields, numbers = by_structure[structure](*arguments)
+                arguments = jax.tree.map(_as_array, arguments)
+                leaves, structure = jax.tree.flatten(arguments)
+                kind = (structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
+                if kind not in by_kind:
+                    jitted = self.jitted(program, arguments)
+                    by_kind[kind] = compile_later(jitted, *arguments, heavy=True, identity=BY_CONTENT).result()
+                fields, numbers = by_kind[kind](*arguments)
                 # Waiting keeps one program's buffers from being allocated beside the last one's.
                 return jax.block_until_ready(fields), jax.device_get(numbers)  # type: ignore[return-value]
 
@@ -81,11 +95,12 @@ class ShardedSpace(Space):
             return jax.make_array_from_single_device_arrays(tuple(shape), NamedSharding(self.mesh, layout), slabs)
 
     def adopt(self, stored: Array | StoredBlocks) -> Array:
-        return stored if isinstance(stored, jax.Array) else super().adopt(stored)
+        is_here = isinstance(stored, jax.Array) and stored.sharding.device_set == set(self.mesh.devices.flat)
+        return stored if is_here else super().adopt(stored)  # type: ignore[return-value]
 
     def store(self, field: Array) -> np.ndarray | Blocks:
-        if not isinstance(field, jax.Array):
-            return field
+        if not isinstance(field, jax.Array) or self.is_serial:
+            return np.asarray(field)
         rows = self.basis.shape[0]
         shards = {shard.index[1].start or 0: shard for shard in field.addressable_shards}
         own = {start: np.asarray(shard.data)[:, : rows - start] for start, shard in shards.items() if start < rows}

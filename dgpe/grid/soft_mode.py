@@ -3,15 +3,18 @@
 The Hessian's lowest eigenvalue is the minimum of its Rayleigh quotient, which the energy's minimiser finds too.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from dgpe.arrays import Array
+from dgpe.grid.control import choose, while_loop
 from dgpe.grid.equation import Equation
-from dgpe.grid.minimiser import Line, Minimiser
-from dgpe.grid.operators import Linearisation, LocalTerms, evaluate_local_terms, hessian_product
-from dgpe.grid.preconditioner import Preconditioner, preconditioner_at
+from dgpe.grid.line_search import Line
+from dgpe.grid.minimiser import Minimiser
+from dgpe.grid.operators import Linearisation, LocalTerms, apply_derivative_terms, evaluate_local_terms, hessian_product
+from dgpe.grid.preconditioner import Preconditioner, apply_preconditioner, preconditioner_at
 from dgpe.grid.projections import allowed_part, odd_part, tangent_part
 from dgpe.model.constraints import Constraints
 
@@ -28,13 +31,17 @@ class RayleighQuotient(NamedTuple):
     @classmethod
     def around(cls, equation: Equation, psi: Array, multipliers: np.ndarray, kinetic: float) -> "RayleighQuotient":
         """Expand the energy around a stationary ψ with these chemical potentials and this kinetic energy."""
-        (field, curvature), (shift, populations) = equation.run(_expand, psi, multipliers, float(kinetic))
+        (field, scaling), (shift, populations) = equation.run(_expand, psi, multipliers, float(kinetic))
         normal_matrix = equation.problem.constraints.normal_matrix(np.asarray(populations))
-        return cls(Linearisation(psi, field), normal_matrix, Preconditioner(curvature, shift))
+        return cls(Linearisation(psi, field), normal_matrix, Preconditioner(scaling, shift))
 
     @property
     def has_local_terms(self) -> bool:
         return False
+
+    def constraints(self, equation: Equation) -> Constraints:
+        """A mode's norm, over all components, is 1."""
+        return _unit_norm(equation.problem.components)
 
     def apply_linear(self, equation: Equation, field: Array) -> Array:
         return hessian_product(equation, self.at, field)
@@ -47,19 +54,22 @@ class RayleighQuotient(NamedTuple):
     ) -> Preconditioner:
         return self.fixed_preconditioner
 
+    def precondition(self, equation: Equation, preconditioner: Preconditioner, field: Array) -> Array:
+        return apply_preconditioner(equation, preconditioner, field)
+
 
 def _expand(
     equation: Equation, psi: Array, multipliers: Array, kinetic: float
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     space = equation.space
     local = evaluate_local_terms(equation, psi, is_measured=False)
-    curvature, shift = preconditioner_at(equation, local, multipliers, kinetic)
+    scaling, shift = preconditioner_at(equation, local, multipliers, kinetic)
     field = local.field - space.per_component(multipliers)
-    return (field, curvature), (shift, space.total(space.dots(psi, psi).real))
+    return (field, scaling), (shift, space.total(space.real_dots(psi, psi)))
 
 
-def unit_norm(components: int) -> Constraints:
-    """Return the constraint on a mode: that its norm, over all components, is 1."""
+@cache
+def _unit_norm(components: int) -> Constraints:
     return Constraints(np.ones((1, components)), np.ones(1))
 
 
@@ -79,7 +89,7 @@ def begin_mode_search(equation: Equation, quotient: RayleighQuotient, field: Arr
     if is_noise:
         field = equation.run(_within_cloud, quotient.at.psi, field)[0]
     mode = equation.run(_projected, quotient, field)[0]
-    return Minimiser.begin(equation, unit_norm(equation.problem.components), quotient, mode)
+    return Minimiser.begin(equation, quotient, mode)
 
 
 class Scan(NamedTuple):
@@ -90,20 +100,48 @@ class Scan(NamedTuple):
     flat: float  # the farthest place at which the energy cannot be told from that of ψ
 
 
-def scan(line: Line, noise: float) -> Scan:
+def _line_along(equation: Equation, psi: Array, mode: Array) -> Line:
+    actions = (apply_derivative_terms(equation, psi), apply_derivative_terms(equation, mode))
+    return Line.through(equation, equation.problem.constraints, True, (psi, mode), actions)
+
+
+def _scan(equation: Equation, psi: Array, mode: Array, noise: float) -> tuple[None, Array]:
+    xp = equation.space.xp
+    line = _line_along(equation, psi, mode)
+    _, energy, slope = line.trial(xp.float64(0))[:3]
+    count = len(_SCANNED_PLACES)
+    places = choose(xp, slope > 0, -1.0, 1.0) * xp.asarray(np.concatenate([_SCANNED_PLACES, -_SCANNED_PLACES]))
+
+    def after_place(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        index, best, gain, flat = state
+        t = places[index]
+        drop = energy - line.trial(t).energy
+        best, gain = choose(xp, drop > gain + noise, (t, drop), (best, gain))
+        has_not_risen = drop > -noise
+        flat = choose(xp, has_not_risen & (abs(t) > abs(flat)), t, flat)
+        other_way = (index // count + 1) * count
+        return choose(xp, has_not_risen, index + 1, other_way), best, gain, flat
+
+    zero = xp.float64(0)
+    last = while_loop(xp, lambda state: state[0] < 2 * count, after_place, (xp.int64(0), zero, zero, zero))
+    return None, xp.array(last[1:])
+
+
+def scan(equation: Equation, psi: Array, mode: Array, noise: float) -> Scan:
     """Follow a mode both ways, until the energy rises by more than its round-off, `noise`.
 
     Along a symmetry the line leaves the valley, so the energy rises as t⁴. Between equal wells it stays flat.
     """
-    energy, slope = line.energy_and_slope(0.0)
-    best = gain = flat = 0.0
-    for sign in (-1, 1) if slope > 0 else (1, -1):
-        for t in sign * _SCANNED_PLACES:
-            drop = energy - line.energy_and_slope(t)[0]
-            if drop > gain + noise:
-                best = t
-                gain = drop
-            if not drop > -noise:
-                break
-            flat = max(flat, t, key=abs)
-    return Scan(float(best), float(gain), float(flat))
+    return Scan(*equation.run(_scan, psi, mode, float(noise))[1].tolist())
+
+
+def _displaced(equation: Equation, psi: Array, mode: Array, t: float) -> tuple[Array, None]:
+    space = equation.space
+    moved = psi + t * mode
+    factors = equation.problem.constraints.factors(space.total(space.real_dots(moved, moved)))
+    return space.per_component(factors) * moved, None
+
+
+def displaced(equation: Equation, psi: Array, mode: Array, t: float) -> Array:
+    """Return ψ + t·mode, scaled back to the constraints."""
+    return equation.run(_displaced, psi, mode, float(t))[0]

@@ -5,21 +5,25 @@ on all devices. `Space` holds fields whole, and runs a program as it is. `Sharde
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from copy import copy
+from functools import cached_property, partial
 from typing import ParamSpec, TypeVar
 
 import numpy as np
 
 from dgpe.arrays import Array, ArrayLibrary
-from dgpe.grid.axis import Operator, contract, cut, padded, workers
+from dgpe.grid.axis import Operator, contract, cut, padded
 from dgpe.grid.basis import Basis
 from dgpe.parallel.blocks import Blocks, StoredBlocks, rows_of
+from dgpe.parallel.threads import workers
 
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
 Tree = TypeVar("Tree")
 
-Margins = Sequence[tuple[int, int]]  # for each axis, the points that a wider box adds below and above
+Margins = Sequence[tuple[int, int]]  # for each axis, the points that another box adds below and above, or takes away
+
+_COMPLEX = {np.float32: np.complex64, np.float64: np.complex128}
 
 
 class Space:
@@ -33,6 +37,16 @@ class Space:
         self.basis = basis
         self.axes = basis.axes
         self.xp = xp
+        self.precision: type[np.floating] = np.float64  # of the real numbers in its fields
+        self._cell = np.float64(basis.cell)  # so that all sums are in double precision
+        self._component_shape = (-1,) + (1,) * len(self.axes)
+
+    @cached_property
+    def single(self) -> "Space":
+        """The same space, for fields in single precision."""
+        space = copy(self)
+        space.precision = np.float32
+        return space
 
     def like(self, basis: Basis) -> "Space":
         """Return the space of another grid, in the same place."""
@@ -55,7 +69,7 @@ class Space:
         return np.asarray(field)
 
     def resampled(self, field: Array, source: Basis, margins: Margins | None = None) -> Array:
-        """Carry a field of the `source` grid over to this one: a finer one, or one that has further `margins`."""
+        """Carry a field of the `source` grid over to this one: a finer one, one with `margins`, or a wider box."""
         old_space = self.like(source)
 
         def resample_axis(values: Array, index: int) -> Array:
@@ -65,6 +79,9 @@ class Space:
                 return padded(self.xp, values, index + 1, *margins[index])
             if old == new:
                 return values
+            if (old.lower, old.length) != (new.lower, new.length):
+                is_inside = (new.points > old.lower) & (new.points < old.lower + old.length)
+                return contract(self.xp, is_inside[:, None] * old.interpolation(new.points), values, index + 1)
             coefficients = old.apply("analysis", self.xp, values, index + 1) * (old.spacing / new.spacing) ** 0.5
             coefficients = padded(self.xp, coefficients, index + 1, 0, new.size - old.size)
             return new.apply("synthesis", self.xp, coefficients, index + 1)
@@ -78,6 +95,19 @@ class Space:
             return values, None
 
         return self.compiled(program)(old_space.adopt(field))[0]
+
+    def rounded(self, array: Array) -> Array:
+        """Return a real or complex array in this space's precision."""
+        return array.astype(_COMPLEX[self.precision] if array.dtype.kind == "c" else self.precision, copy=False)
+
+    def rounded_tree(self, tree: Tree) -> Tree:
+        """Do so with each such array in some tuples and dicts."""
+        if isinstance(tree, dict):
+            return {name: self.rounded_tree(entry) for name, entry in tree.items()}  # type: ignore[return-value]
+        if isinstance(tree, tuple):
+            return getattr(tree, "_make", tuple)(map(self.rounded_tree, tree))  # type: ignore[return-value]
+        is_inexact = hasattr(tree, "dtype") and tree.dtype.kind in "fc"
+        return self.rounded(tree) if is_inexact else tree  # type: ignore[arg-type, return-value]
 
     def total(self, shares: Tree) -> Tree:
         """Sum a tree of small arrays over all parts."""
@@ -101,16 +131,24 @@ class Space:
 
     def dots(self, first: Array, second: Array) -> Array:
         """Return this part's share of ⟨first, second⟩, for each component."""
-        return self.xp.vecdot(first.reshape(len(first), -1), second.reshape(len(second), -1)) * self.basis.cell
+        if self.xp is np and len(first) == 1:
+            return np.array([np.vdot(first, second) * self._cell])
+        return self.xp.vecdot(first.reshape(len(first), -1), second.reshape(len(second), -1)) * self._cell
+
+    def real_dots(self, first: Array, second: Array) -> Array:
+        """Return the real part of `dots`."""
+        if self.xp is not np and first.dtype.kind == second.dtype.kind == "c":
+            return self.dots(first.real, second.real) + self.dots(first.imag, second.imag)
+        return self.dots(first, second).real
 
     def per_component(self, numbers: Array) -> Array:
         """Shape a number for each component so that it multiplies a field."""
-        return numbers.reshape((-1,) + (1,) * len(self.axes))
+        return self.rounded(numbers).reshape(self._component_shape)
 
     def line(self, values: np.ndarray, index: int, transposed: bool = False) -> Array:
         """Shape values along the grid's axis `index` so that they multiply a field."""
         entries = self.own_entries(values, 0) if index == _split_axis(transposed) else values
-        return entries.reshape([-1 if along == index + 1 else 1 for along in range(len(self.axes) + 1)])
+        return self.rounded(entries).reshape((1,) * (index + 1) + (-1,) + (1,) * (len(self.axes) - index - 1))
 
     def apply(self, operator: Operator, field: Array, index: int) -> Array:
         """Apply an operator along the grid's axis `index`."""
@@ -135,7 +173,7 @@ class Space:
         """Multiply a field's FFT of these sizes by `symbol`, which is transposed and has half of the last axis."""
         if field.dtype.kind == "c":
             return self.convolved(symbol, field.real, sizes) + 1j * self.convolved(symbol, field.imag, sizes)
-        forward, backward, real_forward, real_backward = map(self._fft, ("fft", "ifft", "rfft", "irfft"))
+        forward, backward, real_forward, real_backward = map(self.fft, ("fft", "ifft", "rfft", "irfft"))
         last = len(sizes)
         waves = real_forward(field, sizes[-1], last)
         for along in range(last - 1, 1, -1):
@@ -150,7 +188,8 @@ class Space:
             waves = cut(backward(waves, axis=along), along, 0, self.basis.shape[along - 1])
         return cut(real_backward(waves, sizes[-1], last), last, 0, self.basis.shape[-1])
 
-    def _fft(self, name: str) -> Callable[..., Array]:
+    def fft(self, name: str) -> Callable[..., Array]:
+        """Return the fast transform of this name, which works along an axis that is not split."""
         if self.xp is not np:
             return getattr(self.xp.fft, name)
         import scipy.fft

@@ -26,10 +26,15 @@ class Constraints:
         """Whether no atom can move between the components."""
         return self.rows.shape[0] == self.rows.shape[1]
 
-    @property
+    @cached_property
     def occupied(self) -> np.ndarray:
         """Whether each component may hold atoms."""
         return self.targets > 0 if self.each_is_fixed else np.ones(self.rows.shape[1], bool)
+
+    @cached_property
+    def has_empty_components(self) -> bool:
+        """Whether any component must stay without atoms."""
+        return not self.occupied.all()
 
     @cached_property
     def minority_weights(self) -> np.ndarray:

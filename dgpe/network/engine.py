@@ -235,7 +235,13 @@ class NetworkEngine:
         network = self._network()
         self._place(restarted(host, on_leader(lambda: stability.tilted(network, mode)), self.settings.sampling.burn_in))
 
-    def advance(self) -> tuple[float, ...]:
+    def close(self) -> None:
+        """The network leaves nothing running."""
+
+    def advance(self, most: int) -> list[tuple[float, ...]]:
+        return [self._take_step()]
+
+    def _take_step(self) -> tuple[float, ...]:
         is_stationary = self.control.residual < (self._tolerance if self.settings.accuracy else self.settings.tolerance)
         if is_stationary and (mode := self._way_down()):
             self._leave_saddle(mode)

@@ -34,6 +34,8 @@ _SERIAL_OPTIONS: CompilerOptions = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 
+BY_CONTENT = "by content"  # an identity for a program that is traced each time, and then looked up by its text
+
 _KEPT_IN_MEMORY = 32
 _recent: dict[str, "Future[Compiled]"] = {}
 
@@ -57,8 +59,9 @@ def compile_later(
     if identity is None and not spans_ranks:
         return _pool().submit(jitted.lower(*arguments).compile, options)
 
+    lowered = cache(lambda: jitted.lower(*arguments))
     shapes = [(np.shape(leaf), str(leaf.dtype)) for leaf in leaves]
-    description = (identity, str(structure), shapes) if identity else jitted.lower(*arguments).as_text()
+    description = (lowered().as_text() if identity in (None, BY_CONTENT) else identity, str(structure), shapes)
     hardware = [(device.id, device.process_index, device.device_kind) for device in devices]
     name = programs.program_name(repr([description, options, hardware]))
     future = _recent.pop(name, None)
@@ -67,7 +70,7 @@ def compile_later(
         future.set_result(stored)
     another_rank_lacks_it = spans_ranks and not gather_numbers(future is not None).all()
     if future is None or another_rank_lacks_it:
-        future = _pool().submit(_compile_and_store, jitted.lower(*arguments), options, name)
+        future = _pool().submit(_compile_and_store, lowered(), options, name)
     _recent[name] = future
     for old in list(_recent)[:-_KEPT_IN_MEMORY]:
         del _recent[old]

@@ -1,6 +1,8 @@
 """How much memory a process and a device may use."""
 
+import ctypes
 import os
+import platform
 import re
 import socket
 from collections.abc import Iterator, Mapping
@@ -12,6 +14,8 @@ import psutil
 from dgpe.parallel.ranks import gather_objects, process_count
 
 _PROCESS_FILES = Path("/proc/self")
+
+_MALLOC_OPTIONS = ((-1, 2**28), (-3, 2**25))  # M_TRIM_THRESHOLD and M_MMAP_THRESHOLD, in bytes
 
 _agreed_device_memory: list[float] = []
 
@@ -61,6 +65,16 @@ def _memory_cgroups() -> Iterator[tuple[Path, Path, str]]:
                 is_below = Path(group).is_relative_to(mounted_group)  # a container may see only its own group
                 folder = Path(group).relative_to(mounted_group) if is_below else Path()
                 yield Path(mount), folder, "memory.max" if is_version_2 else "memory.limit_in_bytes"
+
+
+def keep_freed_memory() -> None:
+    """Let glibc reuse the memory of NumPy's temporaries, where it would return it and fault it in again.
+
+    That holds for the whole process, so only dgpe's own processes ask for it.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        for option, size in _MALLOC_OPTIONS:
+            ctypes.CDLL(None).mallopt(option, size)
 
 
 def _own_device_memory(ranks_on_host: int) -> float:

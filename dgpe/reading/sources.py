@@ -19,6 +19,13 @@ from dgpe.units.user import Units
 _FUNCTION_REFERENCE = re.compile(r".+\.py:\w+")
 
 
+def is_python(source: OnePotential) -> bool:
+    """Tell whether a potential is a Python function, or names one."""
+    if isinstance(source, PotentialSource):
+        return source.function is not None
+    return callable(source) or bool(_FUNCTION_REFERENCE.fullmatch(str(source)))
+
+
 class Source(NamedTuple):
     """A potential as it was read, with what is known of it."""
 

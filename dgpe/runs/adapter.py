@@ -1,7 +1,6 @@
 """What a run needs to know about an engine before that engine exists: how to turn a config into it."""
 
 from abc import ABC, abstractmethod
-from contextlib import AbstractContextManager, nullcontext
 from typing import ClassVar, NamedTuple
 
 from dgpe.config.files import ConfigTree
@@ -45,10 +44,6 @@ class EngineAdapter(ABC):
     def saves_slabs(self, config: Config) -> bool:
         """Tell whether each of several ranks writes a part of the checkpoints."""
         return False
-
-    def thread_limits(self) -> AbstractContextManager[object]:
-        """Return the context in which the engine works."""
-        return nullcontext()
 
     @abstractmethod
     def check(self, request: Request, mesh: MeshSource) -> None:

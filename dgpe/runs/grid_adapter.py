@@ -7,11 +7,15 @@ from dgpe.config.schema import Config
 from dgpe.engine import Engine, MeshSource, StateArrays
 from dgpe.errors import InputError
 from dgpe.grid.engine import GridEngine, check_fits
+from dgpe.grid.placement import Placement
 from dgpe.grid.resolution import MAX_DIMENSION
-from dgpe.grid.settings import HOST_LIMIT, GridSettings, defaults, tolerance_for
+from dgpe.grid.settings import GridSettings, defaults, tolerance_for
 from dgpe.model.problem import Problem
+from dgpe.parallel.gpus import visible_gpus
+from dgpe.parallel.launcher import own_cores
 from dgpe.parallel.ranks import process_count
 from dgpe.progress import Progress
+from dgpe.reading.sources import is_python
 from dgpe.runs.adapter import EngineAdapter, FreshStart
 from dgpe.runs.guess import first_guess
 from dgpe.runs.request import Request
@@ -45,7 +49,13 @@ class GridAdapter(EngineAdapter):
 
     def _settings(self, request: Request, config: Config, mesh: MeshSource) -> GridSettings:
         run = config.run
-        has_several_devices = process_count() > 1 or (self.always_uses_jax and mesh().size > 1)
+        if self.always_uses_jax or process_count() > 1:
+            has_gpus = mesh().devices.flat[0].platform != "cpu"
+            has_several_devices = mesh().size > 1
+        else:  # JAX is started only if a grid turns out large enough
+            gpus = len(visible_gpus())
+            has_gpus = gpus > 0
+            has_several_devices = gpus > 1
         tolerance = config.refine.tolerance
         if run.accuracy:
             tolerance = min(tolerance, tolerance_for(run.accuracy))
@@ -56,7 +66,9 @@ class GridAdapter(EngineAdapter):
             seed=run.seed,
             starts=run.starts or (1 if run.guess is not None else None),
             read_guess=partial(first_guess, request) if run.guess or run.start_from else None,
-            host_limit=0 if has_several_devices else HOST_LIMIT,
+            placement=Placement.on(has_gpus, has_several_devices, request.problem.is_convex),
+            # The user's own code may not be safe to import or to run in a second process.
+            cores=1 if any(map(is_python, config.problem.sources)) else own_cores(),
         )
 
     def check(self, request: Request, mesh: MeshSource) -> None:

@@ -51,6 +51,7 @@ class RunLoop:
             ending = Ending("interrupted", f"{pause}. Run the same command to resume")
             self._save()
         finally:
+            self.engine.close()
             with self.progress.timed("checkpoints"):
                 self.saver.close()
         return ending, report
@@ -62,11 +63,14 @@ class RunLoop:
         engine.review()
         while not (ending := engine.ending()):
             with self.progress.timed("training"):
-                values = engine.advance()
-            row = dict(zip(self._columns, (engine.step, round(self.seconds, 3), *values), strict=True))
+                new_values = engine.advance(self.saver.steps_until_due(engine.step))
+            seconds = round(self.seconds, 3)
+            numbered = enumerate(new_values, engine.step + 1 - len(new_values))
+            rows = [dict(zip(self._columns, (step, seconds, *values), strict=True)) for step, values in numbered]
             if is_leader():
-                history.append(self.directory.history, row)
-            self.progress.step(row, engine.describe(row))
+                history.append(self.directory.history, rows)
+            for row in rows:
+                self.progress.step(row, engine.describe(row))
             is_overdue = self.watch.check(self.saver.is_overdue(self.watch.request.elapsed - self._saved_at)).any()
             if is_overdue or self.saver.is_due(engine.step):
                 self._save()

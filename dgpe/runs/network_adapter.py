@@ -1,12 +1,10 @@
 """From a config to the network engine. Importing this module imports JAX."""
 
 import warnings
-from contextlib import AbstractContextManager
 from dataclasses import replace
 
 import numpy as np
 import scipy.linalg  # noqa: F401, so that its BLAS is there to be limited
-from threadpoolctl import threadpool_limits
 
 from dgpe.config.files import ConfigTree, explicit_settings, flatten, stored_settings, with_defaults
 from dgpe.config.schema import Config, Scales
@@ -52,10 +50,6 @@ class NetworkAdapter(EngineAdapter):
         if request.config.run.accuracy:
             walkers *= _EXPECTED_GROWTH
         return request.cores or max(1, min(own_cores(), walkers // _WALKERS_PER_CORE))
-
-    def thread_limits(self) -> AbstractContextManager[object]:
-        """BLAS's idle threads spin on the devices' cores, and its last bits depend on their number."""
-        return threadpool_limits(1, "blas")
 
     def check(self, request: Request, mesh: MeshSource) -> None:
         check_problem(request.problem)

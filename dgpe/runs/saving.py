@@ -34,6 +34,10 @@ class Saver:
         """Tell whether this step is one at which checkpoints are written."""
         return step % self._limits.checkpoint_every == 0
 
+    def steps_until_due(self, step: int) -> int:
+        """Count the steps from this one to the next of those."""
+        return self._limits.checkpoint_every - step % self._limits.checkpoint_every
+
     def is_overdue(self, seconds_since_saving: float) -> bool:
         """Tell whether the last checkpoint is too old."""
         return seconds_since_saving > self._limits.checkpoint_seconds

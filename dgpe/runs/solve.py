@@ -8,6 +8,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
+from threadpoolctl import threadpool_limits
+
 from dgpe.config.files import ConfigLike, explicit_settings, read_config
 from dgpe.config.schema import Config
 from dgpe.errors import DgpeError, InputError
@@ -145,7 +147,8 @@ def run(
         config = Config(problem=request.config.problem, **start.settings)
         if not (request.problem.domain.lengths == start.box.lengths).all():
             request = request._replace(problem=replace(request.problem, domain=start.box))
-        contexts.enter_context(adapter.thread_limits())
+        # BLAS's idle threads spin on cores that others need, and its last bits depend on their number.
+        contexts.enter_context(threadpool_limits(1, "blas"))
         engine = adapter.engine(request, config, start.state.arrays, devices, progress)
         saver = (TemporarySaver if is_temporary else Saver)(directory, adapter, config, start.state.step)
         loop = RunLoop(engine, saver, start.state, Watch(stop, config.run.max_seconds), progress)

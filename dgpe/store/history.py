@@ -37,10 +37,10 @@ def rewind(path: Path, columns: Sequence[str], step: int) -> None:
     write_atomically(path, to_csv([columns, *(row for row in _whole_rows(path)[1:] if int(row[0]) <= step)]))
 
 
-def append(path: Path, row: dict[str, float]) -> None:
-    """Add a row."""
+def append(path: Path, rows: list[dict[str, float]]) -> None:
+    """Add some rows."""
     with writing(path), path.open("a") as file:
-        file.write(to_csv([list(row.values())]))
+        file.write(to_csv(list(row.values()) for row in rows))
 
 
 def make_durable(path: Path) -> None:

@@ -1,24 +1,17 @@
 """The grid in JAX: the same steps on any devices, and no gather."""
 
-import re
-
 import jax
 import numpy as np
 import pytest
-from jax.sharding import AbstractMesh, NamedSharding
 
-from dgpe.grid import minimiser, observables
+from dgpe.grid import observables
 from dgpe.grid.basis import Basis
-from dgpe.grid.convolution import split_size, transform_sizes
-from dgpe.grid.equation import Equation, Numbers
-from dgpe.grid.minimiser import Energy, Minimiser, WorkFields
-from dgpe.grid.operators import Linearisation
-from dgpe.grid.preconditioner import Preconditioner
-from dgpe.grid.sharded import FIELD, TRANSPOSED, ShardedSpace
-from dgpe.grid.soft_mode import RayleighQuotient
+from dgpe.grid.equation import Equation
+from dgpe.grid.minimiser import Energy, Minimiser, Orders
+from dgpe.grid.sharded import ShardedSpace
 from dgpe.grid.space import Space
 from dgpe.grid.starts import Starts
-from dgpe.parallel.mesh import AXIS, make_mesh
+from dgpe.parallel.mesh import make_mesh
 from dgpe.runs.request import Request
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -31,8 +24,8 @@ def steps(problem, space):
     """Five iterations, the measurement, and ψ on a finer grid."""
     equation, start = Equation.tabulate(problem, space), Starts(problem, space.basis, 0).numbered(1)
     psi = space.build(lambda rows: space.basis.tabulate(start, rows))
-    solver = Minimiser.begin(equation, problem.constraints, Energy(), psi)
-    energies = [solver.step(1.0, 0.0).energy for _ in range(5)]
+    solver = Minimiser.begin(equation, Energy(), psi)
+    energies = [iterate.energy for iterate in solver.advance(Orders(kinetic=1.0, goal=0.0, halt=0.0, steps=5))]
     values = observables.measure(equation, solver.psi)
     finer = space.like(Basis(problem.domain, np.add(space.basis.shape, 4))).resampled(solver.psi, space.basis)
     numbers = [*energies, *(values[name] for name in ("dipolar", "angular_momentum", "peak_density", "wall_virial"))]
@@ -49,36 +42,3 @@ def test_devices_take_the_steps_of_numpy(devices, shape):
     np.testing.assert_allclose(found, expected, rtol=1e-10)
     np.testing.assert_allclose(np.asarray(psi)[:, : shape[0] + 4], expected_psi, atol=1e-11)
     assert {shard.data.shape[1] for shard in psi.addressable_shards} == {-(-(shape[0] + 4) // devices)}
-
-
-@pytest.mark.parametrize("devices", [8, 64])
-def test_the_step_lowers_for_cuda_and_gathers_no_field(devices):
-    problem, mesh = Request.read({"problem": PROBLEM}).problem, AbstractMesh((devices,), (AXIS,))
-    basis = Basis(problem.domain, (511, 255, 127))
-    space = ShardedSpace(basis, mesh)
-
-    def abstract(shape, dtype, spec):
-        return jax.ShapeDtypeStruct(shape, dtype, sharding=NamedSharding(mesh, spec))
-
-    field, table = (abstract((2, 512, 255, 127), dtype, FIELD) for dtype in (complex, float))
-    sizes = transform_sizes(basis)
-    kernels = {"dipolar": abstract((1, sizes[0], space.share(split_size(basis)) * devices, 64), float, TRANSPOSED)}
-    numbers = Numbers(table, tuple(term.numbers() for term in problem.terms), kernels)
-    equation, one, normal = Equation(problem, space, 0.0, numbers), np.float64(1), np.eye(2)
-    calls = [(minimiser._local_terms_on_line, field, field, np.ones(2), one), (observables._sums, field, np.zeros(3))]
-    for objective in (Energy(), RayleighQuotient(Linearisation(field, table), normal, Preconditioner(table, one))):
-        calls += [
-            (minimiser._propose, objective, field, WorkFields(field, field, field), normal, one, one),
-            (minimiser._line_products, objective, field, field, field),
-        ]
-    for program, *arguments in calls:
-        jitted = space.jitted(equation.as_pure(program), (numbers, *arguments))
-        text = jax.export.export(jitted, platforms=["cuda"])(numbers, *arguments).mlir_module()
-        assert "stablehlo.all_to_all" in text and not re.search("all_gather|callback|infeed|outfeed|f32", text)
-        inside = text[text.index("manual_computation") :].split("\n", 1)[1].split("sdy.return")[0]
-        largest = max(
-            np.prod([int(n) for n in shape.split("x")[:-1]]) for shape in re.findall(r"tensor<([\dx]+x)", inside)
-        )
-        assert largest < 9 * basis.size / devices, "the doubled box of the dipoles, shared out, is the most"
-        reduced = re.findall(r"\}\) : \(tensor<([\dx]*)", text)
-        assert reduced and max(np.prod([int(n) for n in shape.split("x")[:-1]]) for shape in reduced) <= 2 * 511

@@ -41,12 +41,14 @@ STOP = 8
 SIGNALLING = """
 import os, signal, sys
 from dgpe.cli.display import Display
+from dgpe.runs.saving import Saver
 name, step, show = sys.argv.pop(1), int(sys.argv.pop(1)), Display.step
 def signalling(self, row, text):
     if row["step"] == step and os.environ["PMI_RANK"] == "1":
         os.kill(os.getpid(), signal.Signals[name])
     show(self, row, text)
 Display.step = signalling
+Saver.steps_until_due = lambda self, step: 1
 import dgpe.__main__
 """
 
@@ -68,6 +70,11 @@ def assert_same_psi(folder, expected, tolerance):
     assert np.abs(expected.psi(points)).max() > 0.1
     np.testing.assert_allclose(found.psi(points), expected.psi(points), atol=tolerance)
     assert found.status == expected.status
+
+
+@pytest.fixture(autouse=True)
+def slabs_for_any_grid(monkeypatch):
+    monkeypatch.setenv("DGPE_SLABS_ABOVE", "0")
 
 
 @pytest.fixture(scope="module", params=CASES)
@@ -165,3 +172,15 @@ import dgpe.__main__
     done = on_two_ranks("refine", settings, tmp_path / "run", launcher=(sys.executable, "-c", losing))
     assert done.returncode == 1 and "On rank 1: The checkpoint that was just written cannot be read back" in done.stderr
     assert steps_done(tmp_path / "run") == 0 and "Traceback" not in done.stderr
+
+
+def test_a_small_grid_stays_on_the_hosts_and_goes_into_slabs_when_it_has_grown(tmp_path, monkeypatch):
+    whole = run_here(GRID, tmp_path / "one")
+    sizes = sorted(set(outcome(tmp_path / "one")[1]["grid_points"]))
+    assert len(sizes) > 1
+    for name, limit in (("hosts", ""), ("slabs", f"{sizes[0]:.0f}")):
+        monkeypatch.setenv("DGPE_SLABS_ABOVE", limit)
+        finish_on_two_ranks("run", GRID, tmp_path / name)
+        assert_same_psi(tmp_path / name, tmp_path / "one", 1e-9)
+        assert steps_done(tmp_path / name) == whole.steps
+        assert any((tmp_path / name / "checkpoints").glob("*.blocks")) == (name == "slabs")

@@ -99,7 +99,8 @@ def finish(slurm):
     wait_for(lambda: time.sleep(0.5) or not slurm("squeue", "--noheader"), 600)
 
 
-def test_the_many_nodes_script_shards_a_grid(slurm, tmp_path):
+def test_the_many_nodes_script_shards_a_grid(slurm, tmp_path, monkeypatch):
+    monkeypatch.setenv("DGPE_SLABS_ABOVE", "0")
     log, options = tmp_path / "job.log", ("--set", "refine.tolerance=1e-7")
     submit(slurm, "many-nodes", log, case_file("miscible2d"), tmp_path / "run", *options)
     finish(slurm)

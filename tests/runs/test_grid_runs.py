@@ -55,7 +55,8 @@ def test_limits_on_steps_and_time(tmp_path):
     assert 0 < value - done.report.estimates["energy"].value < error
 
 
-def test_blocks_resume_on_other_devices_and_a_damaged_one_is_noticed(tmp_path):
+def test_blocks_resume_on_other_devices_and_a_damaged_one_is_noticed(tmp_path, monkeypatch):
+    monkeypatch.setenv("DGPE_SLABS_ABOVE", "0")
     expected, folder = run_here(PLAIN, tmp_path / "one"), tmp_path / "many"
     settings = PLAIN | {"run": PLAIN["run"] | {"checkpoint_every": 3}}
     assert run_here(settings, folder, stopping_at(5), devices=4).exit_status == 75

@@ -11,7 +11,12 @@ from dgpe.formulas.parser import Formula, parse_formula
 from dgpe.model.terms.base import Term, TermInputs, TermValue, TermVariation, Wave, total_change
 
 _LEAST_DENSITY = 1e-140  # below this f is not asked, since it may have a logarithm or a root of ρ
+_LEAST_SINGLE_DENSITY = 1e-18  # the same in single precision
 _PROBED_DENSITIES = np.geomspace(1e-30, 1e12, 400)[:, None]
+
+
+def _floored_density(wave: Wave) -> Array:
+    return wave.xp.maximum(wave.total, _LEAST_DENSITY if wave.total.itemsize > 4 else _LEAST_SINGLE_DENSITY)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +50,12 @@ class LocalEnergy(Term):
         return term
 
     def __call__(self, wave: Wave) -> TermValue:
-        density = wave.xp.maximum(wave.total, _LEAST_DENSITY)
+        density = _floored_density(wave)
         energy = wave.mean(self.function(wave.xp, density[..., None]) / density)
         return TermValue(energy, self.slope(wave.xp, density[..., None]))
 
     def _curvature_at(self, wave: Wave) -> Array:
-        return self.curvature(wave.xp, wave.xp.maximum(wave.total, _LEAST_DENSITY)[..., None])
+        return self.curvature(wave.xp, _floored_density(wave)[..., None])
 
     def variation(self, wave: Wave, change: Wave) -> TermVariation:
         return TermVariation(self._curvature_at(wave) * total_change(wave, change))

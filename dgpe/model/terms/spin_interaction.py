@@ -33,7 +33,8 @@ class SpinInteraction(Term):
     def __call__(self, wave: Wave) -> TermValue:
         xp = wave.xp
         # The engine may have divided ψ by a function, which this ratio restores.
-        restoring = wave.total[0] / xp.maximum((wave.psi * xp.conj(wave.psi)).real.sum(axis=0), 1e-300)
+        squares = (wave.psi * xp.conj(wave.psi)).real.sum(axis=0)
+        restoring = wave.total[0] / xp.maximum(squares, np.finfo(squares.dtype).tiny)
         raising = restoring * _raising(xp, wave.psi, wave.psi)
         action = self.beta * _spin_times(xp, wave.density[0] - wave.density[2], raising, wave.psi)
         return TermValue(wave.overlap(action) / 2, action=action)
