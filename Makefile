@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
+CUDA := $(abspath $(VENV))/cuda
 export PATH := $(BIN):$(PATH)
 
-.PHONY: run test test-slow test-slurm lint install
+.PHONY: run test test-slow test-slurm test-cuda lint install
 
 run: $(VENV)/.run
 	"$(BIN)/dgpe" run configs/lattice2d.toml --out runs/lattice2d
@@ -17,6 +18,10 @@ test-slow: install
 # Needs root, and Debian's slurm-wlm, munge and iproute2. The nodes and their daemons live in namespaces of their own.
 test-slurm: install
 	unshare --net --mount --uts "$(BIN)/pytest" -q -m slurm $(ONLY)
+
+# Needs no GPU. The plugin goes into a folder of its own, where no other run finds it.
+test-cuda: $(VENV)/.cuda
+	PYTHONPATH="$(CUDA)" PATH="$(CUDA)/nvidia/cu13/bin:$$PATH" "$(BIN)/pytest" -q -n 2 --dist loadfile -m cuda tests/cuda
 
 lint: install
 	"$(BIN)/ruff" check .
@@ -35,3 +40,9 @@ $(VENV)/.run: pyproject.toml | $(VENV)/bin/pip
 $(VENV)/.dev: pyproject.toml | $(VENV)/bin/pip
 	"$(BIN)/pip" install --quiet $(PIP_FLAGS) --editable '.[dev]'
 	touch $@ $(VENV)/.run
+
+$(VENV)/.cuda: $(VENV)/.dev
+	version=$$("$(BIN)/python" -c 'import jaxlib.version as v; print(v.__version__)') && \
+	"$(BIN)/pip" install --quiet --no-deps --upgrade --target "$(CUDA)" \
+	  "jax-cuda13-plugin==$$version" "jax-cuda13-pjrt==$$version" "nvidia-cuda-nvcc==13.0.*" "nvidia-nvvm==13.0.*"
+	touch $@

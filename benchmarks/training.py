@@ -18,6 +18,7 @@ from dgpe.network.stored import Network
 from dgpe.network.training.state import state_specs, to_devices, to_host
 from dgpe.network.training.trainer import SAMPLE_SPECS, Trainer
 from dgpe.parallel.compiling import compile_later
+from dgpe.parallel.hardware import Hardware
 from dgpe.parallel.mesh import COLUMNS, REPLICATED, SHARDED, make_mesh, over_devices
 from dgpe.parallel.signals import StopRequest
 from dgpe.parallel.watch import Watch
@@ -50,7 +51,7 @@ def untrained(request, seed=None):
     """The settings, the wavefunction and the host's state before burn-in."""
     settings, problem = network_settings(request), request.problem
     settings = settings if seed is None else settings._replace(seed=seed)
-    arrays = first_arrays(settings, problem, 1, None, None)
+    arrays = first_arrays(settings, problem, Hardware.of(make_mesh(jax.devices()[:1])), None, None)
     return settings, *from_arrays(arrays, settings, problem.domain, problem.projection)
 
 

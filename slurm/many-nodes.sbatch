@@ -5,7 +5,7 @@
 #SBATCH --job-name=dgpe
 #SBATCH --nodes=4                # EDIT
 #SBATCH --ntasks-per-node=4      # EDIT: the GPUs of a node, or 1 for a task per node
-#SBATCH --gpus-per-node=4        # EDIT
+#SBATCH --gpus-per-node=4        # EDIT: not --gpus-per-task, since NCCL needs the tasks to see each other's GPUs
 #SBATCH --cpus-per-task=4        # EDIT
 #SBATCH --mem=32G                # EDIT: for each node; dgpe refuses a run that would need more
 #SBATCH --time=04:00:00          # EDIT

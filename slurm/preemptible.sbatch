@@ -5,7 +5,7 @@
 #SBATCH --job-name=dgpe
 #SBATCH --nodes=1                # EDIT
 #SBATCH --ntasks-per-node=4      # EDIT: the GPUs of a node, or 1 for a task per node
-#SBATCH --gpus-per-node=4        # EDIT
+#SBATCH --gpus-per-node=4        # EDIT: not --gpus-per-task, since NCCL needs the tasks to see each other's GPUs
 #SBATCH --requeue
 #SBATCH --open-mode=append
 #SBATCH --cpus-per-task=4        # EDIT

@@ -5,7 +5,7 @@
 #SBATCH --job-name=dgpe-scaling
 #SBATCH --nodes=4                # EDIT
 #SBATCH --ntasks-per-node=4      # EDIT: the GPUs of a node
-#SBATCH --gpus-per-node=4        # EDIT
+#SBATCH --gpus-per-node=4        # EDIT: not --gpus-per-task, since NCCL needs the tasks to see each other's GPUs
 #SBATCH --cpus-per-task=4        # EDIT
 #SBATCH --mem=32G                # EDIT: for each node; dgpe refuses a run that would need more
 #SBATCH --time=01:00:00          # EDIT
@@ -15,9 +15,8 @@ config=${1:?$usage} out=${2:?$usage} walkers=${3:?$usage}
 
 export SRUN_CPUS_PER_TASK=${SLURM_CPUS_PER_TASK:-1}
 per_node=$((SLURM_NTASKS / SLURM_JOB_NUM_NODES))
-# Fewer tasks than GPUs would share out all of a node's GPUs, so each task is shown only the one of its own number.
-on_own_gpu='IFS=, read -ra gpus <<<"${CUDA_VISIBLE_DEVICES:-}"
-if ((${#gpus[@]} > 1)); then export CUDA_VISIBLE_DEVICES=${gpus[SLURM_LOCALID]}; fi
+# Fewer tasks than GPUs would share out all of a node's GPUs, so each takes only the one of its own number.
+on_own_gpu='if [[ ${CUDA_VISIBLE_DEVICES:-} == *,* ]]; then export JAX_LOCAL_DEVICE_IDS=$SLURM_LOCALID; fi
 exec "$@"'
 mkdir -p "$out"
 echo "tasks,devices,seconds_per_step" >"$out/scaling.csv"

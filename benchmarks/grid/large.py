@@ -18,6 +18,7 @@ from dgpe.grid.basis import Basis
 from dgpe.grid.context import GridContext
 from dgpe.grid.descent import Descent
 from dgpe.grid.descent_state import DescentFields, Purpose, SavedDescent
+from dgpe.grid.placement import Placement
 from dgpe.grid.settings import GridSettings
 from dgpe.parallel.cluster import join_cluster, leave_cluster
 from dgpe.parallel.mesh import make_mesh
@@ -34,7 +35,8 @@ def main(case, shape, most="10000", run=None):
     join_cluster()
     problem, mesh = Request.read(case_file(case)).problem, make_mesh()
     basis, before = Basis(problem.domain, shape.split(",")), psutil.Process().memory_info().rss
-    context = GridContext(problem, GridSettings(1e-8 if run else 1e-9, basis.size, 0, host_limit=0), lambda: mesh)
+    settings = GridSettings(1e-8 if run else 1e-9, basis.size, 0, placement=Placement(host_limit=0))
+    context = GridContext(problem, settings, lambda: mesh)
     start, laps, steps = time.perf_counter(), [], 0
     descent = Descent.from_start(context, basis, 0, Purpose.POLISH, is_serial=False)
     if run:
@@ -43,8 +45,8 @@ def main(case, shape, most="10000", run=None):
         descent = Descent.from_earlier(context, earlier, Purpose.POLISH, is_serial=False)
     while not descent.state.outcome and steps < int(most) and not (run and descent.state.mode_search):
         relaxing, lap = descent.state.mode_search is None, time.perf_counter()
-        descent.step()
-        laps, steps = laps + [time.perf_counter() - lap] * relaxing, steps + 1
+        taken = len(descent.advance(int(most) - steps))
+        laps, steps = laps + [(time.perf_counter() - lap) / taken] * taken * relaxing, steps + taken
     energy = float(observables.measure(descent.equation, descent.psi)["energy"])
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
     found = {"energy": energy, "steps": steps, "seconds": time.perf_counter() - start, "step": np.median(laps[2:])}

@@ -21,7 +21,8 @@ MEASURES = {
     "optimisers": "races",
     "paper": "races",
     "grid": "grid",
-    **dict.fromkeys(("small", "large", "slabs"), "large_grids"),
+    **dict.fromkeys(("small", "large", "slabs", "iteration"), "large_grids"),
+    **dict.fromkeys(("searches", "side_by_side"), "searches"),
     **dict.fromkeys(("vortices", "spinors"), "patterns"),
     "ranks": "ranks",
     "walkers": "sizes",
@@ -32,6 +33,7 @@ MEASURES = {
     "last_release": "regressions",
     "netket": "few_bodies",
 }
+ON_ALL_CORES = ("ranks", "large_grids", "searches", "waiting", "regressions")
 
 
 def work(name):
@@ -55,11 +57,7 @@ def main():
     print(header("measure", "found", "target", "met", "from"), flush=True)
     missed = False
     for name in arguments.measures:
-        pin = (
-            []
-            if MEASURES[name] in ("ranks", "large_grids", "waiting", "regressions")
-            else ["taskset", "-c", str(min(os.sched_getaffinity(0)))]
-        )
+        pin = [] if MEASURES[name] in ON_ALL_CORES else ["taskset", "-c", str(min(os.sched_getaffinity(0)))]
         output = subprocess.check_output([*pin, sys.executable, "-m", "benchmarks.speed", "--worker", name], text=True)
         for figure in map(Figure._make, json.loads(output.splitlines()[-1])):
             verdict = ("yes" if figure.met else "**no**") if figure.target else ""

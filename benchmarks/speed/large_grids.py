@@ -56,3 +56,10 @@ def slabs(_):
     laps = np.array([[solved("lattice3d", "191,191,191", 8, prefix=one)["step"] for one in prefixes] for _ in range(3)])
     detail = "{:.2f} and {:.2f} s an iteration".format(*np.median(laps, axis=0))
     yield Figure("Speed-up of two ranks over one, on 192³", np.median(laps[:, 0] / laps[:, 1]), 1.5, None, detail)
+
+
+def iteration(_):
+    found = json.loads(subprocess.check_output([sys.executable, "-m", "benchmarks.grid.iteration"], text=True))
+    means, seconds = min(found["transforms"].items(), key=lambda entry: entry[1])
+    detail = f"{1e3 * found['iteration']:.0f} and {1e3 * seconds:.0f} ms, by {means}"
+    yield Figure("An iteration on 128³ over four transforms", found["iteration"] / seconds, None, 2.5, detail)

@@ -34,7 +34,7 @@ def descend(problem, number):
     ):
         descent = Descent.from_start(context_of(problem), first_basis(problem), number, Purpose.POLISH, is_serial=False)
         while not descent.state.outcome:
-            descent.step()
+            descent.advance(minimiser.MOST_STEPS_AT_ONCE)
     return descent.state.last.energy, time.perf_counter() - start, applied.count(descent.state.basis.size)
 
 

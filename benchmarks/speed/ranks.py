@@ -1,14 +1,11 @@
-"""Two MPI ranks against one, and the scaling model against both."""
+"""Two MPI ranks against one."""
 
-import re
-import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.common import case_file, run_dgpe
-from benchmarks.scaling import Machine, count_step, step_seconds
 from benchmarks.speed.figure import Figure
 from dgpe.store.history import read_history
 
@@ -35,13 +32,3 @@ def ranks(out):
     one, two = np.array([[seconds_per_step(n, out / f"ranks-{n}-{lap}") for n in (1, 2)] for lap in range(3)]).T
     detail = f"{np.median(one):.2f} and {np.median(two):.2f} s a step"
     yield Figure("Speed-up of two ranks over one", np.median(one / two), 1.8, None, detail)
-
-    doctor = subprocess.check_output([*mpirun(2), sys.executable, "-m", "dgpe", "doctor", "--out", out], text=True)
-    microseconds, numbers = map(int, re.search(r"(\d+) µs for (\d+) numbers", doctor).groups())
-    counts = count_step(case_file("coupled8d"), ITERATIONS)
-    # The one time that the doctor takes serves as the latency, and as a bound on the bandwidth.
-    machine = Machine(1.0, 0.0, microseconds / 2e6, 4 * numbers / (microseconds / 1e6))
-    machine = machine._replace(flops=step_seconds(counts, machine, WALKERS, 1) / np.median(one))
-    predicted = np.median(one) / step_seconds(counts, machine, WALKERS, 2)
-    detail = f"from {machine.flops / 1e9:.0f} GFLOP/s on one rank, and {microseconds} µs an all-reduce"
-    yield Figure("The same in the scaling model", predicted, None, None, detail)

@@ -164,16 +164,25 @@ def init(
 
 
 @app.command()
-def doctor(out: Annotated[Path, Option("--out", "-o", metavar="DIR", help="The folder to check.")] = Path()) -> None:
+def doctor(
+    out: Annotated[Path, Option("--out", "-o", metavar="DIR", help="The folder to check.")] = Path(),
+    solve: Annotated[bool, Option("--solve", help="Also solve known problems on both engines, for a minute.")] = False,
+) -> None:
     """Check ranks, devices, the network and the output folder. Launch it as you would a run."""
     process.join()
     from dgpe.parallel.doctor import examine
     from dgpe.store.checkpoints import rehearse
 
     lines, faults = examine(out, rehearse)
-    if process.is_first_rank():
-        verdicts = [f"PROBLEM: {fault}" for fault in faults] or ["No problem found."]
-        print("\n".join(lines + verdicts))
+    process.print_once(*lines)
+    if solve:
+        from dgpe.runs import self_test
+
+        for trial in self_test.TRIALS:
+            line, of_trial = self_test.carry_out(trial)
+            process.print_once(line)
+            faults += of_trial
+    process.print_once(*([f"PROBLEM: {fault}" for fault in faults] or ["No problem found."]))
     process.end_job(1 if faults else 0)
 
 

@@ -30,6 +30,12 @@ def is_first_rank() -> bool:
     return ranks.is_leader() if ranks and ranks.process_count() > 1 else detect_launch(os.environ).rank == 0
 
 
+def print_once(*lines: str) -> None:
+    """Print on the first rank alone."""
+    if is_first_rank():
+        print(*lines, sep="\n", flush=True)
+
+
 def begin_job() -> tuple[StopRequest, Display]:
     """Catch the signals. The clock runs from the start of the process, as a batch system's does."""
     # Imports and tracing make millions of objects that stay, and looking through them takes a tenth of a short run.

@@ -184,7 +184,9 @@ class AnsatzSettings(Section):
 class SamplingSettings(Section):
     """The walkers."""
 
-    walkers: Whole = _key(2048, "In total, over all devices.", derived="by dimension", ge=16, le=2**30)
+    walkers: Whole = _key(
+        2048, "In total, over all devices.", derived="by dimension; 16384 for each GPU", ge=16, le=2**30
+    )
     method: Literal["metropolis", "hmc"] = _key("metropolis", "The sampler.", derived="`hmc` for d > 3")
     sweeps: Whole = _key(3, "Local moves per step.", derived="3 for `metropolis`, 1 for `hmc`", ge=1, le=10_000)
     leapfrog_steps: Whole = _key(4, "Per HMC move.", ge=1, le=1000)
@@ -274,7 +276,7 @@ class RunSettings(Section):
         le=0.1,
     )
     precision: Literal["float32", "float64"] = _key("float32", "Of the network. V and all statistics are in float64.")
-    checkpoint_every: Whole = _key(100, "Steps between checkpoints.", derived="100; 10,000 on the grid", ge=1)
+    checkpoint_every: Whole = _key(100, "Steps between checkpoints.", derived="100; 100,000 on the grid", ge=1)
     checkpoint_seconds: Real = _key(
         600.0, "The longest time between checkpoints.", derived="600; 120 on the grid", gt=0
     )

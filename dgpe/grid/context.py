@@ -15,6 +15,7 @@ from dgpe.grid.space import Space
 from dgpe.grid.starts import Starts
 from dgpe.model.guess import Guess
 from dgpe.model.problem import Problem
+from dgpe.parallel.hardware import Hardware
 from dgpe.parallel.memory import device_memory, host_memory
 
 _FIELDS = 20  # that a solve holds at once, at most
@@ -87,8 +88,8 @@ class GridContext:
         space = equation.space
         work = _HOST_WORK
         if space.xp is not np:
-            devices = self.mesh().devices
-            work = _CPU_DEVICE_WORK * devices.size if devices.flat[0].platform == "cpu" else _GPU_WORK * devices.size
+            hardware = Hardware.of(self.mesh())
+            work = hardware.devices * (_GPU_WORK if hardware.is_gpu else _CPU_DEVICE_WORK)
         return max(1, min(work // self._numbers(space.basis), MOST_STEPS_AT_ONCE))
 
     def equation(self, basis: Basis, is_serial: bool) -> Equation:

@@ -48,4 +48,4 @@ def defaults(problem: Problem, accuracy: float | None = None) -> ConfigTree:
     refine = {"tolerance": tolerance_for(accuracy) if accuracy else _default_tolerances(problem)[problem.dimension - 1]}
     if problem.roughness > Roughness.KINKS:
         refine["max_points"] = 2**21 if problem.dimension <= 2 else 2**22
-    return {"refine": refine, "run": {"max_steps": 10**7, "checkpoint_every": 10**4, "checkpoint_seconds": 120.0}}
+    return {"refine": refine, "run": {"max_steps": 10**7, "checkpoint_every": 10**5, "checkpoint_seconds": 120.0}}

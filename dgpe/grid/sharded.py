@@ -5,13 +5,14 @@ the split axis is a local one between two all-to-all exchanges, and nothing is e
 """
 
 from collections.abc import Callable, Hashable
+from concurrent.futures import Future
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jax.stages import Compiled, Wrapped
+from jax.stages import Compiled
 
 from dgpe.arrays import Array
 from dgpe.grid.axis import cut, padded
@@ -51,9 +52,10 @@ class ShardedSpace(Space):
     def like(self, basis: Basis) -> Space:
         return ShardedSpace(basis, self.mesh, self.is_serial)
 
-    def jitted(self, program: Callable[..., Output], arguments: Tree) -> Wrapped:
-        """Map a program over the slabs, for a tuple of arguments that are laid out like these."""
-        return jax.jit(over_devices(program, self.mesh, jax.tree.map(_layout_of, arguments), (FIELD, REPLICATED)))
+    def compile(self, program: Callable[..., Output], arguments: tuple) -> "Future[Compiled]":
+        """Map a program over the slabs, for arguments that are laid out like these. It is kept on disk."""
+        mapped = over_devices(program, self.mesh, jax.tree.map(_layout_of, arguments), (FIELD, REPLICATED))
+        return compile_later(jax.jit(mapped), *arguments, heavy=True, identity=BY_CONTENT)
 
     def compiled(self, program: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
         by_kind: dict[Hashable, Compiled] = {}
@@ -64,8 +66,7 @@ class ShardedSpace(Space):
                 leaves, structure = jax.tree.flatten(arguments)
                 kind = (structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
                 if kind not in by_kind:
-                    jitted = self.jitted(program, arguments)
-                    by_kind[kind] = compile_later(jitted, *arguments, heavy=True, identity=BY_CONTENT).result()
+                    by_kind[kind] = self.compile(program, arguments).result()
                 fields, numbers = by_kind[kind](*arguments)
                 # Waiting keeps one program's buffers from being allocated beside the last one's.
                 return jax.block_until_ready(fields), jax.device_get(numbers)  # type: ignore[return-value]

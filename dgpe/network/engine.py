@@ -26,6 +26,7 @@ from dgpe.network.training.growth import grown
 from dgpe.network.training.profiling import profile_steps
 from dgpe.network.training.state import State, place, restarted, to_devices, to_host
 from dgpe.network.training.trainer import Trainer
+from dgpe.parallel.hardware import Hardware
 from dgpe.parallel.ranks import on_all, on_leader
 from dgpe.parallel.watch import Watch
 from dgpe.progress import Progress
@@ -202,7 +203,8 @@ class NetworkEngine:
             self.controller = controller
             return
         try:
-            arguments = (controller.applied(self.settings), self.problem.domain, growth == "width", self.mesh.size)
+            hardware = Hardware.of(self.mesh)
+            arguments = (controller.applied(self.settings), self.problem.domain, growth == "width", hardware)
             host = to_host(self.state, self.layout.count)
             state = on_all(lambda: grown(host, self.wavefunction, *arguments), lambda _: {})
         except InputError:

@@ -60,7 +60,7 @@ def _start_jax(launch: Launch, host: str, port: int, gpus: list[int], own_addres
     programs.bypass_jax_cache()
     address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
     error = rendezvous.unreachable(host, port, "they did, but their collectives did not connect")
-    advice = f"{error} For GPUs, also set NCCL_SOCKET_IFNAME to that network's interface."
+    advice = " ".join([f"{error} For GPUs, also set NCCL_SOCKET_IFNAME to that network's interface.", *_warnings])
     timer = threading.Timer(rendezvous.patience(), rendezvous.abandon, (advice, launch.rank))
     timer.daemon = True
     timer.start()

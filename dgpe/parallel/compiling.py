@@ -1,6 +1,6 @@
 """Compilation: its options, and doing it in the background, so that a run can answer a signal meanwhile."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from typing import Any
@@ -34,6 +34,13 @@ _SERIAL_OPTIONS: CompilerOptions = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 
+# XLA would leave a run of fewer than five kernels out of its CUDA graphs, such as that between two all-reduces.
+_GPU_OPTIONS: CompilerOptions = {"xla_gpu_graph_min_graph_size": 1}
+# A loop or a branch outside a graph makes the GPU wait for its host. But NCCL's collectives cannot be inside one.
+_ONE_GPU_OPTIONS: CompilerOptions = {
+    "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,CONDITIONAL,WHILE"
+}
+
 BY_CONTENT = "by content"  # an identity for a program that is traced each time, and then looked up by its text
 
 _KEPT_IN_MEMORY = 32
@@ -55,12 +62,12 @@ def compile_later(
     placed = [leaf.sharding for leaf in leaves if isinstance(getattr(leaf, "sharding", None), NamedSharding)]
     devices = list(placed[0].mesh.devices.flat) if placed else jax.local_devices()[:1]
     spans_ranks = bool(placed) and not placed[0].is_fully_addressable
-    options = compiler_options(heavy, threads=len(devices) == 1 or spans_ranks)
+    options = compiler_options(devices, heavy, threads=len(devices) == 1 or spans_ranks)
     if identity is None and not spans_ranks:
         return _pool().submit(jitted.lower(*arguments).compile, options)
 
     lowered = cache(lambda: jitted.lower(*arguments))
-    shapes = [(np.shape(leaf), str(leaf.dtype)) for leaf in leaves]
+    shapes = [(np.shape(leaf), str(getattr(leaf, "dtype", type(leaf)))) for leaf in leaves]
     description = (lowered().as_text() if identity in (None, BY_CONTENT) else identity, str(structure), shapes)
     hardware = [(device.id, device.process_index, device.device_kind) for device in devices]
     name = programs.program_name(repr([description, options, hardware]))
@@ -91,21 +98,20 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(min(own_cores(), 4) if jax.default_backend() == "cpu" else 1)
 
 
-def compiler_options(heavy: bool, threads: bool = True) -> CompilerOptions:
-    """Choose XLA's options for a program, which is `heavy` if it runs long, and may use further `threads`."""
+def compiler_options(devices: Sequence[jax.Device], heavy: bool, threads: bool = True) -> CompilerOptions:
+    """Choose XLA's options for a program on these devices, which is `heavy` if it runs long, and may use `threads`."""
     unwanted = [*(_QUICK_OPTIONS if heavy else ()), *(_SERIAL_OPTIONS if threads else ())]
-    return {name: value for name, value in _known_options().items() if name not in unwanted}
+    unwanted += _ONE_GPU_OPTIONS if len(devices) > 1 else ()
+    known = _known_options(devices[0].platform == "cpu")
+    return {name: value for name, value in known.items() if name not in unwanted}
 
 
 @cache
-def _known_options() -> CompilerOptions:
+def _known_options(is_cpu: bool) -> CompilerOptions:
     """Find the tuning options that this version of XLA knows, and that XLA_FLAGS does not set."""
-    if jax.default_backend() != "cpu":
-        return {}
     flags = xla_flags()
-    options = {
-        name: value for name, value in (_CPU_OPTIONS | _QUICK_OPTIONS | _SERIAL_OPTIONS).items() if name not in flags
-    }
+    wanted = _CPU_OPTIONS | _QUICK_OPTIONS | _SERIAL_OPTIONS if is_cpu else _GPU_OPTIONS | _ONE_GPU_OPTIONS
+    options = {name: value for name, value in wanted.items() if name not in flags}
     while options:
         try:
             jax.jit(lambda x: x).lower(0.0).compile(options)

@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 from dgpe.errors import InputError
 
+_SLICE = "MIG-"  # begins the UUID of a part of a card
+
 
 def jax_can_use_gpus() -> bool:
     """Tell whether JAX has a plugin for NVIDIA's cards, and has not been confined to other platforms."""
@@ -40,6 +42,7 @@ def visible_gpus() -> list[str]:
     count = ctypes.c_int()
     device = ctypes.c_int()
     uuid = ctypes.create_string_buffer(16)
+    name = ctypes.create_string_buffer(256)
     uuids = []
     if driver.cuInit(0) or driver.cuDeviceGetCount(ctypes.byref(count)):
         return []
@@ -47,7 +50,8 @@ def visible_gpus() -> list[str]:
         driver.cuDeviceGet(ctypes.byref(device), ordinal)
         # The second version tells the slices of one GPU apart.
         (getattr(driver, "cuDeviceGetUuid_v2", None) or driver.cuDeviceGetUuid)(uuid, device)
-        uuids.append(uuid.raw.hex())
+        driver.cuDeviceGetName(name, len(name), device)
+        uuids.append((_SLICE if b" MIG " in name.value else "") + uuid.raw.hex())
     return uuids
 
 
@@ -103,4 +107,18 @@ def share_out(views: list[View]) -> tuple[list[list[int]], list[str]]:
         "Start one task per GPU, or one per node on nodes with equally many."
     )
     own = [[index for index, gpu in enumerate(view.gpus) if owners.get(gpu) == rank] for rank, view in enumerate(views)]
-    return own, [warning] if idle else []
+    return own, ([warning] if idle else []) + _obstacles_to_nccl(views, owners)
+
+
+def _obstacles_to_nccl(views: list[View], owners: dict[str, int]) -> list[str]:
+    """Warn of what may keep NCCL from joining the GPUs, which have these ranks as their owners."""
+    warnings = []
+    if len(owners) > 1 and any(gpu.startswith(_SLICE) for gpu in owners):
+        warnings.append("NCCL cannot join MIG slices. Ask for whole GPUs, or run one process on one slice.")
+    in_use = Counter(views[rank].host for rank in owners.values())
+    if blind := [view.host for view in views if sum(gpu in owners for gpu in view.gpus) < in_use[view.host]]:
+        warnings.append(
+            f"The ranks on {blind[0]} do not see each other's GPUs, so NCCL may fail or be slow. Ask for "
+            "--gpus-per-node and not --gpus-per-task, or add --gpu-bind=none, and leave CUDA_VISIBLE_DEVICES as it is."
+        )
+    return warnings

@@ -108,19 +108,24 @@ def sum_in_chunks(function: Callable[..., Result], most: int, *arrays: Any) -> R
     return sum_over(function, *in_chunks(most, *arrays))
 
 
+def filled_up(count: int, *arrays: Any) -> Any:
+    """Add so many points to the last axis of some trees: copies in the first, and else zeros, which add nothing."""
+
+    def padded(tree: Tree, mode: str) -> Tree:
+        return jax.tree.map(lambda array: jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, count)], mode), tree)
+
+    return (padded(arrays[0], "edge"), *padded(arrays[1:], "constant")) if count else arrays
+
+
 def in_chunks(most: int, *arrays: Any) -> Any:
     """Split the last axis of some trees into chunks of at most `most` points, along a new first axis.
 
-    The last chunk is filled up with copies of a point in the first tree, and else with zeros, which must add nothing.
+    The last chunk is `filled_up`.
     """
     size = jax.tree.leaves(arrays)[0].shape[-1]
     count = -(-size // most)
     padding = count * min(most, 16 * -(-size // (16 * count))) - size  # 16 points fill a vector register
-
-    def padded(tree: Tree, mode: str) -> Tree:
-        return jax.tree.map(lambda array: jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, padding)], mode), tree)
-
-    return _split((padded(arrays[0], "edge"), *padded(arrays[1:], "constant")), count, -1)
+    return _split(filled_up(padding, *arrays), count, -1)
 
 
 def sum_over(function: Callable[..., Result], *chunks: Any) -> Result:

@@ -36,7 +36,8 @@ def solo() -> Iterator[None]:
 def _joined() -> ModuleType | None:
     """Return JAX, if this process is one of several."""
     jax = sys.modules.get("jax")
-    return jax if jax and jax.distributed.is_initialized() and not _SOLO.get() else None
+    distributed = getattr(jax, "distributed", None)  # the thread that writes a checkpoint may be importing JAX now
+    return jax if distributed and distributed.is_initialized() and not _SOLO.get() else None
 
 
 def process_count() -> int:

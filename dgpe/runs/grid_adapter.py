@@ -12,6 +12,7 @@ from dgpe.grid.resolution import MAX_DIMENSION
 from dgpe.grid.settings import GridSettings, defaults, tolerance_for
 from dgpe.model.problem import Problem
 from dgpe.parallel.gpus import visible_gpus
+from dgpe.parallel.hardware import Hardware
 from dgpe.parallel.launcher import own_cores
 from dgpe.parallel.ranks import process_count
 from dgpe.progress import Progress
@@ -50,7 +51,7 @@ class GridAdapter(EngineAdapter):
     def _settings(self, request: Request, config: Config, mesh: MeshSource) -> GridSettings:
         run = config.run
         if self.always_uses_jax or process_count() > 1:
-            has_gpus = mesh().devices.flat[0].platform != "cpu"
+            has_gpus = Hardware.of(mesh()).is_gpu
             has_several_devices = mesh().size > 1
         else:  # JAX is started only if a grid turns out large enough
             gpus = len(visible_gpus())

@@ -14,11 +14,12 @@ from dgpe.grid.serial import settled_box
 from dgpe.model.problem import Problem
 from dgpe.network.engine import NetworkEngine, check_problem
 from dgpe.network.initialisation import start
-from dgpe.network.initialisation.survey.defaults import derived
+from dgpe.network.initialisation.survey.defaults import derived, for_hardware
 from dgpe.network.initialisation.survey.guessed import envelope_of, stripes_of
 from dgpe.network.initialisation.survey.scales import Survey, survey
 from dgpe.network.settings import Settings as NetworkSettings
 from dgpe.network.stored import Network
+from dgpe.parallel.hardware import Hardware
 from dgpe.parallel.launcher import own_cores
 from dgpe.progress import Progress
 from dgpe.runs.adapter import INCIDENTAL, EngineAdapter, FreshStart
@@ -80,8 +81,9 @@ class NetworkAdapter(EngineAdapter):
         if not source and start.needs_pursuit(problem, surveyed):
             progress.say("Learning which coordinates the state depends on.")
             surveyed, learned = start.with_pursuit(problem, surveyed, wants_state=guess is None)
-        config = _with_surveyed_defaults(config, problem, surveyed)
-        arrays = start.first_arrays(NetworkSettings.of(config), problem, mesh().size, source, guess, learned)
+        hardware = Hardware.of(mesh())
+        config = _with_surveyed_defaults(with_defaults(config, for_hardware(hardware)), problem, surveyed)
+        arrays = start.first_arrays(NetworkSettings.of(config), problem, hardware, source, guess, learned)
         return FreshStart(request, config, dict(arrays))
 
     def _network_to_take_over(self, request: Request) -> Network | None:
@@ -96,7 +98,7 @@ class NetworkAdapter(EngineAdapter):
         return source if start.can_take_over(source, request.problem) else None
 
     def resumable(self, config: Config, problem: Problem, arrays: StateArrays, mesh: MeshSource) -> StateArrays:
-        return start.resumed_arrays(NetworkSettings.of(config), problem.domain, mesh().size, arrays)
+        return start.resumed_arrays(NetworkSettings.of(config), problem.domain, Hardware.of(mesh()), arrays)
 
     def digest(self, config: Config, problem: Problem) -> str:
         return digest({key: value for key, value in flatten(stored_settings(config)) if not key.startswith(INCIDENTAL)})

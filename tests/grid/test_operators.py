@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import erf
 
+from dgpe.grid import convolution
 from dgpe.grid.axis import Axis, good_size
 from dgpe.grid.basis import Basis
 from dgpe.grid.cells import mean_potential
@@ -11,6 +12,7 @@ from dgpe.grid.equation import Equation
 from dgpe.grid.operators import evaluate_local_terms
 from dgpe.grid.space import Space
 from dgpe.model.smoothness import Roughness
+from dgpe.parallel import threads
 from dgpe.runs.request import Request
 
 
@@ -78,3 +80,35 @@ def test_rough_potentials_are_recognised_and_integrated(dimension, potential, ro
 @pytest.mark.parametrize("potential", ["r^2/2", "30*sin(40*x)^2", "tanh(300*y)", "sinh(2*x)^2", "0"])
 def test_smooth_potentials_are_taken_as_such(potential):
     assert problem(2, potential).roughness == Roughness.SMOOTH
+
+
+@pytest.mark.parametrize("boundary", ["dirichlet", ["periodic", "dirichlet", "dirichlet"]], ids=str)
+def test_a_mirrored_convolution_is_that_by_ffts(boundary):
+    dipoles = problem(3, dipolar={"strength": 1}, boundary=boundary)
+    space = Space(Basis(dipoles.domain, (9, 13, 11)))
+    kernel = Equation.tabulate(dipoles, space).numbers.kernels["dipolar"]
+    field = np.random.default_rng(0).normal(size=(2, *space.basis.shape))
+    sizes = convolution.transform_sizes(space.basis)
+    expected = space.convolved(kernel, field, sizes)
+    np.testing.assert_allclose(convolution.mirrored_convolution(kernel, field, sizes), expected, atol=1e-13)
+
+
+def test_no_inverse_transform_is_handed_an_imaginary_shortest_wave(monkeypatch):
+    """NumPy would drop it, but cuFFT need not."""
+    handed = []
+    inverse = np.fft.irfft
+    monkeypatch.setattr(np.fft, "irfft", lambda waves, *rest: (handed.append(waves[-1]), inverse(waves, *rest))[1])
+    axis = Axis(0.0, 1.0, False, good_size(400, False))
+    axis.apply("first", np, np.random.default_rng(0).normal(size=axis.size), 0)
+    assert len(handed) == 1 and handed[0].imag == 0
+
+
+@pytest.mark.parametrize("shapes", [((9001, 63), (63, 63)), ((63, 63), (70, 63, 65)), ((63, 63), (1, 63, 9001))])
+def test_a_product_in_threads_has_the_same_bits_on_any_number_of_cores(shapes, monkeypatch):
+    left, right = map(np.random.default_rng(0).standard_normal, shapes)
+    products = []
+    for cores in (1, 3):
+        monkeypatch.setattr(threads, "own_cores", lambda cores=cores: cores)
+        products.append(threads.product(left, right))
+    np.testing.assert_array_equal(*products)
+    np.testing.assert_allclose(products[0], left @ right, atol=1e-12)

@@ -133,11 +133,11 @@ def linearized(name):
     return call_on_mesh(inside, case.theta, case.points)
 
 
-def with_geometry(function, name, metric, *arguments, chunk=None):
+def with_geometry(function, name, metric, *arguments, chunk=None, **tactics):
     """`function(geometry, *arguments)`. The blocks need padding."""
     case, (_, mean_scores, metrics) = make_case(name), linearized(name)
     count = len(case.cells)
-    sizes = Layout(count, 1, chunk or count), Blocks(3000, chunk - 7 if chunk else count, 700)
+    sizes = Layout(count, 1, chunk or count), Blocks(3000, chunk - 7 if chunk else count, 700, **tactics)
 
     def inside(arrays, arguments):
         return function(Geometry(case.wavefunction, case.constants, *arrays, *sizes), *arguments)
@@ -226,6 +226,18 @@ def test_implicit_explicit_and_dense_products_agree_and_match_the_definition(nam
     np.testing.assert_allclose(stored, [implicit] * len(stored), atol=1e-10)
     np.testing.assert_allclose(implicit, dense_gram(name, metric) @ vector, atol=2e-5)
     assert np.abs(implicit).max() > 0.1
+
+
+@pytest.mark.parametrize("name", ["real", "vortices"])
+@pytest.mark.parametrize("tactics", [{"saves_launches": True}, {"multiple": 1000}], ids=str)
+def test_the_products_that_a_gpu_makes_match_the_definition(name, tactics):
+    vector = np.random.default_rng(1).normal(size=len(make_case(name).theta))
+
+    def product(geometry, vector):
+        return geometry.implicit_local_product()(vector)
+
+    found = with_geometry(product, name, "curvature", vector, **tactics)
+    np.testing.assert_allclose(found, dense_gram(name, "curvature") @ vector, atol=2e-5)
 
 
 @pytest.mark.parametrize(("name", "metric"), [("real", "energy"), ("real", "l2"), ("vortices", "curvature")])

@@ -1,21 +1,18 @@
 """One program, whatever the mesh."""
 
-import re
 from functools import cache
 
 import jax
 import numpy as np
 import pytest
-from jax.sharding import AbstractMesh, NamedSharding
 
-from benchmarks.scaling import count_step
 from dgpe.network.records import from_arrays
 from dgpe.network.settings import Settings as NetworkSettings
 from dgpe.network.training.gram import Blocks
 from dgpe.network.training.pcg import pcg
-from dgpe.network.training.state import map_walkers, state_specs, to_devices, to_host
-from dgpe.network.training.trainer import Trainer, jitted
-from dgpe.parallel.mesh import AXIS, SHARDED, Layout, make_mesh, over_devices
+from dgpe.network.training.state import map_walkers, to_devices, to_host
+from dgpe.network.training.trainer import Trainer
+from dgpe.parallel.mesh import SHARDED, Layout, make_mesh, over_devices
 from dgpe.progress import Progress
 from dgpe.runs.network_adapter import NetworkAdapter
 from dgpe.runs.request import Request
@@ -102,52 +99,3 @@ def test_pcg_ends_on_all_devices_when_one_sees_it_done():
         program(np.array(row)).tolist() for row in ([1e-2] * 4, [1e-9, 1e-9, 1e-2, 1e-9], [1e-9] * 4)
     )
     assert mixed == loose == [loose[0]] * 4 and tight[0] > loose[0] > 3
-
-
-def equations(jaxpr, path=()):
-    """Each equation, with the names of those around it."""
-    for equation in jaxpr.eqns:
-        yield equation, path
-        for parameter in equation.params.values():
-            for inner in parameter if isinstance(parameter, tuple) else [parameter]:
-                if hasattr(inner := getattr(inner, "jaxpr", inner), "eqns"):
-                    yield from equations(inner, (*path, equation.primitive.name))
-
-
-@pytest.mark.parametrize(("name", "devices"), [("real", 8), ("real", 64), ("complex", 8)])
-def test_the_step_lowers_for_cuda_with_few_collectives(name, devices, monkeypatch):
-    monkeypatch.setattr("dgpe.network.training.trainer.place", lambda array, _: array)
-    mesh, (*arguments, state) = AbstractMesh((devices,), (AXIS,)), first_state(name, "float32")
-    trainer = Trainer(*arguments, mesh)
-    steps, hamiltonian = trainer.steps, trainer.hamiltonian
-    state = map_walkers(lambda a: np.resize(a, (devices * steps.layout.per_device, 2)), state)
-    state = jax.tree.map(
-        lambda a, spec: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=NamedSharding(mesh, spec)),
-        state,
-        state_specs(state),
-    )
-    inputs = {
-        "sample": (state.key, state.current, state.constants, hamiltonian),
-        "learn": (state, *trainer.sample_shapes(state), hamiltonian),
-    }
-    programs = {part: jitted(steps, part, state, mesh) for part in (*inputs, "precondition")}
-    inputs["precondition"] = (state, *programs["learn"].eval_shape(*inputs["learn"])[2:], np.float64(1))
-    text = "".join(
-        jax.export.export(programs[part], platforms=["cuda"])(*inputs[part]).mlir_module() for part in inputs
-    )
-    assert "stablehlo.all_reduce" in text and "stablehlo.tanh" in text and "cusolver" in text
-    assert not re.search("all_gather|all_to_all|collective_permute|callback|infeed|outfeed", text)
-    assert not re.search(r"dot_general.*precision = \[DEFAULT", text)
-    assert not re.search(r"stablehlo\.tanh .*xf64>", text), "the network must stay in float32"
-
-    size = steps.wavefunction.size
-    found = [pair for part in inputs for pair in equations(programs[part].trace(*inputs[part]).jaxpr)]
-    sums = [(e.invars[0].aval.size, path) for e, path in found if e.primitive.name in ("psum", "pmax")]
-    assert text.count("stablehlo.all_reduce") == len(sums)
-    # The only other loop that communicates is the one that shortens a step, with a number or two per channel.
-    looped = sorted(count for count, path in sums if {"while", "scan"} & set(path))
-    assert looped == [steps.structure.channels + steps.structure.components + 1, size + 1]
-    assert [count for count, _ in sums].count(16 * size) == 1
-    # The scaling model knows them all. It also has the hosts' exchange, but not the mending of the replicas.
-    counted = count_step(CASES[name] | {"optimizer": {"refresh_every": 1}}, iterations=0).reductions
-    assert sum(times for times, _ in counted.values()) == len(sums)

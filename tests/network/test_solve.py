@@ -22,6 +22,7 @@ from dgpe.network.training.memory import estimate_bytes
 from dgpe.network.training.state import to_devices
 from dgpe.network.training.trainer import Trainer
 from dgpe.parallel import compiling
+from dgpe.parallel.hardware import Hardware
 from dgpe.parallel.mesh import make_mesh
 from dgpe.runs.evaluate import evaluate
 from dgpe.runs.request import Request
@@ -231,7 +232,7 @@ def test_many_walkers_need_little_more_memory_than_their_positions(x64):
     trainer = Trainer(request.problem, settings, wavefunction, make_mesh(jax.devices()[:1]))
     trainer.compile(to_devices(state, trainer.mesh, trainer.steps.layout))
     found = max(trainer.program(name).memory_analysis().temp_size_in_bytes for name in ("sample", "learn"))
-    estimate = sum(estimate_bytes(settings, wavefunction, 1).values())
+    estimate = sum(estimate_bytes(settings, wavefunction, Hardware.of(trainer.mesh)).values())
     assert estimate / 10 < found < estimate < 10**6 * wavefunction.activations * 8
 
 

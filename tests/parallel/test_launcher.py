@@ -59,22 +59,24 @@ def views(*seen):
 
 
 @pytest.mark.parametrize(
-    ("seen", "shares", "idle"),
+    ("seen", "shares", "warned"),
     [
         (views("", ""), [[], []], None),
         (views("abcd", "ABCD"), [[0, 1, 2, 3]] * 2, None),
         (views(*["abcd"] * 4), [[0], [1], [2], [3]], None),
         (views("abcd", "abcd"), [[0, 1], [2, 3]], None),
-        (views("ab", "cd"), [[0, 1], [0, 1]], None),
-        (views("ab", "a"), [[1], [0]], None),
+        (views("ab", "cd"), [[0, 1], [0, 1]], "--gpu-bind=none"),
+        (views("ab", "a"), [[1], [0]], "do not see each other's GPUs"),
+        (views("a", "A"), [[0], [0]], None),
+        ([View("n1", ["MIG-a"]), View("n2", ["MIG-b"])], [[0], [0]], "MIG slices"),
         (views(*["abcd"] * 3), [[0], [1], [2]], "1 GPU(s) stay idle (1 on n1)"),
         (views("abcd", "abcd", "ABCD"), [[0, 1], [2, 3], [0, 1]], "2 on n2"),
         ([View("n1", list("ab"), [1]), View("n1", list("ab"), [0])], [[1], [0]], None),
     ],
 )
-def test_gpus_are_shared_out_by_what_each_rank_sees(seen, shares, idle):
+def test_gpus_are_shared_out_by_what_each_rank_sees(seen, shares, warned):
     found, warnings = share_out(seen)
-    assert found == shares and [idle in warning for warning in warnings] == [True] * bool(idle)
+    assert found == shares and [warned in warning for warning in warnings] == [True] * bool(warned)
 
 
 @pytest.mark.parametrize("seen", [views("ab", "ab", "ab"), views("a", "a"), views("a", "")])

@@ -194,3 +194,8 @@ def test_a_signal_during_compilation_is_answered_with_a_checkpoint(tmp_path):
         job.send_signal(signal.SIGUSR1)
         assert job.wait(120) == 75
     assert stored_steps(tmp_path / "out" / "checkpoints") == [0] and steps_done(tmp_path / "out") == 0
+
+
+def test_doctor_solves_known_problems_on_two_ranks(tmp_path):
+    done = shell("mpirun", "-n", "2", "dgpe", "doctor", "--solve", cwd=tmp_path)
+    assert done.returncode == 0 and done.stdout.count("ms a step") == 2, done.stdout + done.stderr

@@ -51,6 +51,11 @@ def _transposed(kernel: Array) -> Array:
     return jnp.ravel(kernel).at[places].get(mode="promise_in_bounds")
 
 
+def _sum_over_points(array: Array) -> Array:
+    """As a product, which a CPU does faster than a sum over columns."""
+    return array @ jnp.ones(array.shape[1], array.dtype)
+
+
 class Linearized(NamedTuple):
     """The network about given weights and inputs. Its outputs are the value and the slope, ∂value/∂inputs."""
 
@@ -85,40 +90,59 @@ class Linearized(NamedTuple):
             moved = argument * (1 - outputs**2)
         return total
 
+    @property
+    def names(self) -> list[str]:
+        """Those of the hidden layers."""
+        return [_name(layer) for layer in range(len(self.sensitivities))]
+
     def push_forward(self, change: Weights, input_change: Array) -> tuple[Array, Array]:
         """Return the changes in the value (n,) and the slope (m, n), for changes in the weights and the inputs."""
+        kernels = [change[name]["kernel"] for name in self.names]
+        of_arguments = [_transposed(kernel) @ inputs for kernel, inputs in zip(kernels, self.layers)]
+        of_slopes = [kernel @ sensitivity for kernel, sensitivity in zip(kernels, self.sensitivities)]
+        return self.propagate(change, input_change, of_arguments, of_slopes)
+
+    def propagate(
+        self, change: Weights, input_change: Array, of_arguments: list[Array], of_slopes: list[Array]
+    ) -> tuple[Array, Array]:
+        """Finish `push_forward`, given what each kernel's change does to its own layer's argument and slope."""
         arguments = []
         moved = input_change
-        for layer, (name, _) in enumerate(self._kernels()):
-            by_weights = _transposed(change[name]["kernel"]) @ self.layers[layer] + change[name]["bias"][:, None]
-            arguments.append(by_weights + self.transposes[layer] @ moved)
+        for layer, name in enumerate(self.names):
+            arguments.append(of_arguments[layer] + change[name]["bias"][:, None] + self.transposes[layer] @ moved)
             moved = arguments[-1] * (1 - self.layers[layer + 1] ** 2)
         value = self.weights["output"] @ moved + change["output"] @ self.layers[-1] + change["offset"]
         slope = change["output"][:, None]
-        for layer, (name, kernel) in reversed(list(enumerate(self._kernels()))):
-            slope = kernel @ self._back(layer, slope, arguments[layer])
-            slope += change[name]["kernel"] @ self.sensitivities[layer]
+        for layer, name in reversed(list(enumerate(self.names))):
+            slope = self.weights[name]["kernel"] @ self._back(layer, slope, arguments[layer]) + of_slopes[layer]
         return value, slope
 
     def pull_back(self, by_value: Array, by_slope: Array) -> tuple[Weights, Array]:
         """Apply the transpose of `push_forward`."""
+        pulled, by_inputs, moved, by_arguments = self.propagate_back(by_value, by_slope)
+        for layer, name in enumerate(self.names):
+            by_kernel = self.layers[layer] @ by_arguments[layer].T + moved[layer] @ self.sensitivities[layer].T
+            pulled[name] = {"kernel": by_kernel, "bias": _sum_over_points(by_arguments[layer])}
+        return pulled, by_inputs
+
+    def propagate_back(self, by_value: Array, by_slope: Array) -> tuple[Weights, Array, list[Array], list[Array]]:
+        """Begin `pull_back`.
+
+        Returns what belongs to the output layer and to the inputs, and for each hidden layer what belongs to its slope
+        and to its argument.
+        """
         arguments = []
         moved = [by_slope]
         for layer in range(len(self.transposes)):
             arguments.append(self.transposes[layer] @ moved[-1])
             moved.append(arguments[-1] * (1 - self.layers[layer + 1] ** 2))
-        ones = jnp.ones_like(by_value)  # a product is quicker than a sum over columns
-        pulled: Weights = {"output": self.layers[-1] @ by_value + moved[-1] @ ones, "offset": by_value.sum()}
+        pulled = {"output": self.layers[-1] @ by_value + _sum_over_points(moved[-1]), "offset": by_value.sum()}
+        by_arguments: list[Array] = []
         by_layer = self.weights["output"][:, None] * by_value
-        for layer, (name, kernel) in reversed(list(enumerate(self._kernels()))):
-            by_argument = self._back(layer, by_layer, arguments[layer])
-            by_kernel = self.layers[layer] @ by_argument.T + moved[layer] @ self.sensitivities[layer].T
-            pulled[name] = {"kernel": by_kernel, "bias": by_argument @ ones}
-            by_layer = kernel @ by_argument
-        return pulled, by_layer
-
-    def _kernels(self) -> list[tuple[str, Array]]:
-        return [(name, self.weights[name]["kernel"]) for name in map(_name, range(len(self.sensitivities)))]
+        for layer, name in reversed(list(enumerate(self.names))):
+            by_arguments.insert(0, self._back(layer, by_layer, arguments[layer]))
+            by_layer = self.weights[name]["kernel"] @ by_arguments[0]
+        return pulled, by_layer, moved[:-1], by_arguments
 
     def _back(self, layer: int, change: Array, argument_change: Array) -> Array:
         """The change in a sensitivity, from those in ∂value/∂output and in the argument: tanh″ = −2·tanh·tanh′."""

@@ -7,6 +7,7 @@ import jax
 
 from dgpe.arrays import Array
 from dgpe.network.ansatz.perceptron import Linearized, Weights
+from dgpe.network.ansatz.stacked import Stacked
 from dgpe.network.ansatz.structure import AnsatzConstants
 from dgpe.network.ansatz.wavefunction import Channel, Wavefunction, per_channel
 
@@ -21,6 +22,7 @@ class ValueTangents:
     wavefunction: Wavefunction
     parameters: Array
     constants: AnsatzConstants
+    stacks_layers: bool = False  # which saves launches on a GPU
 
     def at(self, points: Array) -> Linearisation:
         """Return a tree of arrays that holds the map at some points (d, n), for the other methods to take."""
@@ -45,7 +47,7 @@ class SlopeTangents(ValueTangents):
         wavefunction = self.wavefunction
         constants = self.constants
 
-        def linearize(channel: Channel) -> tuple[Linearized, Any, Any]:
+        def linearize(channel: Channel) -> tuple[Linearized | Stacked, Any, Any]:
             outer, weights = wavefunction.unpack(channel.parameters)
             features = wavefunction.features(outer, channel, constants, points)
             network = wavefunction.linearized(weights, features)[1]
@@ -61,7 +63,7 @@ class SlopeTangents(ValueTangents):
             by_slope = jax.linearize(
                 lambda s: wavefunction.as_slopes(constants, points, features.gradient(s)), network.slope
             )
-            return network, jax.linearize(around, outer)[1], by_slope[1]
+            return Stacked.of(network) if self.stacks_layers else network, jax.linearize(around, outer)[1], by_slope[1]
 
         return per_channel(linearize, wavefunction.split(self.parameters, constants))
 

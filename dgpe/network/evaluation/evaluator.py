@@ -22,6 +22,7 @@ from dgpe.network.sampling.mixture import Mixture
 from dgpe.network.stored import Network
 from dgpe.network.training.state import place
 from dgpe.parallel.compiling import compile_later
+from dgpe.parallel.hardware import Hardware
 from dgpe.parallel.mesh import COLUMNS, REPLICATED, SHARDED, Specs, over_devices, sharded_shape
 from dgpe.parallel.ranks import on_leader
 from dgpe.parallel.watch import Watch
@@ -101,7 +102,8 @@ class Evaluator:
         self.problem = problem
         self.mesh = mesh
         self._like = freeze(like, problem)
-        self.evaluation = evaluation = EvaluationPrograms.of(like.wavefunction, samples, mesh.size, with_response)
+        evaluation = EvaluationPrograms.of(like.wavefunction, samples, Hardware.of(mesh), with_response)
+        self.evaluation = evaluation
         self._heavy = samples * like.wavefunction.size >= mesh.size * _HEAVY_WORK or like.settings.accuracy is not None
         count = mesh.size * (evaluation.fine.per_device + evaluation.coarse.per_device)
         points = sharded_shape(mesh, COLUMNS, self._like.parameters.dtype, problem.dimension, count)

@@ -19,11 +19,14 @@ from dgpe.network.hamiltonian import Hamiltonian, overlaps
 from dgpe.network.sampling.hashing import split
 from dgpe.network.sampling.mixture import Mixture
 from dgpe.network.sampling.rules import Rule, adis_rule, grid_rule, grid_side, radial_rule
+from dgpe.parallel.hardware import Hardware
 from dgpe.parallel.mesh import Layout, all_reduce
 
 REPLICATES = 16
 _ALPHA = 0.9
 _MOST_PER_DEVICE = 2**18
+_ACTIVATIONS_IN_CACHE = 2**18  # of the points that a CPU takes at once
+_BYTES_PER_ACTIVATION = 160  # that a GPU needs, with the Laplacian and in float64
 
 
 class FrozenState(NamedTuple):
@@ -79,10 +82,14 @@ class EvaluationPrograms:
     with_response: bool
 
     @classmethod
-    def of(cls, wavefunction: Wavefunction, samples: int, devices: int, with_response: bool) -> "EvaluationPrograms":
+    def of(
+        cls, wavefunction: Wavefunction, samples: int, hardware: Hardware, with_response: bool
+    ) -> "EvaluationPrograms":
         """Choose the rule, and batches that suit this many samples."""
         periodic = wavefunction.periodic
-        chunk = max(64, 2**18 // wavefunction.activations)
+        devices = hardware.devices
+        activations = hardware.chunk_bytes // _BYTES_PER_ACTIVATION if hardware.is_gpu else _ACTIVATIONS_IN_CACHE
+        chunk = max(64, activations // wavefunction.activations)
         rule = "grid" if len(periodic) <= 3 else "adis" if periodic.any() else "radial"
         sizes = _sizes(rule, len(periodic), samples)
         counts = sizes ** len(periodic) if rule == "grid" else sizes

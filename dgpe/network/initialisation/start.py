@@ -24,6 +24,7 @@ from dgpe.network.training.accuracy import AccuracyController
 from dgpe.network.training.control import MAX_FAILURES
 from dgpe.network.training.memory import check_memory
 from dgpe.network.training.state import Snapshot, State, initial_state, into_box, unknown_norm
+from dgpe.parallel.hardware import Hardware
 
 
 def has_free_phase(problem: Problem) -> bool:
@@ -88,7 +89,7 @@ def can_take_over(source: Network, problem: Problem) -> bool:
 def first_arrays(
     settings: Settings,
     problem: Problem,
-    devices: int,
+    hardware: Hardware,
     source: Network | None,
     guess: Guess | None,
     learned: Learned | None = None,
@@ -118,7 +119,7 @@ def first_arrays(
                 find_waves(guess, problem.domain, scales, structure.odd)[0], np.eye(problem.dimension)[0]
             )
     wavefunction = wavefunction_of(settings.ansatz, problem.domain, structure)
-    check_memory(settings, wavefunction, devices)
+    check_memory(settings, wavefunction, hardware)
     state = initial_state(settings, wavefunction, problem.domain)
     state = _taken_over(state, source, settings) if source else state
     constants = state.constants._replace(**in_precision(features, settings.precision))
@@ -139,12 +140,12 @@ def first_arrays(
     )
 
 
-def resumed_arrays(settings: Settings, domain: Domain, devices: int, arrays: dict[str, Any]) -> dict[str, Any]:
+def resumed_arrays(settings: Settings, domain: Domain, hardware: Hardware, arrays: dict[str, Any]) -> dict[str, Any]:
     """Check that a stored state fits on the devices. A run that has diverged gets a new chance."""
     check_memory(
         AccuracyController.read(arrays, settings).applied(settings),
         stored_wavefunction(arrays, settings, domain),
-        devices,
+        hardware,
     )
     return arrays | ({"control-failures": np.float64(0)} if arrays["control-failures"] >= MAX_FAILURES else {})
 

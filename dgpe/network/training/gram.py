@@ -19,17 +19,20 @@ from dgpe.network.ansatz.tangents import Linearisation, SlopeTangents, ValueTang
 from dgpe.network.ansatz.wavefunction import Channel, Wavefunction, per_channel
 from dgpe.network.sampling.hashing import random_signs
 from dgpe.network.training.metrics import Metric
-from dgpe.parallel.mesh import Layout, all_reduce, in_chunks, sum_in_chunks, sum_over
+from dgpe.parallel.mesh import Layout, all_reduce, filled_up, in_chunks, sum_in_chunks, sum_over
+from dgpe.parallel.narrow_products import with_narrow_products_fused
 
 Product = Callable[[Array], Array]
 
 
 class Blocks(NamedTuple):
-    """The most walkers that are taken at once."""
+    """The most walkers that are taken at once, and how."""
 
     stored: int  # whose activations serve every product of a step
     product: int
     sketch: int
+    multiple: int = 1  # to which the walkers of a product are filled up
+    saves_launches: bool = False  # at the cost of more passes over memory
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,7 @@ class Geometry:
         """
         kind = ValueTangents if self.metric.slope_root is None else SlopeTangents
         centring = self._centring
-        tangents = kind(self.wavefunction, self.parameters, self.constants)
+        tangents = kind(self.wavefunction, self.parameters, self.constants, self.blocks.saves_launches)
         count = self.points.shape[1]
 
         def product(vector: Array, linear: Linearisation, metric: Metric) -> Array:
@@ -66,7 +69,9 @@ class Geometry:
             return tangents.pull_back(linear, by_value, by_slope) - by_value.sum(axis=1) @ centring
 
         if count <= min(self.blocks.product, self.blocks.stored):
-            return partial(product, linear=tangents.at(self.points), metric=self.metric)
+            points, metric = filled_up(-count % self.blocks.multiple, self.points, self.metric)
+            whole = partial(product, linear=tangents.at(points), metric=metric)
+            return with_narrow_products_fused(whole) if self.blocks.saves_launches else whole
         points, metrics = in_chunks(self.blocks.product, self.points, self.metric)
         if count <= self.blocks.stored:
             linear = jax.lax.map(tangents.at, points)

@@ -12,10 +12,11 @@ from dgpe.network.settings import Settings
 from dgpe.network.training.control import initial_control
 from dgpe.network.training.memory import check_memory
 from dgpe.network.training.state import Snapshot, State, initial_optimizer
+from dgpe.parallel.hardware import Hardware
 
 
 def grown(
-    state: State, wavefunction: Wavefunction, settings: Settings, box: Domain, wider: bool, devices: int
+    state: State, wavefunction: Wavefunction, settings: Settings, box: Domain, wider: bool, hardware: Hardware
 ) -> tuple[Wavefunction, State]:
     """Return the same ψ for settings with more walkers or precision or, if `wider`, in a network of twice the width."""
     old = wavefunction
@@ -23,7 +24,7 @@ def grown(
     if wider:
         wavefunction = wavefunction_of(settings.ansatz, box, replace(old.structure, width=2 * old.structure.width))
         parameters = widened(parameters, old, wavefunction, np.random.default_rng([settings.seed, int(state.step)]))
-    check_memory(settings, wavefunction, devices)
+    check_memory(settings, wavefunction, hardware)
     constants, parameters, chains = in_precision(
         (state.constants, parameters, state.last_sound.chains), settings.precision
     )

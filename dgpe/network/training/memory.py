@@ -1,17 +1,18 @@
 """How many points a device takes at once, and whether a run fits at all."""
 
-import jax
 import numpy as np
 
 from dgpe.errors import InputError
 from dgpe.network.ansatz.wavefunction import Wavefunction
 from dgpe.network.settings import Settings
 from dgpe.network.training.gram import Blocks
-from dgpe.parallel.memory import device_memory
+from dgpe.parallel.hardware import Hardware
 
-_CHUNK_BYTES = 2**30
 # The Gram product and the Laplacian hold about this many arrays per activation of a forward pass.
 _COPIES = 10
+_SKETCH_BYTES = 32  # that the sketch may need for each walker and parameter
+_FEW_ACTIVATIONS = 2**22  # of a device's walkers, up to which a GPU takes longer to launch a kernel than to run it
+_GPU_MULTIPLE = 1024  # XLA splits a sum over the walkers among the cores, and copies any array that does not divide
 
 
 def _uses_jacobians(settings: Settings) -> bool:
@@ -33,31 +34,32 @@ def _bytes_per_point(settings: Settings, wavefunction: Wavefunction) -> int:
     return numbers * np.dtype(settings.precision).itemsize
 
 
-def chunk_size(settings: Settings, wavefunction: Wavefunction) -> int:
-    """Return how many points a device takes at once.
-
-    It follows from the settings, so a resumed run sums in one order.
-    """
-    return max(1, _CHUNK_BYTES // _bytes_per_point(settings, wavefunction))
+def chunk_size(settings: Settings, wavefunction: Wavefunction, hardware: Hardware) -> int:
+    """Return how many points a device takes at once."""
+    return max(1, hardware.chunk_bytes // _bytes_per_point(settings, wavefunction))
 
 
-def gram_blocks(settings: Settings, wavefunction: Wavefunction, walkers: int) -> Blocks:
+def gram_blocks(settings: Settings, wavefunction: Wavefunction, hardware: Hardware, walkers: int) -> Blocks:
     """Choose the blocks for this many walkers on a device. On a CPU, they go faster in blocks that fit its cache."""
-    stored = chunk_size(settings, wavefunction)
-    on_cpu = jax.default_backend() == "cpu"
-    product = min(stored, 256) if on_cpu and walkers * wavefunction.activations > 2**18 else stored
-    return Blocks(stored, product, sketch=max(64, (2**22 if on_cpu else 2**26) // wavefunction.size))
+    stored = chunk_size(settings, wavefunction, hardware)
+    if hardware.is_gpu:
+        sketch = max(64, hardware.chunk_bytes // (_SKETCH_BYTES * wavefunction.size))
+        if walkers * wavefunction.activations <= _FEW_ACTIVATIONS:
+            return Blocks(stored, stored, sketch, saves_launches=True)
+        return Blocks(stored, stored, sketch, multiple=_GPU_MULTIPLE)
+    product = min(stored, 256) if walkers * wavefunction.activations > 2**18 else stored
+    return Blocks(stored, product, sketch=max(64, 2**22 // wavefunction.size))
 
 
-def estimate_bytes(settings: Settings, wavefunction: Wavefunction, devices: int) -> dict[str, int]:
+def estimate_bytes(settings: Settings, wavefunction: Wavefunction, hardware: Hardware) -> dict[str, int]:
     """Estimate one device's need of memory, in parts that are named by the change which would reduce them."""
     optimizer = settings.optimizer
     size = wavefunction.size
     d = settings.dimension
     itemsize = np.dtype(settings.precision).itemsize
-    walkers = -(-settings.sampling.walkers // devices)
+    walkers = -(-settings.sampling.walkers // hardware.devices)
     needs = {
-        "lower ansatz.width": min(walkers, chunk_size(settings, wavefunction))
+        "lower ansatz.width": min(walkers, chunk_size(settings, wavefunction, hardware))
         * _bytes_per_point(settings, wavefunction)
         + 20 * size * itemsize,
         "lower sampling.walkers or add devices": walkers * wavefunction.structure.channels * (10 * d * itemsize + 120),
@@ -73,15 +75,15 @@ def estimate_bytes(settings: Settings, wavefunction: Wavefunction, devices: int)
         needs['set optimizer.preconditioner = "nystrom"'] = 5 * blocks * itemsize
     if optimizer.preconditioner == "nystrom":
         needs["lower optimizer.nystrom_rank"] = min(optimizer.nystrom_rank, size) * size * (4 * itemsize + 24)
-        rows = min(walkers, gram_blocks(settings, wavefunction, walkers).sketch)
+        rows = min(walkers, gram_blocks(settings, wavefunction, hardware, walkers).sketch)
         needs["lower ansatz.width"] += 3 * rows * size * itemsize
     return needs
 
 
-def check_memory(settings: Settings, wavefunction: Wavefunction, devices: int) -> None:
+def check_memory(settings: Settings, wavefunction: Wavefunction, hardware: Hardware) -> None:
     """Refuse a run that would not fit on its devices."""
-    needs = estimate_bytes(settings, wavefunction, devices)
-    available = device_memory()
+    needs = estimate_bytes(settings, wavefunction, hardware)
+    available = hardware.memory
     if sum(needs.values()) > available:
         raise InputError(
             f"This run needs about {sum(needs.values()) / 1e9:.3g} GB on each device, which has "

@@ -14,6 +14,9 @@ from dgpe.config.schema import OptimizerSettings
 from dgpe.network.hamiltonian import Hamiltonian, LocalValues, is_mean_field, overlaps
 from dgpe.network.training.gradient import Residuals
 
+# cuSOLVER takes about 1000 numbers of workspace for each matrix of a batch, and overflows near two million matrices.
+_MOST_MATRICES = 2**15
+
 
 class Metric(NamedTuple):
     """‖ψu‖² = Σₙ |value_root·u|² + Σⱼ |slope_rootⱼ (∇uⱼ + driftⱼuⱼ)|². None drops a part.
@@ -129,6 +132,11 @@ def _root(curvature: Array, unknown: Array) -> Array:
     size = len(curvature)
     if size == 1:
         return jnp.sqrt(jnp.maximum(curvature, 0) + unknown)
-    values, vectors = jnp.linalg.eigh(curvature.T)
-    positive = (vectors * jnp.maximum(values, 1e-12 * jnp.abs(values).max(axis=1, keepdims=True))[:, None]) @ vectors.mT
-    return jnp.linalg.cholesky(positive + jnp.eye(size) * unknown.T[:, None]).T
+    return jax.lax.map(_matrix_root, (curvature.T, unknown.T), batch_size=_MOST_MATRICES).T
+
+
+def _matrix_root(at_walker: tuple[Array, Array]) -> Array:
+    curvature, unknown = at_walker
+    values, vectors = jnp.linalg.eigh(curvature)
+    positive = (vectors * jnp.maximum(values, 1e-12 * jnp.abs(values).max())) @ vectors.T
+    return jnp.linalg.cholesky(positive + jnp.diag(unknown))

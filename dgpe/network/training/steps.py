@@ -38,6 +38,7 @@ from dgpe.network.training.natural_gradient import (
 )
 from dgpe.network.training.normalization import Norm
 from dgpe.network.training.state import Snapshot, State, map_walkers
+from dgpe.parallel.hardware import Hardware
 from dgpe.parallel.mesh import Layout, all_reduce
 from dgpe.parallel.replicas import mended, unanimous
 
@@ -80,22 +81,22 @@ class Diagnostics(NamedTuple):
 
 
 class Steps:
-    """The steps for one ansatz, one set of settings and one number of devices: all that shapes their programs."""
+    """The steps for one ansatz, one set of settings and the devices at hand: all that shapes their programs."""
 
-    def __init__(self, settings: Settings, wavefunction: Wavefunction, devices: int) -> None:
+    def __init__(self, settings: Settings, wavefunction: Wavefunction, hardware: Hardware) -> None:
         self.wavefunction = wavefunction
         self.structure = wavefunction.structure
         self.sampling: SamplingSettings = settings.sampling.model_copy(update={"burn_in": 1})
         self.normalization: NormalizationSettings = settings.normalization
         self.settings: OptimizerSettings = settings.optimizer
         self.optimizer = make_optimizer(settings.optimizer, wavefunction.layers())
-        chunk = chunk_size(settings, wavefunction)
-        self.layout = Layout(settings.sampling.walkers, devices, chunk)
-        self.blocks = gram_blocks(settings, wavefunction, self.layout.per_device)
+        chunk = chunk_size(settings, wavefunction, hardware)
+        self.layout = Layout(settings.sampling.walkers, hardware.devices, chunk)
+        self.blocks = gram_blocks(settings, wavefunction, hardware, self.layout.per_device)
         samples = self.normalization.samples
         if self.normalization.method == "grid":
             samples = grid_side(samples, settings.dimension) ** settings.dimension
-        self.rule_layout = Layout(samples, devices, min(chunk, _MOST_RULE_CHUNK))
+        self.rule_layout = Layout(samples, hardware.devices, chunk if hardware.is_gpu else min(chunk, _MOST_RULE_CHUNK))
 
     def identity(self, name: str) -> Hashable:
         """Return all that the program of this name depends on, besides its arguments."""

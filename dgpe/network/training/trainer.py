@@ -23,6 +23,7 @@ from dgpe.network.training.natural_gradient import wants_preconditioner
 from dgpe.network.training.state import State, place, state_specs
 from dgpe.network.training.steps import Diagnostics, Sample, Steps
 from dgpe.parallel.compiling import compile_later
+from dgpe.parallel.hardware import Hardware
 from dgpe.parallel.mesh import COLUMNS, REPLICATED, SHARDED, Specs, over_devices, sharded_shape
 from dgpe.parallel.ranks import gather_numbers
 
@@ -51,7 +52,7 @@ class Trainer:
     """
 
     def __init__(self, problem: Problem, settings: Settings, wavefunction: Wavefunction, mesh: Mesh) -> None:
-        self.steps = Steps(settings, wavefunction, mesh.size)
+        self.steps = Steps(settings, wavefunction, Hardware.of(mesh))
         self.mesh = mesh
         self.hamiltonian = jax.tree.map(lambda array: place(array, mesh), Hamiltonian.of(problem, settings.scales))
         self.wait: Callable[[Future[Compiled]], Compiled] = Future.result

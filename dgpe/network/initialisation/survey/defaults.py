@@ -6,10 +6,12 @@ from dgpe.config.files import ConfigTree
 from dgpe.model.problem import Problem
 from dgpe.network.initialisation.survey.scales import Survey
 from dgpe.network.settings import Settings
+from dgpe.parallel.hardware import Hardware
 
 _STEP_SIZES = {"sobolev": 0.25, "sr": 0.05, "adam": 3e-3}
 _STEPS = {"sobolev": 400, "sr": 2000, "adam": 20_000}
 _MORE_STEPS_FOR_AN_ACCURACY = 10
+_POINTS_PER_GPU = 2**14
 _TEMPERING = {2: 0.4, 8: 0.7, 32: 0.8, 64: 0.85}  # by dimension, and interpolated in its logarithm
 
 
@@ -28,6 +30,14 @@ def derived(settings: Settings, problem: Problem, survey: Survey) -> ConfigTree:
             "tolerance": float(f"{_tolerance(settings, problem) * settings.scales.energy**2:.2g}"),
         },
     }
+
+
+def for_hardware(hardware: Hardware) -> ConfigTree:
+    """Return the defaults that fill GPUs. With fewer points, a step is all launches of kernels, and no quicker."""
+    if not hardware.is_gpu:
+        return {}
+    points = _POINTS_PER_GPU * hardware.devices
+    return {"sampling": {"walkers": points}, "normalization": {"samples": 2 * points}}
 
 
 def _ansatz(settings: Settings, survey: Survey) -> dict[str, str | float]:

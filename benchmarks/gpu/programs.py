@@ -1,0 +1,214 @@
+"""The programs that a run would compile, with its options, for A100s that are not there.
+
+It needs JAX's CUDA plugin and `ptxas`, which `make test-cuda` installs, and JAX_PLATFORMS=cpu.
+"""
+
+from concurrent.futures import Future
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import NamedTuple
+from unittest.mock import patch
+
+import jax
+import numpy as np
+from jax.experimental import topologies
+from jax.sharding import NamedSharding
+
+from dgpe.grid import convolution
+from dgpe.grid.engine import GridEngine
+from dgpe.grid.equation import Equation
+from dgpe.grid.placement import UNLIMITED, Placement
+from dgpe.grid.settings import GridSettings
+from dgpe.grid.sharded import FIELD, TRANSPOSED, ShardedSpace
+from dgpe.network.evaluation.evaluator import Evaluator
+from dgpe.network.records import from_arrays
+from dgpe.network.settings import Settings
+from dgpe.network.stored import Network
+from dgpe.network.training.memory import estimate_bytes
+from dgpe.network.training.state import to_devices
+from dgpe.network.training.trainer import Trainer, jitted
+from dgpe.parallel import compiling, memory, programs
+from dgpe.parallel.hardware import Hardware
+from dgpe.parallel.mesh import REPLICATED, SHARDED, make_mesh, numerics
+from dgpe.progress import Progress
+from dgpe.runs.network_adapter import NetworkAdapter
+from dgpe.runs.request import Request
+
+_CARD_BYTES = 85_100_068_864
+USABLE_BYTES = 0.75 * _CARD_BYTES  # the share that JAX takes
+_A100 = f"""
+platform_name: "CUDA"  device_description_str: "NVIDIA A100-SXM4-80GB"  runtime_version {{ major: 13 }}
+gpu_device_info {{
+  cuda_compute_capability {{ major: 8 }}  core_count: 108  fpus_per_core: 64  clock_rate_ghz: 1.41
+  threads_per_warp: 32  threads_per_block_limit: 1024  threads_per_core_limit: 2048
+  shared_memory_per_block: 49152  shared_memory_per_block_optin: 166912  shared_memory_per_core: 167936
+  registers_per_core_limit: 65536  registers_per_block_limit: 65536
+  block_dim_limit_x: 2147483647  block_dim_limit_y: 65535  block_dim_limit_z: 65535
+  memory_bandwidth: 2039040000000  l2_cache_size: 41943040  device_memory_size: {_CARD_BYTES}
+  driver_version: "13.0.0"  runtime_version: "13.0.0"  compile_time_toolkit_version: "13.0.0"
+}}"""
+
+
+class Program(NamedTuple):
+    """What the compiler says of one program, on each device."""
+
+    hlo: str  # after its optimisation
+    thunks: str  # the launches, loops and CUDA graphs that carry it out
+    peak_bytes: int
+
+
+def a100s(count):
+    """Return a mesh of GPUs that can be compiled for."""
+    topology = topologies.get_topology_desc(platform="cuda", target_config=_A100, topology=f"1x1x{count}")
+    return make_mesh(topology.devices)
+
+
+def _shape_on(array, mesh, spec=REPLICATED):
+    return jax.ShapeDtypeStruct(np.shape(array), np.asarray(array).dtype, sharding=NamedSharding(mesh, spec))
+
+
+class _Compiler:
+    """Stands in for dgpe's pool of threads, and compiles only when a program is asked for."""
+
+    def submit(self, function, *arguments):
+        future = Future()
+        future.set_result(
+            arguments[:2] if function is compiling._compile_and_store else (function.__self__, *arguments)
+        )
+        return future
+
+
+def compiled(future):
+    """Compile what `compile_later` has been given, with the options that it has chosen."""
+    lowered, options = future.result()
+    with TemporaryDirectory() as folder:
+        executable = lowered.compile(options | {"xla_dump_to": folder})
+        (thunks,) = Path(folder).glob("*thunk_sequence_after_thunk_passes.txt")
+        sizes = executable.memory_analysis()
+        peak = sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
+        return Program(executable.as_text(), thunks.read_text(), peak - sizes.alias_size_in_bytes)
+
+
+@contextmanager
+def without_devices():
+    """In the block, shapes take the place of arrays on devices, which have the memory of an A100."""
+    with ExitStack() as stack:
+        stack.enter_context(numerics())
+        stack.enter_context(patch.object(memory, "_agreed_device_memory", [USABLE_BYTES]))
+        stack.enter_context(patch.object(compiling, "_pool", _Compiler))
+        stack.enter_context(patch.object(compiling, "_recent", {}))
+        stack.enter_context(patch.object(programs, "load", return_value=None))
+        for module in ("training.state", "training.trainer", "evaluation.evaluator"):
+            stack.enter_context(patch(f"dgpe.network.{module}.place", _shape_on))
+        yield
+
+
+class NetworkPrograms(NamedTuple):
+    """A run of the network, up to where it would wait for its programs."""
+
+    settings: Settings
+    trainer: Trainer
+    evaluator: Evaluator
+    futures: dict  # for `compiled`, by name
+    estimated_bytes: int
+
+
+def network_programs(config, devices):
+    """Set up a run of a config on so many GPUs."""
+    mesh = a100s(devices)
+    with numerics(), patch.object(memory, "_agreed_device_memory", [USABLE_BYTES]):
+        request = Request.read(config)
+        request, config, arrays = NetworkAdapter().start_afresh(request, request.config, lambda: mesh, Progress(), True)
+    problem = request.problem
+    settings = Settings.of(config)
+    with without_devices(), patch.object(Network, "program"):
+        wavefunction, host = from_arrays(arrays, settings, problem.domain, problem.projection)
+        trainer = Trainer(problem, settings, wavefunction, mesh)
+        state = to_devices(host, mesh, trainer.steps.layout)
+        trainer.compile(state)
+        arguments = (state, *trainer.sample_shapes(state), trainer.hamiltonian)
+        mean_scores, metric = jitted(trainer.steps, "learn", state, mesh).eval_shape(*arguments)[2:]
+        metric = jax.tree.map(lambda shape: shape.update(sharding=NamedSharding(mesh, SHARDED)), metric)
+        mean_scores = mean_scores.update(sharding=NamedSharding(mesh, REPLICATED))
+        trainer.compile_preconditioner(state, (mean_scores, metric, _shape_on(0.0, mesh)))
+
+        network = Network.of(settings, problem.domain, wavefunction, host, problem.constraints)
+        evaluator = Evaluator(problem, network, settings.evaluation.samples, mesh, with_response=True)
+        futures = trainer.futures | {
+            "draw": evaluator._draw(evaluator.evaluation.rule),
+            "potential and slope": evaluator._potential,
+            "sums": evaluator._sums,
+        }
+        estimate = sum(estimate_bytes(settings, wavefunction, Hardware.of(mesh)).values())
+    return NetworkPrograms(settings, trainer, evaluator, futures, estimate)
+
+
+class Call(NamedTuple):
+    """A program that a solve on the host has run."""
+
+    equation: Equation
+    program: object
+    arguments: tuple
+
+    @property
+    def name(self):
+        """That of the program, and of its objective if it has one."""
+        objectives = [type(one).__name__ for one in self.arguments if hasattr(one, "has_local_terms")]
+        return " ".join([self.program.__name__.strip("_"), *objectives])
+
+
+class HostSolve(NamedTuple):
+    """A finished solve on the grid. A device would run the same programs, and the host would wait for each."""
+
+    engine: GridEngine
+    calls: dict  # the last one of each program, by name
+    count: int  # of all calls
+
+
+def solve_on_host(config, **settings):
+    """Solve on the grid, with these `GridSettings`."""
+    calls = {}
+    count = 0
+    run = Equation.run
+
+    def recording(equation, program, *arguments):
+        nonlocal count
+        count += 1
+        call = Call(equation, program, arguments)
+        calls[call.name] = call
+        return run(equation, program, *arguments)
+
+    problem = Request.read(config).problem
+    limits = {"max_points": 2**24, "max_steps": 10**7, "placement": Placement(UNLIMITED)}
+    with patch.object(Equation, "run", recording), patch("dgpe.grid.context._HOST_WORK", 2**30):
+        engine = GridEngine(problem, GridSettings(**limits | settings), None, Progress())
+        engine.prepare(None)
+        while not engine.ending():
+            engine.advance(10**4)
+        engine.measure(None, {})
+    return HostSolve(engine, calls, count)
+
+
+def grid_program(call, devices, basis=None):
+    """Set up the program of a call on so many GPUs, for `compiled`. If it takes only fields, on any grid."""
+    old = call.equation.space.basis
+    space = ShardedSpace(basis or old, a100s(devices))
+    new = space.basis
+
+    def abstract(array):
+        if np.shape(array)[1:] != old.shape:
+            return array
+        shape = (len(array), devices * space.share(new.shape[0]), *new.shape[1:])
+        return jax.ShapeDtypeStruct(shape, array.dtype, sharding=NamedSharding(space.mesh, FIELD))
+
+    def kernel():
+        first, second, *others = (k.size for k in convolution.wavenumbers(new, slice(None)))
+        shape = (1, first, devices * space.share(second), *others)
+        return jax.ShapeDtypeStruct(shape, float, sharding=NamedSharding(space.mesh, TRANSPOSED))
+
+    with without_devices():
+        numbers, arguments = jax.tree.map(abstract, (call.equation.numbers, call.arguments))
+        numbers = numbers._replace(kernels={name: kernel() for name in numbers.kernels})
+        equation = Equation(call.equation.problem, space, call.equation.floor, numbers)
+        return space.compile(equation.as_pure(call.program), (numbers, *arguments))

@@ -1,0 +1,56 @@
+"""The grid's programs, compiled for A100s. They are those that a solve on the host has run."""
+
+import re
+from functools import cache
+
+import pytest
+
+from benchmarks.common import case_file
+from benchmarks.gpu.counts import Thunk
+from benchmarks.gpu.programs import compiled, grid_program, solve_on_host
+from dgpe.grid.basis import Basis
+
+pytestmark = pytest.mark.cuda
+PROBLEMS = {
+    "rotation": {"dimension": 2, "beta": 200, "potential": "r^2/2", "domain": [-12, 12], "rotation": 0.9},
+    "dipoles": {"dimension": 3, "beta": 100, "potential": "r^2/2", "domain": [-6, 6], "dipolar": {"strength": 30}},
+}
+LARGE = {"rotation": (2047, 2047), "dipoles": (255, 255, 255)}
+
+
+@cache
+def solved(name):
+    return solve_on_host({"problem": PROBLEMS[name]}, tolerance=1e-6, starts=1)
+
+
+@pytest.mark.parametrize("devices", [1, 8])
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_every_program_compiles_and_gathers_nothing(name, devices):
+    calls = solved(name).calls
+    assert {"take_single_steps RayleighQuotient", "take_steps Energy", "profiles"} < set(calls)
+    assert ("take_single_steps TurningEnergy" in calls) == (name == "rotation")
+    for call in calls.values():
+        program = compiled(grid_program(call, devices))
+        assert not re.search("all-gather|collective-permute|callback|infeed|outfeed", program.hlo), call.name
+        if call.name.startswith("take"):
+            assert ("all-to-all" in program.hlo) == (devices > 1)
+
+
+@pytest.mark.parametrize("devices", [1, 8])
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_the_estimate_of_memory_covers_the_steps_on_a_large_grid(name, devices):
+    engine, calls, _ = solved(name)
+    basis = Basis(engine.problem.domain, LARGE[name])
+    estimate = engine.context.bytes_needed(basis) / devices
+    for program in ("take_steps Energy", "take_single_steps RayleighQuotient"):
+        assert estimate / 5 < compiled(grid_program(calls[program], devices, basis)).peak_bytes < estimate, program
+
+
+def test_one_gpu_takes_its_steps_without_the_host():
+    plan = Thunk.parse(compiled(grid_program(solved("rotation").calls["take_steps Energy"], 1)).thunks)
+    assert len(plan.loops()) == 2 and all(in_graph for _, in_graph in plan.loops())
+
+
+def test_a_search_waits_for_the_host_at_most_once_in_ten_steps():
+    engine, _, programs = solve_on_host(case_file("vortices19"), tolerance=1e-8, starts=4)
+    assert 10 * programs <= engine.step
