@@ -29,8 +29,8 @@ def work_of_network(program):
     """Count a program's work. A loop of unknown length is PCG's, or else one that usually turns once."""
     work = Hlo(program.hlo).work(lambda text: PCG_PASSES if "/solve/" in text else 1)
     loops = Thunk.parse(program.thunks).loops()
-    if "/solve/" in program.hlo and not loops[0][1]:  # the host decides on each pass, and on its product
-        work["waits"] = 2 * PCG_PASSES
+    if "/solve/" in program.hlo and not loops[0][1]:  # the host decides on each pass
+        work["waits"] = PCG_PASSES
     return work
 
 

@@ -15,12 +15,13 @@ import numpy as np
 from jax.experimental import topologies
 from jax.sharding import NamedSharding
 
-from dgpe.grid import convolution
+from dgpe.grid import context, convolution
 from dgpe.grid.engine import GridEngine
 from dgpe.grid.equation import Equation
 from dgpe.grid.placement import UNLIMITED, Placement
 from dgpe.grid.settings import GridSettings
 from dgpe.grid.sharded import FIELD, TRANSPOSED, ShardedSpace
+from dgpe.grid.space import Space
 from dgpe.network.evaluation.evaluator import Evaluator
 from dgpe.network.records import from_arrays
 from dgpe.network.settings import Settings
@@ -82,7 +83,7 @@ class _Compiler:
 def compiled(future):
     """Compile what `compile_later` has been given, with the options that it has chosen."""
     lowered, options = future.result()
-    with TemporaryDirectory() as folder:
+    with TemporaryDirectory() as folder, programs.outside_jax_cache():
         executable = lowered.compile(options | {"xla_dump_to": folder})
         (thunks,) = Path(folder).glob("*thunk_sequence_after_thunk_passes.txt")
         sizes = executable.memory_analysis()
@@ -159,35 +160,41 @@ class Call(NamedTuple):
 
 
 class HostSolve(NamedTuple):
-    """A finished solve on the grid. A device would run the same programs, and the host would wait for each."""
+    """A finished solve on the grid. A device would run the same programs."""
 
     engine: GridEngine
     calls: dict  # the last one of each program, by name
-    count: int  # of all calls
+    waits: int  # of the host for a program
 
 
 def solve_on_host(config, **settings):
     """Solve on the grid, with these `GridSettings`."""
     calls = {}
-    count = 0
-    run = Equation.run
+    launch = Equation.launch
+    waits = []
 
     def recording(equation, program, *arguments):
-        nonlocal count
-        count += 1
         call = Call(equation, program, arguments)
         calls[call.name] = call
-        return run(equation, program, *arguments)
+        return launch(equation, program, *arguments)
+
+    def counting(_, output):
+        waits.append(None)
+        return output
 
     problem = Request.read(config).problem
     limits = {"max_points": 2**24, "max_steps": 10**7, "placement": Placement(UNLIMITED)}
-    with patch.object(Equation, "run", recording), patch("dgpe.grid.context._HOST_WORK", 2**30):
+    with (
+        patch.object(Equation, "launch", recording),
+        patch.object(Space, "awaited", counting),
+        patch.object(context, "_HOST_WORK", context._GPU_WORK),
+    ):
         engine = GridEngine(problem, GridSettings(**limits | settings), None, Progress())
         engine.prepare(None)
         while not engine.ending():
             engine.advance(10**4)
         engine.measure(None, {})
-    return HostSolve(engine, calls, count)
+    return HostSolve(engine, calls, len(waits))
 
 
 def grid_program(call, devices, basis=None):

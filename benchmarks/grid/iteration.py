@@ -19,7 +19,6 @@ from dgpe.grid.basis import Basis
 from dgpe.grid.context import GridContext
 from dgpe.grid.descent import Descent
 from dgpe.grid.descent_state import Purpose
-from dgpe.grid.minimiser import MOST_STEPS_AT_ONCE
 from dgpe.grid.settings import GridSettings
 from dgpe.grid.space import Space
 from dgpe.parallel.memory import keep_freed_memory
@@ -34,15 +33,13 @@ def timed(function):
 
 
 def iteration_seconds(problem, basis):
-    """The mean over a whole relaxation from a cold start, where a run would make it, with its reviews."""
+    """The median over a whole relaxation from a cold start, on the host, where a run would make it."""
     context = GridContext(problem, GridSettings(1e-9, basis.size, 0), None)
     descent = Descent.from_start(context, basis, 0, Purpose.POLISH, is_serial=False)
     laps = []
     while not descent.state.mode_search:
-        seconds, iterates = timed(partial(descent.advance, MOST_STEPS_AT_ONCE))
-        laps.append((seconds, len(iterates)))
-    seconds, steps = np.sum(laps[:-1], axis=0)  # the last also measures the state, and begins its check
-    return seconds / steps
+        laps.append(timed(partial(descent.advance, 1))[0])
+    return np.median(laps)
 
 
 def transforms(basis):

@@ -7,6 +7,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from dgpe.engine import MeshSource
+from dgpe.grid.axis import DENSE_LIMIT
 from dgpe.grid.basis import Basis
 from dgpe.grid.equation import Equation
 from dgpe.grid.minimiser import MOST_STEPS_AT_ONCE
@@ -19,6 +20,7 @@ from dgpe.parallel.hardware import Hardware
 from dgpe.parallel.memory import device_memory, host_memory
 
 _FIELDS = 20  # that a solve holds at once, at most
+_FFT_FIELDS = 12  # further ones on a device, where an axis is so long that it takes FFTs, of twice its length
 _CONVOLUTION_ARRAYS = 32  # further real arrays of the grid's size, in a problem with a non-local term
 _PROCESS_BYTES = 2**28
 _GROWTH_OF_A_START = 30  # of its points, from its first grid to its last, with room for its reports
@@ -103,7 +105,8 @@ class GridContext:
 
     def bytes_needed(self, basis: Basis) -> int:
         """Estimate the memory of a solve on a grid, over all devices."""
-        arrays = _FIELDS * self._real_numbers_per_point()
+        has_ffts = max(basis.shape) > DENSE_LIMIT and not self._is_on_host(basis, is_serial=False)
+        arrays = (_FIELDS + _FFT_FIELDS if has_ffts else _FIELDS) * self._real_numbers_per_point()
         if self.problem.is_nonlocal:
             arrays += _CONVOLUTION_ARRAYS
         return 8 * basis.size * arrays

@@ -91,7 +91,8 @@ class Descent:
         context = context.with_atoms(atoms)
         equation = context.equation(basis, is_serial)
         psi = _first_field(context, equation, start)
-        state = DescentState(start, purpose, is_serial, basis, basis.shape, diagnose(equation, psi, None), atoms)
+        diagnostics = diagnose(equation, profiles_of(equation, psi), None)
+        state = DescentState(start, purpose, is_serial, basis, basis.shape, diagnostics, atoms)
         state.may_cut_box = purpose is Purpose.SIGHT and start == 0 and len(basis.shape) > 1
         descent = cls(context, SavedDescent(state, DescentFields(psi)), is_known)
         del psi

@@ -43,7 +43,8 @@ class Profiles(NamedTuple):
     beyond_nodes: Array
 
 
-def _profiles(equation: Equation, psi: Array) -> tuple[None, Profiles]:
+def sum_profiles(equation: Equation, psi: Array) -> tuple[None, Profiles]:
+    """The program behind `profiles_of`."""
     space = equation.space
     xp = space.xp
     twice_masses = space.per_component(2 * equation.problem.masses)
@@ -65,14 +66,13 @@ def _profiles(equation: Equation, psi: Array) -> tuple[None, Profiles]:
 
 def profiles_of(equation: Equation, psi: Array) -> Profiles:
     """Sum a state's density, spectrum and pressure on the walls over all axes but one."""
-    return equation.run(_profiles, psi)[1]
+    return equation.run(sum_profiles, psi)[1]
 
 
-def diagnose(equation: Equation, psi: Array, iterate: Iterate | None) -> ResolutionDiagnostics:
-    """Examine a state. Without the `iterate` of a step near it, its interaction is left out of the scale."""
+def diagnose(equation: Equation, profiles: Profiles, iterate: Iterate | None) -> ResolutionDiagnostics:
+    """Judge a state's profiles. Without the `iterate` of a step near it, its interaction is left out of the scale."""
     basis = equation.space.basis
     lengths = basis.domain.lengths
-    profiles = profiles_of(equation, psi)
     weights = basis.cell * equation.problem.constraints.minority_weights
     squares = [axis.wavenumbers**2 for axis in basis.axes]
 

@@ -99,6 +99,16 @@ class Equation:
         **keywords: Arguments.kwargs,
     ) -> Output:
         """Run `program(equation, *arguments)` from the host. On devices it is compiled once, for any numbers."""
+        return self.space.awaited(self.launch(program, *arguments, **keywords))
+
+    def launch(
+        self,
+        program: Callable[Concatenate["Equation", Arguments], Output],
+        /,
+        *arguments: Arguments.args,
+        **keywords: Arguments.kwargs,
+    ) -> Output:
+        """Do the same, but do not wait. Another program may take the fields at once."""
         if self.space.xp is np:
             return program(self, *arguments, **keywords)
         if program not in self._programs:

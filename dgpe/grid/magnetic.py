@@ -13,7 +13,7 @@ from dgpe.grid.axis import cut
 from dgpe.grid.equation import Equation
 from dgpe.grid.minimiser import Energy
 from dgpe.grid.operators import LocalTerms
-from dgpe.grid.preconditioner import Preconditioner, local_stiffness, with_shift
+from dgpe.grid.preconditioner import Preconditioner, for_preconditioning, local_stiffness, with_shift
 from dgpe.grid.space import Space
 from dgpe.model.problem import Problem
 
@@ -55,6 +55,7 @@ class TurningEnergy(Energy):
         return with_shift(equation, local, curvature, abs(rate))
 
     def precondition(self, equation: Equation, preconditioner: Preconditioner, field: Array) -> Array:
+        equation = for_preconditioning(equation)
         space = equation.space
         rate, masses = _frame(equation)
         shift = space.rounded(preconditioner.shift)
@@ -63,7 +64,7 @@ class TurningEnergy(Energy):
         along_x = (_wavenumbers(space, 0) + masses * rate * y) ** 2 / (2 * masses)
         along_y = (_wavenumbers(space, 1) - masses * rate * x) ** 2 / (2 * masses)
         root = 1 / space.xp.sqrt(_SOFT_MODE_GAIN * (shift + along_x))
-        field = preconditioner.scaling * field
+        field = space.rounded(preconditioner.scaling * field)
         field = space.untransposed(_filtered(space, root, space.transposed(field), 0))
         field = _filtered(space, shift / (shift + along_y), field, 1)
         field = space.untransposed(_filtered(space, root, space.transposed(field), 0))

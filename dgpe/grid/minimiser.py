@@ -139,6 +139,10 @@ class Orders(NamedTuple):
     share: float = 0.0  # of the objective's value, that is a goal and a halt too
 
 
+# What a program of steps returns: the new fields, with the new memory, a row for each iterate, and their number.
+Steps = tuple[tuple[Array, WorkFields], tuple[MinimiserMemory, Array, Array]]
+
+
 class _Progress(NamedTuple):
     """The state of the loop over steps."""
 
@@ -279,8 +283,7 @@ def _step(equation: Equation, objective: Objective, orders: Orders, now: _Progre
 
 def _take_steps(
     equation: Equation, objective: Objective, fields: tuple[Array, WorkFields], memory: MinimiserMemory, orders: Orders
-) -> tuple[tuple[Array, WorkFields], tuple[MinimiserMemory, Array, Array]]:
-    """Return the new fields, with the new memory, a row for each iterate, and the number of those."""
+) -> Steps:
     xp = equation.space.xp
     columns = _SCALARS + equation.problem.components + len(memory.local_energies)
     first = _Progress(*fields, memory, xp.zeros((MOST_STEPS_AT_ONCE, columns)), xp.int64(0), xp.bool_(True))
@@ -290,7 +293,7 @@ def _take_steps(
 
 def _take_single_steps(
     equation: Equation, objective: Objective, fields: tuple[Array, WorkFields], memory: MinimiserMemory, orders: Orders
-) -> tuple[tuple[Array, WorkFields], tuple[MinimiserMemory, Array, Array]]:
+) -> Steps:
     """Take the steps in single precision. The fields come and go in double, which loses nothing."""
     single = equation.in_single_precision()
     objective, fields = single.space.rounded_tree((objective, fields))
@@ -347,13 +350,19 @@ class Minimiser:
 
         If single precision overflows, no step is taken, and the list is empty.
         """
+        return self.finish(self.equation.space.awaited(self.launch(orders, in_single_precision)), in_single_precision)
+
+    def launch(self, orders: Orders, in_single_precision: bool) -> Steps:
+        """Begin `advance`, without waiting for a device."""
         program = _take_single_steps if in_single_precision else _take_steps
         memory = MinimiserMemory._make(map(np.float64, self.memory))
         orders = Orders._make(np.array(orders, float))
         with np.errstate(all="ignore"):
-            fields, (memory, rows, taken) = self.equation.run(
-                program, self.objective, (self.psi, self.work), memory, orders
-            )
+            return self.equation.launch(program, self.objective, (self.psi, self.work), memory, orders)
+
+    def finish(self, steps: Steps, in_single_precision: bool) -> list[Iterate]:
+        """End it, with steps that have been awaited."""
+        fields, (memory, rows, taken) = steps
         rows = np.asarray(rows)[: int(taken)]
         if in_single_precision and not np.isfinite(rows).all():
             return []

@@ -4,6 +4,7 @@ T is the kinetic operator, W the part of the Hessian that is local and positive,
 approximates the inverse Hessian where either T or W dominates. All of this runs inside a program.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from dgpe.arrays import Array
@@ -11,6 +12,8 @@ from dgpe.grid.equation import Equation
 from dgpe.grid.operators import LocalTerms
 from dgpe.grid.projections import odd_coefficients, odd_part
 from dgpe.model.terms.base import add
+
+_LEAST_SINGLE_POINTS = 2**15  # from which single precision repays the two conversions
 
 
 class Preconditioner(NamedTuple):
@@ -55,7 +58,19 @@ def with_shift(equation: Equation, local: LocalTerms, curvature: Array, kinetic:
 def apply_preconditioner(equation: Equation, preconditioner: Preconditioner, field: Array) -> Array:
     """Apply the preconditioner, and keep the part of the outcome that has the problem's parity."""
     scaling, shift = preconditioner
-    return scaling * _invert_kinetic(equation, scaling * field, equation.space.rounded(shift))
+    equation = for_preconditioning(equation)
+    space = equation.space
+    return scaling * _invert_kinetic(equation, space.rounded(scaling * field), space.rounded(shift))
+
+
+def for_preconditioning(equation: Equation) -> Equation:
+    """Return the equation in the precision that a preconditioner needs, whose errors do not reach the solution.
+
+    A parity is kept by the preconditioner alone, and so takes all digits.
+    """
+    if equation.space.basis.size < _LEAST_SINGLE_POINTS or equation.problem.constraints.odd:
+        return equation
+    return replace(equation, space=equation.space.single)
 
 
 def _invert_kinetic(equation: Equation, field: Array, shift: Array) -> Array:

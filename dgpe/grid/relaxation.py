@@ -5,10 +5,12 @@ It begins in single precision if the minimum need not be unique, since it may th
 
 from typing import NamedTuple
 
+import numpy as np
+
 from dgpe.arrays import Array
 from dgpe.grid import magnetic
 from dgpe.grid.descent_state import BestSoFar, DescentState, Purpose
-from dgpe.grid.diagnostics import diagnose
+from dgpe.grid.diagnostics import Profiles, diagnose, profiles_of, sum_profiles
 from dgpe.grid.equation import Equation
 from dgpe.grid.minimiser import MOST_STEPS_AT_ONCE, Energy, Iterate, Minimiser, Orders, WorkFields
 from dgpe.grid.refinement import LEAST_GAIN, UNRESOLVED_TAIL, RefinementPolicy
@@ -50,7 +52,7 @@ class Relaxation:
         state.earlier = None
         state.overrun = None
         state.best = BestSoFar()
-        state.diagnostics = diagnose(equation, minimiser.psi, None)
+        state.diagnostics = diagnose(equation, profiles_of(equation, minimiser.psi), None)
         state.in_single_precision = not equation.problem.is_convex
         state.is_magnetic = False
         return cls(policy, minimiser)
@@ -68,7 +70,7 @@ class Relaxation:
         first = minimiser.steps
         next_review = self._next_review(first)
         orders = Orders(state.diagnostics.kinetic, self.policy.goal, self._halt(), min(most, next_review - first))
-        iterates = minimiser.advance(orders, state.in_single_precision)
+        iterates, profiles = self._take_steps(orders, ends_in_review=first + orders.steps == next_review)
         if not iterates:
             self._leave_single_precision()
             return self.advance(most)
@@ -76,9 +78,20 @@ class Relaxation:
             self._note_progress(iterate, step)
         last = iterates[-1]
         is_due = last.is_finite and (last.decrement <= orders.halt or minimiser.steps == next_review)
-        review = self._review(last, orders) if is_due else None
+        review = None
+        if is_due:
+            review = self._review(last, orders, profiles or profiles_of(minimiser.equation, minimiser.psi))
         state.relaxation = minimiser.memory
         return iterates, review
+
+    def _take_steps(self, orders: Orders, ends_in_review: bool) -> tuple[list[Iterate], Profiles | None]:
+        """If a review is sure to follow, a device sums up the state at once, so that its host waits only once."""
+        equation = self.minimiser.equation
+        fields, numbers = self.minimiser.launch(orders, self.state.in_single_precision)
+        with np.errstate(all="ignore"):
+            profiles = equation.launch(sum_profiles, fields[0])[1] if ends_in_review else None
+        fields, (numbers, profiles) = equation.space.awaited((fields, (numbers, profiles)))
+        return self.minimiser.finish((fields, numbers), self.state.in_single_precision), profiles
 
     def _next_review(self, steps: int) -> int:
         """Return the number of the next step after which the state is examined, whatever its decrement."""
@@ -96,14 +109,14 @@ class Relaxation:
             halt = max(halt, _LEAST_SINGLE_DECREMENT * state.diagnostics.scale)
         return halt
 
-    def _review(self, iterate: Iterate, orders: Orders) -> Review:
+    def _review(self, iterate: Iterate, orders: Orders, profiles: Profiles) -> Review:
         """Examine the state after a step that was taken under these orders, and choose how the next are taken."""
         state = self.state
         steps = self.minimiser.steps
         is_on_slope = self._is_on_gentle_slope(iterate)
         patience = _PATIENCE_ON_A_SLOPE if is_on_slope else _PATIENCE
         is_spent = steps > state.best.step + patience or steps >= _MOST_STEPS
-        state.diagnostics = diagnose(self.minimiser.equation, self.minimiser.psi, iterate)
+        state.diagnostics = diagnose(self.minimiser.equation, profiles, iterate)
         has_shape = steps > _SHAPING_STEPS
         has_arrived = iterate.decrement <= min(orders.goal, 2 * self.policy.goal)  # which the diagnostics may lower
         has_halted = iterate.decrement <= orders.halt

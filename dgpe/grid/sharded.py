@@ -67,11 +67,14 @@ class ShardedSpace(Space):
                 kind = (structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
                 if kind not in by_kind:
                     by_kind[kind] = self.compile(program, arguments).result()
-                fields, numbers = by_kind[kind](*arguments)
-                # Waiting keeps one program's buffers from being allocated beside the last one's.
-                return jax.block_until_ready(fields), jax.device_get(numbers)  # type: ignore[return-value]
+                return by_kind[kind](*arguments)
 
         return call
+
+    def awaited(self, output: Output) -> Output:
+        """Waiting for the fields too keeps the next program's buffers from being allocated beside this one's."""
+        fields, numbers = output  # type: ignore[misc]
+        return jax.block_until_ready(fields), jax.device_get(numbers)  # type: ignore[has-type, return-value]
 
     def share(self, size: int) -> int:
         """Return how many of the entries along a split axis each device has."""

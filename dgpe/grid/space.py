@@ -53,8 +53,12 @@ class Space:
         return Space(basis, self.xp)
 
     def compiled(self, program: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
-        """Make a program callable from the host."""
+        """Make a program callable from the host. What a call returns must be `awaited` before the host reads it."""
         return program
+
+    def awaited(self, output: Output) -> Output:
+        """Wait for a program's fields, and bring its numbers to the host."""
+        return output
 
     def build(self, rows: Callable[[slice], np.ndarray], second_size: int | None = None) -> Array:
         """Make a field from a function that gives rows of the first axis. With `second_size`, a transposed one."""
@@ -94,7 +98,7 @@ class Space:
                 values = resample_axis(values, index)
             return values, None
 
-        return self.compiled(program)(old_space.adopt(field))[0]
+        return self.awaited(self.compiled(program)(old_space.adopt(field)))[0]
 
     def rounded(self, array: Array) -> Array:
         """Return a real or complex array in this space's precision."""

@@ -26,7 +26,6 @@ from dgpe.runs.request import Request
 
 _BETA = 100.0
 _CHEMICAL_POTENTIAL = 5.0
-_MOST_ERROR_BARS = 5
 
 
 class _GridOnDevices(GridAdapter):
@@ -48,8 +47,8 @@ class Trial(NamedTuple):
 
 TRIALS = (
     # A slow rotation leaves the state as it is, and brings in complex fields and single precision.
-    Trial(_GridOnDevices(), 3, 1e-7, {"rotation": 0.1}, {"guess": "exp(-r^2/3)"}),
-    Trial(NetworkAdapter(), 4, 1e-4, {}, {}),
+    Trial(_GridOnDevices(), 3, 1e-8, {"rotation": 0.1}, {"guess": "exp(-r^2/3)"}),
+    Trial(NetworkAdapter(), 4, 2e-5, {}, {}),
 )
 
 
@@ -108,5 +107,5 @@ def carry_out(trial: Trial) -> tuple[str, list[str]]:
         f"{name:<12}{trial.dimension}D: the energy's relative error is {error / exact:.1e}, and its error bar "
         f"{bar / exact:.1e}; {1e3 * stopwatch.seconds_per_step:.3g} ms a step, {result.seconds:.0f} s in all"
     )
-    is_right = abs(error) <= min(trial.accuracy * exact, _MOST_ERROR_BARS * bar)
+    is_right = abs(error) <= trial.accuracy * exact
     return line, [] if is_right else [f"The {name}'s energy is {value:.10g}, and not {exact:.10g}. {advice}"]

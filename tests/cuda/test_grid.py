@@ -9,6 +9,8 @@ from benchmarks.common import case_file
 from benchmarks.gpu.counts import Thunk
 from benchmarks.gpu.programs import compiled, grid_program, solve_on_host
 from dgpe.grid.basis import Basis
+from dgpe.grid.context import GridContext
+from dgpe.grid.placement import Placement
 
 pytestmark = pytest.mark.cuda
 PROBLEMS = {
@@ -27,7 +29,7 @@ def solved(name):
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_every_program_compiles_and_gathers_nothing(name, devices):
     calls = solved(name).calls
-    assert {"take_single_steps RayleighQuotient", "take_steps Energy", "profiles"} < set(calls)
+    assert {"take_single_steps RayleighQuotient", "take_steps Energy", "sum_profiles"} < set(calls)
     assert ("take_single_steps TurningEnergy" in calls) == (name == "rotation")
     for call in calls.values():
         program = compiled(grid_program(call, devices))
@@ -41,7 +43,8 @@ def test_every_program_compiles_and_gathers_nothing(name, devices):
 def test_the_estimate_of_memory_covers_the_steps_on_a_large_grid(name, devices):
     engine, calls, _ = solved(name)
     basis = Basis(engine.problem.domain, LARGE[name])
-    estimate = engine.context.bytes_needed(basis) / devices
+    on_gpus = engine.settings._replace(placement=Placement.on(True, devices > 1, is_convex=False))
+    estimate = GridContext(engine.problem, on_gpus, None).bytes_needed(basis) / devices
     for program in ("take_steps Energy", "take_single_steps RayleighQuotient"):
         assert estimate / 5 < compiled(grid_program(calls[program], devices, basis)).peak_bytes < estimate, program
 
@@ -52,5 +55,5 @@ def test_one_gpu_takes_its_steps_without_the_host():
 
 
 def test_a_search_waits_for_the_host_at_most_once_in_ten_steps():
-    engine, _, programs = solve_on_host(case_file("vortices19"), tolerance=1e-8, starts=4)
-    assert 10 * programs <= engine.step
+    engine, _, waits = solve_on_host(case_file("vortices19"), tolerance=1e-8)
+    assert 0 < 10 * waits <= engine.step

@@ -47,9 +47,10 @@ def test_every_program_compiles_gathers_nothing_and_fits_the_estimate(run):
 @pytest.mark.parametrize("run", RUNS, ids=str)
 def test_the_body_of_the_pcg_loop_is_in_cuda_graphs(run):
     loop, is_whole = pcg_loop(run)
-    outside = [thunk.kind for thunk, in_graph in loop.walk(is_whole) if thunk.is_launch and not in_graph]
+    _, body = loop.children
+    outside = [thunk.kind for thunk, in_graph in body.walk(is_whole) if thunk.is_launch and not in_graph]
     assert loop.launches > 50
-    assert (is_whole, outside) == ((True, []) if run[2] == 1 else (False, ["AllReduceStart"]))
+    assert (is_whole, outside) == ((True, []) if run[2] == 1 else (False, ["AllReduce"]))
 
 
 def test_the_network_is_in_single_precision_and_its_products_in_no_less():
@@ -74,7 +75,7 @@ def test_the_default_walkers_grow_with_the_gpus():
 
 
 def test_the_evaluation_takes_chunks_of_a_gpus_size():
-    assert run_of(*FEW).evaluator.evaluation.fine.chunk >= 2**17
+    assert run_of(*FEW).evaluator.evaluation.fine.max_chunk >= 2**17
 
 
 def test_cusolver_is_given_a_bounded_number_of_matrices():

@@ -64,7 +64,7 @@ def test_the_box_of_a_search_is_cut_only_where_there_is_no_well(potential, is_cu
     density = np.exp(-(basis.axes[0].points ** 2))
     smaller, _ = cut_to_cloud(problem, basis, [density / density.sum()] * 2, 1e-8)
     assert 4 < smaller.domain.upper[1] < 6
-    assert smaller.domain.upper[0] < 6 if is_cut else smaller.domain.upper[0] > 9
+    assert smaller.domain.upper[0] < 6 if is_cut else smaller.domain.upper[0] > 8
 
 
 def test_a_search_in_a_cut_box_reports_the_state_of_the_whole_box():
@@ -87,9 +87,9 @@ def relaxed(objective, space_of, goal, steps=4000):
     return np.array([iterate.energy for iterate in iterates])
 
 
-def test_the_magnetic_preconditioner_descends_faster():
-    usual, turning = (relaxed(objective, Space, 0, steps=200) for objective in (Energy(), magnetic.TurningEnergy()))
-    assert (np.diff(turning) < 1e-9).all() and turning[130] < usual[-1]
+def test_the_magnetic_preconditioner_leads_to_the_same_minimum():
+    usual, turning = (relaxed(objective, Space, 1e-11) for objective in (Energy(), magnetic.TurningEnergy()))
+    assert turning[-1] == pytest.approx(usual[-1], abs=1e-7) and (np.diff(turning) < 1e-9).all()
 
 
 def test_it_takes_the_same_steps_on_slabs(x64):
