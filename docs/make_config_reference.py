@@ -11,7 +11,8 @@ MARK = "<!-- Generated from here on by make_config_reference.py. -->\n"
 
 
 def table(name, section):
-    lines = [f"\n## `[{name}]`\n", section.__doc__, "", "| key | default | meaning |", "|---|---|---|"]
+    title = f"[[{name}]]" if name == "problem.coupling" else f"[{name}]"
+    lines = [f"\n## `{title}`\n", section.__doc__, "", "| key | default | meaning |", "|---|---|---|"]
     for key, field in section.model_fields.items():
         if not field.description:  # a table of its own
             continue

@@ -15,13 +15,14 @@ import numpy as np
 from jax.experimental import topologies
 from jax.sharding import NamedSharding
 
-from dgpe.grid import context, convolution
+from dgpe.grid import context
 from dgpe.grid.engine import GridEngine
 from dgpe.grid.equation import Equation
 from dgpe.grid.placement import UNLIMITED, Placement
 from dgpe.grid.settings import GridSettings
 from dgpe.grid.sharded import FIELD, TRANSPOSED, ShardedSpace
 from dgpe.grid.space import Space
+from dgpe.grid.spectrum import GridSpectrum
 from dgpe.network.evaluation.evaluator import Evaluator
 from dgpe.network.records import from_arrays
 from dgpe.network.settings import Settings
@@ -210,7 +211,7 @@ def grid_program(call, devices, basis=None):
         return jax.ShapeDtypeStruct(shape, array.dtype, sharding=NamedSharding(space.mesh, FIELD))
 
     def kernel():
-        first, second, *others = (k.size for k in convolution.wavenumbers(new, slice(None)))
+        first, second, *others = (k.size for k in GridSpectrum(new).wavenumbers)
         shape = (1, first, devices * space.share(second), *others)
         return jax.ShapeDtypeStruct(shape, float, sharding=NamedSharding(space.mesh, TRANSPOSED))
 

@@ -9,10 +9,12 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from benchmarks.common import INPUTS, PHYSICS, case_file, header, in_parallel, row, run_dgpe
+from benchmarks.common import INPUTS, PHYSICS, TERM_CASES, case_file, header, in_parallel, row, run_dgpe
 
 CASES = {
-    name: one for name, one in (INPUTS | PHYSICS).items() if "command" not in one and not name.endswith(("6d", "8d"))
+    name: one
+    for name, one in (INPUTS | PHYSICS | TERM_CASES).items()
+    if "command" not in one and not name.endswith(("6d", "8d"))
 }
 
 

@@ -53,10 +53,17 @@ def parse_value(text: str) -> Any:
 
 
 def with_value(data: Mapping[str, Any], dotted_key: str, value: Any) -> dict[str, Any]:
-    """Copy a nested dict, with one entry replaced."""
+    """Copy a nested dict, with one entry replaced. In a list of tables, a number from 0 picks the table."""
     head, _, rest = dotted_key.partition(".")
     inner = data.get(head)
-    return {**data, head: with_value(inner if isinstance(inner, Mapping) else {}, rest, value) if rest else value}
+    if not rest:
+        return {**data, head: value}
+    if isinstance(inner, list) and inner and isinstance(inner[0], Mapping):
+        index, _, key = rest.partition(".")
+        if not key or not index.isdecimal() or int(index) >= len(inner):
+            raise InputError(f"{dotted_key}: number one of the {len(inner)} tables from 0, as in {head}.0.strength.")
+        return {**data, head: [with_value(one, key, value) if i == int(index) else one for i, one in enumerate(inner)]}
+    return {**data, head: with_value(inner if isinstance(inner, Mapping) else {}, rest, value)}
 
 
 def flatten(data: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

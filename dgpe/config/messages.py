@@ -9,6 +9,12 @@ from pydantic_core import ErrorDetails
 
 from dgpe.errors import suggestion
 
+# Where a number that depends on the position belongs.
+_FOR_A_FORMULA = {
+    "problem.beta": '. Give an interaction that varies as problem.local_energy, such as "g*tanh(x)*rho^2/2"',
+    "problem.dipolar.strength": ". Give another dependence on the distance as problem.pair_potential",
+}
+
 
 def explain(error: ValidationError, known: list[str]) -> str:
     """Write a line for each key that is at fault. `known` are the dotted names of all sections and keys."""
@@ -32,6 +38,8 @@ def _dotted(finding: ErrorDetails, known: list[str]) -> str:
 
 
 def _sentence(key: str, finding: ErrorDetails, known: list[str]) -> str:
+    if finding["type"] == "missing" and key.startswith("problem.coupling."):
+        return f'{key} is missing. Each [[problem.coupling]] needs a matrix, such as "sigma_x", and a strength.'
     if finding["type"] == "missing":
         return f"{key} is missing. `dgpe init` writes an example config."
     if finding["type"] == "extra_forbidden":
@@ -41,6 +49,8 @@ def _sentence(key: str, finding: ErrorDetails, known: list[str]) -> str:
         reason = f"should be a section, [{key}]"
     if finding["type"] == "string_type" and re.search(r"(mass|scattering_lengths?|frequencies|dipolar.length)$", key):
         reason = 'should be a number with its unit, in quotes, such as "100.4 a0" or "50 Hz"'
+    if isinstance(finding["input"], str) and re.search(r"\b([xyzr]|x\d+)\b", finding["input"]):
+        reason += _FOR_A_FORMULA.get(key, "")
     return f"{key} = {reprlib.repr(finding['input'])}: {reason}."
 
 

@@ -21,6 +21,19 @@ def _array(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
+def _complex_matrix(value: object) -> object:
+    """Complex entries become text, which a stored config can hold."""
+    value = _array(value)
+    if isinstance(value, list | tuple):
+        return [_complex_matrix(entry) for entry in value]
+    return f"{value.real!r} + {value.imag!r}*i" if isinstance(value, complex) else value
+
+
+def _tables(value: object) -> object:
+    """One table may stand for a list of one."""
+    return [value] if isinstance(value, dict) else value
+
+
 Real = Annotated[float, BeforeValidator(_number)]
 Whole = Annotated[int, BeforeValidator(_number)]
 Vector = Annotated[list[Real], BeforeValidator(_array)]
@@ -79,21 +92,39 @@ class MixtureSettings(Section):
     spin_orbit: Quantity | None = _key(None, "k₀ in −k₀σ_z pₓ.")
 
 
-class SpinorSettings(Section):
-    """A spin-1 gas, with components m = +1, 0, −1."""
+class CouplingSettings(Section):
+    """Any number of these, each in double brackets: ⟨f M⟩ or, with `momentum`, ⟨½(f p + p f) M⟩."""
 
-    spin: Whole = _key(1, "Only 1.", ge=1, le=1)
+    matrix: Annotated[str | list[list[Quantity]], BeforeValidator(_complex_matrix)] = _key(
+        ...,
+        'M: `sigma_x`, `sigma_y`, `sigma_z`, `F_x`, `F_y`, `F_z`, or a Hermitian matrix with entries such as `"-i"`.',
+    )
+    strength: Quantity = _key(..., "f: a number, a quantity or a formula.")
+    momentum: str | None = _key(None, "The axis of p = −i∂.")
+
+
+class SpinorSettings(Section):
+    """A gas of spin F, with components m = +F, …, −F."""
+
+    spin: Whole = _key(1, "F: 1 or 2.", ge=1, le=2)
     beta: Real | None = _key(None, "β_s in (β_s/2)∫\\|F\\|².")
-    scattering_lengths: list[str] | None = _key(None, "`[a₀, a₂]`, in laboratory units, in place of both β.")
-    magnetization: Real | None = _key(None, "∫(ρ₊ − ρ₋), held fixed.", derived="free", ge=-1, le=1)
-    quadratic_zeeman: Quantity | None = _key(None, "q in q∫(ρ₊ + ρ₋).")
+    singlet: Real | None = _key(None, "β_p in (β_p/2)∫\\|A\\|², for spin 2.")
+    scattering_lengths: list[str] | None = _key(
+        None, "`[a₀, a₂]`, or `[a₀, a₂, a₄]` for spin 2, in laboratory units, in place of each β."
+    )
+    magnetization: Real | None = _key(None, "∫Σ mρₘ, held fixed.", derived="free", ge=-2, le=2)
+    quadratic_zeeman: Quantity | None = _key(None, "q in q∫Σ m²ρₘ.")
 
 
 class DipolarSettings(Section):
-    """The dipole-dipole interaction, for d = 3."""
+    """The dipole-dipole interaction. In 1D and 2D it needs laboratory units."""
 
-    strength: Real | None = _key(None, "λ in ½λ∫ρ (U∗ρ), where U's transform is 3cos²θ − 1.")
-    length: str | None = _key(None, "a_dd, in laboratory units: λ = 4πN a_dd.", derived="that of Cr, Dy or Er")
+    strength: Real | Matrix | None = _key(
+        None, "λ in ½λ∫ρ (U∗ρ), where U's transform is 3cos²θ − 1; or a symmetric matrix for a mixture."
+    )
+    length: str | list[str] | None = _key(
+        None, "a_dd, in laboratory units: λ = 4πN a_dd. Or one per component.", derived="that of Cr, Dy or Er"
+    )
     axis: Vector = _key([0.0, 0.0, 1.0], "The direction of the dipoles.")
 
 
@@ -114,7 +145,13 @@ class ProblemSettings(Section):
     )
     boundary: Boundary | list[Boundary] = _key("dirichlet", "`dirichlet` (hard walls) or `periodic`, or one per axis.")
     rotation: Quantity | list[Quantity] | None = _key(None, "Ω in −Ω⟨L_z⟩, or one per plane (x1, x2), (x3, x4), …")
-    local_energy: str | None = _key(None, "f in ∫f(ρ): a formula in `rho`, in the solver's units.")
+    local_energy: str | None = _key(
+        None, "f in ∫f: a formula in `rho`, in `rho1`, `rho2`, … and in the coordinates, in the solver's units."
+    )
+    pair_potential: Quantity | None = _key(None, "U in ½∫∫ρUρ: a formula in `r`, the distance between two atoms.")
+    vector_potential: Annotated[list[Quantity] | None, BeforeValidator(_array)] = _key(
+        None, "A in the kinetic term ∫\\|(−i∇ − A)ψ\\|²/2m: a formula or a wavenumber for each axis."
+    )
     odd: list[str] | str | None = _key(None, 'Axes along which ψ changes sign, such as `["x"]`.')
     winding: Whole | None = _key(None, "m, for ψ = exp(imθ) times a real function.", ge=-1000, le=1000)
     projection: Matrix | None = _key(None, "P, k rows of d: the kinetic term is ½∫\\|P∇ψ\\|² on a torus.")
@@ -127,9 +164,10 @@ class ProblemSettings(Section):
     trap_frequencies: list[str] | list[list[str]] | None = _key(
         None, 'Three, such as `"50 Hz"`, or three per component. Hz means ω/2π.'
     )
-    lhy: bool | None = _key(None, "Add the Lee-Huang-Yang energy, for d = 3 and one component.")
+    lhy: bool | None = _key(None, "Add the Lee-Huang-Yang energy, for d = 3 and one or two components.")
     units: UnitSettings | None = _key(None, "")
     mixture: MixtureSettings | None = _key(None, "")
+    coupling: Annotated[list[CouplingSettings] | None, BeforeValidator(_tables)] = _key(None, "")
     spinor: SpinorSettings | None = _key(None, "")
     dipolar: DipolarSettings | None = _key(None, "")
 
@@ -322,7 +360,8 @@ def sections(model: type[Section] = Config, prefix: str = "") -> dict[str, type[
     """Collect every section, by its dotted name."""
     by_name: dict[str, type[Section]] = {}
     for name, field in model.model_fields.items():
-        for kind in (field.annotation, *get_args(field.annotation)):
+        members = get_args(field.annotation)
+        for kind in (field.annotation, *members, *(inner for member in members for inner in get_args(member))):
             if isinstance(kind, type) and issubclass(kind, Section):
                 by_name |= {prefix + name: kind} | sections(kind, f"{prefix}{name}.")
     return by_name

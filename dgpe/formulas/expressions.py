@@ -2,7 +2,7 @@
 
 import operator
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib import import_module
 from typing import Any
 
@@ -13,6 +13,8 @@ from dgpe.errors import InputError
 
 # A number, ("axis", index), ("radius",), ("chain", operators, *operands) or (operation, *operands).
 Node = Any
+
+_TINY_SQUARE = 1e-200  # in the radius, which keeps its gradient finite at the origin
 
 
 def _special(xp: ArrayLibrary) -> ArrayLibrary:
@@ -63,7 +65,7 @@ def repeats(tree: Node) -> Counter[Node]:
 
 
 def evaluate(tree: Node, xp: ArrayLibrary, points: Any, uses: Counter[Node] | None = None) -> Any:
-    """Evaluate a tree at points (…, d), to an array that broadcasts to (…).
+    """Evaluate a tree at points (…, d), to an array that broadcasts to (…). A list has an array for each axis.
 
     With the `uses` of its `repeats`, each of those is computed once, and kept until its last use.
     """
@@ -87,9 +89,9 @@ def _operate(node: Node, xp: ArrayLibrary, points: Any, value_of: Callable[[Node
         case float() | complex() | int():
             return xp.asarray(node)
         case ("axis", index):
-            return points[..., index]
+            return points[index] if isinstance(points, list) else points[..., index]
         case ("radius",):
-            return xp.sqrt((points**2).sum(axis=-1) + 1e-200)  # the offset keeps the gradient finite at the origin
+            return xp.sqrt((points**2).sum(axis=-1) + _TINY_SQUARE)
         case ("chain", links, first, *others):
             value = value_of(first)
             for link, other in zip(links, others):
@@ -110,14 +112,27 @@ def operations(node: Node) -> set[str]:
     return {node[0], *(node[1] if node[0] == "chain" else ())}.union(*map(operations, node[1:]))
 
 
-def stretched(node: Node, factor: float) -> Node:
-    """Return the tree with each coordinate multiplied by a factor."""
+def axes_of(node: Node) -> set[int]:
+    """Collect the coordinates that a tree without a radius depends on."""
+    if not isinstance(node, tuple):
+        return set()
+    return {node[1]} if node[0] == "axis" else set().union(*map(axes_of, node[1:]))
+
+
+def substituted(node: Node, coordinates: Sequence[Node], dimension: int = 0) -> Node:
+    """Put a tree in the place of each coordinate. The radius is written out, in the first `dimension` of them."""
     if not isinstance(node, tuple):
         return node
-    return ("chain", "*", factor, node) if node[0] == "axis" else tuple(stretched(part, factor) for part in node)
+    if node[0] == "axis":
+        return coordinates[node[1]]
+    if node[0] == "radius":
+        squares = [apply("^", coordinate, 2.0) for coordinate in coordinates[:dimension]]
+        return apply("sqrt", apply("chain", "+" * dimension, _TINY_SQUARE, *squares))
+    return apply(*(substituted(part, coordinates, dimension) for part in node))
 
 
-def _times(a: Node, b: Node) -> Node:
+def times(a: Node, b: Node) -> Node:
+    """Multiply two trees, and leave out factors of 1 and products with 0."""
     if 0.0 in (a, b):
         return 0.0
     if 1.0 in (a, b):
@@ -125,7 +140,8 @@ def _times(a: Node, b: Node) -> Node:
     return apply("chain", "*", a, b)
 
 
-def _plus(a: Node, b: Node, sign: str = "+") -> Node:
+def plus(a: Node, b: Node, sign: str = "+") -> Node:
+    """Add two trees, or subtract them, and leave out zeros."""
     if b == 0.0:
         return a
     return b if a == 0.0 and sign == "+" else apply("chain", sign, a, b)
@@ -135,46 +151,48 @@ _SLOPES: dict[str, Callable[[Node], Node]] = {
     "negative": lambda a: -1.0,
     "exp": lambda a: ("exp", a),
     "log": lambda a: ("^", a, -1.0),
-    "log10": lambda a: _times(float(1 / np.log(10)), ("^", a, -1.0)),
-    "sqrt": lambda a: _times(0.5, ("^", a, -0.5)),
+    "log10": lambda a: times(float(1 / np.log(10)), ("^", a, -1.0)),
+    "sqrt": lambda a: times(0.5, ("^", a, -0.5)),
     "abs": lambda a: ("sign", a),
     "sin": lambda a: ("cos", a),
     "cos": lambda a: ("negative", ("sin", a)),
     "sinh": lambda a: ("cosh", a),
     "cosh": lambda a: ("sinh", a),
     "tanh": lambda a: ("^", ("sech", a), 2.0),
-    "sech": lambda a: ("negative", _times(("sech", a), ("tanh", a))),
-    "arctan": lambda a: ("^", _plus(1.0, ("^", a, 2.0)), -1.0),
-    "erf": lambda a: _times(float(2 / np.pi**0.5), ("exp", ("negative", ("^", a, 2.0)))),
+    "sech": lambda a: ("negative", times(("sech", a), ("tanh", a))),
+    "arctan": lambda a: ("^", plus(1.0, ("^", a, 2.0)), -1.0),
+    "erf": lambda a: times(float(2 / np.pi**0.5), ("exp", ("negative", ("^", a, 2.0)))),
     "erfc": lambda a: ("negative", _SLOPES["erf"](a)),
 }
 
 
-def derivative(node: Node) -> Node:
-    """Differentiate a tree by the first coordinate. Jumps count as flat."""
+def derivative(node: Node, axis: int = 0) -> Node:
+    """Differentiate a tree without a radius by one coordinate. Jumps count as flat."""
+    if axis not in axes_of(node):
+        return 0.0
     match node:
-        case float() | int() | ("sign" | "step" | "<" | "<=" | ">" | ">=", *_):
+        case ("sign" | "step" | "<" | "<=" | ">" | ">=", *_):
             return 0.0
         case ("axis", _):
             return 1.0
         case ("chain", links, value, *others) if set(links) <= set("+-*/"):
-            slope = derivative(value)
+            slope = derivative(value, axis)
             for link, other in zip(links, others):
                 factor = apply("^", other, -1.0) if link == "/" else other
                 if link in "+-":
-                    slope = _plus(slope, derivative(other), link)
+                    slope = plus(slope, derivative(other, axis), link)
                 else:
-                    slope = _plus(_times(slope, factor), _times(value, derivative(factor)))
+                    slope = plus(times(slope, factor), times(value, derivative(factor, axis)))
                 value = apply("chain", link, value, other)
             return slope
         case ("^", base, float(exponent)):
-            return _times(_times(exponent, apply("^", base, exponent - 1)), derivative(base))
+            return times(times(exponent, apply("^", base, exponent - 1)), derivative(base, axis))
         case ("^", base, exponent):
-            return _times(node, derivative(_times(exponent, apply("log", base))))
+            return times(node, derivative(times(exponent, apply("log", base)), axis))
         case ("where", test, a, b):
-            return apply("where", test, derivative(a), derivative(b))
+            return apply("where", test, derivative(a, axis), derivative(b, axis))
         case ("minimum" | "maximum" as name, a, b):
-            return derivative(("where", ("<" if name == "minimum" else ">", a, b), a, b))
+            return derivative(("where", ("<" if name == "minimum" else ">", a, b), a, b), axis)
         case (name, a) if name in _SLOPES:
-            return _times(_SLOPES[name](a), derivative(a))
+            return times(_SLOPES[name](a), derivative(a, axis))
     raise InputError(f"'{node[1] if node[0] == 'chain' else node[0]}' has no derivative here. Write it another way.")

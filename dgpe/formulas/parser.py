@@ -28,6 +28,7 @@ from dgpe.formulas.expressions import (
     JUMPS,
     Node,
     apply,
+    axes_of,
     derivative,
     evaluate,
     operations,
@@ -41,6 +42,7 @@ _ALIASES = {
 }
 # A constant may have one of these names, which are functions only before a bracket.
 _UNRESERVED = {"where", "erf", "erfc", "hypot", "mod", "ceil", "round"}
+_DENSITIES_ELSEWHERE = "An energy that depends on the density goes into problem.local_energy."
 _NUMBERS = {"pi": np.pi, "e": np.e}
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
 _SPELLINGS = {"**": "^", "·": "*", "⋅": "*", "×": "*", "÷": "/", ".^": "^", ".*": "*", "./": "/"}
@@ -72,25 +74,36 @@ class Formula:
         """Whether it is free of every operation that can jump."""
         return not operations(self.tree) & JUMPS
 
-    def derivative(self) -> "Formula":
-        """Differentiate by the first coordinate."""
-        return Formula(derivative(self.tree))
+    @cached_property
+    def axes(self) -> frozenset[int]:
+        """The coordinates that it depends on, once any radius has been `substituted`."""
+        return frozenset(axes_of(self.tree))
+
+    def at(self, xp: ArrayLibrary, coordinates: list[Array]) -> Array:
+        """Evaluate it for an array of each coordinate. The result has the shape of those that it depends on."""
+        return evaluate(self.tree, xp, coordinates, self._repeats)
+
+    def derivative(self, axis: int = 0) -> "Formula":
+        """Differentiate by one coordinate."""
+        return Formula(derivative(self.tree, axis))
 
 
-def parse_formula(text: str, dimension: int, constants: Mapping[str, complex], key: str, variable: str = "") -> Formula:
+def parse_formula(
+    text: str, dimension: int, constants: Mapping[str, complex], key: str, variables: Mapping[str, Node] | None = None
+) -> Formula:
     """Parse a text.
 
     Args:
         constants: The named numbers that it may use.
         key: The config key under which its errors are reported.
-        variable: The name of a coordinate that is no axis.
+        variables: Further names, with their trees.
     """
     if len(text) > MAX_FORMULA_LENGTH:
         raise InputError(f"{key} has {len(text)} characters; the limit is {MAX_FORMULA_LENGTH}.")
     for name in constants:
         if re.fullmatch(r"[xyzr]|x\d+|pi|π", name) or name in (FUNCTIONS.keys() | _ALIASES.keys()) - _UNRESERVED:
             raise InputError(f"problem.constants.{name}: this name already has a meaning in formulas. Choose another.")
-    names = _coordinates(dimension) | _NUMBERS | dict(constants) | ({variable: ("axis", 0)} if variable else {})
+    names = _coordinates(dimension) | _NUMBERS | dict(constants) | dict(variables or {})
     parser = _Parser(plain(text), names, dimension, key)
     tree = parser.either()
     parser.expect("")
@@ -205,9 +218,14 @@ class _Parser:
         if name in self.names:
             self.position += 1
             return self.names[name]
+        if re.fullmatch(r"(rho|ρ)\d*", name):
+            densities = ", ".join(other for other in self.names if re.fullmatch(r"rho\d*", other))
+            self.fail(f"there is no '{name}'. " + (f"Use {densities}." if densities else _DENSITIES_ELSEWHERE))
         if re.fullmatch(r"[xyzr]|x\d+", name):
             axes = ", ".join("xyz"[: self.dimension]) if self.dimension <= 3 else f"x1 to x{self.dimension}"
-            self.fail(f"there is no axis '{name}' with dimension = {self.dimension}. Use {axes or 'numbers only'}.")
+            if not axes:
+                self.fail(f"'{name}' has no meaning here. Use {'r alone' if 'r' in self.names else 'numbers only'}.")
+            self.fail(f"there is no axis '{name}' with dimension = {self.dimension}. Use {axes}.")
         if self.tokens[self.position + 1][1] == "(":
             self.fail(f"unknown function '{name}'. {suggestion(name, FUNCTIONS)}")
         if name in ("h", "hbar", "kB", "mass"):

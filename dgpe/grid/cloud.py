@@ -68,24 +68,25 @@ class ThermalCloud:
         return np.column_stack([axis.points[index] for axis, index in zip(self.basis.axes, indices)])
 
     @cached_property
-    def _samples(self) -> np.ndarray:
+    def samples(self) -> np.ndarray:
+        """Some thousands of points (n, d) of the grid, drawn from the density."""
         return self.draw(np.random.default_rng(0), _SAMPLES)
 
     @cached_property
     def center(self) -> np.ndarray:
         """The centre of mass."""
-        return self._samples.mean(axis=0)
+        return self.samples.mean(axis=0)
 
     @cached_property
     def widths(self) -> np.ndarray:
         """The standard deviation along each axis, and at least a spacing."""
-        return np.maximum(self._samples.std(axis=0), self.basis.spacings)
+        return np.maximum(self.samples.std(axis=0), self.basis.spacings)
 
-    def square_radii(self, plane: int) -> np.ndarray:
-        """Return the squared distances of the samples from the centre, in one of the planes (x1, x2), (x3, x4)."""
-        return ((self._samples - self.center)[:, 2 * plane : 2 * plane + 2] ** 2).sum(axis=1)
+    def square_radii(self, axes: list[int]) -> np.ndarray:
+        """Return the squared distances of the samples from the centre, in the plane of two axes."""
+        return ((self.samples - self.center)[:, axes] ** 2).sum(axis=1)
 
-    def is_hollow(self, plane: int) -> bool:
+    def is_hollow(self, axes: list[int]) -> bool:
         """Tell whether the cloud is a ring in a plane. A disc has 1/8 of its atoms within half its median radius."""
-        squares = self.square_radii(plane)
+        squares = self.square_radii(axes)
         return bool(np.mean(squares < np.median(squares) / 4) < 0.04)

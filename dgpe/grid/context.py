@@ -21,7 +21,7 @@ from dgpe.parallel.memory import device_memory, host_memory
 
 _FIELDS = 20  # that a solve holds at once, at most
 _FFT_FIELDS = 12  # further ones on a device, where an axis is so long that it takes FFTs, of twice its length
-_CONVOLUTION_ARRAYS = 32  # further real arrays of the grid's size, in a problem with a non-local term
+_CONVOLUTION_ARRAYS = 32  # further real arrays of the grid's size, for each array that is convolved
 _PROCESS_BYTES = 2**28
 _GROWTH_OF_A_START = 30  # of its points, from its first grid to its last, with room for its reports
 _SURELY_FREE_BYTES = 2**26
@@ -107,8 +107,8 @@ class GridContext:
         """Estimate the memory of a solve on a grid, over all devices."""
         has_ffts = max(basis.shape) > DENSE_LIMIT and not self._is_on_host(basis, is_serial=False)
         arrays = (_FIELDS + _FFT_FIELDS if has_ffts else _FIELDS) * self._real_numbers_per_point()
-        if self.problem.is_nonlocal:
-            arrays += _CONVOLUTION_ARRAYS
+        arrays += 2 * len(self.problem.profiles)  # which are kept in both precisions
+        arrays += _CONVOLUTION_ARRAYS * sum(term.convolutions for term in self.problem.terms)
         return 8 * basis.size * arrays
 
     def spare_solves(self, basis: Basis) -> int:

@@ -8,10 +8,11 @@ from typing import Concatenate, NamedTuple
 import numpy as np
 
 from dgpe.arrays import Array
-from dgpe.grid import convolution
+from dgpe.formulas.parser import Formula
 from dgpe.grid.basis import Basis
 from dgpe.grid.cells import mean_potential
 from dgpe.grid.space import Arguments, Output, Space
+from dgpe.grid.spectrum import GridSpectrum, split_size
 from dgpe.model.problem import Problem
 from dgpe.model.terms.base import Term, TermNumbers
 
@@ -24,6 +25,7 @@ class Numbers(NamedTuple):
     kernels: dict[str, Array]  # the transposed Fourier transform of each non-local term's kernel, by the term's name
     projected_square: Array | None = None  # |Pk|², transposed, if the problem has a projection P
     winding_phase: Array | None = None  # the field exp(imθ), if the problem has a winding m
+    profiles: tuple[Array, ...] = ()  # a field with one component for each of the problem's
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +45,7 @@ class Equation:
     def tabulate(cls, problem: Problem, space: Space, floor: float = 0.0) -> "Equation":
         """Evaluate the problem's potential and kernels on a grid."""
         basis = space.basis
-        kernel_rows = convolution.split_size(basis) if problem.is_nonlocal or problem.projection is not None else None
+        kernel_rows = split_size(basis) if problem.is_nonlocal or problem.projection is not None else None
         numbers = Numbers(
             potential=space.build(lambda rows: _potential(problem, basis, rows) - floor),
             terms=tuple(term.numbers() for term in problem.terms),
@@ -52,6 +54,7 @@ class Equation:
                 for term in problem.terms
                 if term.is_nonlocal
             },
+            profiles=tuple(space.build(partial(_profile, problem, profile, basis)) for profile in problem.profiles),
         )
         if problem.projection is not None:
             squares = space.build(partial(_projected_square, problem.projection, basis), kernel_rows)
@@ -122,12 +125,20 @@ def _potential(problem: Problem, basis: Basis, rows: slice) -> np.ndarray:
     return mean_potential(problem, basis, rows) if problem.roughness else basis.tabulate(problem.values, rows)
 
 
+def _profile(problem: Problem, profile: Formula, basis: Basis, rows: slice) -> np.ndarray:
+    """One that jumps is averaged over the cells, as such a V is."""
+    as_potential = replace(problem, given_potentials=(profile,), rims=())
+    return (
+        basis.tabulate(as_potential.values, rows) if profile.continuous else mean_potential(as_potential, basis, rows)
+    )
+
+
 def _kernel(term: Term, basis: Basis, rows: slice) -> np.ndarray:
-    return term.kernel(convolution.wavenumbers(basis, rows), convolution.inverse_square(basis, rows))[None]
+    return term.kernel(GridSpectrum(basis, rows))
 
 
 def _projected_square(projection: np.ndarray, basis: Basis, rows: slice) -> np.ndarray:
-    wavenumbers = convolution.wavenumbers(basis, rows)
+    wavenumbers = GridSpectrum(basis, rows).wavenumbers
     projected = [sum(entry * k for entry, k in zip(row, wavenumbers)) for row in projection]
     return np.sum(np.square(projected), axis=0)[None]
 

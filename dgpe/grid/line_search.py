@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from dgpe.arrays import Array
-from dgpe.grid.control import choose, while_loop
+from dgpe.control import choose, while_loop
 from dgpe.grid.equation import Equation
 from dgpe.grid.operators import evaluate_local_terms
 from dgpe.model.constraints import Constraints

@@ -13,7 +13,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dgpe.arrays import Array
-from dgpe.grid.control import branch, choose, while_loop, with_row
+from dgpe.control import branch, choose, while_loop, with_row
 from dgpe.grid.equation import Equation
 from dgpe.grid.line_search import Line, Trial
 from dgpe.grid.operators import LocalTerms, apply_derivative_terms, evaluate_local_terms

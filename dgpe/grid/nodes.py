@@ -14,7 +14,7 @@ def _prescribed_signs(equation: Equation, psi: Array) -> Array | None:
     space = equation.space
     domain = space.basis.domain
     phase = equation.numbers.winding_phase
-    if psi.dtype.kind == "c" and (phase is None or equation.problem.drift_wavenumber):
+    if psi.dtype.kind == "c" and phase is None:
         return None
     signs = np.ones(()) if phase is None else phase
     for index in equation.problem.constraints.odd:

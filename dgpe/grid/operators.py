@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dgpe.arrays import Array
+from dgpe.formulas.parser import Formula
 from dgpe.grid import convolution
 from dgpe.grid.equation import Equation
 from dgpe.model.terms.base import Term, add
@@ -32,6 +33,7 @@ class GridWave:
         self.xp = equation.space.xp
         self.psi = psi
         self._numbers = equation.numbers
+        self._profiles = equation.problem.profiles
         self._is_measured = is_measured
 
     @cached_property
@@ -48,8 +50,17 @@ class GridWave:
     def coordinate(self, axis: int) -> Array:
         return self.space.line(self.space.axes[axis].points, axis)
 
+    def profile(self, formula: Formula) -> Array | float:
+        return self._numbers.profiles[self._profiles.index(formula)] if formula.axes else formula.tree
+
     def derivative(self, axis: int) -> Array:
         return self.space.apply("first", self.psi, axis)
+
+    def momentum(self, axis: int, formula: Formula) -> Array:
+        values = self.profile(formula)
+        if axis not in formula.axes:
+            return -1j * values * self.derivative(axis)
+        return -0.5j * (values * self.derivative(axis) + self.space.apply("first", values * self.psi, axis))
 
     def laplacian(self) -> Array:
         if self._numbers.projected_square is not None:

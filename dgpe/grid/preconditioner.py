@@ -32,7 +32,8 @@ def local_stiffness(equation: Equation, local: LocalTerms) -> Array:
 def preconditioner_at(equation: Equation, local: LocalTerms, multipliers: Array, kinetic: float) -> Preconditioner:
     """Build the preconditioner for the state whose local terms, chemical potentials and kinetic energy these are."""
     space = equation.space
-    curvature = space.xp.maximum(local.field - space.per_component(multipliers), 0)
+    field = add([local.field, *(term.diagonal(local.wave) for term in equation.derivative_terms)])
+    curvature = space.xp.maximum(field - space.per_component(multipliers), 0)
     curvature += 2 * local_stiffness(equation, local)
     return with_shift(equation, local, curvature, kinetic)
 

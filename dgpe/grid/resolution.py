@@ -12,6 +12,7 @@ from dgpe.grid.diagnostics import ResolutionDiagnostics
 from dgpe.grid.space import Margins
 from dgpe.model.domain import Domain
 from dgpe.model.problem import Problem
+from dgpe.model.profiles import values_at
 
 MAX_DIMENSION = 4
 _FIRST_SIZE = {1: 127, 2: 47, 3: 23, 4: 11}
@@ -27,19 +28,22 @@ _STRIPE_HARMONIC = 3.3
 def first_basis(problem: Problem) -> Basis:
     """Choose enough points on each axis for the structure that two coarse grids could both miss."""
     domain = problem.domain
-    least = [max(_FIRST_SIZE[problem.dimension], 2 * _turns(problem, axis)) for axis in range(problem.dimension)]
-    least[0] = max(least[0], math.ceil(_STRIPE_HARMONIC * abs(problem.drift_wavenumber) * domain.lengths[0] / np.pi))
+    of_potentials = [2 * _turns(problem, axis) for axis in range(problem.dimension)]
+    of_stripes = np.ceil(_STRIPE_HARMONIC * problem.drift_wavenumbers * domain.lengths / np.pi)
+    least = np.maximum(np.maximum(of_potentials, of_stripes), _FIRST_SIZE[problem.dimension])
     return Basis(domain, [good_size(size, bool(periodic)) for size, periodic in zip(least, domain.periodic)])
 
 
 def _turns(problem: Problem, axis: int) -> int:
-    """Count the extrema of V along the axis, on the most wiggly of a few lines through the box."""
+    """Count the extrema of V, or of a profile, along the axis, on the most wiggly of a few lines through the box."""
     domain = problem.domain
     dimension = problem.dimension
     lines, count = (1, 2**16) if dimension == 1 else (8, 2048)
     fractions = np.repeat(np.random.default_rng(0).uniform(0.2, 0.8, (lines, 1, dimension)), count, axis=1)
     fractions[:, :, axis] = (np.arange(count) + 0.5) / count
-    values = problem.raw_values((domain.lower + domain.lengths * fractions).reshape(-1, dimension)).reshape(-1, count)
+    points = (domain.lower + domain.lengths * fractions).reshape(-1, dimension)
+    values = np.vstack([problem.raw_values(points), *(values_at(profile, points) for profile in problem.profiles)])
+    values = values.reshape(-1, count)
     slopes = np.diff(np.nan_to_num(values))
     signs = np.where(np.abs(slopes) > 1e-9 * np.abs(values[:, 1:]), np.sign(slopes), 0)
     return max(int(np.count_nonzero(np.diff(row[row != 0]))) for row in signs)

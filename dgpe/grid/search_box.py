@@ -21,14 +21,18 @@ def cut_to_cloud(
 ) -> tuple[Basis, Margins] | None:
     """Take cells off both ends of each axis, where there are no atoms and where no other start could put any.
 
+    That cannot be told along an axis on which another term than V depends.
+
     Args:
         densities: For each axis, the share of the atoms at each point.
         negligible: The share that may be lost at each end.
     """
     cells = []
-    for axis, density, rising in zip(basis.axes, densities, _rising_shares(problem, basis)):
+    for axis, density, rising, has_profile in zip(
+        basis.axes, densities, _rising_shares(problem, basis), problem.profile_axes
+    ):
         empty = min(np.searchsorted(np.cumsum(end), negligible) for end in (density, density[::-1]))
-        spare = 0 if axis.periodic else int(min(empty - _ROOM * axis.size, rising * axis.size))
+        spare = 0 if axis.periodic or has_profile else int(min(empty - _ROOM * axis.size, rising * axis.size))
         size = good_size(max(axis.size - 2 * spare, _LEAST_SIZE), axis.periodic)
         cells.append(max(axis.size - size, 0) // 2)
     shape = np.subtract(basis.shape, 2 * np.array(cells))

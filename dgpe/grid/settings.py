@@ -38,9 +38,11 @@ def tolerance_for(accuracy: float) -> float:
 def _default_tolerances(problem: Problem) -> tuple[float, ...]:
     if problem.roughness:
         return _KINK_TOLERANCES if problem.roughness == Roughness.KINKS else _JUMP_TOLERANCES
-    if any(term.order == 1 for term in problem.terms) and problem.walled_flat_axes.any():
+    has_currents = any(term.order and term.is_complex for term in problem.terms)
+    if has_currents and (problem.untrapped_axes & ~problem.domain.periodic).any():
         return _WALL_CURRENT_TOLERANCES
-    return _BASIC_TOLERANCES if problem.is_basic else _PATTERN_TOLERANCES
+    is_droplet = problem.attracts and problem.walled_flat_axes.all()  # whose terms nearly cancel
+    return _BASIC_TOLERANCES if problem.is_basic or is_droplet else _PATTERN_TOLERANCES
 
 
 def defaults(problem: Problem, accuracy: float | None = None) -> ConfigTree:

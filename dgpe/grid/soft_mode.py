@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dgpe.arrays import Array
-from dgpe.grid.control import choose, while_loop
+from dgpe.control import choose, while_loop
 from dgpe.grid.equation import Equation
 from dgpe.grid.line_search import Line
 from dgpe.grid.minimiser import Minimiser

@@ -4,29 +4,19 @@ Each start is a product of factors, which are functions of position. So it is th
 """
 
 from functools import cached_property
-from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 
 from dgpe.grid.basis import Basis
 from dgpe.grid.cloud import ThermalCloud
+from dgpe.grid.vortex_starts import vortex, vortices
+from dgpe.grid.wave_starts import gauge_phase, plane_waves
 from dgpe.model.guess import Guess
 from dgpe.model.problem import Problem
 from dgpe.model.uniform import gaussian_interaction
 
 _NOISE_WAVES = 12
 _TRACE = 1e-8  # of the usual start, that is added to a guess
-
-
-class _Cores(NamedTuple):
-    """The vortices of one component in one plane."""
-
-    component: int
-    axes: slice
-    places: np.ndarray  # x + iy
-    radius: float
-    charge: int
 
 
 def _noise(random: np.random.Generator, lengths: np.ndarray, count: int, is_complex: bool) -> Guess:
@@ -36,11 +26,6 @@ def _noise(random: np.random.Generator, lengths: np.ndarray, count: int, is_comp
     if is_complex:
         return lambda points: np.exp(1j * (wavevectors @ points.T + phases)).sum(axis=1) / _NOISE_WAVES**0.5
     return lambda points: np.cos(wavevectors @ points.T + phases).sum(axis=1) * (2 / _NOISE_WAVES) ** 0.5
-
-
-def _vortex(z: np.ndarray, radius: float, charge: int) -> np.ndarray:
-    """Return the factor of a vortex at z = 0, whose modulus tends to 1 outside its core."""
-    return ((z if charge > 0 else z.conj()) / np.sqrt(radius**2 + z.real**2 + z.imag**2)) ** abs(charge)
 
 
 class Starts:
@@ -62,14 +47,19 @@ class Starts:
             factors.append(self._lump(random, number))
         if number > 0:
             factors.append(self._modulation(random, number))
-        if not problem.constraints.each_is_fixed:
+        if not problem.constraints.each_is_fixed and not problem.drift_wavenumbers.any():
             shape = (problem.components, 1)
             spinor = random.choice([-1.0, 1.0], shape) * random.uniform(0.5, 1, shape)
             factors.append(lambda _: spinor)
-        if problem.turning_planes and problem.constraints.winding is None:
-            factors.append(self._vortices(random, number))
-        if problem.drift_wavenumber:
-            factors.append(self._plane_waves(random, number))
+        is_free = problem.constraints.winding is None
+        if is_free and (problem.turning_planes or problem.has_vector_potential):
+            factors.append(vortices(self.cloud, random, number))
+        if is_free and problem.has_vector_potential:
+            factors.append(gauge_phase(self.cloud, random, number))
+        if is_free and problem.drift_wavenumbers.any():
+            factors.append(plane_waves(self.cloud, random, number))
+        if problem.is_complex and problem.components > 1 and is_free and not problem.drift_wavenumbers.any():
+            factors.append(self._relative_phases(random, number))
         return lambda points: np.prod(np.broadcast_arrays(*(factor(points) for factor in factors)), axis=0)
 
     def completed_guess(self, guess: Guess) -> Guess:
@@ -97,7 +87,7 @@ class Starts:
             x = radius * np.sin(points[:, axis] / radius) if self.domain.periodic[axis] else points[:, axis]
             values = values * np.tanh(2 * x / widths[axis])
         if constraints.winding:
-            values = values * _vortex(points[:, 0] + 1j * points[:, 1], widths[0] / 3, constraints.winding)
+            values = values * vortex(points[:, 0] + 1j * points[:, 1], widths[0] / 3, constraints.winding)
         return values
 
     @cached_property
@@ -152,66 +142,11 @@ class Starts:
 
         return factor
 
-    def _vortices(self, random: np.random.Generator, number: int) -> Guess:
-        """Return about as many vortices as rigid rotation asks for."""
+    def _relative_phases(self, random: np.random.Generator, number: int) -> Guess:
+        """Return a phase for each component that can exchange atoms. In every third start it varies over the cloud."""
         problem = self.problem
-        all_cores = []
-        for component, plane in product(range(problem.components), problem.turning_planes):
-            # A current round a ring cannot change as it relaxes, so half of the starts try one near the right one.
-            in_hole = number % 2 == 0 and self.cloud.is_hollow(plane)
-            draw_cores = self._cores_in_hole if in_hole else self._cores_on_lattice
-            all_cores.append(draw_cores(random, number, component, plane))
-
-        def factor(points: np.ndarray) -> np.ndarray:
-            values = np.ones((problem.components, len(points)), complex)
-            for cores in all_cores:
-                z = points[:, cores.axes] @ [1, 1j]
-                for place in cores.places:
-                    values[cores.component] *= _vortex(z - place, cores.radius, cores.charge)
-            return values
-
-        return factor
-
-    def _cores_in_hole(self, random: np.random.Generator, number: int, component: int, plane: int) -> _Cores:
-        """A thin ring of radius R turns with the frame if its winding is mΩR²."""
-        rate = self.problem.rotation_rates[plane]
-        square_radius = float(np.median(self.cloud.square_radii(plane)))
-        winding = self.problem.masses[component] * abs(rate) * square_radius
-        if number > 0:
-            winding += random.uniform(-1, 1) * max(1, 0.1 * winding)
-        axes = slice(2 * plane, 2 * plane + 2)
-        places = np.full(max(0, round(winding)), self.cloud.center[axes] @ [1, 1j])
-        return _Cores(component, axes, places, square_radius**0.5 / 10, int(np.sign(rate)))
-
-    def _cores_on_lattice(self, random: np.random.Generator, number: int, component: int, plane: int) -> _Cores:
-        """A triangular lattice with the density mΩ/π, whose cores every third start scatters."""
-        rate = self.problem.rotation_rates[plane]
-        axes = slice(2 * plane, 2 * plane + 2)
-        widths = self.cloud.widths[axes]
-        density = self.problem.masses[component] * abs(rate) / np.pi
-        # A harmonic trap's cloud ends at √6 standard deviations, and a steeper one's sooner.
-        area = np.pi * min(6 * widths.prod(), np.quantile(self.cloud.square_radii(plane), 0.99))
-        full = density * area
-        count = (full - 1.2 * full**0.5) * random.uniform(0.7, 1.15)  # the outermost ring of the lattice stays empty
-        scatter = random.uniform(-1, 1)
-        count = max(0, round(count + scatter if number > 0 else count))
-
-        spacing = (2 / 3**0.5 / density) ** 0.5
-        reach = int(count**0.5) + 3
-        rows, columns = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1)
-        # The axis goes through a core, the middle of an edge or that of a triangle.
-        offset = random.choice([0, 0.5, 0.5 + 0.5j / 3**0.5]) + 0.05 * (random.normal() + 1j * random.normal())
-        z = spacing * (rows + columns * np.exp(1j * np.pi / 3) + offset) * np.exp(2j * np.pi * random.random())
-        z = z[np.argsort(np.hypot(z.real / widths[0], z.imag / widths[1]))[:count]]
-        z += spacing * (0.5 if number % 3 == 2 else 0.03) * (random.normal(size=(count, 2)) @ [1, 1j])
-        return _Cores(component, axes, z + self.cloud.center[axes] @ [1, 1j], spacing / 4, int(np.sign(rate)))
-
-    def _plane_waves(self, random: np.random.Generator, number: int) -> Guess:
-        """Return, in turn: stripes, a single wave either way, and no wave. The first four are symmetric."""
-        kind = number % 4
-        wavenumber = self.problem.drift_wavenumber * (random.uniform(0.5, 1) if kind < 3 else 0)
-        amplitudes = np.array([[1, 0.3], [0.3, 1]]) * [[1, 1], [1, 0], [0, 1], [1, 1]][kind]
-        phase = random.uniform(0, np.pi)
-        phase, origin = (phase, self.cloud.center[0]) if number > 3 else (0.0, 0.0)
-        signs = np.array([[1], [-1]])
-        return lambda points: amplitudes @ np.exp(1j * signs * (phase + wavenumber * (points[:, 0] - origin)))
+        if problem.constraints.each_is_fixed:
+            return lambda _: np.ones(())
+        lengths = self.cloud.widths * (random.uniform(0.5, 2) if number % 3 == 2 else np.inf)
+        noise = _noise(random, lengths, problem.components, is_complex=False)
+        return lambda points: np.exp(2j * noise(points))

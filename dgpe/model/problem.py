@@ -10,7 +10,7 @@ import numpy as np
 from dgpe.arrays import Array, ArrayLibrary, Potential, on_host
 from dgpe.errors import InputError
 from dgpe.formulas.parser import Formula
-from dgpe.model import uniform
+from dgpe.model import bands, uniform
 from dgpe.model.constraints import Constraints
 from dgpe.model.domain import Domain
 from dgpe.model.rim import Rim
@@ -20,6 +20,7 @@ from dgpe.units.laboratory import Laboratory
 from dgpe.units.user import Units
 
 _FINGERPRINT_POINTS = 256
+_PROBES = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,12 +97,49 @@ class Problem:
         return tuple(np.flatnonzero(self.rotation_rates).tolist())
 
     @property
-    def drift_wavenumber(self) -> float:
-        """The k of the plane waves exp(±ikx) that the terms favour, or 0."""
-        return sum(term.drift_wavenumber for term in self.terms)
+    def vortex_planes(self) -> tuple[int, ...]:
+        """The numbers of those planes in which a term may call for vortices."""
+        return tuple(sorted({plane for term in self.terms for plane in term.vortex_planes}))
 
     @cached_property
+    def drift_wavenumbers(self) -> np.ndarray:
+        """For each axis, the k of the plane waves exp(±ikx) that a coupling to the momentum favours, or 0."""
+        return bands.drift_wavenumbers(self.terms, self.masses, (self.domain.lower + self.domain.upper) / 2)
+
+    @cached_property
+    def has_vector_potential(self) -> bool:
+        """Whether a term has one."""
+        return bool(self.vector_potential(self._probes).any())
+
+    @cached_property
+    def current_axes(self) -> np.ndarray:
+        """Whether the state may have a net momentum along each axis."""
+        has_flux = self.vector_potential(self._probes).any(axis=1) & (self.domain.periodic | ~self.profile_axes.any())
+        return has_flux | (self.drift_wavenumbers > 0)
+
+    @cached_property
+    def profiles(self) -> tuple[Formula, ...]:
+        """The terms' functions of position, besides V."""
+        return tuple(dict.fromkeys(profile for term in self.terms for profile in term.profiles if profile.axes))
+
+    @property
+    def profile_axes(self) -> np.ndarray:
+        """Whether any of those depends on each axis."""
+        return np.array([any(axis in profile.axes for profile in self.profiles) for axis in range(self.dimension)])
+
+    @cached_property
+    def _probes(self) -> np.ndarray:
+        """Some points in the box, or near the origin along an axis on which that has no end yet."""
+        lower, upper = np.nan_to_num([self.domain.lower, self.domain.upper], posinf=5, neginf=-5)
+        return lower + (upper - lower) * np.random.default_rng(0).random((_PROBES, self.dimension))
+
+    @property
     def flat_axes(self) -> np.ndarray:
+        """Whether no term depends on the position along each axis."""
+        return self.untrapped_axes & ~self.profile_axes
+
+    @cached_property
+    def untrapped_axes(self) -> np.ndarray:
         """Whether V is constant along each axis."""
         fractions = np.random.default_rng(0).random((2, 512, self.dimension))
         points, others = self.domain.lower + self.domain.lengths * fractions
@@ -114,22 +152,29 @@ class Problem:
         """Whether, along each axis, only the walls or the atoms' attraction can hold the cloud."""
         return self.flat_axes & ~self.domain.periodic
 
+    @property
+    def _places(self) -> np.ndarray:
+        """Those at which the interaction is examined: one, unless it depends on the position."""
+        return self._probes if self.profiles else self._probes[:1]
+
     @cached_property
     def can_collapse(self) -> bool:
         """Whether the energy falls without bound as the cloud shrinks."""
         dimension = self.dimension if self.projection is None else len(self.projection)
-        return not self.is_convex and uniform.can_collapse(self.terms, self.components, dimension)
+        return not self.is_convex and uniform.can_collapse(self.terms, self.components, dimension, self._places)
 
     @cached_property
     def attracts(self) -> bool:
         """Whether atoms gain energy by gathering, at some density."""
-        return not self.is_convex and uniform.attracts(self.terms, self.components)
+        return not self.is_convex and uniform.attracts(self.terms, self.components, self._places)
 
     @cached_property
     def roughness(self) -> Roughness:
-        """The worst of V's kinks, jumps and singularities. The kink at a rim, where no atoms are, does not count."""
-        kinds = [find_roughness(on_host(potential), self.domain) for potential in self.given_potentials]
-        return max(*kinds, Roughness.SMOOTH if self.continuous else Roughness.JUMPS)
+        """The worst kink, jump or singularity of V and the profiles. That at a rim, where no atoms are, is none."""
+        functions: list[Potential] = [*self.given_potentials, *self.profiles]
+        kinds = [find_roughness(on_host(function), self.domain) for function in functions]
+        is_continuous = self.continuous and all(profile.continuous for profile in self.profiles)
+        return max(*kinds, Roughness.SMOOTH if is_continuous else Roughness.JUMPS)
 
     @cached_property
     def potentials(self) -> tuple[Potential, ...]:
@@ -174,8 +219,13 @@ class Problem:
         return total
 
     def confinement(self, points: np.ndarray) -> np.ndarray:
-        """Return what holds each component at points (n, d): V less the centrifugal energy, as (components, n)."""
-        return self.raw_values(points) - np.asarray(self.centrifugal_potential(points))
+        """Return what holds each component at points (n, d): V and its like, less the centrifugal energy: (C, n)."""
+        further = sum(term.further_potential(points) for term in self.terms)
+        return self.raw_values(points) + further - np.asarray(self.centrifugal_potential(points))
+
+    def vector_potential(self, points: np.ndarray) -> np.ndarray:
+        """Evaluate A at points (n, d), to an array (d, n)."""
+        return np.zeros(points.shape[::-1]) + sum(term.vector_potential(points) for term in self.terms)
 
     def fingerprint(self) -> list[float]:
         """Return the given V at fixed points, to tell whether a file or function that a config names has changed."""

@@ -74,6 +74,7 @@ class Report:
         wall_share = float(values["wall_virial"] / values["virial_scale"])
         # The virial theorem needs all of the confinement to come from a continuous potential.
         obeys_virial_theorem = not problem.domain.periodic.any() and problem.continuous and wall_share < 1e-3
+        obeys_virial_theorem &= all(term.obeys_virial_theorem for term in problem.terms)
         has_ratio = obeys_virial_theorem and np.isfinite(values["virial_ratio"])
         names = [name for name in ESTIMATES if name in values and (has_ratio or name != "virial_ratio")]
         estimates = {name: Estimate(float(values[name]), float(errors[name])) for name in names}

@@ -6,6 +6,9 @@ from typing import cast
 import numpy as np
 
 from dgpe.arrays import Array
+from dgpe.formulas.parser import Formula
+from dgpe.limits import MAX_DIMENSION
+from dgpe.model.profiles import values_at
 from dgpe.model.terms.base import Term, Wave, add
 
 # The least kinetic energy per atom at density ρ is about this times ρ^(2/d). In 2D it is half the Townes mass.
@@ -14,26 +17,31 @@ _EMPTY = 1e-100  # a density at which no interaction is left
 
 
 class Uniform:
-    """A wave without gradients, with total densities (n,) and unit spinors (components, n). It has no V."""
+    """A wave without gradients, with total densities (n,) and unit spinors (components, n). It has no V.
+
+    A non-local term sees a Gaussian of the `widths` or, without them, the cloud in which it attracts most. A profile
+    has its values at the `places` (n, d), or at the origin.
+    """
 
     xp = np
 
-    def __init__(self, densities: np.ndarray, spinors: np.ndarray, widths: np.ndarray | None) -> None:
+    def __init__(
+        self, densities: np.ndarray, spinors: np.ndarray, widths: np.ndarray | None, places: np.ndarray | None = None
+    ) -> None:
         self.psi = spinors
         self.total = densities[None]
-        self.widths = widths
         self.density = np.abs(spinors) ** 2 * densities
+        self._widths = widths
+        self._places = np.zeros((1, MAX_DIMENSION)) if places is None else places
 
     def potential(self) -> Array:
         return np.zeros(())
 
+    def profile(self, formula: Formula) -> Array:
+        return values_at(formula, self._places)[None]
+
     def convolve(self, term: Term, values: Array) -> Array:
-        """Multiply by the kernel as a Gaussian of these widths feels it or, without them, at its most attractive."""
-        k = np.random.default_rng(0).normal(size=(3, 4096)) / (1 if self.widths is None else self.widths[:, None])
-        kernel = term.kernel(list(k), 1 / (k**2).sum(axis=0))
-        if self.widths is None:
-            return np.minimum(values * kernel.min(), values * kernel.max())
-        return values * kernel.mean()
+        return (values * term.contact_equivalents(self.total[0], self._widths)).min(axis=0)
 
     def mean(self, field: Array) -> Array:
         return (np.abs(self.psi) ** 2 * field).sum(axis=0)
@@ -43,7 +51,11 @@ class Uniform:
 
 
 def per_atom(
-    terms: Sequence[Term], densities: np.ndarray, spinors: np.ndarray, widths: np.ndarray | None = None
+    terms: Sequence[Term],
+    densities: np.ndarray,
+    spinors: np.ndarray,
+    widths: np.ndarray | None = None,
+    places: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the energy per atom of the terms without derivatives, and their chemical potential, each of shape (n,).
 
@@ -51,8 +63,9 @@ def per_atom(
         densities: The total densities, (n,).
         spinors: The composition at each, (components, n), of unit length.
         widths: Those of the cloud, for a non-local term.
+        places: That of each, (n, d), for a profile.
     """
-    wave = cast(Wave, Uniform(densities, spinors, widths))  # it lacks the derivatives, which are not asked for
+    wave = cast(Wave, Uniform(densities, spinors, widths, places))  # it lacks derivatives, which are not asked for
     energy, chemical_potential = np.zeros((2, len(densities)))
     with np.errstate(all="ignore"):
         for part in (term(wave) for term in terms if not term.order):
@@ -93,22 +106,27 @@ def gaussian_interaction(terms: Sequence[Term], components: int, widths: np.ndar
     return weights @ energy / weights.sum(), weights @ (chemical_potential - energy) / weights.sum()
 
 
-def interaction_range(terms: Sequence[Term], components: int, densities: np.ndarray) -> np.ndarray:
-    """Return the least and the greatest energy per atom that each density adds, over all compositions: (2, n)."""
-    mixed = np.random.default_rng(0).normal(size=(components, 512 if components > 1 else 0))
+def _interaction_range(terms: Sequence[Term], components: int, densities: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Return the least and the greatest energy per atom that each density adds, in any composition and place."""
+    mixed = np.random.default_rng(0).normal(size=(components, 512))
     spinors = np.column_stack([np.eye(components), mixed / np.linalg.norm(mixed, axis=0)])
-    pairs = np.repeat(np.append(_EMPTY, densities), spinors.shape[1]), np.tile(spinors, len(densities) + 1)
-    empty, *energies = per_atom(terms, *pairs)[0].reshape(len(densities) + 1, -1)
-    return np.array([np.min(energies - empty, axis=1), np.max(energies - empty, axis=1)])
+    spinors = spinors[:, : len(places)] if components == 1 else spinors
+    count = spinors.shape[1]
+    all_densities = np.repeat(np.append(_EMPTY, densities), count)
+    all_places = np.tile(np.resize(places, (count, places.shape[1])), (len(densities) + 1, 1))
+    energies = per_atom(terms, all_densities, np.tile(spinors, len(densities) + 1), None, all_places)[0]
+    empty, *others = np.nan_to_num(energies).reshape(len(densities) + 1, count)
+    return np.array([np.min(others - empty, axis=1), np.max(others - empty, axis=1)])
 
 
-def can_collapse(terms: Sequence[Term], components: int, dimension: int) -> bool:
-    """Tell whether the energy falls without bound as the cloud shrinks."""
+def can_collapse(terms: Sequence[Term], components: int, dimension: int, places: np.ndarray) -> bool:
+    """Tell whether the energy falls without bound as the cloud shrinks, at one of the places (n, d)."""
     density = np.array([1e30])
-    return bool(interaction_range(terms, components, density)[0, 0] <= -_KINETIC * density[0] ** (2 / dimension))
+    least = _interaction_range(terms, components, density, places)[0, 0]
+    return bool(least <= -_KINETIC * density[0] ** (2 / dimension))
 
 
-def attracts(terms: Sequence[Term], components: int) -> bool:
-    """Tell whether atoms gain energy by gathering, at some density."""
-    least, greatest = interaction_range(terms, components, np.geomspace(1e-12, 1e12, 49))
+def attracts(terms: Sequence[Term], components: int, places: np.ndarray) -> bool:
+    """Tell whether atoms gain energy by gathering, at some density and at one of the places."""
+    least, greatest = _interaction_range(terms, components, np.geomspace(1e-12, 1e12, 49), places)
     return bool((least < -1e-9 * (1e-3 + np.abs(greatest))).any())

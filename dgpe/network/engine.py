@@ -43,8 +43,11 @@ _FIRST_LOOK = 100
 
 def check_problem(problem: Problem) -> None:
     """Refuse a problem that the network cannot solve."""
-    if problem.is_nonlocal:
-        raise InputError('The network cannot solve a dipolar problem. Set run.engine = "grid", or leave that key out.')
+    try:
+        for term in problem.terms:
+            term.check_points()
+    except InputError as error:
+        raise InputError(f'{error} Use the grid: set run.engine = "grid", or leave that key out.') from None
 
 
 class NetworkEngine:

@@ -16,6 +16,7 @@ from jax.tree_util import register_dataclass
 
 from dgpe.arrays import Array, SameArray
 from dgpe.config.schema import Scales
+from dgpe.formulas.parser import Formula
 from dgpe.model.constraints import Constraints
 from dgpe.model.problem import Problem
 from dgpe.model.terms.base import Term, TermNumbers, TermValue
@@ -50,7 +51,6 @@ def overlaps(first: Array, second: Array) -> Array:
 class Derivatives(NamedTuple):
     """What the terms with derivatives need. Like ψ, its derivatives are divided by the guide's root."""
 
-    positions: Array  # (d, n)
     slopes: Array  # (C, d, n)
     laplacians: Array  # (C, n)
 
@@ -61,12 +61,18 @@ class PointWave:
     xp = jnp
 
     def __init__(
-        self, log_guide: Array, potential: Array, spinor: Array, derivatives: Derivatives | None = None
+        self,
+        log_guide: Array,
+        positions: Array,
+        potential: Array,
+        spinor: Array,
+        derivatives: Derivatives | None = None,
     ) -> None:
-        """`spinor`, of shape (C, n), is ψ over the guide's root."""
+        """`positions` (d, n) lie in the problem's box. `spinor`, of shape (C, n), is ψ over the guide's root."""
         self.psi = spinor
         self.density = jnp.exp(log_guide) * overlaps(spinor, spinor)
         self.total = self.density.sum(axis=0, keepdims=True)
+        self.positions = positions
         self._potential = potential
         self._derivatives = derivatives
 
@@ -74,12 +80,19 @@ class PointWave:
         return self._potential
 
     def coordinate(self, axis: int) -> Array:
-        assert self._derivatives
-        return self._derivatives.positions[axis]
+        return self.positions[axis]
+
+    def profile(self, formula: Formula) -> Array | float:
+        return formula(jnp, self.positions.T)[None] if formula.axes else formula.tree
 
     def derivative(self, axis: int) -> Array:
         assert self._derivatives
         return self._derivatives.slopes[:, axis]
+
+    def momentum(self, axis: int, formula: Formula) -> Array:
+        along = jnp.zeros_like(self.positions).at[axis].set(1)
+        values, slopes = jax.jvp(lambda positions: formula(jnp, positions.T), (self.positions,), (along,))
+        return -1j * (values * self.derivative(axis) + slopes / 2 * self.psi)
 
     def laplacian(self) -> Array:
         assert self._derivatives
@@ -131,19 +144,19 @@ class Hamiltonian:
     """
 
     numbers: list[TermNumbers]  # of each term
-    rows: Array  # of the constraints
-    targets: Array
+    targets: Array  # of the constraints
     particle_masses: Array  # (C,)
     unit: Array  # the energy that makes the optimiser's quantities dimensionless
     center: Array  # (d,)
     kinds: tuple[TermKind, ...] = field(metadata={"static": True})
+    rows: tuple[tuple[float, ...], ...] = field(metadata={"static": True})  # of the constraints
 
     @classmethod
     def of(cls, problem: Problem, scales: Scales) -> "Hamiltonian":
         """Collect a problem's numbers, as NumPy arrays."""
         return cls(
             numbers=[term.numbers() for term in problem.terms],
-            rows=np.array(problem.constraints.rows, float),
+            rows=tuple(map(tuple, problem.constraints.rows.tolist())),
             targets=np.array(problem.constraints.targets, float),
             particle_masses=np.array(problem.masses, float),
             unit=np.array(scales.energy, float),
@@ -159,7 +172,7 @@ class Hamiltonian:
     @property
     def constraints(self) -> Constraints:
         """The problem's constraints on the populations."""
-        return Constraints(self.rows, self.targets)  # type: ignore[arg-type]  # it also works on traced numbers
+        return Constraints(np.array(self.rows), self.targets)  # type: ignore[arg-type]  # it also works on traced numbers
 
     def log_guide(self, log_norms: Array, amplitudes: Array) -> Array:
         """Return the guide's logarithm (n,), in the precision of the amplitudes (C, n).
@@ -189,7 +202,7 @@ class Hamiltonian:
             potential: V there, of shape (C, n).
         """
         log_guide, spinor = self._split(structure, constants, log_norms, points, channels)
-        return self._local(log_guide, PointWave(log_guide, potential, spinor), 0)
+        return self._local(log_guide, PointWave(log_guide, self._positions(constants, points), potential, spinor), 0)
 
     def at_jets(
         self,
@@ -204,12 +217,14 @@ class Hamiltonian:
         log_guide, spinor = self._split(structure, constants, log_norms, points, jets.values)
         drift, laplacians, cores = nodes.log_derivatives(structure, constants, points, jets)
         derivatives = Derivatives(
-            positions=points + self.center[:, None],
             slopes=spinor[:, None] * drift,
             laplacians=spinor * (laplacians + (drift**2).sum(axis=1)),
         )
-        wave = PointWave(log_guide, potential, spinor, derivatives)
+        wave = PointWave(log_guide, self._positions(constants, points), potential, spinor, derivatives)
         return self._local(log_guide, wave, 2)._replace(drift=drift, cores=cores)
+
+    def _positions(self, constants: AnsatzConstants, points: Array) -> Array:
+        return (constants.box.wrap(points.T) + self.center).T
 
     def _split(
         self, structure: AnsatzStructure, constants: AnsatzConstants, log_norms: Array, points: Array, channels: Array
@@ -235,7 +250,7 @@ class Hamiltonian:
 
         def action(parts: Array) -> Array:
             factors = jnp.exp(parts[:count] + 1j * parts[count:] if to_phases else parts)[:, None]
-            wave = PointWave(local.log_guide, jnp.zeros(()), local.spinor * factors)
+            wave = PointWave(local.log_guide, local.wave.positions, jnp.zeros(()), local.spinor * factors)
             return sum(_action(term(wave), wave.psi) for term in self.terms if is_mean_field(term)) / factors
 
         return jax.jacfwd(lambda parts: action(parts).T)(jnp.zeros(2 * count if to_phases else count)).T

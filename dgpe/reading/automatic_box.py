@@ -60,7 +60,7 @@ def _basins(problem: Problem, bounds: Domain) -> list[Basin]:
 
     chemical_potential = partial(even_chemical_potential, problem.terms, problem.components)
     origin = np.zeros(problem.dimension)
-    are_alike = len(problem.potentials) == 1 and np.ptp(problem.masses) == 0
+    are_alike = len(problem.potentials) == 1 and np.ptp(problem.masses) == 0 and not problem.profiles
     return [
         find_basin(partial(confinement, component), chemical_potential, origin, bounds, problem.masses[component])
         for component in range(1 if are_alike else problem.components)

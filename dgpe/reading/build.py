@@ -45,12 +45,12 @@ def build_problem(
     reader = Reader(settings, units, folder, _given_box(settings, units), plain_tables)
     sources = [reader.read(source) for source in settings.sources]
     terms = tuple(term for kind in TERMS if (term := kind.read(inputs)))
-    exchanges_atoms = any(term.exchanges_atoms for term in terms)
+    constraints, about_constraints = read_constraints(settings, laboratory, len(inputs.masses), terms)
     problem = Problem(
         domain=reader.box,
         given_potentials=_with_trap(sources, laboratory),
         terms=terms,
-        constraints=read_constraints(settings, laboratory, len(inputs.masses), exchanges_atoms),
+        constraints=constraints,
         units=units,
         masses=inputs.masses,
         beta=inputs.beta,
@@ -68,6 +68,7 @@ def build_problem(
         *(laboratory.warnings if laboratory else []),
         *(text for source in sources for text in source.warnings),
         *(text for kind in TERMS for text in kind.doubts(inputs)),
+        *about_constraints,
         *doubts(problem, reader, sources),
     ]
     return replace(with_rims(problem), warnings=tuple(dict.fromkeys(warnings)))
@@ -85,8 +86,8 @@ def _interaction(settings: ProblemSettings, laboratory: Laboratory | None) -> tu
         masses = np.ones(len(beta))
     if settings.spinor:
         if settings.mixture or len(beta) > 1:
-            raise InputError("A spinor has its own three components. Give a number as beta, and no [problem.mixture].")
-        return beta, np.ones(3)
+            raise InputError("A spinor has its own components. Give a number as beta, and no [problem.mixture].")
+        return beta, np.ones(2 * settings.spinor.spin + 1)
     if settings.mixture and settings.mixture.masses is not None:
         if laboratory:
             raise InputError("problem.mixture.masses follows from problem.species or problem.mass. Leave it out.")
@@ -121,8 +122,6 @@ def _projection(settings: ProblemSettings, box: Domain) -> np.ndarray | None:
         raise InputError(f"problem.projection must have 1 to {d} independent rows of {d} numbers, as dimension = {d}.")
     if not box.periodic.all():
         raise InputError('problem.projection describes a torus. Set problem.boundary = "periodic".')
-    if settings.dipolar or (settings.mixture and settings.mixture.spin_orbit is not None):
-        raise InputError("With problem.projection the axes are not those of space: leave out dipoles and spin_orbit.")
     return np.array(rows)
 
 

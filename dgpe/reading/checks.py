@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from dgpe.arrays import on_host
 from dgpe.errors import InputError
 from dgpe.model.domain import axis_names
 from dgpe.model.problem import Problem
+from dgpe.model.smoothness import Roughness, find_roughness
+from dgpe.model.terms.base import Term
 from dgpe.reading.sources import Reader, Source
 
 # Half the mass of the Townes soliton: at and below it, the 2D energy has no minimiser.
@@ -28,6 +31,7 @@ def check_problem(problem: Problem) -> None:
     problem.values(_probes(problem, 2**16 // max(1, d // 4)))
     for term in problem.terms:
         term.check(problem.domain)
+        _check_profiles(problem, term)
     for axis in problem.constraints.odd:
         name = axis_names(d)[axis]
         lower = problem.domain.lower[axis]
@@ -45,6 +49,25 @@ def check_problem(problem: Problem) -> None:
         turn = np.eye(d)
         turn[:2, :2] = [[0.6, -0.8], [0.8, 0.6]]
         _check_symmetry(problem, turn, "winding", "under turns about the origin in the first plane")
+        for term in (term for term in problem.terms if not term.allows_winding):
+            raise InputError(
+                f"problem.winding makes ψ exp(imθ) times a real function, which the term '{term.name}' does not keep. "
+                "Leave it out, and give the vortex as run.guess."
+            )
+
+
+def _check_profiles(problem: Problem, term: Term) -> None:
+    domain = problem.domain
+    points = np.vstack([_probes(problem, 4096), (domain.lower + domain.upper) / 2])
+    for profile in (profile for profile in term.profiles if profile.axes):
+        with np.errstate(all="ignore"):
+            values = np.asarray(profile(np, points))
+        is_finite = np.isfinite(values).all() and np.abs(values).max() < 1e50
+        if not is_finite or find_roughness(on_host(profile), domain) == Roughness.SINGULAR:
+            raise InputError(
+                f"A formula of the term '{term.name}' is not finite in all of the box. Look for a root or logarithm "
+                'of a negative number, and soften a singularity, as in "1/(r^2 + 0.01)".'
+            )
 
 
 def _check_symmetry(problem: Problem, transformation: np.ndarray, key: str, words: str) -> None:

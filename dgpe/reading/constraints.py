@@ -1,54 +1,77 @@
 """Reading what a config holds fixed: the populations, and a symmetry of ψ."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from dgpe.config.schema import ProblemSettings
+from dgpe.config.schema import ProblemSettings, SpinorSettings
 from dgpe.errors import InputError, suggestion
 from dgpe.model.constraints import Constraints
 from dgpe.model.domain import axis_names, axis_numbers
+from dgpe.model.spin import projections
+from dgpe.model.terms.base import Term
 from dgpe.units.laboratory import Laboratory
+
+_POPULATIONS = "problem.mixture.populations"
 
 
 def read_constraints(
-    settings: ProblemSettings, laboratory: Laboratory | None, components: int, exchanges_atoms: bool
-) -> Constraints:
-    """Read the constraints. If a term `exchanges_atoms` between the components, only their sum can be held."""
+    settings: ProblemSettings, laboratory: Laboratory | None, components: int, terms: Sequence[Term]
+) -> tuple[Constraints, list[str]]:
+    """Read the constraints, and return warnings. Of components that a term mixes, only the sum can be held."""
     odd = _odd_axes(settings)
     if settings.winding is not None and settings.dimension < 2:
         raise InputError("problem.winding needs a plane: dimension = 2 or more.")
     if settings.winding is not None and {0, 1} & set(odd):
         raise InputError("problem.winding already sets the symmetry in the first plane. Leave its axes out of odd.")
+    mixing = [term for term in terms if term.exchanges]
     if settings.spinor:
-        rows, targets = _of_spinor(settings.spinor.magnetization)
-    else:
-        rows, targets = _of_mixture(settings, laboratory, components, exchanges_atoms)
-    return Constraints(rows, targets, odd, settings.winding)
+        return Constraints(*_of_spinor(settings.spinor, mixing), odd, settings.winding), []
+    rows = _groups(components, mixing)
+    shares, key = _given_shares(settings, laboratory, components)
+    if mixing and len(rows) == 1 and key == _POPULATIONS:
+        raise InputError(
+            f"{key} cannot be held with {mixing[0].name}, which exchanges atoms unless it is 0. Leave one out."
+        )
+    warning = (
+        f"With {mixing[0].name} components exchange atoms: only the sum of {key} over them counts." if mixing else ""
+    )
+    return Constraints(rows, rows @ shares / shares.sum(), odd, settings.winding), [warning] if warning and key else []
 
 
-def _of_spinor(magnetization: float | None) -> tuple[np.ndarray, np.ndarray]:
-    if magnetization is None:
-        return np.ones((1, 3)), np.ones(1)
-    if abs(magnetization) == 1:
-        return np.eye(3), np.array([1.0, 0, 0] if magnetization > 0 else [0, 0, 1.0])
-    return np.array([[1.0, 1, 1], [1, 0, -1]]), np.array([1, magnetization])
+def _of_spinor(table: SpinorSettings, mixing: Sequence[Term]) -> tuple[np.ndarray, np.ndarray]:
+    key = "problem.spinor.magnetization"
+    m = projections(2 * table.spin + 1)
+    if table.magnetization is None:
+        return np.ones((1, len(m))), np.ones(1)
+    if mixing:
+        raise InputError(f"{key} cannot be held with {mixing[0].name}, which changes it unless it is 0. Leave one out.")
+    if abs(table.magnetization) > table.spin:
+        raise InputError(f"{key} = {table.magnetization:g} must lie between −{table.spin} and {table.spin}, the spin.")
+    if abs(table.magnetization) == table.spin:
+        return np.eye(len(m)), 1.0 * (m == table.magnetization)
+    return np.array([np.ones(len(m)), m]), np.array([1, table.magnetization])
 
 
-def _of_mixture(
-    settings: ProblemSettings, laboratory: Laboratory | None, components: int, exchanges_atoms: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    key = "problem.mixture.populations"
+def _groups(components: int, mixing: Sequence[Term]) -> np.ndarray:
+    """Return a row for each group of components that exchange atoms, with a 1 for each member."""
+    labels = np.arange(components)
+    for pair in (pair for term in mixing for pair in term.exchanges):
+        joined = labels[list(pair)]
+        labels[labels == joined.max()] = joined.min()
+    return 1.0 * (np.unique(labels)[:, None] == labels)
+
+
+def _given_shares(settings: ProblemSettings, laboratory: Laboratory | None, components: int) -> tuple[np.ndarray, str]:
+    """Return numbers in proportion to the populations, and the key that gives them, if any does."""
     populations = settings.mixture.populations if settings.mixture else None
-    shares = laboratory.shares if laboratory else None
-    if exchanges_atoms:
+    if laboratory and laboratory.shares is not None:
         if populations is not None:
-            raise InputError(f"{key} cannot be held with rabi, which exchanges atoms unless it is 0. Leave one out.")
-        return np.ones((1, components)), np.ones(1)
-    if populations is not None:
-        if shares is not None:
-            raise InputError(f"{key} follows from the list problem.atoms. Give one of them.")
-        shares = positive_per_component(populations, key, components)
-    shares = np.ones(components) if shares is None else shares
-    return np.eye(components), shares / shares.sum()
+            raise InputError(f"{_POPULATIONS} follows from the list problem.atoms. Give one of them.")
+        return laboratory.shares, "problem.atoms"
+    if populations is None:
+        return np.ones(components), ""
+    return positive_per_component(populations, _POPULATIONS, components), _POPULATIONS
 
 
 def positive_per_component(values: list[float], key: str, components: int) -> np.ndarray:

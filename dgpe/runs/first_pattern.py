@@ -48,10 +48,15 @@ def find_pattern(problem: Problem, scales: Scales, seed: int, first: Guess | Non
         parts.append((axes, solution.state))
     others = [axis for axis in range(problem.dimension) if all(axis not in axes for axes, _ in parts)]
     odd = [axis for axis in problem.constraints.odd if axis in others]
+    steps = 2 * np.pi / problem.domain.lengths
+    drift = problem.vector_potential(center[None])[:, 0]
+    drift = np.where(problem.domain.periodic, steps * np.round(drift / steps), drift)[others]
 
     def guess(points: np.ndarray) -> np.ndarray:
         offsets = problem.domain.shortest(points - center)
         values = np.exp(-((offsets / widths)[:, others] ** 2).sum(axis=1) / 4) * offsets[:, odd].prod(axis=1)
+        if drift.any():
+            values = values * np.exp(1j * offsets[:, others] @ drift)
         return values * np.prod([_in_chunks(state, points[:, axes]) for axes, state in parts], axis=0)
 
     return guess
@@ -63,14 +68,13 @@ def _in_chunks(state: GridState, points: np.ndarray) -> np.ndarray:
 
 
 def _planes(problem: Problem, center: np.ndarray, widths: np.ndarray) -> list[list[int]]:
-    """Return the planes that turn or, without one, the two axes along which the traps differ most, or the widest."""
-    if planes := (0,) if problem.constraints.winding is not None else problem.turning_planes:
+    """Return the planes with vortices, or else two axes: with currents, along which the traps differ most, or wide."""
+    if planes := (0,) if problem.constraints.winding is not None else problem.vortex_planes:
         return [[2 * plane, 2 * plane + 1] for plane in planes]
     values = problem.raw_values(np.vstack([center, center + np.diag(widths), center - np.diag(widths)]))
     contrast = np.ptp(values[:, 1:] - values[:, :1], axis=0).reshape(2, -1).max(axis=0)
-    order = np.lexsort((-widths.round(2), -contrast.round(6)))
-    first = 0 if problem.drift_wavenumber else order[0]
-    return [sorted([first, next(axis for axis in order if axis != first)])]
+    order = np.lexsort((-widths.round(2), -contrast.round(6), ~problem.profile_axes, ~problem.current_axes))
+    return [sorted(order[:2].tolist())]
 
 
 def _reduced(problem: Problem, axes: list[int], center: np.ndarray, widths: np.ndarray) -> Problem:
@@ -84,7 +88,7 @@ def _reduced(problem: Problem, axes: list[int], center: np.ndarray, widths: np.n
         embedding = np.eye(problem.dimension)[axes]
         return lambda xp, points: potential(xp, center + (points - center[axes]) @ embedding)
 
-    terms = [reduced for term in problem.terms if (reduced := term.dimension_reduced(axes, dilution))]
+    terms = [reduced for term in problem.terms if (reduced := term.dimension_reduced(axes, center, dilution))]
     values = problem.raw_values(np.vstack([center, center + np.diag(widths), center - np.diag(widths)])).mean(axis=0)
     rises = np.delete(values[1:].reshape(2, -1).mean(axis=0) - values[0], axes)
     trapped = (rises > 0) & ~np.delete(box.periodic, axes)

@@ -5,7 +5,7 @@ import os
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,9 @@ from dgpe.store.directory import RunDirectory, digest
 from dgpe.store.manifest import first_format, read_manifest, stored_domain
 
 Folder = str | os.PathLike[str]
-Given = TypeVar("Given")
+
+_KEYS_IN_USER_UNITS = ("pair_potential", "vector_potential", "coupling")
+_FORMULA_KEYS = ("local_energy", "projection", "winding", *_KEYS_IN_USER_UNITS)  # which no term's numbers show
 
 
 class Request(NamedTuple):
@@ -92,9 +94,9 @@ class Request(NamedTuple):
             "populations": _rounded(constraints.targets),
             "odd": list(constraints.odd),
         }
-        formulas = {
-            key: _squeezed(settings[key]) for key in ("local_energy", "projection", "winding") if key in settings
-        }
+        formulas = {key: _squeezed(settings[key]) for key in _FORMULA_KEYS if key in settings}
+        if "units" in settings and formulas.keys() & _KEYS_IN_USER_UNITS:
+            formulas["formula_units"] = settings["units"]
         return basic | terms | rest | formulas
 
     def description(self) -> dict[str, str]:
@@ -109,7 +111,11 @@ def describe_file(file: Path) -> str:
         return f"a file with SHA-256 {hashlib.file_digest(stream, 'sha256').hexdigest()[:16]}"
 
 
-def _squeezed(value: Given) -> Given | str:
+def _squeezed(value: object) -> object:
+    if isinstance(value, list):
+        return list(map(_squeezed, value))
+    if isinstance(value, dict):
+        return {key: _squeezed(entry) for key, entry in value.items()}
     return "".join(value.split()) if isinstance(value, str) else value
 
 

@@ -10,13 +10,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dgpe.config.schema import ProblemSettings
+from dgpe.config.schema import ProblemSettings, SpinorSettings
 from dgpe.config.text import plain
 from dgpe.errors import InputError, suggestion
 from dgpe.units.quantities import HBAR, angular_frequency, quantity
 
 _KEYS = ("species", "mass", "atoms", "scattering_length", "trap_frequencies")
 _LENGTH_WITHOUT_TRAP = 1e-6  # the unit of length then, in m
+
+# By the spin: from the lengths a₀, a₂, … of each total spin to those of the density, the spin and singlet pairs.
+_SPINOR_COMBINATIONS = {
+    1: np.array([[1, 2], [-1, 1], [0, 0]]) / 3,
+    2: np.array([[0, 4, 3], [0, -1, 1], [7, -10, 3]]) / 7,
+}
 
 # Atomic masses in u.
 _SPECIES = {
@@ -42,7 +48,7 @@ class Laboratory:
     trap: np.ndarray  # (species, d) trap frequencies
     frozen: np.ndarray  # (species, 3 − d) the same for the axes that were integrated out
     scattering: np.ndarray  # (species, species) scattering lengths
-    spin_scattering: float  # (a₂ − a₀)/3 of a spinor
+    spin_scattering: np.ndarray  # of a spinor: the length that acts on its spin, and that on its singlet pairs
     warnings: list[str]
 
     @property
@@ -155,24 +161,33 @@ def _frequencies(settings: ProblemSettings) -> np.ndarray:
     return omegas
 
 
-def _scattering_lengths(settings: ProblemSettings) -> tuple[np.ndarray, float]:
-    """Return, in m, the matrix of the lengths that act on the densities, and the one that acts on the spin."""
+def _spinor_scattering(settings: ProblemSettings, table: SpinorSettings) -> np.ndarray:
+    """Return, in m, the lengths that act on the density, on the spin and on singlet pairs."""
+    key = "problem.spinor.scattering_lengths"
+    given = table.scattering_lengths or []
+    others = (settings.scattering_length, table.beta, table.singlet)
+    if len(given) != table.spin + 1 or any(other is not None for other in others):
+        example = '["101.8 a0", "100.4 a0"], for a₀ and a₂'
+        if table.spin == 2:
+            example = '["87.9 a0", "91.3 a0", "99.0 a0"], for a₀, a₂ and a₄'
+        raise InputError(
+            f"In laboratory units a spinor of spin {table.spin} takes {key} = {example}, "
+            "and neither problem.scattering_length nor problem.spinor.beta nor problem.spinor.singlet."
+        )
+    return _SPINOR_COMBINATIONS[table.spin] @ [quantity(text, "m", key, "100.4 a0") for text in given]
+
+
+def _scattering_lengths(settings: ProblemSettings) -> tuple[np.ndarray, np.ndarray]:
+    """Return, in m, the matrix of the lengths that act on the densities, and a spinor's further two."""
     given = settings.scattering_length
     key = "problem.scattering_length"
     if settings.spinor:
-        pair = settings.spinor.scattering_lengths or []
-        key = "problem.spinor.scattering_lengths"
-        if len(pair) != 2 or given is not None or settings.spinor.beta is not None:
-            raise InputError(
-                f'In laboratory units a spinor takes {key} = ["101.8 a0", "100.4 a0"], for a₀ and a₂, '
-                "and neither problem.scattering_length nor problem.spinor.beta."
-            )
-        a0, a2 = (quantity(text, "m", key, "100.4 a0") for text in pair)
-        return np.array([[(a0 + 2 * a2) / 3]]), (a2 - a0) / 3
+        lengths = _spinor_scattering(settings, settings.spinor)
+        return lengths[None, :1], lengths[1:]
     if given is None:
         raise InputError(f"Laboratory units also need {key}.")
     rows = [[given]] if isinstance(given, str) else given
-    return symmetric([[quantity(text, "m", key, "100.4 a0") for text in row] for row in rows], key), 0.0
+    return symmetric([[quantity(text, "m", key, "100.4 a0") for text in row] for row in rows], key), np.zeros(2)
 
 
 def symmetric(rows: list[list[float]], key: str) -> np.ndarray:

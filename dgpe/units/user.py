@@ -25,7 +25,12 @@ if TYPE_CHECKING:
     from pint import Quantity
 
 NEEDS_LABORATORY = "needs laboratory units: give species, atoms and scattering_length in place of beta"
-
+# By the powers of the energy and of the length.
+_KINDS = {
+    (1, 0): 'an energy such as "50 Hz"',
+    (1, 1): 'a velocity such as "5.8 mm/s", or an energy times a length such as "900 Hz*um"',
+    (0, -1): 'a wavenumber such as "5.5 / um"',
+}
 
 # These can be told from their letters alone.
 _ANY_CASE = {name.lower(): name for name in ("um", "μm", "nm", "mm", "Hz", "kHz", "nK", "uK", "μK", "J")}
@@ -109,6 +114,8 @@ class Units:
                 are_si and is_angular
             ):
                 return value / (joules * metres**power)
+        if not are_si and (value := in_unit(parsed, "m/s")) is not None:
+            return HBAR * value / (joules * metres)
         if are_si:
             return float(parsed.to_base_units().magnitude)
         raise InputError(f'{where} is no length or energy. Other kinds need length = "m" and energy = "J" as units.')
@@ -128,3 +135,15 @@ class Units:
         if self.laboratory is None:
             raise InputError(f'{key} = "{value}" must be a number, or else {NEEDS_LABORATORY}.')
         return quantity(value, "1/m", key, "5.5 / um") * self.laboratory.length
+
+    def of_dimension(self, text: str, key: str, energies: int, lengths: int) -> float:
+        """Convert a quantity that is an energy, or none, times a power of a length. A velocity v stands for ħv."""
+        if self.laboratory is None:
+            raise InputError(f'{key} = "{text}" must be a number or a formula, or else {NEEDS_LABORATORY}.')
+        parsed = parse_key(text, key)
+        value = in_joules(parsed, f"*m**{lengths}") if energies else in_unit(parsed, f"m**{lengths}")
+        if value is None and (energies, lengths) == (1, 1) and (velocity := in_unit(parsed, "m/s")) is not None:
+            value = HBAR * velocity
+        if value is None:
+            raise InputError(f'{key} = "{text}": expected a formula, or {_KINDS[energies, lengths]}.')
+        return value / (self.laboratory.energy**energies * self.laboratory.length**lengths)

@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from dgpe.grid.stored import GridState
 from dgpe.model.domain import axis_names
+from dgpe.model.spin import ladder, projections
 from dgpe.model.vortices import circulation, windings
 from dgpe.views.scene import Scene
 
@@ -149,10 +150,11 @@ def phase_cut(scene: Scene, axes: Axes) -> None:
 
 
 def _spin_densities(psi: np.ndarray) -> dict[str, np.ndarray]:
-    """Return the spin density along z, and its size across z: of F for three components, and of σ for two."""
-    name, factor = ("F", 2**0.5) if len(psi) == 3 else ("σ", 2)
-    raising = factor * (psi[:-1].conj() * psi[1:]).sum(axis=0)
-    return {f"{name}z": np.abs(psi[0]) ** 2 - np.abs(psi[-1]) ** 2, f"|{name}x + i{name}y|": np.abs(raising)}
+    """Return the spin density along z, and its size across z: of σ for two components, and else of F."""
+    name, factor = ("σ", 2) if len(psi) == 2 else ("F", 1)
+    along_z = np.tensordot(projections(len(psi)), np.abs(psi) ** 2, 1)
+    raising = np.tensordot(ladder(len(psi)), psi[:-1].conj() * psi[1:], 1)
+    return {f"{name}z": factor * along_z, f"|{name}x + i{name}y|": factor * np.abs(raising)}
 
 
 def spin_cut(scene: Scene, axes: Axes) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from dgpe.config.schema import ProblemSettings
 from dgpe.model.domain import axis_names
+from dgpe.model.spin import projections
 from dgpe.runs.solution import Solution
 from dgpe.views.figures import literal
 from dgpe.views.slices import psi_on_slice
@@ -36,7 +37,7 @@ class ShownRun(NamedTuple):
         """A name for each component, which is empty if there is only one."""
         count = self.solution._state.components
         if self.problem.spinor:
-            return ["m = +1", "m = 0", "m = −1"]
+            return [f"m = {m:+.0f}".replace("+0", "0").replace("-", "−") for m in projections(count)]
         if count == 1:
             return [""]
         if len(set(self.species)) == count:

@@ -8,6 +8,7 @@ from dgpe.arrays import Array
 from dgpe.errors import InputError
 from dgpe.model.terms.base import Term, TermInputs, TermValue, TermVariation, Wave, total_change
 from dgpe.model.terms.dipolar import dipolar_strength
+from dgpe.model.terms.lhy_mixture import MixtureLeeHuangYang
 from dgpe.units.user import NEEDS_LABORATORY
 
 
@@ -27,12 +28,19 @@ class LeeHuangYang(Term):
             return None
         if laboratory is None:
             raise InputError(f'problem.lhy {NEEDS_LABORATORY}. Or write it out, as in local_energy = "40*rho^2.5".')
-        if inputs.settings.dimension != 3 or len(inputs.masses) > 1:
-            raise InputError("problem.lhy holds for dimension = 3 and one component. Give other forms as local_energy.")
+        if inputs.settings.dimension != 3 or len(inputs.masses) > 2:
+            raise InputError(
+                "problem.lhy holds for dimension = 3, and one or two components. Give other forms as local_energy."
+            )
+        if (laboratory.scattering.diagonal() <= 0).any():
+            raise InputError("problem.lhy needs a positive problem.scattering_length within each component.")
+        dipoles = dipolar_strength(inputs)
+        if len(inputs.masses) == 2:
+            if dipoles.any():
+                raise InputError("problem.lhy is not known for two dipolar components. Give a fit as local_energy.")
+            return MixtureLeeHuangYang.of(inputs.beta.diagonal(), inputs.masses, laboratory.atoms)
         scattering_length = laboratory.scattering[0, 0]
-        if scattering_length <= 0:
-            raise InputError("problem.lhy needs a positive problem.scattering_length.")
-        relative_dipolar_length = dipolar_strength(inputs) / (4 * np.pi * laboratory.atoms * scattering_length)
+        relative_dipolar_length = dipoles.item() / (4 * np.pi * laboratory.atoms * scattering_length)
         without_dipoles = 128 / 3 * np.pi**0.5 * scattering_length**2.5 * laboratory.atoms**1.5
         return cls(np.array(without_dipoles * _q5(relative_dipolar_length)))
 

@@ -32,6 +32,8 @@ class Rotation(Term):
         values = rotation if isinstance(rotation, list) else [rotation]
         if not 0 < 2 * len(values) <= dimension:
             raise InputError(f"problem.rotation needs two axes for each of its entries, but dimension = {dimension}.")
+        for value in values:
+            inputs.refuse_formula(value, "problem.rotation", 'problem.vector_potential, such as ["-f(r)*y", "f(r)*x"]')
         rates = np.array([inputs.units.frequency(value, "problem.rotation") for value in values])
         return cls(rates, tuple(np.flatnonzero(rates).tolist()) or (0,))
 
@@ -50,7 +52,7 @@ class Rotation(Term):
     def centrifugal_potential(self, points: Array, masses: np.ndarray) -> Array:
         return masses[:, None] / 2 * (points[:, : 2 * len(self.rates)] ** 2 @ np.repeat(self.rates**2, 2))
 
-    def dimension_reduced(self, axes: Sequence[int], dilution: float) -> Term | None:
+    def dimension_reduced(self, axes: Sequence[int], center: np.ndarray, dilution: float) -> Term | None:
         plane = axes[0] // 2
         return Rotation(self.rates[[plane]], (0,)) if plane < len(self.rates) else None
 

@@ -54,10 +54,12 @@ def find_cores(
     return cores
 
 
-def find_waves(guess: Guess, domain: Domain, scales: Scales, odd: tuple[int, ...]) -> tuple[np.ndarray, float]:
-    """Return each component's strongest wavenumber along x, and that of the stripes, which is 0 if there are none."""
-    (line,), psi = _slice(guess, domain, scales, [0], odd)
-    size = _SIDE * (1 if domain.periodic[0] else 32)
+def find_waves(
+    guess: Guess, domain: Domain, scales: Scales, axis: int, odd: tuple[int, ...]
+) -> tuple[np.ndarray, float]:
+    """Return each component's strongest wavenumber along an axis, and that of the stripes, or 0 without any."""
+    (line,), psi = _slice(guess, domain, scales, [axis], odd)
+    size = _SIDE * (1 if domain.periodic[axis] else 32)
     wavenumbers = 2 * np.pi * np.fft.fftfreq(size, line[1] - line[0])
     powers = np.abs(np.fft.fft(psi, size)) ** 2
     total = powers.sum(axis=0)

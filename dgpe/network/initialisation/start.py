@@ -110,14 +110,13 @@ def first_arrays(
     if winding := problem.constraints.winding:
         features["cores"] = np.tile([-scales.center[0], -scales.center[1], winding], (structure.components, 1, 1, 1))
     elif guess and structure.free_phase:
-        planes = problem.turning_planes
+        planes = problem.vortex_planes
         if planes and (cores := find_cores(guess, problem.domain, scales, planes, structure.odd)).size:
             structure = replace(structure, planes=planes, cores=cores.shape[2])
             features["cores"] = cores
-        if problem.drift_wavenumber:
-            features["currents"] = np.outer(
-                find_waves(guess, problem.domain, scales, structure.odd)[0], np.eye(problem.dimension)[0]
-            )
+        features["currents"] = np.zeros((structure.components, problem.dimension))
+        for axis in np.flatnonzero(problem.current_axes).tolist():
+            features["currents"][:, axis] = find_waves(guess, problem.domain, scales, axis, structure.odd)[0]
     wavefunction = wavefunction_of(settings.ansatz, problem.domain, structure)
     check_memory(settings, wavefunction, hardware)
     state = initial_state(settings, wavefunction, problem.domain)

@@ -122,7 +122,7 @@ def doubtful_mode(network: Network, problem: Problem) -> Mode | None:
     points = points[inside]
     log_density = 2 * network.log_psi(points)[:, 0]
     weights = np.exp(log_density - log_proposal[inside])
-    wave: Any = Uniform(np.exp(log_density) * _POINTS / weights.sum(), np.ones((1, len(points))), None)
+    wave: Any = Uniform(np.exp(log_density) * _POINTS / weights.sum(), np.ones((1, len(points))), None, points)
     stiffness = np.asarray(add(term.stiffness(wave) for term in problem.terms))[0]
     families = _families(network.walkers, network.domain)
     modes = [_softest(family, network.walkers, points, weights, stiffness) for family in families]

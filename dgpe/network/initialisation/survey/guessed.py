@@ -47,6 +47,8 @@ def _tempered(log_weights: np.ndarray, counts: np.ndarray, least_size: int) -> n
 
 
 def stripes_of(guess: Guess, problem: Problem, scales: Scales) -> list[list[float]]:
-    """Return the wavevector of the stripes in a guess, if it has any."""
-    wavenumber = problem.drift_wavenumber and find_waves(guess, problem.domain, scales, problem.constraints.odd)[1]
-    return [(wavenumber * np.eye(problem.dimension)[0]).tolist()] if wavenumber else []
+    """Return a wavevector for each axis along which a guess has stripes."""
+    wavevector = np.zeros(problem.dimension)
+    for axis in np.flatnonzero(problem.drift_wavenumbers).tolist():
+        wavevector[axis] = find_waves(guess, problem.domain, scales, axis, problem.constraints.odd)[1]
+    return np.diag(wavevector)[wavevector > 0].tolist()
