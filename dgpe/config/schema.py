@@ -329,7 +329,7 @@ class RefineSettings(Section):
     tolerance: Real = _key(
         1e-9,
         "The grid grows until the energy's relative error is below this.",
-        derived="1e-9; more in 4D, for a rough V and for 3D patterns; a tenth of `run.accuracy`",
+        derived="1e-9; more in 4D, for a rough V and for 3D patterns in a trap; a tenth of `run.accuracy`",
         ge=1e-13,
         le=0.01,
     )

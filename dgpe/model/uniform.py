@@ -14,6 +14,7 @@ from dgpe.model.terms.base import Term, Wave, add
 # The least kinetic energy per atom at density ρ is about this times ρ^(2/d). In 2D it is half the Townes mass.
 _KINETIC = 5.85 / 2
 _EMPTY = 1e-100  # a density at which no interaction is left
+_DENSE = 1e30  # and one at which only the highest power of it counts
 
 
 class Uniform:
@@ -107,26 +108,28 @@ def gaussian_interaction(terms: Sequence[Term], components: int, widths: np.ndar
 
 
 def _interaction_range(terms: Sequence[Term], components: int, densities: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Return the least and the greatest energy per atom that each density adds, in any composition and place."""
+    """Return the least and the greatest energy per atom, over compositions and places, of each density but the first.
+
+    They count from that of the first.
+    """
     mixed = np.random.default_rng(0).normal(size=(components, 512))
     spinors = np.column_stack([np.eye(components), mixed / np.linalg.norm(mixed, axis=0)])
     spinors = spinors[:, : len(places)] if components == 1 else spinors
     count = spinors.shape[1]
-    all_densities = np.repeat(np.append(_EMPTY, densities), count)
-    all_places = np.tile(np.resize(places, (count, places.shape[1])), (len(densities) + 1, 1))
-    energies = per_atom(terms, all_densities, np.tile(spinors, len(densities) + 1), None, all_places)[0]
-    empty, *others = np.nan_to_num(energies).reshape(len(densities) + 1, count)
+    all_densities = np.repeat(densities, count)
+    all_places = np.tile(np.resize(places, (count, places.shape[1])), (len(densities), 1))
+    energies = per_atom(terms, all_densities, np.tile(spinors, len(densities)), None, all_places)[0]
+    empty, *others = np.nan_to_num(energies).reshape(len(densities), count)
     return np.array([np.min(others - empty, axis=1), np.max(others - empty, axis=1)])
 
 
 def can_collapse(terms: Sequence[Term], components: int, dimension: int, places: np.ndarray) -> bool:
     """Tell whether the energy falls without bound as the cloud shrinks, at one of the places (n, d)."""
-    density = np.array([1e30])
-    least = _interaction_range(terms, components, density, places)[0, 0]
-    return bool(least <= -_KINETIC * density[0] ** (2 / dimension))
+    least = _interaction_range(terms, components, np.array([1, _DENSE]), places)[0, 0]
+    return bool(least <= -_KINETIC * _DENSE ** (2 / dimension))
 
 
 def attracts(terms: Sequence[Term], components: int, places: np.ndarray) -> bool:
     """Tell whether atoms gain energy by gathering, at some density and at one of the places."""
-    least, greatest = _interaction_range(terms, components, np.geomspace(1e-12, 1e12, 49), places)
+    least, greatest = _interaction_range(terms, components, np.append(_EMPTY, np.geomspace(1e-12, 1e12, 49)), places)
     return bool((least < -1e-9 * (1e-3 + np.abs(greatest))).any())

@@ -74,7 +74,7 @@ class PointWave:
         self.total = self.density.sum(axis=0, keepdims=True)
         self.positions = positions
         self._potential = potential
-        self._derivatives = derivatives
+        self.derivatives = derivatives
 
     def potential(self) -> Array:
         return self._potential
@@ -86,8 +86,8 @@ class PointWave:
         return formula(jnp, self.positions.T)[None] if formula.axes else formula.tree
 
     def derivative(self, axis: int) -> Array:
-        assert self._derivatives
-        return self._derivatives.slopes[:, axis]
+        assert self.derivatives
+        return self.derivatives.slopes[:, axis]
 
     def momentum(self, axis: int, formula: Formula) -> Array:
         along = jnp.zeros_like(self.positions).at[axis].set(1)
@@ -95,8 +95,8 @@ class PointWave:
         return -1j * (values * self.derivative(axis) + slopes / 2 * self.psi)
 
     def laplacian(self) -> Array:
-        assert self._derivatives
-        return self._derivatives.laplacians
+        assert self.derivatives
+        return self.derivatives.laplacians
 
     def convolve(self, term: Term, values: Array) -> Array:
         raise NotImplementedError("a convolution needs a grid")
@@ -245,13 +245,17 @@ class Hamiltonian:
         """Differentiate the mean fields' share of (Hψ)ⱼ e^(−uⱼ) under ψ → ψe^u.
 
         The result has the shape (R, C, n): a row for each real uₖ and then, with `to_phases`, for each imaginary one.
+        Where the wave has derivatives, a term with those counts too if it mixes the components, for a constant u.
         """
         count = len(local.spinor)
+        derivatives = local.wave.derivatives
+        terms = [term for term in self.terms if is_mean_field(term) or (derivatives and term.exchanges)]
 
         def action(parts: Array) -> Array:
             factors = jnp.exp(parts[:count] + 1j * parts[count:] if to_phases else parts)[:, None]
-            wave = PointWave(local.log_guide, local.wave.positions, jnp.zeros(()), local.spinor * factors)
-            return sum(_action(term(wave), wave.psi) for term in self.terms if is_mean_field(term)) / factors
+            scaled = derivatives and Derivatives(derivatives.slopes * factors[:, None], derivatives.laplacians * factors)
+            wave = PointWave(local.log_guide, local.wave.positions, jnp.zeros(()), local.spinor * factors, scaled)
+            return sum(_action(term(wave), wave.psi) for term in terms) / factors
 
         return jax.jacfwd(lambda parts: action(parts).T)(jnp.zeros(2 * count if to_phases else count)).T
 

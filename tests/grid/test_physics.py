@@ -146,7 +146,7 @@ def test_what_has_no_state_says_why(problem, message):
         (TRAP | {"mixture": {"rabi": 1}}, "two components"),
         (ATOMS | {"species": ["Rb-87", "K-39"], "atoms": [1, 2, 3]}, "is for 2 components"),
         (TRAP | {"spinor": {"beta": 1, "magnetization": 1.2}}, "magnetization"),
-        (TRAP | {"spinor": {"beta": 1, "spin": 2}}, "problem.spinor.spin"),
+        (TRAP | {"spinor": {"beta": 1, "spin": 3}}, "problem.spinor.spin"),
         (TRAP | {"spinor": {"bta": 1}}, "Did you mean 'beta'"),
         (TRAP | {"odd": ["x"], "potential": "r^2 + x"}, "symmetric under x"),
         (TRAP | {"odd": ["x"], "domain": [-7, 8]}, "symmetric about x = 0"),
@@ -157,7 +157,7 @@ def test_what_has_no_state_says_why(problem, message):
         (ATOMS | {"dimension": 2, "trap_frequencies": ["9 Hz", "9 Hz", "9 kHz"], "lhy": True}, "dimension = 3"),
         (TRAP | {"projection": [[1, 0.5]]}, "torus"),
         (TRAP | {"local_energy": "1 + rho"}, "vanish"),
-        (TRAP | {"local_energy": "x*rho"}, "no axis"),
+        (TRAP | {"local_energy": "z*rho"}, "no axis"),
     ],
 )
 def test_bad_physics_is_refused(problem, message):

@@ -15,9 +15,15 @@ from dgpe.parallel.mesh import make_mesh
 from dgpe.runs.request import Request
 
 pytestmark = pytest.mark.usefixtures("x64")
-# Complex, with two components, a kernel, a periodic axis, and a first axis that is too long for dense products.
+# Complex, with two components, kernels, profiles, a periodic axis, and a first axis that is too long for matrices.
 PROBLEM = {"dimension": 3, "beta": [[30, 9], [9, 20]], "potential": ["r^2/2", "r^2 + x"], "domain": [-4, 4]}
-PROBLEM |= {"rotation": 0.4, "boundary": ["dirichlet", "dirichlet", "periodic"], "dipolar": {"strength": 5}}
+PROBLEM |= {
+    "rotation": 0.4,
+    "boundary": ["dirichlet", "dirichlet", "periodic"],
+    "dipolar": {"strength": [[5, 2], [2, 0]]},
+}
+PROBLEM |= {"pair_potential": "exp(-r)/r", "vector_potential": ["sin(x)", "x", "0.3"], "local_energy": "y*rho1*rho^2"}
+PROBLEM |= {"coupling": [{"matrix": "sigma_y", "strength": "1/(1 + x^2)", "momentum": "x"}]}
 
 
 def steps(problem, space):

@@ -1,5 +1,9 @@
 """Every term's action is the derivative of its energy, on both engines."""
 
+from dataclasses import replace
+from itertools import pairwise
+
+import mpmath
 import numpy as np
 import pytest
 from scipy import constants
@@ -11,6 +15,8 @@ from dgpe.grid.operators import GridWave
 from dgpe.grid.space import Space
 from dgpe.model.terms import TERMS
 from dgpe.model.terms.base import add
+from dgpe.model.terms.kinetic import GaugedKinetic
+from dgpe.model.terms.lhy_mixture import MixtureLeeHuangYang
 from dgpe.model.uniform import per_atom
 from dgpe.network.hamiltonian import Derivatives, PointWave
 from dgpe.runs.request import Request
@@ -19,6 +25,13 @@ PLANE = {"dimension": 2, "beta": 7, "potential": "x^2 + sin(y)", "domain": [-7, 
 PAIR = PLANE | {"beta": [[7, 2], [2, 5]], "potential": ["x^2", "y^2"]}
 ATOMS = {"dimension": 3, "species": "Dy-164", "atoms": 300, "scattering_length": "90 a0", "domain": [-7, 7]}
 ATOMS |= {"trap_frequencies": ["50 Hz"] * 3}
+FLAT = {"dimension": 2, "trap_frequencies": ["50 Hz", "50 Hz", "900 Hz"]}
+COUPLINGS = [
+    {"matrix": "sigma_y", "strength": "cos(x*y/4)"},
+    {"matrix": "sigma_z", "strength": "y"},
+    {"matrix": [[1, "2 - i"], ["2 + 1j", 0]], "strength": "1 + tanh(x - y)/2", "momentum": "x"},
+    {"matrix": "F_z", "strength": 0.7, "momentum": "y"},
+]
 # Between them, these must have every term.
 PROBLEMS = [
     PLANE | {"rotation": 1.3, "local_energy": "9*rho^2*log(3*rho) + rho^2.5", "potential": "r^2"},
@@ -26,6 +39,18 @@ PROBLEMS = [
     PLANE | {"spinor": {"beta": -3, "quadratic_zeeman": 0.4}},
     PLANE | {"boundary": "periodic", "projection": [[1, 0.618]]},
     ATOMS | {"lhy": True, "dipolar": {"axis": [1, 0, 2]}},
+    PAIR
+    | {
+        "local_energy": "(3*rho1 + rho2)^2.5*(2 + sin(x))/r0 + y*rho*rho2",
+        "constants": {"r0": 2},
+        "coupling": COUPLINGS,
+    },
+    PAIR
+    | {"vector_potential": ["0.3 + x*y/9", "sin(x)"], "pair_potential": "exp(-r)/r", "mixture": {"masses": [1, 2]}},
+    PLANE | {"spinor": {"spin": 2, "beta": 3, "singlet": -20, "quadratic_zeeman": 0.4}},
+    ATOMS | {"species": ["Rb-87", "K-41"], "scattering_length": [["9e2 a0", "0 a0"], ["0 a0", "7e2 a0"]], "lhy": True},
+    ATOMS | {"species": ["Dy-164", "Er-166"], "dipolar": {}},
+    ATOMS | FLAT | {"species": ["Dy-164", "Cr-52"], "dipolar": {"axis": [1, 0, 1]}},
 ]
 CASES = [
     (problem, term)
@@ -57,8 +82,9 @@ def on_points(problem, term, basis):
         grid = GridWave(equation, psi)
         size, d = np.sqrt(grid.total), problem.dimension
         spinor, curvature, *slopes = (rows(a / size) for a in (psi, grid.laplacian(), *map(grid.derivative, range(d))))
-        derivatives = Derivatives(rows(basis.tabulate(np.transpose)), np.stack(slopes, 1), curvature)
-        wave = PointWave(np.log(grid.total.ravel()), rows(grid.potential()), spinor, derivatives)
+        derivatives = Derivatives(np.stack(slopes, 1), curvature)
+        positions = rows(basis.tabulate(np.transpose))
+        wave = PointWave(np.log(grid.total.ravel()), positions, rows(grid.potential()), spinor, derivatives)
         part, stiffness = term(wave), term.stiffness(wave)
         energy = np.vdot(np.asarray(part.energy), grid.total) * basis.cell
         field, action, stiffness = (
@@ -71,7 +97,7 @@ def on_points(problem, term, basis):
 
 
 def test_the_cases_have_every_term():
-    assert {type(term) for _, term in CASES} == set(TERMS)
+    assert {type(term) for _, term in CASES} == {*TERMS, GaugedKinetic, MixtureLeeHuangYang}
 
 
 @pytest.mark.usefixtures("x64")
@@ -81,13 +107,14 @@ def test_the_cases_have_every_term():
         (engine, *case)
         for engine in (on_grid, on_points)
         for case in CASES
-        if engine is on_grid or case[1].name != "dipolar"
+        if engine is on_grid or not case[1].is_nonlocal
     ],
     ids=lambda value: getattr(value, "__name__", getattr(value, "name", "")),
 )
 def test_the_action_is_the_derivative_of_the_energy(engine, problem, term):
     basis, random = Basis(problem.domain, [31, 29, 27][: problem.dimension]), np.random.default_rng(0)
-
+    if engine is on_points and term.order and term.profiles:  # the rule of a product holds for what the grid resolves
+        basis = Basis(replace(problem.domain, lower=np.full(2, -11.0), upper=np.full(2, 11.0)), [99, 99])
     evaluated = engine(problem, term, basis)
     psi, change = random_field(problem, basis, random), random_field(problem, basis, random)
     part, stiffness = evaluated(psi)
@@ -97,9 +124,10 @@ def test_the_action_is_the_derivative_of_the_energy(engine, problem, term):
     ahead, behind = (evaluated(psi + step * change)[0].energy for step in (1e-5, -1e-5))
     assert abs(ahead - behind) / 2e-5 > 1e-3, "it would compare 0 with 0"
     assert 2 * np.vdot(change, np.asarray(action)).real * basis.cell == pytest.approx((ahead - behind) / 2e-5, rel=1e-7)
-    if stiffness is not None and problem.components == 1:
-        denser, thinner = (evaluated(psi * np.exp(step / 2))[0].field for step in (1e-5, -1e-5))
-        np.testing.assert_allclose(stiffness, (denser - thinner) / 2e-5, rtol=1e-6, atol=1e-9)
+    if stiffness is not None:
+        is_last = (np.arange(len(psi)) == len(psi) - 1).reshape(-1, *[1] * problem.dimension)
+        denser, thinner = (evaluated(psi * np.exp(is_last * step / 2))[0].field[-1] for step in (1e-5, -1e-5))
+        np.testing.assert_allclose(stiffness[-1], (denser - thinner) / 2e-5, rtol=1e-6, atol=1e-9)
 
 
 def random_field(problem, basis, random):
@@ -155,3 +183,30 @@ def test_the_size_of_the_lhy_energy(dipolar_bohr_radii):
     expected = 2 * np.pi * constants.hbar**2 * a * n / mass * 128 / 15 * np.sqrt(n * a**3 / np.pi) * q5
     found = per_atom([term], np.array([n * length**3 / 300]), np.ones((1, 1)))[0][0]
     assert found * constants.hbar * omega == pytest.approx(expected, rel=1e-7, abs=0)
+
+
+@pytest.mark.parametrize("share", [0, 0.03, 0.4, 1])
+@pytest.mark.parametrize("mass_ratio", [1, 2, 0.1])
+def test_the_lhy_energy_of_a_mixture_is_the_zero_point_energy_of_both_branches(mass_ratio, share):
+    """The integrand cancels to one part in k⁶, so it is evaluated with 60 digits."""
+    lengths = [["70 a0", "-50 a0"], ["-50 a0", "40 a0"]]
+    mixture = {"mass": ["40 u", f"{40 * mass_ratio} u"], "scattering_length": lengths, "lhy": True}
+    problem = Request.read({"problem": {key: ATOMS[key] for key in ATOMS if key != "species"} | mixture}).problem
+    (term,) = (term for term in problem.terms if term.name == "lhy")
+    density, shares = 0.3, np.array([1 - share, share])
+    first, second = map(mpmath.mpf, problem.beta.diagonal() * density * shares)
+    mass = mpmath.mpf(mass_ratio)
+
+    def integrand(k):
+        free = k**2 / 2, k**2 / (2 * mass)
+        alone = [energy * (energy + 2 * field) for energy, field in zip(free, (first, second))]
+        splitting = mpmath.sqrt((alone[0] - alone[1]) ** 2 / 4 + 4 * free[0] * free[1] * first * second)
+        branches = sum(mpmath.sqrt(abs(sum(alone) / 2 + sign * splitting)) for sign in (1, -1))
+        second_born = first**2 + mass * second**2 + 4 * mass / (1 + mass) * first * second
+        return k**2 * (branches - sum(free) - first - second) + second_born
+
+    with mpmath.workdps(60):
+        edges = [0, *np.geomspace(1e-2, 1e10, 25)]
+        expected = sum(quad(lambda k: float(integrand(mpmath.mpf(k))), *pair)[0] for pair in pairwise(edges))
+    found = per_atom([term], np.array([density]), np.sqrt(shares)[:, None])[0][0]
+    assert found == pytest.approx(expected / (4 * np.pi**2 * 300 * density), rel=1e-8)
