@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import INPUTS, PHYSICS, REFERENCES, case_file, header, in_parallel, row, run_dgpe
+from benchmarks.common import INPUTS, PHYSICS, REFERENCES, TERM_CASES, case_file, header, in_parallel, row, run_dgpe
 
 _HIGH = ("mixture8d", "odd8d", "quintic6d", "eightfold4d", "icosahedral6d")
 TARGETS = {
@@ -22,6 +22,8 @@ TARGETS = {
         **dict.fromkeys(("odd1d", "winding2d", "miscible2d", "rabi1d", "spinor1d", "ferromagnet2d", "droplet3d"), 1e-5),
         **dict.fromkeys((*_HIGH, "immiscible2d", "stripes1d", "vortices7", "vortices8"), 1e-4),
         "vortex6d": 3e-4,
+        **dict.fromkeys(("two-fluid-droplet1d", "varying-interaction1d", "bloch-momentum1d", "spin-two1d"), 1e-4),
+        **dict.fromkeys(("spin-one-raman1d", "rashba2d", "landau-gauge2d", "charged-pair5d"), 1e-4),
     },
 }
 
@@ -42,7 +44,7 @@ def main():
 
     print(header("case", "target", "error", "bar", "steps", "seconds", "notes", "missed"), flush=True)
     for case, run in zip(cases, in_parallel(solve, cases, arguments.jobs)):
-        known, result = (REFERENCES | PHYSICS | INPUTS)[case], run.result
+        known, result = (REFERENCES | PHYSICS | INPUTS | TERM_CASES)[case], run.result
         error, bar = run.error("energy", known), (result["energy"]["error"] or np.nan) / abs(known["energy"])
         doubt = known.get("energy_uncertainty", 0) / abs(known["energy"])
         turning = run.error("angular_momentum", known) if known.get("angular_momentum") else 0

@@ -14,7 +14,7 @@ from benchmarks.common import INPUTS, PHYSICS, TERM_CASES, case_file, header, in
 CASES = {
     name: one
     for name, one in (INPUTS | PHYSICS | TERM_CASES).items()
-    if "command" not in one and not name.endswith(("6d", "8d"))
+    if "command" not in one and not name.endswith(("5d", "6d", "8d"))
 }
 
 

@@ -253,7 +253,9 @@ class Hamiltonian:
 
         def action(parts: Array) -> Array:
             factors = jnp.exp(parts[:count] + 1j * parts[count:] if to_phases else parts)[:, None]
-            scaled = derivatives and Derivatives(derivatives.slopes * factors[:, None], derivatives.laplacians * factors)
+            scaled = derivatives and Derivatives(
+                derivatives.slopes * factors[:, None], derivatives.laplacians * factors
+            )
             wave = PointWave(local.log_guide, local.wave.positions, jnp.zeros(()), local.spinor * factors, scaled)
             return sum(_action(term(wave), wave.psi) for term in terms) / factors
 

@@ -33,10 +33,10 @@ def read_constraints(
         raise InputError(
             f"{key} cannot be held with {mixing[0].name}, which exchanges atoms unless it is 0. Leave one out."
         )
-    warning = (
-        f"With {mixing[0].name} components exchange atoms: only the sum of {key} over them counts." if mixing else ""
-    )
-    return Constraints(rows, rows @ shares / shares.sum(), odd, settings.winding), [warning] if warning and key else []
+    warnings = []
+    if mixing and key:
+        warnings.append(f"With {mixing[0].name} components exchange atoms: only the sum of {key} over them counts.")
+    return Constraints(rows, rows @ shares / shares.sum(), odd, settings.winding), warnings
 
 
 def _of_spinor(table: SpinorSettings, mixing: Sequence[Term]) -> tuple[np.ndarray, np.ndarray]:

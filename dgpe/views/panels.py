@@ -162,7 +162,11 @@ def spin_cut(scene: Scene, axes: Axes) -> None:
     (x,), psi = scene.psi([0], _CUT_POINTS)
     for name, values in _spin_densities(psi).items():
         axes.plot(x, values, label=name)
-    axes.set(xlabel=scene.axis_label(0), ylabel="spin density", title="Spin")
+    least = _EMPTY * (np.abs(psi) ** 2).sum(axis=0).max()  # so that a state without spin does not show its round-off
+    lower, upper = axes.get_ylim()
+    axes.set(
+        xlabel=scene.axis_label(0), ylabel="spin density", ylim=(min(lower, -least), max(upper, least)), title="Spin"
+    )
     _legend(axes, 2)
 
 

@@ -16,8 +16,13 @@ pytestmark = pytest.mark.cuda
 PROBLEMS = {
     "rotation": {"dimension": 2, "beta": 200, "potential": "r^2/2", "domain": [-12, 12], "rotation": 0.9},
     "dipoles": {"dimension": 3, "beta": 100, "potential": "r^2/2", "domain": [-6, 6], "dipolar": {"strength": 30}},
+    "general": {
+        **{"dimension": 2, "beta": [[20, 16], [16, 20]], "potential": "r^2/2", "domain": [-7, 7]},
+        **{"pair_potential": "exp(-r)/r", "vector_potential": ["0.1*x*y", "0"], "local_energy": "tanh(x)*rho1^2"},
+        "coupling": [{"matrix": "sigma_x", "strength": 1, "momentum": "x"}],
+    },
 }
-LARGE = {"rotation": (2047, 2047), "dipoles": (255, 255, 255)}
+LARGE = {"rotation": (2047, 2047), "dipoles": (255, 255, 255), "general": (2047, 2047)}
 
 
 @cache
@@ -26,7 +31,7 @@ def solved(name):
 
 
 @pytest.mark.parametrize("devices", [1, 8])
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("name", ["rotation", "dipoles"])
 def test_every_program_compiles_and_gathers_nothing(name, devices):
     calls = solved(name).calls
     assert {"take_single_steps RayleighQuotient", "take_steps Energy", "sum_profiles"} < set(calls)
@@ -46,7 +51,8 @@ def test_the_estimate_of_memory_covers_the_steps_on_a_large_grid(name, devices):
     on_gpus = engine.settings._replace(placement=Placement.on(True, devices > 1, is_convex=False))
     estimate = GridContext(engine.problem, on_gpus, None).bytes_needed(basis) / devices
     for program in ("take_steps Energy", "take_single_steps RayleighQuotient"):
-        assert estimate / 5 < compiled(grid_program(calls[program], devices, basis)).peak_bytes < estimate, program
+        on_gpu = compiled(grid_program(calls[program], devices, basis))
+        assert estimate / 5 < on_gpu.peak_bytes < estimate and "all-gather" not in on_gpu.hlo, program
 
 
 def test_one_gpu_takes_its_steps_without_the_host():

@@ -70,6 +70,12 @@ def test_many_walkers_keep_their_activations_and_move_few_bytes():
     assert program.peak_bytes < run_of(*MANY).estimated_bytes
 
 
+def test_general_terms_compile_too():
+    run = ("charged-pair5d", None, 8)
+    program = program_of(run, "learn")
+    assert "all-gather" not in program.hlo and program.peak_bytes < run_of(*run).estimated_bytes
+
+
 def test_the_default_walkers_grow_with_the_gpus():
     assert [run_of("mixture8d", None, count).settings.sampling.walkers for count in (1, 8)] == [2**14, 2**17]
 

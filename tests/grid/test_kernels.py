@@ -77,7 +77,9 @@ def test_a_uniform_gas_feels_the_whole_integral():
 
 def test_a_harmonic_pair_potential_binds_an_oscillator():
     solution = dgpe.refine({"problem": pairs(2, "2*r^2")})
-    assert solution.energy.value == pytest.approx(2, abs=1e-8) and solution.status == "converged" and not solution.warnings
+    assert (
+        solution.energy.value == pytest.approx(2, abs=1e-8) and solution.status == "converged" and not solution.warnings
+    )
 
 
 def test_a_boson_star_in_laboratory_units_finds_its_own_box():

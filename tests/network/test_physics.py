@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import dgpe
+from benchmarks.common import TERM_CASES, case_file
 from benchmarks.training import untrained
 from dgpe.config.files import read_config
 from dgpe.config.schema import Scales
@@ -44,8 +45,17 @@ APART = {
             "projection": [[1, 0.618]],
             "beta": 90,
         },
+        {
+            "beta": [[10, 7], [7, 10]],
+            "local_energy": "2*tanh(x)*rho1*rho",
+            "vector_potential": ["0.3*x"],
+            "coupling": [
+                {"matrix": "sigma_x", "strength": "-1 - exp(-x^2)"},
+                {"matrix": "sigma_y", "strength": "0.4*cos(x/2)", "momentum": "x"},
+            ],
+        },
     ],
-    ids=["odd", "far apart", "spin-orbit", "spinor", "projection"],
+    ids=["odd", "far apart", "spin-orbit", "spinor", "projection", "general terms"],
 )
 def test_every_quantity_matches_the_grid(tmp_path, problem):
     settings = tiny(problem=problem, run=NETWORK)
@@ -176,3 +186,11 @@ def test_a_dipolar_problem_is_pointed_to_the_grid(tmp_path):
     config = read_config(tiny(problem={"dimension": 3, "dipolar": {"strength": 2}}, run=NETWORK))[0]
     with pytest.raises(dgpe.InputError, match=r'dipolar.*run\.engine = "grid"'):
         run_here(config, tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["bloch-momentum1d", "charged-pair5d"])
+def test_general_terms_on_a_ring_and_in_five_dimensions(case):
+    solution = dgpe.solve(read_config(case_file(case), ["run.engine=network"])[0])
+    value, bar = solution.energy
+    assert solution.status == "converged" and abs(value - TERM_CASES[case]["energy"]) < 3 * bar + 1e-9 < 1e-4
