@@ -240,7 +240,9 @@ class NormalizationSettings(Section):
     """The integral Z = ∫ψ² during training."""
 
     method: Literal["adis", "grid"] = _key("adis", "Importance sampling, or a grid (d ≤ 3).")
-    samples: Whole = _key(8192, "Points per step, over all devices.", ge=16, le=2**30)
+    samples: Whole = _key(
+        8192, "Points per step, over all devices.", derived="8192; 32768 for each GPU", ge=16, le=2**30
+    )
     alpha: Real = _key(0.8, "The share of the Gaussians in the ADIS proposal; the rest is uniform.", ge=0, le=1)
     components: Whole = _key(1, "Gaussians in the proposal.", derived="8 for d ≤ 3 or several wells", ge=1, le=64)
 
