@@ -169,7 +169,8 @@ def test_a_card_counts_only_if_jax_can_use_it(tmp_path, monkeypatch, has_plugin)
         count._obj.value = 1
 
     driver = SimpleNamespace(
-        cuDeviceGetCount=one_card, **dict.fromkeys(("cuInit", "cuDeviceGet", "cuDeviceGetUuid"), lambda *_: 0)
+        cuDeviceGetCount=one_card,
+        **dict.fromkeys(("cuInit", "cuDeviceGet", "cuDeviceGetUuid", "cuDeviceGetName"), lambda *_: 0),
     )
     monkeypatch.setattr("ctypes.CDLL", lambda _: driver)
     monkeypatch.delenv("JAX_PLATFORMS")
