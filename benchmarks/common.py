@@ -19,6 +19,7 @@ FIRST_RELEASE = "a320bad"
 LAST_RELEASE = "963e258"
 FOLDERS = [Path(__file__).parent / name for name in ("cases", "physics", "inputs", "terms")]
 REFERENCES, PHYSICS, INPUTS, TERM_CASES = (json.loads((folder / "references.json").read_text()) for folder in FOLDERS)
+MODE_CASES = json.loads((ROOT / "benchmarks" / "modes" / "references.json").read_text())
 
 
 class Finished(NamedTuple):
@@ -38,6 +39,10 @@ class Finished(NamedTuple):
 
 def case_file(name):
     return next(path for folder in (*FOLDERS, ROOT / "configs") if (path := folder / f"{name}.toml").exists())
+
+
+def mode_case(name):
+    return ROOT / "benchmarks" / "modes" / f"{name}.toml"
 
 
 def unpack_release(folder, commit=FIRST_RELEASE):

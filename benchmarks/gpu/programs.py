@@ -168,7 +168,7 @@ class HostSolve(NamedTuple):
     waits: int  # of the host for a program
 
 
-def solve_on_host(config, **settings):
+def solve_on_host(config, make_engine=GridEngine, **settings):
     """Solve on the grid, with these `GridSettings`."""
     calls = {}
     launch = Equation.launch
@@ -190,7 +190,7 @@ def solve_on_host(config, **settings):
         patch.object(Space, "awaited", counting),
         patch.object(context, "_HOST_WORK", context._GPU_WORK),
     ):
-        engine = GridEngine(problem, GridSettings(**limits | settings), None, Progress())
+        engine = make_engine(problem, GridSettings(**limits | settings), mesh=None, progress=Progress())
         engine.prepare(None)
         while not engine.ending():
             engine.advance(10**4)

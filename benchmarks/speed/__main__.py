@@ -24,6 +24,7 @@ MEASURES = {
     **dict.fromkeys(("small", "large", "slabs", "iteration"), "large_grids"),
     **dict.fromkeys(("searches", "side_by_side"), "searches"),
     **dict.fromkeys(("vortices", "spinors"), "patterns"),
+    "arpack": "modes",
     "ranks": "ranks",
     "walkers": "sizes",
     "million": "sizes",

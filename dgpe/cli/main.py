@@ -93,6 +93,23 @@ def refine(
 
 
 @app.command()
+def modes(
+    source: Annotated[Path, Argument(metavar="DIR|CONFIG", help="The run of a state, or a config to solve first.")],
+    out: Out,
+    overrides: Overrides = None,
+    run_code: RunCode = False,
+    json: Json = False,
+) -> None:
+    """Find a state's Bogoliubov modes, and whether it is stable. The same command again resumes."""
+    stop, progress = process.begin_job()
+    from dgpe.runs import solve
+    from dgpe.runs.modes_adapter import ModesAdapter
+
+    request = process.read_request(lambda: solve.modes_request(source, overrides or [], out, run_code), out)
+    process.end_job(print_result(solve.run(request, out, stop, progress, adapter=ModesAdapter()), json, progress))
+
+
+@app.command()
 def sweep(
     config: ConfigFile,
     out: Out,

@@ -83,7 +83,7 @@ def explicit_settings(config: Config) -> ConfigTree:
 def with_defaults(config: Config, defaults: ConfigTree) -> Config:
     """Return the config with `defaults` for the keys that it does not set."""
     given = explicit_settings(config)
-    return Config(**{name: defaults.get(name, {}) | given.get(name, {}) for name in Config.model_fields})
+    return Config(**{name: defaults.get(name, {}) | given.get(name, {}) for name in defaults | given})
 
 
 def stored_settings(config: Config) -> ConfigTree:

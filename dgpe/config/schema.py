@@ -338,6 +338,15 @@ class RefineSettings(Section):
     max_points: Whole = _key(2**23, "The largest grid tried.", derived="2²³; less where V has jumps", ge=64, le=2**32)
 
 
+class ModesSettings(Section):
+    """The Bogoliubov modes, for `dgpe modes` and `dgpe sweep`."""
+
+    count: Whole = _key(10, "The number of modes of lowest \\|Re ω\\|.", ge=1, le=10**6)
+    tolerance: Real = _key(
+        1e-6, "Their error, over the highest of them or the solver's unit, whichever is less.", ge=1e-10, le=0.1
+    )
+
+
 class Config(Section):
     """All settings of a run. Each section is given as a dict, with the keys of the TOML file."""
 
@@ -350,6 +359,7 @@ class Config(Section):
     evaluation: EvaluationSettings = EvaluationSettings()
     run: RunSettings = RunSettings()
     refine: RefineSettings = RefineSettings()
+    modes: ModesSettings | None = None
 
     def __init__(self, /, **sections: Any) -> None:
         try:

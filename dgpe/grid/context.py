@@ -115,9 +115,9 @@ class GridContext:
         """Count the further processes that the host's memory has room for, if their starts begin on this grid."""
         return host_memory() // (_PROCESS_BYTES + _GROWTH_OF_A_START * self.bytes_needed(basis)) - 1
 
-    def devices_needed(self, basis: Basis) -> int:
+    def devices_needed(self, basis: Basis, further_bytes: int = 0) -> int:
         """Return the number of devices that a grid takes, or 0 if it fits on those that there are."""
-        needed = self.bytes_needed(basis)
+        needed = self.bytes_needed(basis) + further_bytes
         if needed < _SURELY_FREE_BYTES:
             return 0
         if self.needs_slabs(basis, is_start=False) or not self._is_on_host(basis, is_serial=True):

@@ -359,6 +359,9 @@ class GridEngine:
             text = f"Start {descent.start + 1}"
             if minima := self.state.tally.minima:
                 text += f"; the lowest energy so far is {min(minimum.energy for minimum in minima):.7g}"
+        self._say_once(text)
+
+    def _say_once(self, text: str) -> None:
         if text != self._announced:
             self.progress.say(text)
         self._announced = text

@@ -65,7 +65,7 @@ def write_run(state: RunState, descent: SavedDescent, context: GridContext) -> S
         "step": state.step,
         "stage": state.stage,
         "asked": list(state.demands),
-        "base": _basis_record(state.first_basis),
+        "base": basis_record(state.first_basis),
         "shared": state.shares_starts,
         "tally": {"starts": state.tally.starts, "minima": minima, "failures": state.tally.failures},
         "descent": _descent_record(descent.state),
@@ -84,7 +84,7 @@ def _read_plan(arrays: StateArrays) -> Record:
 def read_grid(arrays: StateArrays) -> tuple[Basis, bool]:
     """Return the grid of the array `psi`, and whether its problem's ground state is one positive function."""
     plan = _read_plan(arrays)
-    return _read_basis(plan["descent"]["grid"]), plan["nodeless"]
+    return read_basis(plan["descent"]["grid"]), plan["nodeless"]
 
 
 def read_run(arrays: StateArrays, context: GridContext) -> tuple[RunState, SavedDescent]:
@@ -104,7 +104,7 @@ def read_run(arrays: StateArrays, context: GridContext) -> tuple[RunState, Saved
     else:
         stage = Stage.DONE if plan["done"] else Stage.SEARCHING if plan["searching"] else Stage.POLISHING
         _fill_format_2_tally(tally, plan, descent, saved(plan["best"], "best-") if "best-psi" in arrays else None)
-    state = RunState(stage, Demands(*plan["asked"]), _read_basis(plan["base"]), plan["step"], tally)
+    state = RunState(stage, Demands(*plan["asked"]), read_basis(plan["base"]), plan["step"], tally)
     state.shares_starts = plan["shared"]
     if record := plan.get("continuation"):
         converted = {"failure": Outcome(record["failure"]), "held": saved(record["held"], "held-")}
@@ -162,7 +162,7 @@ def _descent_record(state: DescentState) -> Record:
         "number": state.start,
         "purpose": state.purpose,
         "alone": state.is_serial,
-        "grid": _basis_record(state.basis),
+        "grid": basis_record(state.basis),
         "first_shape": state.first_shape,
         "outline": list(state.diagnostics),
         "atoms": state.atoms,
@@ -183,7 +183,7 @@ def _descent_record(state: DescentState) -> Record:
         "curvature": state.curvature,
         "escapes": state.escapes,
         "saddle": state.is_saddle,
-        "settled": _optional(_basis_record, state.settled_basis),
+        "settled": _optional(basis_record, state.settled_basis),
         "limit": state.obstacle,
         "energies": state.energies,
         "before": _optional(_measurement_record, state.before),
@@ -206,7 +206,7 @@ def _read_descent(record: Record) -> DescentState:
         start=record["number"],
         purpose=Purpose(record.get("purpose") or (Purpose.POLISH if record["final"] else Purpose.SIGHT)),
         is_serial=record["alone"],
-        basis=_read_basis(record["grid"]),
+        basis=read_basis(record["grid"]),
         first_shape=tuple(record["first_shape"]),
         diagnostics=_read_diagnostics(record["outline"]),
         atoms=record.get("atoms", 1.0),
@@ -228,7 +228,7 @@ def _read_descent(record: Record) -> DescentState:
         curvature=record["curvature"],
         escapes=record["escapes"],
         is_saddle=record.get("saddle", False),
-        settled_basis=_optional(_read_basis, record["settled"]),
+        settled_basis=_optional(read_basis, record["settled"]),
         obstacle=record["limit"],
         energies=record.get("energies", []),
         before=_optional(_read_measurement, record["before"]),
@@ -244,12 +244,14 @@ def _read_diagnostics(entries: list[Any]) -> ResolutionDiagnostics:
     return ResolutionDiagnostics._make(parts)
 
 
-def _basis_record(basis: Basis) -> Record:
+def basis_record(basis: Basis) -> Record:
+    """Spell a grid."""
     domain = basis.domain
     return {"shape": basis.shape, "lower": domain.lower, "upper": domain.upper, "periodic": domain.periodic}
 
 
-def _read_basis(record: Record) -> Basis:
+def read_basis(record: Record) -> Basis:
+    """Read one."""
     domain = Domain(np.array(record["lower"]), np.array(record["upper"]), np.array(record["periodic"]))
     return Basis(domain, record["shape"])
 
@@ -283,7 +285,7 @@ def _read_overrun(entries: list[Any]) -> Overrun:
 
 def _measurement_record(measurement: Measurement) -> Record:
     return {
-        "grid": _basis_record(measurement.basis),
+        "grid": basis_record(measurement.basis),
         "values": measurement.values,
         "scale": measurement.scale,
         "tail": measurement.tail,
@@ -302,7 +304,7 @@ def _measurement_record(measurement: Measurement) -> Record:
 
 def _read_measurement(record: Record) -> Measurement:
     return Measurement(
-        basis=_read_basis(record["grid"]),
+        basis=read_basis(record["grid"]),
         values=_read_values(record["values"]),
         scale=record["scale"],
         tail=record["tail"],

@@ -29,6 +29,9 @@ def in_laboratory_units(report: Report, problem: Problem) -> dict[str, Laborator
         values[f"{name}_nk"] = report.estimates[name].scaled(laboratory.energy / BOLTZMANN * 1e9)
     if "chemical_potentials" in report.lists:
         values["chemical_potentials_hz"] = [mu.scaled(omega / math.tau) for mu in report.lists["chemical_potentials"]]
+    if modes := report.facts.get("modes"):
+        values["mode_frequencies_hz"] = [mode["frequency"].scaled(omega / math.tau) for mode in modes]
+        values["growth_rates_per_s"] = [mode["growth_rate"].scaled(omega) for mode in modes]
     square = report.estimates["mean_square_radius"]
     values["rms_radius_um"] = Estimate(square.value**0.5, square.error / (2 * square.value**0.5)).scaled(micrometres)
     values["rms_size_um"] = [size.scaled(micrometres) for size in report.rms_size]

@@ -62,7 +62,7 @@ class Report:
     rms_size: list[Estimate] = field(default_factory=list)
     diagnostics: dict[str, Any] = field(default_factory=dict)
     lists: dict[str, list[Estimate]] = field(default_factory=dict)
-    facts: dict[str, Any] = field(default_factory=dict)  # `vortices`, `circulation` and `minima`
+    facts: dict[str, Any] = field(default_factory=dict)  # `vortices`, `circulation`, `minima`, and the modes
     warnings: list[str] = field(default_factory=list)  # the engine's own, on their way to the result
     objection: Ending | None = None  # why the run has not converged after all
     # What keeps the energy's bar above a given size, and how much more work that would take.

@@ -1,6 +1,7 @@
 """From a config to the grid engine."""
 
 from functools import partial
+from typing import ClassVar
 
 from dgpe.config.files import ConfigTree, with_defaults
 from dgpe.config.schema import Config
@@ -31,7 +32,7 @@ class GridAdapter(EngineAdapter):
     """The spectral engine. In its `short` form, that of `dgpe refine`, a small grid needs neither JAX nor Orbax."""
 
     name = GRID_KIND
-    sections = ("problem", "refine", "run")
+    sections: ClassVar[tuple[str, ...]] = ("problem", "refine", "run")
     fixed_keys = ("run.guess",)
     stores_compactly = True
 

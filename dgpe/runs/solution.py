@@ -6,6 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,6 +14,8 @@ from numpy.typing import ArrayLike
 
 from dgpe.arrays import Array, ArrayLibrary
 from dgpe.errors import DgpeError, InputError
+from dgpe.grid.modes.stored import StoredModes
+from dgpe.grid.stored import GridState
 from dgpe.model.domain import Domain
 from dgpe.model.report import EXTRAS
 from dgpe.parallel.guest import library_defaults
@@ -55,10 +58,46 @@ class StoredState(Protocol):
         """Draw points (count, d) from something near the density, and return them with its logarithm there."""
 
 
+class Mode:
+    """A Bogoliubov mode, which changes ψ by u·exp(−iωt) + v̄·exp(iω̄t).
+
+    Attributes:
+        frequency: Re ω. It is negative if the mode lowers the energy.
+        growth_rate: Im ω.
+        symmetry: Its angular momentum `m`, and the parity ±1 of its change of the density along `x`, `y` and `z`, as
+            far as it has those.
+    """
+
+    def __init__(self, record: dict[str, Any], shape: Callable[[int], GridState]) -> None:
+        self.frequency: Estimate = record["frequency"]
+        self.growth_rate: Estimate = record["growth_rate"]
+        self.symmetry: dict[str, int] = record["symmetry"]
+        self._shape = shape
+
+    def u(self, points: ArrayLike) -> Array:
+        """Evaluate u, as `Solution.psi` does ψ. ∫|u|² − |v|² is 1, or for a mode that grows ∫|u|² + |v|²."""
+        shape = self._shape(0)
+        return _evaluated(shape, shape.psi, points, 0)
+
+    def v(self, points: ArrayLike) -> Array:
+        """Evaluate v in the same way."""
+        shape = self._shape(1)
+        return _evaluated(shape, shape.psi, points, 0)
+
+    def __repr__(self) -> str:
+        return f"Mode(frequency {self.frequency}, growth rate {self.growth_rate}, symmetry {self.symmetry})"
+
+
 class Solution:
     """The result of a run, and its wavefunction. A quantity that was not measured is NaN."""
 
-    def __init__(self, result: Result, state: StoredState | DgpeError, history: dict[str, np.ndarray]) -> None:
+    def __init__(
+        self,
+        result: Result,
+        state: StoredState | DgpeError,
+        history: dict[str, np.ndarray],
+        shapes: StoredModes | None = None,
+    ) -> None:
         self._result = result
         self._state_or_loss = state
         self.status: str = result.status
@@ -86,6 +125,11 @@ class Solution:
         self.circulation: int | None = result.report.facts.get("circulation")
         self.component_sizes: list[Estimate] = result.report.lists.get("component_sizes", [])
         self.minima: list[dict[str, Any]] = result.report.facts.get("minima", [])
+        records = enumerate(result.report.facts.get("modes", []))
+        self.modes = [Mode(record, partial(shapes.shape, number)) for number, record in records] if shapes else []
+        self.zero_modes: int | None = result.report.facts.get("zero_modes")
+        self.growth_rate: Estimate = result.report.facts.get("growth_rate", UNKNOWN)
+        self.stability: str | None = result.report.facts.get("stability")
         vars(self).update({name: estimates[name] for name in EXTRAS if name in estimates})
 
     @property
@@ -99,11 +143,11 @@ class Solution:
 
         JAX arrays keep their precision and can be differentiated. Anything else is evaluated in float64, in chunks.
         """
-        return self._evaluated(self._state.psi, points, 0)
+        return _evaluated(self._state, self._state.psi, points, 0)
 
     def log_psi(self, points: ArrayLike) -> Array:
         """Evaluate log ψ, which is complex where ψ has nodes or a phase, and −∞ beyond a wall."""
-        return self._evaluated(self._state.log_psi, points, -math.inf)
+        return _evaluated(self._state, self._state.log_psi, points, -math.inf)
 
     @library_defaults(keeps_mesh=True)
     def density(self, points: ArrayLike, component: int | None = None) -> Array:
@@ -116,22 +160,6 @@ class Solution:
         if count == 1:
             return squares
         return squares.sum(axis=-1) if component is None else squares[..., component]
-
-    @library_defaults(keeps_mesh=True)
-    def _evaluated(self, function: Callable[[Array], Array], points: ArrayLike, beyond_walls: float) -> Array:
-        xp = _library(points)
-        array = np.asarray(points, float) if xp is np else xp.asarray(points) * 1.0
-        domain = self._state.domain
-        if array.shape[-1:] != (domain.dimension,):
-            raise InputError(f"points must have shape (n, {domain.dimension}), not {array.shape}.")
-        rows = array.reshape(-1, domain.dimension)
-        is_outside = (~domain.contains(rows) & ~xp.isnan(rows).any(axis=1))[:, None]
-        rows = xp.where(is_outside, ((domain.lower + domain.upper) / 2).astype(rows.dtype), rows)
-        chunk = self._state.chunk
-        components = self._state.components
-        chunks = [function(rows[start : start + chunk]) for start in range(0, len(rows), chunk)]
-        values = xp.where(is_outside, beyond_walls, xp.concatenate([xp.zeros((0, components), rows.dtype), *chunks]))
-        return values.reshape(array.shape[:-1] if components == 1 else (*array.shape[:-1], components))
 
     @library_defaults()
     def sample(self, count: int, seed: int = 0) -> np.ndarray:
@@ -164,6 +192,23 @@ class Solution:
         return f"<table>{body}</table><p>{html.escape(' '.join(self._result.notes()))}</p>"
 
 
+@library_defaults(keeps_mesh=True)
+def _evaluated(state: StoredState, function: Callable[[Array], Array], points: ArrayLike, beyond_walls: float) -> Array:
+    xp = _library(points)
+    array = np.asarray(points, float) if xp is np else xp.asarray(points) * 1.0
+    domain = state.domain
+    if array.shape[-1:] != (domain.dimension,):
+        raise InputError(f"points must have shape (n, {domain.dimension}), not {array.shape}.")
+    rows = array.reshape(-1, domain.dimension)
+    is_outside = (~domain.contains(rows) & ~xp.isnan(rows).any(axis=1))[:, None]
+    rows = xp.where(is_outside, ((domain.lower + domain.upper) / 2).astype(rows.dtype), rows)
+    chunk = state.chunk
+    components = state.components
+    chunks = [function(rows[start : start + chunk]) for start in range(0, len(rows), chunk)]
+    values = xp.where(is_outside, beyond_walls, xp.concatenate([xp.zeros((0, components), rows.dtype), *chunks]))
+    return values.reshape(array.shape[:-1] if components == 1 else (*array.shape[:-1], components))
+
+
 def _library(points: ArrayLike) -> ArrayLibrary:
     jax = sys.modules.get("jax")
     return jax.numpy if jax and isinstance(points, jax.Array) else np
@@ -178,5 +223,12 @@ def load(path: str | os.PathLike[str]) -> Solution:
             raise DgpeError(loss)
         warnings.warn(loss, stacklevel=2)
         return Solution(Result.read(directory.result), DgpeError(loss), read_history(directory.history))
-    stored = StoredRun.read(directory, warnings.warn)
-    return Solution(stored.result, stored.state(warnings.warn), stored.history)
+    return solution_of(StoredRun.read(directory, warnings.warn), warnings.warn)
+
+
+def solution_of(stored: StoredRun, warn: Callable[[str], None]) -> Solution:
+    """Make the solution of what a run has stored."""
+    state = stored.state(warn)
+    has_modes = "modes" in stored.result.report.facts and isinstance(state, GridState)
+    shapes = StoredModes(stored.checkpoint.arrays, state) if has_modes else None  # type: ignore[arg-type]
+    return Solution(stored.result, state, stored.history, shapes)

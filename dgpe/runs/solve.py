@@ -1,4 +1,4 @@
-"""`dgpe.solve` and `dgpe.refine`, and the part of them that the command line shares."""
+"""`dgpe.solve`, `dgpe.refine` and `dgpe.modes`, and the part of them that the command line shares."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -6,11 +6,11 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeGuard
 
 from threadpoolctl import threadpool_limits
 
-from dgpe.config.files import ConfigLike, explicit_settings, read_config
+from dgpe.config.files import ConfigLike, explicit_settings, read_config, with_defaults
 from dgpe.config.schema import Config
 from dgpe.errors import DgpeError, InputError
 from dgpe.parallel.guest import library_defaults
@@ -25,17 +25,21 @@ from dgpe.runs.engines import adapter_for, wants_grid
 from dgpe.runs.grid_adapter import SHARED_RUN_KEYS, GridAdapter
 from dgpe.runs.loop import RunLoop
 from dgpe.runs.manifest import stored_request
+from dgpe.runs.modes_adapter import ModesAdapter
 from dgpe.runs.request import Folder, Request
 from dgpe.runs.saving import Saver, TemporarySaver
-from dgpe.runs.solution import Solution
+from dgpe.runs.solution import Solution, solution_of
 from dgpe.runs.start import begin
 from dgpe.runs.stored import StoredRun
 from dgpe.runs.verdict import conclude
 from dgpe.store.directory import RunDirectory
+from dgpe.store.manifest import read_manifest
 from dgpe.store.result import Result
 
 if TYPE_CHECKING:
     from jax.sharding import Mesh
+
+_NEARLY_STATIONARY = 1e-3  # the error of the energy, over the size of its terms
 
 
 def solve(config: ConfigLike, out: Folder | None = None) -> Solution:
@@ -66,6 +70,27 @@ def refine(source: ConfigLike, out: Folder | None = None) -> Solution:
         return _solve_as_guest(lambda: refinement(source, (), out, run_code=False), out, GridAdapter(short=True))
 
 
+def modes(source: ConfigLike, out: Folder | None = None) -> Solution:
+    """Find a state's Bogoliubov modes, and whether it is stable, on a grid and for d ≤ 3.
+
+    Args:
+        source: A config, whose ground state is found first, or the run directory of a state.
+        out: The folder in which the run is kept, as for `solve`.
+
+    Returns:
+        The solution, with `modes`, `zero_modes` and `stability`.
+
+    Raises:
+        InputError: The config is wrong, the state is not stationary, or the modes do not fit into the memory.
+        DgpeError: No state was found, or the run cannot be stored.
+    """
+
+    def read() -> Request:
+        return agreed_request(lambda: modes_request(source, (), out, run_code=False), out or "")
+
+    return _solve_as_guest(read, out, ModesAdapter())
+
+
 def _solve_as_guest(read: Callable[[], Request], out: Folder | None, adapter: EngineAdapter | None) -> Solution:
     """Carry out a run inside the caller's process, and leave that as it was."""
     progress = Progress()
@@ -84,25 +109,64 @@ def _solve_as_guest(read: Callable[[], Request], out: Folder | None, adapter: En
         if result.status == "diverged":
             progress.warn(f"The run diverged: {result.reason}.")
         stored = on_leader(lambda: StoredRun.read(RunDirectory(path), progress.warn))
-        return on_all(lambda: Solution(stored.result, stored.state(progress.warn), stored.history))
+        return on_all(lambda: solution_of(stored, progress.warn))
 
 
-def refinement(source: ConfigLike, overrides: Sequence[str], out: Folder | None, run_code: bool) -> Request:
-    """Read the request of `dgpe refine`. Limits that a config sets for the network do not bind it."""
-    if isinstance(source, str | os.PathLike) and Path(source).is_dir():
-        if any(not override.startswith(("refine.", "run.")) for override in overrides):
+def _is_run(source: ConfigLike) -> TypeGuard[Folder]:
+    return isinstance(source, str | os.PathLike) and Path(source).is_dir()
+
+
+def refinement(
+    source: ConfigLike,
+    overrides: Sequence[str],
+    out: Folder | None,
+    run_code: bool,
+    sections: Sequence[str] = GridAdapter.sections,
+) -> Request:
+    """Read the request of `dgpe refine`, in these sections. A config's limits for the network do not bind it."""
+    if _is_run(source):
+        allowed = [f"{name}." for name in sections if name != "problem"]
+        if any(not override.startswith(tuple(allowed)) for override in overrides):
+            keys = " and ".join(f"{prefix}*" for prefix in allowed)
             raise InputError(
-                "With a run directory, --set takes only refine.* and run.* keys. To change the problem, give a config."
+                f"With a run directory, --set takes only {keys} keys. To change the problem, give a config."
             )
         request = stored_request(RunDirectory(source), run_code)
         settings = {"problem": request.config.problem, "run": {"start_from": str(Path(source).absolute())}}
         return request._replace(config=read_config(settings, overrides)[0])
-    request = Request.read(source, overrides, out)
+    return for_grid(Request.read(source, overrides, out), sections)
+
+
+def for_grid(request: Request, sections: Sequence[str]) -> Request:
+    """Keep these sections of a request, without the limits that are meant for the network."""
     given = explicit_settings(request.config)
     if not wants_grid(request):
         kept = (*SHARED_RUN_KEYS, "max_seconds")
         given["run"] = {key: value for key, value in given.get("run", {}).items() if key in kept}
-    return request._replace(config=Config(**{name: given[name] for name in GridAdapter.sections if name in given}))
+    return request._replace(config=Config(**{name: given[name] for name in sections if name in given}))
+
+
+def modes_request(source: ConfigLike, overrides: Sequence[str], out: Folder | None, run_code: bool) -> Request:
+    """Read the request of `dgpe modes`. The state of a run is kept, and no lower one is sought."""
+    request = refinement(source, overrides, out, run_code, ModesAdapter.sections)
+    if not _is_run(source):
+        return request
+    directory = RunDirectory(source)
+    result = Result.read(directory.result) if directory.result.exists() else None
+    if request.problem.dimension <= 3 and not (result and _is_stationary(result)):
+        state = f"has ended as {result.status}, far from a solution" if result else "has no result"
+        raise InputError(f"The state of {source} is not stationary: that run {state}. Finish it, or give its config.")
+    earlier = read_manifest(directory)["settings"].get("modes", {})
+    return request._replace(config=with_defaults(request.config, {"run": {"starts": 1}, "modes": earlier}))
+
+
+def _is_stationary(result: Result) -> bool:
+    """A run that has not converged may yet be so near that the grid finishes it."""
+    estimates = result.report.estimates
+    if result.status == "converged" or "energy" not in estimates:
+        return result.status == "converged"
+    size = abs(estimates["kinetic"].value) + abs(estimates["interaction"].value)
+    return estimates["energy"].error < _NEARLY_STATIONARY * size
 
 
 def agreed_request(read: Callable[[], Request], out: Folder) -> Request:

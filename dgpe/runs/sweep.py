@@ -14,8 +14,9 @@ from dgpe.model.report import EXTRAS, QUANTITIES
 from dgpe.parallel.ranks import on_leader
 from dgpe.parallel.signals import StopRequest
 from dgpe.progress import Progress
+from dgpe.runs.modes_adapter import ModesAdapter
 from dgpe.runs.request import Request
-from dgpe.runs.solve import agreed_request, run
+from dgpe.runs.solve import agreed_request, for_grid, run
 from dgpe.store.directory import RunDirectory, write_atomically
 from dgpe.store.history import to_csv
 from dgpe.store.result import UNKNOWN, Result
@@ -60,7 +61,10 @@ def run_sweep(
             settings = with_value(explicit_settings(request.config), "run.start_from", str(neighbour.absolute()))
             settings["run"].pop("guess", None)
             request = request._replace(config=Config(**settings))
-        result = run(request, folder, stop, progress)
+        adapter = ModesAdapter() if request.config.modes else None
+        result = run(
+            for_grid(request, adapter.sections) if adapter else request, folder, stop, progress, adapter=adapter
+        )
         for warning in result.warnings:
             progress.warn(warning)
         if result.status == "interrupted":
@@ -89,8 +93,10 @@ def _split(values: str) -> list[str]:
 
 
 def columns(result: Result) -> dict[str, Any]:
-    """Name every estimate by its column in the table. Those of a component end in its number."""
+    """Name every estimate by its column in the table. Those of a component or a mode end in its number."""
     listed = {f"{name[:-1]}_{j}": one for name, values in result.report.lists.items() for j, one in enumerate(values)}
+    for number, mode in enumerate(result.report.facts.get("modes", [])):
+        listed |= {f"{name}_{number}": mode[name] for name in ("frequency", "growth_rate")}
     return result.report.estimates | listed | result.laboratory
 
 
@@ -103,14 +109,19 @@ def _write(out: Path, parameter: str, points: list[Point], draw: Draw) -> None:
 
 def _table(parameter: str, points: list[Point]) -> str:
     by_run = [columns(result) for _, result in points]
-    listed = sorted({name for estimates in by_run for name in estimates if re.search(r"_\d+$", name)})
+    numbered = {name for estimates in by_run for name in estimates if re.search(r"_\d+$", name)}
+    listed = sorted(numbered, key=lambda name: (name.rpartition("_")[0], len(name), name))
     optional = ("chemical_potential_hz", "rms_radius_um", *EXTRAS, *listed)
     names = [
         *QUANTITIES,
         "peak_density",
         *(name for name in optional if any(name in estimates for estimates in by_run)),
     ]
-    counts = [name for name in ("vortices", "circulation", "minima") if any(name in r.report.facts for _, r in points)]
+    counts = [
+        name
+        for name in ("vortices", "circulation", "minima", "stability")
+        if any(name in r.report.facts for _, r in points)
+    ]
     rows: list[list[Cell]] = [
         [parameter, "status", "steps", *(name + end for name in names for end in ("", "_error")), *counts, "warnings"]
     ]

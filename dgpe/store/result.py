@@ -13,12 +13,13 @@ from dgpe import __version__
 from dgpe.model.report import ESTIMATES, LISTS, QUANTITIES, Estimate, Report
 from dgpe.store.directory import FORMAT, Damaged, check_format, read_json, write_atomically
 from dgpe.store.manifest import NETWORK_KIND
+from dgpe.store.modes_text import mode_rows
 from dgpe.store.result_text import Row, laboratory_rows, notes_on_errors, report_rows
 
 __all__ = ["Estimate", "Result"]
 
 UNKNOWN = Estimate(math.nan, math.nan)
-_FACTS = ("vortices", "circulation", "minima")
+_FACTS = ("vortices", "circulation", "minima", "modes", "zero_modes", "stability", "growth_rate", "negative_directions")
 _EXIT_STATUS = {"converged": 0, "max_steps": 0, "diverged": 1, "interrupted": 75}
 
 
@@ -84,7 +85,8 @@ class Result:
     def rows(self) -> list[Row]:
         """List the names and the values to display."""
         head = [("status", f"{self.status}: {self.reason}"), ("steps", f"{self.steps} in {self.seconds:.1f} s")]
-        return head + report_rows(self.report) + laboratory_rows(self.laboratory)
+        modes = mode_rows(self.report, self.laboratory.get("energy_unit_hz"))
+        return head + report_rows(self.report) + laboratory_rows(self.laboratory) + modes
 
     def notes(self) -> list[str]:
         """List the sentences that go below those."""

@@ -52,10 +52,10 @@ def laboratory_rows(values: Mapping[str, LaboratoryValue]) -> list[Row]:
     """List the values in laboratory units, with a row for each axis or component."""
     rows = []
     for name, value in values.items():
-        if isinstance(value, list):
+        if isinstance(value, list) and name in _LABELS:
             parts = "xyz" if name == "rms_size_um" else range(len(value))
             rows += [(f"{_LABELS[name]}, {part}", _text(value[index])) for index, part in zip(range(len(value)), parts)]
-        elif name in _LABELS:
+        elif name in _LABELS and not isinstance(value, list):
             rows.append((_LABELS[name], _text(value)))
     return rows
 

@@ -46,9 +46,13 @@ def export_run(
     through = _through(solution, fixed)
     psi = psi_on_slice(solution, through, chosen, coordinates)
     drawn = solution.sample(samples, seed) if samples else None
+    if psi.size * 2 * len(solution.modes) > MAX_EXPORT_POINTS * len(psi):
+        raise InputError(f"With {len(solution.modes)} modes, that is too many points. Lower --points, or take a slice.")
+    shapes = _mode_shapes(solution, through, chosen, coordinates)
 
     if kind == ".vtk":
-        write_atomically(out, vtk.grid_file(coordinates, psi, [names[axis] for axis in chosen]))
+        further = {f"{name}{number}": one for name, block in shapes.items() for number, one in enumerate(block)}
+        write_atomically(out, vtk.grid_file(coordinates, psi, [names[axis] for axis in chosen], further))
         if drawn is None:
             return [out]
         beside = out.with_suffix(".samples.vtk")
@@ -57,6 +61,11 @@ def export_run(
     arrays = {names[axis]: values for axis, values in zip(chosen, coordinates)}
     arrays["psi"] = psi[0] if len(psi) == 1 else np.moveaxis(psi, 0, -1)
     arrays["density"] = (np.abs(psi) ** 2).sum(axis=0)
+    for name, block in shapes.items():
+        arrays[name] = block[:, 0] if len(psi) == 1 else np.moveaxis(block, 1, -1)
+    if solution.modes:
+        arrays["frequency"] = np.array([mode.frequency.value for mode in solution.modes])
+        arrays["growth_rate"] = np.array([mode.growth_rate.value for mode in solution.modes])
     if drawn is not None:
         arrays["samples"] = drawn
     facts: dict[str, ArrayLike] = {
@@ -72,6 +81,20 @@ def export_run(
         facts["length_unit_um"] = solution.laboratory["length_unit_um"]
     _write_arrays(out, arrays, facts)
     return [out]
+
+
+def _mode_shapes(
+    solution: Solution, through: np.ndarray, spanned: list[int], coordinates: list[np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Return u and v on the slice, each of shape (modes, components, …), if the run has modes."""
+    lines = [coordinates[spanned.index(axis)] if axis in spanned else x[None] for axis, x in enumerate(through)]
+    places = 2 + np.array(spanned)
+    shapes = {}
+    for half, name in enumerate("uv" if solution.modes else ""):
+        block = np.array([mode._shape(half).on_mesh(lines) for mode in solution.modes])
+        ordered = np.moveaxis(block, places, 2 + np.arange(len(spanned)))
+        shapes[name] = ordered.reshape(*block.shape[:2], *map(len, coordinates))
+    return shapes
 
 
 def _write_arrays(out: Path, arrays: dict[str, np.ndarray], facts: dict[str, ArrayLike]) -> None:

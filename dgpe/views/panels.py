@@ -76,7 +76,7 @@ def density_cut(scene: Scene, axes: Axes) -> None:
         _legend(axes, len(axes.lines))
 
 
-def _map(
+def draw_map(
     scene: Scene,
     axes: Axes,
     plane: list[int],
@@ -86,6 +86,7 @@ def _map(
     limits: tuple[float, float],
     colours: str = "magma",
 ) -> None:
+    """Draw values in a plane, with their colour bar."""
     mesh = axes.pcolormesh(lines[0], lines[1], values.T, rasterized=True, cmap=colours, vmin=limits[0], vmax=limits[1])
     extents = np.ptp(lines, axis=1)
     if extents.max() < 4 * extents.min():  # true to shape, unless that leaves a sliver
@@ -102,7 +103,7 @@ def density_map(scene: Scene, component: int, axes: Axes) -> None:
     lines, psi = scene.psi([0, 1], _MAP_POINTS)
     densities = np.abs(psi) ** 2
     peak = densities.max() if scene.first.has_spin else max(densities[component].max(), _EMPTY * densities.max())
-    _map(scene, axes, [0, 1], lines, densities[component], scene.density_label(), (0, peak))
+    draw_map(scene, axes, [0, 1], lines, densities[component], scene.density_label(), (0, peak))
     axes.set_title("Density" + scene.of_component(component) + scene.where([0, 1]))
 
 
@@ -112,7 +113,9 @@ def column_density(scene: Scene, component: int | None, plane: list[int], axes: 
     lines, psi = scene.psi([0, 1, 2], 160 if isinstance(scene.first.solution._state, GridState) else 56)
     density = (np.abs(psi if component is None else psi[[component]]) ** 2).sum(axis=0)
     columns = np.asarray(np.trapezoid(density, lines[across], axis=across))
-    _map(scene, axes, plane, [lines[axis] for axis in plane], columns, "∫" + scene.density_label(2), (0, columns.max()))
+    draw_map(
+        scene, axes, plane, [lines[axis] for axis in plane], columns, "∫" + scene.density_label(2), (0, columns.max())
+    )
     axes.set_title(f"Column density along {'xyz'[across]}{scene.of_component(component)}")
 
 
@@ -122,7 +125,7 @@ def phase_map(scene: Scene, component: int, axes: Axes) -> None:
     densities = np.abs(psi) ** 2
     is_filled = densities[component] > _EMPTY * densities.max()
     phases = np.where(is_filled, np.angle(psi[component]), np.nan)
-    _map(scene, axes, [0, 1], lines, phases, "phase", (-np.pi, np.pi), "twilight")
+    draw_map(scene, axes, [0, 1], lines, phases, "phase", (-np.pi, np.pi), "twilight")
     title = f"Phase{scene.of_component(component)}{scene.where([0, 1])}"
     if not is_filled.any():
         axes.set_title(f"{title}; empty")
@@ -175,7 +178,7 @@ def spin_map(scene: Scene, part: int, axes: Axes) -> None:
     lines, psi = scene.psi([0, 1], _MAP_POINTS)
     name, values = list(_spin_densities(psi).items())[part]
     peak = (np.abs(psi) ** 2).sum(axis=0).max()
-    _map(scene, axes, [0, 1], lines, values, name, (-peak, peak), "RdBu_r")
+    draw_map(scene, axes, [0, 1], lines, values, name, (-peak, peak), "RdBu_r")
     axes.set_title(f"Spin density {name}{scene.where([0, 1])}")
 
 

@@ -11,6 +11,7 @@ from dgpe.errors import InputError
 from dgpe.store.directory import RunDirectory
 from dgpe.store.manifest import read_manifest
 from dgpe.views.figures import figure_file, literal
+from dgpe.views.mode_panels import mode_panels
 from dgpe.views.panels import panels_of
 from dgpe.views.scene import Scene, ShownRun
 from dgpe.views.slices import open_run
@@ -48,7 +49,7 @@ def scene_of(paths: Sequence[Path]) -> Scene:
 
 def draw_sheet(figure: Figure, scene: Scene) -> None:
     """Fill a figure with the scene's panels and its convergence, and set its height to fit them."""
-    panels = panels_of(scene)
+    panels = panels_of(scene) + mode_panels(scene)
     rows = -(-len(panels) // _COLUMNS)
     figure.set_figheight(3.3 + 3.4 * rows)
     halves = figure.add_gridspec(2, 1, height_ratios=[1.1 * rows, 1])

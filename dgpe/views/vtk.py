@@ -1,12 +1,14 @@
 """VTK's legacy binary format, as its readers take it by default."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 
-def grid_file(coordinates: Sequence[np.ndarray], psi: np.ndarray, names: Sequence[str]) -> bytes:
-    """Return the file of ψ (components, …) on a rectilinear grid, whose axes have these names.
+def grid_file(
+    coordinates: Sequence[np.ndarray], psi: np.ndarray, names: Sequence[str], further: Mapping[str, np.ndarray]
+) -> bytes:
+    """Return the file of ψ (components, …) and of further such fields on a rectilinear grid, with these axes' names.
 
     A reader takes only the first block of SCALARS unless it is told otherwise, but every array of a FIELD.
     """
@@ -14,7 +16,10 @@ def grid_file(coordinates: Sequence[np.ndarray], psi: np.ndarray, names: Sequenc
     parts = [_head(f"psi along {' '.join(names)}", "RECTILINEAR_GRID")]
     parts.append(f"DIMENSIONS {' '.join(str(len(line)) for line in lines)}\n".encode())
     parts += [_block(f"{letter}_COORDINATES {len(line)} double", line) for letter, line in zip("XYZ", lines)]
-    (first_name, first), *others = _real_fields(psi).items()
+    fields = _real_fields("psi", psi) | _densities(psi)
+    for name, values in further.items():
+        fields |= _real_fields(name, values)
+    (first_name, first), *others = fields.items()
     parts.append(f"POINT_DATA {first.size}\n".encode())
     # VTK runs through the first axis fastest.
     parts.append(_block(f"SCALARS {first_name} double 1\nLOOKUP_TABLE default", first.T))
@@ -23,18 +28,21 @@ def grid_file(coordinates: Sequence[np.ndarray], psi: np.ndarray, names: Sequenc
     return b"".join(parts)
 
 
-def _real_fields(psi: np.ndarray) -> dict[str, np.ndarray]:
+def _real_fields(stem: str, field: np.ndarray) -> dict[str, np.ndarray]:
     fields: dict[str, np.ndarray] = {}
-    for component, values in enumerate(psi):
-        name = f"psi_{component}" if len(psi) > 1 else "psi"
+    for component, values in enumerate(field):
+        name = f"{stem}_{component}" if len(field) > 1 else stem
         if values.dtype.kind == "c":
             fields |= {f"{name}_real": values.real, f"{name}_imag": values.imag, f"{name}_phase": np.angle(values)}
         else:
             fields[name] = values
-        if len(psi) > 1:
-            fields[f"density_{component}"] = np.abs(values) ** 2
-    fields["density"] = (np.abs(psi) ** 2).sum(axis=0)
     return fields
+
+
+def _densities(psi: np.ndarray) -> dict[str, np.ndarray]:
+    densities = np.abs(psi) ** 2
+    of_each = {f"density_{component}": values for component, values in enumerate(densities)} if len(psi) > 1 else {}
+    return of_each | {"density": densities.sum(axis=0)}
 
 
 def points_file(points: np.ndarray) -> bytes:

@@ -1,15 +1,17 @@
 """The grid's programs, compiled for A100s. They are those that a solve on the host has run."""
 
 import re
-from functools import cache
+from functools import cache, partial
 
 import pytest
 
-from benchmarks.common import case_file
+from benchmarks.common import case_file, mode_case
 from benchmarks.gpu.counts import Thunk
 from benchmarks.gpu.programs import compiled, grid_program, solve_on_host
 from dgpe.grid.basis import Basis
 from dgpe.grid.context import GridContext
+from dgpe.grid.modes.engine import ModesEngine
+from dgpe.grid.modes.progress import ModeSettings
 from dgpe.grid.placement import Placement
 
 pytestmark = pytest.mark.cuda
@@ -63,3 +65,13 @@ def test_one_gpu_takes_its_steps_without_the_host():
 def test_a_search_waits_for_the_host_at_most_once_in_ten_steps():
     engine, _, waits = solve_on_host(case_file("vortices19"), tolerance=1e-8)
     assert 0 < 10 * waits <= engine.step
+
+
+def test_the_programs_of_the_modes_compile_and_gather_nothing():
+    """A double vortex, whose instability calls for all of them."""
+    engine = partial(ModesEngine, asked=ModeSettings(count=4, tolerance=1e-4))
+    calls = solve_on_host(mode_case("double-vortex2d"), engine, tolerance=1e-6).calls
+    own = [call for call in calls.values() if ".modes." in call.program.__module__]
+    assert {"corrections", "project", "project_on_mirrors", "recombine"} < {call.name for call in own}
+    for call in own:
+        assert "all-gather" not in compiled(grid_program(call, 8)).hlo, call.name

@@ -1,0 +1,98 @@
+"""Blocks of vectors (u, v), and their linear algebra. All of these run inside a program.
+
+A vector is a field with twice the problem's components: those of u, and then those of v. A block is several vectors,
+one after the other along the same axis. It is real if M is.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dgpe.arrays import Array
+from dgpe.control import branch, while_loop, with_row
+from dgpe.grid.equation import Equation
+from dgpe.model.terms.base import add
+from dgpe.parallel.threads import product
+
+SIGMA = np.array([1.0, -1.0])  # the factors on u and on v
+IDENTITY = np.ones(2)
+
+
+def count_of(equation: Equation, block: Array) -> int:
+    """Return the number of vectors in a block."""
+    return len(block) // (2 * equation.problem.components)
+
+
+def _halves(equation: Equation, block: Array) -> Array:
+    return block.reshape(count_of(equation, block), 2, -1)
+
+
+def signed(equation: Equation, signs: Array, block: Array) -> Array:
+    """Multiply each u and each v by its factor."""
+    return (signs[:, None] * _halves(equation, block)).reshape(block.shape)
+
+
+def half_overlaps(equation: Equation, first: Array, second: Array) -> Array:
+    """Return this part's share of ⟨uᵢ, uₖ⟩ and of ⟨vᵢ, vₖ⟩, of shape (2, vectors, vectors)."""
+    space = equation.space
+    left = _halves(equation, first.conj() if first.dtype.kind == "c" else first)
+    right = _halves(equation, second)
+    return space.basis.cell * space.xp.stack([left[:, half] @ right[:, half].T for half in (0, 1)])
+
+
+def mirrored(equation: Equation, block: Array) -> Array:
+    """Return the vectors (v̄, ū). That of a mode with the frequency ω is one with −ω̄, and the same change of ψ."""
+    return equation.space.xp.conj(_halves(equation, block)[:, ::-1]).reshape(block.shape)
+
+
+def mirror_overlaps(equation: Equation, first: Array, second: Array) -> Array:
+    """Return the `half_overlaps` of the `mirrored` first block with the second."""
+    space = equation.space
+    left = _halves(equation, first)
+    right = _halves(equation, second)
+    return space.basis.cell * space.xp.stack([left[:, 1 - half] @ right[:, half].T for half in (0, 1)])
+
+
+def overlaps(equation: Equation, first: Array, second: Array, signs: Array = IDENTITY) -> Array:
+    """Return the matrix of ⟨uᵢ, uₖ⟩ ± ⟨vᵢ, vₖ⟩."""
+    space = equation.space
+    return space.total(space.xp.tensordot(signs, half_overlaps(equation, first, second), 1))
+
+
+def combined(equation: Equation, block: Array, coefficients: Array) -> Array:
+    """Return the block whose vectors are those combinations of this one's that the columns give."""
+    rows = block.reshape(1, count_of(equation, block), -1)
+    return product(coefficients.T, rows).reshape(-1, *block.shape[1:])
+
+
+def without(equation: Equation, orthonormal: Array, block: Array) -> Array:
+    """Return the part of a block that is orthogonal to another."""
+    return block - combined(equation, orthonormal, overlaps(equation, orthonormal, block))
+
+
+def each(equation: Equation, function: Callable[[Array], Array], block: Array, wanted: Array) -> Array:
+    """Apply a function to the vectors that are `wanted`, one at a time, and give zero for the others."""
+    xp = equation.space.xp
+    vectors = block.reshape(len(wanted), -1, *block.shape[1:])
+
+    def with_next(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        index, images = state
+        images = branch(xp, wanted[index], lambda: with_row(images, index, function(vectors[index])), lambda: images)
+        return index + 1, images
+
+    first = (xp.int64(0), xp.zeros(vectors.shape, block.dtype))
+    return while_loop(xp, lambda state: state[0] < len(wanted), with_next, first)[1].reshape(block.shape)
+
+
+def combination(equation: Equation, blocks: tuple[Array, ...], coefficients: tuple[Array, ...]) -> tuple[Array, None]:
+    """The program that adds up combinations of several blocks. Any further coefficients are for their mirror images."""
+    total = add(combined(equation, block, columns) for block, columns in zip(blocks, coefficients))
+    if of_mirrors := coefficients[len(blocks) :]:
+        total += mirrored(equation, combination(equation, blocks, tuple(one.conj() for one in of_mirrors))[0])
+    return total, None
+
+
+def both_overlaps(equation: Equation, first: Array, second: Array) -> tuple[None, tuple[Array, Array]]:
+    """The program for the overlaps of two blocks, without and with σ."""
+    of_u, of_v = equation.space.total(half_overlaps(equation, first, second))
+    return None, (of_u + of_v, of_u - of_v)

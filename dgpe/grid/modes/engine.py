@@ -1,0 +1,108 @@
+"""The engine of `dgpe modes`: the grid engine finds the state, and a `ModeSearch` then goes on from it."""
+
+import numpy as np
+
+from dgpe.engine import MeshSource, PartialEvaluation, StateArrays
+from dgpe.errors import InputError
+from dgpe.grid.descent_state import Outcome
+from dgpe.grid.engine import GridEngine
+from dgpe.grid.modes.progress import BLOCK, PLAN, SHAPES, STATE, ModeProgress, ModeSettings, Phase
+from dgpe.grid.modes.report import add_modes
+from dgpe.grid.modes.search import ModeSearch
+from dgpe.grid.run_state import Stage
+from dgpe.grid.settings import GridSettings
+from dgpe.model.problem import Problem
+from dgpe.model.report import Ending, Report
+from dgpe.parallel.watch import Watch
+from dgpe.progress import Progress
+
+_ACTIVITIES = {
+    Phase.RELAXING: "converging the state",
+    Phase.CURVATURES: "counting negative directions",
+    Phase.MODES: "modes",
+    Phase.DONE: "modes",
+}
+
+
+class ModesEngine(GridEngine):
+    """Its steps count on from those of the state. In their rows, the residual is the error of the worst frequency."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: GridSettings,
+        mesh: MeshSource,
+        progress: Progress,
+        asked: ModeSettings,
+        arrays: StateArrays | None = None,
+    ) -> None:
+        super().__init__(problem, settings, mesh, progress, arrays)
+        self.asked = asked
+        self.search: ModeSearch | None = None
+
+    @property
+    def _has_state(self) -> bool:
+        is_done = self.state.stage is Stage.DONE and self.state.tally.winner() is not None
+        return is_done and self.descent.state.outcome is not Outcome.STALLED
+
+    def prepare(self, watch: Watch) -> None:
+        arrays = self._stored or {}
+        super().prepare(watch)
+        if PLAN in arrays and self._has_state:
+            progress = ModeProgress.from_array(np.asarray(arrays[PLAN]))
+            search = self.search = ModeSearch(self.context, progress, arrays[STATE], arrays.get(BLOCK))  # type: ignore[arg-type]
+            search.shapes = search.equation.space.adopt(arrays[SHAPES]) if SHAPES in arrays else None  # type: ignore[arg-type]
+            search.ask(self.asked)
+
+    def ending(self) -> Ending | None:
+        of_state = super().ending()
+        if not self._has_state or of_state is None:
+            return of_state
+        progress = self.search.progress if self.search else None
+        if progress is None or progress.phase is not Phase.DONE:
+            return None
+        if progress.obstacle:
+            return Ending("max_steps", f"the modes are not converged: {progress.obstacle}")
+        return Ending(of_state.status, f"{of_state.reason}; the modes on {progress.basis}")
+
+    def advance(self, most: int) -> list[tuple[float, ...]]:
+        if not self._has_state:
+            return super().advance(most)
+        self.close()
+        search = self.search = self.search or ModeSearch.begin(self.context, self.descent, self.asked)
+        basis = search.progress.basis
+        self._say_once(f"Modes on the grid {basis}")
+        error = search.advance()
+        self.state.step += 1
+        last = self.descent.state.last
+        assert last is not None
+        return [(last.energy, last.chemical_potential, min(error, self.energy_scale), basis.size)]
+
+    def describe(self, row: dict[str, float]) -> str:
+        if self.search is None:
+            return super().describe(row)
+        progress = self.search.progress
+        return f"step {row['step']}  grid {progress.basis}  {_ACTIVITIES[progress.phase]}  error {row['residual']:.1e}"
+
+    def arrays(self) -> StateArrays:
+        arrays = super().arrays()
+        if search := self.search:
+            shapes = search.shapes if search.progress.phase is Phase.DONE else None
+            fields = {STATE: search.psi, BLOCK: search.block, SHAPES: shapes}
+            arrays |= {name: search.equation.space.store(field) for name, field in fields.items() if field is not None}
+            arrays[PLAN] = search.progress.as_array()
+        return arrays
+
+    def measure(self, watch: Watch, partial: PartialEvaluation) -> Report:
+        """Without a stationary state this raises an error. The state is stored by then."""
+        if self.search is None:
+            ending = super().ending()
+            error = InputError(
+                f"The state is not stationary, so it has no modes: {ending.reason if ending else ''}. Raise "
+                "run.max_steps or refine.tolerance, and run the same command again."
+            )
+            error.on_all_ranks = True
+            raise error
+        report = super().measure(watch, partial)
+        add_modes(report, self.search.progress, self.problem, self.descent.state.diagnostics)
+        return report

@@ -1,0 +1,318 @@
+"""From a stationary state to its modes, on grids and in boxes that grow until the frequencies agree."""
+
+import math
+
+import numpy as np
+
+from dgpe.arrays import Array
+from dgpe.errors import InputError
+from dgpe.grid import resolution
+from dgpe.grid.axis import good_size
+from dgpe.grid.basis import Basis
+from dgpe.grid.context import GridContext
+from dgpe.grid.descent import Descent
+from dgpe.grid.diagnostics import ResolutionDiagnostics, diagnose, profiles_of
+from dgpe.grid.equation import Equation
+from dgpe.grid.minimiser import Energy, Minimiser, Orders
+from dgpe.grid.modes import blocks
+from dgpe.grid.modes.background import background_of, chemical_potentials, without_symmetry
+from dgpe.grid.modes.lobpcg import BlockSolver
+from dgpe.grid.modes.progress import ModeProgress, ModeSettings, Phase
+from dgpe.grid.modes.spectrum import ERROR_OVER_DECREMENT, Spectrum, spectrum_of, with_errors
+from dgpe.grid.modes.symmetries import ZeroModes, find_symmetries, zero_modes
+from dgpe.grid.space import Margins
+from dgpe.parallel.ranks import on_leader
+
+_BLOCKS = 11  # that a step holds at once
+_COSTLY_POINTS = 2**17  # above which the modes are first found on a grid coarser than the state's
+_COARSENING = 0.75
+_COSTLY_GROWTH = 2.5  # of the points of such a grid, at most: its tails ask for more than the frequencies need
+_POINTS_PER_VECTOR = 8
+_STATE_DIGITS = 1e-4  # the relative error of the state, over the tolerance of the frequencies
+_MOST_RELAXING_STEPS = 3000
+_MOST_RESIDUAL = 1e-2  # ‖Hψ − μψ‖ over the scale, beyond which a state is not stationary
+_POSITIVE_CURVATURES = 3
+_CURVATURE_SHARE = 1e-4  # to which those are found
+_PATIENCE = 300  # steps, within which a block solver must halve its error
+_GROWTH_EVERY = 12  # steps, after which the block grows if an anomalous mode lies among modes that it lacks
+_WIDENING = 0.15
+_MOST_WIDENINGS = 8
+UNBOUND_EDGE = 1e-3  # of a mode's weight at the wall of an axis without a trap, which no wider box would cure
+
+
+def ordinary_vectors(count: int) -> int:
+    """Return the block's size for so many modes. Spare vectors speed up the last, and keep any from being missed."""
+    return count + max(3, count // 5)
+
+
+def check_memory(context: GridContext, basis: Basis, count: int) -> None:
+    """Refuse a number of modes that does not fit into the memory on this grid."""
+    if lack := _lack_of_memory(context, basis, ordinary_vectors(count)):
+        raise InputError(f"modes.count = {count} is too many: {lack}. Lower it, or launch on more nodes or GPUs.")
+
+
+def _lack_of_memory(context: GridContext, basis: Basis, vectors: int) -> str:
+    problem = context.problem
+    points = max(basis.size, _POINTS_PER_VECTOR * vectors // problem.components)
+    needed = 16 * _BLOCKS * vectors * points * problem.components * (2 if problem.is_complex else 1)
+    if devices := context.devices_needed(basis, needed):
+        return f"on the grid {basis} they need {needed / 1e9:.3g} GB, which takes {devices} devices like these"
+    return ""
+
+
+def _sources(equation: Equation, noise: Array, psi: Array, reach: Array) -> tuple[Array, None]:
+    """Confine noise to the cloud, and to wherever else V is low."""
+    xp = equation.space.xp
+    total = (xp.abs(psi) ** 2).sum(axis=0)
+    low = reach**8 / (equation.space.total(equation.space.dots(reach**8, reach**8).sum()) + 1e-300) ** 0.5
+    envelope = xp.sqrt(total) + 0.3 * low
+    return (noise.reshape(-1, *psi.shape) * envelope).reshape(noise.shape), None
+
+
+def _joined(equation: Equation, first: Array, second: Array) -> tuple[Array, None]:
+    return equation.space.xp.concatenate([first, second]), None
+
+
+class ModeSearch:
+    """Takes a step at a time, until its phase is `DONE`. The arguments are its whole state."""
+
+    def __init__(self, context: GridContext, progress: ModeProgress, psi: Array, block: Array | None) -> None:
+        self.context = context
+        self.progress = progress
+        self.equation = self._equation_on(progress.basis)
+        self.psi = self.equation.space.adopt(psi)
+        self._block = None if block is None else self.equation.space.adopt(block)
+        self.shapes: Array | None = None  # the block of the modes, once they are found
+        self._minimiser: Minimiser | None = None
+        self._solver: BlockSolver | None = None
+        self._zeros: ZeroModes | None = None
+        self._diagnostics = self._diagnose()
+
+    @classmethod
+    def begin(cls, context: GridContext, descent: Descent, asked: ModeSettings) -> "ModeSearch":
+        """Start from the state of a descent that has ended."""
+        basis = descent.state.basis
+        check_memory(context, basis, asked.count)
+        free = without_symmetry(descent.equation)
+        multipliers = chemical_potentials(free, descent.psi)
+        diagnostics = descent.state.diagnostics
+        widths = descent.values()["rms_size"]
+        symmetries = find_symmetries(free, descent.psi, multipliers, diagnostics.center, widths, diagnostics.tail)
+        least = _POINTS_PER_VECTOR * ordinary_vectors(asked.count) / context.problem.components
+        factor = max((least / basis.size) ** (1 / len(basis.shape)), _COARSENING if basis.size > _COSTLY_POINTS else 1)
+        first = Basis(basis.domain, [good_size(factor * axis.size, axis.periodic) for axis in basis.axes])
+        psi = context.space(first, not context.needs_slabs(first, False)).resampled(descent.psi, basis)
+        return cls(context, ModeProgress(asked, first, symmetries), psi, None)
+
+    def _equation_on(self, basis: Basis) -> Equation:
+        return self.context.equation(basis, is_serial=not self.context.needs_slabs(basis, is_start=False))
+
+    def _diagnose(self) -> ResolutionDiagnostics:
+        profiles = profiles_of(self.equation, self.psi)
+        return on_leader(lambda: diagnose(self.equation, profiles, None))
+
+    @property
+    def block(self) -> Array | None:
+        """The vectors as they are now."""
+        return self._solver.pair[0] if self._solver else self._block
+
+    def ask(self, asked: ModeSettings) -> None:
+        """Go on towards another number of modes, or another tolerance."""
+        progress = self.progress
+        if asked != progress.asked:
+            check_memory(self.context, progress.basis, asked.count)
+            progress.asked = asked
+            progress.spectrum = None
+            progress.obstacle = ""
+            self._enter(Phase.RELAXING)
+
+    def _enter(self, phase: Phase) -> None:
+        self._block = self.block
+        self._solver = self._minimiser = None
+        self.progress.phase = phase
+        self.progress.steps = 0
+        self.progress.milestone = (0, math.inf)
+
+    def advance(self) -> float:
+        """Take a step, and return the largest error that the iteration has left."""
+        self.progress.steps += 1
+        if self.progress.phase is Phase.RELAXING:
+            return self._relax()
+        solver = self._solver = self._solver or self._begin_solver()
+        return self._find_modes(solver) if solver.has_sigma else self._find_curvatures(solver)
+
+    def _relax(self) -> float:
+        """A frequency feels the state's error in first order, where the energy feels it in second."""
+        progress = self.progress
+        scale = self._diagnostics.scale
+        minimiser = self._minimiser = self._minimiser or Minimiser.begin(self.equation, Energy(), self.psi)
+        goal = max(_STATE_DIGITS * progress.asked.tolerance, 1e-12) ** 2 * scale
+        orders = Orders(self._diagnostics.kinetic, goal, goal, self.context.steps_at_once(self.equation))
+        iterates = minimiser.advance(orders)
+        decrement, steps = on_leader(lambda: (iterates[-1].decrement, minimiser.steps))
+        self.psi = minimiser.psi
+        progress.state_error = math.sqrt(decrement * scale)
+        if not decrement > goal or steps >= _MOST_RELAXING_STEPS:
+            constraints = self.context.problem.constraints
+            is_unconstrained = not (constraints.odd or constraints.winding or constraints.has_empty_components)
+            is_surely_stable = self.context.problem.is_convex and is_unconstrained
+            self._diagnostics = self._diagnose()
+            self._enter(Phase.MODES if progress.ordinary or is_surely_stable else Phase.CURVATURES)
+        return progress.state_error
+
+    def _begin_solver(self) -> BlockSolver:
+        progress = self.progress
+        free = without_symmetry(self.equation)
+        background, residual = background_of(
+            free, self.psi, chemical_potentials(free, self.psi), self._diagnostics.kinetic
+        )
+        if not on_leader(lambda: residual < _MOST_RESIDUAL * self._diagnostics.scale):
+            raise InputError(
+                f"The state is not stationary, so it has no modes: ‖Hψ − μψ‖ is {residual:.2g}. A state that "
+                "problem.winding holds may break that symmetry, or touch the walls. Leave it out, or enlarge the box."
+            )
+        self._zeros = zero_modes(free, self.psi, progress.symmetries)
+        has_sigma = progress.phase is Phase.MODES
+        block, self._block = self._block, None
+        if has_sigma:
+            ordinary = max(progress.ordinary, ordinary_vectors(progress.asked.count))
+            fresh = ordinary - progress.ordinary
+            progress.ordinary = ordinary
+        else:
+            ordinary = fresh = _POSITIVE_CURVATURES
+        if fresh:
+            noise = free.run(_sources, self._noise(fresh, has_sigma), self.psi, background.of_phase.scaling)[0]
+            block = noise if block is None else free.run(_joined, block, noise)[0]
+        assert block is not None
+        return BlockSolver(free, background, self._zeros.forbidden, block, has_sigma, ordinary)
+
+    def _noise(self, count: int, has_sigma: bool) -> Array:
+        """Return a block of smooth noise. That for the modes has no v, so that each vector has a positive norm."""
+        basis = self.progress.basis
+        starts = self.context.starts(basis)
+        is_complex = self.psi.dtype.kind == "c"
+        first = 2 * self.progress.ordinary
+
+        def noise(points: np.ndarray) -> np.ndarray:
+            parts = (starts.ripples(first + index, 0, is_complex) for index in range(0, 2 * count, 1 + has_sigma))
+            values = np.array([part(points) for part in parts])
+            return (np.stack([values, 0 * values], axis=1) if has_sigma else values).reshape(-1, len(points))
+
+        return self.equation.space.build(lambda rows: basis.tabulate(noise, rows))
+
+    def _has_stalled(self, error: float) -> bool:
+        """Note this step's error, and tell whether the last that halved it is too long ago."""
+        progress = self.progress
+        if error < progress.milestone[1] / 2:
+            progress.milestone = (progress.steps, error)
+        return progress.steps > progress.milestone[0] + _PATIENCE
+
+    def _find_curvatures(self, solver: BlockSolver) -> float:
+        """All negative directions are found once the lowest positive one has converged."""
+        solver.step(np.ones(len(solver.errors), bool))
+        relevant = slice(solver.ritz.anomalous + 1)
+        goals = np.maximum(_CURVATURE_SHARE * np.abs(solver.ritz.values), 1e-12 * self._diagnostics.scale)
+        error = float(solver.errors[relevant].max())
+        has_positive = len(goals) > solver.ritz.anomalous
+        if (has_positive and (solver.errors < goals)[relevant].all()) or self._has_stalled(error):
+            self._enter(Phase.MODES)
+        return error
+
+    def _goal(self, frequencies: np.ndarray) -> float:
+        """Return the error that is allowed, given the frequencies that will be listed."""
+        highest = float(np.abs(frequencies).max())
+        return self.progress.asked.tolerance * float(np.clip(highest, 1e-3, max(1, 1e-3 * highest)))
+
+    def _find_modes(self, solver: BlockSolver) -> float:
+        progress = self.progress
+        ritz = solver.ritz
+        needed = ritz.anomalous + progress.asked.count
+        goal = self._goal(ritz.values[:needed]) / (10 * ERROR_OVER_DECREMENT)
+        # The first spare vector converges roughly, which shows that no mode lies below it.
+        goals = np.select(
+            [np.arange(len(ritz.values)) < needed + spare for spare in (0, 1)], [goal, 1e3 * goal], np.inf
+        )
+        is_near_the_end = (solver.errors < goals).all()
+        solver.step(is_near_the_end | (solver.errors > 0.3 * goal))
+        error = float(solver.errors[:needed].max())
+        has_converged = solver.are_errors_current and len(goals) > needed and bool((solver.errors < goals).all())
+        if has_converged or self._has_stalled(error):
+            self._conclude(solver, has_converged)
+        elif progress.steps % _GROWTH_EVERY == 0 and ritz.anomalous:
+            is_beyond = np.abs(ritz.values.real[: ritz.anomalous]) > 0.8 * ritz.values.real[-1]
+            more = solver.ordinary * 3 // 2
+            fits = not _lack_of_memory(self.context, progress.basis, more + ritz.anomalous)
+            if (is_beyond & (solver.errors[: ritz.anomalous] > goal)[: len(is_beyond)]).any() and fits:
+                progress.ordinary = solver.ordinary = more
+        return error
+
+    def _conclude(self, solver: BlockSolver, has_converged: bool) -> None:
+        """Compare with the grid before, and go on to a wider box or a finer grid unless they agree."""
+        progress = self.progress
+        problem = self.context.problem
+        count = progress.asked.count
+        assert self._zeros is not None
+        resolution_ = self._goal(solver.ritz.values[: solver.ritz.anomalous + count])
+        spectrum, shapes = spectrum_of(solver, self._zeros, count, resolution_, progress.state_error)
+        before = progress.spectrum if progress.spectrum_shape else None
+        state_ratio = self._diagnostics.tail / max(progress.state_tail, 1e-3 * resolution_ / self._diagnostics.scale)
+        spectrum.errors = with_errors(spectrum, before, state_ratio, bool(problem.roughness))
+        goal = self._goal(spectrum.frequencies[:count])
+        progress.spectrum = spectrum
+        progress.spectrum_shape = progress.basis.shape
+        progress.state_tail = self._diagnostics.tail
+
+        if not has_converged:
+            progress.obstacle = "the iteration has not converged"
+        elif wider := self._wider(spectrum, goal):
+            progress.widenings += 1
+            progress.spectrum_shape = ()
+            return self._carry_to(*wider)
+        elif before is None or (spectrum.errors - spectrum.iteration_errors)[:count].max() > goal / 2:
+            if finer := self._finer(spectrum, goal, is_first=before is None):
+                return self._carry_to(finer)
+        elif spectrum.errors[:count].max() > goal:
+            progress.obstacle = "the state cannot be converged far enough for so soft a mode"
+        self.shapes = shapes
+        return self._enter(Phase.DONE)
+
+    def _wider(self, spectrum: Spectrum, goal: float) -> tuple[Basis, Margins] | None:
+        """Add cells to an automatic box on each side whose wall shifts a bound mode."""
+        problem = self.context.problem
+        if problem.limits is None or self.progress.widenings >= _MOST_WIDENINGS:
+            return None
+        listed = slice(self.progress.asked.count)
+        is_bound = (spectrum.edges[listed][:, problem.walled_flat_axes] < UNBOUND_EDGE).all(axis=(1, 2))
+        # A coarse grid scatters some of a mode everywhere.
+        least = np.maximum(0.1 * goal, spectrum.tails[listed].max(axis=1))[:, None, None]
+        reached = (spectrum.wall_shifts[listed] > least)[is_bound].any(axis=0)
+        wider = resolution.wider(self.progress.basis, reached, problem.limits, _WIDENING)
+        return wider if wider and not self._obstacle_to(wider[0]) else None
+
+    def _finer(self, spectrum: Spectrum, goal: float, is_first: bool) -> Basis | None:
+        progress = self.progress
+        state = self._diagnostics
+        tails = np.maximum(state.tails, spectrum.tails[: progress.asked.count].max(axis=0) / state.scale)
+        together = state._replace(tails=tails, tail_powers=np.minimum(state.tail_powers, spectrum.tail_powers))
+        is_rough = bool(self.context.problem.roughness)
+        tested = np.full(len(tails), not is_first)
+        most_points = min(self.context.settings.max_points, _COSTLY_GROWTH * max(progress.basis.size, _COSTLY_POINTS))
+        finer = resolution.finer(progress.basis, together, goal / state.scale, most_points, is_rough, tested)
+        progress.obstacle = self._obstacle_to(finer) if finer else "a finer grid would exceed refine.max_points"
+        return None if progress.obstacle else finer
+
+    def _obstacle_to(self, basis: Basis) -> str:
+        if basis.size > self.context.settings.max_points:
+            return "a larger grid would exceed refine.max_points"
+        assert self.block is not None
+        return _lack_of_memory(self.context, basis, blocks.count_of(self.equation, self.block))
+
+    def _carry_to(self, basis: Basis, margins: Margins | None = None) -> None:
+        source = self.progress.basis
+        self._enter(Phase.RELAXING)
+        assert self._block is not None
+        self.progress.basis = basis
+        self.equation = self._equation_on(basis)
+        self.psi = self.equation.space.resampled(self.psi, source, margins)
+        self._block = self.equation.space.resampled(self._block, source, margins)
+        self._zeros = None
