@@ -19,7 +19,9 @@ FIRST_RELEASE = "a320bad"
 LAST_RELEASE = "963e258"
 FOLDERS = [Path(__file__).parent / name for name in ("cases", "physics", "inputs", "terms")]
 REFERENCES, PHYSICS, INPUTS, TERM_CASES = (json.loads((folder / "references.json").read_text()) for folder in FOLDERS)
-MODE_CASES = json.loads((ROOT / "benchmarks" / "modes" / "references.json").read_text())
+MODE_CASES, MOTION_CASES = (
+    json.loads((ROOT / "benchmarks" / name / "references.json").read_text()) for name in ("modes", "evolution")
+)
 
 
 class Finished(NamedTuple):
@@ -39,6 +41,10 @@ class Finished(NamedTuple):
 
 def case_file(name):
     return next(path for folder in (*FOLDERS, ROOT / "configs") if (path := folder / f"{name}.toml").exists())
+
+
+def motion_case(name):
+    return ROOT / "benchmarks" / "evolution" / f"{name}.toml"
 
 
 def mode_case(name):

@@ -8,16 +8,17 @@ from dgpe.errors import DgpeError, InputError
 if TYPE_CHECKING:
     from dgpe.config.schema import Config
     from dgpe.runs.solution import Solution, load
-    from dgpe.runs.solve import modes, refine, solve
+    from dgpe.runs.solve import evolve, modes, refine, solve
     from dgpe.store.result import Estimate
 
 __version__ = "0.1.0"
-__all__ = ["Config", "DgpeError", "Estimate", "InputError", "Solution", "load", "modes", "refine", "solve"]
+__all__ = ["Config", "DgpeError", "Estimate", "InputError", "Solution", "evolve", "load", "modes", "refine", "solve"]
 
 _HOMES = {
     "Config": "dgpe.config.schema",
     "Estimate": "dgpe.store.result",
     "Solution": "dgpe.runs.solution",
+    "evolve": "dgpe.runs.solve",
     "load": "dgpe.runs.solution",
     "modes": "dgpe.runs.solve",
     "refine": "dgpe.runs.solve",

@@ -48,7 +48,7 @@ class Engine(Protocol):
         """Tell how the run has ended, if it has. This changes nothing, and a resumed run ends alike."""
 
     def advance(self, most: int) -> list[tuple[float, ...]]:
-        """Take at least one step and at most so many, and return their rows of the history."""
+        """Take at most so many steps, and return the rows of the history that the last of them have."""
 
     def close(self) -> None:
         """End whatever works in the background. The state stays as it is."""

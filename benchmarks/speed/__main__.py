@@ -25,6 +25,8 @@ MEASURES = {
     **dict.fromkeys(("searches", "side_by_side"), "searches"),
     **dict.fromkeys(("vortices", "spinors"), "patterns"),
     "arpack": "modes",
+    "real_time": "motion",
+    "real_time_on_ranks": "motion",
     "ranks": "ranks",
     "walkers": "sizes",
     "million": "sizes",
@@ -58,7 +60,11 @@ def main():
     print(header("measure", "found", "target", "met", "from"), flush=True)
     missed = False
     for name in arguments.measures:
-        pin = [] if MEASURES[name] in ON_ALL_CORES else ["taskset", "-c", str(min(os.sched_getaffinity(0)))]
+        pin = (
+            []
+            if MEASURES[name] in ON_ALL_CORES or name.endswith("on_ranks")
+            else ["taskset", "-c", str(min(os.sched_getaffinity(0)))]
+        )
         output = subprocess.check_output([*pin, sys.executable, "-m", "benchmarks.speed", "--worker", name], text=True)
         for figure in map(Figure._make, json.loads(output.splitlines()[-1])):
             verdict = ("yes" if figure.met else "**no**") if figure.target else ""

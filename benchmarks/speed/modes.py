@@ -26,7 +26,7 @@ def own_modes():
     settings = GridSettings(1e-9, 2**23, max_steps=10**5)
     engine = ModesEngine(problem, settings, None, Progress(), ModeSettings(COUNT, TOLERANCE))
     engine.prepare(None)
-    while not engine._has_state:
+    while not engine.has_state:
         engine.advance(100)
     start = time.perf_counter()
     solver = None

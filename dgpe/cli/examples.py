@@ -41,4 +41,5 @@ def write(name: str, target: Path) -> str:
             file.write(_examples()[name].read_text("utf-8") + _OPTIONAL)
     except OSError as error:
         raise InputError(f"Cannot create {target}: {error.strerror}. Choose another file with --out.") from None
-    return f"Wrote {target}. Solve it with: dgpe run {shlex.join([str(target), '--out', f'runs/{target.stem}'])}"
+    command = "evolve" if "[evolution]" in target.read_text("utf-8") else "run"
+    return f"Wrote {target}. Solve it with: dgpe {command} {shlex.join([str(target), '--out', f'runs/{target.stem}'])}"

@@ -12,7 +12,7 @@ from dgpe.cli.display import print_result
 from dgpe.parallel.xla_flags import shorten_compilation
 
 app = typer.Typer(
-    help="Ground states of the Gross-Pitaevskii equation.\n\n"
+    help="Ground states, modes and motion of the Gross-Pitaevskii equation.\n\n"
     "Exit status: 0 finished, 1 failed or diverged, 2 bad input, 75 stopped with a checkpoint.",
     add_completion=False,
     no_args_is_help=True,
@@ -110,6 +110,24 @@ def modes(
 
 
 @app.command()
+def evolve(
+    config: ConfigFile,
+    out: Out,
+    overrides: Overrides = None,
+    start_from: Annotated[Path | None, Option(metavar="DIR", help="Take this run's state as the first.")] = None,
+    json: Json = False,
+) -> None:
+    """Follow a state in real time, as the config's [evolution] says. The same command again resumes."""
+    stop, progress = process.begin_job()
+    extra = [f"run.start_from={start_from.absolute()}"] if start_from else []
+    from dgpe.runs import solve
+    from dgpe.runs.evolution_adapter import EvolutionAdapter
+
+    request = process.read_request(lambda: solve.evolution_request(config, [*(overrides or []), *extra], out), out)
+    process.end_job(print_result(solve.run(request, out, stop, progress, adapter=EvolutionAdapter()), json, progress))
+
+
+@app.command()
 def sweep(
     config: ConfigFile,
     out: Out,
@@ -141,9 +159,9 @@ def status(directory: Directory) -> None:
 @app.command()
 def plot(
     directories: Annotated[list[Path], Argument(metavar="DIR...", help="Runs. Several are overlaid.")],
-    out: Annotated[Path | None, Option("--out", "-o", help="A .png or .pdf file. By default DIR/plot.png.")] = None,
+    out: Annotated[Path | None, Option("--out", "-o", help="A .png, .pdf or .gif. By default DIR/plot.png.")] = None,
 ) -> None:
-    """Draw the density, the convergence and the samples on one sheet."""
+    """Draw a state with its modes or its motion on one sheet, or the film of a motion."""
     from dgpe.views.sheet import plot_runs
 
     print(plot_runs(directories, out or directories[0] / "plot.png"))

@@ -37,7 +37,7 @@ def describe_run(path: Path) -> str:
             rows["residual"] = f"{last['residual']:.2e} (tolerance {limits['tolerance']:g})"
         else:
             rows["energy"] = f"{last['energy']:.10g} on {last['grid_points']:.0f} points"
-            rows["residual"] = f"{last['residual']:.2e}"
+            rows |= {name: f"{last[name]:.3g}" for name in ("residual", "time") if name in last}
         rows["seconds"] = (
             f"{last['seconds']:.0f}; last step {time.time() - directory.history.stat().st_mtime:.0f} s ago"
         )

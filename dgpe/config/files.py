@@ -89,11 +89,12 @@ def with_defaults(config: Config, defaults: ConfigTree) -> Config:
 def stored_settings(config: Config) -> ConfigTree:
     """Return every key, as plain data."""
     data = config.model_dump(exclude_none=True)
-    potential = data["problem"].get("potential")
-    if isinstance(potential, list):
-        data["problem"]["potential"] = [{"function": UNSTORED_FUNCTION} if callable(one) else one for one in potential]
-    elif callable(potential):
-        data["problem"]["potential"] = {"function": UNSTORED_FUNCTION}
+    for table in (data["problem"], data.get("evolution", {}).get("changes", {})):
+        potential = table.get("potential")
+        if isinstance(potential, list):
+            table["potential"] = [{"function": UNSTORED_FUNCTION} if callable(one) else one for one in potential]
+        elif callable(potential):
+            table["potential"] = {"function": UNSTORED_FUNCTION}
     return data
 
 

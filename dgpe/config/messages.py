@@ -40,6 +40,8 @@ def _dotted(finding: ErrorDetails, known: list[str]) -> str:
 def _sentence(key: str, finding: ErrorDetails, known: list[str]) -> str:
     if finding["type"] == "missing" and key.startswith("problem.coupling."):
         return f'{key} is missing. Each [[problem.coupling]] needs a matrix, such as "sigma_x", and a strength.'
+    if finding["type"] == "missing" and key == "evolution.duration":
+        return f'{key} is missing. Give a number, or a time such as "50 ms".'
     if finding["type"] == "missing":
         return f"{key} is missing. `dgpe init` writes an example config."
     if finding["type"] == "extra_forbidden":

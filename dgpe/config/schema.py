@@ -78,6 +78,7 @@ class UnitSettings(Section):
 
     length: str | None = _key(None, "Such as `um` or `m`.", derived="the solver's")
     energy: str | None = _key(None, "Such as `Hz` (E/h), `kHz`, `nK` or `J`.", derived="the solver's")
+    time: str | None = _key(None, "Of `t` and of bare times under `[evolution]`, such as `ms`.", derived="the solver's")
 
 
 class MixtureSettings(Section):
@@ -347,6 +348,27 @@ class ModesSettings(Section):
     )
 
 
+class EvolutionSettings(Section):
+    """The motion in real time, for `dgpe evolve`."""
+
+    duration: Quantity = _key(..., 'A number, or a quantity such as `"50 ms"`.')
+    frames: Whole = _key(100, "The number of evenly spaced times that are recorded, besides 0.", ge=1, le=10**6)
+    tolerance: Real | None = _key(
+        None,
+        "The error of the density at the end, as a share of its peak.",
+        derived="1e-5; 1e-3 in 2D and 3D if V has jumps",
+        ge=1e-10,
+        le=0.1,
+    )
+    imprint: str | list[str] | None = _key(None, "A formula that multiplies the first state, or one per component.")
+    initial: str | list[str] | None = _key(
+        None, "The first state, in place of the ground state: formulas or a file, as for `run.guess`."
+    )
+    changes: dict[str, Any] = _key(
+        {}, "What differs from `[problem]` once the clock starts, under the same keys. Numbers may depend on `t`."
+    )
+
+
 class Config(Section):
     """All settings of a run. Each section is given as a dict, with the keys of the TOML file."""
 
@@ -360,6 +382,7 @@ class Config(Section):
     run: RunSettings = RunSettings()
     refine: RefineSettings = RefineSettings()
     modes: ModesSettings | None = None
+    evolution: EvolutionSettings | None = None
 
     def __init__(self, /, **sections: Any) -> None:
         try:

@@ -2,7 +2,7 @@
 
 import operator
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from importlib import import_module
 from typing import Any
 
@@ -12,7 +12,10 @@ from dgpe.arrays import Array, ArrayLibrary
 from dgpe.errors import InputError
 
 # A number, ("axis", index), ("radius",), ("chain", operators, *operands) or (operation, *operands).
+# Or ("parameter", index, value): a number that changes in time, with the value that it has unless it is `replaced`.
 Node = Any
+
+TIME_AXIS = -1  # on which a parameter counts as depending
 
 _TINY_SQUARE = 1e-200  # in the radius, which keeps its gradient finite at the origin
 
@@ -90,6 +93,8 @@ def _operate(node: Node, xp: ArrayLibrary, points: Any, value_of: Callable[[Node
             return xp.asarray(node)
         case ("axis", index):
             return points[index] if isinstance(points, list) else points[..., index]
+        case ("parameter", _, value):
+            return xp.asarray(value)
         case ("radius",):
             return xp.sqrt((points**2).sum(axis=-1) + _TINY_SQUARE)
         case ("chain", links, first, *others):
@@ -116,12 +121,14 @@ def axes_of(node: Node) -> set[int]:
     """Collect the coordinates that a tree without a radius depends on."""
     if not isinstance(node, tuple):
         return set()
+    if node[0] == "parameter":
+        return {TIME_AXIS}
     return {node[1]} if node[0] == "axis" else set().union(*map(axes_of, node[1:]))
 
 
 def substituted(node: Node, coordinates: Sequence[Node], dimension: int = 0) -> Node:
     """Put a tree in the place of each coordinate. The radius is written out, in the first `dimension` of them."""
-    if not isinstance(node, tuple):
+    if not isinstance(node, tuple) or node[0] == "parameter":
         return node
     if node[0] == "axis":
         return coordinates[node[1]]
@@ -129,6 +136,13 @@ def substituted(node: Node, coordinates: Sequence[Node], dimension: int = 0) -> 
         squares = [apply("^", coordinate, 2.0) for coordinate in coordinates[:dimension]]
         return apply("sqrt", apply("chain", "+" * dimension, _TINY_SQUARE, *squares))
     return apply(*(substituted(part, coordinates, dimension) for part in node))
+
+
+def replaced(node: Node, replacements: Mapping[Node, Node]) -> Node:
+    """Put another tree in the place of each of some parts."""
+    if not isinstance(node, tuple):
+        return node
+    return replacements[node] if node in replacements else tuple(replaced(part, replacements) for part in node)
 
 
 def times(a: Node, b: Node) -> Node:

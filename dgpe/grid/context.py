@@ -36,7 +36,9 @@ _MOST_KEPT_POINTS = 2**20
 class GridContext:
     """The problem, the settings and the devices of a run, with what is costly to make again."""
 
-    def __init__(self, problem: Problem, settings: GridSettings, mesh: MeshSource) -> None:
+    def __init__(self, problem: Problem, settings: GridSettings, mesh: MeshSource, is_moving: bool = False) -> None:
+        """A state that `is_moving` is complex, whatever the problem."""
+        self._is_complex = is_moving or problem.is_complex
         self.problem = problem
         self.settings = settings
         self.mesh = mesh
@@ -60,7 +62,7 @@ class GridContext:
         return self.settings.read_guess() if self.settings.read_guess else None
 
     def _real_numbers_per_point(self) -> int:
-        return self.problem.components * (2 if self.problem.is_complex else 1)
+        return self.problem.components * (2 if self._is_complex else 1)
 
     def _numbers(self, basis: Basis) -> int:
         return basis.size * self._real_numbers_per_point()

@@ -92,6 +92,12 @@ class GridEngine:
     def energy_scale(self) -> float:
         return self.descent.state.diagnostics.scale
 
+    @property
+    def has_state(self) -> bool:
+        """Whether it has ended with a stationary state, which its `descent` then has."""
+        is_done = self.state.stage is Stage.DONE and self.state.tally.winner() is not None
+        return is_done and self.descent.state.outcome is not Outcome.STALLED
+
     def prepare(self, watch: Watch) -> None:
         if not self._stored:
             self._begin_descent()

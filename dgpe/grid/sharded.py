@@ -4,8 +4,10 @@ Zeros pad the split axis to a multiple of the devices, so the grid does not depe
 the split axis is a local one between two all-to-all exchanges, and nothing is ever gathered.
 """
 
+import math
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +26,8 @@ from dgpe.parallel.mesh import AXIS, REPLICATED, make_mesh, numerics, over_devic
 
 FIELD = PartitionSpec(None, AXIS)
 TRANSPOSED = PartitionSpec(None, None, AXIS)
+# Those of cos x and of sin(x)/x in x², from the highest power down. They have all digits for |x| ≤ π/2.
+_SERIES = [[(-1) ** n / math.factorial(2 * n + first) for n in range(10, -1, -1)] for first in (0, 1)]
 
 
 def _as_array(leaf: Array | float) -> Array:
@@ -123,7 +127,17 @@ class ShardedSpace(Space):
         return self._exchanged(field, 2, 1, self.basis.shape[0])
 
     def untransposed(self, field: Array, second_size: int | None = None) -> Array:
-        return self._exchanged(field, 1, 2, second_size or self.basis.shape[1])
+        return field if self.mesh.size == 1 else self._exchanged(field, 1, 2, second_size or self.basis.shape[1])
+
+    def cosine_and_sine(self, angle: Array) -> tuple[Array, Array]:
+        """On a CPU, XLA calls a library for each sine in double precision, but turns a polynomial into vector code."""
+        if self.mesh.devices.flat[0].platform != "cpu":
+            return super().cosine_and_sine(angle)
+        half_turns = jnp.round(angle / np.pi)
+        rest = angle - np.pi * half_turns
+        sign = 1 - 2 * (half_turns - 2 * jnp.floor(half_turns / 2))
+        cosine, sine_over_angle = (reduce(lambda value, one: value * rest**2 + one, series) for series in _SERIES)
+        return sign * cosine, sign * rest * sine_over_angle
 
     def own_entries(self, array: Array, along: int) -> Array:
         share = self.share(array.shape[along])

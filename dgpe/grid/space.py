@@ -149,7 +149,11 @@ class Space:
         """Shape a number for each component so that it multiplies a field."""
         return self.rounded(numbers).reshape(self._component_shape)
 
-    def line(self, values: np.ndarray, index: int, transposed: bool = False) -> Array:
+    def cosine_and_sine(self, angle: Array) -> tuple[Array, Array]:
+        """Return both, for a real field."""
+        return self.xp.cos(angle), self.xp.sin(angle)
+
+    def line(self, values: Array, index: int, transposed: bool = False) -> Array:
         """Shape values along the grid's axis `index` so that they multiply a field."""
         entries = self.own_entries(values, 0) if index == _split_axis(transposed) else values
         return self.rounded(entries).reshape((1,) * (index + 1) + (-1,) + (1,) * (len(self.axes) - index - 1))

@@ -36,6 +36,11 @@ class GridState:
         coefficients = basis.transformed("analysis", psi) * (basis.cell**0.5 / _free_phase(psi, basis, winding))
         return cls(basis, coefficients, is_nodeless and psi.dtype.kind != "c")
 
+    @classmethod
+    def from_values(cls, basis: Basis, psi: np.ndarray) -> "GridState":
+        """Take the values at a grid's points as they are."""
+        return cls(basis, basis.transformed("analysis", psi) * basis.cell**0.5, is_nodeless=False)
+
     @property
     def domain(self) -> Domain:
         return self.basis.domain

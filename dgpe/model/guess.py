@@ -1,6 +1,6 @@
 """A wavefunction to start from, as a function of position."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -9,6 +9,9 @@ from dgpe.model.problem import Problem
 
 # Maps points (n, d) to values (components, n), in any normalisation.
 Guess = Callable[[np.ndarray], np.ndarray]
+
+# Maps the coordinates along each axis to the values (components, *lengths) at all their combinations.
+MeshFunction = Callable[[Sequence[np.ndarray]], np.ndarray]
 
 _PROBES = 4096
 

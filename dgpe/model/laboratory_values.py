@@ -24,7 +24,7 @@ def in_laboratory_units(report: Report, problem: Problem) -> dict[str, Laborator
     }
     if not report.estimates:
         return values
-    for name in ("energy", "chemical_potential"):
+    for name in (name for name in ("energy", "chemical_potential") if name in report.estimates):
         values[f"{name}_hz"] = report.estimates[name].scaled(omega / math.tau)
         values[f"{name}_nk"] = report.estimates[name].scaled(laboratory.energy / BOLTZMANN * 1e9)
     if "chemical_potentials" in report.lists:

@@ -11,6 +11,8 @@ _SMOOTHING = 0.7  # the length over which the cores are filled in, unless that w
 _CLOUD_EDGE = 0.05  # the share of the smoothed density's peak at which the cloud ends
 # A ring with a weak link closes only at a lower density than that. These are tried in turn.
 _HOLE_EDGES = (_CLOUD_EDGE, 1e-2, 1e-3, 1e-4)
+_FAINT_AMPLITUDE = 1e-2  # of a component, over the strongest
+_NODE_ANGLE = 2e-3  # by which a jump of the phase may miss π
 
 
 def turns(psi: np.ndarray) -> np.ndarray:
@@ -36,6 +38,21 @@ def _smoothed_density(psi: np.ndarray, lines: Sequence[np.ndarray]) -> np.ndarra
 def windings(psi: np.ndarray, lines: Sequence[np.ndarray]) -> np.ndarray:
     """Return the charge of the vortex in each cell. Cells outside the cloud, or in a hole of it, have none."""
     return turns(psi) * (_smoothed_density(psi, lines) > _CLOUD_EDGE)
+
+
+def signed_vortices(components: np.ndarray, lines: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the `windings` of each component that has atoms, where a line of nodes is not taken for a row of them.
+
+    Across such a line, as in a dark soliton, the phase jumps by π, and round-off decides which way.
+    """
+    peaks = np.abs(components).max(axis=(1, 2))
+    charges = []
+    for psi in components[peaks > _FAINT_AMPLITUDE * peaks.max()]:
+        along_x = np.abs(np.angle(-psi[1:] * psi[:-1].conj())) < _NODE_ANGLE
+        along_y = np.abs(np.angle(-psi[:, 1:] * psi[:, :-1].conj())) < _NODE_ANGLE
+        is_on_node = along_x[:, :-1] | along_x[:, 1:] | along_y[:-1] | along_y[1:]
+        charges.append(windings(psi, lines) * ~is_on_node)
+    return np.array(charges)
 
 
 def circulation(psi: np.ndarray, lines: Sequence[np.ndarray]) -> int:

@@ -24,10 +24,7 @@ def with_automatic_box(problem: Problem, sources: Sequence[Source]) -> Problem:
     without coordinates.
     """
     harmonic = problem.domain
-    is_fixed = harmonic.periodic | any(source.stretched for source in sources)
-    extents = [np.where(is_fixed, [harmonic.lower, harmonic.upper], [[-np.inf], [np.inf]])]
-    extents += [source.extent for source in sources if source.extent is not None]
-    bounds = Domain(np.max(extents, axis=0)[0], np.min(extents, axis=0)[1], harmonic.periodic)
+    is_fixed, bounds = outer_bounds(harmonic, sources)
     is_harmonic = problem.is_basic and not sources and np.isfinite(harmonic.lengths).all()
     if is_fixed.all() or is_harmonic:
         return replace(problem, limits=bounds)
@@ -50,6 +47,14 @@ def with_automatic_box(problem: Problem, sources: Sequence[Source]) -> Problem:
     is_even[list(problem.constraints.odd)] = True
     lower, upper = np.where(is_even, [-half_widths, half_widths], [lower, upper])
     return replace(problem, domain=Domain(lower, upper, harmonic.periodic), limits=limits)
+
+
+def outer_bounds(box: Domain, sources: Sequence[Source]) -> tuple[np.ndarray, Domain]:
+    """Return the axes along which a box must stay as it is, and the bounds within which these potentials are known."""
+    is_fixed = box.periodic | any(source.stretched for source in sources)
+    extents = [np.where(is_fixed, [box.lower, box.upper], [[-np.inf], [np.inf]])]
+    extents += [source.extent for source in sources if source.extent is not None]
+    return is_fixed, Domain(np.max(extents, axis=0)[0], np.min(extents, axis=0)[1], box.periodic)
 
 
 def _basins(problem: Problem, bounds: Domain) -> list[Basin]:

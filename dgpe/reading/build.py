@@ -10,12 +10,13 @@ from dgpe.arrays import Potential
 from dgpe.config.schema import ProblemSettings
 from dgpe.errors import InputError
 from dgpe.formulas.parser import parse_formula
+from dgpe.model.constraints import Constraints
 from dgpe.model.domain import Domain
 from dgpe.model.potentials import quadratic_potential
 from dgpe.model.problem import Problem
 from dgpe.model.rotating_trap import with_rims
 from dgpe.model.terms import TERMS
-from dgpe.model.terms.base import TermInputs
+from dgpe.model.terms.base import Term, TermInputs
 from dgpe.reading.automatic_box import with_automatic_box
 from dgpe.reading.checks import check_problem, doubts
 from dgpe.reading.constraints import positive_per_component, read_constraints
@@ -32,33 +33,13 @@ def build_problem(
 
     A run that exists keeps the automatic box that it began with, `earlier_box`, and its way of reading tables.
     """
-    laboratory = read_laboratory(settings)
-    units = Units.read(settings, laboratory)
-    inputs = TermInputs(settings, units, *_interaction(settings, laboratory))
-    if not settings.sources and laboratory is None:
-        raise InputError('problem.potential is missing. Give a formula such as "r^2/2", or "0" for an empty box.')
-    if isinstance(settings.potential, list) and len(settings.sources) != len(inputs.masses):
-        raise InputError(
-            f"problem.potential has {len(settings.sources)} entries, but the problem has {len(inputs.masses)} "
-            "component(s). Give one potential for all, or one for each; a matrix beta sets their number."
-        )
-    reader = Reader(settings, units, folder, _given_box(settings, units), plain_tables)
-    sources = [reader.read(source) for source in settings.sources]
-    terms = tuple(term for kind in TERMS if (term := kind.read(inputs)))
+    inputs = term_inputs(settings)
+    laboratory = inputs.units.laboratory
+    reader = Reader(settings, inputs.units, folder, _given_box(settings, inputs.units), plain_tables)
+    sources = read_sources(reader, inputs)
+    terms = read_terms(inputs)
     constraints, about_constraints = read_constraints(settings, laboratory, len(inputs.masses), terms)
-    problem = Problem(
-        domain=reader.box,
-        given_potentials=_with_trap(sources, laboratory),
-        terms=terms,
-        constraints=constraints,
-        units=units,
-        masses=inputs.masses,
-        beta=inputs.beta,
-        projection=_projection(settings, reader.box),
-        continuous=all(source.continuous for source in sources),
-        data_files=tuple(source.data_file for source in sources),
-        formulas=tuple(source.formula for source in sources if source.formula),
-    )
+    problem = assemble(inputs, reader.box, sources, terms, constraints)
     if settings.domain is None:
         problem = with_automatic_box(problem, sources)
         if earlier_box and earlier_box.dimension == problem.dimension:
@@ -72,6 +53,49 @@ def build_problem(
         *doubts(problem, reader, sources),
     ]
     return replace(with_rims(problem), warnings=tuple(dict.fromkeys(warnings)))
+
+
+def term_inputs(settings: ProblemSettings, at_first: Laboratory | None = None) -> TermInputs:
+    """Read the units, β and the masses. Settings that have changed in time keep the units that they had `at_first`."""
+    laboratory = read_laboratory(settings, at_first)
+    return TermInputs(settings, Units.read(settings, laboratory), *_interaction(settings, laboratory))
+
+
+def read_terms(inputs: TermInputs) -> tuple[Term, ...]:
+    """Read the terms that the settings have."""
+    return tuple(term for kind in TERMS if (term := kind.read(inputs)))
+
+
+def read_sources(reader: Reader, inputs: TermInputs) -> list[Source]:
+    """Read the potentials: one for all components, or one for each."""
+    settings = inputs.settings
+    if not settings.sources and inputs.units.laboratory is None:
+        raise InputError('problem.potential is missing. Give a formula such as "r^2/2", or "0" for an empty box.')
+    if isinstance(settings.potential, list) and len(settings.sources) != len(inputs.masses):
+        raise InputError(
+            f"problem.potential has {len(settings.sources)} entries, but the problem has {len(inputs.masses)} "
+            "component(s). Give one potential for all, or one for each; a matrix beta sets their number."
+        )
+    return [reader.read(source) for source in settings.sources]
+
+
+def assemble(
+    inputs: TermInputs, box: Domain, sources: list[Source], terms: tuple[Term, ...], constraints: Constraints
+) -> Problem:
+    """Put together what has been read, without any check."""
+    return Problem(
+        domain=box,
+        given_potentials=_with_trap(sources, inputs.units.laboratory),
+        terms=terms,
+        constraints=constraints,
+        units=inputs.units,
+        masses=inputs.masses,
+        beta=inputs.beta,
+        projection=_projection(inputs.settings, box),
+        continuous=all(source.continuous for source in sources),
+        data_files=tuple(source.data_file for source in sources),
+        formulas=tuple(source.formula for source in sources if source.formula),
+    )
 
 
 def _interaction(settings: ProblemSettings, laboratory: Laboratory | None) -> tuple[np.ndarray, np.ndarray]:

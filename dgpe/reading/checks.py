@@ -28,10 +28,7 @@ def check_problem(problem: Problem) -> None:
             f"problem.beta = {beta:.6g}: no ground state exists in 2D for β ≤ {CRITICAL_BETA_2D}, "
             "where the condensate collapses. Weaken the attraction."
         )
-    problem.values(_probes(problem, 2**16 // max(1, d // 4)))
-    for term in problem.terms:
-        term.check(problem.domain)
-        _check_profiles(problem, term)
+    check_terms(problem)
     for axis in problem.constraints.odd:
         name = axis_names(d)[axis]
         lower = problem.domain.lower[axis]
@@ -54,6 +51,14 @@ def check_problem(problem: Problem) -> None:
                 f"problem.winding makes ψ exp(imθ) times a real function, which the term '{term.name}' does not keep. "
                 "Leave it out, and give the vortex as run.guess."
             )
+
+
+def check_terms(problem: Problem) -> None:
+    """Refuse a potential or a term that has no meaning somewhere in the box."""
+    problem.values(_probes(problem, 2**16 // max(1, problem.dimension // 4)))
+    for term in problem.terms:
+        term.check(problem.domain)
+        _check_profiles(problem, term)
 
 
 def _check_profiles(problem: Problem, term: Term) -> None:

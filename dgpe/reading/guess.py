@@ -1,7 +1,7 @@
-"""Reading `run.guess`: formulas for ψ, or a file that `dgpe export` wrote."""
+"""Reading a first state: formulas for ψ, or a file that `dgpe export` wrote."""
 
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,12 +10,13 @@ from dgpe.config.text import check_file
 from dgpe.errors import InputError
 from dgpe.formulas.parser import parse_formula
 from dgpe.model.domain import axis_names
-from dgpe.model.guess import Guess, checked
+from dgpe.model.guess import Guess, MeshFunction, checked
 from dgpe.model.problem import Problem
 from dgpe.reading.hdf5 import open_hdf5
 
 _KEY = "run.guess"
 _MOST_BYTES = 2**34
+_SPLINE_DEGREE = 9
 
 
 def is_file(guess: str | list[str] | None) -> bool:
@@ -27,16 +28,19 @@ def read_guess(guess: str | list[str], problem: Problem, constants: Mapping[str,
     """Turn the value of `run.guess` into a function. A file's path is relative to `folder`."""
     if is_file(guess):
         return checked(_from_file(folder / str(guess), problem), problem, _KEY)
+    return read_formulas(guess, problem, constants, _KEY)
+
+
+def read_formulas(given: str | list[str], problem: Problem, constants: Mapping[str, float | str], key: str) -> Guess:
+    """Read a complex formula for all components, or one for each."""
     names: dict[str, complex] = {"i": 1j, **problem.units.constants(constants)}
-    texts = [guess] if isinstance(guess, str) else guess
-    formulas = [parse_formula(text, problem.dimension, names, _KEY) for text in texts]
-    return checked(lambda x: np.array([formula(np, x / problem.units.length) for formula in formulas]), problem, _KEY)
+    texts = [given] if isinstance(given, str) else given
+    formulas = [parse_formula(text, problem.dimension, names, key) for text in texts]
+    return checked(lambda x: np.array([formula(np, x / problem.units.length) for formula in formulas]), problem, key)
 
 
-def _from_file(path: Path, problem: Problem) -> Guess:
-    """Interpolate an export linearly. It is zero outside the box that it was exported from."""
-    from scipy.interpolate import RegularGridInterpolator
-
+def _exported(path: Path, problem: Problem, key: str, least: int) -> tuple[list[np.ndarray], np.ndarray]:
+    """Return the coordinates of an export, of which each axis has so many at least, and ψ (…, components)."""
     check_file(path, _MOST_BYTES)
     names = axis_names(problem.dimension)
     try:
@@ -45,18 +49,27 @@ def _from_file(path: Path, problem: Problem) -> Guess:
             psi = np.array(file["psi"])
             facts = getattr(file, "attrs", file)
             has_further_axes = "through" in facts or (problem.dimension < 3 and "xyz"[problem.dimension] in file)
-            if has_further_axes:
+            if has_further_axes or any(len(axis) < least or not (np.diff(axis) > 0).all() for axis in axes):
                 raise KeyError
             if "length_unit_um" in facts and problem.laboratory:
                 axes = [axis * float(facts["length_unit_um"]) / (1e6 * problem.laboratory.length) for axis in axes]
-        psi = psi.reshape(*map(len, axes), -1)
-        interpolate = RegularGridInterpolator(axes, psi, bounds_error=False, fill_value=None)
+            if "time" in file and psi.ndim > len(axes):  # the frames of a motion, of which the last counts
+                psi = psi[-1]
+        return axes, 1.0 * psi.reshape(*map(len, axes), -1)
     except InputError:
         raise
     except (OSError, ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile):
         raise InputError(
-            f"{_KEY}: {path} must be a .npz or .h5 file of `dgpe export`, with psi on the axes {', '.join(names)}."
+            f"{key}: {path} must be a .npz or .h5 file of `dgpe export`, with psi on the axes {', '.join(names)}."
         ) from None
+
+
+def _from_file(path: Path, problem: Problem) -> Guess:
+    """Interpolate an export linearly. It is zero outside the box that it was exported from."""
+    from scipy.interpolate import RegularGridInterpolator
+
+    axes, psi = _exported(path, problem, _KEY, least=2)
+    interpolate = RegularGridInterpolator(axes, psi, bounds_error=False, fill_value=None)
     lower = np.array([axis[0] for axis in axes])
     upper = np.array([2 * axis[-1] - axis[-2] for axis in axes])  # an export stops one spacing short
 
@@ -65,3 +78,27 @@ def _from_file(path: Path, problem: Problem) -> Guess:
         return np.where(is_inside, interpolate(np.clip(points, lower, upper)).T, 0)
 
     return guess
+
+
+def read_export(path: Path, problem: Problem, key: str) -> MeshFunction:
+    """Interpolate an export by smooth splines, for a state that is taken as it is. It is zero outside its box."""
+    from scipy.interpolate import make_interp_spline
+
+    axes, psi = _exported(path, problem, key, least=_SPLINE_DEGREE + 1)
+    if psi.shape[-1] not in (1, problem.components) or not np.isfinite(psi).all():
+        raise InputError(
+            f"{key}: psi in {path} must be finite, and have the problem's {problem.components} component(s)."
+        )
+
+    def on_mesh(lines: Sequence[np.ndarray]) -> np.ndarray:
+        values = np.moveaxis(np.broadcast_to(psi, (*psi.shape[:-1], problem.components)), -1, 0)
+        for along, (axis, line, is_periodic) in enumerate(zip(axes, lines, problem.domain.periodic), 1):
+            # An export stops one spacing short of the end, where ψ is what it is at the beginning.
+            knots = np.append(axis, 2 * axis[-1] - axis[-2])
+            closed = np.eye(len(axis))[np.arange(len(knots)) % len(axis)]
+            spline = make_interp_spline(knots, closed, _SPLINE_DEGREE, bc_type="periodic" if is_periodic else None)
+            matrix = spline(line) * (is_periodic | ((line >= knots[0]) & (line <= knots[-1])))[:, None]
+            values = np.moveaxis(np.tensordot(matrix, values, (1, along)), 0, along)
+        return values
+
+    return on_mesh

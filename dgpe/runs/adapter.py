@@ -1,6 +1,8 @@
 """What a run needs to know about an engine before that engine exists: how to turn a config into it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import ClassVar, NamedTuple
 
 from dgpe.config.files import ConfigTree
@@ -9,6 +11,7 @@ from dgpe.engine import Engine, MeshSource, StateArrays
 from dgpe.model.problem import Problem
 from dgpe.progress import Progress
 from dgpe.runs.request import Request
+from dgpe.store.directory import RunDirectory
 
 # The keys that begin like these have no bearing on a result, or are compared in another way.
 INCIDENTAL = ("problem.", "run.max_seconds", "run.checkpoint_", "run.keep_checkpoints", "run.start_from", "run.engine")
@@ -32,6 +35,14 @@ class EngineAdapter(ABC):
 
     # Without this, JAX starts only when a field needs it, and no checkpoint is written at the first or last step.
     always_uses_jax = True
+    keeps_failures = False  # whether the state of a run that has diverged is saved too
+    warnings: Sequence[str] = ()  # about the engine's own sections of the config, once they are checked
+
+    def open(self, directory: RunDirectory, is_temporary: bool) -> None:  # noqa: B027, since few engines need it
+        """Learn where the run is kept, before any other call. See `solve.run`."""
+
+    def relocate(self, settings: ConfigTree, request: Request, add: Callable[[Path], str]) -> None:  # noqa: B027
+        """Point the engine's own keys that name files at the copies which `add` makes."""
 
     def shown_settings(self, settings: ConfigTree) -> ConfigTree:
         """Choose the settings that go into the run's `config.toml`."""

@@ -4,9 +4,10 @@ import numpy as np
 
 from dgpe.errors import InputError
 from dgpe.model.guess import Guess, checked
+from dgpe.model.problem import Problem
 from dgpe.reading.guess import read_guess
 from dgpe.runs.request import Request
-from dgpe.runs.solution import load
+from dgpe.runs.solution import Solution, load
 
 
 def first_guess(request: Request) -> Guess | None:
@@ -16,11 +17,15 @@ def first_guess(request: Request) -> Guess | None:
         return read_guess(run.guess, request.problem, request.config.problem.constants, request.folder)
     if run.start_from is None:
         return None
-    source = load(request.folder / run.start_from)
-    if source._state.domain.dimension != request.problem.dimension:
+    return stored_guess(load(request.folder / run.start_from), request.problem)
+
+
+def stored_guess(source: Solution, problem: Problem) -> Guess:
+    """Return ψ of the run `run.start_from`, if it suits the problem."""
+    if source._state.domain.dimension != problem.dimension:
         raise InputError("run.start_from: that run has another dimension. Start without it.")
 
     def psi(points: np.ndarray) -> np.ndarray:
         return np.asarray(source.psi(points)).reshape(len(points), -1).T
 
-    return checked(psi, request.problem, "run.start_from")
+    return checked(psi, problem, "run.start_from")

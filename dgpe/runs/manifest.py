@@ -2,7 +2,9 @@
 
 import os
 import reprlib
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +22,7 @@ from dgpe.store.manifest import Manifest, first_format, read_manifest, write_man
 from dgpe.store.states import copy_state
 
 _KEYS_OF_ONE_JOB = ("max_seconds", "start_from")  # under [run]; a resume does not take them over
-_FIRST_STATE = "inputs/start"  # where a run keeps the state of `run.start_from`
+FIRST_STATE = "inputs/start"  # where a run keeps the state of `run.start_from`
 
 
 def stored_request(directory: RunDirectory, run_code: bool) -> Request:
@@ -58,7 +60,7 @@ def resumed_config(adapter: EngineAdapter, request: Request, manifest: Manifest)
     defaults = {
         section: {key: value for key, value in values.items() if f"{section}.{key}" not in not_inherited}
         for section, values in manifest["settings"].items()
-        if section in sections and section != "problem"
+        if section in sections and section not in ("problem", "evolution")
     }
     config = with_defaults(request.config, defaults)
     is_complete = same_accuracy and "run" in defaults and given_before <= set(_given_keys(request.config))
@@ -100,7 +102,8 @@ def record_run(
     settings = stored_settings(config)
     earlier_run = earlier["settings"].get("run", {}) if earlier else {}
     inputs = _InputFiles()
-    _relocate_potentials(settings, request, inputs)
+    relocate_potentials(settings["problem"], request.problem.data_files, inputs.add)
+    adapter.relocate(settings, request, inputs.add)
 
     guess_file = _guess_file(request)
     guess_checksum = earlier.get("guess") if earlier else None
@@ -115,7 +118,7 @@ def record_run(
         settings["run"]["start_from"] = earlier_run["start_from"]
     takes_first_state = bool(start_from) and not is_resume and config.run.guess is None
     if takes_first_state:
-        settings["run"]["start_from"] = _FIRST_STATE
+        settings["run"]["start_from"] = FIRST_STATE
 
     manifest: Manifest = {
         "kind": adapter.name,
@@ -130,7 +133,7 @@ def record_run(
     }
     write_manifest(directory, manifest, to_toml(adapter.shown_settings(settings)), inputs.by_name)
     if takes_first_state:
-        copy_state(RunDirectory(request.folder / start_from), directory.path / _FIRST_STATE)
+        copy_state(RunDirectory(request.folder / start_from), directory.path / FIRST_STATE)
     return manifest
 
 
@@ -148,22 +151,22 @@ class _InputFiles:
         return os.path.join("inputs", name)
 
 
-def _relocate_potentials(settings: ConfigTree, request: Request, inputs: _InputFiles) -> None:
-    """Point each potential that comes from a file at that file's copy."""
-    if not any(request.problem.data_files):
+def relocate_potentials(section: dict[str, Any], data_files: Sequence[Path | None], add: Callable[[Path], str]) -> None:
+    """Point each potential of a section that comes from a file at the copy which `add` makes of that."""
+    if not any(data_files):
         return
-    given = settings["problem"]["potential"]
+    given = section["potential"]
     potentials = given if isinstance(given, list) else [given]
-    for index, file in enumerate(request.problem.data_files):
+    for index, file in enumerate(data_files):
         if file is None:
             continue
         table = potentials[index] if isinstance(potentials[index], dict) else {"function": potentials[index]}
         (key,) = table.keys() - {"interpolation"}
-        path = inputs.add(file)
+        path = add(file)
         if key == "function":
             path += ":" + table[key].rpartition(":")[2]
         potentials[index] = table | {key: path}
-    settings["problem"]["potential"] = potentials if isinstance(given, list) else potentials[0]
+    section["potential"] = potentials if isinstance(given, list) else potentials[0]
 
 
 def _guess_file(request: Request) -> Path | None:

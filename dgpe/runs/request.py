@@ -67,7 +67,7 @@ class Request(NamedTuple):
         settings = stored_settings(self.config)["problem"]
         given = settings.get("potential", "")
         potentials = [
-            describe_file(file) if file else _squeezed(one)
+            describe_file(file) if file else squeezed(one)
             for one, file in zip(given if isinstance(given, list) else [given], problem.data_files or [None])
         ]
         laboratory = problem.laboratory
@@ -94,7 +94,7 @@ class Request(NamedTuple):
             "populations": _rounded(constraints.targets),
             "odd": list(constraints.odd),
         }
-        formulas = {key: _squeezed(settings[key]) for key in _FORMULA_KEYS if key in settings}
+        formulas = {key: squeezed(settings[key]) for key in _FORMULA_KEYS if key in settings}
         if "units" in settings and formulas.keys() & _KEYS_IN_USER_UNITS:
             formulas["formula_units"] = settings["units"]
         return basic | terms | rest | formulas
@@ -111,11 +111,12 @@ def describe_file(file: Path) -> str:
         return f"a file with SHA-256 {hashlib.file_digest(stream, 'sha256').hexdigest()[:16]}"
 
 
-def _squeezed(value: object) -> object:
+def squeezed(value: object) -> object:
+    """Take the spaces out of all text in a setting."""
     if isinstance(value, list):
-        return list(map(_squeezed, value))
+        return list(map(squeezed, value))
     if isinstance(value, dict):
-        return {key: _squeezed(entry) for key, entry in value.items()}
+        return {key: squeezed(entry) for key, entry in value.items()}
     return "".join(value.split()) if isinstance(value, str) else value
 
 

@@ -14,10 +14,9 @@ from dgpe.store.states import write_compact
 class Saver:
     """Keeps checkpoints in the run directory, from which the same command resumes."""
 
-    keeps_failures = False  # whether the state of a run that has diverged is saved too
-
     def __init__(self, directory: RunDirectory, adapter: EngineAdapter, config: Config, resumed_step: int) -> None:
         self.directory = directory
+        self.keeps_failures = adapter.keeps_failures
         self._limits = config.run
         self._has_slabs = adapter.saves_slabs(config)
         self._resumed_step = resumed_step
@@ -69,11 +68,10 @@ class TemporarySaver(Saver):
     It stores the state at which the run ends, whole, and nothing before.
     """
 
-    keeps_failures = True
-
     def __init__(self, directory: RunDirectory, adapter: EngineAdapter, config: Config, resumed_step: int) -> None:
         super().__init__(directory, adapter, config, resumed_step)
         self.saves_at_ends = False
+        self.keeps_failures = True
 
     def check_storage(self) -> None:
         pass

@@ -21,6 +21,7 @@ from dgpe.model.report import EXTRAS
 from dgpe.parallel.guest import library_defaults
 from dgpe.runs.stored import StoredRun
 from dgpe.store.directory import RunDirectory
+from dgpe.store.frames import FrameFolder, StoredFrame
 from dgpe.store.history import read_history
 from dgpe.store.result import UNKNOWN, Estimate, Result
 from dgpe.store.states import loss_of_state
@@ -88,6 +89,35 @@ class Mode:
         return f"Mode(frequency {self.frequency}, growth rate {self.growth_rate}, symmetry {self.symmetry})"
 
 
+class Frame:
+    """The state of a motion at one time. It is read from the disk when it is evaluated.
+
+    Attributes:
+        time: In the unit of `t`.
+    """
+
+    def __init__(self, time: float, read: Callable[[], StoredFrame]) -> None:
+        self.time = time
+        self._read = read
+
+    @property
+    def _state(self) -> GridState:
+        stored = self._read()
+        return GridState.from_values(stored.basis, stored.psi)
+
+    def psi(self, points: ArrayLike) -> Array:
+        """Evaluate ψ, as `Solution.psi` does."""
+        state = self._state
+        return _evaluated(state, state.psi, points, 0)
+
+    def density(self, points: ArrayLike, component: int | None = None) -> Array:
+        """Evaluate |ψ|², as `Solution.density` does."""
+        return _density(self._state, points, component)
+
+    def __repr__(self) -> str:
+        return f"Frame(time {self.time:g})"
+
+
 class Solution:
     """The result of a run, and its wavefunction. A quantity that was not measured is NaN."""
 
@@ -97,6 +127,7 @@ class Solution:
         state: StoredState | DgpeError,
         history: dict[str, np.ndarray],
         shapes: StoredModes | None = None,
+        frames: FrameFolder | None = None,
     ) -> None:
         self._result = result
         self._state_or_loss = state
@@ -127,6 +158,8 @@ class Solution:
         self.minima: list[dict[str, Any]] = result.report.facts.get("minima", [])
         records = enumerate(result.report.facts.get("modes", []))
         self.modes = [Mode(record, partial(shapes.shape, number)) for number, record in records] if shapes else []
+        times = enumerate(history.get("time", np.zeros(0)).tolist())
+        self.frames = [Frame(time, partial(frames.read, number)) for number, time in times] if frames else []
         self.zero_modes: int | None = result.report.facts.get("zero_modes")
         self.growth_rate: Estimate = result.report.facts.get("growth_rate", UNKNOWN)
         self.stability: str | None = result.report.facts.get("stability")
@@ -149,17 +182,9 @@ class Solution:
         """Evaluate log ψ, which is complex where ψ has nodes or a phase, and −∞ beyond a wall."""
         return _evaluated(self._state, self._state.log_psi, points, -math.inf)
 
-    @library_defaults(keeps_mesh=True)
     def density(self, points: ArrayLike, component: int | None = None) -> Array:
         """Evaluate |ψ|² of all components, which integrates to 1, or of one."""
-        count = self._state.components
-        psi = self.psi(points)
-        if component is not None and component not in range(count):
-            raise InputError(f"component = {component}: this state has the components 0 to {count - 1}.")
-        squares = psi.real**2 + psi.imag**2
-        if count == 1:
-            return squares
-        return squares.sum(axis=-1) if component is None else squares[..., component]
+        return _density(self._state, points, component)
 
     @library_defaults()
     def sample(self, count: int, seed: int = 0) -> np.ndarray:
@@ -209,6 +234,18 @@ def _evaluated(state: StoredState, function: Callable[[Array], Array], points: A
     return values.reshape(array.shape[:-1] if components == 1 else (*array.shape[:-1], components))
 
 
+@library_defaults(keeps_mesh=True)
+def _density(state: StoredState, points: ArrayLike, component: int | None) -> Array:
+    count = state.components
+    psi = _evaluated(state, state.psi, points, 0)
+    if component is not None and component not in range(count):
+        raise InputError(f"component = {component}: this state has the components 0 to {count - 1}.")
+    squares = psi.real**2 + psi.imag**2
+    if count == 1:
+        return squares
+    return squares.sum(axis=-1) if component is None else squares[..., component]
+
+
 def _library(points: ArrayLike) -> ArrayLibrary:
     jax = sys.modules.get("jax")
     return jax.numpy if jax and isinstance(points, jax.Array) else np
@@ -223,12 +260,12 @@ def load(path: str | os.PathLike[str]) -> Solution:
             raise DgpeError(loss)
         warnings.warn(loss, stacklevel=2)
         return Solution(Result.read(directory.result), DgpeError(loss), read_history(directory.history))
-    return solution_of(StoredRun.read(directory, warnings.warn), warnings.warn)
+    return solution_of(StoredRun.read(directory, warnings.warn), warnings.warn, FrameFolder(directory.frames))
 
 
-def solution_of(stored: StoredRun, warn: Callable[[str], None]) -> Solution:
+def solution_of(stored: StoredRun, warn: Callable[[str], None], frames: FrameFolder | None) -> Solution:
     """Make the solution of what a run has stored."""
     state = stored.state(warn)
     has_modes = "modes" in stored.result.report.facts and isinstance(state, GridState)
     shapes = StoredModes(stored.checkpoint.arrays, state) if has_modes else None  # type: ignore[arg-type]
-    return Solution(stored.result, state, stored.history, shapes)
+    return Solution(stored.result, state, stored.history, shapes, frames)

@@ -1,4 +1,4 @@
-"""`dgpe.solve`, `dgpe.refine` and `dgpe.modes`, and the part of them that the command line shares."""
+"""`dgpe.solve`, `refine`, `modes` and `evolve`, and the part of them that the command line shares."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -22,6 +22,7 @@ from dgpe.progress import Progress
 from dgpe.runs.adapter import EngineAdapter
 from dgpe.runs.devices import Devices
 from dgpe.runs.engines import adapter_for, wants_grid
+from dgpe.runs.evolution_adapter import EvolutionAdapter
 from dgpe.runs.grid_adapter import SHARED_RUN_KEYS, GridAdapter
 from dgpe.runs.loop import RunLoop
 from dgpe.runs.manifest import stored_request
@@ -33,7 +34,7 @@ from dgpe.runs.start import begin
 from dgpe.runs.stored import StoredRun
 from dgpe.runs.verdict import conclude
 from dgpe.store.directory import RunDirectory
-from dgpe.store.manifest import read_manifest
+from dgpe.store.manifest import EVOLUTION_KIND, read_manifest
 from dgpe.store.result import Result
 
 if TYPE_CHECKING:
@@ -91,6 +92,27 @@ def modes(source: ConfigLike, out: Folder | None = None) -> Solution:
     return _solve_as_guest(read, out, ModesAdapter())
 
 
+def evolve(config: ConfigLike, out: Folder | None = None) -> Solution:
+    """Follow a state in real time, as the config's `evolution` says, on a grid and for d ≤ 3.
+
+    Args:
+        config: The problem, whose ground state is the first state unless `evolution.initial` or `run.start_from` is.
+        out: The folder in which the run is kept, as for `solve`.
+
+    Returns:
+        The solution at the end, with its `frames` and their `history`.
+
+    Raises:
+        InputError: The config is wrong, a change has no meaning in time, or the frames do not fit on the disk.
+        DgpeError: No first state was found, or the run cannot be stored.
+    """
+
+    def read() -> Request:
+        return agreed_request(lambda: evolution_request(config, (), out), out or "")
+
+    return _solve_as_guest(read, out, EvolutionAdapter())
+
+
 def _solve_as_guest(read: Callable[[], Request], out: Folder | None, adapter: EngineAdapter | None) -> Solution:
     """Carry out a run inside the caller's process, and leave that as it was."""
     progress = Progress()
@@ -102,14 +124,16 @@ def _solve_as_guest(read: Callable[[], Request], out: Folder | None, adapter: En
         request = read()
         path = on_leader(lambda: contexts.enter_context(TemporaryDirectory())) if out is None else out
         result = run(request, path, stop, progress, adapter=adapter, is_temporary=out is None)
-        if result.status == "diverged" and result.method == GridAdapter.name:
+        has_no_frame = isinstance(adapter, EvolutionAdapter) and not adapter.frames.has_any()
+        if result.status == "diverged" and (result.method == GridAdapter.name or has_no_frame):
             raise DgpeError(f"No state was found: {result.reason}.")
         for warning in result.warnings:
             progress.warn(warning)
         if result.status == "diverged":
             progress.warn(f"The run diverged: {result.reason}.")
         stored = on_leader(lambda: StoredRun.read(RunDirectory(path), progress.warn))
-        return on_all(lambda: solution_of(stored, progress.warn))
+        frames = adapter.frames if isinstance(adapter, EvolutionAdapter) else None
+        return on_all(lambda: solution_of(stored, progress.warn, frames))
 
 
 def _is_run(source: ConfigLike) -> TypeGuard[Folder]:
@@ -141,7 +165,7 @@ def for_grid(request: Request, sections: Sequence[str]) -> Request:
     """Keep these sections of a request, without the limits that are meant for the network."""
     given = explicit_settings(request.config)
     if not wants_grid(request):
-        kept = (*SHARED_RUN_KEYS, "max_seconds")
+        kept = (*SHARED_RUN_KEYS, "max_seconds", "checkpoint_seconds")
         given["run"] = {key: value for key, value in given.get("run", {}).items() if key in kept}
     return request._replace(config=Config(**{name: given[name] for name in sections if name in given}))
 
@@ -153,11 +177,20 @@ def modes_request(source: ConfigLike, overrides: Sequence[str], out: Folder | No
         return request
     directory = RunDirectory(source)
     result = Result.read(directory.result) if directory.result.exists() else None
+    if read_manifest(directory)["kind"] == EVOLUTION_KIND:
+        raise InputError(f"The state of {source} is not stationary: it is the end of a motion. Give its config.")
     if request.problem.dimension <= 3 and not (result and _is_stationary(result)):
         state = f"has ended as {result.status}, far from a solution" if result else "has no result"
         raise InputError(f"The state of {source} is not stationary: that run {state}. Finish it, or give its config.")
     earlier = read_manifest(directory)["settings"].get("modes", {})
     return request._replace(config=with_defaults(request.config, {"run": {"starts": 1}, "modes": earlier}))
+
+
+def evolution_request(config: ConfigLike, overrides: Sequence[str], out: Folder | None) -> Request:
+    """Read the request of `dgpe evolve`."""
+    if _is_run(config):
+        raise InputError(f"{config} is a folder. Give a config with [evolution], and this run as --start-from.")
+    return for_grid(Request.read(config, overrides, out), EvolutionAdapter.sections)
 
 
 def _is_stationary(result: Result) -> bool:
@@ -198,6 +231,7 @@ def run(
     """
     adapter = adapter or adapter_for(request)
     with RunDirectory(out) as directory, ExitStack() as contexts:
+        adapter.open(directory, is_temporary)
         devices = Devices(adapter.cores(request), contexts, progress, mesh)
         if adapter.always_uses_jax or process_count() > 1:
             devices()
@@ -226,7 +260,7 @@ def run(
             method=adapter.name,
             devices=devices.count,
             processes=process_count(),
-            warnings=[*request.problem.warnings, *devices.warnings, *start.warnings],
+            warnings=[*request.problem.warnings, *adapter.warnings, *devices.warnings, *start.warnings],
             timings=dict(progress.timings),
             settings_digest=adapter.digest(config, request.problem),
         )

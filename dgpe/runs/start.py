@@ -15,11 +15,16 @@ from dgpe.runs.request import Request
 from dgpe.store.checkpoints import Checkpoint
 from dgpe.store.directory import RunDirectory
 from dgpe.store.history import read_history
-from dgpe.store.manifest import NETWORK_KIND, Manifest, read_manifest
+from dgpe.store.manifest import EVOLUTION_KIND, GRID_KIND, NETWORK_KIND, Manifest, read_manifest
 from dgpe.store.result import Result
 from dgpe.store.states import has_state, loss_of_state, read_state, set_aside_lost_state
 
 NO_STEP = -1  # of a state that no checkpoint holds yet
+_KINDS = {
+    NETWORK_KIND: "a network run",
+    GRID_KIND: "a grid run, as of `dgpe refine`",
+    EVOLUTION_KIND: "a run of `dgpe evolve`",
+}
 
 
 class Start(NamedTuple):
@@ -44,7 +49,7 @@ def begin(
     directory.lock()
     manifest = read_manifest(directory)
     if manifest["kind"] != adapter.name:
-        other = "a network run" if manifest["kind"] == NETWORK_KIND else "a grid run, as of `dgpe refine`"
+        other = _KINDS[manifest["kind"]]
         raise InputError(f"{directory.path} holds {other}, which this would overwrite. Choose another folder.")
     check_same_problem(request, manifest)
     config = resumed_config(adapter, request, manifest)

@@ -8,11 +8,13 @@ import numpy as np
 
 from dgpe.config.schema import Config
 from dgpe.errors import InputError
+from dgpe.grid.evolution import progress as evolution
 from dgpe.grid.stored import GridState
+from dgpe.parallel.blocks import rows_of
 from dgpe.store.checkpoints import Checkpoint
 from dgpe.store.directory import RunDirectory
 from dgpe.store.history import read_history
-from dgpe.store.manifest import GRID_KIND, Manifest, read_manifest, stored_domain
+from dgpe.store.manifest import NETWORK_KIND, Manifest, read_manifest, stored_domain
 from dgpe.store.result import Result
 from dgpe.store.states import has_state, read_state
 
@@ -44,10 +46,14 @@ class StoredRun(NamedTuple):
 
     def state(self, warn: Callable[[str], None]) -> "GridState | Network":
         """Rebuild the wavefunction, on whichever engine made it."""
-        if self.manifest["kind"] != GRID_KIND:
+        if self.manifest["kind"] == NETWORK_KIND:
             return self.network(warn)
+        arrays = self.checkpoint.arrays
+        if evolution.PLAN in arrays:
+            basis = evolution.MotionProgress.from_array(np.asarray(arrays[evolution.PLAN])).basis
+            return GridState.from_values(basis, rows_of(arrays[evolution.STATE]))  # type: ignore[arg-type]
         winding = self.manifest["settings"]["problem"].get("winding")
-        return GridState.from_arrays(self.checkpoint.arrays, stored_domain(self.manifest), winding)
+        return GridState.from_arrays(arrays, stored_domain(self.manifest), winding)
 
     def network(self, warn: Callable[[str], None]) -> "Network":
         """Rebuild the wavefunction of a network run, with the norm that its evaluation measured."""

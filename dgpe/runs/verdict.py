@@ -17,13 +17,13 @@ def conclude(
     result: Result, report: Report, problem: Problem, energy_scale: float, accuracy: float | None = None
 ) -> None:
     """Enter the report and its warnings in the result, and lower the status if the report calls for it."""
-    if accuracy and report.estimates:
+    if accuracy and "chemical_potential" in report.estimates:
         value, bar = report.estimates["energy"]
         if not bar <= (goal := allowed_error(accuracy, value, energy_scale)):
             missed = f"run.accuracy = {accuracy:g} was not reached"
             report.objection = report.objection or Ending("max_steps", missed)
             report.warnings.append(f"{missed}: {report.shortfall(goal)}." if report.shortfall else f"{missed}.")
-    if problem.rims and report.estimates:
+    if problem.rims and "chemical_potential" in report.estimates:
         _judge_rims(report, problem)
     if report.objection and (result.status == "converged" or report.objection.status == "diverged"):
         result.status, result.reason = report.objection

@@ -26,6 +26,7 @@ class RunDirectory:
         self.result = self.path / "result.json"
         self.earlier_result = self.path / "result.earlier.json"
         self.checkpoints = self.path / "checkpoints"
+        self.frames = self.path / "frames"
         self.inputs = self.path / "inputs"
         self.partial_evaluation = self.path / "evaluation.partial.json"
         self.compact_state = self.path / "psi.npz"
@@ -45,7 +46,8 @@ class RunDirectory:
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path} is a file. Give a folder for the output.")
         if not self.manifest.exists():
-            for path in (self.config, self.history, self.result, self.checkpoints, self.inputs, self.compact_state):
+            folders = (self.checkpoints, self.frames, self.inputs)
+            for path in (self.config, self.history, self.result, self.compact_state, *folders):
                 if path.exists():
                     raise InputError(f"{self.path} is not a dgpe run, but holds {path.name}. Choose another folder.")
 

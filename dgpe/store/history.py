@@ -37,6 +37,11 @@ def rewind(path: Path, columns: Sequence[str], step: int) -> None:
     write_atomically(path, to_csv([columns, *(row for row in _whole_rows(path)[1:] if int(row[0]) <= step)]))
 
 
+def clear(path: Path) -> None:
+    """Drop all rows."""
+    rewind(path, _whole_rows(path)[0], -1)
+
+
 def append(path: Path, rows: list[dict[str, float]]) -> None:
     """Add some rows."""
     with writing(path), path.open("a") as file:

@@ -12,6 +12,7 @@ from dgpe.store.directory import RunDirectory, read_record, write_atomically, wr
 
 GRID_KIND = "spectral"
 NETWORK_KIND = "network"
+EVOLUTION_KIND = "evolution"
 
 
 class Manifest(TypedDict):
@@ -19,7 +20,7 @@ class Manifest(TypedDict):
 
     format: int
     began: NotRequired[int]  # the format in which the run began
-    kind: str  # GRID_KIND or NETWORK_KIND
+    kind: str  # one of the above
     settings: ConfigTree  # the config, with every default filled in
     given: list[str]  # the keys that the user set
     identity: dict[str, Any]  # the problem, free of spelling and of paths

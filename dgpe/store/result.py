@@ -19,7 +19,10 @@ from dgpe.store.result_text import Row, laboratory_rows, notes_on_errors, report
 __all__ = ["Estimate", "Result"]
 
 UNKNOWN = Estimate(math.nan, math.nan)
-_FACTS = ("vortices", "circulation", "minima", "modes", "zero_modes", "stability", "growth_rate", "negative_directions")
+_FACTS = (
+    *("vortices", "circulation", "minima", "time"),
+    *("modes", "zero_modes", "stability", "growth_rate", "negative_directions"),
+)
 _EXIT_STATUS = {"converged": 0, "max_steps": 0, "diverged": 1, "interrupted": 75}
 
 

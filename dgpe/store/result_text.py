@@ -70,6 +70,11 @@ def notes_on_errors(report: Report, is_network: bool) -> list[str]:
         notes.append(
             "± is the sampling error alone, as an earlier version gave it. `dgpe evaluate` gives the whole error."
         )
+    elif "density_error" in report.diagnostics:
+        notes.append(
+            "These are the values at the end. ± is the error of the grid and of the time steps, which is "
+            f"{report.diagnostics['density_error']:.0e} of the peak for the density."
+        )
     elif report.estimates:
         notes.append("± is the error of the grid and of the iteration.")
     if report.diagnostics.get("unique") is False:

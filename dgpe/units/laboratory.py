@@ -76,8 +76,11 @@ class Laboratory:
             return np.where(trap > 0, np.ceil(10 * np.sqrt(2 * mu + 36 * trap) / trap * 1.1) / 10, np.inf)
 
 
-def read_laboratory(settings: ProblemSettings) -> Laboratory | None:
-    """Read the laboratory quantities, or return None if the config gives β instead."""
+def read_laboratory(settings: ProblemSettings, at_first: Laboratory | None = None) -> Laboratory | None:
+    """Read the laboratory quantities, or return None if the config gives β instead.
+
+    Quantities that have changed since `at_first` keep its units, and an axis that was frozen is not released.
+    """
     if all(getattr(settings, key) is None for key in _KEYS):
         return None
     if settings.beta is not None:
@@ -87,7 +90,7 @@ def read_laboratory(settings: ProblemSettings) -> Laboratory | None:
     d = settings.dimension
     names, masses = _masses(settings)
     scattering, spin_scattering = _scattering_lengths(settings)
-    omegas = _frequencies(settings)
+    omegas = _frequencies(settings, at_first)
     atoms = np.atleast_1d(settings.atoms)
     if isinstance(settings.scattering_length, str):  # one serves for all pairs
         populations = settings.mixture.populations if settings.mixture else None
@@ -105,6 +108,9 @@ def read_laboratory(settings: ProblemSettings) -> Laboratory | None:
     mass = float(masses[0])
     kept = omegas[0, :d]
     omega = float(kept[kept > 0].min()) if kept.any() else HBAR / (mass * _LENGTH_WITHOUT_TRAP**2)
+    if at_first:
+        mass = at_first.mass
+        omega = at_first.angular_frequency
     length = float(np.sqrt(HBAR / (mass * omega)))
     warnings = [
         *_absurd("problem.mass", masses, 1e-31, 1e-23, "kg"),
@@ -138,7 +144,7 @@ def _absurd(key: str, values: np.ndarray, least: float, most: float, unit: str) 
     ]
 
 
-def _frequencies(settings: ProblemSettings) -> np.ndarray:
+def _frequencies(settings: ProblemSettings, at_first: Laboratory | None) -> np.ndarray:
     """Return the trap frequencies in rad/s, of shape (rows, 3)."""
     d = settings.dimension
     key = "problem.trap_frequencies"
@@ -156,7 +162,10 @@ def _frequencies(settings: ProblemSettings) -> np.ndarray:
     omegas = np.array([[angular_frequency(text, key) for text in row] for row in rows])
     if (omegas < 0).any():
         raise InputError(f"{key} must not be negative. Write an expulsive trap as a potential.")
-    if d < 3 and (omegas[:, d:].min(axis=1) <= omegas[:, :d].max(axis=1)).any():
+    if at_first and len(omegas) in (1, len(at_first.frozen)):
+        omegas = np.resize(omegas, (len(at_first.frozen), 3))
+        omegas[:, d:] = np.where(omegas[:, d:] > 0, omegas[:, d:], at_first.frozen * at_first.angular_frequency)
+    elif d < 3 and (omegas[:, d:].min(axis=1) <= omegas[:, :d].max(axis=1)).any():
         raise InputError(f"{key}: with dimension = {d}, put the tightly confined axes last.")
     return omegas
 

@@ -45,18 +45,19 @@ def _unit(name: str) -> "Quantity | None":
 
 @dataclass(frozen=True)
 class Units:
-    """The user's units of length and energy, each in the solver's."""
+    """The user's units of length, energy and time, each in the solver's."""
 
     laboratory: Laboratory | None
     length: float = 1.0
     energy: float = 1.0
+    time: float = 1.0
 
     @classmethod
     def read(cls, settings: ProblemSettings, laboratory: Laboratory | None) -> "Units":
         """Read `[problem.units]`."""
         given = settings.units or UnitSettings()
         if laboratory is None:
-            if given.length or given.energy:
+            if given.length or given.energy or given.time:
                 raise InputError(f"[problem.units] {NEEDS_LABORATORY}.")
             return cls(None)
         units = cls(laboratory)
@@ -66,7 +67,10 @@ class Units:
             raise InputError(f'problem.units.length = "{given.length}" is no unit of length. Write um, nm, mm or m.')
         if energy is None:
             raise InputError(f'problem.units.energy = "{given.energy}" is no unit of energy. Write Hz, kHz, nK or J.')
-        return cls(laboratory, length, energy)
+        seconds = in_unit(_unit(given.time), "s") if given.time else 1 / laboratory.angular_frequency
+        if seconds is None:
+            raise InputError(f'problem.units.time = "{given.time}" is no unit of time. Write us, ms or s.')
+        return cls(laboratory, length, energy, seconds * laboratory.angular_frequency if given.time else 1.0)
 
     def length_named(self, name: str) -> float | None:
         """Return a unit of length in the solver's, or None if the name is none."""
@@ -114,11 +118,15 @@ class Units:
                 are_si and is_angular
             ):
                 return value / (joules * metres**power)
+        if not are_si and (value := in_unit(parsed, "s")) is not None:
+            return value * self.laboratory.angular_frequency / self.time
         if not are_si and (value := in_unit(parsed, "m/s")) is not None:
             return HBAR * value / (joules * metres)
         if are_si:
             return float(parsed.to_base_units().magnitude)
-        raise InputError(f'{where} is no length or energy. Other kinds need length = "m" and energy = "J" as units.')
+        raise InputError(
+            f'{where} is no length, energy or time. Other kinds need length = "m" and energy = "J" as units.'
+        )
 
     def frequency(self, value: float | str, key: str) -> float:
         """Convert the value of a config key to the solver's units, which a bare number is in already."""
@@ -127,6 +135,14 @@ class Units:
         if self.laboratory is None:
             raise InputError(f'{key} = "{value}" must be a number, or else {NEEDS_LABORATORY}.')
         return angular_frequency(value, key) / self.laboratory.angular_frequency
+
+    def duration(self, value: float | str, key: str) -> float:
+        """Convert a time to the solver's units. A bare number is in the user's."""
+        if not isinstance(value, str):
+            return value * self.time
+        if self.laboratory is None:
+            raise InputError(f'{key} = "{value}" must be a number, or else {NEEDS_LABORATORY}.')
+        return quantity(value, "s", key, "50 ms") * self.laboratory.angular_frequency
 
     def wavenumber(self, value: float | str, key: str) -> float:
         """Convert a wavenumber in the same way."""

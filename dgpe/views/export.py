@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 from dgpe.errors import InputError, suggestion
 from dgpe.limits import MAX_EXPORT_POINTS
 from dgpe.model.domain import Domain, axis_names, axis_numbers
-from dgpe.runs.solution import Solution
+from dgpe.runs.solution import Frame, Solution
 from dgpe.store.directory import RunDirectory, write_atomically
 from dgpe.views import vtk
-from dgpe.views.slices import open_run, psi_on_slice
+from dgpe.views.frame_export import write_hdf5, write_vtk_series
+from dgpe.views.slices import on_slice, open_run, psi_on_slice
 
 _FORMAT = 1
 _DEFAULT_POINTS = {1: 1024, 2: 256, 3: 64}
@@ -50,6 +51,11 @@ def export_run(
         raise InputError(f"With {len(solution.modes)} modes, that is too many points. Lower --points, or take a slice.")
     shapes = _mode_shapes(solution, through, chosen, coordinates)
 
+    def psi_of(frame: Frame) -> np.ndarray:
+        return on_slice(frame._state, through, chosen, coordinates)
+
+    if kind == ".vtk" and solution.frames:
+        return [write_vtk_series(out, solution.frames, psi_of, coordinates, [names[axis] for axis in chosen])]
     if kind == ".vtk":
         further = {f"{name}{number}": one for name, block in shapes.items() for number, one in enumerate(block)}
         write_atomically(out, vtk.grid_file(coordinates, psi, [names[axis] for axis in chosen], further))
@@ -79,7 +85,10 @@ def export_run(
         facts["through"] = through
     if solution.laboratory:
         facts["length_unit_um"] = solution.laboratory["length_unit_um"]
-    _write_arrays(out, arrays, facts)
+    if solution.frames and kind != ".npz":
+        write_hdf5(out, solution.frames, psi_of, arrays, facts)
+    else:
+        _write_arrays(out, arrays, facts)
     return [out]
 
 
@@ -87,14 +96,10 @@ def _mode_shapes(
     solution: Solution, through: np.ndarray, spanned: list[int], coordinates: list[np.ndarray]
 ) -> dict[str, np.ndarray]:
     """Return u and v on the slice, each of shape (modes, components, …), if the run has modes."""
-    lines = [coordinates[spanned.index(axis)] if axis in spanned else x[None] for axis, x in enumerate(through)]
-    places = 2 + np.array(spanned)
-    shapes = {}
-    for half, name in enumerate("uv" if solution.modes else ""):
-        block = np.array([mode._shape(half).on_mesh(lines) for mode in solution.modes])
-        ordered = np.moveaxis(block, places, 2 + np.arange(len(spanned)))
-        shapes[name] = ordered.reshape(*block.shape[:2], *map(len, coordinates))
-    return shapes
+    return {
+        name: np.array([on_slice(mode._shape(half), through, spanned, coordinates) for mode in solution.modes])
+        for half, name in enumerate("uv" if solution.modes else "")
+    }
 
 
 def _write_arrays(out: Path, arrays: dict[str, np.ndarray], facts: dict[str, ArrayLike]) -> None:

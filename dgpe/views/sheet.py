@@ -8,10 +8,12 @@ from matplotlib.figure import Figure, SubFigure
 
 from dgpe.config.schema import ProblemSettings
 from dgpe.errors import InputError
+from dgpe.runs.solution import Solution
 from dgpe.store.directory import RunDirectory
-from dgpe.store.manifest import read_manifest
+from dgpe.store.manifest import EVOLUTION_KIND, read_manifest
 from dgpe.views.figures import figure_file, literal
 from dgpe.views.mode_panels import mode_panels
+from dgpe.views.motion import draw_motion, write_film
 from dgpe.views.panels import panels_of
 from dgpe.views.scene import Scene, ShownRun
 from dgpe.views.slices import open_run
@@ -21,10 +23,26 @@ _LONG_HISTORY = 200  # steps, beyond which the energy's axis leaves out the high
 
 
 def plot_runs(paths: Sequence[Path], out: Path) -> Path:
-    """Draw one sheet of these runs into a PNG or PDF file, and return its path."""
+    """Draw one sheet of these runs into a PNG or PDF file, or the film of a motion into a GIF. Return its path."""
+    are_motions = [read_manifest(RunDirectory(path))["kind"] == EVOLUTION_KIND for path in paths]
+    if out.suffix.lower() == ".gif":
+        if are_motions != [True]:
+            raise InputError(f"--out {out}: a film needs one run of `dgpe evolve`. Draw others into a .png or .pdf.")
+        write_film(_with_frames(paths[0]), out)
+        return out
     with figure_file(out, 12, 7) as figure:
-        draw_sheet(figure, scene_of(paths))
+        if all(are_motions):
+            draw_motion(figure, list(map(_with_frames, paths)), literal(str(paths[0])[-50:]))
+        else:
+            draw_sheet(figure, scene_of(paths))
     return out
+
+
+def _with_frames(path: Path) -> Solution:
+    solution = open_run(path)
+    if not solution.frames:
+        raise InputError(f"{path} has no frame yet. Resume it with the same command.")
+    return solution
 
 
 def scene_of(paths: Sequence[Path]) -> Scene:

@@ -23,16 +23,20 @@ def open_run(path: Path) -> Solution:
     return solution
 
 
+def on_slice(state: GridState, through: np.ndarray, axes: list[int], coordinates: list[np.ndarray]) -> np.ndarray:
+    """Do what `psi_on_slice` does, for any function on a grid."""
+    lines = [coordinates[axes.index(axis)] if axis in axes else through[[axis]] for axis in range(len(through))]
+    ordered = np.moveaxis(state.on_mesh(lines), [axis + 1 for axis in axes], range(1, len(axes) + 1))
+    return ordered.reshape(-1, *map(len, coordinates))
+
+
 def psi_on_slice(solution: Solution, through: np.ndarray, axes: list[int], coordinates: list[np.ndarray]) -> np.ndarray:
     """Return ψ[component, i, j, …] where `axes` take the `coordinates`, and the others those of the point `through`."""
     shape = [len(values) for values in coordinates]
     batch = 2**22 // len(through)
     state = solution._state
     if isinstance(state, GridState):
-        lines = [coordinates[axes.index(axis)] if axis in axes else through[[axis]] for axis in range(len(through))]
-        return np.moveaxis(state.on_mesh(lines), [axis + 1 for axis in axes], range(1, len(axes) + 1)).reshape(
-            -1, *shape
-        )
+        return on_slice(state, through, axes, coordinates)
     parts = []
     for start in range(0, math.prod(shape), batch):
         indices = np.unravel_index(np.arange(start, min(start + batch, math.prod(shape))), shape)

@@ -4,12 +4,10 @@ import numpy as np
 
 from dgpe.engine import MeshSource, PartialEvaluation, StateArrays
 from dgpe.errors import InputError
-from dgpe.grid.descent_state import Outcome
 from dgpe.grid.engine import GridEngine
 from dgpe.grid.modes.progress import BLOCK, PLAN, SHAPES, STATE, ModeProgress, ModeSettings, Phase
 from dgpe.grid.modes.report import add_modes
 from dgpe.grid.modes.search import ModeSearch
-from dgpe.grid.run_state import Stage
 from dgpe.grid.settings import GridSettings
 from dgpe.model.problem import Problem
 from dgpe.model.report import Ending, Report
@@ -40,15 +38,10 @@ class ModesEngine(GridEngine):
         self.asked = asked
         self.search: ModeSearch | None = None
 
-    @property
-    def _has_state(self) -> bool:
-        is_done = self.state.stage is Stage.DONE and self.state.tally.winner() is not None
-        return is_done and self.descent.state.outcome is not Outcome.STALLED
-
     def prepare(self, watch: Watch) -> None:
         arrays = self._stored or {}
         super().prepare(watch)
-        if PLAN in arrays and self._has_state:
+        if PLAN in arrays and self.has_state:
             progress = ModeProgress.from_array(np.asarray(arrays[PLAN]))
             search = self.search = ModeSearch(self.context, progress, arrays[STATE], arrays.get(BLOCK))  # type: ignore[arg-type]
             search.shapes = search.equation.space.adopt(arrays[SHAPES]) if SHAPES in arrays else None  # type: ignore[arg-type]
@@ -56,7 +49,7 @@ class ModesEngine(GridEngine):
 
     def ending(self) -> Ending | None:
         of_state = super().ending()
-        if not self._has_state or of_state is None:
+        if not self.has_state or of_state is None:
             return of_state
         progress = self.search.progress if self.search else None
         if progress is None or progress.phase is not Phase.DONE:
@@ -66,7 +59,7 @@ class ModesEngine(GridEngine):
         return Ending(of_state.status, f"{of_state.reason}; the modes on {progress.basis}")
 
     def advance(self, most: int) -> list[tuple[float, ...]]:
-        if not self._has_state:
+        if not self.has_state:
             return super().advance(most)
         self.close()
         search = self.search = self.search or ModeSearch.begin(self.context, self.descent, self.asked)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dgpe.arrays import Array
+from dgpe.control import branch
 from dgpe.grid.equation import Equation
 from dgpe.grid.modes import blocks
 from dgpe.grid.operators import GridWave
@@ -22,7 +23,7 @@ _EMPTY = 1e-9
 class Operator(NamedTuple):
     """A symmetry operator O, which acts on u as factor·O + shift, and on v as factor·O − shift."""
 
-    weights: np.ndarray  # of the reflection along each axis, and last of L_z
+    weights: np.ndarray  # 1 for the reflection along one axis, or in a last entry for L_z, and else 0
     factors: np.ndarray  # for each component
     shifts: np.ndarray
 
@@ -30,9 +31,14 @@ class Operator(NamedTuple):
 def _apply(equation: Equation, weights: Array, field: Array) -> Array:
     """Reflections are about the middle of the box."""
     space = equation.space
-    lines = (space.line(1 - 2.0 * axis.is_odd, index, transposed=True) for index, axis in enumerate(space.axes))
-    image = space.synthesis(sum(weight * line for weight, line in zip(weights, lines)) * space.analysis(field)) + 0j
-    return image + weights[-1] * angular_momentum(GridWave(equation, field)) if len(space.axes) > 1 else image
+
+    def reflected() -> Array:
+        lines = (space.line(1 - 2.0 * axis.is_odd, index, transposed=True) for index, axis in enumerate(space.axes))
+        return space.synthesis(sum(weight * line for weight, line in zip(weights, lines)) * space.analysis(field)) + 0j
+
+    if len(space.axes) == 1:
+        return reflected()
+    return branch(space.xp, weights[-1] > 0, lambda: angular_momentum(GridWave(equation, field)), reflected)
 
 
 def _of_state(equation: Equation, psi: Array, weights: Array) -> tuple[None, Array]:
@@ -51,6 +57,7 @@ def _of_block(equation: Equation, block: Array, operator: Operator) -> tuple[Non
     def apply(vector: Array) -> Array:
         return factors * _apply(equation, operator.weights, vector) + shifts * vector
 
+    block = block + 0j
     images = blocks.each(equation, apply, block, xp.ones(blocks.count_of(equation, block), bool))
     pairs = ((block, images), (images, images))
     return None, space.total(xp.stack([blocks.half_overlaps(equation, *pair) for pair in pairs]))
@@ -96,7 +103,7 @@ def _diagonalised(
     from scipy.linalg import eigh
 
     gram, sigma = own
-    mixing = np.zeros_like(gram)
+    mixing = np.zeros(gram.shape, complex)
     indices = np.arange(len(frequencies))
     for cluster in np.split(indices, 1 + np.flatnonzero(np.abs(np.diff(frequencies)) > resolution)):
         inside = np.ix_(cluster, cluster)

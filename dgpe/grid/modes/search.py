@@ -18,7 +18,7 @@ from dgpe.grid.modes import blocks
 from dgpe.grid.modes.background import background_of, chemical_potentials, without_symmetry
 from dgpe.grid.modes.lobpcg import BlockSolver
 from dgpe.grid.modes.progress import ModeProgress, ModeSettings, Phase
-from dgpe.grid.modes.spectrum import ERROR_OVER_DECREMENT, Spectrum, spectrum_of, with_errors
+from dgpe.grid.modes.spectrum import ERROR_OVER_DECREMENT, Spectrum, labelled, spectrum_of, with_errors
 from dgpe.grid.modes.symmetries import ZeroModes, find_symmetries, zero_modes
 from dgpe.grid.space import Margins
 from dgpe.parallel.ranks import on_leader
@@ -35,6 +35,9 @@ _POSITIVE_CURVATURES = 3
 _CURVATURE_SHARE = 1e-4  # to which those are found
 _PATIENCE = 300  # steps, within which a block solver must halve its error
 _GROWTH_EVERY = 12  # steps, after which the block grows if an anomalous mode lies among modes that it lacks
+_ITERATION_SHARE = 0.3  # of the allowed error
+_ROUGH_SHARE = 10
+_SETTLED = 30  # allowed errors, by which the frequencies may move from one grid to the last
 _WIDENING = 0.15
 _MOST_WIDENINGS = 8
 UNBOUND_EDGE = 1e-3  # of a mode's weight at the wall of an axis without a trap, which no wider box would cure
@@ -58,6 +61,10 @@ def _lack_of_memory(context: GridContext, basis: Basis, vectors: int) -> str:
     if devices := context.devices_needed(basis, needed):
         return f"on the grid {basis} they need {needed / 1e9:.3g} GB, which takes {devices} devices like these"
     return ""
+
+
+def _distance(spectrum: np.ndarray, ritz_values: np.ndarray) -> float:
+    return float(np.abs(np.abs(spectrum)[:, None] - np.abs(ritz_values)).min(axis=1).max())
 
 
 def _sources(equation: Equation, noise: Array, psi: Array, reach: Array) -> tuple[Array, None]:
@@ -223,11 +230,19 @@ class ModeSearch:
         highest = float(np.abs(frequencies).max())
         return self.progress.asked.tolerance * float(np.clip(highest, 1e-3, max(1, 1e-3 * highest)))
 
+    def _iteration_goal(self, frequencies: np.ndarray) -> float:
+        """A costly grid that cannot be the last is solved only roughly: the next inherits little of its error."""
+        goal = self._goal(frequencies)
+        before = self.progress.spectrum
+        is_settling = before is not None and _distance(before.frequencies, frequencies) < _SETTLED * goal
+        is_rough = self.progress.basis.size > _COSTLY_POINTS and not is_settling
+        return goal * (_ROUGH_SHARE if is_rough else _ITERATION_SHARE) / ERROR_OVER_DECREMENT
+
     def _find_modes(self, solver: BlockSolver) -> float:
         progress = self.progress
         ritz = solver.ritz
         needed = ritz.anomalous + progress.asked.count
-        goal = self._goal(ritz.values[:needed]) / (10 * ERROR_OVER_DECREMENT)
+        goal = self._iteration_goal(ritz.values[:needed])
         # The first spare vector converges roughly, which shows that no mode lies below it.
         goals = np.select(
             [np.arange(len(ritz.values)) < needed + spare for spare in (0, 1)], [goal, 1e3 * goal], np.inf
@@ -253,7 +268,7 @@ class ModeSearch:
         count = progress.asked.count
         assert self._zeros is not None
         resolution_ = self._goal(solver.ritz.values[: solver.ritz.anomalous + count])
-        spectrum, shapes = spectrum_of(solver, self._zeros, count, resolution_, progress.state_error)
+        spectrum, modes = spectrum_of(solver, self._zeros, count, resolution_, progress.state_error)
         before = progress.spectrum if progress.spectrum_shape else None
         state_ratio = self._diagnostics.tail / max(progress.state_tail, 1e-3 * resolution_ / self._diagnostics.scale)
         spectrum.errors = with_errors(spectrum, before, state_ratio, bool(problem.roughness))
@@ -273,8 +288,10 @@ class ModeSearch:
                 return self._carry_to(finer)
         elif spectrum.errors[:count].max() > goal:
             progress.obstacle = "the state cannot be converged far enough for so soft a mode"
-        self.shapes = shapes
-        return self._enter(Phase.DONE)
+        free = solver.equation
+        self._enter(Phase.DONE)
+        self.shapes, spectrum.labels = labelled(free, self.psi, modes, resolution_)
+        return None
 
     def _wider(self, spectrum: Spectrum, goal: float) -> tuple[Basis, Margins] | None:
         """Add cells to an automatic box on each side whose wall shifts a bound mode."""

@@ -1,6 +1,7 @@
 """The modes that one grid has found: their vectors, their frequencies, and how well the grid and the box hold them."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +23,7 @@ class Spectrum:
     """The lowest modes in the order of |Re ω|, and then any further anomalous ones. Arrays have a row for each."""
 
     frequencies: np.ndarray  # ω, complex
-    labels: list[dict[str, int]]
+    labels: list[dict[str, int]]  # on the last grid only
     iteration_errors: np.ndarray  # from the vector's residual, and from the state's
     tails: np.ndarray  # (modes, d): the frequency that lies in the highest sixth of the wavenumbers
     tail_powers: np.ndarray  # (d,): the least power of the wavenumber by which that falls there
@@ -30,6 +31,14 @@ class Spectrum:
     wall_shifts: np.ndarray  # (modes, d, 2): by which each wall raises the frequency, at most
     zero_modes: int
     errors: np.ndarray  # the whole error of each frequency
+
+
+class Unlabelled(NamedTuple):
+    """All modes of a block, so that a degenerate one can be labelled whether or not its partners are listed."""
+
+    block: Array
+    frequencies: np.ndarray
+    kept: np.ndarray  # the indices of those in the spectrum
 
 
 def _sums(equation: Equation, block: Array) -> tuple[None, tuple[list[Array], list[Array]]]:
@@ -62,8 +71,8 @@ def _in_order(frequencies: np.ndarray, resolution: float) -> np.ndarray:
 
 def spectrum_of(
     solver: BlockSolver, zeros: ZeroModes, count: int, resolution: float, state_error: float
-) -> tuple[Spectrum, Array]:
-    """Return the spectrum of a solver that has converged, and the block of its modes, each with the right norm.
+) -> tuple[Spectrum, Unlabelled]:
+    """Return the spectrum of a solver that has converged, without labels, and its modes.
 
     Args:
         resolution: The distance within which two frequencies count as one.
@@ -80,7 +89,6 @@ def spectrum_of(
     def combinations() -> tuple[np.ndarray, ...]:
         values, columns = eigenpairs(np.asarray(sigma), np.asarray(operator))
         norms = (columns.conj() * (sigma @ columns)).sum(axis=0).real
-        # All ordinary modes are wanted, so that a degenerate one is labelled whether or not its partners are listed.
         chosen = _in_order(values, resolution)
         values = values[chosen]
         is_mirrored = (values.imag == 0) & (norms[chosen] < 0)
@@ -95,20 +103,27 @@ def spectrum_of(
         return np.where(is_mirrored, -values.real + 0j, values), is_mirrored, columns + 0j, of_zeros, errors
 
     values, is_mirrored, columns, of_zeros, errors = on_leader(combinations)
+    columns, of_zeros = (np.real_if_close(part, 1) for part in (columns, of_zeros))
     block = run(_shapes, (vectors, zeros.vectors), (columns, of_zeros), is_mirrored)[0]
-    mixing, labels = label(equation, solver.background.at.psi, block, values, resolution)
     kept = np.flatnonzero((np.arange(len(values)) < count) | (values.imag > 0) | (values.real < 0))
-    block = run(blocks.combination, (block,), (mixing[:, kept],))[0]
-    sums = run(_sums, block)[1]
-    tails, tail_powers, edges, wall_shifts = on_leader(lambda: _fit_on_grid(equation, *sums))
-    labels = [labels[index] for index in kept]
-    unknown = np.full(len(kept), np.inf)
-    return Spectrum(
-        values[kept], labels, errors[kept], tails, tail_powers, edges, wall_shifts, zeros.modes, unknown
-    ), block
+    densities, powers = ([np.asarray(part)[kept] for part in parts] for parts in run(_sums, block)[1])
+    fit = on_leader(lambda: _fit_on_grid(equation, densities, powers))
+    spectrum = Spectrum(values[kept], [], errors[kept], *fit, zeros.modes, np.full(len(kept), np.inf))
+    return spectrum, Unlabelled(block, values, kept)
 
 
-def _fit_on_grid(equation: Equation, densities: list[Array], powers: list[Array]) -> tuple[np.ndarray, ...]:
+def labelled(
+    equation: Equation, psi: Array, modes: Unlabelled, resolution: float
+) -> tuple[Array, list[dict[str, int]]]:
+    """Return the block of a spectrum's modes, each with the right norm, and their quantum numbers."""
+    mixing, labels = label(equation, psi, modes.block, modes.frequencies, resolution)
+    block = equation.run(blocks.combination, (modes.block,), (mixing[:, modes.kept],))[0]
+    return block, [labels[index] for index in modes.kept]
+
+
+def _fit_on_grid(
+    equation: Equation, densities: list[np.ndarray], powers: list[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     mass = equation.problem.masses.min()
     sixths = []
     edges = []

@@ -25,8 +25,7 @@ class StoredModes:
             phases = (overlap / abs(overlap)) ** np.array([-1.0, 1.0]).reshape(2, *[1] * psi.ndim)
             vectors = rows_of(self._arrays[SHAPES]).reshape(-1, 2, *psi.shape)  # type: ignore[arg-type]
             self._block = np.array([_with_real_peak(vector * phases, psi * phases[0]) for vector in vectors])
-        coefficients = basis.transformed("analysis", self._block[number, half]) * basis.cell**0.5
-        return GridState(basis, coefficients, is_nodeless=False)
+        return GridState.from_values(basis, self._block[number, half])
 
 
 def _with_real_peak(vector: np.ndarray, psi: np.ndarray) -> np.ndarray:

@@ -112,7 +112,10 @@ def _read_number(entry: float | str, names: dict[str, complex], key: str) -> com
     """It may be written as Python does, as in 0.5j, or as a formula in i."""
     if not isinstance(entry, str):
         return entry
-    return complex(parse_formula(re.sub(r"(?<=[\d.])\s*([ij])\b", r"*\1", entry), 0, names, key).tree)
+    formula = parse_formula(re.sub(r"(?<=[\d.])\s*([ij])\b", r"*\1", entry), 0, names, key)
+    if formula.axes:
+        raise InputError(f"{key} cannot change in time. Give each part of it a coupling, and vary their strengths.")
+    return complex(formula.tree)
 
 
 def _named_matrix(given: str, components: int, key: str) -> np.ndarray:

@@ -1,0 +1,46 @@
+"""The seconds of one step in real time, on a cube of so many points a side, in this process or on its ranks.
+
+python -m benchmarks.grid.time_step 127
+"""
+
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+from dgpe.grid.basis import Basis
+from dgpe.grid.evolution.driven import Drive
+from dgpe.grid.evolution.splitting import Splitting, stages_between
+from dgpe.grid.sharded import ShardedSpace
+from dgpe.parallel.cluster import join_cluster, leave_cluster
+from dgpe.parallel.mesh import make_mesh
+from dgpe.parallel.ranks import is_leader
+from dgpe.reading.schedule import read_schedule
+from dgpe.runs.request import Request
+
+STEPS = 3
+
+
+def main(side):
+    join_cluster()
+    request = Request.read({"problem": {"dimension": 3, "beta": 500, "potential": "r^2/2", "domain": [-9, 9]}})
+    schedule = read_schedule(request.config.problem, request.problem, {"beta": 900}, 1.0, Path(), probe=None)
+    basis = Basis(request.problem.domain, [side] * 3)
+    space = ShardedSpace(basis, make_mesh())
+    drive = Drive(schedule)
+    equation = drive.tabulate(space, floor=0.0)
+    psi = space.build(lambda rows: basis.tabulate(lambda x: 0.1 * np.exp(-(x**2).sum(axis=1) / 8)[None] + 0j, rows))
+    stages = stages_between(schedule, basis, 0, 0.01, STEPS, is_twin=False)
+    laps = []
+    for _ in range(3):
+        start = time.perf_counter()
+        psi = equation.run(Splitting(drive).take_steps, psi, stages)[0]
+        laps.append((time.perf_counter() - start) / STEPS)
+    if is_leader():
+        print(min(laps), flush=True)
+    leave_cluster()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

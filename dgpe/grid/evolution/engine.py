@@ -1,0 +1,229 @@
+"""The engine of `dgpe evolve`: the grid engine finds any ground state, and a `Motion` goes on from it."""
+
+from pathlib import Path
+
+import numpy as np
+
+from dgpe.engine import MeshSource, PartialEvaluation, StateArrays
+from dgpe.grid import resolution
+from dgpe.grid.context import GridContext
+from dgpe.grid.engine import GridEngine
+from dgpe.grid.evolution import first_state
+from dgpe.grid.evolution.grids import Grids
+from dgpe.grid.evolution.measures import frame_columns
+from dgpe.grid.evolution.motion import LOST_ERROR, Motion
+from dgpe.grid.evolution.progress import PLAN, STATE, TWIN, MotionProgress
+from dgpe.grid.evolution.report import describe_time, ending_of, report_of
+from dgpe.grid.evolution.settings import MotionSettings, Recorder
+from dgpe.grid.settings import GridSettings
+from dgpe.model.problem import Problem
+from dgpe.model.report import Ending, Report
+from dgpe.parallel.ranks import gather_objects
+from dgpe.parallel.watch import Watch
+from dgpe.progress import Progress
+
+_MOST_ATTEMPTS = 4
+_AIM = 0.3  # of the tolerance, for a further attempt
+_PASSING_EXCESS = 4  # of the error over the tolerance, that may be gone by the end
+_LEAST_STRICTNESS = 1e-4
+_LEAST_GAIN = 3  # of an attempt over the one before, for another to follow
+
+
+class EvolutionEngine:
+    """A step is one of the ground state's, or a stretch of time steps. Only a frame has a row in the history."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: GridSettings,
+        mesh: MeshSource,
+        progress: Progress,
+        asked: MotionSettings,
+        recorder: Recorder,
+        arrays: StateArrays | None = None,
+    ) -> None:
+        self.problem = problem
+        self.asked = asked
+        self.progress = progress
+        self.recorder = recorder
+        self.ground = None if asked.read_first_state else GridEngine(problem, settings, mesh, progress, arrays)
+        self.grids = Grids(GridContext(asked.schedule.problem, settings, mesh, is_moving=True), asked.schedule)
+        self.motion: Motion | None = None
+        self._stored = arrays or {}
+        in_laboratory = ("time_ms",) if problem.laboratory else ()
+        self.columns = ("time", *in_laboratory, *frame_columns(problem), "density_error", "grid_points")
+
+    @property
+    def step(self) -> int:
+        return self.motion.progress.step if self.motion else self.ground.step if self.ground else 0
+
+    @property
+    def energy_scale(self) -> float:
+        return 1.0
+
+    def prepare(self, watch: Watch) -> None:
+        stored, self._stored = self._stored, {}
+        self._watch = watch
+        if self.ground:
+            self.ground.prepare(watch)
+        if PLAN in stored:
+            self._resume(stored)
+        elif not self.ground:
+            self._begin(None)
+
+    def _resume(self, arrays: StateArrays) -> None:
+        progress = MotionProgress.from_array(np.asarray(arrays[PLAN]))
+        progress.is_continued |= progress.duration != self.asked.schedule.duration and progress.frames > 1
+        progress.duration = self.asked.schedule.duration
+        self.motion = Motion(self.asked, self.grids, progress, arrays[STATE], arrays[TWIN])  # type: ignore[arg-type]
+        if not self.recorder.keep_first(progress.frames, progress.attempt):
+            self.progress.say("Some frames are missing, so the motion begins again.")
+            self._begin(progress, progress.strictness)
+        self._check_room()
+
+    def _check_room(self) -> None:
+        assert self.motion is not None
+        progress = self.motion.progress
+        self.recorder.check_room(self.asked.frames + 1 - progress.frames, progress.basis.size * self.problem.components)
+
+    def _begin(self, earlier: MotionProgress | None, strictness: float = 1.0) -> None:
+        """Set out from the time 0."""
+        step = self.step
+        self.motion = None  # so that its fields are free
+        tolerance = strictness * self.asked.tolerance
+        make: first_state.Maker
+        if self.ground:
+            basis = self.ground.descent.state.basis
+            make = first_state.GroundState(self.ground.descent, tolerance)
+        else:
+            assert self.asked.read_first_state is not None
+            basis = resolution.first_basis(self.problem)
+            make = first_state.from_function(self.asked.read_first_state())
+        first = first_state.prepare(self.grids, make, self.asked.imprint, basis, tolerance)
+        basis = first.equation.space.basis
+        progress = MotionProgress(
+            identity=self.asked.identity,
+            duration=self.asked.schedule.duration,
+            spacing=self.asked.frame_time(1),
+            basis=basis,
+            is_compiled=self.grids.repays_compiling(basis, self.asked.schedule.duration),
+            first_spacings=basis.spacings.tolist(),
+            first_peak=first.survey.peak,
+            first_edges=first.survey.edges.tolist(),
+            least_tail=first.least_tail,
+            attempt=earlier.attempt + 1 if earlier else 0,
+            strictness=strictness,
+            is_cautious=earlier is not None,
+            earlier_error=earlier.error if earlier and earlier.is_cautious else np.inf,
+            step=step,
+            unchecked_steps=-1,
+            obstacles={first.obstacle: 0.0} if first.obstacle else {},
+        )
+        self.recorder.keep_first(0, progress.attempt)
+        self.motion = Motion(self.asked, self.grids, progress, first.psi, first.psi)
+        self._check_room()
+        self.progress.say(f"Real time, from the grid {basis}")
+
+    def review(self) -> None:
+        """All decisions are taken within the steps."""
+
+    def _next_strictness(self) -> float | None:
+        """Return that of a further attempt, if one is due. The first is given up as soon as it is far off."""
+        assert self.motion is not None
+        progress = self.motion.progress
+        if progress.error <= self.asked.tolerance or progress.is_continued or progress.attempt + 1 >= _MOST_ATTEMPTS:
+            return None
+        has_grid_at_fault = progress.obstacles or progress.least_tail
+        has_ended = progress.frames > self.asked.frames
+        if not progress.is_cautious:
+            is_off = has_ended or progress.error > _PASSING_EXCESS * self.asked.tolerance
+            return None if not is_off else 1.0 if has_grid_at_fault else _AIM
+        has_gained = _LEAST_GAIN * progress.error < progress.earlier_error
+        if not has_ended or has_grid_at_fault or progress.error > LOST_ERROR or not has_gained:
+            return None
+        strictness = progress.strictness * _AIM * self.asked.tolerance / progress.error
+        return max(strictness, _LEAST_STRICTNESS, 1e-12 / self.asked.tolerance)
+
+    def ending(self) -> Ending | None:
+        if self.motion is None:
+            assert self.ground is not None
+            of_ground = self.ground.ending()
+            if of_ground is None or self.ground.has_state:
+                return None
+            return Ending("diverged", f"there is no first state: {of_ground.reason}")
+        progress = self.motion.progress
+        has_ended = progress.fate or (progress.frames > self.asked.frames and self._next_strictness() is None)
+        return ending_of(self.motion) if has_ended else None
+
+    def advance(self, most: int) -> list[tuple[float, ...]]:
+        if self.motion is None:
+            return self._seek_ground_state(most)
+        motion = self.motion
+        progress = motion.progress
+        progress.step += 1
+        if strictness := self._next_strictness():
+            now = describe_time(motion, progress.time)
+            self.progress.say(
+                f"The error is {progress.error:.0e} of the peak density at t = {now}. Once more, more finely."
+            )
+            del motion
+            self._begin(progress, strictness)
+            return []
+        if not motion.is_at_frame:
+            motion.advance()
+        if not motion.is_at_frame:
+            self._show({"time": progress.time / self.problem.units.time, "density_error": progress.error})
+            return []
+        time = progress.time / self.problem.units.time
+        laboratory = self.problem.laboratory
+        milliseconds = [1e3 * progress.time / laboratory.angular_frequency] if laboratory else []
+        row = (time, *milliseconds, *motion.frame(), progress.error, progress.basis.size)
+        psi = motion.equation.space.store(motion.psi)
+        self.recorder.record(progress.frames, progress.attempt, time, progress.basis, psi)
+        progress.frames += 1
+        return [row]
+
+    def _seek_ground_state(self, most: int) -> list[tuple[float, ...]]:
+        assert self.ground is not None
+        if self.ground.has_state:
+            self.ground.close()
+            self._begin(None)
+        else:
+            self._show(dict(zip(self.ground.columns, self.ground.advance(most)[-1])))
+        return []
+
+    def _show(self, figures: dict[str, float]) -> None:
+        """Tell of a step that has no row."""
+        row = {"step": self.step, "seconds": self._watch.request.elapsed} | figures
+        self.progress.step(row, self.describe(row))
+
+    def close(self) -> None:
+        if self.ground:
+            self.ground.close()
+
+    def describe(self, row: dict[str, float]) -> str:
+        if self.motion is None:
+            assert self.ground is not None
+            return self.ground.describe(row)
+        progress = self.motion.progress
+        now, end = (describe_time(self.motion, time) for time in (progress.time, self.asked.schedule.duration))
+        return f"t = {now} of {end}  grid {progress.basis}  error {progress.error:.1e}"
+
+    def arrays(self) -> StateArrays:
+        arrays = self.ground.arrays() if self.ground else {}
+        if motion := self.motion:
+            space = motion.equation.space
+            arrays |= {PLAN: motion.progress.as_array(), STATE: space.store(motion.psi), TWIN: space.store(motion.twin)}
+        return arrays
+
+    def measure(self, watch: Watch, partial: PartialEvaluation) -> Report:
+        assert self.motion is not None
+        report = gather_objects(report_of(self.motion))[0]
+        if self.ground and (of_ground := self.ground.ending()) and of_ground.status != "converged":
+            report.objection = Ending("max_steps", f"the first state has not converged: {of_ground.reason}")
+        if self.ground:
+            report.warnings += [f"Of the first state: {text}" for text in self.ground.measure(watch, partial).warnings]
+        return report
+
+    def profile(self, folder: Path) -> None:
+        """There is nothing to add to the result's timings."""

@@ -1,0 +1,128 @@
+"""The state at the time 0, on a grid and in a box that hold it."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from dgpe.arrays import Array
+from dgpe.errors import InputError
+from dgpe.grid.basis import Basis
+from dgpe.grid.descent import Descent
+from dgpe.grid.equation import Equation, Numbers
+from dgpe.grid.evolution import measures
+from dgpe.grid.evolution.grids import MOST_EDGE, MOST_TAIL, Grids, Growth
+from dgpe.grid.evolution.measures import Survey
+from dgpe.grid.minimiser import Energy, Minimiser, Orders
+from dgpe.grid.space import Space
+from dgpe.model.guess import MeshFunction
+from dgpe.parallel.ranks import on_leader
+
+_HEADROOM = 0.3  # of the limits, so that the first steps do not call for another grid
+STATE_DIGITS = 1e-3  # the error of a ground state, over the tolerance
+_MOST_RELAXING_STEPS = 3000
+_ALIASED = 0.05  # a tail above this says nothing of how the spectrum falls
+_LEAST_FALL = 2  # of the tail of a smooth state, from one grid to the next
+_MOST_SLOW_GRIDS = (14, 6, 3)  # in 1D, 2D and 3D, after which a state counts as not smooth
+
+# Gives the state on a grid, in any normalisation.
+Maker = Callable[[Space, Growth], Array]
+
+
+class FirstState(NamedTuple):
+    """A normalised, complex ψ."""
+
+    equation: Equation
+    psi: Array
+    survey: Survey
+    least_tail: float = 0.0  # 0 for a state that is smooth
+    obstacle: str = ""  # to the grid that it would need
+
+
+def on_grid(space: Space, function: MeshFunction) -> Array:
+    """Tabulate a function."""
+    first, *others = (axis.points for axis in space.axes)
+    return space.build(lambda rows: function([first[rows], *others]))
+
+
+def from_function(function: MeshFunction) -> Maker:
+    """Return the `Maker` that takes a function as it is."""
+    return lambda space, _: on_grid(space, function)
+
+
+class GroundState:
+    """A `Maker` that relaxes the state of a descent on each grid. The motion feels its error in first order."""
+
+    def __init__(self, descent: Descent, tolerance: float) -> None:
+        self._context = descent.context
+        self._diagnostics = descent.state.diagnostics
+        self._goal = max(STATE_DIGITS * tolerance, 1e-12) ** 2 * self._diagnostics.scale
+        self._basis = descent.state.basis
+        self._psi = descent.psi
+
+    def __call__(self, space: Space, growth: Growth) -> Array:
+        equation = Equation.tabulate(self._context.problem, space, self._context.floor)
+        minimiser = Minimiser.begin(equation, Energy(), space.resampled(self._psi, self._basis, growth.margins))
+        orders = Orders(self._diagnostics.kinetic, self._goal, self._goal, self._context.steps_at_once(equation))
+        goes_on = True
+        while goes_on:
+            is_far = minimiser.advance(orders)[-1].decrement > self._goal
+            goes_on = on_leader(partial(bool, is_far and minimiser.steps < _MOST_RELAXING_STEPS))
+        self._basis = space.basis
+        self._psi = minimiser.psi
+        return self._psi
+
+
+def _normalised(equation: Equation, psi: Array, factor: Array) -> tuple[Array, Array]:
+    space = equation.space
+    psi = factor * psi + 0j
+    norm = space.total(space.real_dots(psi, psi).sum())
+    return psi / space.xp.sqrt(norm + 1e-300), norm
+
+
+def _state_on(grids: Grids, make: Maker, imprint: MeshFunction | None, growth: Growth) -> FirstState:
+    space = grids.space(growth.basis, is_compiled=False)
+    without_tables = Equation(grids.schedule.problem, space, 0.0, Numbers(np.zeros(0), (), {}))
+    factor = on_grid(space, imprint) if imprint else np.ones(())
+    psi, norm = without_tables.run(_normalised, make(space, growth), factor)
+    if not on_leader(lambda: bool(0 < norm < np.inf)):
+        raise InputError("The first state vanishes in the whole box. Check evolution.imprint and evolution.initial.")
+    return FirstState(without_tables, psi, measures.survey(without_tables, psi, psi))
+
+
+def _agree(coarse: FirstState, fine: FirstState, tolerance: float) -> bool:
+    carried = fine.equation.space.resampled(coarse.psi, coarse.equation.space.basis)
+    return measures.distance(fine.equation, fine.psi, carried) < 3 * tolerance
+
+
+def prepare(grids: Grids, make: Maker, imprint: MeshFunction | None, basis: Basis, tolerance: float) -> FirstState:
+    """Make the state on ever larger grids from this one on, until it is resolved or shows that it never will be.
+
+    A formula's wave that is too short for a grid looks like a long one, so a finer grid must confirm it.
+    """
+    has_formula = imprint is not None or not isinstance(make, GroundState)
+    growth = Growth(grids.enough_for_potentials(basis))
+    unconfirmed = None
+    slow_grids = 0
+    last_tail = np.inf
+    while True:
+        state = _state_on(grids, make, imprint, growth)
+        if unconfirmed and _agree(unconfirmed, state, tolerance):
+            return unconfirmed
+        tail = float(state.survey.tails.max())
+        wider = grids.wider(growth.basis, state.survey, _HEADROOM * MOST_EDGE * tolerance)
+        if not wider:
+            slow_grids = slow_grids + 1 if last_tail / _LEAST_FALL < tail < _ALIASED else 0
+            last_tail = tail
+        needed = wider or grids.finer(growth.basis, state.survey.tails, _HEADROOM * MOST_TAIL * tolerance)
+        if needed is None and not has_formula:
+            return state
+        if slow_grids >= _MOST_SLOW_GRIDS[len(basis.shape) - 1]:
+            return state._replace(least_tail=tail)
+        unconfirmed = None if needed else state
+        next_growth = needed or grids.finer(growth.basis, np.ones(len(basis.shape)), 0)
+        assert next_growth is not None
+        if obstacle := grids.obstacle_to(next_growth):
+            return state._replace(obstacle=obstacle if needed else "")
+        growth = next_growth

@@ -1,0 +1,119 @@
+"""Which grid a moving state needs, and where that lives."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dgpe.grid import resolution
+from dgpe.grid.axis import good_size
+from dgpe.grid.basis import Basis
+from dgpe.grid.context import GridContext
+from dgpe.grid.evolution.measures import Survey
+from dgpe.grid.evolution.splitting import highest_of_twin
+from dgpe.grid.space import Margins, Space
+from dgpe.model.problem import Problem
+from dgpe.model.schedule import Schedule
+
+# Amplitudes over the tolerance, beyond which the grid grows.
+MOST_TAIL = 0.8
+MOST_EDGE = 1.0
+_REFINEMENT = 1.2
+_WIDENING = 0.15
+_MOST_ROUGH_REFINEMENT = (16, 3, 2)  # in 1D, 2D and 3D: where V has jumps, the work grows faster than the error falls
+# The interaction pumps a wave that a step turns by a multiple of π. So a **cautious** step turns none by as much.
+# But the waves in the corners of the spectrum are nearly empty, and in a short time or a small cloud they stay so.
+_CAUTIOUS_ANGLE = 0.9 * np.pi
+_BOLD_ANGLE = 1.5 * np.pi  # of the shortest wave along one axis
+_POINTS_OF_OVERHEAD = 1500  # for which NumPy's calls cost as much as their work
+_LEAST_COMPILED_WORK = 4e6  # steps of the twin times points: a few seconds on the host
+_FURTHER_FIELDS = 4  # complex ones, that a motion holds beyond those of a solve
+
+
+class Growth(NamedTuple):
+    """A grid that is finer, or that has `margins` of further points."""
+
+    basis: Basis
+    margins: Margins | None = None
+
+
+class Grids:
+    """Chooses the grids of one motion."""
+
+    def __init__(self, context: GridContext, schedule: Schedule) -> None:
+        """The context is that of the schedule's problem."""
+        self.context = context
+        self.schedule = schedule
+
+    @cached_property
+    def _samples(self) -> list[Problem]:
+        return list(map(self.schedule.at, self.schedule.sample_times))
+
+    @cached_property
+    def is_rough(self) -> bool:
+        """Whether a potential has kinks or jumps."""
+        return any(problem.roughness for problem in self._samples)
+
+    def enough_for_potentials(self, basis: Basis) -> Basis:
+        """Return a grid that is at least as fine, and has points for the structure that the potentials will have."""
+        needed = [resolution.first_basis(replace(problem, domain=basis.domain)).shape for problem in self._samples]
+        return Basis(basis.domain, np.max([basis.shape, *needed], axis=0))
+
+    def finer(self, basis: Basis, tails: np.ndarray, most_tail: float) -> Growth | None:
+        """Refine the axes whose tails exceed the limit."""
+        if not (tails > most_tail).any():
+            return None
+        factors = np.where(tails > most_tail / 2, _REFINEMENT, 1)
+        sizes = (good_size(factor * axis.size, axis.periodic) for factor, axis in zip(factors, basis.axes))
+        return Growth(Basis(basis.domain, sizes))
+
+    def wider(self, basis: Basis, survey: Survey, most_edge: float) -> Growth | None:
+        """Widen an automatic box where its walls are reached. Short waves are everywhere, and do not count."""
+        limits = self.schedule.problem.limits
+        reached = survey.edges > max(most_edge, survey.tails.max())
+        wider = resolution.wider(basis, reached, limits, _WIDENING) if limits and reached.any() else None
+        return wider and Growth(*wider)
+
+    def obstacle_to(self, growth: Growth, first_spacings: list[float] | None = None) -> str:
+        """Say why a grid cannot be had, or return ""."""
+        basis = growth.basis
+        if basis.size > self.context.settings.max_points:
+            return "a larger grid would exceed refine.max_points"
+        if self.context.devices_needed(basis, self.further_bytes(basis)):
+            return "a larger grid would exceed the memory"
+        most = _MOST_ROUGH_REFINEMENT[len(basis.shape) - 1]
+        if first_spacings and self.is_rough and (first_spacings > most * basis.spacings).any():
+            return "the potential has jumps or kinks, at which finer grids gain little"
+        return ""
+
+    def further_bytes(self, basis: Basis) -> int:
+        """Estimate the memory beyond that of a ground state's solve."""
+        kernels = sum(len(kernel.terms) for kernel in self.schedule.kernels.values())
+        return (
+            8 * basis.size * (2 * _FURTHER_FIELDS * self.context.problem.components + kernels * 2 ** len(basis.shape))
+        )
+
+    def longest_step(self, basis: Basis, mass: float, mean_field: float, is_cautious: bool) -> float:
+        """Return the twin's longest step for a grid's shortest waves, whose energy the mean field raises."""
+        projection = self.schedule.problem.projection
+        highest = np.array([highest_of_twin(axis) for axis in basis.axes])
+        if projection is not None:
+            highest = np.abs(projection) @ [axis.wavenumbers[-1] for axis in basis.axes]
+        energies = highest**2 / (2 * mass)
+        return float(_CAUTIOUS_ANGLE / (energies.sum() + mean_field) if is_cautious else _BOLD_ANGLE / energies.max())
+
+    def repays_compiling(self, basis: Basis, time: float) -> bool:
+        """Tell whether so much time on a grid is quicker on a device, which must first compile its programs."""
+        problem = self.schedule.problem
+        steps = time / self.longest_step(basis, problem.masses.min(), 0, is_cautious=False)
+        return steps * (basis.size * problem.components + _POINTS_OF_OVERHEAD) > _LEAST_COMPILED_WORK
+
+    def space(self, basis: Basis, is_compiled: bool) -> Space:
+        """Return the place of a grid: in slabs if it is large, and else on one device if it `is_compiled`."""
+        is_serial = not self.context.needs_slabs(basis, is_start=False)
+        if not is_compiled:
+            return self.context.space(basis, is_serial)
+        from dgpe.grid.sharded import ShardedSpace
+
+        return ShardedSpace.on(basis, self.context.mesh(), is_serial)

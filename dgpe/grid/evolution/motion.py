@@ -1,0 +1,186 @@
+"""ψ and its twin on their way through time, a stretch of steps at once."""
+
+import math
+
+import numpy as np
+
+from dgpe.arrays import Array
+from dgpe.grid.evolution import measures
+from dgpe.grid.evolution.driven import Drive
+from dgpe.grid.evolution.first_state import STATE_DIGITS
+from dgpe.grid.evolution.grids import MOST_EDGE, MOST_TAIL, Grids, Growth
+from dgpe.grid.evolution.measures import Observer, Survey
+from dgpe.grid.evolution.progress import Fate, MotionProgress
+from dgpe.grid.evolution.settings import MotionSettings
+from dgpe.grid.evolution.splitting import LONGEST_KICK, MOST_STEPS, Splitting, stages_between
+from dgpe.parallel.ranks import on_leader
+
+_STEP_RATIO = 1.5  # of the twin's step to ψ's, at least. Its error is then five times as large.
+_ERROR_OVER_DISTANCE = 0.5  # which leaves room for an error that falls more slowly than that
+_ERROR_OVER_TAIL = 0.3  # for the waves beyond the grid's
+_ERROR_OVER_EDGE = 0.2  # a wave that a wall sends back is spread over the whole box
+# The errors of the twin's steps may add up to this many tolerances, since most of them cancel.
+_STEP_BUDGET = 30
+_MOST_KICK_ANGLE = 2.0  # Runge and Kutta's method is stable up to 2.8
+_CHECK_EVERY = 24  # steps of the twin
+_STEPS_PER_PIECE = 3  # of the schedule, at least
+_WORK_AT_ONCE = 2**23  # steps of the twin times complex numbers in a field, between two looks at the signals
+_SAME_TIME = 1e-9  # of the duration
+LOST_ERROR = 0.02  # of the density, beyond which ψ and its twin have nothing to say of each other
+_WALL_AMPLITUDE = 1e-3  # at a wall, and ten times the first, for the cloud to have reached it
+_COLLAPSE_PEAK = 8  # over the first peak density
+_COLLAPSE_ATTRACTION = 0.9  # over the quantum pressure
+
+
+class Motion:
+    """The arguments are its whole state."""
+
+    def __init__(
+        self, settings: MotionSettings, grids: Grids, progress: MotionProgress, psi: Array, twin: Array
+    ) -> None:
+        self.settings = settings
+        self.schedule = settings.schedule
+        self.grids = grids
+        self.progress = progress
+        self._drive = Drive(self.schedule)
+        self._splitting = Splitting(self._drive)
+        self._observer = Observer(self._drive)
+        self._tabulate()
+        self.psi = self.equation.space.adopt(psi)
+        self.twin = self.equation.space.adopt(twin)
+
+    def _tabulate(self) -> None:
+        basis = self.progress.basis
+        space = self.grids.space(basis, self.progress.is_compiled)
+        self.equation = self._drive.tabulate(space, self.grids.context.floor)
+
+    @property
+    def _tolerance(self) -> float:
+        return max(self.settings.tolerance * self.progress.strictness, self.progress.least_tail)
+
+    def _row(self) -> np.ndarray:
+        return self.schedule.rows(np.array([self.progress.time]))[0]
+
+    def _carried(self, psi: Array, end: float, steps: int, is_twin: bool) -> Array:
+        stages = stages_between(self.schedule, self.progress.basis, self.progress.time, end, steps, is_twin)
+        with np.errstate(all="ignore"):
+            return self.equation.launch(self._splitting.take_steps, psi, stages)[0]
+
+    def frame(self) -> list[float]:
+        """Measure ψ as it is now."""
+        return self._observer.frame(self.equation, self.psi, self._row())
+
+    @property
+    def is_at_frame(self) -> bool:
+        """Whether the next frame is due."""
+        return self.settings.frame_time(self.progress.frames) - self.progress.time < _SAME_TIME * self.schedule.duration
+
+    def _piece(self) -> tuple[float, float]:
+        """Return the ends of the schedule's piece that lies ahead."""
+        stops = self.schedule.stops
+        index = int(np.searchsorted(stops[:-1], self.progress.time + _SAME_TIME * self.schedule.duration, "right"))
+        return (stops[index - 1] if index else 0.0), stops[index]
+
+    def advance(self) -> None:
+        """Go on by a stretch of steps, to the next frame at most. Or take a larger grid, if the stretch needs one."""
+        progress = self.progress
+        piece_start, piece_end = self._piece()
+        if not 0 <= progress.unchecked_steps < _CHECK_EVERY:
+            self._choose_step(piece_end)
+        frame_time = self.settings.frame_time(progress.frames)
+        target = frame_time if piece_end > frame_time - _SAME_TIME * self.schedule.duration else piece_end
+        longest = min(progress.time_step, (piece_end - piece_start) / _STEPS_PER_PIECE)
+        needed = max(1, math.ceil((target - progress.time) / longest - 1e-9))
+        most = int(np.clip(_WORK_AT_ONCE // (progress.basis.size * len(self.psi)), 2, MOST_STEPS / _STEP_RATIO))
+        twin_steps = min(needed, most // 2 * 2)
+        steps = math.ceil(_STEP_RATIO * twin_steps)
+        end = target if twin_steps == needed else progress.time + (target - progress.time) * twin_steps / needed
+        psi = self._carried(self.psi, end, steps, is_twin=False)
+        twin = self._carried(self.twin, end, twin_steps, is_twin=True)
+        survey = measures.survey(self.equation, psi, twin)
+        if not math.isfinite(survey.distance):
+            progress.fate = Fate.BROKEN
+        elif not self._reacts_to(survey):
+            self.psi = psi
+            self.twin = twin
+            progress.time = end
+            progress.time_steps += steps
+            has_left_piece = piece_end - end < _SAME_TIME * self.schedule.duration
+            progress.unchecked_steps = -1 if has_left_piece else progress.unchecked_steps + twin_steps
+            self._take_note(survey)
+
+    def _longest_step(self) -> float:
+        """Return that of the twin for which the method is stable."""
+        row = self._row()
+        masses = self.schedule.masses.of(row) if self.schedule.masses else self.schedule.problem.masses
+        rates = self.equation.run(self._splitting.fastest_rates, self.psi, row)[1]
+        mean_field, of_action = on_leader(lambda: list(map(float, rates)))
+        of_waves = self.grids.longest_step(
+            self.progress.basis, float(masses.min()), mean_field, self.progress.is_cautious
+        )
+        return min(of_waves, _MOST_KICK_ANGLE / (LONGEST_KICK * of_action + 1e-300))
+
+    def _choose_step(self, piece_end: float) -> None:
+        """Compare one step with two of half the length, whose difference falls as the fifth power."""
+        progress = self.progress
+        progress.unchecked_steps = 0
+        step = min(1.5 * progress.time_step, self._longest_step())
+        # A grid that cannot grow leaves an error that shorter steps do not mend.
+        rate = _STEP_BUDGET * max(self._tolerance, progress.tail) / self.schedule.duration
+        for _ in range(12):
+            trial = min(step, piece_end - progress.time)
+            whole, halved = (self._carried(self.psi, progress.time + trial, steps, is_twin=False) for steps in (1, 2))
+            error = measures.distance(self.equation, whole, halved)
+            factor = 0.9 * (max(rate * trial, 1e-13) / (error + 1e-300)) ** 0.25 if math.isfinite(error) else 0
+            if factor < 1:
+                step = trial * max(factor, 0.2)
+            if factor > 0.6:
+                break
+        progress.time_step = step
+
+    def _reacts_to(self, survey: Survey) -> bool:
+        """Take a larger grid, or end a collapse, if a stretch has led to this. Tell whether it is void for that."""
+        progress = self.progress
+        tolerance = max(self._tolerance, 2 * progress.least_tail)
+        finer = self.grids.finer(progress.basis, survey.tails, MOST_TAIL * tolerance)
+        for growth in filter(None, [self.grids.wider(progress.basis, survey, MOST_EDGE * tolerance), finer]):
+            obstacle = self.grids.obstacle_to(growth, progress.first_spacings)
+            if growth is finer and self._is_collapsing(survey.peak, 2 if obstacle else _COLLAPSE_PEAK):
+                progress.fate = Fate.COLLAPSED
+                return True
+            if not obstacle:
+                self._carry_to(growth)
+                return True
+            progress.obstacles.setdefault(obstacle, progress.time)
+        return False
+
+    def _is_collapsing(self, peak: float, least_rise: float) -> bool:
+        if peak < least_rise * self.progress.first_peak or not self.schedule.at(self.progress.time).can_collapse:
+            return False
+        return self._observer.attraction(self.equation, self.psi, self._row()) > _COLLAPSE_ATTRACTION
+
+    def _carry_to(self, growth: Growth) -> None:
+        progress = self.progress
+        source = progress.basis
+        progress.basis = growth.basis
+        progress.is_compiled |= self.grids.repays_compiling(growth.basis, self.schedule.duration - progress.time)
+        progress.unchecked_steps = -1
+        self._tabulate()
+        self.psi = self.equation.space.resampled(self.psi, source, growth.margins)
+        self.twin = self.equation.space.resampled(self.twin, source, growth.margins)
+
+    def _take_note(self, survey: Survey) -> None:
+        progress = self.progress
+        progress.tail = float(survey.tails.max())
+        if self.schedule.problem.limits:
+            progress.highest_edge = max(progress.highest_edge, float(survey.edges.max()))
+        of_grid = _ERROR_OVER_TAIL * progress.tail + _ERROR_OVER_EDGE * progress.highest_edge
+        progress.error = _ERROR_OVER_DISTANCE * survey.distance + of_grid + 3 * STATE_DIGITS * self._tolerance
+        progress.is_cautious |= progress.is_continued and progress.error > self.settings.tolerance / 3
+        if progress.lost_at is None and progress.error > LOST_ERROR:
+            progress.lost_at = progress.time
+        is_at_wall = survey.edges > np.maximum(
+            max(_WALL_AMPLITUDE, 3 * progress.tail), 10 * np.array(progress.first_edges)
+        )
+        if progress.wall_at is None and is_at_wall.any():
+            progress.wall_at = progress.time

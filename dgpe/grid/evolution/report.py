@@ -1,0 +1,115 @@
+"""How a motion has ended, and the report of its last state."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dgpe.grid import observables
+from dgpe.grid.equation import Equation
+from dgpe.grid.evolution.measures import count_vortices
+from dgpe.grid.evolution.motion import Motion
+from dgpe.grid.evolution.progress import Fate
+from dgpe.model.problem import Problem
+from dgpe.model.report import TERM_NAMES, Ending, Report, Values
+
+_ONLY_AT_REST = ("chemical_potential", "residual", "virial_ratio")
+# One quantity of the twin may agree with ψ's by chance. So each also gets this share of the density's relative error.
+_SHARE_OF_DENSITY_ERROR = 0.1
+_ROUND_OFF = 1e-14  # that a step adds to the norm, at most
+
+
+def describe_time(motion: Motion, time: float) -> str:
+    """Put a time into the user's unit, or with laboratory quantities into milliseconds."""
+    units = motion.schedule.problem.units
+    if units.laboratory:
+        return f"{1e3 * time / units.laboratory.angular_frequency:.4g} ms"
+    return f"{time / units.time:.4g}"
+
+
+def ending_of(motion: Motion) -> Ending:
+    """Tell how a motion has ended that has no further frame to reach."""
+    progress = motion.progress
+    now = describe_time(motion, progress.time)
+    if progress.fate is Fate.COLLAPSED:
+        return Ending(
+            "diverged",
+            f"the condensate collapses soon after t = {now}. The frames until then are kept. Weaken the attraction, "
+            "shorten evolution.duration, or add a repulsion at high density",
+        )
+    if progress.fate is Fate.BROKEN:
+        return Ending("diverged", f"ψ became NaN after t = {now}. Check that V and local_energy stay finite")
+    if progress.error > motion.settings.tolerance:
+        return Ending(
+            "max_steps", f"t = {now} was reached, but the density's error is {progress.error:.0e} of its peak"
+        )
+    return Ending(
+        "converged", f"t = {now} was reached, in {progress.time_steps} time steps, on a grid {progress.basis}"
+    )
+
+
+def report_of(motion: Motion) -> Report:
+    """Measure the last state under the last Hamiltonian. The bars follow from the twin."""
+    progress = motion.progress
+    basis = progress.basis
+    problem = replace(motion.schedule.at(progress.time), domain=basis.domain)
+    equation = Equation.tabulate(problem, motion.equation.space, motion.equation.floor)
+    values, of_twin = (observables.measure(equation, psi) for psi in (motion.psi, motion.twin))
+    shared = _SHARE_OF_DENSITY_ERROR * progress.error + _ROUND_OFF * progress.time_steps
+    errors = {
+        name: np.abs(value - of_twin[name]) + shared * _size(name, values, problem, equation.floor)
+        for name, value in values.items()
+    }
+    errors["peak_density"] = np.maximum(errors["peak_density"], progress.error * values["peak_density"])
+    report = Report.from_arrays(values, errors, problem)
+    report.estimates = {name: one for name, one in report.estimates.items() if name not in _ONLY_AT_REST}
+    report.lists.pop("chemical_potentials", None)
+    report.facts["time"] = progress.time / problem.units.time
+    if problem.dimension > 1:
+        report.facts["vortices"] = count_vortices(equation, motion.psi, values["center"])[0]
+    report.diagnostics = {
+        "center": report.diagnostics["center"],
+        "grid": list(basis.shape),
+        "box": np.column_stack([basis.domain.lower, basis.domain.upper]).tolist(),
+        "time_steps": progress.time_steps,
+        "attempts": progress.attempt + 1,
+        "density_error": progress.error,
+    }
+    report.warnings = _warnings(motion)
+    return report
+
+
+def _size(name: str, values: Values, problem: Problem, floor: float) -> np.ndarray:
+    if name in ("energy", *TERM_NAMES):
+        return np.sum([np.abs(values[term.name] - floor * term.is_trap) for term in problem.terms])
+    return np.maximum(np.abs(values[name]), 1.0 if name in ("populations", "angular_momentum") else 0.0)
+
+
+def _warnings(motion: Motion) -> list[str]:
+    progress = motion.progress
+    warnings = []
+    if progress.wall_at is not None:
+        warnings.append(
+            f"The cloud reaches a wall of the box at t = {describe_time(motion, progress.wall_at)}, and is reflected. "
+            "Unless that is meant, enlarge problem.domain."
+        )
+    if progress.error <= motion.settings.tolerance:
+        return warnings
+    if progress.least_tail:
+        cause = (
+            "the first state has a jump or a singularity, which no grid resolves. Soften it, as in tanh(x/0.1) for "
+            "sign(x), or (x + i*y)/sqrt(r^2 + 0.1) for a vortex"
+        )
+    elif progress.obstacles:
+        obstacle, since = next(iter(progress.obstacles.items()))
+        cause = f"from t = {describe_time(motion, since)} on the grid is too small, and {obstacle}"
+    elif progress.is_continued and progress.lost_at is None:
+        cause = "its steps were chosen for a shorter duration. A run in a new folder does better"
+    else:
+        cause = "the motion amplifies small errors, as in chaos or an instability"
+    warnings.append(f"evolution.tolerance was not reached: {cause}.")
+    if progress.lost_at is not None:
+        warnings.append(
+            f"The motion is unpredictable after t = {describe_time(motion, progress.lost_at)}. Later frames show one "
+            "possible course, and their error bars are only the scatter between two."
+        )
+    return warnings

@@ -1,0 +1,39 @@
+"""What the engine of real time is told."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from dgpe.grid.basis import Basis
+from dgpe.model.guess import MeshFunction
+from dgpe.model.schedule import Schedule
+from dgpe.parallel.blocks import Blocks
+
+
+class Recorder(Protocol):
+    """Keeps the frames. All ranks make each call together."""
+
+    def check_room(self, frames: int, numbers: int) -> None:
+        """Refuse to go on if so many more frames, each of so many complex numbers, cannot be kept."""
+
+    def keep_first(self, frames: int, attempt: int) -> bool:
+        """Forget all later frames. Tell whether those that remain are all there, and of this attempt."""
+
+    def record(self, frame: int, attempt: int, time: float, basis: Basis, psi: np.ndarray | Blocks) -> None:
+        """Keep one."""
+
+
+class MotionSettings(NamedTuple):
+    """The Hamiltonian in time, the first state, and what is asked for."""
+
+    schedule: Schedule
+    frames: int  # besides that of the time 0
+    tolerance: float
+    identity: str  # see `MotionProgress`
+    read_first_state: Callable[[], MeshFunction] | None  # in place of the ground state
+    imprint: MeshFunction | None
+
+    def frame_time(self, frame: int) -> float:
+        """Return the time of a frame."""
+        return self.schedule.duration * (frame / self.frames)
