@@ -1,4 +1,4 @@
-"""Ground states of the Gross-Pitaevskii equation by Sobolev natural gradient descent."""
+"""Ground states, Bogoliubov modes and motion of the Gross-Pitaevskii equation, on a grid or a neural network."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -6,23 +6,37 @@ from typing import TYPE_CHECKING, Any
 from dgpe.errors import DgpeError, InputError
 
 if TYPE_CHECKING:
+    from dgpe.api.solution import Solution, load
+    from dgpe.api.solvers import evolve, modes, refine, solve
+    from dgpe.api.sweep import sweep
     from dgpe.config.schema import Config
-    from dgpe.runs.solution import Solution, load
-    from dgpe.runs.solve import evolve, modes, refine, solve
-    from dgpe.store.result import Estimate
+    from dgpe.model.report import Estimate
 
-__version__ = "0.1.0"
-__all__ = ["Config", "DgpeError", "Estimate", "InputError", "Solution", "evolve", "load", "modes", "refine", "solve"]
+__version__ = "0.3.0"
+__all__ = [
+    "Config",
+    "DgpeError",
+    "Estimate",
+    "InputError",
+    "Solution",
+    "evolve",
+    "load",
+    "modes",
+    "refine",
+    "solve",
+    "sweep",
+]
 
 _HOMES = {
     "Config": "dgpe.config.schema",
-    "Estimate": "dgpe.store.result",
-    "Solution": "dgpe.runs.solution",
-    "evolve": "dgpe.runs.solve",
-    "load": "dgpe.runs.solution",
-    "modes": "dgpe.runs.solve",
-    "refine": "dgpe.runs.solve",
-    "solve": "dgpe.runs.solve",
+    "Estimate": "dgpe.model.report",
+    "Solution": "dgpe.api.solution",
+    "evolve": "dgpe.api.solvers",
+    "load": "dgpe.api.solution",
+    "modes": "dgpe.api.solvers",
+    "refine": "dgpe.api.solvers",
+    "solve": "dgpe.api.solvers",
+    "sweep": "dgpe.api.sweep",
 }
 
 
@@ -31,3 +45,7 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'dgpe' has no attribute {name!r}")
     return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *(name for name in globals() if name.startswith("__"))]

@@ -12,6 +12,7 @@ class Progress:
 
     def __init__(self) -> None:
         self.timings: dict[str, float] = defaultdict(float)
+        self.share_done: float | None = None  # of the work, where an engine knows it
 
     @contextmanager
     def timed(self, phase: str) -> Iterator[None]:
@@ -24,6 +25,10 @@ class Progress:
 
     def say(self, text: str) -> None:
         """Announce that a stage of the run begins."""
+
+    def advise(self, text: str) -> None:
+        """Tell the user of a better way. Unlike a warning, this does not bear on the result."""
+        self.say(text)
 
     def step(self, row: dict[str, float], text: str) -> None:
         """Take a new row of the history, and a line that sums it up."""

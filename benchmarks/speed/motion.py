@@ -114,7 +114,9 @@ def real_time(_):
                     break
             settings = with_motion(config, tolerance=tolerance)
             laps = np.array([(own_seconds(settings)[1], rival.run(steps)[0]) for _ in range(3)])
-            detail = f"{np.median(laps[:, 0]):.2f} s, to {error:.0e}; {np.median(laps[:, 1]):.2f} s with {rival.grid.shape[0]} points a side and {steps} steps"
+            own, rivals = np.median(laps, axis=0)
+            side = rival.grid.shape[0]
+            detail = f"{own:.2f} s, to {error:.0e}; {rivals:.2f} s with {side} points a side and {steps} steps"
             yield Figure(
                 f"Speed-up over PyGPE on {name}, {words}", np.median(laps[:, 1] / laps[:, 0]), 10, None, detail
             )

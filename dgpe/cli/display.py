@@ -4,9 +4,10 @@ import math
 import sys
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from dgpe.progress import Progress
+from dgpe.views.progress_bars import TerminalBar
 
 if TYPE_CHECKING:
     from dgpe.store.result import Result
@@ -20,7 +21,7 @@ class Display(Progress):
     def __init__(self, is_first_rank: Callable[[], bool]) -> None:
         super().__init__()
         self._is_first_rank = is_first_rank
-        self._bar: Any = None
+        self._bar: TerminalBar | None = None
         self._printed_at = -math.inf
 
     @property
@@ -38,8 +39,8 @@ class Display(Progress):
 
     def step(self, row: dict[str, float], text: str) -> None:
         if self.audible and sys.stderr.isatty():
-            self._bar = self._bar or _start_bar()
-            self._bar.update(self._bar.task_ids[0], description=text)
+            self._bar = self._bar or TerminalBar()
+            self._bar.show(text, self.share_done)
         elif time.monotonic() - self._printed_at > _SECONDS_BETWEEN_LINES:
             self._printed_at = time.monotonic()
             self.say(f"{text}  {row['seconds']:.0f} s")
@@ -47,20 +48,8 @@ class Display(Progress):
     def close(self) -> None:
         """Remove the live bar, if there is one."""
         if self._bar:
-            self._bar.stop()
+            self._bar.close()
             self._bar = None
-
-
-def _start_bar() -> Any:
-    from rich import progress
-    from rich.console import Console
-
-    console = Console(stderr=True)
-    bar = progress.Progress("{task.description}", progress.BarColumn(), progress.TimeElapsedColumn(), console=console)
-    bar.add_task("", total=None)
-    bar.start()
-    console.show_cursor(True)  # a process that is killed could not bring it back
-    return bar
 
 
 def print_result(result: "Result", as_json: bool, display: Display) -> int:

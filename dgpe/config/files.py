@@ -16,13 +16,14 @@ from dgpe.limits import MAX_CONFIG_BYTES
 
 ConfigLike = Config | Mapping[str, Any] | str | os.PathLike[str]
 ConfigTree = dict[str, dict[str, Any]]
+Overrides = Mapping[str, Any] | Sequence[str]  # values by their dotted keys, or `section.key=value` as typed
 
 # Stands in a stored config for a function that was passed from Python, and so has no file.
 UNSTORED_FUNCTION = "<passed from Python>"
 
 
-def read_config(source: ConfigLike, overrides: Sequence[str] = ()) -> tuple[Config, Path]:
-    """Return the config with `section.key=value` overrides applied, and the folder that its paths are relative to."""
+def read_config(source: ConfigLike, overrides: Overrides = ()) -> tuple[Config, Path]:
+    """Return the config with the overrides applied, and the folder that its paths are relative to."""
     folder = Path.cwd()
     if isinstance(source, Config):
         data = explicit_settings(source)
@@ -33,15 +34,28 @@ def read_config(source: ConfigLike, overrides: Sequence[str] = ()) -> tuple[Conf
         folder = Path(source).absolute().parent
     else:
         raise InputError(f"A config is a path, a dict or a dgpe.Config, not {type(source).__name__}.")
-    for override in overrides:
-        key, equals, value = override.partition("=")
-        if not equals or "." not in key:
-            raise InputError(f"--set {override}: write section.key=value, such as run.seed=3.")
-        data = with_value(data, key.strip(), parse_value(value))
+    for key, value in by_key(overrides).items():
+        data = with_value(data, key, value)
     for key, text in flatten(data):
         if isinstance(text, str) and UNDECODABLE in text:
             raise InputError(f"{key} has characters in an unknown encoding. Save the config as UTF-8.")
     return Config(**data), folder
+
+
+def by_key(overrides: Overrides) -> dict[str, Any]:
+    """Return overrides as values by their dotted keys, in the order in which they apply."""
+    if isinstance(overrides, Mapping):
+        if wrong := [key for key in overrides if not isinstance(key, str) or "." not in key]:
+            raise InputError(f"{wrong[0]!r} is no key of a section. Write its section too, as in 'problem.beta'.")
+        return dict(overrides)
+    values: dict[str, Any] = {}
+    for override in [overrides] if isinstance(overrides, str) else overrides:
+        key, equals, value = override.partition("=")
+        if not equals or "." not in key:
+            raise InputError(f"--set {override}: write section.key=value, such as run.seed=3.")
+        values.pop(key.strip(), None)
+        values[key.strip()] = parse_value(value)
+    return values
 
 
 def parse_value(text: str) -> Any:

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, get_args
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
 
 from dgpe.config.messages import explain
+from dgpe.config.objects import AS_IT_IS, OR_ARRAY, OR_RUN
 from dgpe.config.text import plain
 from dgpe.errors import InputError
 from dgpe.limits import MAX_DIMENSION
@@ -39,6 +40,7 @@ Whole = Annotated[int, BeforeValidator(_number)]
 Vector = Annotated[list[Real], BeforeValidator(_array)]
 Matrix = Annotated[list[Vector], BeforeValidator(_array)]
 Quantity = Annotated[Real | str, Field(union_mode="left_to_right")]  # a number, or text such as "50 Hz"
+FirstState = Annotated[str | list[str] | None, OR_ARRAY, AS_IT_IS]
 Boundary = Literal["dirichlet", "periodic"]
 
 
@@ -66,7 +68,9 @@ class PotentialSource(Section):
     """`[problem.potential]`, in place of a formula. Give one of `quadratic`, `table` and `function`."""
 
     quadratic: Matrix | str | None = _key(None, "The symmetric matrix A of V = ½ rᵀAr, or a .npy or CSV file with it.")
-    table: str | None = _key(None, "A .npy, HDF5, MATLAB or CSV file with V on a grid, for d ≤ 3.")
+    table: Annotated[str | None, OR_ARRAY, AS_IT_IS] = _key(
+        None, "V on a grid, for d ≤ 3: a .npy, .npz, HDF5, MATLAB or CSV file or, from Python, an array."
+    )
     interpolation: Literal["cubic", "nearest"] | None = _key(
         None, "Of a table: `cubic`, or `nearest` for values that are constant on cells.", derived="`cubic`"
     )
@@ -293,7 +297,9 @@ class RunSettings(Section):
     engine: Literal["network", "grid"] | None = _key(
         None, "`network` or `grid`.", derived="`grid` for d ≤ 3 with more than `potential` and a number `beta`"
     )
-    guess: str | list[str] | None = _key(None, "A formula for ψ, one per component, or an exported file to start from.")
+    guess: FirstState = _key(
+        None, "ψ to start from: a formula, one per component, an exported file or, from Python, an array."
+    )
     starts: Whole | None = _key(None, "Starts of the grid's search.", derived="until no more are likely to help", ge=1)
     seed: Whole = _key(0, "Seeds every random choice.", ge=0, le=2**32 - 1)
     max_steps: Whole = _key(
@@ -323,7 +329,9 @@ class RunSettings(Section):
     )
     keep_checkpoints: Whole = _key(3, "How many are kept.", ge=2)
     max_seconds: Real | None = _key(None, "Checkpoint and stop before this much wall time has passed.", gt=0)
-    start_from: str | None = _key(None, "A run directory whose state is the starting point.")
+    start_from: Annotated[str | None, OR_RUN, AS_IT_IS] = _key(
+        None, "A run directory or, from Python, a solution, whose state is the starting point."
+    )
 
 
 class RefineSettings(Section):
@@ -356,13 +364,13 @@ class EvolutionSettings(Section):
     tolerance: Real | None = _key(
         None,
         "The error of the density at the end, as a share of its peak.",
-        derived="1e-5; 1e-3 in 2D and 3D if V has jumps",
+        derived="1e-5; [more](evolution.md#potentials-with-edges) if V has kinks or jumps",
         ge=1e-10,
         le=0.1,
     )
     imprint: str | list[str] | None = _key(None, "A formula that multiplies the first state, or one per component.")
-    initial: str | list[str] | None = _key(
-        None, "The first state, in place of the ground state: formulas or a file, as for `run.guess`."
+    initial: FirstState = _key(
+        None, "The first state, in place of the ground state: formulas, a file or an array, as for `run.guess`."
     )
     changes: dict[str, Any] = _key(
         {}, "What differs from `[problem]` once the clock starts, under the same keys. Numbers may depend on `t`."
@@ -370,7 +378,21 @@ class EvolutionSettings(Section):
 
 
 class Config(Section):
-    """All settings of a run. Each section is given as a dict, with the keys of the TOML file."""
+    """All settings of a run, checked for their types and ranges. It cannot be changed.
+
+    Wherever a config is taken, a plain dict of the same sections serves too.
+
+    Args:
+        **sections (dict): `problem`, and any of the other sections of a TOML file, each as a dict of its keys.
+
+    Raises:
+        InputError: A key is unknown or missing, or a value is out of range.
+
+    Examples:
+        >>> config = dgpe.Config(problem={"dimension": 2, "beta": 100, "potential": "r^2/2", "domain": [-8, 8]})
+        >>> config.problem.beta, config.run.seed
+        (100.0, 0)
+    """
 
     problem: ProblemSettings
     scales: Scales = Scales()

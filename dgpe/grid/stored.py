@@ -19,7 +19,7 @@ _EVEN_SHARE = 0.1  # of the proposal for samples, that is spread over the whole 
 
 @dataclass(frozen=True, eq=False)
 class GridState:
-    """ψ as a sum of the grid's functions. See `runs.solution.StoredState` for its methods."""
+    """ψ as a sum of the grid's functions. See `runs.opened.StoredState` for its methods."""
 
     basis: Basis
     coefficients: np.ndarray  # (components, *shape), of the orthonormal functions

@@ -30,7 +30,17 @@ class Ending(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """A value and its error bar."""
+    """A value and its error, as a pair that can be unpacked.
+
+    Attributes:
+        value: The value.
+        error: The estimate of its distance from the exact one. Expect the truth within three times this.
+
+    Examples:
+        >>> energy = dgpe.Estimate(1.234567, 0.0021)
+        >>> print(energy, "|", energy.scaled(50))
+        1.2346 ± 2.1e-03 | 61.73 ± 1.0e-01
+    """
 
     value: float
     error: float

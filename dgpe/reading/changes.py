@@ -20,6 +20,7 @@ from dgpe.units.quantities import PLANCK, in_joules, in_unit, parse_key
 from dgpe.units.user import Units
 
 KEY = "evolution.changes"
+_REPLACED_WHOLE = ("potential",)  # a table that names one source, which another must not join
 _TIME = "t"
 _SHAPES_THE_BOX = "the box and its axes stay those of [problem]"
 _PREPARES = "it only prepares the first state"
@@ -83,7 +84,7 @@ class Changes:
             if name != "constants":
                 old = changes.tree.get(name)
                 new = changes._with_controls(value, name)
-                is_merged = isinstance(old, dict) and isinstance(new, dict) and name != "potential"
+                is_merged = isinstance(old, dict) and isinstance(new, dict) and name not in _REPLACED_WHOLE
                 changes.tree[name] = old | new if is_merged else new  # type: ignore[operator]
         return changes
 

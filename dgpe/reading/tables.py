@@ -1,7 +1,8 @@
-"""Matrices and tabulated potentials, from .npy, HDF5, MATLAB and CSV files."""
+"""Matrices and tabulated potentials, from NumPy, HDF5, MATLAB and CSV files."""
 
 import re
 import unicodedata
+import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -47,6 +48,8 @@ def read_table(path: Path, dimension: int, lenient: bool) -> Table:
     names = axis_names(dimension)
     if suffix == ".npy":
         table = Table([], _read_npy(path), [""] * (dimension + 1))
+    elif suffix == ".npz":
+        table = _read_npz(path, names)
     elif suffix == ".mat":
         check_file(path, MAX_DATA_BYTES)
         *axes, values = (_real(array, path) for array in _chosen(matlab.read_variables(path), names, path))
@@ -88,6 +91,25 @@ def _read_npy(path: Path) -> np.ndarray:
     except (ValueError, OSError, EOFError):
         raise InputError(f"{path} is not a whole .npy array of numbers. Write it with numpy.save.") from None
     return _real(array, path)
+
+
+def _read_npz(path: Path, names: list[str]) -> Table:
+    """The unit of an array such as `x` is the text under `x_units`."""
+    check_file(path, MAX_DATA_BYTES)
+    try:
+        with zipfile.ZipFile(path) as archive:
+            size = sum(entry.file_size for entry in archive.infolist())
+        if size > MAX_DATA_BYTES:
+            raise InputError(f"{path} unpacks to {size} bytes; the limit is {MAX_DATA_BYTES}.")
+        with np.load(path) as file:
+            arrays = dict(file)
+    except InputError:
+        raise
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+        raise InputError(f"{path} is not a whole .npz file of numbers. Write it with numpy.savez.") from None
+    keys = _chosen({key: key for key in arrays if not key.endswith("_units")}, names, path)
+    *axes, values = (_real(np.asarray(arrays[key]), path) for key in keys)
+    return Table(axes, values, [""] * (len(names) - len(axes)) + [str(arrays.get(f"{key}_units", "")) for key in keys])
 
 
 def _chosen(arrays: dict[str, Any], names: list[str], path: Path) -> list[Any]:

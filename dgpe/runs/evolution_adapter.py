@@ -28,15 +28,19 @@ from dgpe.reading.schedule import read_schedule
 from dgpe.runs.grid_adapter import GridAdapter
 from dgpe.runs.guess import stored_guess
 from dgpe.runs.manifest import FIRST_STATE, relocate_potentials
+from dgpe.runs.opened import OpenedRun
 from dgpe.runs.request import Request, describe_file, squeezed
-from dgpe.runs.solution import load
 from dgpe.store.directory import RunDirectory, digest
 from dgpe.store.frames import FrameFolder, TemporaryFrames
 from dgpe.store.manifest import EVOLUTION_KIND
 
 _MAX_DIMENSION = 3
-_TOLERANCE = 1e-5
-_TOLERANCE_WITH_JUMPS = 1e-3
+# In 1D, 2D and 3D. At a kink or a jump of V, the density's error falls only as a low power of the grid's spacing.
+_TOLERANCES = {
+    Roughness.SMOOTH: (1e-5, 1e-5, 1e-5),
+    Roughness.KINKS: (1e-5, 1e-3, 1e-2),
+    Roughness.JUMPS: (1e-3, 1e-2, 1e-2),
+}
 
 
 class EvolutionAdapter(GridAdapter):
@@ -130,8 +134,8 @@ class EvolutionAdapter(GridAdapter):
 
 def _default_tolerance(first: Problem, schedule: Schedule) -> float:
     problems = [first, *map(schedule.at, schedule.sample_times)]
-    has_jumps = first.dimension > 1 and any(problem.roughness > Roughness.KINKS for problem in problems)
-    return _TOLERANCE_WITH_JUMPS if has_jumps else _TOLERANCE
+    roughness = min(max(problem.roughness for problem in problems), Roughness.JUMPS)
+    return _TOLERANCES[roughness][first.dimension - 1]
 
 
 def _formulas(request: Request, texts: str | list[str], key: str) -> MeshFunction:
@@ -140,7 +144,7 @@ def _formulas(request: Request, texts: str | list[str], key: str) -> MeshFunctio
 
 def _state_of(request: Request, run: Path) -> MeshFunction:
     """Return the state of a run, in the units of this problem."""
-    source = load(run)
+    source = OpenedRun._open(run)
     guess = stored_guess(source, request.problem)
     laboratory = request.problem.laboratory
     ratio = 1e6 * laboratory.length / source.laboratory["length_unit_um"] if laboratory and source.laboratory else 1

@@ -6,8 +6,8 @@ from dgpe.errors import InputError
 from dgpe.model.guess import Guess, checked
 from dgpe.model.problem import Problem
 from dgpe.reading.guess import read_guess
+from dgpe.runs.opened import OpenedRun
 from dgpe.runs.request import Request
-from dgpe.runs.solution import Solution, load
 
 
 def first_guess(request: Request) -> Guess | None:
@@ -17,10 +17,10 @@ def first_guess(request: Request) -> Guess | None:
         return read_guess(run.guess, request.problem, request.config.problem.constants, request.folder)
     if run.start_from is None:
         return None
-    return stored_guess(load(request.folder / run.start_from), request.problem)
+    return stored_guess(OpenedRun._open(request.folder / run.start_from), request.problem)
 
 
-def stored_guess(source: Solution, problem: Problem) -> Guess:
+def stored_guess(source: OpenedRun, problem: Problem) -> Guess:
     """Return ψ of the run `run.start_from`, if it suits the problem."""
     if source._state.domain.dimension != problem.dimension:
         raise InputError("run.start_from: that run has another dimension. Start without it.")

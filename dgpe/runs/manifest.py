@@ -8,8 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from dgpe.config.files import ConfigTree, explicit_settings, flatten, stored_settings, to_toml, with_defaults
-from dgpe.config.schema import Config
+from dgpe.config.files import (
+    ConfigTree,
+    explicit_settings,
+    flatten,
+    stored_settings,
+    to_toml,
+    with_defaults,
+    with_value,
+)
+from dgpe.config.schema import Config, OnePotential
 from dgpe.errors import InputError
 from dgpe.parallel.cores import are_cores
 from dgpe.reading.guess import is_file
@@ -25,10 +33,20 @@ _KEYS_OF_ONE_JOB = ("max_seconds", "start_from")  # under [run]; a resume does n
 FIRST_STATE = "inputs/start"  # where a run keeps the state of `run.start_from`
 
 
-def stored_request(directory: RunDirectory, run_code: bool) -> Request:
-    """Rebuild the request of a run from the copies in its directory. Its Python files run only with `run_code`."""
+def stored_request(directory: RunDirectory, run_code: bool, own_sources: Sequence[OnePotential] = ()) -> Request:
+    """Rebuild the request of a run from the copies in its directory.
+
+    Args:
+        run_code: Whether its Python files may run.
+        own_sources: The potentials that the run was given, of which the functions are taken: no directory holds those.
+    """
     manifest = read_manifest(directory)
-    config = Config(**manifest["settings"])
+    settings = manifest["settings"]
+    if any(map(callable, own_sources)):
+        kept = settings["problem"]["potential"]
+        restored = [own if callable(own) else one for own, one in zip(own_sources, np.ravel(np.array(kept, object)))]
+        settings = with_value(settings, "problem.potential", restored if isinstance(kept, list) else restored[0])
+    config = Config(**settings)
     if runs_code(config.problem) and not run_code:
         raise InputError(
             f"The potential of {directory.path} is Python code, in {directory.inputs}. "

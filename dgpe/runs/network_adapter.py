@@ -33,6 +33,7 @@ from dgpe.store.manifest import NETWORK_KIND, read_manifest
 
 _WALKERS_PER_CORE = 256  # with fewer, the all-reduces cost more than a further core gains
 _EXPECTED_GROWTH = 8  # of the walkers, in a run that asks for an accuracy
+_GRID_IS_QUICKER = 'This runs on the network. For d ≤ 3 the grid is quicker: use refine, or set run.engine = "grid".'
 
 
 class NetworkAdapter(EngineAdapter):
@@ -62,6 +63,8 @@ class NetworkAdapter(EngineAdapter):
         self, request: Request, config: Config, mesh: MeshSource, progress: Progress, is_new: bool
     ) -> FreshStart:
         problem = request.problem
+        if problem.dimension <= 3 and config.run.engine is None:
+            progress.advise(_GRID_IS_QUICKER)
         if is_new and problem.limits and (config.problem.sources or not problem.is_basic):
             problem = replace(problem, domain=settled_box(problem))
         request = request._replace(problem=problem)

@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,15 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dgpe.arrays import Array
-from dgpe.config.files import ConfigLike, flatten, read_config, stored_settings
+from dgpe.config.files import ConfigLike, Overrides, flatten, read_config, stored_settings
 from dgpe.config.schema import Config
 from dgpe.errors import DgpeError, InputError
 from dgpe.model.problem import Problem
 from dgpe.parallel.cores import make_cpu_devices
 from dgpe.reading.build import build_problem
+from dgpe.reading.given import with_state_files, with_table_files
 from dgpe.reading.sources import runs_code
 from dgpe.store.directory import RunDirectory, digest
 from dgpe.store.manifest import first_format, read_manifest, stored_domain
+from dgpe.store.scratch import Scratch
 
 Folder = str | os.PathLike[str]
 
@@ -33,10 +34,11 @@ class Request(NamedTuple):
     problem: Problem
     folder: Path  # that the config's paths are relative to
     cores: int | None = None  # that the run began on: a resume on as many gives the same bits
+    scratch: Scratch | None = None  # holds the files of the arrays and runs that Python gave in their place
 
     @classmethod
-    def read(cls, source: ConfigLike, overrides: Sequence[str] = (), out: Folder | None = None) -> "Request":
-        """Read a config with `section.key=value` overrides, for a run in the folder `out`."""
+    def read(cls, source: ConfigLike, overrides: Overrides = (), out: Folder | None = None) -> "Request":
+        """Read a config with its overrides, for a run in the folder `out`."""
         return cls.of(*read_config(source, overrides), out)
 
     @classmethod
@@ -59,7 +61,15 @@ class Request(NamedTuple):
                 cores = manifest.get("cores") if same_request else None
         if runs_code(config.problem) or any(map(callable, config.problem.sources)):
             make_cpu_devices(cores or 1)  # now, since such a potential starts JAX
-        return cls(config, build_problem(config.problem, folder, earlier_box, reads_plain_tables), folder, cores)
+        scratch = Scratch()
+        config = with_table_files(config, lambda: scratch.path)
+        problem = build_problem(config.problem, folder, earlier_box, reads_plain_tables)
+        return cls(config, problem, folder, cores, scratch).with_config(config)
+
+    def with_config(self, config: Config) -> "Request":
+        """Return the request of another config with the same problem."""
+        scratch = self.scratch or Scratch()
+        return self._replace(config=with_state_files(config, self.problem, lambda: scratch.path), scratch=scratch)
 
     def identity(self) -> dict[str, Any]:
         """Describe the problem free of spelling and of paths, as `run.json` keeps it."""
@@ -102,6 +112,8 @@ class Request(NamedTuple):
     def description(self) -> dict[str, str]:
         """Hash each setting, for the ranks to compare."""
         settings = dict(flatten(stored_settings(self.config) | {"problem": self.identity()}))
+        if self.scratch:  # which is another folder on each rank
+            settings |= {key: Path(value).name for key, value in settings.items() if self.scratch.holds(value)}
         return {key: digest(value) for key, value in settings.items()}
 
 

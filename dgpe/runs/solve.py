@@ -1,21 +1,19 @@
-"""`dgpe.solve`, `refine`, `modes` and `evolve`, and the part of them that the command line shares."""
+"""Reading the request of each command, and carrying out a run. Python and the command line share this."""
 
 import os
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING, TypeGuard
+from typing import TYPE_CHECKING, TypeGuard, cast
 
 from threadpoolctl import threadpool_limits
 
-from dgpe.config.files import ConfigLike, explicit_settings, read_config, with_defaults
+from dgpe.config.files import ConfigLike, Overrides, by_key, explicit_settings, read_config, with_defaults
 from dgpe.config.schema import Config
-from dgpe.errors import DgpeError, InputError
-from dgpe.parallel.guest import library_defaults
+from dgpe.errors import InputError
 from dgpe.parallel.launcher import detect_launch
-from dgpe.parallel.ranks import on_all, on_leader, process_count, solo
+from dgpe.parallel.ranks import on_all, on_leader, process_count
 from dgpe.parallel.signals import StopRequest
 from dgpe.parallel.watch import Watch
 from dgpe.progress import Progress
@@ -27,15 +25,15 @@ from dgpe.runs.grid_adapter import SHARED_RUN_KEYS, GridAdapter
 from dgpe.runs.loop import RunLoop
 from dgpe.runs.manifest import stored_request
 from dgpe.runs.modes_adapter import ModesAdapter
+from dgpe.runs.opened import OpenedRun
 from dgpe.runs.request import Folder, Request
 from dgpe.runs.saving import Saver, TemporarySaver
-from dgpe.runs.solution import Solution, solution_of
 from dgpe.runs.start import begin
-from dgpe.runs.stored import StoredRun
 from dgpe.runs.verdict import conclude
 from dgpe.store.directory import RunDirectory
 from dgpe.store.manifest import EVOLUTION_KIND, read_manifest
 from dgpe.store.result import Result
+from dgpe.store.scratch import Scratch
 
 if TYPE_CHECKING:
     from jax.sharding import Mesh
@@ -43,122 +41,35 @@ if TYPE_CHECKING:
 _NEARLY_STATIONARY = 1e-3  # the error of the energy, over the size of its terms
 
 
-def solve(config: ConfigLike, out: Folder | None = None) -> Solution:
-    """Find the ground state, on the engine `run.engine`.
-
-    Args:
-        config: A TOML file, a dict or a `dgpe.Config`.
-        out: The folder in which the run is kept, and from which it resumes. With it, SIGUSR1 and SIGTERM stop the
-            run at a checkpoint. Without it, nothing is kept, and signals are left to the caller.
-
-    Returns:
-        The solution. Check its `status`: it is `interrupted` after a signal or `run.max_seconds`, and `diverged`
-        if the network's training failed.
-
-    Raises:
-        InputError: The config, or a file that it names, is wrong.
-        DgpeError: The grid has found no state, or the run cannot be stored.
-    """
-    return _solve_as_guest(lambda: agreed_request(lambda: Request.read(config, out=out), out or ""), out, None)
-
-
-def refine(source: ConfigLike, out: Folder | None = None) -> Solution:
-    """Solve on a grid, for d ≤ 4. `source` is a run directory to start from, or a config to solve from cold.
-
-    It works within the calling process. For several ranks, call `solve` with `run.engine = "grid"`.
-    """
-    with solo():
-        return _solve_as_guest(lambda: refinement(source, (), out, run_code=False), out, GridAdapter(short=True))
-
-
-def modes(source: ConfigLike, out: Folder | None = None) -> Solution:
-    """Find a state's Bogoliubov modes, and whether it is stable, on a grid and for d ≤ 3.
-
-    Args:
-        source: A config, whose ground state is found first, or the run directory of a state.
-        out: The folder in which the run is kept, as for `solve`.
-
-    Returns:
-        The solution, with `modes`, `zero_modes` and `stability`.
-
-    Raises:
-        InputError: The config is wrong, the state is not stationary, or the modes do not fit into the memory.
-        DgpeError: No state was found, or the run cannot be stored.
-    """
-
-    def read() -> Request:
-        return agreed_request(lambda: modes_request(source, (), out, run_code=False), out or "")
-
-    return _solve_as_guest(read, out, ModesAdapter())
-
-
-def evolve(config: ConfigLike, out: Folder | None = None) -> Solution:
-    """Follow a state in real time, as the config's `evolution` says, on a grid and for d ≤ 3.
-
-    Args:
-        config: The problem, whose ground state is the first state unless `evolution.initial` or `run.start_from` is.
-        out: The folder in which the run is kept, as for `solve`.
-
-    Returns:
-        The solution at the end, with its `frames` and their `history`.
-
-    Raises:
-        InputError: The config is wrong, a change has no meaning in time, or the frames do not fit on the disk.
-        DgpeError: No first state was found, or the run cannot be stored.
-    """
-
-    def read() -> Request:
-        return agreed_request(lambda: evolution_request(config, (), out), out or "")
-
-    return _solve_as_guest(read, out, EvolutionAdapter())
-
-
-def _solve_as_guest(read: Callable[[], Request], out: Folder | None, adapter: EngineAdapter | None) -> Solution:
-    """Carry out a run inside the caller's process, and leave that as it was."""
-    progress = Progress()
-    stop = StopRequest()
-    with ExitStack() as contexts:
-        contexts.enter_context(library_defaults())
-        if out is not None:
-            contexts.enter_context(stop.listening())
-        request = read()
-        path = on_leader(lambda: contexts.enter_context(TemporaryDirectory())) if out is None else out
-        result = run(request, path, stop, progress, adapter=adapter, is_temporary=out is None)
-        has_no_frame = isinstance(adapter, EvolutionAdapter) and not adapter.frames.has_any()
-        if result.status == "diverged" and (result.method == GridAdapter.name or has_no_frame):
-            raise DgpeError(f"No state was found: {result.reason}.")
-        for warning in result.warnings:
-            progress.warn(warning)
-        if result.status == "diverged":
-            progress.warn(f"The run diverged: {result.reason}.")
-        stored = on_leader(lambda: StoredRun.read(RunDirectory(path), progress.warn))
-        frames = adapter.frames if isinstance(adapter, EvolutionAdapter) else None
-        return on_all(lambda: solution_of(stored, progress.warn, frames))
-
-
-def _is_run(source: ConfigLike) -> TypeGuard[Folder]:
-    return isinstance(source, str | os.PathLike) and Path(source).is_dir()
+def _is_run(source: ConfigLike | OpenedRun) -> TypeGuard[Folder | OpenedRun]:
+    return isinstance(source, OpenedRun) or (isinstance(source, str | os.PathLike) and Path(source).is_dir())
 
 
 def refinement(
-    source: ConfigLike,
-    overrides: Sequence[str],
+    source: ConfigLike | OpenedRun,
+    overrides: Overrides,
     out: Folder | None,
     run_code: bool,
     sections: Sequence[str] = GridAdapter.sections,
 ) -> Request:
     """Read the request of `dgpe refine`, in these sections. A config's limits for the network do not bind it."""
-    if _is_run(source):
-        allowed = [f"{name}." for name in sections if name != "problem"]
-        if any(not override.startswith(tuple(allowed)) for override in overrides):
-            keys = " and ".join(f"{prefix}*" for prefix in allowed)
-            raise InputError(
-                f"With a run directory, --set takes only {keys} keys. To change the problem, give a config."
-            )
-        request = stored_request(RunDirectory(source), run_code)
-        settings = {"problem": request.config.problem, "run": {"start_from": str(Path(source).absolute())}}
-        return request._replace(config=read_config(settings, overrides)[0])
-    return for_grid(Request.read(source, overrides, out), sections)
+    if not _is_run(source):
+        return for_grid(Request.read(cast(ConfigLike, source), overrides, out), sections)
+    allowed = [f"{name}." for name in sections if name != "problem"]
+    if any(not key.startswith(tuple(allowed)) for key in by_key(overrides)):
+        keys = " and ".join(f"{prefix}*" for prefix in allowed)
+        raise InputError(f"With a run, only {keys} keys can be set. To change the problem, give a config.")
+    if isinstance(source, OpenedRun):
+        scratch = Scratch()
+        directory = RunDirectory(scratch.path / "source")
+        source._write_into(directory.path)
+        own_sources = source._own_sources
+        request = stored_request(directory, own_sources is not None, own_sources or ())._replace(scratch=scratch)
+    else:
+        directory = RunDirectory(source)
+        request = stored_request(directory, run_code)
+    settings = {"problem": request.config.problem, "run": {"start_from": str(directory.path)}}
+    return request.with_config(read_config(settings, overrides)[0])
 
 
 def for_grid(request: Request, sections: Sequence[str]) -> Request:
@@ -170,26 +81,29 @@ def for_grid(request: Request, sections: Sequence[str]) -> Request:
     return request._replace(config=Config(**{name: given[name] for name in sections if name in given}))
 
 
-def modes_request(source: ConfigLike, overrides: Sequence[str], out: Folder | None, run_code: bool) -> Request:
+def modes_request(source: ConfigLike | OpenedRun, overrides: Overrides, out: Folder | None, run_code: bool) -> Request:
     """Read the request of `dgpe modes`. The state of a run is kept, and no lower one is sought."""
     request = refinement(source, overrides, out, run_code, ModesAdapter.sections)
     if not _is_run(source):
         return request
-    directory = RunDirectory(source)
+    directory = RunDirectory(request.folder)
     result = Result.read(directory.result) if directory.result.exists() else None
+    name = "this solution" if isinstance(source, OpenedRun) else source
     if read_manifest(directory)["kind"] == EVOLUTION_KIND:
-        raise InputError(f"The state of {source} is not stationary: it is the end of a motion. Give its config.")
+        raise InputError(f"The state of {name} is not stationary: it is the end of a motion. Give its config.")
     if request.problem.dimension <= 3 and not (result and _is_stationary(result)):
-        state = f"has ended as {result.status}, far from a solution" if result else "has no result"
-        raise InputError(f"The state of {source} is not stationary: that run {state}. Finish it, or give its config.")
+        state = f"has ended as {result.status_text}, far from a solution" if result else "has no result"
+        raise InputError(f"The state of {name} is not stationary: that run {state}. Finish it, or give its config.")
     earlier = read_manifest(directory)["settings"].get("modes", {})
     return request._replace(config=with_defaults(request.config, {"run": {"starts": 1}, "modes": earlier}))
 
 
-def evolution_request(config: ConfigLike, overrides: Sequence[str], out: Folder | None) -> Request:
+def evolution_request(config: ConfigLike, overrides: Overrides, out: Folder | None) -> Request:
     """Read the request of `dgpe evolve`."""
     if _is_run(config):
-        raise InputError(f"{config} is a folder. Give a config with [evolution], and this run as --start-from.")
+        raise InputError(
+            "A run is no config. Give a config with [evolution], and the run as its run.start_from or --start-from."
+        )
     return for_grid(Request.read(config, overrides, out), EvolutionAdapter.sections)
 
 

@@ -1,5 +1,6 @@
 """Opening what a run has stored: its result, and its last state as a function of position."""
 
+import json
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
@@ -7,16 +8,17 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from dgpe.config.schema import Config
+from dgpe.engine import StateArrays
 from dgpe.errors import InputError
 from dgpe.grid.evolution import progress as evolution
 from dgpe.grid.stored import GridState
-from dgpe.parallel.blocks import rows_of
+from dgpe.parallel.blocks import StoredBlocks, rows_of
 from dgpe.store.checkpoints import Checkpoint
-from dgpe.store.directory import RunDirectory
+from dgpe.store.directory import RunDirectory, write_atomically, write_record, writing
 from dgpe.store.history import read_history
-from dgpe.store.manifest import NETWORK_KIND, Manifest, read_manifest, stored_domain
+from dgpe.store.manifest import NETWORK_KIND, Manifest, first_format, read_manifest, stored_domain
 from dgpe.store.result import Result
-from dgpe.store.states import has_state, read_state
+from dgpe.store.states import has_state, read_state, write_compact
 
 if TYPE_CHECKING:
     from dgpe.network.stored import Network
@@ -29,6 +31,7 @@ class StoredRun(NamedTuple):
     checkpoint: Checkpoint
     result: Result  # a stand-in with the status `interrupted`, if none is stored for the checkpoint's step
     history: dict[str, np.ndarray]
+    inputs: dict[str, bytes]  # the files of the potentials, by their names
 
     @classmethod
     def read(cls, directory: RunDirectory, warn: Callable[[str], None]) -> "StoredRun":
@@ -42,7 +45,24 @@ class StoredRun(NamedTuple):
             checkpoint = checkpoint._replace(step=result.steps if result else 0)
         if result is None or (result.steps != checkpoint.step and result.status != "diverged"):
             result = Result("interrupted", "no result is stored for this step", checkpoint.step, 0.0)
-        return cls(manifest, checkpoint, result, read_history(directory.history))
+        potentials = json.dumps(manifest["settings"]["problem"].get("potential"))
+        named = [file for file in directory.inputs.glob("*") if json.dumps(f"inputs/{file.name}")[:-1] in potentials]
+        inputs = {file.name: file.read_bytes() for file in named if file.is_file()}
+        return cls(manifest, checkpoint, result, read_history(directory.history), inputs)
+
+    def write(self, directory: RunDirectory) -> None:
+        """Make a directory from which another run can take the problem and the state."""
+        with writing(directory.path):
+            directory.inputs.mkdir(parents=True, exist_ok=True)
+        for name, content in self.inputs.items():
+            write_atomically(directory.inputs / name, content)
+        write_record(directory.manifest, {**self.manifest, "began": first_format(self.manifest)})
+        self.result.write(directory.result)
+        arrays = self.checkpoint.arrays.items()
+        whole: StateArrays = {
+            name: rows_of(array) if isinstance(array, StoredBlocks) else array for name, array in arrays
+        }
+        write_compact(directory, self.checkpoint._replace(arrays=whole))
 
     def state(self, warn: Callable[[str], None]) -> "GridState | Network":
         """Rebuild the wavefunction, on whichever engine made it."""

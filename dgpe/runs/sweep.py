@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dgpe.config.files import explicit_settings, parse_value, with_value
+from dgpe.config.files import ConfigLike, Overrides, by_key, explicit_settings, parse_value, with_value
 from dgpe.config.schema import Config
 from dgpe.errors import InputError
 from dgpe.limits import MAX_SWEEP_VALUES
@@ -15,16 +15,90 @@ from dgpe.parallel.ranks import on_leader
 from dgpe.parallel.signals import StopRequest
 from dgpe.progress import Progress
 from dgpe.runs.modes_adapter import ModesAdapter
+from dgpe.runs.opened import OpenedRun
 from dgpe.runs.request import Request
 from dgpe.runs.solve import agreed_request, for_grid, run
+from dgpe.runs.stored import StoredRun
 from dgpe.store.directory import RunDirectory, write_atomically
 from dgpe.store.history import to_csv
 from dgpe.store.result import UNKNOWN, Result
+from dgpe.store.scratch import Scratch
 
 SweptValue = float | str | list
 Point = tuple[SweptValue, Result]
 Draw = Callable[[Path, str, list[Point]], None]  # draws the points of a key into a file
 Cell = SweptValue | None
+
+_KEYS_OF_ANOTHER_SPACE = ("problem.dimension", "problem.boundary")
+
+
+class Sweep:
+    """The runs for the values of one key. Run number n lives in `out`/n, so that values can be appended later."""
+
+    def __init__(
+        self, config: ConfigLike, overrides: Overrides, key: str, values: list[SweptValue], out: Path | None
+    ) -> None:
+        """Check every value, before the first is run. Without `out`, nothing is kept."""
+        if not 1 <= len(values) <= MAX_SWEEP_VALUES:
+            raise InputError(f"A sweep needs 1 to {MAX_SWEEP_VALUES} values, such as 10, 20 and 50.")
+        self.key = key
+        self.values = values
+        self.out = out
+        others = {name: value for name, value in by_key(overrides).items() if name != key}
+        self.requests = [
+            agreed_request(partial(Request.read, config, others | {key: value}, self._folder(index)), out or "")
+            for index, value in enumerate(values)
+        ]
+        if any(request.config.evolution for request in self.requests) and key.startswith("evolution."):
+            raise InputError(f"A sweep finds ground states and modes, on which {key} has no bearing. Call evolve.")
+
+    def _folder(self, index: int) -> Path | None:
+        return self.out / f"{index:03}" if self.out else None
+
+    def carry_out(
+        self, cold: bool, stop: StopRequest, progress: Progress, draw: Draw
+    ) -> tuple[list[Point], Result | None]:
+        """Return the points that are finished and, if the sweep was interrupted, the result of the run that was.
+
+        Unless `cold`, each run starts from the last state before it.
+        """
+        # Only the problem can change under a solved state; other keys are compared fairly from cold.
+        is_warm = not cold and self.key.startswith("problem.") and self.key not in _KEYS_OF_ANOTHER_SPACE
+        points: list[Point] = []
+        neighbour: str | OpenedRun | None = None
+        for index, (value, request) in enumerate(zip(self.values, self.requests)):
+            progress.say(f"Run {index + 1} of {len(self.values)}: {self.key} = {value}")
+            if neighbour and is_warm:
+                settings = with_value(explicit_settings(request.config), "run.start_from", neighbour)
+                settings["run"].pop("guess", None)
+                request = request.with_config(Config(**settings))
+            result, state = _solve(request, self._folder(index), stop, progress)
+            for warning in result.warnings:
+                progress.warn(warning)
+            if result.status == "interrupted":
+                return points, result
+            neighbour = state or neighbour
+            points.append((value, result))
+            if self.out:
+                on_leader(partial(_write, self.out, self.key, points, draw))
+        return points, None
+
+
+def _solve(
+    request: Request, out: Path | None, stop: StopRequest, progress: Progress
+) -> tuple[Result, str | OpenedRun | None]:
+    """Carry out one run. Return its result, and its state as `run.start_from` takes it, if it has found one."""
+    adapter = ModesAdapter() if request.config.modes else None
+    request = for_grid(request, adapter.sections) if adapter else request
+    scratch = Scratch()
+    folder = out or on_leader(lambda: scratch.path)
+    result = run(request, folder, stop, progress, adapter=adapter, is_temporary=out is None)
+    if result.status in ("diverged", "interrupted"):
+        return result, None
+    if out:
+        return result, str(out.absolute())
+    stored = on_leader(lambda: StoredRun.read(RunDirectory(folder), progress.warn))
+    return result, OpenedRun._of(stored, progress.warn, None)
 
 
 def run_sweep(
@@ -38,41 +112,15 @@ def run_sweep(
     progress: Progress,
     draw: Draw,
 ) -> tuple[str, int]:
-    """Solve for each of the comma-separated `values` of the key `parameter`. Return the table and the exit status.
-
-    Run number n lives in `out`/n, so values can be appended later. Unless `cold`, each starts from the one before.
-    """
+    """Carry out `dgpe sweep`, whose `values` are separated by commas. Return the table and the exit status."""
     words = _split(values)
-    if not all(words) or len(words) > MAX_SWEEP_VALUES:
+    if not all(words):
         raise InputError(f"--values needs 1 to {MAX_SWEEP_VALUES} values, separated by commas, such as 10,20,50.")
-    # Every value is checked before the first is run.
-    requests = [
-        agreed_request(partial(Request.read, config, [*overrides, f"{parameter}={word}"], out / f"{index:03}"), out)
-        for index, word in enumerate(words)
-    ]
-    # Only the problem can change under a solved state; other keys are compared fairly from cold.
-    warm = not cold and parameter.startswith("problem.") and parameter not in ("problem.dimension", "problem.boundary")
-    points: list[Point] = []
-    neighbour: Path | None = None
-    for index, (word, request) in enumerate(zip(words, requests)):
-        progress.say(f"Run {index + 1} of {len(words)}: {parameter} = {word}")
-        folder = out / f"{index:03}"
-        if neighbour and warm:
-            settings = with_value(explicit_settings(request.config), "run.start_from", str(neighbour.absolute()))
-            settings["run"].pop("guess", None)
-            request = request._replace(config=Config(**settings))
-        adapter = ModesAdapter() if request.config.modes else None
-        result = run(
-            for_grid(request, adapter.sections) if adapter else request, folder, stop, progress, adapter=adapter
-        )
-        for warning in result.warnings:
-            progress.warn(warning)
-        if result.status == "interrupted":
-            progress.say(f"Interrupted: {result.reason}.")
-            return _table(parameter, points), result.exit_status
-        neighbour = neighbour if result.status == "diverged" else folder
-        points.append((parse_value(word), result))
-        on_leader(lambda: _write(out, parameter, points, draw))
+    sweep = Sweep(config, overrides, parameter, list(map(parse_value, words)), out)
+    points, pause = sweep.carry_out(cold, stop, progress, draw)
+    if pause:
+        progress.say(f"Interrupted: {pause.reason}.")
+        return _table(parameter, points), pause.exit_status
     return _table(parameter, points), max(result.exit_status for _, result in points)
 
 

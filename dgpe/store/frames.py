@@ -4,7 +4,6 @@ import io
 import shutil
 import zipfile
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from dgpe.parallel.blocks import Blocks, joined
 from dgpe.parallel.ranks import from_all, is_leader, on_leader
 from dgpe.store import history
 from dgpe.store.directory import FORMAT, Damaged, check_format, write_atomically, writing
+from dgpe.store.scratch import Scratch
 
 _SPARE_FRAMES = 12  # whose room the checkpoints take
 _UNREADABLE = (OSError, KeyError, ValueError, EOFError, zipfile.BadZipFile)
@@ -112,8 +112,8 @@ class TemporaryFrames(FrameFolder):
     """Serves a motion without an output folder. Each rank keeps whole frames, for as long as this object lives."""
 
     def __init__(self, history_file: Path) -> None:
-        self._folder = TemporaryDirectory(prefix="dgpe-frames-")
-        super().__init__(Path(self._folder.name), history_file)
+        self._folder = Scratch()
+        super().__init__(self._folder.path, history_file)
 
     def keep_first(self, frames: int, attempt: int) -> bool:
         super().keep_first(frames, attempt)

@@ -59,6 +59,11 @@ class Result:
         """That of the command line."""
         return _EXIT_STATUS[self.status]
 
+    @property
+    def status_text(self) -> str:
+        """The status for the screen. The stored `max_steps` stands for every way of not converging."""
+        return "not converged" if self.status == "max_steps" else self.status
+
     def to_json(self) -> str:
         """Write strict JSON, in which what was not measured is null."""
         head = {name: value for name, value in vars(self).items() if name != "report"}
@@ -87,7 +92,7 @@ class Result:
 
     def rows(self) -> list[Row]:
         """List the names and the values to display."""
-        head = [("status", f"{self.status}: {self.reason}"), ("steps", f"{self.steps} in {self.seconds:.1f} s")]
+        head = [("status", f"{self.status_text}: {self.reason}"), ("steps", f"{self.steps} in {self.seconds:.1f} s")]
         modes = mode_rows(self.report, self.laboratory.get("energy_unit_hz"))
         return head + report_rows(self.report) + laboratory_rows(self.laboratory) + modes
 

@@ -1,24 +1,23 @@
 """The frames of a motion as one HDF5 file, or as a series of VTK files. They are read and written one at a time."""
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import h5py
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dgpe.runs.solution import Frame
+from dgpe.runs.opened import Frame
 from dgpe.store.directory import write_atomically, writing
 from dgpe.views import vtk
-
-Sampler = Callable[[Frame], np.ndarray]  # gives a frame's ψ (components, …) at the points of the export
+from dgpe.views.mesh import Mesh, components_last
 
 
 def write_hdf5(
     out: Path,
     frames: Sequence[Frame],
-    psi_of: Sampler,
+    mesh: Mesh,
     arrays: Mapping[str, np.ndarray],
     facts: Mapping[str, ArrayLike],
 ) -> None:
@@ -32,8 +31,8 @@ def write_hdf5(
             for name in ("psi", "density"):
                 file.create_dataset(name, (len(frames), *arrays[name].shape), arrays[name].dtype)
             for number, frame in enumerate(frames):
-                psi = psi_of(frame)
-                file["psi"][number] = psi[0] if len(psi) == 1 else np.moveaxis(psi, 0, -1)
+                psi = mesh.values(frame._state)
+                file["psi"][number] = components_last(psi)
                 file["density"][number] = (np.abs(psi) ** 2).sum(axis=0)
         with writing(out):
             temporary.replace(out)
@@ -41,14 +40,12 @@ def write_hdf5(
         temporary.unlink(missing_ok=True)
 
 
-def write_vtk_series(
-    out: Path, frames: Sequence[Frame], psi_of: Sampler, coordinates: list[np.ndarray], names: list[str]
-) -> Path:
+def write_vtk_series(out: Path, frames: Sequence[Frame], mesh: Mesh) -> Path:
     """Write a numbered file for each frame, and the index by which ParaView knows their times. Return that."""
     entries = []
     for number, frame in enumerate(frames):
         file = out.with_name(f"{out.stem}_{number:04}.vtk")
-        write_atomically(file, vtk.grid_file(coordinates, psi_of(frame), names, {}))
+        write_atomically(file, vtk.grid_file(mesh.lines, mesh.values(frame._state), mesh.names, {}))
         entries.append({"name": file.name, "time": frame.time})
     index = out.with_name(out.name + ".series")
     write_atomically(index, json.dumps({"file-series-version": "1.0", "files": entries}, indent=1))

@@ -5,15 +5,16 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
 
-import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from dgpe.runs.solution import Frame, Solution
+from dgpe.errors import InputError
+from dgpe.runs.opened import Frame, OpenedRun
 from dgpe.store.directory import write_atomically
+from dgpe.views.figures import style
 
 _STRIP_FRAMES = 6
 _MOST_FILM_FRAMES = 240
@@ -30,7 +31,7 @@ def _evenly(frames: Sequence[Frame], most: int) -> list[Frame]:
 class Camera:
     """Looks at all frames of a run through one window. A cloud in 3D is summed along the axis that shows least."""
 
-    def __init__(self, solution: Solution) -> None:
+    def __init__(self, solution: OpenedRun) -> None:
         self.solution = solution
         self.dimension = solution._state.domain.dimension
         self.components = solution._state.components
@@ -125,14 +126,14 @@ def _curves(camera: Camera) -> dict[str, list[str]]:
 
 
 def _draw_curve(axes: Axes, cameras: Sequence[Camera], label: str, columns: list[str]) -> None:
-    for camera, style in zip(cameras, ["-", "--", ":", "-."] * len(cameras)):
+    for camera, dashes in zip(cameras, ["-", "--", ":", "-."] * len(cameras)):
         history = camera.solution.history
         factor = camera.length if "µm" in label else 1.0
         if "Hz" in label:
             factor = camera.solution.laboratory.get("energy_unit_hz", 1.0)
         for index, column in enumerate(column for column in columns if column in history):
             name = column.rpartition("_")[2] if camera is cameras[0] else None
-            axes.plot(camera.times, factor * history[column], style, color=f"C{index}", label=name)
+            axes.plot(camera.times, factor * history[column], dashes, color=f"C{index}", label=name)
     axes.set(xlabel=cameras[0].time_label, ylabel=label)
     if columns == ["density_error"]:
         axes.set_yscale("log")
@@ -144,10 +145,12 @@ def _draw_curve(axes: Axes, cameras: Sequence[Camera], label: str, columns: list
         axes.legend()
 
 
-def draw_motion(figure: Figure, solutions: Sequence[Solution], title: str) -> None:
+def draw_motion(figure: Figure, solutions: Sequence[OpenedRun], title: str) -> None:
     """Fill a figure with a strip of the first run's frames, and the curves of all, and set its height to fit them."""
     cameras = list(map(Camera, solutions))
     camera = cameras[0]
+    if any(other.dimension != camera.dimension for other in cameras):
+        raise InputError("These runs differ in dimension. Plot them one at a time.")
     curves = _curves(camera)
     rows = -(-len(curves) // 4) if len(curves) != 6 else 2
     figure.set_figheight(0.4 + 2.1 * camera.panels + 2.6 * rows)
@@ -165,15 +168,17 @@ def draw_motion(figure: Figure, solutions: Sequence[Solution], title: str) -> No
     for index, (label, columns) in enumerate(curves.items()):
         _draw_curve(lower.add_subplot(places[index]), cameras, label, columns)
     scale = "" if peak else ";  each frame has its own colour scale"
-    figure.suptitle(f"{title}:  {camera.solution.status}{scale}")
+    figure.suptitle(f"{title}:  {camera.solution._result.status_text}{scale}")
 
 
-def write_film(solution: Solution, out: Path) -> None:
+def write_film(solution: OpenedRun, out: Path) -> None:
     """Write the frames as an animated GIF."""
+    if not solution.frames:
+        raise InputError(f"{out}: a film needs the frames of a motion, and this run has none. See `dgpe evolve`.")
     camera = Camera(solution)
     frames = _evenly(solution.frames, _MOST_FILM_FRAMES)
     images = []
-    with matplotlib.rc_context({"text.usetex": False, "font.size": 9}):
+    with style():
         figure = Figure(figsize=(0.6 + 4 * camera.panels, 4), dpi=100, layout="constrained")
         canvas = FigureCanvasAgg(figure)
         all_axes = figure.subplots(1, camera.panels, squeeze=False)[0]

@@ -9,7 +9,7 @@ import numpy as np
 from dgpe.config.schema import ProblemSettings
 from dgpe.model.domain import axis_names
 from dgpe.model.spin import projections
-from dgpe.runs.solution import Solution
+from dgpe.runs.opened import OpenedRun
 from dgpe.views.figures import literal
 from dgpe.views.slices import psi_on_slice
 
@@ -21,7 +21,7 @@ class ShownRun(NamedTuple):
     """A run on a sheet."""
 
     label: str
-    solution: Solution
+    solution: OpenedRun
     problem: ProblemSettings
     samples: np.ndarray  # (n, d), of its density
     length: float  # the solver's unit of length, in the unit of the picture

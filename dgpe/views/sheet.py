@@ -8,15 +8,13 @@ from matplotlib.figure import Figure, SubFigure
 
 from dgpe.config.schema import ProblemSettings
 from dgpe.errors import InputError
-from dgpe.runs.solution import Solution
-from dgpe.store.directory import RunDirectory
-from dgpe.store.manifest import EVOLUTION_KIND, read_manifest
-from dgpe.views.figures import figure_file, literal
+from dgpe.runs.opened import OpenedRun
+from dgpe.views.figures import literal, new_figure, save_figure, style
 from dgpe.views.mode_panels import mode_panels
 from dgpe.views.motion import draw_motion, write_film
 from dgpe.views.panels import panels_of
 from dgpe.views.scene import Scene, ShownRun
-from dgpe.views.slices import open_run
+from dgpe.views.slices import open_run, warn_unless_converged
 
 _COLUMNS = 3
 _LONG_HISTORY = 200  # steps, beyond which the energy's axis leaves out the high first steps of each start
@@ -24,43 +22,49 @@ _LONG_HISTORY = 200  # steps, beyond which the energy's axis leaves out the high
 
 def plot_runs(paths: Sequence[Path], out: Path) -> Path:
     """Draw one sheet of these runs into a PNG or PDF file, or the film of a motion into a GIF. Return its path."""
-    are_motions = [read_manifest(RunDirectory(path))["kind"] == EVOLUTION_KIND for path in paths]
-    if out.suffix.lower() == ".gif":
-        if are_motions != [True]:
-            raise InputError(f"--out {out}: a film needs one run of `dgpe evolve`. Draw others into a .png or .pdf.")
-        write_film(_with_frames(paths[0]), out)
-        return out
-    with figure_file(out, 12, 7) as figure:
-        if all(are_motions):
-            draw_motion(figure, list(map(_with_frames, paths)), literal(str(paths[0])[-50:]))
-        else:
-            draw_sheet(figure, scene_of(paths))
+    if out.suffix.lower() != ".gif":
+        save_figure(out, lambda: sheet_of(list(map(open_run, paths))))
+    elif len(paths) == 1:
+        run = open_run(paths[0])
+        warn_unless_converged(run)
+        write_film(run, out)
+    else:
+        raise InputError(f"--out {out}: a film shows one run. Draw several into a .png or .pdf.")
     return out
 
 
-def _with_frames(path: Path) -> Solution:
-    solution = open_run(path)
-    if not solution.frames:
-        raise InputError(f"{path} has no frame yet. Resume it with the same command.")
-    return solution
+def sheet_of(runs: Sequence[OpenedRun]) -> Figure:
+    """Draw the motions of these runs if all have one, and else their states."""
+    for run in runs:
+        warn_unless_converged(run)
+    with style():
+        figure = new_figure(12, 7)
+        if all(run.frames for run in runs):
+            draw_motion(figure, runs, _label(runs, 0))
+        else:
+            draw_sheet(figure, scene_of(runs))
+    return figure
 
 
-def scene_of(paths: Sequence[Path]) -> Scene:
-    """Open runs of one dimension. They are shown in micrometres if all have laboratory units."""
-    solutions = [open_run(path) for path in paths]
+def _label(runs: Sequence[OpenedRun], index: int) -> str:
+    return literal(runs[index]._label[-50:]) or (f"solution {index}" if len(runs) > 1 else "solution")
+
+
+def scene_of(solutions: Sequence[OpenedRun]) -> Scene:
+    """Prepare runs of one dimension. They are shown in micrometres if all have laboratory units."""
     dimensions = {solution._state.domain.dimension for solution in solutions}
     if len(dimensions) > 1:
         raise InputError("These runs differ in dimension. Plot them one at a time.")
     in_micrometres = all(solution.laboratory for solution in solutions)
     runs = [
         ShownRun(
-            label=literal(str(path)[-50:]),
+            label=_label(solutions, index),
             solution=solution,
-            problem=ProblemSettings(**read_manifest(RunDirectory(path))["settings"]["problem"]),
+            problem=ProblemSettings(**solution._contents.manifest["settings"]["problem"]),
             samples=solution.sample(20_000 if max(dimensions) > 3 else 1000),
             length=solution.laboratory["length_unit_um"] if in_micrometres else 1.0,
         )
-        for path, solution in zip(paths, solutions)
+        for index, solution in enumerate(solutions)
     ]
     return Scene(runs, in_micrometres)
 
@@ -77,7 +81,7 @@ def draw_sheet(figure: Figure, scene: Scene) -> None:
         panel(upper.add_subplot(places[index]))
     _draw_convergence(figure.add_subfigure(halves[1]), scene.runs)
     solution = scene.first.solution
-    figure.suptitle(f"{scene.first.label}:  {solution.status},  energy {solution.energy}")
+    figure.suptitle(f"{scene.first.label}:  {solution._result.status_text},  energy {solution.energy}")
 
 
 def _draw_convergence(figure: SubFigure, runs: Sequence[ShownRun]) -> None:

@@ -8,19 +8,23 @@ import numpy as np
 
 from dgpe.errors import DgpeError
 from dgpe.grid.stored import GridState
-from dgpe.runs.solution import Solution, load
+from dgpe.runs.opened import OpenedRun
 from dgpe.store.directory import RunDirectory
 from dgpe.store.states import loss_of_state
 
 
-def open_run(path: Path) -> Solution:
-    """Load a run whose wavefunction is needed, with a warning if that has not converged."""
+def open_run(path: Path) -> OpenedRun:
+    """Load a run whose wavefunction is needed."""
     if loss := loss_of_state(RunDirectory(path)):
         raise DgpeError(loss)
-    solution = load(path)
-    if solution.status != "converged":
-        warnings.warn(f"{path} has the status {solution.status}: its state has not converged.", stacklevel=2)
-    return solution
+    return OpenedRun._open(path)
+
+
+def warn_unless_converged(run: OpenedRun) -> None:
+    """Warn of a state that is about to be shown or exported as if it were final."""
+    if run.status != "converged":
+        name = run._label or "this run"
+        warnings.warn(f"The state of {name} has not converged: {run.reason}.", stacklevel=2)
 
 
 def on_slice(state: GridState, through: np.ndarray, axes: list[int], coordinates: list[np.ndarray]) -> np.ndarray:
@@ -30,7 +34,9 @@ def on_slice(state: GridState, through: np.ndarray, axes: list[int], coordinates
     return ordered.reshape(-1, *map(len, coordinates))
 
 
-def psi_on_slice(solution: Solution, through: np.ndarray, axes: list[int], coordinates: list[np.ndarray]) -> np.ndarray:
+def psi_on_slice(
+    solution: OpenedRun, through: np.ndarray, axes: list[int], coordinates: list[np.ndarray]
+) -> np.ndarray:
     """Return ψ[component, i, j, …] where `axes` take the `coordinates`, and the others those of the point `through`."""
     shape = [len(values) for values in coordinates]
     batch = 2**22 // len(through)

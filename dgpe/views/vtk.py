@@ -16,7 +16,7 @@ def grid_file(
     parts = [_head(f"psi along {' '.join(names)}", "RECTILINEAR_GRID")]
     parts.append(f"DIMENSIONS {' '.join(str(len(line)) for line in lines)}\n".encode())
     parts += [_block(f"{letter}_COORDINATES {len(line)} double", line) for letter, line in zip("XYZ", lines)]
-    fields = _real_fields("psi", psi) | _densities(psi)
+    fields = _real_fields("psi", psi, has_densities=True) | {"density": (np.abs(psi) ** 2).sum(axis=0)}
     for name, values in further.items():
         fields |= _real_fields(name, values)
     (first_name, first), *others = fields.items()
@@ -28,7 +28,7 @@ def grid_file(
     return b"".join(parts)
 
 
-def _real_fields(stem: str, field: np.ndarray) -> dict[str, np.ndarray]:
+def _real_fields(stem: str, field: np.ndarray, has_densities: bool = False) -> dict[str, np.ndarray]:
     fields: dict[str, np.ndarray] = {}
     for component, values in enumerate(field):
         name = f"{stem}_{component}" if len(field) > 1 else stem
@@ -36,13 +36,9 @@ def _real_fields(stem: str, field: np.ndarray) -> dict[str, np.ndarray]:
             fields |= {f"{name}_real": values.real, f"{name}_imag": values.imag, f"{name}_phase": np.angle(values)}
         else:
             fields[name] = values
+        if has_densities and len(field) > 1:
+            fields[f"density_{component}"] = np.abs(values) ** 2
     return fields
-
-
-def _densities(psi: np.ndarray) -> dict[str, np.ndarray]:
-    densities = np.abs(psi) ** 2
-    of_each = {f"density_{component}": values for component, values in enumerate(densities)} if len(psi) > 1 else {}
-    return of_each | {"density": densities.sum(axis=0)}
 
 
 def points_file(points: np.ndarray) -> bytes:

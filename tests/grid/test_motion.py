@@ -210,10 +210,22 @@ def test_a_jump_in_the_first_state_is_named():
     assert any("has a jump or a singularity" in str(warning.message) for warning in caught)
 
 
-def test_the_bar_covers_a_potential_with_a_step():
-    step = {"potential": "x^2/2 + 2*step(x - 0.3)"}
-    rough, fine = (
-        evolved(LINE, duration=0.5, changes=step, tolerance=tolerance, frames=1) for tolerance in (1e-3, 3e-5)
-    )
+@pytest.mark.parametrize(
+    ("edge", "tolerances"),
+    [("2*step(x - 0.3)", (1e-2, 3e-4)), ("2*step(x - 0.3 - t)", (1e-1, 5e-3)), ("3*abs(x - 0.3)", (1e-3, 3e-5))],
+)
+def test_the_bar_covers_a_potential_with_an_edge(edge, tolerances):
+    changes = {"potential": f"x^2/2 + {edge}"}
+    rough, fine = (evolved(LINE, duration=0.5, changes=changes, tolerance=one, frames=1) for one in tolerances)
+    assert rough._state.basis.size < fine._state.basis.size
     error = np.abs(rough.density(X) - fine.density(X)).max() / fine.peak_density.value
     assert error < 3 * rough.history["density_error"][-1]
+
+
+def test_a_cloud_in_a_box_trap_stays_at_rest_on_a_coarser_grid_than_its_energy_needs():
+    box = {"dimension": 1, "beta": 30, "potential": "60*step(abs(x) - 3)", "domain": [-4, 4]}
+    at_rest = dgpe.refine({"problem": box})
+    solution = evolved(box, duration=0.1, frames=1)
+    error = np.abs(solution.density(X) - at_rest.density(X)).max() / at_rest.peak_density.value
+    assert error < 3 * solution.history["density_error"][-1] < 3e-3
+    assert solution._state.basis.size < at_rest._state.basis.size

@@ -100,7 +100,7 @@ def test_likely_slips_get_a_warning(change, warning):
         ({"units": {"length": "Hz"}}, "no unit of length"),
         ({"units": {"energy": "um"}}, "no unit of energy"),
         ({"potential": "kB*x", "units": {"length": "um"}}, 'length = "m"'),
-        ({"potential": "g*x", "constants": {"g": "9.81 m/s^2"}}, "no length or energy"),
+        ({"potential": "g*x", "constants": {"g": "9.81 m/s^2"}}, "no length, energy or time"),
         ({"potential": "g*x", "constants": {"g": "heavy"}}, "expected a number"),
         ({"domain": None}, "No trap"),
     ],

@@ -64,7 +64,7 @@ def test_a_run_that_is_stopped_again_and_again_has_each_frame_once_and_the_same_
     monkeypatch.setattr(grids, "_LEAST_COMPILED_WORK", least_compiled_work)
     steps = evolve_here(SHAKEN, tmp_path / "whole").steps
     stops = 0
-    for step in range(steps - 12, steps, 3):
+    for step in range(steps - 4, steps):
         stops += evolve_here(SHAKEN, tmp_path / "parts", stopping_at(step)).status == "interrupted"
     assert stops > 2 and "time" in describe_run(tmp_path / "parts")
     evolve_here(SHAKEN, tmp_path / "parts")

@@ -128,7 +128,7 @@ def test_exports_carry_complex_components_and_serve_as_a_guess(spinning, tmp_pat
 def titles_of(*folders):
     figure = Figure()
     titles = []
-    for panel in panels_of(scene_of(folders)):
+    for panel in panels_of(scene_of(list(map(dgpe.load, folders)))):
         panel(axes := figure.add_subplot())
         titles.append(axes.get_title())
     return titles
@@ -158,7 +158,7 @@ def test_no_label_is_clipped_or_runs_into_another_panel(two_species, tmp_path):
     dgpe.refine(read_config(ROOT / "configs" / "spinor.toml", ["run.starts=1", "refine.tolerance=1e-5"])[0], tmp_path)
     for folder in (two_species, tmp_path):
         with figure_file(tmp_path / "a.png", 12, 7) as figure:
-            draw_sheet(figure, scene_of([folder]))
+            draw_sheet(figure, scene_of([dgpe.load(folder)]))
             canvas = FigureCanvasAgg(figure)
             canvas.draw()
             boxes = [axes.get_tightbbox(canvas.get_renderer()) for axes in figure.axes]
@@ -168,7 +168,7 @@ def test_no_label_is_clipped_or_runs_into_another_panel(two_species, tmp_path):
 
 def test_every_curve_of_an_overlay_has_a_colour_and_an_entry_of_its_own(spinning, tmp_path):
     dgpe.refine({"problem": {"dimension": 2, "beta": 5, "potential": "r^2/2", "domain": [-6, 6]}}, tmp_path / "other")
-    density_cut(scene_of([spinning, tmp_path / "other"]), axes := Figure().add_subplot())
+    density_cut(scene_of([dgpe.load(spinning), dgpe.load(tmp_path / "other")]), axes := Figure().add_subplot())
     labels = [text.get_text() for text in axes.get_legend().get_texts()]
     assert len({line.get_color() for line in axes.lines}) == len(set(labels)) == 3 and labels[2].endswith("other")
 
@@ -179,7 +179,7 @@ def test_every_curve_of_an_overlay_has_a_colour_and_an_entry_of_its_own(spinning
 def test_the_cut_runs_along_a_row_of_droplets_whose_centre_is_empty(tmp_path, along, across, title):
     row = f"8*({across})^2 + ({along})^2/8 + 12*cos(2*{along})"
     dgpe.refine({"problem": {"dimension": 2, "beta": 60, "potential": row, "domain": [-8, 8]}}, tmp_path)
-    density_cut(scene_of([tmp_path]), axes := Figure().add_subplot())
+    density_cut(scene_of([dgpe.load(tmp_path)]), axes := Figure().add_subplot())
     density = axes.lines[0].get_ydata()
     is_peak = (density[1:-1] > density[2:]) & (density[1:-1] > density[:-2]) & (density[1:-1] > 0.2 * density.max())
     assert is_peak.sum() == 4 and density.max() > 0.9 * dgpe.load(tmp_path).peak_density.value

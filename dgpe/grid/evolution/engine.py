@@ -93,7 +93,7 @@ class EvolutionEngine:
         tolerance = strictness * self.asked.tolerance
         make: first_state.Maker
         if self.ground:
-            basis = self.ground.descent.state.basis
+            basis = first_state.coarsest_basis(self.grids, self.ground.descent, tolerance)
             make = first_state.GroundState(self.ground.descent, tolerance)
         else:
             assert self.asked.read_first_state is not None
@@ -171,6 +171,7 @@ class EvolutionEngine:
             return []
         if not motion.is_at_frame:
             motion.advance()
+        self.progress.share_done = progress.time / progress.duration
         if not motion.is_at_frame:
             self._show({"time": progress.time / self.problem.units.time, "density_error": progress.error})
             return []

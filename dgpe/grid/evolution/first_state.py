@@ -8,6 +8,7 @@ import numpy as np
 
 from dgpe.arrays import Array
 from dgpe.errors import InputError
+from dgpe.grid import resolution
 from dgpe.grid.basis import Basis
 from dgpe.grid.descent import Descent
 from dgpe.grid.equation import Equation, Numbers
@@ -74,6 +75,29 @@ class GroundState:
         return self._psi
 
 
+def coarsest_basis(grids: Grids, descent: Descent, tolerance: float) -> Basis:
+    """Return the grid from which a ground state sets out.
+
+    Where V is rough, the energy's digits take a far finer grid than the motion's do, and the work of a motion grows
+    as the power d + 2 of the points along an axis.
+    """
+    own = descent.state.basis
+    if not descent.context.problem.roughness:
+        return own
+    growth = Growth(Basis(own.domain, np.minimum(resolution.first_basis(descent.context.problem).shape, own.shape)))
+    while growth.basis.size < own.size:
+        state = _state_on(grids, lambda space, _: space.resampled(descent.psi, own), None, growth)
+        finer = grids.finer(growth.basis, state.survey.tails, _most_tail(grids, tolerance))
+        if finer is None:
+            return growth.basis
+        growth = finer
+    return own
+
+
+def _most_tail(grids: Grids, tolerance: float) -> float:
+    return _HEADROOM * MOST_TAIL * tolerance / grids.tail_weight
+
+
 def _normalised(equation: Equation, psi: Array, factor: Array) -> tuple[Array, Array]:
     space = equation.space
     psi = factor * psi + 0j
@@ -115,7 +139,7 @@ def prepare(grids: Grids, make: Maker, imprint: MeshFunction | None, basis: Basi
         if not wider:
             slow_grids = slow_grids + 1 if last_tail / _LEAST_FALL < tail < _ALIASED else 0
             last_tail = tail
-        needed = wider or grids.finer(growth.basis, state.survey.tails, _HEADROOM * MOST_TAIL * tolerance)
+        needed = wider or grids.finer(growth.basis, state.survey.tails, _most_tail(grids, tolerance))
         if needed is None and not has_formula:
             return state
         if slow_grids >= _MOST_SLOW_GRIDS[len(basis.shape) - 1]:

@@ -22,6 +22,8 @@ MOST_EDGE = 1.0
 _REFINEMENT = 1.2
 _WIDENING = 0.15
 _MOST_ROUGH_REFINEMENT = (16, 3, 2)  # in 1D, 2D and 3D: where V has jumps, the work grows faster than the error falls
+# The waves beyond the grid's fall off slowly if V has a kink or a jump, and all add up in phase there.
+_ROUGH_TAIL_WEIGHT = 20
 # The interaction pumps a wave that a step turns by a multiple of π. So a **cautious** step turns none by as much.
 # But the waves in the corners of the spectrum are nearly empty, and in a short time or a small cloud they stay so.
 _CAUTIOUS_ANGLE = 0.9 * np.pi
@@ -54,6 +56,11 @@ class Grids:
     def is_rough(self) -> bool:
         """Whether a potential has kinks or jumps."""
         return any(problem.roughness for problem in self._samples)
+
+    @property
+    def tail_weight(self) -> float:
+        """The factor by which a tail counts for more than that of a smooth state."""
+        return _ROUGH_TAIL_WEIGHT if self.is_rough else 1.0
 
     def enough_for_potentials(self, basis: Basis) -> Basis:
         """Return a grid that is at least as fine, and has points for the structure that the potentials will have."""

@@ -142,7 +142,7 @@ class Motion:
         """Take a larger grid, or end a collapse, if a stretch has led to this. Tell whether it is void for that."""
         progress = self.progress
         tolerance = max(self._tolerance, 2 * progress.least_tail)
-        finer = self.grids.finer(progress.basis, survey.tails, MOST_TAIL * tolerance)
+        finer = self.grids.finer(progress.basis, survey.tails, MOST_TAIL * tolerance / self.grids.tail_weight)
         for growth in filter(None, [self.grids.wider(progress.basis, survey, MOST_EDGE * tolerance), finer]):
             obstacle = self.grids.obstacle_to(growth, progress.first_spacings)
             if growth is finer and self._is_collapsing(survey.peak, 2 if obstacle else _COLLAPSE_PEAK):
@@ -174,7 +174,8 @@ class Motion:
         progress.tail = float(survey.tails.max())
         if self.schedule.problem.limits:
             progress.highest_edge = max(progress.highest_edge, float(survey.edges.max()))
-        of_grid = _ERROR_OVER_TAIL * progress.tail + _ERROR_OVER_EDGE * progress.highest_edge
+        of_grid = _ERROR_OVER_TAIL * self.grids.tail_weight * progress.tail
+        of_grid += _ERROR_OVER_EDGE * progress.highest_edge
         progress.error = _ERROR_OVER_DISTANCE * survey.distance + of_grid + 3 * STATE_DIGITS * self._tolerance
         progress.is_cautious |= progress.is_continued and progress.error > self.settings.tolerance / 3
         if progress.lost_at is None and progress.error > LOST_ERROR:

@@ -6,6 +6,7 @@ import numpy as np
 
 from dgpe.grid import observables
 from dgpe.grid.equation import Equation
+from dgpe.grid.evolution.first_state import STATE_DIGITS
 from dgpe.grid.evolution.measures import count_vortices
 from dgpe.grid.evolution.motion import Motion
 from dgpe.grid.evolution.progress import Fate
@@ -55,6 +56,7 @@ def report_of(motion: Motion) -> Report:
     equation = Equation.tabulate(problem, motion.equation.space, motion.equation.floor)
     values, of_twin = (observables.measure(equation, psi) for psi in (motion.psi, motion.twin))
     shared = _SHARE_OF_DENSITY_ERROR * progress.error + _ROUND_OFF * progress.time_steps
+    shared += 3 * STATE_DIGITS * motion.settings.tolerance * progress.strictness  # which the twin has too
     errors = {
         name: np.abs(value - of_twin[name]) + shared * _size(name, values, problem, equation.floor)
         for name, value in values.items()
@@ -94,7 +96,9 @@ def _warnings(motion: Motion) -> list[str]:
         )
     if progress.error <= motion.settings.tolerance:
         return warnings
-    if progress.least_tail:
+    if progress.least_tail and motion.grids.is_rough:
+        cause = "the potential has jumps or kinks, at which finer grids gain little. Soften them, as with tanh"
+    elif progress.least_tail:
         cause = (
             "the first state has a jump or a singularity, which no grid resolves. Soften it, as in tanh(x/0.1) for "
             "sign(x), or (x + i*y)/sqrt(r^2 + 0.1) for a vortex"

@@ -55,7 +55,7 @@ class ModesEngine(GridEngine):
         if progress is None or progress.phase is not Phase.DONE:
             return None
         if progress.obstacle:
-            return Ending("max_steps", f"the modes are not converged: {progress.obstacle}")
+            return Ending("max_steps", f"the modes miss modes.tolerance, since {progress.obstacle}")
         return Ending(of_state.status, f"{of_state.reason}; the modes on {progress.basis}")
 
     def advance(self, most: int) -> list[tuple[float, ...]]:

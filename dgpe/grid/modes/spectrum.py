@@ -103,7 +103,7 @@ def spectrum_of(
         return np.where(is_mirrored, -values.real + 0j, values), is_mirrored, columns + 0j, of_zeros, errors
 
     values, is_mirrored, columns, of_zeros, errors = on_leader(combinations)
-    columns, of_zeros = (np.real_if_close(part, 1) for part in (columns, of_zeros))
+    columns, of_zeros = (part if part.imag.any() else part.real for part in (columns, of_zeros))
     block = run(_shapes, (vectors, zeros.vectors), (columns, of_zeros), is_mirrored)[0]
     kept = np.flatnonzero((np.arange(len(values)) < count) | (values.imag > 0) | (values.real < 0))
     densities, powers = ([np.asarray(part)[kept] for part in parts] for parts in run(_sums, block)[1])

@@ -1,4 +1,4 @@
-"""A finished or paused run, as users see it from Python."""
+"""A finished or paused run in memory: its results, and its state, modes and frames as functions of position."""
 
 import html
 import math
@@ -7,12 +7,15 @@ import sys
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Protocol
+from pathlib import Path
+from typing import Any, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dgpe.arrays import Array, ArrayLibrary
+from dgpe.config.objects import RunInMemory
+from dgpe.config.schema import OnePotential, ProblemSettings
 from dgpe.errors import DgpeError, InputError
 from dgpe.grid.modes.stored import StoredModes
 from dgpe.grid.stored import GridState
@@ -63,10 +66,10 @@ class Mode:
     """A Bogoliubov mode, which changes ψ by u·exp(−iωt) + v̄·exp(iω̄t).
 
     Attributes:
-        frequency: Re ω. It is negative if the mode lowers the energy.
-        growth_rate: Im ω.
-        symmetry: Its angular momentum `m`, and the parity ±1 of its change of the density along `x`, `y` and `z`, as
-            far as it has those.
+        frequency (Estimate): Re ω, in the solver's unit. It is negative if the mode lowers the energy.
+        growth_rate (Estimate): Im ω.
+        symmetry (dict[str, int]): Its angular momentum `m`, and the parity ±1 of its change of the density along `x`,
+            `y` and `z`, as far as it has those.
     """
 
     def __init__(self, record: dict[str, Any], shape: Callable[[int], GridState]) -> None:
@@ -93,7 +96,7 @@ class Frame:
     """The state of a motion at one time. It is read from the disk when it is evaluated.
 
     Attributes:
-        time: In the unit of `t`.
+        time (float): In the unit of `t`.
     """
 
     def __init__(self, time: float, read: Callable[[], StoredFrame]) -> None:
@@ -118,8 +121,8 @@ class Frame:
         return f"Frame(time {self.time:g})"
 
 
-class Solution:
-    """The result of a run, and its wavefunction. A quantity that was not measured is NaN."""
+class OpenedRun(RunInMemory):
+    """All of `dgpe.Solution` but its pictures and exports, which stand on this. That class lists the attributes."""
 
     def __init__(
         self,
@@ -131,6 +134,11 @@ class Solution:
     ) -> None:
         self._result = result
         self._state_or_loss = state
+        self._stored: StoredRun | None = None
+        self._label = ""  # the folder, for a run that was loaded
+        # The potentials as this process was given them, with any functions. Their code is the caller's, and may run.
+        self._own_sources: list[OnePotential] | None = None
+        self.reason: str = result.reason
         self.status: str = result.status
         self.steps: int = result.steps
         self.warnings: list[str] = result.warnings
@@ -165,6 +173,51 @@ class Solution:
         self.stability: str | None = result.report.facts.get("stability")
         vars(self).update({name: estimates[name] for name in EXTRAS if name in estimates})
 
+    @classmethod
+    def _of(
+        cls,
+        stored: StoredRun,
+        warn: Callable[[str], None],
+        frames: FrameFolder | None,
+        own_problem: ProblemSettings | None = None,
+    ) -> Self:
+        """Open what a run has stored. `own_problem` is given for a run that this process has carried out."""
+        state = stored.state(warn)
+        has_modes = "modes" in stored.result.report.facts and isinstance(state, GridState)
+        shapes = StoredModes(stored.checkpoint.arrays, state) if has_modes else None  # type: ignore[arg-type]
+        run = cls(stored.result, state, stored.history, shapes, frames)
+        run._stored = stored
+        run._own_sources = own_problem.sources if own_problem else None
+        return run
+
+    @classmethod
+    @library_defaults()
+    def _open(cls, path: str | os.PathLike[str]) -> Self:
+        """Open a run directory. No code from it is run."""
+        directory = RunDirectory(path)
+        if loss := loss_of_state(directory):
+            if not directory.result.exists():
+                raise DgpeError(loss)
+            warnings.warn(loss, stacklevel=2)
+            run = cls(Result.read(directory.result), DgpeError(loss), read_history(directory.history))
+        else:
+            run = cls._of(StoredRun.read(directory, warnings.warn), warnings.warn, FrameFolder(directory.frames))
+        run._label = str(path)
+        return run
+
+    def __getstate__(self) -> dict[str, object]:
+        """Leave out the caller's functions, which pickle may refuse."""
+        return vars(self) | {"_own_sources": None}
+
+    @property
+    def _contents(self) -> StoredRun:
+        if self._stored is None:
+            raise DgpeError(str(self._state_or_loss))
+        return self._stored
+
+    def _write_into(self, folder: Path) -> None:
+        self._contents.write(RunDirectory(folder))
+
     @property
     def _state(self) -> StoredState:
         if isinstance(self._state_or_loss, DgpeError):
@@ -172,23 +225,82 @@ class Solution:
         return self._state_or_loss
 
     def psi(self, points: ArrayLike) -> Array:
-        """Evaluate the normalised wavefunction at points (n, d), or at one point (d,), to (n,) or (n, components).
+        """Evaluate the normalised wavefunction.
 
-        JAX arrays keep their precision and can be differentiated. Anything else is evaluated in float64, in chunks.
+        JAX arrays keep their precision and can be differentiated. Anything else is evaluated in float64.
+
+        Args:
+            points: An array (…, d), in the solver's unit of length.
+
+        Returns:
+            An array (…), or (…, components) if there are several. It is zero beyond a wall.
+
+        Raises:
+            InputError: The last axis of `points` is not d long.
+
+        Examples:
+            >>> solution.psi([[0.0], [1.0]]).round(4)
+            array([0.7511, 0.4556])
         """
         return _evaluated(self._state, self._state.psi, points, 0)
 
     def log_psi(self, points: ArrayLike) -> Array:
-        """Evaluate log ψ, which is complex where ψ has nodes or a phase, and −∞ beyond a wall."""
+        """Evaluate log ψ, which stays finite where ψ in many dimensions would underflow.
+
+        Args:
+            points: As for `psi`.
+
+        Returns:
+            An array shaped as for `psi`. It is complex if ψ has nodes or a phase, and −∞ beyond a wall.
+
+        Raises:
+            InputError: The last axis of `points` is not d long.
+
+        Examples:
+            >>> (solution.log_psi([1.0]) - solution.log_psi([0.0])).round(4).item()
+            -0.5
+        """
         return _evaluated(self._state, self._state.log_psi, points, -math.inf)
 
     def density(self, points: ArrayLike, component: int | None = None) -> Array:
-        """Evaluate |ψ|² of all components, which integrates to 1, or of one."""
+        """Evaluate |ψ|².
+
+        Args:
+            points: As for `psi`.
+            component: The number of one, from 0. By default the sum of all, which integrates to 1.
+
+        Returns:
+            An array (…).
+
+        Raises:
+            InputError: The last axis of `points` is not d long, or there is no such component.
+
+        Examples:
+            >>> solution.density([[0.0]]).round(4)
+            array([0.5642])
+        """
         return _density(self._state, points, component)
 
     @library_defaults()
     def sample(self, count: int, seed: int = 0) -> np.ndarray:
-        """Draw independent points (count, d) from the density, each the end of its own Metropolis chain of jumps."""
+        """Draw independent points from the density. Each is the end of its own Metropolis chain.
+
+        Args:
+            count: The number of points.
+            seed: The same seed gives the same points.
+
+        Returns:
+            An array (count, d), in the solver's unit of length.
+
+        Raises:
+            InputError: `count` is negative or not whole.
+
+        Examples:
+            >>> solution.sample(10_000).var().round(1).item()
+            0.5
+        """
+        if not isinstance(count, int | np.integer) or count < 0:
+            raise InputError(f"count = {count!r}: give the number of points, such as 1000.")
         random = np.random.default_rng(seed)
         points = np.zeros((count, self._state.domain.dimension))
         log_weights = np.full(count, -np.inf)
@@ -249,23 +361,3 @@ def _density(state: StoredState, points: ArrayLike, component: int | None) -> Ar
 def _library(points: ArrayLike) -> ArrayLibrary:
     jax = sys.modules.get("jax")
     return jax.numpy if jax and isinstance(points, jax.Array) else np
-
-
-@library_defaults()
-def load(path: str | os.PathLike[str]) -> Solution:
-    """Open a run directory of `solve` or `refine`, on any machine. No code from it is run."""
-    directory = RunDirectory(path)
-    if loss := loss_of_state(directory):
-        if not directory.result.exists():
-            raise DgpeError(loss)
-        warnings.warn(loss, stacklevel=2)
-        return Solution(Result.read(directory.result), DgpeError(loss), read_history(directory.history))
-    return solution_of(StoredRun.read(directory, warnings.warn), warnings.warn, FrameFolder(directory.frames))
-
-
-def solution_of(stored: StoredRun, warn: Callable[[str], None], frames: FrameFolder | None) -> Solution:
-    """Make the solution of what a run has stored."""
-    state = stored.state(warn)
-    has_modes = "modes" in stored.result.report.facts and isinstance(state, GridState)
-    shapes = StoredModes(stored.checkpoint.arrays, state) if has_modes else None  # type: ignore[arg-type]
-    return Solution(stored.result, state, stored.history, shapes, frames)

@@ -1,0 +1,67 @@
+"""Running inside a caller's process: telling it of the progress, and leaving it as it was."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+
+from dgpe.errors import InputError
+from dgpe.parallel.guest import library_defaults
+from dgpe.parallel.ranks import is_leader
+from dgpe.parallel.signals import StopRequest
+from dgpe.progress import Progress
+from dgpe.views.progress_bars import ProgressBar, bar_for_the_screen
+
+Callback = Callable[[dict[str, float]], object]
+
+
+class CallerProgress(Progress):
+    """Passes each step to the caller's function, and shows it if someone is watching."""
+
+    def __init__(self, callback: Callback | None, is_shown: bool) -> None:
+        if callback is not None and not callable(callback):
+            raise InputError(f"callback must be a function of one argument, not {type(callback).__name__}.")
+        super().__init__()
+        self._callback = callback
+        self._make_bar = bar_for_the_screen() if is_shown else None
+        self._bar: ProgressBar | None = None
+
+    def _show(self, text: str) -> None:
+        if self._make_bar and is_leader():
+            self._bar = self._bar or self._make_bar()
+            self._bar.show(text, self.share_done)
+
+    def say(self, text: str) -> None:
+        self._show(text)
+
+    def advise(self, text: str) -> None:
+        if self._make_bar and is_leader():
+            self.close()
+            print(text, file=sys.stderr, flush=True)
+
+    def step(self, row: dict[str, float], text: str) -> None:
+        self._show(text)
+        if self._callback is not None:
+            self._callback(dict(row))
+
+    def warn(self, text: str) -> None:
+        self.close()
+        super().warn(text)
+
+    def close(self) -> None:
+        """End the bar, if there is one."""
+        if self._bar:
+            self._bar.close()
+            self._bar = None
+
+
+@contextmanager
+def as_guest(callback: Callback | None, is_shown: bool, is_kept: bool) -> Iterator[tuple[StopRequest, Progress]]:
+    """Set the process up for a run, for the duration of a block. Signals are caught only for a run that `is_kept`."""
+    stop = StopRequest()
+    progress = CallerProgress(callback, is_shown)
+    with ExitStack() as contexts:
+        contexts.callback(progress.close)
+        contexts.enter_context(library_defaults())
+        if is_kept:
+            contexts.enter_context(stop.listening())
+        yield stop, progress

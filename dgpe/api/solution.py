@@ -1,0 +1,169 @@
+"""`dgpe.Solution` and `dgpe.load`."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from dgpe.errors import InputError
+from dgpe.parallel.guest import library_defaults
+from dgpe.runs.opened import OpenedRun
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from xarray import Dataset
+
+
+class Solution(OpenedRun):
+    """The results of a run, and its wavefunction. `solve`, `refine`, `modes`, `evolve` and `load` return one.
+
+    Each result is an `Estimate`, per atom and in the solver's units. One that was not measured is NaN. A solution
+    serves wherever a run directory does: as the source of `refine` and `modes`, and as `run.start_from`.
+
+    Attributes:
+        status (str): `converged`, `max_steps` (not converged), `diverged` or `interrupted`.
+        reason (str): Why the run ended so.
+        warnings (list[str]): What to know before trusting the numbers.
+        steps (int): The number of steps taken.
+        history (dict[str, ndarray]): The columns of `history.csv`, with a row for each step or frame.
+        energy (Estimate): E. Its parts are `kinetic`, `potential`, `interaction`, and one for each further term.
+        chemical_potential (Estimate): μ. A mixture has `chemical_potentials` too.
+        mean_square_radius (Estimate): ⟨r²⟩.
+        rms_size (list[Estimate]): The standard deviation of each coordinate.
+        peak_density (Estimate): The largest |ψ|².
+        residual (Estimate): The norm of (H − μ)ψ.
+        virial_ratio (Estimate): 1 for an exact state, where the virial theorem applies.
+        angular_momentum (Estimate): ⟨L_z⟩.
+        populations (list[Estimate]): Each component's share of the atoms. `component_sizes` has their rms radii.
+        vortices (int | None): Their number, in a rotating cloud. `circulation` is the winding round a hole.
+        minima (list[dict]): The distinct minima that the grid's search has met, lowest first.
+        laboratory (dict): The results in Hz, nK and µm, if the problem has laboratory units.
+        modes (list[Mode]): The Bogoliubov modes, from `dgpe.modes`.
+        zero_modes (int | None): The number of those of frequency zero, which are not listed.
+        stability (str | None): `stable`, `energetically unstable` or `dynamically unstable`.
+        growth_rate (Estimate): The largest Im ω of all modes.
+        frames (list[Frame]): The recorded states, from `dgpe.evolve`.
+
+    Examples:
+        >>> solution = dgpe.refine({"problem": {"dimension": 1, "beta": 0, "potential": "x^2/2", "domain": [-8, 8]}})
+        >>> solution.status, round(solution.mean_square_radius.value, 4)
+        ('converged', 0.5)
+    """
+
+    @library_defaults()
+    def plot(self, *others: "Solution | str | os.PathLike[str]") -> "Figure":
+        """Draw the state with its convergence, its modes or its motion, as `dgpe plot` does.
+
+        Args:
+            others: Solutions or run directories of the same dimension, whose curves are drawn over this one's.
+
+        Returns:
+            The Matplotlib figure. A notebook shows it, and its `savefig` writes it.
+
+        Raises:
+            InputError: The runs differ in dimension.
+
+        Examples:
+            >>> solution.plot().savefig("state.png")
+        """
+        from dgpe.views.sheet import sheet_of
+
+        return sheet_of([self, *map(load, others)])
+
+    @library_defaults()
+    def export(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        points: int | Sequence[int] | None = None,
+        axes: str | Sequence[str] | None = None,
+        at: Mapping[str, float] | None = None,
+        samples: int = 0,
+        seed: int = 0,
+    ) -> Path:
+        """Write ψ with its coordinates, and any modes or frames, in the solver's units, as `dgpe export` does.
+
+        Args:
+            path: A `.h5`, `.npz` or `.vtk` file; or a `.gif`, for the film of a motion.
+            points: Their number along each axis. They stop one spacing short of the upper bound.
+            axes: The one to three axes to span, such as `["x", "z"]`. By default all, or the first two above 3D.
+            at: Where the other axes are cut, such as `{"y": 0.5}`. By default at the cloud's centre.
+            samples: Also write so many points drawn from the density.
+            seed: For those.
+
+        Returns:
+            The path of the file. For the frames of a motion as VTK, it is that of the series' index.
+
+        Raises:
+            InputError: The suffix or an axis is unknown, or there are too many points.
+            DgpeError: The file cannot be written.
+
+        Examples:
+            >>> np.load(solution.export("state.npz", points=64))["psi"].shape
+            (64,)
+        """
+        from dgpe.views.export import export
+
+        return export(self, Path(path), points, axes, at or {}, samples, seed)[0]
+
+    @library_defaults()
+    def to_xarray(
+        self,
+        *,
+        points: int | Sequence[int] | None = None,
+        axes: str | Sequence[str] | None = None,
+        at: Mapping[str, float] | None = None,
+    ) -> "Dataset":
+        """Return `psi` and `density` on coordinates named `x`, `y` and `z`.
+
+        The density is that of all components, and integrates to 1. With several, `psi` has a last axis `component`.
+        A motion has a first axis `time`, and the columns of its history. Modes add `u`, `v` and `density_change`
+        with a first axis `mode`, along which lie `frequency`, `growth_rate` and their errors.
+
+        Each variable names its unit in `attrs["units"]`. They are µm, ms and Hz if the problem has laboratory units,
+        and else the solver's, written "1".
+
+        Args:
+            points: Their number along each axis. By default enough to resolve the state.
+            axes: As for `export`.
+            at: As for `export`, but in the unit of the coordinates.
+
+        Returns:
+            An xarray `Dataset`, whose attributes are the status, the warnings, the energy and μ.
+
+        Raises:
+            InputError: An axis is unknown, or there are too many points.
+
+        Examples:
+            >>> density = solution.to_xarray().density
+            >>> round(float(density.integrate("x")), 6), round(float(density.sel(x=0)) ** -2, 4)
+            (1.0, 3.1416)
+        """
+        from dgpe.views.datasets import state_dataset
+
+        return state_dataset(self, points, axes, at or {})
+
+
+def load(path: "str | os.PathLike[str] | Solution") -> Solution:
+    """Open a run directory, of any release and from any machine. No code from it is run.
+
+    Args:
+        path: The folder that a run was given as `out`. The run may be paused, or still going.
+
+    Returns:
+        The solution, as of the last checkpoint.
+
+    Raises:
+        InputError: The folder is no run, or has no state yet.
+        DgpeError: Its files are damaged.
+
+    Examples:
+        >>> trap = {"dimension": 1, "beta": 0, "potential": "x^2/2", "domain": [-8, 8]}
+        >>> dgpe.refine({"problem": trap}, out="oscillator").energy == dgpe.load("oscillator").energy
+        True
+    """
+    if isinstance(path, Solution):
+        return path
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"A run is a folder or a dgpe.Solution, not {type(path).__name__}.")
+    return Solution._open(path)
