@@ -4,7 +4,7 @@ BIN := $(abspath $(VENV))/bin
 CUDA := $(abspath $(VENV))/cuda
 export PATH := $(BIN):$(PATH)
 
-.PHONY: run test test-slow test-slurm test-cuda lint install
+.PHONY: run test test-slow test-slurm test-cuda lint docs install
 
 run: $(VENV)/.run
 	"$(BIN)/dgpe" run configs/lattice2d.toml --out runs/lattice2d
@@ -22,6 +22,11 @@ test-slurm: install
 # Needs no GPU. The plugin goes into a folder of its own, where no other run finds it.
 test-cuda: $(VENV)/.cuda
 	PYTHONPATH="$(CUDA)" PATH="$(CUDA)/nvidia/cu13/bin:$$PATH" "$(BIN)/pytest" -q -n 2 --dist loadfile -m cuda tests/cuda
+
+# Fails on a broken link.
+docs: install
+	"$(BIN)/mkdocs" build
+	@echo "Open build/manual/index.html"
 
 lint: install
 	"$(BIN)/ruff" check .

@@ -27,7 +27,7 @@ class Progress:
         """Announce that a stage of the run begins."""
 
     def advise(self, text: str) -> None:
-        """Tell the user of a better way. Unlike a warning, this does not bear on the result."""
+        """Tell someone who is watching what they should know, without raising a warning."""
         self.say(text)
 
     def step(self, row: dict[str, float], text: str) -> None:

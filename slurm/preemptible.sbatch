@@ -16,6 +16,7 @@ set -uo pipefail
 config=${1:?give CONFIG and OUT}
 out=${2:?give CONFIG and OUT}
 max_restarts=100                 # EDIT
+command=run                      # EDIT: or modes, or evolve
 
 export SRUN_CPUS_PER_TASK=${SLURM_CPUS_PER_TASK:-1}
 # Preemption and scancel send SIGTERM. SLURM then requeues the job, or means it to end; the shell only has to
@@ -23,7 +24,7 @@ export SRUN_CPUS_PER_TASK=${SLURM_CPUS_PER_TASK:-1}
 terminated=0
 trap 'terminated=1' TERM
 
-srun --kill-on-bad-exit dgpe run "$config" --out "$out" "${@:3}"
+srun --kill-on-bad-exit dgpe "$command" "$config" --out "$out" "${@:3}"
 status=$?
 
 # When one rank exits 75, srun may kill another that is about to, and report that signal.

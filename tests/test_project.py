@@ -10,7 +10,7 @@ import pytest
 from dgpe.runs.request import Request
 from tests.support import ROOT, shell
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def test_the_config_reference_is_current():

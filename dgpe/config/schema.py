@@ -185,13 +185,13 @@ class ProblemSettings(Section):
 
 
 class Scales(Section):
-    """What the survey of the potential found. Set a key to overrule it."""
+    """The size and the shape of the cloud, as estimated from V before training. Set a key to overrule it."""
 
-    center: Vector = _key([], "The centre of the first envelope.", derived="survey")
-    covariance: Matrix = _key([], "The covariance of the first envelope's density.", derived="survey")
-    wavevectors: Matrix = _key([], "Wavevectors of the potential, used as Fourier features.", derived="survey")
-    potential_floor: Real = _key(0.0, "The least value of V; energies are handled relative to it.", derived="survey")
-    energy: Real = _key(1.0, "An estimate of μ above that floor: the solver's unit.", derived="survey", gt=0)
+    center: Vector = _key([], "The centre of the first envelope.", derived="from V")
+    covariance: Matrix = _key([], "The covariance of the first envelope's density.", derived="from V")
+    wavevectors: Matrix = _key([], "Wavevectors of the potential, used as Fourier features.", derived="from V")
+    potential_floor: Real = _key(0.0, "The least value of V; energies are handled relative to it.", derived="from V")
+    energy: Real = _key(1.0, "An estimate of μ above that floor: the solver's unit.", derived="from V", gt=0)
 
 
 class AnsatzSettings(Section):
@@ -214,8 +214,8 @@ class AnsatzSettings(Section):
     )
     profiles: Whole = _key(
         0,
-        "Bends in a function of each axis with walls, and of as many trained directions.",
-        derived="12 where the pursuit cannot afford all that V has",
+        "The flexibility of a learned function of each axis with walls, and of as many trained directions.",
+        derived="12 where V has more structure than projection pursuit can learn",
         ge=0,
         le=64,
     )
@@ -230,10 +230,10 @@ class SamplingSettings(Section):
     walkers: Whole = _key(
         2048, "In total, over all devices.", derived="by dimension; 16384 for each GPU", ge=16, le=2**30
     )
-    method: Literal["metropolis", "hmc"] = _key("metropolis", "The sampler.", derived="`hmc` for d > 3")
+    method: Literal["metropolis", "hmc"] = _key("metropolis", "Random steps, or Hamiltonian Monte Carlo (HMC).", derived="`hmc` for d > 3")
     sweeps: Whole = _key(3, "Local moves per step.", derived="3 for `metropolis`, 1 for `hmc`", ge=1, le=10_000)
     leapfrog_steps: Whole = _key(4, "Per HMC move.", ge=1, le=1000)
-    jumps: bool = _key(True, "Also try a jump to a point of the ADIS proposal, so that walkers change wells.")
+    jumps: bool = _key(True, "Also try a long jump, so that walkers change wells.")
     burn_in: Whole = _key(5, "Steps of sampling alone, before training.", ge=1, le=10**6)
     tempering: Real = _key(1.0, "Walkers follow the density to this power.", derived="by dimension", gt=0, le=1)
     core_weight: Real = _key(
@@ -244,7 +244,7 @@ class SamplingSettings(Section):
 class NormalizationSettings(Section):
     """The integral Z = ∫ψ² during training."""
 
-    method: Literal["adis", "grid"] = _key("adis", "Importance sampling, or a grid (d ≤ 3).")
+    method: Literal["adis", "grid"] = _key("adis", "Adaptive defensive importance sampling (ADIS), or a grid (d ≤ 3).")
     samples: Whole = _key(
         8192, "Points per step, over all devices.", derived="8192; 32768 for each GPU", ge=16, le=2**30
     )
@@ -255,7 +255,7 @@ class NormalizationSettings(Section):
 class OptimizerSettings(Section):
     """The parameter update."""
 
-    method: Literal["sobolev", "sr", "adam"] = _key("sobolev", "Sobolev or L² natural gradient, or Adam.")
+    method: Literal["sobolev", "sr", "adam"] = _key("sobolev", "Sobolev natural gradient, stochastic reconfiguration, or Adam.")
     metric: Literal["curvature", "energy"] = _key("curvature", "The Sobolev product; `energy` is the paper's.")
     schedule: Literal["adaptive", "paper"] = _key("adaptive", "The rule for step size and damping.")
     step_size: Real = _key(
@@ -270,7 +270,7 @@ class OptimizerSettings(Section):
     momentum: Real = _key(0.8, "The share of the last direction that the next solve starts from.", ge=0, lt=1)
     max_change: Real = _key(0.3, "The most that a step may change log ψ, as a standard deviation.", gt=0)
     gram: Literal["implicit", "explicit", "dense"] = _key("implicit", "Store nothing, J and K, or the Gram matrix.")
-    preconditioner: Literal["nystrom", "block_jacobi", "none"] = _key("nystrom", "For PCG.")
+    preconditioner: Literal["nystrom", "block_jacobi", "none"] = _key("nystrom", "For the preconditioned conjugate gradients (PCG) that find the direction.")
     nystrom_rank: Whole = _key(128, "Columns of the Nyström sketch.", ge=1, le=8192)
     refresh_every: Whole = _key(
         6, "Steps between rebuilds of the preconditioner. Nyström skips them while they would not pay.", ge=1, le=10**9
@@ -292,7 +292,7 @@ class EvaluationSettings(Section):
 
 
 class RunSettings(Section):
-    """The engine, its start, limits and checkpoints."""
+    """The engine, its initial state, limits and checkpoints."""
 
     engine: Literal["network", "grid"] | None = _key(
         None, "`network` or `grid`.", derived="`grid` for d ≤ 3 with more than `potential` and a number `beta`"
@@ -300,7 +300,7 @@ class RunSettings(Section):
     guess: FirstState = _key(
         None, "ψ to start from: a formula, one per component, an exported file or, from Python, an array."
     )
-    starts: Whole | None = _key(None, "Starts of the grid's search.", derived="until no more are likely to help", ge=1)
+    starts: Whole | None = _key(None, "The number of initial states that the grid relaxes, where there may be several minima.", derived="until no more are likely to help", ge=1)
     seed: Whole = _key(0, "Seeds every random choice.", ge=0, le=2**32 - 1)
     max_steps: Whole = _key(
         400,
@@ -318,7 +318,7 @@ class RunSettings(Section):
     )
     accuracy: Real | None = _key(
         None,
-        "The energy's relative error to reach, on either engine. The run grows whatever limits it.",
+        "The energy's relative error to reach, on either engine. The run takes more steps, walkers or points to get there.",
         ge=1e-13,
         le=0.1,
     )
@@ -340,7 +340,7 @@ class RefineSettings(Section):
     tolerance: Real = _key(
         1e-9,
         "The grid grows until the energy's relative error is below this.",
-        derived="1e-9; more in 4D, for a rough V and for 3D patterns in a trap; a tenth of `run.accuracy`",
+        derived="as in the table above, or a tenth of `run.accuracy`",
         ge=1e-13,
         le=0.01,
     )

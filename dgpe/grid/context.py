@@ -19,7 +19,7 @@ from dgpe.model.problem import Problem
 from dgpe.parallel.hardware import Hardware
 from dgpe.parallel.memory import device_memory, host_memory
 
-_FIELDS = 20  # that a solve holds at once, at most
+_FIELDS = 26  # that a solve holds at once, at most
 _FFT_FIELDS = 12  # further ones on a device, where an axis is so long that it takes FFTs, of twice its length
 _CONVOLUTION_ARRAYS = 32  # further real arrays of the grid's size, for each array that is convolved
 _PROCESS_BYTES = 2**28

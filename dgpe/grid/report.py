@@ -171,7 +171,7 @@ def _warnings(run: RunState, state: DescentState, measurement: Measurement, prob
     if measurement.slack > _UNDETERMINED_SLACK:
         warnings.append(
             "The balance between nearly equal wells is not determined: atoms can move from one to another at no "
-            "measurable energy. The energy holds, and the bars of the sizes cover the shift. To solve for one well, "
+            "measurable energy. The energy holds, and the errors of the sizes cover the shift. To solve for one well, "
             "give a problem.domain around it."
         )
     tally = run.tally

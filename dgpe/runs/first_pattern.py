@@ -21,7 +21,7 @@ from dgpe.model.transverse_width import TransverseWidth
 
 _TOLERANCE = 1e-7
 _NONE_FOUND = (
-    "The network takes its first pattern from a small grid, which has found no state: the cloud collapses, or needs a "
+    "The network takes its initial state from a small grid, which has found no state: the cloud collapses, or needs a "
     'larger one. Give run.guess or, for d ≤ 4, set run.engine = "grid".'
 )
 

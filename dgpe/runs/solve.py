@@ -61,14 +61,15 @@ def refinement(
         raise InputError(f"With a run, only {keys} keys can be set. To change the problem, give a config.")
     if isinstance(source, OpenedRun):
         scratch = Scratch()
-        directory = RunDirectory(scratch.path / "source")
-        source._write_into(directory.path)
+        folder = scratch.path / "source"
+        source._write_into(folder)
         own_sources = source._own_sources
-        request = stored_request(directory, own_sources is not None, own_sources or ())._replace(scratch=scratch)
+        request = stored_request(RunDirectory(folder), own_sources is not None, own_sources or ())
+        request = request._replace(scratch=scratch)
     else:
-        directory = RunDirectory(source)
-        request = stored_request(directory, run_code)
-    settings = {"problem": request.config.problem, "run": {"start_from": str(directory.path)}}
+        folder = Path(source).absolute()
+        request = stored_request(RunDirectory(folder), run_code)
+    settings = {"problem": request.config.problem, "run": {"start_from": str(folder)}}
     return request.with_config(read_config(settings, overrides)[0])
 
 

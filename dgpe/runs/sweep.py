@@ -77,6 +77,8 @@ class Sweep:
                 progress.warn(warning)
             if result.status == "interrupted":
                 return points, result
+            if result.status == "max_steps":
+                progress.advise(f"The run with {self.key} = {value} has not converged: {result.reason}.")
             neighbour = state or neighbour
             points.append((value, result))
             if self.out:

@@ -13,7 +13,7 @@ class Scratch:
     @cached_property
     def path(self) -> Path:
         """The folder."""
-        path = Path(tempfile.mkdtemp(prefix="dgpe-"))
+        path = Path(tempfile.mkdtemp(prefix="dgpe-")).resolve()
         weakref.finalize(self, shutil.rmtree, path, ignore_errors=True)
         return path
 

@@ -136,7 +136,10 @@ def _draw_curve(axes: Axes, cameras: Sequence[Camera], label: str, columns: list
             axes.plot(camera.times, factor * history[column], dashes, color=f"C{index}", label=name)
     axes.set(xlabel=cameras[0].time_label, ylabel=label)
     if columns == ["density_error"]:
-        axes.set_yscale("log")
+        axes.set_yscale("log", nonpositive="mask")
+    elif columns == ["vortices"]:
+        axes.set_ylim(-0.2, max(1.2, axes.get_ylim()[1]))
+        axes.locator_params(axis="y", integer=True)
     else:  # what is constant should look so, and not show its round-off
         low, high = axes.get_ylim()
         least = 0.01 * max(abs(low), abs(high), 1)

@@ -27,7 +27,10 @@ class TerminalBar:
 
         console = Console(stderr=True)
         columns = (progress.TextColumn("{task.description}", markup=False), progress.BarColumn())
-        self._bar = progress.Progress(*columns, progress.TimeElapsedColumn(), console=console, redirect_stdout=False)
+        # What is printed meanwhile goes above the bar, unless it is meant for a file.
+        self._bar = progress.Progress(
+            *columns, progress.TimeElapsedColumn(), console=console, redirect_stdout=sys.stdout.isatty()
+        )
         self._task = self._bar.add_task("", total=None)
         self._bar.start()
         console.show_cursor(True)  # a process that is killed could not bring it back

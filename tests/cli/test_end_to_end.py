@@ -20,19 +20,53 @@ def succeed(*command, **options):
     return done.stdout
 
 
-def test_the_first_steps_work_from_a_built_wheel(tmp_path):
-    succeed(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, ROOT)
-    (wheel,) = tmp_path.glob("*.whl")
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    """The environment of a user who has installed the wheel, outside the checkout."""
+    folder = tmp_path_factory.mktemp("wheel")
+    succeed(sys.executable, "-m", "build", "--wheel", "--outdir", folder, ROOT)
+    (wheel,) = folder.glob("*.whl")
     assert "dgpe/py.typed" in zipfile.ZipFile(wheel).namelist()
-    site = tmp_path / "site"
+    site = folder / "site"
     succeed(sys.executable, "-m", "pip", "install", "--no-deps", "--target", site, wheel)
-    installed = environment(PYTHONPATH=str(site))
-    installed["PATH"] = f"{site / 'bin'}:{installed['PATH']}"
-    options = {"cwd": tmp_path, "env": installed}
-    assert str(site) in succeed("python", "-c", "import dgpe; print(dgpe.__file__)", **options)
+    variables = environment(PYTHONPATH=str(site))
+    variables["PATH"] = f"{site / 'bin'}:{variables['PATH']}"
+    assert str(site) in succeed("python", "-c", "import dgpe; print(dgpe.__file__)", cwd=folder, env=variables)
+    return variables
 
-    for language, code in re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / "first-steps.md").read_text(), re.DOTALL):
-        succeed(*{"sh": ["sh", "-ec"], "python": ["python", "-c"]}[language], code, **options)
+
+def follow(page, languages=("sh", "python"), **options):
+    """Run a page's commands, and then its Python as one script. Return what that prints."""
+    blocks = re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+    commands, script = ("".join(code for kind, code in blocks if kind == one in languages) for one in ("sh", "python"))
+    succeed("sh", "-ec", commands, **options)
+    return succeed("python", "-c", script, **options)
+
+
+def test_the_readme_and_the_guides_work_from_a_built_wheel(installed, tmp_path):
+    options = {"cwd": tmp_path, "env": installed}
+    assert follow("README.md", ["python"], **options).startswith("418.66")
+    for page in ("python.md", "modes.md", "evolution.md"):
+        assert follow(f"docs/{page}", **options)
+    assert (tmp_path / "film.gif").exists() and (tmp_path / "runs" / "ringing" / "sweep.png").exists()
+
+
+@pytest.mark.parametrize("page", sorted((ROOT / "docs" / "tutorials").glob("*.md")), ids=lambda page: page.stem)
+def test_each_tutorial_prints_and_draws_what_its_page_shows(page, installed, tmp_path):
+    shown = page.read_text("utf-8")
+    printed = succeed("python", ROOT / "docs" / "run_tutorial.py", page, cwd=tmp_path, env=installed)
+    number = re.compile(r"\d+\.(\d+)(?!\d*e)|\de[-+]\d+")
+    assert "```text" in shown and number.sub("#", printed) == number.sub("#", shown)
+    for now, before in zip(number.finditer(printed), number.finditer(shown)):
+        if before[1]:
+            assert float(now[0]) == pytest.approx(float(before[0]), abs=2.1 * 0.1 ** len(before[1]))
+        else:  # an error bar, which may change with the last bits of the processor
+            assert float(now[0]) < 100 * float(before[0]) or now[0] == before[0]
+    assert all((tmp_path / name).exists() for name in re.findall(r"!\[.*?\]\((.*?)\)", shown))
+
+
+def test_the_first_steps_work_from_a_built_wheel(installed, tmp_path):
+    follow("docs/first-steps.md", cwd=tmp_path, env=installed)
     first, second = csv.DictReader((tmp_path / "runs" / "sweep" / "sweep.csv").read_text().splitlines())
     assert float(first["energy"]) == pytest.approx(REFERENCES["harmonic2d"]["energy"], rel=1e-5)
     assert int(second["steps"]) < int(first["steps"]) and second["status"] == "converged"

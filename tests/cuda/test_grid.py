@@ -2,6 +2,7 @@
 
 import re
 from functools import cache, partial
+from unittest.mock import Mock
 
 import pytest
 
@@ -10,9 +11,13 @@ from benchmarks.gpu.counts import Thunk
 from benchmarks.gpu.programs import compiled, grid_program, solve_on_host
 from dgpe.grid.basis import Basis
 from dgpe.grid.context import GridContext
+from dgpe.grid.evolution.engine import EvolutionEngine
+from dgpe.grid.evolution.splitting import stages_between
 from dgpe.grid.modes.engine import ModesEngine
 from dgpe.grid.modes.progress import ModeSettings
 from dgpe.grid.placement import Placement
+from dgpe.runs.evolution_adapter import EvolutionAdapter
+from dgpe.runs.request import Request
 
 pytestmark = pytest.mark.cuda
 PROBLEMS = {
@@ -75,3 +80,42 @@ def test_the_programs_of_the_modes_compile_and_gather_nothing():
     assert {"corrections", "project", "project_on_mirrors", "recombine"} < {call.name for call in own}
     for call in own:
         assert "all-gather" not in compiled(grid_program(call, 8)).hlo, call.name
+
+
+MOTIONS = {
+    "stirrer": {
+        "problem": {"dimension": 2, "beta": [[20, 16], [16, 20]], "potential": "r^2/2", "domain": [-7, 7]},
+        "changes": {"potential": "r^2/2 + exp(-(x - t)^2 - y^2)", "rotation": "t", "mixture": {"rabi": 1}},
+    },
+    "dipoles": {"problem": PROBLEMS["dipoles"], "changes": {"beta": "100 + t"}},
+}
+
+
+@cache
+def moved(name):
+    """The calls of the motion's own programs, and its grids."""
+    evolution = {"duration": 0.02, "frames": 1, "tolerance": 1e-2, "initial": "exp(-r^2/3)"}
+    request = Request.read(
+        {"problem": MOTIONS[name]["problem"], "evolution": evolution | {"changes": MOTIONS[name]["changes"]}}
+    )
+    adapter = EvolutionAdapter()
+    adapter.check(request, None)
+    engine, calls, _ = solve_on_host(
+        request.config, partial(EvolutionEngine, asked=adapter._asked, recorder=Mock()), tolerance=1e-6
+    )
+    return {name: call for name, call in calls.items() if ".evolution." in call.program.__module__}, engine.grids
+
+
+@pytest.mark.parametrize("devices", [1, 8])
+@pytest.mark.parametrize("name", MOTIONS)
+def test_the_programs_of_a_motion_gather_nothing_and_fit_the_estimate(name, devices):
+    calls, grids = moved(name)
+    assert {"take_steps", "survey", "fastest_rates"} < set(calls)
+    for call in calls.values() if devices > 1 else ():
+        assert not re.search("all-gather|callback|infeed|outfeed", compiled(grid_program(call, devices)).hlo), call.name
+    basis = Basis(grids.context.problem.domain, (255,) * 3 if name == "dipoles" else (319, 319))
+    stages = stages_between(grids.schedule, basis, 0, 0.02, 2, is_twin=False)
+    steps = calls["take_steps"]._replace(arguments=(calls["take_steps"].arguments[0], stages))
+    program = compiled(grid_program(steps, devices, basis))
+    assert program.peak_bytes < (grids.context.bytes_needed(basis) + grids.further_bytes(basis)) / devices
+    assert ("all-to-all" in program.hlo) == (devices > 1) and Thunk.parse(program.thunks).loops()
