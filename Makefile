@@ -25,8 +25,8 @@ test-cuda: $(VENV)/.cuda
 
 # Fails on a broken link.
 docs: install
-	"$(BIN)/mkdocs" build
-	@echo "Open build/manual/index.html"
+	NO_MKDOCS_2_WARNING=1 "$(BIN)/mkdocs" build
+	@echo "To read it with its search: $(PYTHON) -m http.server --bind 127.0.0.1 --directory build/manual"
 
 lint: install
 	"$(BIN)/ruff" check .

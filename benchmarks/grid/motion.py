@@ -22,7 +22,19 @@ def errors(solution, reference):
 
 
 def main():
-    print(header("case", "density", "energy", "⟨r²⟩", "reference's uncertainty", "density's error bar", "grid", "time steps", "seconds"))
+    print(
+        header(
+            "case",
+            "density",
+            "energy",
+            "⟨r²⟩",
+            "reference's uncertainty",
+            "density's error bar",
+            "grid",
+            "time steps",
+            "seconds",
+        )
+    )
     missed = False
     with TemporaryDirectory() as folder:
         for case in sys.argv[1:] or MOTION_CASES:

@@ -230,7 +230,9 @@ class SamplingSettings(Section):
     walkers: Whole = _key(
         2048, "In total, over all devices.", derived="by dimension; 16384 for each GPU", ge=16, le=2**30
     )
-    method: Literal["metropolis", "hmc"] = _key("metropolis", "Random steps, or Hamiltonian Monte Carlo (HMC).", derived="`hmc` for d > 3")
+    method: Literal["metropolis", "hmc"] = _key(
+        "metropolis", "Random steps, or Hamiltonian Monte Carlo (HMC).", derived="`hmc` for d > 3"
+    )
     sweeps: Whole = _key(3, "Local moves per step.", derived="3 for `metropolis`, 1 for `hmc`", ge=1, le=10_000)
     leapfrog_steps: Whole = _key(4, "Per HMC move.", ge=1, le=1000)
     jumps: bool = _key(True, "Also try a long jump, so that walkers change wells.")
@@ -255,7 +257,9 @@ class NormalizationSettings(Section):
 class OptimizerSettings(Section):
     """The parameter update."""
 
-    method: Literal["sobolev", "sr", "adam"] = _key("sobolev", "Sobolev natural gradient, stochastic reconfiguration, or Adam.")
+    method: Literal["sobolev", "sr", "adam"] = _key(
+        "sobolev", "Sobolev natural gradient, stochastic reconfiguration, or Adam."
+    )
     metric: Literal["curvature", "energy"] = _key("curvature", "The Sobolev product; `energy` is the paper's.")
     schedule: Literal["adaptive", "paper"] = _key("adaptive", "The rule for step size and damping.")
     step_size: Real = _key(
@@ -270,7 +274,9 @@ class OptimizerSettings(Section):
     momentum: Real = _key(0.8, "The share of the last direction that the next solve starts from.", ge=0, lt=1)
     max_change: Real = _key(0.3, "The most that a step may change log ψ, as a standard deviation.", gt=0)
     gram: Literal["implicit", "explicit", "dense"] = _key("implicit", "Store nothing, J and K, or the Gram matrix.")
-    preconditioner: Literal["nystrom", "block_jacobi", "none"] = _key("nystrom", "For the preconditioned conjugate gradients (PCG) that find the direction.")
+    preconditioner: Literal["nystrom", "block_jacobi", "none"] = _key(
+        "nystrom", "For the preconditioned conjugate gradients (PCG) that find the direction."
+    )
     nystrom_rank: Whole = _key(128, "Columns of the Nyström sketch.", ge=1, le=8192)
     refresh_every: Whole = _key(
         6, "Steps between rebuilds of the preconditioner. Nyström skips them while they would not pay.", ge=1, le=10**9
@@ -300,7 +306,12 @@ class RunSettings(Section):
     guess: FirstState = _key(
         None, "ψ to start from: a formula, one per component, an exported file or, from Python, an array."
     )
-    starts: Whole | None = _key(None, "The number of initial states that the grid relaxes, where there may be several minima.", derived="until no more are likely to help", ge=1)
+    starts: Whole | None = _key(
+        None,
+        "The number of initial states that the grid relaxes, where there may be several minima.",
+        derived="until no more are likely to help",
+        ge=1,
+    )
     seed: Whole = _key(0, "Seeds every random choice.", ge=0, le=2**32 - 1)
     max_steps: Whole = _key(
         400,
@@ -318,7 +329,7 @@ class RunSettings(Section):
     )
     accuracy: Real | None = _key(
         None,
-        "The energy's relative error to reach, on either engine. The run takes more steps, walkers or points to get there.",
+        "The energy's relative error to reach, on either engine. The run takes the work that this needs.",
         ge=1e-13,
         le=0.1,
     )

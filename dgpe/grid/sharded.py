@@ -59,7 +59,7 @@ class ShardedSpace(Space):
     def compile(self, program: Callable[..., Output], arguments: tuple) -> "Future[Compiled]":
         """Map a program over the slabs, for arguments that are laid out like these. It is kept on disk."""
         mapped = over_devices(program, self.mesh, jax.tree.map(_layout_of, arguments), (FIELD, REPLICATED))
-        return compile_later(jax.jit(mapped), *arguments, heavy=True, identity=BY_CONTENT)
+        return compile_later(jax.jit(mapped), *arguments, heavy=True, identity=BY_CONTENT, fuses_products=False)
 
     def compiled(self, program: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
         by_kind: dict[Hashable, Compiled] = {}

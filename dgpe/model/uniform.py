@@ -11,8 +11,8 @@ from dgpe.limits import MAX_DIMENSION
 from dgpe.model.profiles import values_at
 from dgpe.model.terms.base import Term, Wave, add
 
-# The least kinetic energy per atom at density ρ is about this times ρ^(2/d). In 2D it is half the Townes mass.
-_KINETIC = 5.85 / 2
+# The least ½∫|∇ψ|² over ∫ρ^(1 + 2/d), by Gagliardo and Nirenberg, in 1D, 2D and 3D. It rises with d.
+_KINETIC = (np.pi**2 / 8, 5.85 / 2, 9.578 / 2)
 _EMPTY = 1e-100  # a density at which no interaction is left
 _DENSE = 1e30  # and one at which only the highest power of it counts
 
@@ -126,7 +126,7 @@ def _interaction_range(terms: Sequence[Term], components: int, densities: np.nda
 def can_collapse(terms: Sequence[Term], components: int, dimension: int, places: np.ndarray) -> bool:
     """Tell whether the energy falls without bound as the cloud shrinks, at one of the places (n, d)."""
     least = _interaction_range(terms, components, np.array([1, _DENSE]), places)[0, 0]
-    return bool(least <= -_KINETIC * _DENSE ** (2 / dimension))
+    return bool(least <= -_KINETIC[min(dimension, 3) - 1] * _DENSE ** (2 / dimension))
 
 
 def attracts(terms: Sequence[Term], components: int, places: np.ndarray) -> bool:

@@ -40,6 +40,8 @@ _GPU_OPTIONS: CompilerOptions = {"xla_gpu_graph_min_graph_size": 1}
 _ONE_GPU_OPTIONS: CompilerOptions = {
     "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,CONDITIONAL,WHILE"
 }
+# XLA fails to tile some products into which it has fused a concatenation. cuBLAS takes any, and serves large ones well.
+_UNFUSED_OPTIONS: CompilerOptions = {"xla_gpu_enable_triton_gemm": False}
 
 BY_CONTENT = "by content"  # an identity for a program that is traced each time, and then looked up by its text
 
@@ -48,7 +50,7 @@ _recent: dict[str, "Future[Compiled]"] = {}
 
 
 def compile_later(
-    jitted: Wrapped, *arguments: Any, heavy: bool = False, identity: Hashable = None
+    jitted: Wrapped, *arguments: Any, heavy: bool = False, identity: Hashable = None, fuses_products: bool = True
 ) -> "Future[Compiled]":
     """Trace a function now, in this thread and so with its JAX settings, and compile it in another.
 
@@ -57,12 +59,14 @@ def compile_later(
         heavy: Whether the program will run long enough to repay a slower compilation.
         identity: Something whose repr tells all that the function depends on besides its arguments. With it, the
             program is kept on disk, and never traced again.
+        fuses_products: Whether a GPU may merge matrix products with the work around them.
     """
     leaves, structure = jax.tree.flatten(arguments)
     placed = [leaf.sharding for leaf in leaves if isinstance(getattr(leaf, "sharding", None), NamedSharding)]
     devices = list(placed[0].mesh.devices.flat) if placed else jax.local_devices()[:1]
     spans_ranks = bool(placed) and not placed[0].is_fully_addressable
     options = compiler_options(devices, heavy, threads=len(devices) == 1 or spans_ranks)
+    options = {name: value for name, value in options.items() if not (fuses_products and name in _UNFUSED_OPTIONS)}
     if identity is None and not spans_ranks:
         return _pool().submit(jitted.lower(*arguments).compile, options)
 
@@ -110,7 +114,11 @@ def compiler_options(devices: Sequence[jax.Device], heavy: bool, threads: bool =
 def _known_options(is_cpu: bool) -> CompilerOptions:
     """Find the tuning options that this version of XLA knows, and that XLA_FLAGS does not set."""
     flags = xla_flags()
-    wanted = _CPU_OPTIONS | _QUICK_OPTIONS | _SERIAL_OPTIONS if is_cpu else _GPU_OPTIONS | _ONE_GPU_OPTIONS
+    wanted = (
+        _CPU_OPTIONS | _QUICK_OPTIONS | _SERIAL_OPTIONS
+        if is_cpu
+        else _GPU_OPTIONS | _ONE_GPU_OPTIONS | _UNFUSED_OPTIONS
+    )
     options = {name: value for name, value in wanted.items() if name not in flags}
     while options:
         try:

@@ -94,7 +94,7 @@ def test_a_terminal_shows_a_bar_and_the_quicker_engine_unless_that_is_turned_off
     monkeypatch.setattr(sys, "stderr", terminal := Terminal())
     solution = dgpe.solve(tiny(run={"max_steps": 3}), progress=progress)
     shown = terminal.getvalue()
-    assert shown.count("the grid is quicker") == ("step 3/3" in shown) == bool(shown) == progress
+    assert shown.count("the grid is quicker") == ("━" in shown) == bool(shown) == progress
     assert (solution.status, solution.reason) == ("max_steps", "run.max_steps = 3 was reached")
     assert "not converged: run.max_steps = 3 was reached" in repr(solution)
 

@@ -131,3 +131,15 @@ def test_a_bad_guess_leaves_no_directory(tmp_path, guess, message):
 
 def test_values_are_printed_to_the_digits_of_their_bars():
     assert str(dgpe.Estimate(10.899046213, 3.7e-7)) == "10.89904621 ± 3.7e-07"
+
+
+@pytest.mark.parametrize("strength", [1.2, 1.3])
+def test_a_quintic_line_collapses_beyond_its_critical_strength(strength):
+    """That is π²/8."""
+    line = {"dimension": 1, "beta": 0, "potential": "x^2/2", "domain": [-8, 8], "local_energy": f"-{strength}*rho^3"}
+    config = {"problem": line, "run": {"starts": 1}}
+    if strength < np.pi**2 / 8:
+        assert dgpe.refine(config).virial_ratio.value == pytest.approx(1, abs=1e-4)
+    else:
+        with pytest.raises(dgpe.DgpeError, match="collapsed"):
+            dgpe.refine(config)
