@@ -1,7 +1,7 @@
 site_name: dgpe
 site_description: Ground states, modes and motion of the Gross-Pitaevskii equation
 site_dir: build/manual
-use_directory_urls: false  # so that the pages open from the disk, without a server
+use_directory_urls: false  # so that the pages open from the disk too. Only the search needs a server.
 strict: true
 exclude_docs: "*.py"
 hooks: [docs/site_hooks.py]
@@ -48,6 +48,5 @@ plugins:
             show_source: false
             show_bases: false
             separate_signature: true
-            inherited_members: true
             members_order: source
             docstring_section_style: list

@@ -11,6 +11,7 @@ from mkdocs.structure.files import File
 ROOT = Path(__file__).parent.parent
 LINK_TO_SOURCE = re.compile(r"\]\(\.\./(dgpe/[\w/]+\.py)\)")
 EQUATION = re.compile(r'<(span|div) class="arithmatex">\s*\\[(\[](.*?)\\[)\]]\s*</\1>', re.DOTALL)
+MODULUS = re.compile(r"<mo[^>]*>&#x0007C;</mo>")  # which a browser would space as an operator
 
 
 def on_files(files, config):
@@ -37,6 +38,10 @@ def on_page_content(content, **_):
     """Turn equations into MathML, which browsers render without a script."""
 
     def rendered(match):
-        return convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
+        latex = re.sub(
+            r"\\(log|sin|tanh)(?=\\)", r"\\\1\\,", html.unescape(match[2])
+        )  # the space that TeX would put there
+        markup = convert(latex, display="block" if match[1] == "div" else "inline")
+        return MODULUS.sub("<mi>|</mi>", markup)
 
     return EQUATION.sub(rendered, content).replace(r"<code>\|</code>", "<code>|</code>")

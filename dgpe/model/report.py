@@ -60,7 +60,7 @@ class Estimate(NamedTuple):
         return f"{self.value:#.{min(max(count, 2), most)}g}"
 
     def scaled(self, factor: float) -> "Estimate":
-        """Return the same quantity in another unit."""
+        """Return the same quantity in another unit: both numbers times a positive `factor`."""
         return Estimate(self.value * factor, self.error * factor)
 
 

@@ -79,12 +79,40 @@ class Mode:
         self._shape = shape
 
     def u(self, points: ArrayLike) -> Array:
-        """Evaluate u, as `Solution.psi` does ψ. ∫|u|² − |v|² is 1, or for a mode that grows ∫|u|² + |v|²."""
+        """Evaluate u. ∫|u|² − |v|² is 1, or for a mode that grows ∫|u|² + |v|².
+
+        Args:
+            points: An array (…, d), in the solver's unit of length.
+
+        Returns:
+            An array (…), or (…, components) if there are several.
+
+        Raises:
+            InputError: The last axis of `points` is not d long.
+
+        Examples:
+            >>> abs(mode.u([[0.0], [1.0]])).round(3)
+            array([0.   , 0.644])
+        """
         shape = self._shape(0)
         return _evaluated(shape, shape.psi, points, 0)
 
     def v(self, points: ArrayLike) -> Array:
-        """Evaluate v in the same way."""
+        """Evaluate v, which vanishes for a gas without interaction.
+
+        Args:
+            points: An array (…, d), in the solver's unit of length.
+
+        Returns:
+            An array (…), or (…, components) if there are several.
+
+        Raises:
+            InputError: The last axis of `points` is not d long.
+
+        Examples:
+            >>> abs(mode.v([[1.0]])).round(3)
+            array([0.])
+        """
         shape = self._shape(1)
         return _evaluated(shape, shape.psi, points, 0)
 
@@ -109,12 +137,41 @@ class Frame:
         return GridState.from_values(stored.basis, stored.psi)
 
     def psi(self, points: ArrayLike) -> Array:
-        """Evaluate ψ, as `Solution.psi` does."""
+        """Evaluate ψ at this time.
+
+        Args:
+            points: An array (…, d), in the solver's unit of length.
+
+        Returns:
+            An array (…), or (…, components) if there are several.
+
+        Raises:
+            InputError: The last axis of `points` is not d long.
+
+        Examples:
+            >>> abs(frame.psi([[0.0]])).round(4)
+            array([0.7511])
+        """
         state = self._state
         return _evaluated(state, state.psi, points, 0)
 
     def density(self, points: ArrayLike, component: int | None = None) -> Array:
-        """Evaluate |ψ|², as `Solution.density` does."""
+        """Evaluate |ψ|² at this time.
+
+        Args:
+            points: An array (…, d), in the solver's unit of length.
+            component: The number of one, from 0. By default the sum of all.
+
+        Returns:
+            An array (…).
+
+        Raises:
+            InputError: The last axis of `points` is not d long, or there is no such component.
+
+        Examples:
+            >>> frame.density([[0.0]]).round(4)
+            array([0.5642])
+        """
         return _density(self._state, points, component)
 
     def __repr__(self) -> str:

@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 
 import dgpe
 from dgpe import InputError
+from dgpe.runs.opened import Frame, Mode
 from tests.support import shell, tiny
 
 LINE = {"dimension": 1, "beta": 0, "potential": "x^2/2", "domain": [-8, 8]}
@@ -30,6 +31,7 @@ Y = np.linspace(-5, 5, 41)
 V = X[:, None] ** 2 / 2 + 2 * Y**2
 METHODS = ("psi", "log_psi", "density", "sample", "plot", "export", "to_xarray")
 PUBLIC = {name: getattr(dgpe, name) for name in dgpe.__all__} | {name: getattr(dgpe.Solution, name) for name in METHODS}
+PUBLIC |= {method.__qualname__: method for method in (Mode.u, Mode.v, Frame.psi, Frame.density)}
 
 
 @pytest.fixture(scope="module")
@@ -37,15 +39,21 @@ def oscillator():
     return dgpe.refine({"problem": LINE})
 
 
+@pytest.fixture(scope="module")
+def names_of_examples(oscillator):
+    frame = dgpe.evolve({"problem": LINE, "evolution": {"duration": 1, "frames": 1}}).frames[1]
+    return {"dgpe": dgpe, "np": np, "solution": oscillator, "mode": dgpe.modes(oscillator).modes[0], "frame": frame}
+
+
 @pytest.mark.filterwarnings("ignore:With this much attraction")
 @pytest.mark.parametrize("name", PUBLIC)
-def test_each_public_name_is_documented_with_an_example_that_runs(name, oscillator, tmp_path, monkeypatch):
+def test_each_public_name_is_documented_with_an_example_that_runs(name, names_of_examples, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = inspect.getdoc(PUBLIC[name])
     if inspect.isfunction(PUBLIC[name]):
         arguments = set(inspect.signature(PUBLIC[name]).parameters) - {"self"}
         assert all(f"    {argument}: " in text for argument in arguments) and "Returns:" in text and "Raises:" in text
-    test = doctest.DocTestParser().get_doctest(text, {"dgpe": dgpe, "np": np, "solution": oscillator}, name, None, 0)
+    test = doctest.DocTestParser().get_doctest(text, dict(names_of_examples), name, None, 0)
     failed, attempted = doctest.DocTestRunner().run(test)
     assert attempted and not failed
 
