@@ -1,8 +1,12 @@
 """Running inside a caller's process: telling it of the progress, and leaving it as it was."""
 
+import os
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from traceback import walk_stack
 
 from dgpe.errors import InputError
 from dgpe.parallel.guest import library_defaults
@@ -12,6 +16,13 @@ from dgpe.progress import Progress
 from dgpe.views.progress_bars import ProgressBar, bar_for_the_screen
 
 Callback = Callable[[dict[str, float]], object]
+
+
+def _callers_level() -> int:
+    """Count the frames up to the caller's own code, whose line a warning should show."""
+    package = str(Path(__file__).parent.parent) + os.sep
+    frames = enumerate(walk_stack(sys._getframe(1)), 1)
+    return next((level for level, (frame, _) in frames if not frame.f_code.co_filename.startswith(package)), 1)
 
 
 class CallerProgress(Progress):
@@ -45,7 +56,7 @@ class CallerProgress(Progress):
 
     def warn(self, text: str) -> None:
         self.close()
-        super().warn(text)
+        warnings.warn(text, stacklevel=_callers_level())
 
     def close(self) -> None:
         """End the bar, if there is one."""

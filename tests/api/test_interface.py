@@ -298,6 +298,7 @@ def test_a_sweep_checks_all_values_first_and_marks_what_has_no_result():
     with pytest.warns(UserWarning) as caught:
         results = dgpe.sweep(quintic, "problem.constants.g", [0, 30])
     assert any("g = 30 diverged" in str(warning.message) for warning in caught)
+    assert {warning.filename for warning in caught} == {__file__}
     assert list(results.status) == ["converged", "diverged"] and np.isnan(results.energy[1])
     with pytest.warns(UserWarning, match="interrupted after 0 of 2"):
         paused = dgpe.sweep({"problem": LINE} | ON_GRID, "problem.beta", [1, 2], overrides={"run.max_seconds": 1e-9})

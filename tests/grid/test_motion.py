@@ -43,9 +43,10 @@ def assert_within_bar(estimate, exact):
 @pytest.mark.filterwarnings("ignore:With this much attraction")
 @pytest.mark.parametrize(
     "case",
-    [pytest.param(case, marks=[pytest.mark.slow] * (case[-2:] == "3d" or "stir" in case)) for case in MOTION_CASES],
+    [pytest.param(case, marks=[pytest.mark.slow] * ("stir" in case)) for case in MOTION_CASES if case[-2:] != "3d"],
 )
 def test_the_reference_cases(case):
+    """That in 3D takes minutes, and is left to `benchmarks.grid.motion`."""
     solution = dgpe.evolve(motion_case(case))
     assert max(errors(solution, MOTION_CASES[case])) < 1e-5 + 3 * MOTION_CASES[case]["uncertainty"]
     assert [one.value for one in solution.populations] == pytest.approx(MOTION_CASES[case]["populations"], abs=1e-5)

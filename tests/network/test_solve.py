@@ -161,8 +161,8 @@ def test_calogeros_gas_is_solved_as_a_formula_and_diverges_as_a_function(tmp_pat
     """Four particles with λ = 2 have E = 2 + 6λ. A Python function does not show its singularities."""
     config = read_config(ROOT / "benchmarks" / "manufactured" / "calogero4d.toml")[0]
     problem = {"dimension": 4, "beta": 0, "potential": config.problem.potential, "domain": [-8, 8]}
-    settings = tiny(problem=problem, evaluation={"samples": 2**15}, optimizer={"pcg_iterations": 20})
-    assert run_here(settings, tmp_path / "formula").report.estimates["energy"].value == pytest.approx(14, rel=1e-4)
+    solution = dgpe.solve({"problem": problem, "evaluation": {"samples": 2**17}})
+    assert solution.status == "converged" and solution.energy.value == pytest.approx(14, rel=1e-5)
 
     def potential(x):
         first, second = np.triu_indices(4, 1)

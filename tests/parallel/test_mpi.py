@@ -169,8 +169,9 @@ if jax.process_index():
     assert done.returncode == 0 and float(done.stdout) == pytest.approx(0.5), done.stderr
 
 
-def test_two_ranks_share_the_starts_and_shard_the_polish(tmp_path):
+def test_two_ranks_share_the_starts_and_shard_the_polish(tmp_path, monkeypatch):
     """They are stopped in the polish, and three devices of one process carry on."""
+    monkeypatch.setenv("DGPE_SLABS_ABOVE", "0")
     problem = {"dimension": 2, "beta": 60, "potential": "(x^2 + 1.2*y^2)/2", "domain": [-7, 7], "rotation": 0.65}
     settings = {"problem": problem, "refine": {"tolerance": 1e-7}, "run": {"starts": 5}}
     config, two = write_config(tmp_path / "c.toml", settings), tmp_path / "two"
