@@ -28,7 +28,7 @@ from dgpe.grid.equation import Equation
 from dgpe.grid.minimiser import Minimiser, Orders, WorkFields
 from dgpe.grid.nodes import without_nodes
 from dgpe.grid.projections import allowed_part, odd_part
-from dgpe.grid.refinement import COARSE_TAIL, UNRESOLVED_TAIL, RefinementPolicy
+from dgpe.grid.refinement import COARSE_TAIL, SEARCH_TOLERANCE, UNRESOLVED_TAIL, RefinementPolicy
 from dgpe.grid.relaxation import Relaxation, Review
 from dgpe.grid.signature import SOFT, Signature
 from dgpe.grid.soft_mode import RayleighQuotient, Scan, begin_mode_search, displaced, scan
@@ -40,6 +40,7 @@ _MOST_NODE_REMOVALS = 3
 _COLLAPSE_GROWTH = 30  # of the kinetic energy on one grid
 _OVERRUN_NUMBERS = 2 * 10**6  # the steps of an overrun times the size of a field, within the next limits
 _OVERRUN_STEPS = (40, 1000)
+_LAST_CHECK_STEPS = (100, 1000)  # within which the same holds: a weak saddle may take hundreds to show
 _GUESS_TAIL = 1e-6  # at which a grid has all that a guess knows
 _CURVATURE_SHARE = 1e-3  # to which the softest mode's curvature is found
 
@@ -335,7 +336,8 @@ class Descent:
             most_steps = 300
         else:
             least_goal = 1e-9 * scale
-            most_steps = 100 if state.purpose is Purpose.POLISH else 40
+            affordable = _OVERRUN_NUMBERS // (state.basis.size * self.problem.components)
+            most_steps = int(np.clip(affordable, *_LAST_CHECK_STEPS)) if state.purpose is Purpose.POLISH else 40
         steps = max(1, min(most, most_steps - minimiser.steps))
         orders = Orders(state.diagnostics.kinetic, least_goal, least_goal, steps, share=_CURVATURE_SHARE)
         iterates = minimiser.advance(orders, not self.problem.is_convex) or minimiser.advance(orders)
@@ -363,7 +365,8 @@ class Descent:
         noise = 3e-14 * (scale + abs(state.last.energy - self.equation.floor))
         scanned = scan(self.equation, self.psi, mode, noise)
         # A smaller gain may be the grid's own, which pins a free droplet or lattice.
-        least_gain = max(0.1 * self.policy.tolerance, state.diagnostics.tail) * scale
+        # A loose tolerance excuses no saddle: a straight line shows little of the fall along a curved valley.
+        least_gain = max(0.1 * min(self.policy.tolerance, SEARCH_TOLERANCE), state.diagnostics.tail) * scale
         if scanned.gain > (0 if self.problem.is_convex else least_gain) and state.escapes < _MOST_ESCAPES:
             state.escapes += 1
             if curvature < 0 and not self.problem.is_convex:  # this leads to another state

@@ -6,6 +6,7 @@ import pytest
 import dgpe
 from benchmarks.common import MODE_CASES, mode_case
 from benchmarks.grid.modes import distance
+from dgpe.grid import descent
 from dgpe.grid.basis import Basis
 from dgpe.grid.equation import Equation
 from dgpe.grid.operators import apply_hamiltonian, hessian_product, linearise
@@ -166,3 +167,20 @@ def test_an_automatic_box_grows_until_it_holds_the_highest_mode():
     assert_within_bars(solution, np.arange(1, 31))
     assert [one.value for one in solution.laboratory["mode_frequencies_hz"]] == pytest.approx(30 * np.arange(1, 31))
     assert "Hz)" in str(solution) and not solution.warnings
+
+
+STRIPES = LINE | {"beta": [[100, 70], [70, 100]], "domain": [-16, 16], "mixture": {"rabi": 3, "spin_orbit": 2}}
+
+
+@pytest.mark.filterwarnings("ignore:The balance")
+def test_a_weak_saddle_is_left_and_modes_never_pass_for_those_of_another_state(monkeypatch):
+    """The first start leads to stripes with a minimum in the middle, whose energy is 8e-3 above the lowest."""
+    loose = {"problem": STRIPES, "refine": {"tolerance": 1e-4}, "run": {"starts": 1}}
+    with monkeypatch.context() as patched:
+        patched.setattr(descent, "_MOST_ESCAPES", 0)
+        saddle = dgpe.refine(loose)
+        with pytest.warns(UserWarning, match="has moved on to one of energy"):
+            assert dgpe.modes(saddle, overrides={"modes.count": 2}).status == "max_steps"
+    assert saddle.energy.value == pytest.approx(5.45584, abs=1e-4)
+    for source in (loose, saddle):
+        assert dgpe.refine(source).energy.value == pytest.approx(5.447819, abs=1e-4)

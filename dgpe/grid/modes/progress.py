@@ -51,6 +51,7 @@ class ModeProgress:
     spectrum_shape: tuple[int, ...] = ()  # of that grid, or empty if it had another box
     state_tail: float = np.inf  # on that grid
     widenings: int = 0
+    state_energy: float = np.inf  # on the present grid
     obstacle: str = ""  # why the tolerance was not reached
 
     def as_array(self) -> np.ndarray:

@@ -6,7 +6,7 @@ from dgpe.grid.diagnostics import ResolutionDiagnostics
 from dgpe.grid.modes.progress import ModeProgress
 from dgpe.grid.modes.spectrum import Spectrum
 from dgpe.model.problem import Problem
-from dgpe.model.report import Estimate, Report
+from dgpe.model.report import Ending, Estimate, Report
 
 _NOTABLE_SHIFT = 1e-4  # of a frequency, by the walls
 _CLEAR_OF_WALLS = 1e-3  # the state's weight at an edge, over the mode's
@@ -32,11 +32,23 @@ def add_modes(report: Report, progress: ModeProgress, problem: Problem, state: R
             f"The modes have not reached modes.tolerance, since {progress.obstacle}. Their error bars are estimates. "
             "Lower modes.count, raise modes.tolerance, or allow a larger grid."
         )
+    if _has_left_state(report.estimates["energy"], progress, state.scale):
+        report.objection = Ending("max_steps", "the state is a saddle point, and the modes are those of a lower state")
+        report.warnings.append(
+            f"On being converged further, the state has moved on to one of energy {progress.state_energy:.8g}. The "
+            "modes belong to that, but ψ and the other results do not. Give the config, with a larger run.starts."
+        )
     if of_box := _modes_of_the_box(spectrum, state, count):
         report.warnings.append(
             f"Mode(s) {', '.join(map(str, of_box))} reach walls that the cloud does not, so they depend on the box. "
             "Above the threshold of a self-bound cloud they stand for free atoms. In a trap, enlarge problem.domain."
         )
+
+
+def _has_left_state(reported: Estimate, progress: ModeProgress, scale: float) -> bool:
+    """Tell whether the state under the modes lies lower than the reported one, by more than their grids explain."""
+    of_grids = reported.error + (progress.state_tail + 1e-10) * scale
+    return reported.value - progress.state_energy > 10 * of_grids
 
 
 def _part(value: float, error: float) -> Estimate:

@@ -158,6 +158,7 @@ class ModeSearch:
         iterates = minimiser.advance(orders)
         decrement, steps = on_leader(lambda: (iterates[-1].decrement, minimiser.steps))
         self.psi = minimiser.psi
+        progress.state_energy = on_leader(lambda: iterates[-1].energy) + self.equation.floor
         progress.state_error = math.sqrt(decrement * scale)
         if not decrement > goal or steps >= _MOST_RELAXING_STEPS:
             constraints = self.context.problem.constraints
