@@ -40,7 +40,6 @@ _MOST_NODE_REMOVALS = 3
 _COLLAPSE_GROWTH = 30  # of the kinetic energy on one grid
 _OVERRUN_NUMBERS = 2 * 10**6  # the steps of an overrun times the size of a field, within the next limits
 _OVERRUN_STEPS = (40, 1000)
-_LAST_CHECK_STEPS = (100, 1000)  # within which the same holds: a weak saddle may take hundreds to show
 _GUESS_TAIL = 1e-6  # at which a grid has all that a guess knows
 _CURVATURE_SHARE = 1e-3  # to which the softest mode's curvature is found
 
@@ -336,8 +335,7 @@ class Descent:
             most_steps = 300
         else:
             least_goal = 1e-9 * scale
-            affordable = _OVERRUN_NUMBERS // (state.basis.size * self.problem.components)
-            most_steps = int(np.clip(affordable, *_LAST_CHECK_STEPS)) if state.purpose is Purpose.POLISH else 40
+            most_steps = 100 if state.purpose is Purpose.POLISH else 40
         steps = max(1, min(most, most_steps - minimiser.steps))
         orders = Orders(state.diagnostics.kinetic, least_goal, least_goal, steps, share=_CURVATURE_SHARE)
         iterates = minimiser.advance(orders, not self.problem.is_convex) or minimiser.advance(orders)

@@ -218,7 +218,8 @@ def _propose(
     momentum = xp.maximum(0, decrements.sum() - xp.maximum(with_last.sum(), 0)) / memory.last_decrement
     direction = space.rounded(momentum) * work.direction
     direction -= gradient
-    direction = tangent_part(equation, psi, normal_matrix, direction)
+    # The energy does not depend on the phase of ψ. But the Hessian is only real-linear, so a mode's phase must turn.
+    direction = tangent_part(equation, psi, normal_matrix, direction, keeps_phases=objective.has_local_terms)
     slope = 2 * space.total(space.real_dots(residual, direction).sum())
     return _Proposal(direction, gradient, slope, overlaps, multipliers, squares.sum(), decrements)
 

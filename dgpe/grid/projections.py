@@ -4,14 +4,18 @@ from dgpe.arrays import Array
 from dgpe.grid.equation import Equation
 
 
-def tangent_part(equation: Equation, psi: Array, normal_matrix: Array, field: Array) -> Array:
+def tangent_part(
+    equation: Equation, psi: Array, normal_matrix: Array, field: Array, keeps_phases: bool = True
+) -> Array:
     """Return the part of a change of ψ that alters neither a fixed population nor a free phase.
 
     Args:
         normal_matrix: That of the constraints, at the populations of ψ.
+        keeps_phases: Without this, only the populations are kept.
     """
     space = equation.space
-    return field - space.per_component(normal_matrix @ space.total(space.dots(psi, field))) * psi
+    overlaps = space.dots(psi, field) if keeps_phases else space.real_dots(psi, field)
+    return field - space.per_component(normal_matrix @ space.total(overlaps)) * psi
 
 
 def allowed_part(equation: Equation, field: Array) -> Array:

@@ -182,5 +182,7 @@ def test_a_weak_saddle_is_left_and_modes_never_pass_for_those_of_another_state(m
         with pytest.warns(UserWarning, match="has moved on to one of energy"):
             assert dgpe.modes(saddle, overrides={"modes.count": 2}).status == "max_steps"
     assert saddle.energy.value == pytest.approx(5.45584, abs=1e-4)
-    for source in (loose, saddle):
-        assert dgpe.refine(source).energy.value == pytest.approx(5.447819, abs=1e-4)
+    assert dgpe.refine(loose).energy.value == pytest.approx(5.447819, abs=1e-4)
+    for seed in range(4):
+        again = dgpe.refine(saddle, overrides={"run.starts": 1, "run.seed": seed})
+        assert again.energy.value == pytest.approx(5.4478187832, abs=1e-8)
