@@ -6,9 +6,10 @@ import pytest
 import dgpe
 from benchmarks.common import MODE_CASES, mode_case
 from benchmarks.grid.modes import distance
-from dgpe.grid import descent
 from dgpe.grid.basis import Basis
+from dgpe.grid.descent import Descent
 from dgpe.grid.equation import Equation
+from dgpe.grid.modes.search import ModeSearch
 from dgpe.grid.operators import apply_hamiltonian, hessian_product, linearise
 from dgpe.grid.space import Space
 from dgpe.runs.request import Request
@@ -172,13 +173,24 @@ def test_an_automatic_box_grows_until_it_holds_the_highest_mode():
 STRIPES = LINE | {"beta": [[100, 70], [70, 100]], "domain": [-16, 16], "mixture": {"rabi": 3, "spin_orbit": 2}}
 
 
-@pytest.mark.filterwarnings("ignore:The balance")
 def test_a_weak_saddle_is_left_and_modes_never_pass_for_those_of_another_state(monkeypatch):
     """The first start leads to stripes with a minimum in the middle, whose energy is 8e-3 above the lowest."""
     loose = {"problem": STRIPES, "refine": {"tolerance": 1e-4}, "run": {"starts": 1}}
     with monkeypatch.context() as patched:
-        patched.setattr(descent, "_MOST_ESCAPES", 0)
+        patched.setattr(Descent, "_needs_check", lambda _: False)
         saddle = dgpe.refine(loose)
+        at_saddle = dgpe.modes(saddle, overrides={"modes.count": 2})
+        assert at_saddle.growth_rate.value == pytest.approx(
+            dense_spectrum(STRIPES, at_saddle, [185]).imag.max(), abs=1e-5
+        )
+        assert at_saddle.stability == "dynamically unstable"
+
+        begin = ModeSearch.__init__
+
+        def begin_off_the_saddle(search, context, progress, psi, block):
+            begin(search, context, progress, psi * (1 + 0.2 * np.sin(4 * progress.basis.axes[0].points + 1)), block)
+
+        patched.setattr(ModeSearch, "__init__", begin_off_the_saddle)
         with pytest.warns(UserWarning, match="has moved on to one of energy"):
             assert dgpe.modes(saddle, overrides={"modes.count": 2}).status == "max_steps"
     assert saddle.energy.value == pytest.approx(5.45584, abs=1e-4)

@@ -23,12 +23,18 @@ GRID = {"problem": TRAP, "refine": {"tolerance": 1e-6}, "run": {"engine": "grid"
 
 
 @pytest.mark.parametrize("has_folder", [False, True])
-def test_a_signal_is_taken_only_if_there_is_a_folder_to_resume_from(tmp_path, monkeypatch, has_folder):
+def test_a_signal_is_taken_only_if_there_is_a_folder_to_resume_from(tmp_path, has_folder):
     received = []
-    monkeypatch.setattr("dgpe.progress.Progress.step", lambda *_: received or signal.raise_signal(signal.SIGTERM))
+
+    def send(_):
+        if not received:
+            signal.raise_signal(signal.SIGTERM)
+
     earlier = signal.signal(signal.SIGTERM, handler := lambda *_: received.append(True))
     try:
-        solution = dgpe.solve(GRID | {"problem": TRAP | {"dimension": 1}}, tmp_path if has_folder else None)
+        solution = dgpe.solve(
+            GRID | {"problem": TRAP | {"dimension": 1}}, tmp_path if has_folder else None, callback=send
+        )
     finally:
         assert signal.signal(signal.SIGTERM, earlier) is handler
     assert (solution.status, received) == (("interrupted", []) if has_folder else ("converged", [True]))
