@@ -38,7 +38,7 @@ def steps(problem, space):
     return numbers, finer
 
 
-@pytest.mark.parametrize(("devices", "shape"), [(1, (13, 11, 9)), (4, (335, 9, 5))])
+@pytest.mark.parametrize(("devices", "shape"), [(1, (13, 11, 9)), pytest.param(4, (335, 9, 5), marks=pytest.mark.slow)])
 def test_devices_take_the_steps_of_numpy(devices, shape):
     problem = Request.read({"problem": PROBLEM}).problem
     basis = Basis(problem.domain, shape)
