@@ -65,8 +65,7 @@ def compile_later(
     placed = [leaf.sharding for leaf in leaves if isinstance(getattr(leaf, "sharding", None), NamedSharding)]
     devices = list(placed[0].mesh.devices.flat) if placed else jax.local_devices()[:1]
     spans_ranks = bool(placed) and not placed[0].is_fully_addressable
-    options = compiler_options(devices, heavy, threads=len(devices) == 1 or spans_ranks)
-    options = {name: value for name, value in options.items() if not (fuses_products and name in _UNFUSED_OPTIONS)}
+    options = compiler_options(devices, heavy, threads=len(devices) == 1 or spans_ranks, fuses_products=fuses_products)
     if identity is None and not spans_ranks:
         return _pool().submit(jitted.lower(*arguments).compile, options)
 
@@ -102,10 +101,13 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(min(own_cores(), 4) if jax.default_backend() == "cpu" else 1)
 
 
-def compiler_options(devices: Sequence[jax.Device], heavy: bool, threads: bool = True) -> CompilerOptions:
+def compiler_options(
+    devices: Sequence[jax.Device], heavy: bool, threads: bool, fuses_products: bool
+) -> CompilerOptions:
     """Choose XLA's options for a program on these devices, which is `heavy` if it runs long, and may use `threads`."""
     unwanted = [*(_QUICK_OPTIONS if heavy else ()), *(_SERIAL_OPTIONS if threads else ())]
     unwanted += _ONE_GPU_OPTIONS if len(devices) > 1 else ()
+    unwanted += _UNFUSED_OPTIONS if fuses_products else ()
     known = _known_options(devices[0].platform == "cpu")
     return {name: value for name, value in known.items() if name not in unwanted}
 

@@ -17,12 +17,12 @@ from dgpe.errors import InputError
 from dgpe.model.domain import axis_names
 from dgpe.model.problem import Problem
 
-Folder = Callable[[], Path]  # which is made when it is first needed
+FolderMaker = Callable[[], Path]  # so that the folder is made only if a file needs it
 
 _NO_UNIT = ("", "1")
 
 
-def with_table_files(config: Config, folder: Folder) -> Config:
+def with_table_files(config: Config, folder: FolderMaker) -> Config:
     """Replace each `potential.table` that is an array, under `[problem]` and `[evolution.changes]`."""
     settings = explicit_settings(config)
     sections = {"problem": settings["problem"], "evolution.changes": settings.get("evolution", {}).get("changes", {})}
@@ -36,7 +36,7 @@ def with_table_files(config: Config, folder: Folder) -> Config:
     return Config(**settings) if has_changed else config
 
 
-def with_state_files(config: Config, problem: Problem, folder: Folder) -> Config:
+def with_state_files(config: Config, problem: Problem, folder: FolderMaker) -> Config:
     """Replace a first state that is an array or a run."""
     settings = explicit_settings(config)
     has_changed = False
@@ -53,7 +53,7 @@ def with_state_files(config: Config, problem: Problem, folder: Folder) -> Config
     return Config(**settings) if has_changed else config
 
 
-def _write(arrays: Mapping[str, np.ndarray], name: str, folder: Folder) -> str:
+def _write(arrays: Mapping[str, np.ndarray], name: str, folder: FolderMaker) -> str:
     """The file's name tells its contents."""
     content = io.BytesIO()
     np.savez(content, **arrays)  # type: ignore[arg-type]
@@ -86,7 +86,7 @@ def _in_axis_order(given: GivenArray, names: list[str], key: str, further: tuple
     return 1.0 * values
 
 
-def _table_file(table: object, config: Config, key: str, folder: Folder) -> object:
+def _table_file(table: object, config: Config, key: str, folder: FolderMaker) -> object:
     try:
         given = file_or_array(table, lambda value: value)
     except ValueError as error:

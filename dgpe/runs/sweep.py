@@ -49,7 +49,7 @@ class Sweep:
             agreed_request(partial(Request.read, config, others | {key: value}, self._folder(index)), out or "")
             for index, value in enumerate(values)
         ]
-        if any(request.config.evolution for request in self.requests) and key.startswith("evolution."):
+        if key.startswith("evolution."):
             raise InputError(f"A sweep finds ground states and modes, on which {key} has no bearing. Call evolve.")
 
     def _folder(self, index: int) -> Path | None:

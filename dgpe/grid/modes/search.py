@@ -36,7 +36,7 @@ _CURVATURE_SHARE = 1e-4  # to which those are found
 _PATIENCE = 300  # steps, within which a block solver must halve its error
 _GROWTH_EVERY = 12  # steps, after which the block grows if an anomalous mode lies among modes that it lacks
 _ITERATION_SHARE = 0.3  # of the allowed error
-_ROUGH_SHARE = 10
+_ROUGH_SHARE = 10  # the same on a costly grid that cannot be the last
 _SETTLED = 30  # allowed errors, by which the frequencies may move from one grid to the last
 _WIDENING = 0.15
 _MOST_WIDENINGS = 8
@@ -289,9 +289,8 @@ class ModeSearch:
                 return self._carry_to(finer)
         elif spectrum.errors[:count].max() > goal:
             progress.obstacle = "the state cannot be converged far enough for so soft a mode"
-        free = solver.equation
         self._enter(Phase.DONE)
-        self.shapes, spectrum.labels = labelled(free, self.psi, modes, resolution_)
+        self.shapes, spectrum.labels = labelled(solver.equation, self.psi, modes, resolution_)
         return None
 
     def _wider(self, spectrum: Spectrum, goal: float) -> tuple[Basis, Margins] | None:
