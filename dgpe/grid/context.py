@@ -19,7 +19,8 @@ from dgpe.model.problem import Problem
 from dgpe.parallel.hardware import Hardware
 from dgpe.parallel.memory import device_memory, host_memory
 
-_FIELDS = 26  # that a solve holds at once, at most
+_FIELDS = 20  # that a solve holds at once, at most
+_HOST_FIELDS = 10  # further ones on the host, where the fields of one step cannot take the place of the last
 _FFT_FIELDS = 12  # further ones on a device, where an axis is so long that it takes FFTs, of twice its length
 _CONVOLUTION_ARRAYS = 32  # further real arrays of the grid's size, for each array that is convolved
 _PROCESS_BYTES = 2**28
@@ -107,8 +108,12 @@ class GridContext:
 
     def bytes_needed(self, basis: Basis) -> int:
         """Estimate the memory of a solve on a grid, over all devices."""
-        has_ffts = max(basis.shape) > DENSE_LIMIT and not self._is_on_host(basis, is_serial=False)
-        arrays = (_FIELDS + _FFT_FIELDS if has_ffts else _FIELDS) * self._real_numbers_per_point()
+        fields = _FIELDS
+        if self._is_on_host(basis, is_serial=False):
+            fields += _HOST_FIELDS
+        elif max(basis.shape) > DENSE_LIMIT:
+            fields += _FFT_FIELDS
+        arrays = fields * self._real_numbers_per_point()
         arrays += 2 * len(self.problem.profiles)  # which are kept in both precisions
         arrays += _CONVOLUTION_ARRAYS * sum(term.convolutions for term in self.problem.terms)
         return 8 * basis.size * arrays

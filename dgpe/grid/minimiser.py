@@ -19,6 +19,7 @@ from dgpe.grid.line_search import Line, Trial
 from dgpe.grid.operators import LocalTerms, apply_derivative_terms, evaluate_local_terms
 from dgpe.grid.preconditioner import Preconditioner, apply_preconditioner, preconditioner_at
 from dgpe.grid.projections import allowed_part, tangent_part
+from dgpe.grid.space import Consumed
 from dgpe.model.constraints import Constraints
 from dgpe.model.terms.base import add
 
@@ -283,22 +284,32 @@ def _step(equation: Equation, objective: Objective, orders: Orders, now: _Progre
 
 
 def _take_steps(
-    equation: Equation, objective: Objective, fields: tuple[Array, WorkFields], memory: MinimiserMemory, orders: Orders
+    equation: Equation,
+    objective: Objective,
+    psi: Array,
+    work: Consumed[WorkFields],
+    memory: MinimiserMemory,
+    orders: Orders,
 ) -> Steps:
     xp = equation.space.xp
     columns = _SCALARS + equation.problem.components + len(memory.local_energies)
-    first = _Progress(*fields, memory, xp.zeros((MOST_STEPS_AT_ONCE, columns)), xp.int64(0), xp.bool_(True))
+    first = _Progress(psi, work.fields, memory, xp.zeros((MOST_STEPS_AT_ONCE, columns)), xp.int64(0), xp.bool_(True))
     last = while_loop(xp, lambda now: now.goes_on, partial(_step, equation, objective, orders), first)
     return (last.psi, last.work), (last.memory, last.iterates, last.taken)
 
 
 def _take_single_steps(
-    equation: Equation, objective: Objective, fields: tuple[Array, WorkFields], memory: MinimiserMemory, orders: Orders
+    equation: Equation,
+    objective: Objective,
+    psi: Array,
+    work: Consumed[WorkFields],
+    memory: MinimiserMemory,
+    orders: Orders,
 ) -> Steps:
     """Take the steps in single precision. The fields come and go in double, which loses nothing."""
     single = equation.in_single_precision()
-    objective, fields = single.space.rounded_tree((objective, fields))
-    fields, numbers = _take_steps(single, objective, fields, memory, orders)
+    objective, psi, work = single.space.rounded_tree((objective, psi, work))
+    fields, numbers = _take_steps(single, objective, psi, work, memory, orders)
     return equation.space.rounded_tree(fields), numbers
 
 
@@ -359,14 +370,22 @@ class Minimiser:
         memory = MinimiserMemory._make(map(np.float64, self.memory))
         orders = Orders._make(np.array(orders, float))
         with np.errstate(all="ignore"):
-            return self.equation.launch(program, self.objective, (self.psi, self.work), memory, orders)
+            return self.equation.launch(program, self.objective, self.psi, Consumed(self.work), memory, orders)
 
     def finish(self, steps: Steps, in_single_precision: bool) -> list[Iterate]:
         """End it, with steps that have been awaited."""
         fields, (memory, rows, taken) = steps
         rows = np.asarray(rows)[: int(taken)]
         if in_single_precision and not np.isfinite(rows).all():
+            self._begin_anew()
             return []
         self.psi, self.work = fields
         self.memory = memory
         return [Iterate.from_row(row, self.equation.problem.components) for row in rows]
+
+    def _begin_anew(self) -> None:
+        """Replace the work fields that failed steps have consumed."""
+        fresh = Minimiser.begin(self.equation, self.objective, self.psi, self.steps)
+        self.psi = fresh.psi
+        self.work = fresh.work
+        self.memory = fresh.memory

@@ -19,7 +19,7 @@ from jax.stages import Compiled
 from dgpe.arrays import Array
 from dgpe.grid.axis import cut, padded
 from dgpe.grid.basis import Basis
-from dgpe.grid.space import Arguments, Output, Space, Tree
+from dgpe.grid.space import Arguments, Consumed, Output, Space, Tree
 from dgpe.parallel.blocks import Blocks, StoredBlocks
 from dgpe.parallel.compiling import BY_CONTENT, compile_later
 from dgpe.parallel.mesh import AXIS, REPLICATED, make_mesh, numerics, over_devices
@@ -59,7 +59,9 @@ class ShardedSpace(Space):
     def compile(self, program: Callable[..., Output], arguments: tuple) -> "Future[Compiled]":
         """Map a program over the slabs, for arguments that are laid out like these. It is kept on disk."""
         mapped = over_devices(program, self.mesh, jax.tree.map(_layout_of, arguments), (FIELD, REPLICATED))
-        return compile_later(jax.jit(mapped), *arguments, heavy=True, identity=BY_CONTENT, fuses_products=False)
+        consumed = [index for index, argument in enumerate(arguments) if isinstance(argument, Consumed)]
+        jitted = jax.jit(mapped, donate_argnums=consumed)
+        return compile_later(jitted, *arguments, heavy=True, identity=BY_CONTENT, fuses_products=False)
 
     def compiled(self, program: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
         by_kind: dict[Hashable, Compiled] = {}

@@ -7,7 +7,7 @@ on all devices. `Space` holds fields whole, and runs a program as it is. `Sharde
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from functools import cached_property, partial
-from typing import ParamSpec, TypeVar
+from typing import Generic, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -24,6 +24,12 @@ Tree = TypeVar("Tree")
 Margins = Sequence[tuple[int, int]]  # for each axis, the points that another box adds below and above, or takes away
 
 _COMPLEX = {np.float32: np.complex64, np.float64: np.complex128}
+
+
+class Consumed(NamedTuple, Generic[Tree]):
+    """An argument whose fields the caller gives up, so that a device can put a program's results in their place."""
+
+    fields: Tree
 
 
 class Space:

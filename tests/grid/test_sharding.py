@@ -48,3 +48,33 @@ def test_devices_take_the_steps_of_numpy(devices, shape):
     np.testing.assert_allclose(found, expected, rtol=1e-10)
     np.testing.assert_allclose(np.asarray(psi)[:, : shape[0] + 4], expected_psi, atol=1e-11)
     assert {shard.data.shape[1] for shard in psi.addressable_shards} == {-(-(shape[0] + 4) // devices)}
+
+
+def minimiser_on_a_device(beta):
+    problem = Request.read({"problem": {"dimension": 2, "beta": beta, "potential": "r^2/2", "domain": [-5, 5]}}).problem
+    space = ShardedSpace(Basis(problem.domain, (15, 15)), make_mesh(jax.devices()[:1]))
+    psi = space.build(lambda rows: space.basis.tabulate(lambda x: np.exp(-(x**2).sum(axis=1))[None], rows))
+    return Minimiser.begin(Equation.tabulate(problem, space), Energy(), psi)
+
+
+def test_steps_reuse_the_memory_of_their_work_fields_but_leave_what_a_checkpoint_is_writing():
+    minimiser = minimiser_on_a_device(beta=50)
+    orders = Orders(kinetic=1.0, goal=0.0, halt=0.0, steps=2)
+    consumed = minimiser.work
+    minimiser.advance(orders)
+    assert all(field.is_deleted() for field in consumed)
+
+    being_written = [minimiser.equation.space.store(field).own[0] for field in minimiser.work]
+    expected = np.copy(being_written)
+    minimiser.advance(orders)
+    np.testing.assert_array_equal(being_written, expected)
+    assert not np.allclose(minimiser.work.direction, expected[1])
+
+
+def test_steps_go_on_in_double_precision_after_single_has_overflowed():
+    orders = Orders(kinetic=1.0, goal=0.0, halt=0.0, steps=3)
+    expected = [iterate.energy for iterate in minimiser_on_a_device(beta=1e45).advance(orders)]
+    minimiser = minimiser_on_a_device(beta=1e45)
+    assert minimiser.advance(orders, in_single_precision=True) == []
+    np.testing.assert_allclose([iterate.energy for iterate in minimiser.advance(orders)], expected, rtol=1e-12)
+    assert expected[-1] < expected[0]

@@ -30,7 +30,7 @@ _CAUTIOUS_ANGLE = 0.9 * np.pi
 _BOLD_ANGLE = 1.5 * np.pi  # of the shortest wave along one axis
 _POINTS_OF_OVERHEAD = 1500  # for which NumPy's calls cost as much as their work
 _LEAST_COMPILED_WORK = 4e6  # steps of the twin times points: a few seconds on the host
-_FURTHER_FIELDS = 4  # complex ones, that a motion holds beyond those of a solve
+_FURTHER_FIELDS = 10  # complex ones, that a motion holds beyond those of a solve
 
 
 class Growth(NamedTuple):
@@ -97,9 +97,8 @@ class Grids:
     def further_bytes(self, basis: Basis) -> int:
         """Estimate the memory beyond that of a ground state's solve."""
         kernels = sum(len(kernel.terms) for kernel in self.schedule.kernels.values())
-        return (
-            8 * basis.size * (2 * _FURTHER_FIELDS * self.context.problem.components + kernels * 2 ** len(basis.shape))
-        )
+        arrays = 2 * _FURTHER_FIELDS * self.context.problem.components + kernels * 2 ** len(basis.shape)
+        return 8 * basis.size * arrays
 
     def longest_step(self, basis: Basis, mass: float, mean_field: float, is_cautious: bool) -> float:
         """Return the twin's longest step for a grid's shortest waves, whose energy the mean field raises."""
