@@ -42,14 +42,17 @@ def join_cluster() -> None:
     _meetings.append(meeting)
     _warnings.extend(warnings)
     meeting.keep_watch()
-    atexit.register(_part_unless_failed, meeting)
     _start_jax(launch, host, port, shares[launch.rank], meeting.address, bool(this_rank.gpus))
+    atexit.register(_part_or_abandon, meeting, launch.rank)  # after JAX's own handler, so that this one runs first
 
 
-def _part_unless_failed(meeting: rendezvous.Meeting) -> None:
-    """After an uncaught exception, the other ranks must learn that this one has died."""
-    if not hasattr(sys, "last_value"):
-        meeting.part()
+def _part_or_abandon(meeting: rendezvous.Meeting, rank: int) -> None:
+    """After an uncaught exception, JAX would wait for the other ranks, which may be waiting for this one."""
+    if hasattr(sys, "last_value"):
+        with suppress(OSError, ValueError):
+            sys.stdout.flush()
+        rendezvous.abandon("the exception above ends all ranks.", rank)
+    meeting.part()
 
 
 def _start_jax(launch: Launch, host: str, port: int, gpus: list[int], own_address: str, has_gpus: bool) -> None:
