@@ -2,10 +2,13 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from dgpe.api.caller import as_guest
 from dgpe.errors import InputError
+from dgpe.limits import FEWEST_SAMPLES, HIGHEST_SEED, MOST_SAMPLES
 from dgpe.parallel.guest import library_defaults
 from dgpe.runs.opened import OpenedRun
 
@@ -49,6 +52,37 @@ class Solution(OpenedRun):
         >>> solution.status, round(solution.mean_square_radius.value, 4)
         ('converged', 0.5)
     """
+
+    def evaluate(self, samples: int | None = None, *, seed: int | None = None, progress: bool = True) -> "Solution":
+        """Measure a network's state again, as `dgpe evaluate` does. This solution and its folder stay as they are.
+
+        Args:
+            samples: The number of points, at least 4096. By default four times the run's.
+            seed: Another one gives an independent measurement.
+            progress: As for `solve`.
+
+        Returns:
+            A solution with the same state, and the new results.
+
+        Raises:
+            InputError: The state is the grid's, the run has diverged, or an argument is out of range.
+
+        Examples:
+            >>> trap = {"dimension": 1, "beta": 0, "potential": "x^2/2", "domain": [-8, 8]}
+            >>> round(dgpe.solve({"problem": trap}).evaluate(2**14, seed=5).energy.value, 4)
+            0.5
+        """
+        from dgpe.runs.evaluate import evaluate_in_memory
+
+        samples = _whole_number("samples", samples, FEWEST_SAMPLES, MOST_SAMPLES)
+        seed = _whole_number("seed", seed, 0, HIGHEST_SEED)
+        with as_guest(None, progress, is_kept=False) as (_, listener):
+            stored = evaluate_in_memory(self, samples, seed, listener)
+            for warning in stored.result.warnings:
+                listener.warn(warning)
+            solution = Solution._of(stored, listener.warn, None)
+        solution._own_sources = self._own_sources
+        return solution
 
     @library_defaults()
     def plot(self, *others: "Solution | str | os.PathLike[str]") -> "Figure":
@@ -142,6 +176,14 @@ class Solution(OpenedRun):
         from dgpe.views.datasets import state_dataset
 
         return state_dataset(self, points, axes, at or {})
+
+
+def _whole_number(name: str, number: int | None, least: int, most: int) -> int | None:
+    if number is None:
+        return None
+    if not isinstance(number, Integral) or not least <= int(number) <= most:
+        raise InputError(f"{name} = {number!r}: give a whole number from {least} to {most}.")
+    return int(number)
 
 
 def load(path: "str | os.PathLike[str] | Solution") -> Solution:

@@ -9,6 +9,7 @@ from typer import Argument, Option
 from dgpe import __version__
 from dgpe.cli import process
 from dgpe.cli.display import print_result
+from dgpe.limits import FEWEST_SAMPLES, MOST_SAMPLES
 from dgpe.parallel.xla_flags import shorten_compilation
 
 app = typer.Typer(
@@ -61,7 +62,9 @@ def run(
 @app.command()
 def evaluate(
     directory: Directory,
-    samples: Annotated[int | None, Option(min=4096, max=2**35, help="By default, four times the run's.")] = None,
+    samples: Annotated[
+        int | None, Option(min=FEWEST_SAMPLES, max=MOST_SAMPLES, help="By default, four times the run's.")
+    ] = None,
     seed: Annotated[int | None, Option(min=0, help="Another seed gives an independent measurement.")] = None,
     run_code: RunCode = False,
     json: Json = False,

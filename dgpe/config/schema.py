@@ -9,7 +9,7 @@ from dgpe.config.messages import explain
 from dgpe.config.objects import AS_IT_IS, OR_ARRAY, OR_RUN
 from dgpe.config.text import plain
 from dgpe.errors import InputError
-from dgpe.limits import MAX_DIMENSION
+from dgpe.limits import FEWEST_SAMPLES, HIGHEST_SEED, MAX_DIMENSION, MOST_SAMPLES
 
 
 def _number(value: Any) -> Any:
@@ -292,8 +292,8 @@ class EvaluationSettings(Section):
         2**21,
         "Integration points, over all devices. A run takes more if its goal needs them.",
         derived="2¹⁵ in 1D, 2¹⁷ or 2¹⁸ in 2D, else 2¹⁹ or 2²⁰",
-        ge=4096,
-        le=2**35,
+        ge=FEWEST_SAMPLES,
+        le=MOST_SAMPLES,
     )
 
 
@@ -312,7 +312,7 @@ class RunSettings(Section):
         derived="until no more are likely to help",
         ge=1,
     )
-    seed: Whole = _key(0, "Seeds every random choice.", ge=0, le=2**32 - 1)
+    seed: Whole = _key(0, "Seeds every random choice.", ge=0, le=HIGHEST_SEED)
     max_steps: Whole = _key(
         400,
         "The run stops here at the latest.",

@@ -1,4 +1,4 @@
-"""`dgpe evaluate`: a stored network, measured again."""
+"""`dgpe evaluate` and `Solution.evaluate`: a stored network, measured again."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -13,10 +13,12 @@ from dgpe.parallel.ranks import is_leader, on_all, on_leader
 from dgpe.progress import Progress
 from dgpe.runs.grid_reference import GridReference
 from dgpe.runs.manifest import stored_request
+from dgpe.runs.opened import OpenedRun
+from dgpe.runs.solve import request_of
 from dgpe.runs.stored import StoredRun
 from dgpe.runs.verdict import conclude
 from dgpe.store.directory import RunDirectory
-from dgpe.store.manifest import NETWORK_KIND, read_manifest
+from dgpe.store.manifest import NETWORK_KIND, Manifest, read_manifest
 from dgpe.store.result import Result
 
 
@@ -26,40 +28,72 @@ def evaluate(path: Path, samples: int | None, seed: int | None, run_code: bool, 
     with RunDirectory(path) as directory, numerics():
 
         def read() -> tuple[Problem, Network, int]:
-            if read_manifest(directory)["kind"] != NETWORK_KIND:
-                raise InputError(
-                    f"{directory.path} holds a grid solution, which has no samples. Lower refine.tolerance."
-                )
+            _check_is_network(read_manifest(directory), str(directory.path))
             problem = stored_request(directory, run_code).problem
             stored = StoredRun.read(directory, progress.warn)
             return problem, stored.network(progress.warn), stored.checkpoint.step
 
         problem, network, step = on_all(read, lambda opened: {"step": opened[2], "samples": samples, "seed": seed})
-        stored = on_leader(lambda: _stored_result(directory, step))
-        earlier = stored.report.diagnostics
-        settings = network.settings
-        samples = (
-            samples
-            or 4 * (earlier.get("evaluation_samples", 0) if settings.accuracy else 0)
-            or 4 * settings.evaluation.samples
-        )
-        progress.say(f"Evaluating step {step} on {samples} points.")
-        seed = settings.seed + 1 if seed is None else seed
-        reference = GridReference(problem, settings.accuracy)
-        report = measure_stored(network, problem, reference, samples, seed, make_mesh(), earlier)
-        result = replace(stored, warnings=list(problem.warnings))
-        conclude(result, report, problem, settings.scales.energy, settings.accuracy)
-        if is_leader() and samples > earlier.get("evaluation_samples", 0):
+        earlier = on_leader(lambda: _stored_result(directory, step))
+        samples = samples or _default_samples(network, earlier)
+        result = _measure(network, problem, earlier, samples, seed, progress)
+        if is_leader() and samples > _samples_of(earlier):
             _replace_result(directory, result, progress)
         return result
 
 
+def evaluate_in_memory(run: OpenedRun, samples: int | None, seed: int | None, progress: Progress) -> StoredRun:
+    """Return the contents of a run with the result of a new measurement. All ranks call this together."""
+    stored = run._contents
+    _check_is_network(stored.manifest, "This solution")
+    _check_has_state(stored.result, "This solution")
+    make_cpu_devices()
+    with numerics():
+        problem = on_all(lambda: request_of(run).problem, lambda _: {"samples": samples, "seed": seed})
+        network = stored.network(lambda _: None)  # of a missing norm, which is about to be measured
+        samples = samples or _default_samples(network, stored.result)
+        return stored._replace(result=_measure(network, problem, stored.result, samples, seed, progress))
+
+
+def _check_is_network(manifest: Manifest, name: str) -> None:
+    if manifest["kind"] != NETWORK_KIND:
+        raise InputError(f"{name} holds a grid solution, which has no samples. Lower refine.tolerance.")
+
+
+def _check_has_state(result: Result, name: str) -> None:
+    if result.status == "diverged":
+        raise InputError(f"{name} has no state to evaluate: {result.reason}.")
+
+
+def _samples_of(result: Result) -> int:
+    return result.report.diagnostics.get("evaluation_samples", 0)
+
+
+def _default_samples(network: Network, earlier: Result) -> int:
+    """Return four times those of the run. With `run.accuracy`, it has chosen their number itself."""
+    chosen = _samples_of(earlier) if network.settings.accuracy else 0
+    return 4 * (chosen or network.settings.evaluation.samples)
+
+
+def _measure(
+    network: Network, problem: Problem, earlier: Result, samples: int, seed: int | None, progress: Progress
+) -> Result:
+    settings = network.settings
+    progress.say(f"Evaluating step {earlier.steps} on {samples} points.")
+    seed = settings.seed + 1 if seed is None else seed
+    reference = GridReference(problem, settings.accuracy)
+    report = measure_stored(network, problem, reference, samples, seed, make_mesh(), earlier.report.diagnostics)
+    result = replace(earlier, warnings=list(problem.warnings))
+    conclude(result, report, problem, settings.scales.energy, settings.accuracy)
+    return result
+
+
 def _stored_result(directory: RunDirectory, step: int) -> Result:
-    result = Result.read(directory.result) if directory.result.exists() else None
-    if result and result.status == "diverged":
-        raise InputError(f"{directory.path} has no state to evaluate: {result.reason}.")
-    if result and result.steps == step:
-        return result
+    if directory.result.exists():
+        result = Result.read(directory.result)
+        _check_has_state(result, str(directory.path))
+        if result.steps == step:
+            return result
     return Result("interrupted", "training has not finished", step, 0.0)
 
 

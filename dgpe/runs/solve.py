@@ -60,17 +60,22 @@ def refinement(
         keys = " and ".join(f"{prefix}*" for prefix in allowed)
         raise InputError(f"With a run, only {keys} keys can be set. To change the problem, give a config.")
     if isinstance(source, OpenedRun):
-        scratch = Scratch()
-        folder = scratch.path / "source"
-        source._write_into(folder)
-        own_sources = source._own_sources
-        request = stored_request(RunDirectory(folder), own_sources is not None, own_sources or ())
-        request = request._replace(scratch=scratch)
+        request = request_of(source)
+        folder = request.folder
     else:
         folder = Path(source).absolute()
         request = stored_request(RunDirectory(folder), run_code)
     settings = {"problem": request.config.problem, "run": {"start_from": str(folder)}}
     return request.with_config(read_config(settings, overrides)[0])
+
+
+def request_of(opened: OpenedRun) -> Request:
+    """Rebuild the request of a run in memory, in a temporary folder. Only code that this process gave it may run."""
+    scratch = Scratch()
+    folder = scratch.path / "source"
+    opened._write_into(folder)
+    own_sources = opened._own_sources
+    return stored_request(RunDirectory(folder), own_sources is not None, own_sources or ())._replace(scratch=scratch)
 
 
 def for_grid(request: Request, sections: Sequence[str]) -> Request:

@@ -17,6 +17,8 @@ from matplotlib.figure import Figure
 
 import dgpe
 from dgpe import InputError
+from dgpe.progress import Progress
+from dgpe.runs.evaluate import evaluate
 from dgpe.runs.opened import Frame, Mode
 from tests.support import shell, tiny
 
@@ -29,7 +31,7 @@ ON_GRID = {"run": {"engine": "grid"}}
 X = np.linspace(-7, 7, 71)
 Y = np.linspace(-5, 5, 41)
 V = X[:, None] ** 2 / 2 + 2 * Y**2
-METHODS = ("psi", "log_psi", "density", "sample", "plot", "export", "to_xarray")
+METHODS = ("psi", "log_psi", "density", "sample", "evaluate", "plot", "export", "to_xarray")
 PUBLIC = {name: getattr(dgpe, name) for name in dgpe.__all__} | {name: getattr(dgpe.Solution, name) for name in METHODS}
 PUBLIC |= {method.__qualname__: method for method in (Mode.u, Mode.v, Frame.psi, Frame.density)}
 
@@ -215,6 +217,18 @@ def test_a_network_goes_on_from_a_solution():
     assert float(first.to_xarray().density.integrate("x")) == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_a_solution_is_evaluated_as_its_folder_would_be(oscillator, tmp_path):
+    first = dgpe.solve(tiny(), tmp_path / "run")
+    again = first.evaluate(np.int64(2**14), seed=3)
+    assert dgpe.load(tmp_path / "run").energy == first.energy != again.energy
+    assert again.energy == evaluate(tmp_path / "run", 2**14, 3, False, Progress()).report.estimates["energy"]
+    assert again.psi([0.3]) == dgpe.load(tmp_path / "run").psi([0.3]) and again.steps == first.steps
+    for solution, samples, cause in [(oscillator, None, "grid solution"), (first, 1e5, "whole"), (first, 9, "4096")]:
+        with pytest.raises(InputError, match=cause):
+            solution.evaluate(samples)
+
+
 def test_no_temporary_file_outlives_its_solution(tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     motion = dgpe.evolve({"problem": LINE, "evolution": {"duration": 0.1, "frames": 1, "initial": np.exp(-(X**2))}})
@@ -314,6 +328,8 @@ rows = []
 state = dgpe.solve(dict(problem=problem, run=dict(engine="grid", guess=np.exp(-V))), callback=rows.append)
 mode = dgpe.modes(state, overrides={{"modes.count": 1, "modes.tolerance": 1e-3}}).modes[0]
 results = dgpe.sweep(dict(problem=problem, run=dict(engine="grid")), "problem.beta", [1, 0])
+network = dgpe.solve({tiny()})
+assert abs(network.evaluate(2**14).energy.value / network.energy.value - 1) < 1e-2
 assert len(rows) == state.steps and state._result.processes == 2
 np.testing.assert_allclose([state.energy.value, mode.frequency.value, results.energy[1]], [1.5, 1, 1.5], atol=1e-3)
 """
@@ -323,3 +339,19 @@ np.testing.assert_allclose([state.energy.value, mode.frequency.value, results.en
 def test_two_ranks_take_arrays_and_solutions_and_sweep_without_a_folder():
     done = shell("mpirun", "-n", "2", sys.executable, "-c", ON_RANKS)
     assert done.returncode == 0, done.stderr
+
+
+FAILING_ON_ONE_RANK = f"""
+import os, sys, dgpe
+def callback(row):
+    if os.environ["PMI_RANK"] == sys.argv[1]:
+        raise KeyError("the caller's mistake")
+dgpe.solve(dict(problem={LINE}, run=dict(engine="grid")), callback=callback)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rank", "01")
+def test_an_exception_on_one_rank_ends_all(rank):
+    done = shell("mpirun", "-n", "2", sys.executable, "-c", FAILING_ON_ONE_RANK, rank)
+    assert done.returncode and "the caller's mistake" in done.stderr and "ends all ranks" in done.stderr
