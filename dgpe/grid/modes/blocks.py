@@ -2,6 +2,8 @@
 
 A vector is a field with twice the problem's components: those of u, and then those of v. A block is several vectors,
 one after the other along the same axis. It is real if M is.
+
+Sums are made in place where they can be: on the host, a new block costs more to allocate than to fill.
 """
 
 from collections.abc import Callable
@@ -11,7 +13,6 @@ import numpy as np
 from dgpe.arrays import Array
 from dgpe.control import branch, while_loop, with_row
 from dgpe.grid.equation import Equation
-from dgpe.model.terms.base import add
 from dgpe.parallel.threads import product
 
 SIGMA = np.array([1.0, -1.0])  # the factors on u and on v
@@ -67,7 +68,17 @@ def combined(equation: Equation, block: Array, coefficients: Array) -> Array:
 
 def without(equation: Equation, orthonormal: Array, block: Array) -> Array:
     """Return the part of a block that is orthogonal to another."""
-    return block - combined(equation, orthonormal, overlaps(equation, orthonormal, block))
+    rest = combined(equation, orthonormal, -overlaps(equation, orthonormal, block))
+    rest += block
+    return rest
+
+
+def residuals(equation: Equation, block: Array, images: Array, signs: Array, rates: Array) -> Array:
+    """Return the images, less the combinations of the block that `rates` gives, with these factors on u and on v."""
+    halves = _halves(equation, combined(equation, block, rates))
+    halves *= -signs[:, None]
+    halves += _halves(equation, images)
+    return halves.reshape(block.shape)
 
 
 def each(equation: Equation, function: Callable[[Array], Array], block: Array, wanted: Array) -> Array:
@@ -86,7 +97,9 @@ def each(equation: Equation, function: Callable[[Array], Array], block: Array, w
 
 def combination(equation: Equation, blocks: tuple[Array, ...], coefficients: tuple[Array, ...]) -> tuple[Array, None]:
     """The program that adds up combinations of several blocks. Any further coefficients are for their mirror images."""
-    total = add(combined(equation, block, columns) for block, columns in zip(blocks, coefficients))
+    total = combined(equation, blocks[0], coefficients[0])
+    for block, columns in zip(blocks[1:], coefficients[1:]):
+        total += combined(equation, block, columns)
     if of_mirrors := coefficients[len(blocks) :]:
         total += mirrored(equation, combination(equation, blocks, tuple(one.conj() for one in of_mirrors))[0])
     return total, None

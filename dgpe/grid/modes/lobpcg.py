@@ -32,7 +32,7 @@ def _corrections(
 ) -> tuple[Pair, Array]:
     """Return the preconditioned residuals of the vectors that are wanted, and their overlaps with the residuals."""
     space = equation.space
-    residuals = pair[1] - blocks.signed(equation, signs, blocks.combined(equation, pair[0], rates))
+    residuals = blocks.residuals(equation, *pair, signs, rates)
     residuals = blocks.without(equation, forbidden, residuals)
     corrections = blocks.each(equation, partial(precondition, equation, background), residuals, wanted)
     decrements = space.total(space.real_dots(residuals, corrections).reshape(len(wanted), -1).sum(axis=1))
@@ -67,7 +67,8 @@ def _recombine(
     changes = []
     for old, *others in zip(*pairs):
         changes.append(blocks.combination(equation, tuple(others), of_others)[0])
-        vectors.append(blocks.combination(equation, (old,), of_old)[0] + changes[-1])
+        vectors.append(blocks.combination(equation, (old,), of_old)[0])
+        vectors[-1] += changes[-1]
     return ((vectors[0], vectors[1]), (changes[0], changes[1])), None
 
 
