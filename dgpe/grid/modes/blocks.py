@@ -3,7 +3,7 @@
 A vector is a field with twice the problem's components: those of u, and then those of v. A block is several vectors,
 one after the other along the same axis. It is real if M is.
 
-Sums are made in place where they can be: on the host, a new block costs more to allocate than to fill.
+Sums are made in place where they can be: on the host, each further block must be allocated and written.
 """
 
 from collections.abc import Callable
