@@ -10,6 +10,7 @@ from dgpe import __version__
 from dgpe.cli import process
 from dgpe.cli.display import print_result
 from dgpe.limits import FEWEST_SAMPLES, MOST_SAMPLES
+from dgpe.parallel.memory import keep_freed_memory
 from dgpe.parallel.xla_flags import shorten_compilation
 
 app = typer.Typer(
@@ -105,6 +106,7 @@ def modes(
 ) -> None:
     """Find a state's Bogoliubov modes, and whether it is stable. The same command again resumes."""
     stop, progress = process.begin_job()
+    keep_freed_memory(of_any_size=True)
     from dgpe.runs import solve
     from dgpe.runs.modes_adapter import ModesAdapter
 

@@ -1,4 +1,4 @@
-"""How much memory a process and a device may use."""
+"""How much memory a process and a device may use, and what becomes of the memory that a process frees."""
 
 import ctypes
 import os
@@ -15,7 +15,12 @@ from dgpe.parallel.ranks import gather_objects, process_count
 
 _PROCESS_FILES = Path("/proc/self")
 
-_MALLOC_OPTIONS = ((-1, 2**28), (-3, 2**25))  # M_TRIM_THRESHOLD and M_MMAP_THRESHOLD, in bytes
+# The options of glibc's mallopt.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+_M_MMAP_MAX = -4
+_KEEP_SMALL_ARRAYS = {_M_TRIM_THRESHOLD: 2**28, _M_MMAP_THRESHOLD: 2**25}
+_KEEP_ALL_ARRAYS = {_M_TRIM_THRESHOLD: -1, _M_MMAP_MAX: 0}
 
 _agreed_device_memory: list[float] = []
 
@@ -67,14 +72,24 @@ def _memory_cgroups() -> Iterator[tuple[Path, Path, str]]:
                 yield Path(mount), folder, "memory.max" if is_version_2 else "memory.limit_in_bytes"
 
 
-def keep_freed_memory() -> None:
+def keep_freed_memory(of_any_size: bool = False) -> None:
     """Let glibc reuse the memory of NumPy's temporaries, where it would return it and fault it in again.
 
     That holds for the whole process, so only dgpe's own processes ask for it.
+
+    Args:
+        of_any_size: Whether to return nothing, for work that frees and allocates gigabytes in every step. A virtual
+            machine can take seconds to get one back. XLA's threads cannot use what is kept: see `return_freed_memory`.
     """
     if platform.libc_ver()[0] == "glibc":
-        for option, size in _MALLOC_OPTIONS:
-            ctypes.CDLL(None).mallopt(option, size)
+        for option, value in (_KEEP_ALL_ARRAYS if of_any_size else _KEEP_SMALL_ARRAYS).items():
+            ctypes.CDLL(None).mallopt(option, value)
+
+
+def return_freed_memory() -> None:
+    """Give the system what glibc has kept. The work should do so when it moves from NumPy to XLA."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _own_device_memory(ranks_on_host: int) -> float:

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import platform
 import signal
 import sys
 from types import SimpleNamespace
@@ -225,3 +226,25 @@ def test_a_grid_beyond_the_limit_of_an_outer_cgroup_is_refused(tmp_path, monkeyp
     lattice = {"dimension": 3, "beta": 1, "potential": "sin(9*x) + sin(9*y) + sin(9*z)", "domain": [-10, 10]}
     with pytest.raises(InputError, match="Ask the scheduler for more memory"):
         dgpe.refine({"problem": lattice})
+
+
+KEEPING_PROGRAM = """
+import numpy, psutil
+from dgpe.parallel import memory
+
+def print_resident_arrays():
+    print(round((psutil.Process().memory_info().rss - before) / 2**27))
+
+before = psutil.Process().memory_info().rss
+for of_any_size in (False, True):
+    memory.keep_freed_memory(of_any_size)
+    numpy.ones(2**24)
+    print_resident_arrays()
+memory.return_freed_memory()
+print_resident_arrays()
+"""
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="The options are glibc's.")
+def test_a_large_array_is_kept_on_request_and_returned_on_request():
+    assert shell(sys.executable, "-c", KEEPING_PROGRAM).stdout.split() == ["0", "1", "0"]

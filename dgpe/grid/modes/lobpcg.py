@@ -116,6 +116,10 @@ class BlockSolver:
         coefficients = self.ritz.coefficients
         return tuple(np.split(coefficients, len(coefficients) // blocks.count_of(self.equation, pairs[0][0])))
 
+    def forget_changes(self) -> None:
+        """Free the two blocks that only a further step would use."""
+        self._changes = ()
+
     def step(self, wanted: np.ndarray) -> None:
         """Correct the vectors that are wanted, and choose the best from all that are at hand."""
         run = self.equation.run

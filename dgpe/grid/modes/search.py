@@ -21,6 +21,7 @@ from dgpe.grid.modes.progress import ModeProgress, ModeSettings, Phase
 from dgpe.grid.modes.spectrum import ERROR_OVER_DECREMENT, Spectrum, labelled, spectrum_of, with_errors
 from dgpe.grid.modes.symmetries import ZeroModes, find_symmetries, zero_modes
 from dgpe.grid.space import Margins
+from dgpe.parallel.memory import return_freed_memory
 from dgpe.parallel.ranks import on_leader
 
 _BLOCKS = 11  # that a step holds at once
@@ -170,6 +171,8 @@ class ModeSearch:
 
     def _begin_solver(self) -> BlockSolver:
         progress = self.progress
+        if self.equation.space.xp is not np:
+            return_freed_memory()
         free = without_symmetry(self.equation)
         background, residual = background_of(
             free, self.psi, chemical_potentials(free, self.psi), self._diagnostics.kinetic
@@ -268,6 +271,7 @@ class ModeSearch:
         problem = self.context.problem
         count = progress.asked.count
         assert self._zeros is not None
+        solver.forget_changes()
         resolution_ = self._goal(solver.ritz.values[: solver.ritz.anomalous + count])
         spectrum, modes = spectrum_of(solver, self._zeros, count, resolution_, progress.state_error)
         before = progress.spectrum if progress.spectrum_shape else None
