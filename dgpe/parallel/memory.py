@@ -79,7 +79,7 @@ def keep_freed_memory(of_any_size: bool = False) -> None:
 
     Args:
         of_any_size: Whether to return nothing, for work that frees and allocates gigabytes in every step. A virtual
-            machine can take seconds to get one back. XLA's threads cannot use what is kept: see `return_freed_memory`.
+            machine can take seconds to get one back. Other threads cannot use what is kept: see `return_freed_memory`.
     """
     if platform.libc_ver()[0] == "glibc":
         for option, value in (_KEEP_ALL_ARRAYS if of_any_size else _KEEP_SMALL_ARRAYS).items():
@@ -87,7 +87,7 @@ def keep_freed_memory(of_any_size: bool = False) -> None:
 
 
 def return_freed_memory() -> None:
-    """Give the system what glibc has kept. The work should do so when it moves from NumPy to XLA."""
+    """Give the system what glibc has kept, before the work moves to other threads, such as XLA's or Orbax's."""
     if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).malloc_trim(0)
 

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from dgpe.errors import DgpeError, InputError
 from dgpe.store.lock import Lock
@@ -74,18 +74,25 @@ def write_error(path: Path, cause: str) -> DgpeError:
     )
 
 
-def write_atomically(path: Path, content: str | bytes) -> None:
-    """Write a file so that a kill or a full disk leaves either its old content or the new."""
+@contextmanager
+def atomic_file(path: Path) -> Iterator[BinaryIO]:
+    """Open a file to write, so that a kill or a full disk leaves either its old content or all of the new."""
     temporary = path.with_name(f".{path.name}.tmp")
     with writing(path):
         try:
             with temporary.open("wb") as file:
-                file.write(content.encode() if isinstance(content, str) else content)
+                yield file
                 file.flush()
                 os.fsync(file.fileno())
             temporary.replace(path)
         finally:
             temporary.unlink(missing_ok=True)
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
+    """Write the whole content of an `atomic_file`."""
+    with atomic_file(path) as file:
+        file.write(content.encode() if isinstance(content, str) else content)
 
 
 def digest(data: Any) -> str:

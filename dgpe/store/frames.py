@@ -1,6 +1,5 @@
 """The frames of a motion: ψ at each recorded time, with a file for each slab."""
 
-import io
 import shutil
 import zipfile
 from pathlib import Path
@@ -14,7 +13,7 @@ from dgpe.model.domain import Domain
 from dgpe.parallel.blocks import Blocks, joined
 from dgpe.parallel.ranks import from_all, is_leader, on_leader
 from dgpe.store import history
-from dgpe.store.directory import FORMAT, Damaged, check_format, write_atomically, writing
+from dgpe.store.directory import FORMAT, Damaged, atomic_file, check_format, writing
 from dgpe.store.scratch import Scratch
 
 _SPARE_FRAMES = 12  # whose room the checkpoints take
@@ -84,9 +83,8 @@ class FrameFolder:
         domain = basis.domain
         grid = {"lower": domain.lower, "upper": domain.upper, "periodic": domain.periodic, "shape": basis.shape}
         for start, values in slabs.items():
-            content = io.BytesIO()
-            np.savez(content, format=FORMAT, attempt=attempt, time=time, psi=values, **grid)  # type: ignore[arg-type]
-            write_atomically(self.path / f"{frame:06}.{start}.npz", content.getvalue())
+            with atomic_file(self.path / f"{frame:06}.{start}.npz") as file:
+                np.savez(file, format=FORMAT, attempt=attempt, time=time, psi=values, **grid)  # type: ignore[arg-type]
 
     def has_any(self) -> bool:
         """Tell whether a frame has been recorded."""

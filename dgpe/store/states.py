@@ -1,6 +1,5 @@
 """An engine's stored state: its newest checkpoint, or the single file `psi.npz` of a small, finished grid."""
 
-import io
 import os
 import shutil
 import zipfile
@@ -10,7 +9,16 @@ from pathlib import Path
 import numpy as np
 
 from dgpe.store.checkpoints import Checkpoint, blocks_folder, lacks_slabs, newest_sound
-from dgpe.store.directory import FORMAT, Damaged, RunDirectory, check_format, stored_steps, write_atomically, writing
+from dgpe.store.directory import (
+    FORMAT,
+    Damaged,
+    RunDirectory,
+    atomic_file,
+    check_format,
+    stored_steps,
+    write_atomically,
+    writing,
+)
 
 _UNREADABLE_ARCHIVE = (OSError, KeyError, EOFError, zipfile.BadZipFile, NotImplementedError, UnicodeError)
 # In `psi.npz`, an engine's array that has the name of one of the file's own entries gets a prefix.
@@ -20,10 +28,9 @@ _OWN = "engine."
 
 def write_compact(directory: RunDirectory, state: Checkpoint) -> None:
     """Write a state that has host arrays alone to `psi.npz`."""
-    content = io.BytesIO()
     arrays = {_OWN + name if name in _HEADER else name: array for name, array in state.arrays.items()}
-    np.savez(content, format=FORMAT, step=state.step, seconds=state.seconds, **arrays)  # type: ignore[arg-type]
-    write_atomically(directory.compact_state, content.getvalue())
+    with atomic_file(directory.compact_state) as file:
+        np.savez(file, format=FORMAT, step=state.step, seconds=state.seconds, **arrays)  # type: ignore[arg-type]
 
 
 def has_state(directory: RunDirectory) -> bool:

@@ -49,18 +49,25 @@ def _of_state(equation: Equation, psi: Array, weights: Array) -> tuple[None, Arr
 
 
 def _of_block(equation: Equation, block: Array, operator: Operator) -> tuple[None, Array]:
+    """Return the `half_overlaps` of the block with its images, and those of the images with each other.
+
+    A real block belongs to a real state, which has no shifts. So its images are real under a reflection, and imaginary
+    under L_z, and a real block can hold them.
+    """
     space = equation.space
     xp = space.xp
     factors = space.per_component(xp.tile(operator.factors, 2))
     shifts = space.per_component(xp.concatenate([operator.shifts, -operator.shifts]))
+    is_real = block.dtype.kind != "c"
+    unit = xp.where(is_real & (operator.weights[-1] > 0), 1j, 1)
 
     def apply(vector: Array) -> Array:
-        return factors * _apply(equation, operator.weights, vector) + shifts * vector
+        image = factors * _apply(equation, operator.weights, vector) + shifts * vector
+        return (image / unit).real if is_real else image
 
-    block = block + 0j
     images = blocks.each(equation, apply, block, xp.ones(blocks.count_of(equation, block), bool))
-    pairs = ((block, images), (images, images))
-    return None, space.total(xp.stack([blocks.half_overlaps(equation, *pair) for pair in pairs]))
+    with_block = unit * blocks.half_overlaps(equation, block, images)
+    return None, space.total(xp.stack([with_block, blocks.half_overlaps(equation, images, images)]))
 
 
 def symmetry_operators(equation: Equation, psi: Array) -> dict[str, Operator]:

@@ -24,7 +24,7 @@ from dgpe.grid.space import Margins
 from dgpe.parallel.memory import return_freed_memory
 from dgpe.parallel.ranks import on_leader
 
-_BLOCKS = 11  # that a step holds at once
+_BLOCKS = 13  # of which a step holds 11 at once, and the writing of a checkpoint 2
 _COSTLY_POINTS = 2**17  # above which the modes are first found on a grid coarser than the state's
 _COARSENING = 0.75
 _COSTLY_GROWTH = 2.5  # of the points of such a grid, at most: its tails ask for more than the frequencies need
@@ -295,6 +295,7 @@ class ModeSearch:
             progress.obstacle = "the state cannot be converged far enough for so soft a mode"
         self._enter(Phase.DONE)
         self.shapes, spectrum.labels = labelled(solver.equation, self.psi, modes, resolution_)
+        return_freed_memory()
         return None
 
     def _wider(self, spectrum: Spectrum, goal: float) -> tuple[Basis, Margins] | None:

@@ -62,6 +62,11 @@ def _shapes(
     return equation.space.xp.where(is_mirrored[:, None], *by_vector).reshape(block.shape), None
 
 
+def _real_if_it_is(coefficients: np.ndarray) -> np.ndarray:
+    """Real coefficients leave a real block real, which halves its size."""
+    return coefficients if coefficients.imag.any() else coefficients.real
+
+
 def _in_order(frequencies: np.ndarray, resolution: float) -> np.ndarray:
     """Sort by |Re ω|, and then by the rate of growth. Of a mode that grows, the partner that decays is left out."""
     sizes = np.where(np.abs(frequencies.real) < resolution, 0, np.abs(frequencies.real))
@@ -103,8 +108,8 @@ def spectrum_of(
         return np.where(is_mirrored, -values.real + 0j, values), is_mirrored, columns + 0j, of_zeros, errors
 
     values, is_mirrored, columns, of_zeros, errors = on_leader(combinations)
-    columns, of_zeros = (part if part.imag.any() else part.real for part in (columns, of_zeros))
-    block = run(_shapes, (vectors, zeros.vectors), (columns, of_zeros), is_mirrored)[0]
+    coefficients = (_real_if_it_is(columns), _real_if_it_is(of_zeros))
+    block = run(_shapes, (vectors, zeros.vectors), coefficients, is_mirrored)[0]
     kept = np.flatnonzero((np.arange(len(values)) < count) | (values.imag > 0) | (values.real < 0))
     densities, powers = ([np.asarray(part)[kept] for part in parts] for parts in run(_sums, block)[1])
     fit = on_leader(lambda: _fit_on_grid(equation, densities, powers))
@@ -117,7 +122,7 @@ def labelled(
 ) -> tuple[Array, list[dict[str, int]]]:
     """Return the block of a spectrum's modes, each with the right norm, and their quantum numbers."""
     mixing, labels = label(equation, psi, modes.block, modes.frequencies, resolution)
-    block = equation.run(blocks.combination, (modes.block,), (mixing[:, modes.kept],))[0]
+    block = equation.run(blocks.combination, (modes.block,), (_real_if_it_is(mixing[:, modes.kept]),))[0]
     return block, [labels[index] for index in modes.kept]
 
 
