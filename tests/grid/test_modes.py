@@ -61,6 +61,9 @@ def test_an_ideal_gas_has_every_level_of_its_trap_as_often_as_it_is_degenerate(t
     assert_within_bars(solution, [1, 1, 2, 2, 2, 3, 3, 3, 3])
     labels = sorted((round(mode.frequency.value), mode.symmetry["m"]) for mode in solution.modes)
     assert labels == [(level, m) for level in (1, 2, 3) for m in range(-level, level + 1, 2)]
+    for mode in solution.modes:
+        turned = mode.u([0.6 * np.cos(0.5), 0.6 * np.sin(0.5)]) / mode.u([0.6, 0.0])
+        assert turned == pytest.approx(np.exp(0.5j * mode.symmetry["m"]), abs=0.02)
 
 
 def test_kohns_modes_split_in_a_turning_frame_and_a_plane_breathes_at_twice_its_trap():
