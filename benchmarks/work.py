@@ -6,12 +6,12 @@ The times are those of training and evaluation, without imports and compilation.
 import argparse
 from pathlib import Path
 
-import numpy as np
+from matplotlib.ticker import LogLocator
 
 from benchmarks.common import REFERENCES, case_file, header, in_parallel, row, run_dgpe
 from dgpe.views.figures import figure_file
 
-ACCURACIES = (1e-4, 1e-5, 1e-6, 3e-7, 1e-7)
+ACCURACIES = (1e-5, 1e-6, 3e-7, 1e-7)
 
 
 def working_seconds(run):
@@ -24,6 +24,7 @@ def error_against_work(out, jobs):
             case_file("coupled8d"), out / f"coupled8d-{accuracy}", f"run.accuracy={accuracy}", prefix=prefix
         )
 
+    list(in_parallel(solve, [10 * ACCURACIES[0]], jobs))  # which fills the cache of compiled programs
     known, runs = REFERENCES["coupled8d"], list(in_parallel(solve, ACCURACIES, jobs))
     seconds, errors = list(map(working_seconds, runs)), [abs(run.error("energy", known)) for run in runs]
     bars = [run.result["energy"]["error"] / known["energy"] for run in runs]
@@ -37,8 +38,8 @@ def error_against_work(out, jobs):
         axes.axhline(
             known["energy_uncertainty"] / known["energy"], color="0.6", ls=":", label="the reference's uncertainty"
         )
-        ticks = 25 * 2 ** np.arange(np.floor(np.log2(min(seconds) / 25)), np.log2(max(seconds) / 25) + 1)
-        axes.set_xticks(ticks, labels=[f"{tick:g}" for tick in ticks])
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter("{x:g}")
         axes.set_xticks([], minor=True)
         axes.set(xlabel="seconds of training and evaluation", ylabel="relative error of the energy", title="coupled8d")
         axes.legend()
