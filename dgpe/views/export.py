@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from dgpe.errors import InputError
 from dgpe.limits import MAX_EXPORT_POINTS
 from dgpe.runs.opened import OpenedRun
-from dgpe.store.directory import RunDirectory, write_atomically
+from dgpe.store.directory import RunDirectory, atomic_file, write_atomically
 from dgpe.views import vtk
 from dgpe.views.frame_export import write_hdf5, write_vtk_series
 from dgpe.views.mesh import Axes, Counts, Mesh, components_last
@@ -114,11 +114,12 @@ def _facts(run: OpenedRun, mesh: Mesh) -> dict[str, ArrayLike]:
 
 def _write_arrays(out: Path, arrays: dict[str, np.ndarray], facts: dict[str, ArrayLike]) -> None:
     """In HDF5 the facts are attributes."""
-    content = io.BytesIO()
     if out.suffix.lower() == ".npz":
-        np.savez(content, **arrays, **facts)  # type: ignore[arg-type]
+        with atomic_file(out) as archive:
+            np.savez(archive, **arrays, **facts)  # type: ignore[arg-type]
     else:
+        content = io.BytesIO()
         with h5py.File(content, "w") as file:
             file.update(arrays)
             file.attrs.update(facts)
-    write_atomically(out, content.getvalue())
+        write_atomically(out, content.getvalue())

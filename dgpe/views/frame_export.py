@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dgpe.runs.opened import Frame
-from dgpe.store.directory import write_atomically, writing
+from dgpe.store.directory import replacement, write_atomically
 from dgpe.views import vtk
 from dgpe.views.mesh import Mesh, components_last
 
@@ -22,22 +22,16 @@ def write_hdf5(
     facts: Mapping[str, ArrayLike],
 ) -> None:
     """Write the arrays of the last state's export, with `time` as a further first axis of `psi` and `density`."""
-    temporary = out.with_name(f".{out.name}.tmp")
-    try:
-        with writing(out), h5py.File(temporary, "w") as file:
-            file.update({name: array for name, array in arrays.items() if name not in ("psi", "density")})
-            file["time"] = [frame.time for frame in frames]
-            file.attrs.update(facts)
-            for name in ("psi", "density"):
-                file.create_dataset(name, (len(frames), *arrays[name].shape), arrays[name].dtype)
-            for number, frame in enumerate(frames):
-                psi = mesh.values(frame._state)
-                file["psi"][number] = components_last(psi)
-                file["density"][number] = (np.abs(psi) ** 2).sum(axis=0)
-        with writing(out):
-            temporary.replace(out)
-    finally:
-        temporary.unlink(missing_ok=True)
+    with replacement(out) as temporary, h5py.File(temporary, "w") as file:
+        file.update({name: array for name, array in arrays.items() if name not in ("psi", "density")})
+        file["time"] = [frame.time for frame in frames]
+        file.attrs.update(facts)
+        for name in ("psi", "density"):
+            file.create_dataset(name, (len(frames), *arrays[name].shape), arrays[name].dtype)
+        for number, frame in enumerate(frames):
+            psi = mesh.values(frame._state)
+            file["psi"][number] = components_last(psi)
+            file["density"][number] = (np.abs(psi) ** 2).sum(axis=0)
 
 
 def write_vtk_series(out: Path, frames: Sequence[Frame], mesh: Mesh) -> Path:

@@ -1,6 +1,5 @@
 """The pictures of a motion: its curves with a strip of frames, and a film."""
 
-import io
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -13,7 +12,7 @@ from PIL import Image
 
 from dgpe.errors import InputError
 from dgpe.runs.opened import Frame, OpenedRun
-from dgpe.store.directory import write_atomically
+from dgpe.store.directory import atomic_file
 from dgpe.views.figures import style
 
 _STRIP_FRAMES = 6
@@ -191,7 +190,6 @@ def write_film(solution: OpenedRun, out: Path) -> None:
             canvas.draw()
             figure.set_layout_engine("none")  # so that the axes keep their place
             images.append(Image.fromarray(np.asarray(canvas.buffer_rgba())[..., :3]).quantize())
-    content = io.BytesIO()
     milliseconds = int(np.clip(1000 * _FILM_SECONDS / len(frames), 40, 400))
-    images[0].save(content, "GIF", save_all=True, append_images=images[1:], duration=milliseconds, loop=0)
-    write_atomically(out, content.getvalue())
+    with atomic_file(out) as file:
+        images[0].save(file, "GIF", save_all=True, append_images=images[1:], duration=milliseconds, loop=0)
