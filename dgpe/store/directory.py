@@ -75,24 +75,18 @@ def write_error(path: Path, cause: str) -> DgpeError:
 
 
 @contextmanager
-def replacement(path: Path) -> Iterator[Path]:
-    """Give a temporary path, whose file takes the place of `path` if all goes well, and is removed otherwise."""
+def atomic_file(path: Path) -> Iterator[BinaryIO]:
+    """Open a file to write, so that a kill or a full disk leaves either its old content or all of the new."""
     temporary = path.with_name(f".{path.name}.tmp")
     with writing(path):
         try:
-            yield temporary
+            with temporary.open("w+b") as file:  # HDF5 reads back some of what it writes
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
             temporary.replace(path)
         finally:
             temporary.unlink(missing_ok=True)
-
-
-@contextmanager
-def atomic_file(path: Path) -> Iterator[BinaryIO]:
-    """Open a file to write, so that a kill or a full disk leaves either its old content or all of the new."""
-    with replacement(path) as temporary, temporary.open("wb") as file:
-        yield file
-        file.flush()
-        os.fsync(file.fileno())
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:

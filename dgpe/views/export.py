@@ -1,6 +1,5 @@
 """ψ on a grid or slice, and samples of the density, as HDF5, .npz or VTK."""
 
-import io
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -114,12 +113,10 @@ def _facts(run: OpenedRun, mesh: Mesh) -> dict[str, ArrayLike]:
 
 def _write_arrays(out: Path, arrays: dict[str, np.ndarray], facts: dict[str, ArrayLike]) -> None:
     """In HDF5 the facts are attributes."""
-    if out.suffix.lower() == ".npz":
-        with atomic_file(out) as archive:
-            np.savez(archive, **arrays, **facts)  # type: ignore[arg-type]
-    else:
-        content = io.BytesIO()
-        with h5py.File(content, "w") as file:
-            file.update(arrays)
-            file.attrs.update(facts)
-        write_atomically(out, content.getvalue())
+    with atomic_file(out) as stream:
+        if out.suffix.lower() == ".npz":
+            np.savez(stream, **arrays, **facts)  # type: ignore[arg-type]
+        else:
+            with h5py.File(stream, "w") as file:
+                file.update(arrays)
+                file.attrs.update(facts)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dgpe.runs.opened import Frame
-from dgpe.store.directory import replacement, write_atomically
+from dgpe.store.directory import atomic_file, write_atomically
 from dgpe.views import vtk
 from dgpe.views.mesh import Mesh, components_last
 
@@ -22,7 +22,7 @@ def write_hdf5(
     facts: Mapping[str, ArrayLike],
 ) -> None:
     """Write the arrays of the last state's export, with `time` as a further first axis of `psi` and `density`."""
-    with replacement(out) as temporary, h5py.File(temporary, "w") as file:
+    with atomic_file(out) as stream, h5py.File(stream, "w") as file:
         file.update({name: array for name, array in arrays.items() if name not in ("psi", "density")})
         file["time"] = [frame.time for frame in frames]
         file.attrs.update(facts)

@@ -175,6 +175,14 @@ def test_other_refusals(whole, tmp_path, monkeypatch):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.parametrize("name", ["all.h5", "last.npz"])
+def test_an_export_without_room_is_a_clear_error_and_keeps_the_older_file(plane, tmp_path, name):
+    (tmp_path / name).write_text("older")
+    done = shell("sh", "-c", 'ulimit -f 20; exec dgpe export "$0" --out "$1"', plane, tmp_path / name)
+    assert done.returncode == 1 and "Cannot write" in done.stderr and "Traceback" not in done.stderr, done.stderr
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {name: "older"}
+
+
 def test_the_frames_go_into_hdf5_a_vtk_series_a_sheet_and_a_film(plane, whole, tmp_path):
     export_run(plane, tmp_path / "all.h5", "12", None, [], 0, 0)
     with h5py.File(tmp_path / "all.h5") as file:
