@@ -98,6 +98,11 @@ class Axis:
         order = np.arange(1, self.size + 1)
         return np.pi / self.length * (2 * (order // 2) if self.periodic else order)
 
+    @property
+    def highest_sixth(self) -> int:
+        """The number of functions in the highest sixth of the wavenumbers. As many of them are odd as even."""
+        return max(2, self.size // 12 * 2)
+
     @cached_property
     def frequencies(self) -> np.ndarray:
         """The wavenumbers of the plane waves that `filtered` works on."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dgpe.arrays import Array
+from dgpe.grid.axis import Axis
 from dgpe.grid.equation import Equation
 from dgpe.grid.minimiser import Iterate
 from dgpe.grid.nodes import share_beyond_nodes
@@ -91,7 +92,7 @@ def diagnose(equation: Equation, profiles: Profiles, iterate: Iterate | None) ->
     powers = [weights @ power for power in profiles.powers]
     counted_share = kinetic / (in_all_waves + least)
     spectra = [(counted_share * k2 + interaction) * power / scale for power, k2 in zip(powers, squares)]
-    tails, second_sixths, third_sixths = np.transpose([_highest_sixths(spectrum) for spectrum in spectra])
+    tails, second_sixths, third_sixths = np.transpose(list(map(_highest_sixths, basis.axes, spectra)))
     decay = np.minimum(tails / (second_sixths + 1e-300), 0.75)
     # The highest sixth and the third are centred on 11/12 and 7/12 of the highest wavenumber.
     tail_powers = np.clip(np.log((third_sixths + 1e-300) / (tails + 1e-300)) / np.log(11 / 7), 3, 100)
@@ -114,9 +115,9 @@ def diagnose(equation: Equation, profiles: Profiles, iterate: Iterate | None) ->
     )
 
 
-def _highest_sixths(spectrum: np.ndarray) -> list[float]:
-    """Sum the highest sixth of a spectrum, and each of the two below. Each has as many odd functions as even ones."""
-    count = max(2, len(spectrum) // 12 * 2)
+def _highest_sixths(axis: Axis, spectrum: np.ndarray) -> list[float]:
+    """Sum the highest sixth of a spectrum, and each of the two below."""
+    count = axis.highest_sixth
     return [spectrum[::-1][index * count : (index + 1) * count].sum() for index in range(3)]
 
 

@@ -155,6 +155,56 @@ def test_a_soft_mode_is_not_taken_for_a_zero_mode():
     assert solution.zero_modes == 1 and frequencies(solution)[0] == pytest.approx(0.002, rel=1e-3)
 
 
+LATTICE = {"dimension": 1, "beta": 6, "potential": "2.5*sin(x)^2", "domain": [0, "6*pi"], "boundary": "periodic"}
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"potential": "0.01*sin(x)^2"}, {"potential": "cos(3*x)"}, {"vector_potential": ["0.1"]}],
+    ids=["six cells", "weak", "nine cells", "moving"],
+)
+def test_a_lattice_of_many_cells_is_not_taken_for_empty_space(changes):
+    solution = modes_of(LATTICE | changes, 14)
+    exact = dense_spectrum(LATTICE | changes, solution, [153]).real
+    np.testing.assert_allclose(frequencies(solution), np.sort(exact[exact > 0.01])[:14], atol=3e-6)
+    assert solution.zero_modes == 1
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"beta": 60, "potential": "sin(x)^2 + sin(y)^2"},
+        {
+            **{"beta": 20, "domain": [-8, 8], "boundary": "dirichlet"},
+            "potential": "(r^2 - 16)^2/32 + cos(16*atan2(y, x))*(r/4)^16*exp(8 - r^2/2)/2",
+        },
+    ],
+    ids=["square", "ring"],
+)
+def test_a_lattice_in_a_plane_has_the_zero_mode_of_its_phase_alone(changes):
+    assert modes_of(LATTICE | {"dimension": 2} | changes, 2).zero_modes == 1
+
+
+def test_levels_that_are_degenerate_with_the_state_are_all_listed():
+    """The oscillator's level 2 has the states m = 2, 0 and −2."""
+    solution = modes_of({"dimension": 2, "beta": 0, "potential": "r^2/2", "domain": [-7, 7], "winding": 2}, 6)
+    np.testing.assert_allclose(np.abs(frequencies(solution)), [0, 0, 1, 1, 1, 1], atol=1e-6)
+    assert {mode.symmetry["m"] for mode in solution.modes[:2]} == {-2, -4} and solution.zero_modes == 1
+
+
+@pytest.mark.parametrize("odd", [None, ["x"]])
+@pytest.mark.parametrize("distance", [3, 4])
+def test_wells_that_no_atom_tunnels_between_have_a_mode_at_rest_whose_stability_is_open(odd, distance):
+    wells = {"dimension": 1, "beta": 30, "potential": f"(x^2 - {distance}^2)^2", "domain": [-7, 7]}
+    with pytest.warns(UserWarning) as caught:
+        solution = dgpe.modes({"problem": wells | {"odd": odd}, "modes": {"count": 3}})
+    assert any("mode(s) 0 is within its error of zero" in str(warning.message) for warning in caught)
+    (value, error), *others = (mode.frequency for mode in solution.modes)
+    assert abs(value) < 3 * error < 1e-3 and not any(mode.growth_rate.value for mode in solution.modes)
+    one_well = modes_of(wells | {"beta": 15, "domain": [0, 7]}, 1)
+    assert [value for value, _ in others] == pytest.approx([frequencies(one_well)[0]] * 2, abs=1e-5)
+
+
 @pytest.mark.filterwarnings("ignore:Mode")
 def test_modes_above_a_droplets_threshold_are_said_to_belong_to_the_box():
     solution = dgpe.modes(

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dgpe.arrays import Array
-from dgpe.grid import observables
 from dgpe.grid.equation import Equation
 from dgpe.grid.evolution.driven import Drive
-from dgpe.grid.evolution.splitting import shortest_waves
+from dgpe.grid.moments import moments_of
 from dgpe.grid.operators import GridWave, apply_hamiltonian, energy
+from dgpe.grid.sampling import sampled
 from dgpe.model.domain import axis_names
 from dgpe.model.problem import Problem
 from dgpe.model.terms.base import add, angular_momentum
@@ -49,7 +49,7 @@ def survey(equation: Equation, psi: Array, twin: Array) -> Survey:
     """See how a state sits on its grid. A component with few atoms counts as little as it adds to the density."""
     densities, powers, in_rows = equation.run(_survey, psi, twin)[1]
     basis = equation.space.basis
-    tails = [power[:, -shortest_waves(power.shape[1]) :].sum() for power in powers]
+    tails = [power[:, -axis.highest_sixth :].sum() for power, axis in zip(powers, basis.axes)]
     outermost = [max(1, size // _EDGE_SHARE) for size in basis.shape]
     edges = [[density[:, :count].sum(), density[:, -count:].sum()] for density, count in zip(densities, outermost)]
     at_walls = np.array(edges) * ~basis.domain.periodic[:, None]
@@ -89,22 +89,19 @@ class Observer(NamedTuple):
 
     drive: Drive
 
-    def _sums(self, equation: Equation, psi: Array, row: Array) -> tuple[None, tuple[Array, Array, list[Array]]]:
+    def _sums(self, equation: Equation, psi: Array, row: Array) -> tuple[None, tuple[Array, Array]]:
         equation = self.drive.at(equation, row)
         space = equation.space
         wave = GridWave(equation, psi)
         turning = wave.overlap(angular_momentum(wave)) if len(space.axes) > 1 else space.xp.zeros(())
-        return None, (energy(equation, psi), *space.total((turning, space.marginals(wave.density))))
+        return None, (energy(equation, psi), space.total(turning))
 
     def frame(self, equation: Equation, psi: Array, row: Array) -> list[float]:
         """Return the values of the `frame_columns`."""
-        basis = equation.space.basis
-        total, turning, densities = equation.run(self._sums, psi, row)[1]
-        populations = basis.cell * np.asarray(densities[0]).sum(axis=1)
+        total, turning = equation.run(self._sums, psi, row)[1]
+        center, populations, _, squares = moments_of(equation, psi)
         norm = populations.sum()
-        lines = [(basis.cell * np.sum(one, axis=0) / norm, axis.points) for one, axis in zip(densities, basis.axes)]
-        center = np.array([shares @ points for shares, points in lines])
-        variances = np.array([shares @ (points - x) ** 2 for (shares, points), x in zip(lines, center)])
+        variances = squares.sum(axis=0) / norm
         sizes = [*np.sqrt(variances), (variances + center**2).sum()]
         values = list(map(float, [norm, total + equation.floor * norm, *populations, *center, *sizes]))
         return values if len(center) == 1 else [*values, float(turning), *count_vortices(equation, psi, center)]
@@ -128,6 +125,6 @@ def count_vortices(equation: Equation, psi: Array, center: np.ndarray) -> tuple[
     for axis in equation.space.axes[:2]:
         count = min(axis.cells, _MOST_PLANE_POINTS)
         lines.append(axis.lower + axis.length * (np.arange(count) + _OFFSET) / count)
-    planes = observables.sampled(equation, psi, [*lines, *center[2:, None]]).reshape(len(psi), *map(len, lines))
+    planes = sampled(equation, psi, [*lines, *center[2:, None]]).reshape(len(psi), *map(len, lines))
     charges = signed_vortices(planes, lines)
     return int(np.abs(charges).sum()), int(charges.sum())

@@ -72,17 +72,12 @@ def stages_between(schedule: Schedule, basis: Basis, start: float, end: float, s
     return Stages(np.array(len(drifts)), padded(kinds), durations, tuple(factors), padded(kicks), rows)
 
 
-def shortest_waves(size: int) -> int:
-    """Return the number of functions in the highest sixth of an axis."""
-    return max(2, size // 12 * 2)
-
-
 def highest_of_twin(axis: Axis) -> float:
-    """Return the wavenumber that the twin gives all of those, so that it goes wrong as far as they matter.
+    """Return the wavenumber that the twin gives the highest sixth, so that it goes wrong as far as they matter.
 
     To remove them instead would amplify the waves with which the interaction pairs them.
     """
-    return float(axis.wavenumbers[-1 - shortest_waves(axis.size)])
+    return float(axis.wavenumbers[-1 - axis.highest_sixth])
 
 
 class _KickedWave(GridWave):

@@ -18,6 +18,7 @@ _ANGULAR_MOMENTUM = "m"
 _MOST_SPREAD_OF_STATE = 1e-3  # ‖Oψ − oψ‖, for a state to have a symmetry
 _MOST_SPREAD_OF_MODE = 0.05
 _EMPTY = 1e-9
+_LEAST_NORM = 1e-12  # ∫|u|² − |v|² of a vector of unit length
 
 
 class Operator(NamedTuple):
@@ -114,7 +115,8 @@ def _diagonalised(
     indices = np.arange(len(frequencies))
     for cluster in np.split(indices, 1 + np.flatnonzero(np.abs(np.diff(frequencies)) > resolution)):
         inside = np.ix_(cluster, cluster)
-        is_stable = not frequencies[cluster].imag.any()
+        # Round-off can leave the softest of modes without a positive norm.
+        is_stable = not frequencies[cluster].imag.any() and np.linalg.eigvalsh(sigma[inside])[0] > _LEAST_NORM
         signs = blocks.SIGMA if is_stable else blocks.IDENTITY
         # Each operator's weight is too small to undo the order that those after it have made.
         parts = (

@@ -78,16 +78,25 @@ class BlockSolver:
     Args:
         has_sigma: Whether the modes are sought, and not the eigenvectors of M.
         ordinary: The number of vectors to keep besides the anomalous ones. It may be raised between steps.
+        uncertainty: The size of the error that M has from the state's, in units of energy.
     """
 
     def __init__(
-        self, equation: Equation, background: Background, forbidden: Array, block: Array, has_sigma: bool, ordinary: int
+        self,
+        equation: Equation,
+        background: Background,
+        forbidden: Array,
+        block: Array,
+        has_sigma: bool,
+        ordinary: int,
+        uncertainty: float,
     ) -> None:
         self.equation = equation
         self.background = background
         self.forbidden = forbidden
         self.has_sigma = has_sigma
         self.ordinary = ordinary
+        self.uncertainty = uncertainty
         self.steps = 0
         self._changes: tuple[Pair, ...] = ()
         first = equation.run(_with_images, background, forbidden, block)[0]
@@ -103,13 +112,13 @@ class BlockSolver:
         matrices = np.asarray(self.equation.run(_project, pairs)[1])
         if not self.has_sigma:
             return on_leader(lambda: lowest_curvatures(Projection(*matrices), self.ordinary))
-        ritz = on_leader(lambda: lowest_modes(Projection(*matrices), self.ordinary))
+        ritz = on_leader(lambda: lowest_modes(Projection(*matrices), self.ordinary, self.uncertainty))
         if ritz.is_definite:
             return ritz
         # An anomalous mode converges only if it is kept apart from the modes of both signs that lie around it.
         crossed = np.asarray(self.equation.run(_project_on_mirrors, pairs)[1])
         doubled = np.block([[matrices, crossed.conj().swapaxes(1, 2)], [crossed, MIRROR_SIGNS * matrices.conj()]])
-        return on_leader(lambda: lowest_modes(Projection(*doubled), self.ordinary))
+        return on_leader(lambda: lowest_modes(Projection(*doubled), self.ordinary, self.uncertainty))
 
     def _by_block(self, pairs: tuple[Pair, ...]) -> tuple[np.ndarray, ...]:
         """Split the chosen coefficients into those of each block, and then any of each one's mirror image."""

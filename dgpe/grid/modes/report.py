@@ -18,12 +18,15 @@ def add_modes(report: Report, progress: ModeProgress, problem: Problem, state: R
     assert spectrum is not None
     count = progress.asked.count
     errors = spectrum.errors + (spectrum.wall_shifts.sum(axis=(1, 2)) if problem.limits else 0)
+    noise = np.minimum(errors, spectrum.iteration_errors + 1e-3)
+    # A rate of growth within the noise is none, in the list as in the verdict.
+    frequencies = np.where(spectrum.frequencies.imag > 3 * noise, spectrum.frequencies, spectrum.frequencies.real)
     report.facts["modes"] = [
         {"frequency": _part(omega.real, error), "growth_rate": _part(omega.imag, error), "symmetry": labels}
-        for omega, error, labels in zip(spectrum.frequencies[:count], errors, spectrum.labels)
+        for omega, error, labels in zip(frequencies[:count], errors, spectrum.labels)
     ]
     report.facts["zero_modes"] = spectrum.zero_modes
-    report.facts |= _stability(spectrum.frequencies, errors, np.minimum(errors, spectrum.iteration_errors + 1e-3))
+    report.facts |= _stability(frequencies, errors, noise)
     domain = progress.basis.domain
     report.diagnostics["modes_grid"] = list(progress.basis.shape)
     report.diagnostics["modes_box"] = np.column_stack([domain.lower, domain.upper]).tolist()
@@ -31,6 +34,12 @@ def add_modes(report: Report, progress: ModeProgress, problem: Problem, state: R
         report.warnings.append(
             f"The modes have not reached modes.tolerance, since {progress.obstacle}. Their error bars are estimates. "
             "Lower modes.count, raise modes.tolerance, or allow a larger grid."
+        )
+    is_undecided = np.abs(spectrum.frequencies) <= 3 * noise
+    if progress.obstacle and is_undecided.any() and not frequencies.imag.any():
+        report.warnings.append(
+            f"The frequency of mode(s) {', '.join(map(str, np.flatnonzero(is_undecided)))} is within its error of "
+            "zero, so whether it oscillates or grows cannot be told. The verdict on stability leaves it out."
         )
     if _has_left_state(report.estimates["energy"], progress, state.scale):
         report.objection = Ending("max_steps", "the state is a saddle point, and the modes are those of a lower state")
@@ -60,7 +69,7 @@ def _stability(frequencies: np.ndarray, errors: np.ndarray, noise: np.ndarray) -
 
     One of negative energy stands for two negative directions, and so does one that oscillates as it grows.
     """
-    grows = frequencies.imag > 3 * noise
+    grows = frequencies.imag > 0
     is_negative = (frequencies.imag == 0) & (frequencies.real < -3 * noise)
     oscillates = np.abs(frequencies.real) > 3 * noise
     fastest = int(np.argmax(frequencies.imag * grows))

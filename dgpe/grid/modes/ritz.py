@@ -11,6 +11,7 @@ import numpy as np
 
 _DEPENDENT = 1e-10  # the square of the share of a vector that the others do not span, below which it is left out
 _SAME = 1e-8  # the relative distance of frequencies that only round-off has split
+_ROUND_OFF = 1e-14  # of an eigenvalue of M, over the largest
 MIRROR_SIGNS = np.reshape([1.0, -1.0, 1.0], (3, 1, 1))  # on each matrix of a projection, under (u, v) → (v̄, ū)
 
 
@@ -31,6 +32,12 @@ class Ritz(NamedTuple):
     rates: np.ndarray  # Λ in MX = σXΛ, or in MX = XΛ. It is diagonal but for the complex pairs of a real block.
     conditions: np.ndarray  # by which an error of M, or the square of one of the vector, is amplified in the value
     is_definite: bool  # whether M is positive on all combinations
+    uncertainty: float = 0.0  # of M, with its round-off
+
+    @property
+    def noise(self) -> np.ndarray:
+        """The error that each value has from the uncertainty of M."""
+        return self.uncertainty * self.conditions
 
 
 def _orthonormal(gram: np.ndarray) -> np.ndarray:
@@ -57,18 +64,42 @@ def lowest_curvatures(projection: Projection, positive: int) -> Ritz:
     )
 
 
-def lowest_modes(projection: Projection, ordinary: int) -> Ritz:
-    """Choose all anomalous vectors with Re ω ≥ 0, and so many of the lowest ordinary modes."""
+def _without_null_space(operator: np.ndarray, uncertainty: float) -> np.ndarray:
+    """Raise the eigenvalues that cannot be told from zero to the size of their uncertainty.
+
+    A vector with Mz = 0 has no frequency of its own, so round-off would decide whether it is chosen. Such are the
+    relative phase of two wells that no atom tunnels between, and a level that is degenerate with the state's.
+    """
+    curvatures, directions = np.linalg.eigh(operator)
+    is_null = np.abs(curvatures) < uncertainty
+    null_space = directions[:, is_null]
+    return operator + null_space * (uncertainty - curvatures[is_null]) @ null_space.conj().T
+
+
+def _is_mirror_image(values: np.ndarray) -> np.ndarray:
+    """Mark each frequency ω with Re ω < 0 whose partner −ω̄ is among the others. One that only grows is its own."""
+    distances = np.abs(values[:, None] + values.conj()).min(axis=1)
+    return (values.real < -_SAME * np.abs(values)) & (distances < np.abs(values.real))
+
+
+def lowest_modes(projection: Projection, ordinary: int, uncertainty: float) -> Ritz:
+    """Choose one of each pair of anomalous vectors, and so many of the lowest ordinary modes.
+
+    Args:
+        uncertainty: The size of the error of M, in units of energy.
+    """
     basis = _orthonormal(projection.gram)
     sigma = _between(basis, projection.sigma)
     operator = _between(basis, projection.operator)
+    uncertainty += _ROUND_OFF * float(np.abs(operator).max())
+    operator = _without_null_space(operator, uncertainty)
     values, vectors = eigenpairs(sigma, operator)
     norms = (vectors.conj() * (sigma @ vectors)).sum(axis=0).real
     is_anomalous = (values.imag != 0) | (values.real * norms < 0)
     by_size = np.argsort(np.abs(values.real), kind="stable")
     lowest = by_size[(~is_anomalous & (norms > 0))[by_size]][:ordinary]
     is_definite = not is_anomalous.any()
-    is_anomalous &= values.real > -_SAME * np.abs(values)
+    is_anomalous &= ~_is_mirror_image(values)
     chosen = np.concatenate([by_size[is_anomalous[by_size]], lowest])
     values = values[chosen]
     vectors = vectors[:, chosen]
@@ -78,7 +109,7 @@ def lowest_modes(projection: Projection, ordinary: int) -> Ritz:
     pairings = _between(vectors, sigma)
     rates = np.linalg.lstsq(pairings, _between(vectors, operator), rcond=None)[0]
     conditions = 1 / np.linalg.norm(pairings, axis=0)
-    return Ritz(basis @ vectors, int(is_anomalous.sum()), values, rates, conditions, is_definite)
+    return Ritz(basis @ vectors, int(is_anomalous.sum()), values, rates, conditions, is_definite, uncertainty)
 
 
 def eigenpairs(sigma: np.ndarray, operator: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -15,11 +15,12 @@ from dgpe.grid.diagnostics import ResolutionDiagnostics, diagnose, profiles_of
 from dgpe.grid.equation import Equation
 from dgpe.grid.minimiser import Energy, Minimiser, Orders
 from dgpe.grid.modes import blocks
-from dgpe.grid.modes.background import background_of, chemical_potentials, without_symmetry
+from dgpe.grid.modes.background import Background, background_of, chemical_potentials, without_symmetry
 from dgpe.grid.modes.lobpcg import BlockSolver
 from dgpe.grid.modes.progress import ModeProgress, ModeSettings, Phase
 from dgpe.grid.modes.spectrum import ERROR_OVER_DECREMENT, Spectrum, labelled, spectrum_of, with_errors
-from dgpe.grid.modes.symmetries import ZeroModes, find_symmetries, zero_modes
+from dgpe.grid.modes.symmetries import find_symmetries
+from dgpe.grid.modes.zero_modes import ZeroModes, confirmed, zero_modes
 from dgpe.grid.space import Margins
 from dgpe.parallel.memory import return_freed_memory
 from dgpe.parallel.ranks import on_leader
@@ -162,12 +163,28 @@ class ModeSearch:
         progress.state_energy = on_leader(lambda: iterates[-1].energy) + self.equation.floor
         progress.state_error = math.sqrt(decrement * scale)
         if not decrement > goal or steps >= _MOST_RELAXING_STEPS:
-            constraints = self.context.problem.constraints
-            is_unconstrained = not (constraints.odd or constraints.winding or constraints.has_empty_components)
-            is_surely_stable = self.context.problem.is_convex and is_unconstrained
             self._diagnostics = self._diagnose()
-            self._enter(Phase.MODES if progress.ordinary or is_surely_stable else Phase.CURVATURES)
+            self._enter(Phase.MODES if progress.ordinary else self._first_phase())
         return progress.state_error
+
+    def _first_phase(self) -> Phase:
+        """The positive ground state of a convex energy has no negative directions to be counted."""
+        problem = self.context.problem
+        constraints = problem.constraints
+        is_unconstrained = not (constraints.odd or constraints.winding or constraints.has_empty_components)
+        is_surely_stable = problem.is_convex and is_unconstrained and self.psi.dtype.kind != "c"
+        return Phase.MODES if is_surely_stable else Phase.CURVATURES
+
+    def _confirm_symmetries(self, free: Equation, background: Background, residual: float) -> None:
+        """If one of them proves false, begin anew: the vectors so far were kept away from a mode."""
+        progress = self.progress
+        supposed = progress.symmetries
+        progress.symmetries = confirmed(free, background, supposed, residual)
+        if progress.symmetries.coefficients.shape != supposed.coefficients.shape:
+            self._block = None
+            progress.ordinary = 0
+            progress.spectrum = None
+            self._enter(self._first_phase())
 
     def _begin_solver(self) -> BlockSolver:
         progress = self.progress
@@ -182,6 +199,7 @@ class ModeSearch:
                 f"The state is not stationary, so it has no modes: ‖Hψ − μψ‖ is {residual:.2g}. A state that "
                 "problem.winding holds may break that symmetry, or touch the walls. Leave it out, or enlarge the box."
             )
+        self._confirm_symmetries(free, background, residual)
         self._zeros = zero_modes(free, self.psi, progress.symmetries)
         has_sigma = progress.phase is Phase.MODES
         block, self._block = self._block, None
@@ -195,7 +213,7 @@ class ModeSearch:
             noise = free.run(_sources, self._noise(fresh, has_sigma), self.psi, background.of_phase.scaling)[0]
             block = noise if block is None else free.run(_joined, block, noise)[0]
         assert block is not None
-        return BlockSolver(free, background, self._zeros.forbidden, block, has_sigma, ordinary)
+        return BlockSolver(free, background, self._zeros.forbidden, block, has_sigma, ordinary, progress.state_error)
 
     def _noise(self, count: int, has_sigma: bool) -> Array:
         """Return a block of smooth noise. That for the modes has no v, so that each vector has a positive norm."""
@@ -251,6 +269,7 @@ class ModeSearch:
         goals = np.select(
             [np.arange(len(ritz.values)) < needed + spare for spare in (0, 1)], [goal, 1e3 * goal], np.inf
         )
+        goals = np.maximum(goals, ritz.noise / ERROR_OVER_DECREMENT)  # no step mends the error of M itself
         is_near_the_end = (solver.errors < goals).all()
         solver.step(is_near_the_end | (solver.errors > 0.3 * goal))
         error = float(solver.errors[:needed].max())
@@ -273,7 +292,7 @@ class ModeSearch:
         assert self._zeros is not None
         solver.forget_changes()
         resolution_ = self._goal(solver.ritz.values[: solver.ritz.anomalous + count])
-        spectrum, modes = spectrum_of(solver, self._zeros, count, resolution_, progress.state_error)
+        spectrum, modes = spectrum_of(solver, self._zeros, count, resolution_)
         before = progress.spectrum if progress.spectrum_shape else None
         state_ratio = self._diagnostics.tail / max(progress.state_tail, 1e-3 * resolution_ / self._diagnostics.scale)
         spectrum.errors = with_errors(spectrum, before, state_ratio, bool(problem.roughness))

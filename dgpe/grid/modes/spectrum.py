@@ -11,7 +11,7 @@ from dgpe.grid.modes import blocks
 from dgpe.grid.modes.labels import label
 from dgpe.grid.modes.lobpcg import BlockSolver
 from dgpe.grid.modes.ritz import eigenpairs
-from dgpe.grid.modes.symmetries import ZeroModes
+from dgpe.grid.modes.zero_modes import ZeroModes
 from dgpe.parallel.ranks import on_leader
 
 ERROR_OVER_DECREMENT = 30  # which allows for a mode that is softer than the preconditioner knows
@@ -74,14 +74,11 @@ def _in_order(frequencies: np.ndarray, resolution: float) -> np.ndarray:
     return order[frequencies.imag[order] >= 0]
 
 
-def spectrum_of(
-    solver: BlockSolver, zeros: ZeroModes, count: int, resolution: float, state_error: float
-) -> tuple[Spectrum, Unlabelled]:
+def spectrum_of(solver: BlockSolver, zeros: ZeroModes, count: int, resolution: float) -> tuple[Spectrum, Unlabelled]:
     """Return the spectrum of a solver that has converged, without labels, and its modes.
 
     Args:
         resolution: The distance within which two frequencies count as one.
-        state_error: The size of the error of M, in units of energy.
     """
     equation = solver.equation
     run = equation.run
@@ -103,8 +100,8 @@ def spectrum_of(
             images_with_zeros @ columns / np.where(np.abs(values) > resolution, values, np.inf) - with_zeros @ columns
         )
         shares = np.abs(columns) ** 2 / (np.abs(columns) ** 2).sum(axis=0)
-        errors = ERROR_OVER_DECREMENT * np.minimum(solver.errors, 1e100) + state_error * solver.ritz.conditions
-        errors = errors @ np.where(shares > 1e-6, shares, 0)
+        of_vectors = ERROR_OVER_DECREMENT * solver.errors + solver.ritz.noise
+        errors = (shares * np.where(shares > 1e-6, of_vectors[:, None], 0)).sum(axis=0)
         return np.where(is_mirrored, -values.real + 0j, values), is_mirrored, columns + 0j, of_zeros, errors
 
     values, is_mirrored, columns, of_zeros, errors = on_leader(combinations)
@@ -133,7 +130,7 @@ def _fit_on_grid(
     sixths = []
     edges = []
     for axis, density, power in zip(equation.space.axes, densities, powers):
-        width = max(2, axis.size // 12 * 2)
+        width = axis.highest_sixth
         energies = (np.asarray(power) * axis.wavenumbers**2 / (2 * mass))[:, ::-1]
         sixths.append([energies[:, index * width : (index + 1) * width].sum(axis=1) for index in (0, 2)])
         outermost = max(1, axis.size // _EDGE_SHARE)

@@ -1,7 +1,8 @@
-"""The continuous symmetries of the energy, and the zero modes of a state that breaks them.
+"""The continuous symmetries of the energy, as far as some distorted states show them.
 
 A symmetry is recognised by leaving the energy of arbitrary states unchanged, and never by a small frequency. It may be
 any combination of changes of the components' phases and spins, translations, rotations and changes of the gauge.
+The distortions are smooth, and can miss a fine lattice. So `zero_modes` puts each symmetry to a second test.
 """
 
 from collections.abc import Iterator
@@ -12,15 +13,12 @@ import numpy as np
 
 from dgpe.arrays import Array
 from dgpe.grid.equation import Equation
-from dgpe.grid.modes import blocks
 from dgpe.grid.operators import GridWave, apply_hamiltonian
 from dgpe.model.terms.base import add
 from dgpe.parallel.ranks import on_leader
 
 _SPARE_TRIALS = 6  # beyond one for each generator
 _LEAST_BREAKING = 1e-6  # the relative slope of the energy along a generator, below which that is a symmetry
-_LEAST_CHANGE = 1e-3  # of a state under a generator, over that of an arbitrary state, that counts as breaking it
-_LEAST_NORM = 1e-5  # ∫|u|² − |v|² of a zero mode that is no Goldstone mode of the usual kind
 
 
 class Symmetries(NamedTuple):
@@ -28,14 +26,6 @@ class Symmetries(NamedTuple):
 
     center: np.ndarray  # from which the generators count positions
     coefficients: np.ndarray  # (generators, symmetries)
-
-
-class ZeroModes(NamedTuple):
-    """The vectors z with Mz = 0 that the symmetries give, as blocks."""
-
-    modes: int  # their number. Two vectors make one mode if σ pairs them, as in a ferromagnet.
-    vectors: Array  # orthonormal
-    forbidden: Array  # orthonormal. Every other mode is orthogonal to these, up to a multiple of the `vectors`.
 
 
 def _hermitian_matrices(size: int) -> Iterator[np.ndarray]:
@@ -113,32 +103,9 @@ def find_symmetries(
     return Symmetries(center, on_leader(null_space))
 
 
-def _moved(equation: Equation, psi: Array, symmetries: Symmetries) -> tuple[Array, None]:
-    """Return the vectors (f, f̄) for the change f under each symmetry, or their real and imaginary parts."""
+def changes_under(equation: Equation, psi: Array, symmetries: Symmetries) -> Array:
+    """Return the block of the vectors (f, f̄), for the change f of ψ under each symmetry. Runs inside a program."""
     xp = equation.space.xp
     pairs = zip(symmetries.coefficients, _generators(equation, psi, symmetries.center))
     changes = add(xp.tensordot(row, change, 0) for row, change in pairs)
-    block = xp.stack([changes, xp.conj(changes)], axis=1).reshape(-1, *psi.shape[1:])
-    return block if psi.dtype.kind == "c" else xp.concatenate([block.real, block.imag]), None
-
-
-def _forbidden(equation: Equation, vectors: Array, unpaired: Array) -> tuple[Array, None]:
-    parts = [blocks.signed(equation, blocks.SIGMA, vectors), blocks.combined(equation, vectors, unpaired)]
-    return equation.space.xp.concatenate(parts), None
-
-
-def zero_modes(equation: Equation, psi: Array, symmetries: Symmetries) -> ZeroModes:
-    """Return those of a state. Each makes σz forbidden, and z too unless σ pairs it with another."""
-    block = equation.run(_moved, psi, symmetries)[0]
-    plain, with_signs = equation.run(blocks.both_overlaps, block, block)[1]
-
-    def decomposed() -> tuple[np.ndarray, np.ndarray]:
-        squares, directions = np.linalg.eigh(plain)
-        is_broken = squares > _LEAST_CHANGE**2
-        orthonormal = directions[:, is_broken] / np.sqrt(squares[is_broken])
-        norms, kinds = np.linalg.eigh(orthonormal.conj().T @ with_signs @ orthonormal)
-        return orthonormal, kinds[:, np.abs(norms) < _LEAST_NORM]
-
-    orthonormal, unpaired = on_leader(decomposed)
-    vectors = equation.run(blocks.combination, (block,), (orthonormal,))[0]
-    return ZeroModes(sum(unpaired.shape) // 2, vectors, equation.run(_forbidden, vectors, unpaired)[0])
+    return xp.stack([changes, xp.conj(changes)], axis=1).reshape(-1, *psi.shape[1:])
