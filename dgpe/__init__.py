@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from dgpe.errors import DgpeError, InputError
+from dgpe.parallel import forking  # noqa: F401, so that it hears of every fork from now on
 
 if TYPE_CHECKING:
     from dgpe.api.solution import Solution, load

@@ -4,6 +4,7 @@ import sys
 from contextlib import suppress
 from typing import Any
 
+from dgpe.parallel import forking
 from dgpe.parallel.launcher import own_cores
 from dgpe.parallel.ranks import process_count
 from dgpe.parallel.xla_flags import xla_flags
@@ -18,6 +19,7 @@ def make_cpu_devices(least: int = 1) -> None:
     """
     import jax
 
+    forking.claim(forking.JAX)
     chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in xla_flags()
     if not chosen and process_count() == 1:
         with suppress(RuntimeError):

@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import DTypeLike
 
+from dgpe.parallel import forking
 from dgpe.parallel.guest import jax_defaults
 
 AXIS = "devices"
@@ -32,6 +33,7 @@ def numerics() -> Iterator[None]:
 
     float64 is always available, since potentials and statistics use it. TF32 products have three digits: too few.
     """
+    forking.claim(forking.JAX)
     with jax.enable_x64(True), jax.default_matmul_precision("highest"), jax_defaults():
         yield
 

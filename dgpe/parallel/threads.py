@@ -3,10 +3,16 @@
 BLAS's own threads spin instead, which takes the cores from any other process. So a run limits BLAS to one thread.
 """
 
+import ctypes
+import os
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from functools import cache
+from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from dgpe.arrays import Array
 from dgpe.parallel.launcher import own_cores
@@ -15,6 +21,23 @@ _MOST_THREADS = 16
 _LEAST_SHARE = 2**17  # of the entries of an array, that repays waking a thread
 
 _cores_of_others = [0]
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Hold NumPy's and SciPy's BLAS to one thread, for the duration of a block. Its last bits depend on their number.
+
+    Only a library that is loaded can be limited. SciPy's wheels bring their own, which is loaded here by itself: to
+    import `scipy.linalg` would add a quarter to the time of a small solve.
+    """
+    import scipy
+
+    package = Path(scipy.__file__).parent
+    for library in (*package.parent.glob("scipy.libs/*openblas*"), *package.glob(".dylibs/*openblas*")):
+        with suppress(OSError):
+            ctypes.CDLL(str(library))
+    with threadpool_limits(1, "blas"):
+        yield
 
 
 def leave_cores(count: int) -> None:
@@ -32,6 +55,9 @@ def workers(size: int) -> int:
 @cache
 def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_MOST_THREADS)
+
+
+os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
 def product(left: Array, right: Array) -> Array:

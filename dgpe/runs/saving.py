@@ -2,6 +2,7 @@
 
 from dgpe.config.schema import Config
 from dgpe.engine import StateArrays
+from dgpe.parallel import forking
 from dgpe.parallel.blocks import Blocks, joined
 from dgpe.parallel.ranks import is_leader, on_leader, process_count
 from dgpe.runs.adapter import EngineAdapter
@@ -42,15 +43,19 @@ class Saver:
         return seconds_since_saving > self._limits.checkpoint_seconds
 
     def save(self, state: Checkpoint, is_last: bool) -> None:
-        """Store a state. The last one of a grid that is not sharded goes into one file."""
+        """Store a state. The last one of a grid that is not sharded goes into one file.
+
+        So does any in a forked process, in which Orbax cannot work.
+        """
         is_sharded = any(isinstance(array, Blocks) for array in state.arrays.values())
-        is_compact = is_last and self._stores_compactly and not is_sharded
+        has_orbax = forking.is_usable(forking.JAX) and forking.is_usable(forking.TENSORSTORE)
+        is_compact = ((is_last and self._stores_compactly) or not has_orbax) and not is_sharded
         if is_leader():
             self.directory.check_lock()
             history.make_durable(self.directory.history)
             if is_compact:
                 write_compact(self.directory, state)
-        if self.saves_at_ends or not is_compact:
+        if (self.saves_at_ends and has_orbax) or not is_compact:
             if self._writer is None:
                 keep = self._limits.keep_checkpoints
                 self._writer = CheckpointWriter(self.directory.checkpoints, keep, self._resumed_step)

@@ -15,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
+from dgpe.parallel import forking
 from dgpe.store.directory import Damaged
 
 _MANIFEST = "manifest.ocdbt"
@@ -63,6 +64,7 @@ def read_arrays(folder: Path, checksums: Mapping[str, str]) -> dict[str, np.ndar
     """
     import tensorstore
 
+    forking.claim(forking.TENSORSTORE)
     store = _store_in(folder)
     if store is None:
         raise Damaged(f"{folder} is damaged: it holds no arrays.")

@@ -18,6 +18,7 @@ import numpy as np
 
 from dgpe.engine import StateArrays
 from dgpe.errors import DgpeError
+from dgpe.parallel import forking
 from dgpe.parallel.blocks import Blocks, StoredBlocks
 from dgpe.parallel.ranks import from_all, is_leader, on_leader, process_count, process_index
 from dgpe.store.arrays import cause_of, checksum, orbax_muted, read_arrays, was_left_empty
@@ -86,6 +87,8 @@ class CheckpointWriter:
     """
 
     def __init__(self, folder: Path, keep: int, resumed_step: int) -> None:
+        forking.claim(forking.JAX)
+        forking.claim(forking.TENSORSTORE)
         self.folder = folder
         self._keep = keep
         self._saved_step = resumed_step

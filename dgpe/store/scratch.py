@@ -1,10 +1,17 @@
 """A temporary folder that lasts as long as the object that needs it."""
 
+import os
 import shutil
 import tempfile
 import weakref
 from functools import cached_property
 from pathlib import Path
+
+
+def _remove(path: Path, owner: int) -> None:
+    """A forked process leaves the folder to the one that made it."""
+    if os.getpid() == owner:
+        shutil.rmtree(path, ignore_errors=True)
 
 
 class Scratch:
@@ -14,7 +21,7 @@ class Scratch:
     def path(self) -> Path:
         """The folder."""
         path = Path(tempfile.mkdtemp(prefix="dgpe-")).resolve()
-        weakref.finalize(self, shutil.rmtree, path, ignore_errors=True)
+        weakref.finalize(self, _remove, path, os.getpid())
         return path
 
     def holds(self, name: object) -> bool:
