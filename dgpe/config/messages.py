@@ -7,6 +7,7 @@ from difflib import get_close_matches
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
+from dgpe.config.text import POSITION
 from dgpe.errors import suggestion
 
 # Where a number that depends on the position belongs.
@@ -51,7 +52,7 @@ def _sentence(key: str, finding: ErrorDetails, known: list[str]) -> str:
         reason = f"should be a section, [{key}]"
     if finding["type"] == "string_type" and re.search(r"(mass|scattering_lengths?|frequencies|dipolar.length)$", key):
         reason = 'should be a number with its unit, in quotes, such as "100.4 a0" or "50 Hz"'
-    if isinstance(finding["input"], str) and re.search(r"\b([xyzr]|x\d+)\b", finding["input"]):
+    if isinstance(finding["input"], str) and re.search(rf"\b{POSITION}\b", finding["input"]):
         reason += _FOR_A_FORMULA.get(key, "")
     return f"{key} = {reprlib.repr(finding['input'])}: {reason}."
 

@@ -30,6 +30,22 @@ def _complex_matrix(value: object) -> object:
     return f"{value.real!r} + {value.imag!r}*i" if isinstance(value, complex) else value
 
 
+def _formulas(value: object) -> object:
+    """A number is a formula too."""
+    if isinstance(value, list | tuple):
+        return [_formulas(entry) for entry in value]
+    is_number = isinstance(value, int | float | complex) and not isinstance(value, bool)
+    return str(_complex_matrix(value)) if is_number else value
+
+
+def _plain_data(value: object) -> object:
+    """Arrays and tuples become lists, which a stored config can hold. A table of V is kept in a file instead."""
+    if isinstance(value, dict):
+        return {key: entry if key == "table" else _plain_data(entry) for key, entry in value.items()}
+    value = _array(value)
+    return [_plain_data(entry) for entry in value] if isinstance(value, list | tuple) else value
+
+
 def _tables(value: object) -> object:
     """One table may stand for a list of one."""
     return [value] if isinstance(value, dict) else value
@@ -40,7 +56,8 @@ Whole = Annotated[int, BeforeValidator(_number)]
 Vector = Annotated[list[Real], BeforeValidator(_array)]
 Matrix = Annotated[list[Vector], BeforeValidator(_array)]
 Quantity = Annotated[Real | str, Field(union_mode="left_to_right")]  # a number, or text such as "50 Hz"
-FirstState = Annotated[str | list[str] | None, OR_ARRAY, AS_IT_IS]
+Formulas = Annotated[str | list[str] | None, BeforeValidator(_formulas)]  # one for all components, or one for each
+FirstState = Annotated[Formulas, OR_ARRAY, AS_IT_IS]
 Boundary = Literal["dirichlet", "periodic"]
 
 
@@ -370,7 +387,7 @@ class ModesSettings(Section):
 class EvolutionSettings(Section):
     """The motion in real time, for `dgpe evolve`."""
 
-    duration: Quantity = _key(..., 'A number, or a quantity such as `"50 ms"`.')
+    duration: Quantity = _key(..., 'A number, a formula such as `"2*pi"`, or a quantity such as `"50 ms"`.')
     frames: Whole = _key(100, "The number of evenly spaced times that are recorded, besides 0.", ge=1, le=10**6)
     tolerance: Real | None = _key(
         None,
@@ -379,11 +396,11 @@ class EvolutionSettings(Section):
         ge=1e-10,
         le=0.1,
     )
-    imprint: str | list[str] | None = _key(None, "A formula that multiplies the first state, or one per component.")
+    imprint: Formulas = _key(None, "A formula that multiplies the first state, or one per component.")
     initial: FirstState = _key(
         None, "The first state, in place of the ground state: formulas, a file or an array, as for `run.guess`."
     )
-    changes: dict[str, Any] = _key(
+    changes: Annotated[dict[str, Any], BeforeValidator(_plain_data)] = _key(
         {}, "What differs from `[problem]` once the clock starts, under the same keys. Numbers may depend on `t`."
     )
 

@@ -8,6 +8,7 @@ from dgpe.errors import InputError
 
 UNDECODABLE = "\ufffd"
 
+POSITION = r"(?:[xyzr]|x[1-9]\d*)"  # the pattern of the names that formulas have for a position
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -20,7 +20,7 @@ from typing import NoReturn
 import numpy as np
 
 from dgpe.arrays import Array, ArrayLibrary
-from dgpe.config.text import plain
+from dgpe.config.text import POSITION, plain
 from dgpe.errors import InputError, suggestion
 from dgpe.formulas.expressions import (
     COMPARISONS,
@@ -88,6 +88,11 @@ class Formula:
         return Formula(derivative(self.tree, axis))
 
 
+def is_function(name: str) -> bool:
+    """Tell whether a name is that of a function."""
+    return _ALIASES.get(name, name) in FUNCTIONS
+
+
 def parse_formula(
     text: str, dimension: int, constants: Mapping[str, complex], key: str, variables: Mapping[str, Node] | None = None
 ) -> Formula:
@@ -101,7 +106,7 @@ def parse_formula(
     if len(text) > MAX_FORMULA_LENGTH:
         raise InputError(f"{key} has {len(text)} characters; the limit is {MAX_FORMULA_LENGTH}.")
     for name in constants:
-        if re.fullmatch(r"[xyzr]|x\d+|pi|π", name) or name in (FUNCTIONS.keys() | _ALIASES.keys()) - _UNRESERVED:
+        if re.fullmatch(rf"{POSITION}|pi|π", name) or (is_function(name) and name not in _UNRESERVED):
             raise InputError(f"problem.constants.{name}: this name already has a meaning in formulas. Choose another.")
     names = _coordinates(dimension) | _NUMBERS | dict(constants) | dict(variables or {})
     parser = _Parser(plain(text), names, dimension, key)
@@ -221,16 +226,18 @@ class _Parser:
         if re.fullmatch(r"(rho|ρ)\d*", name):
             densities = ", ".join(other for other in self.names if re.fullmatch(r"rho\d*", other))
             self.fail(f"there is no '{name}'. " + (f"Use {densities}." if densities else _DENSITIES_ELSEWHERE))
-        if re.fullmatch(r"[xyzr]|x\d+", name):
+        if re.fullmatch(POSITION, name):
             axes = ", ".join("xyz"[: self.dimension]) if self.dimension <= 3 else f"x1 to x{self.dimension}"
             if not axes:
                 self.fail(f"'{name}' has no meaning here. Use {'r alone' if 'r' in self.names else 'numbers only'}.")
             self.fail(f"there is no axis '{name}' with dimension = {self.dimension}. Use {axes}.")
         if self.tokens[self.position + 1][1] == "(":
             self.fail(f"unknown function '{name}'. {suggestion(name, FUNCTIONS)}")
+        if name == "x0":
+            self.fail("unknown name 'x0'. The axes count from x1, and constants go under [problem.constants].")
         if name in ("h", "hbar", "kB", "mass"):
             self.fail(f'unknown name \'{name}\'. It is known with length = "m" and energy = "J" under [problem.units].')
-        known = [other for other in self.names if not re.fullmatch(r"x\d+", other)]
+        known = [other for other in self.names if not re.fullmatch(r"x[1-9]\d*", other)]
         self.fail(f"unknown name '{name}'. {suggestion(name, known)} Your own go under [problem.constants].")
 
     def call(self, name: str) -> Node:

@@ -45,6 +45,19 @@ class GridSpectrum:
         lines = [line[rows] for line, rows in zip(self._lines, self._rows)]
         return list(np.meshgrid(*lines, indexing="ij", sparse=True))
 
+    def squared_along(self, direction: np.ndarray) -> np.ndarray:
+        """The shortest wave of an even size is its own mirror image, so the mean over its two signs counts.
+
+        With one sign alone the transform would not be Hermitian, which NumPy forgives, but cuFFT need not.
+        """
+        signed = np.zeros(())
+        unsigned = np.zeros(())
+        for share, k, size, axis in zip(direction, self.wavenumbers, self._sizes, self.basis.axes):
+            is_shortest = np.abs(k) * axis.spacing > np.pi * (1 - 0.5 / size)
+            signed = signed + share * np.where(is_shortest, 0, k)
+            unsigned = unsigned + (share * np.where(is_shortest, k, 0)) ** 2
+        return signed**2 + unsigned
+
     def heat_integral(self, weight: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """The heat kernel is a product over the axes. Along one with walls, its factor is cut off beyond the box.
 

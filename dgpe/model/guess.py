@@ -1,6 +1,7 @@
 """A wavefunction to start from, as a function of position."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,13 @@ Guess = Callable[[np.ndarray], np.ndarray]
 MeshFunction = Callable[[Sequence[np.ndarray]], np.ndarray]
 
 _PROBES = 4096
+
+
+class GivenState(NamedTuple):
+    """A first state that the user expects to find again in the result."""
+
+    psi: Guess
+    energy: float | None = None  # if it is stationary. Else it is a guess, whose shape may change freely.
 
 
 def checked(function: Guess, problem: Problem, key: str) -> Guess:

@@ -97,6 +97,11 @@ class Problem:
         return tuple(np.flatnonzero(self.rotation_rates).tolist())
 
     @property
+    def turning_periodic_axes(self) -> np.ndarray:
+        """Whether each axis is periodic and turns. That has a meaning only while no atom is near its ends."""
+        return self.domain.periodic & np.isin(np.arange(self.dimension) // 2, self.turning_planes)
+
+    @property
     def vortex_planes(self) -> tuple[int, ...]:
         """The numbers of those planes in which a term may call for vortices."""
         return tuple(sorted({plane for term in self.terms for plane in term.vortex_planes}))

@@ -54,6 +54,11 @@ def _find_rim(problem: Problem, plane: int, component: int) -> Rim | None:
     if _holds(problem, turning, turning.values < turning.lowest_wall, turning.lowest_wall, _SAFE_ATOMS):
         return None
     is_trap = _holds(problem, at_rest, at_rest.values < at_rest.lowest_wall, at_rest.lowest_wall, 1)
+    if not is_trap and problem.turning_periodic_axes[2 * plane : 2 * plane + 2].any():
+        raise InputError(
+            "problem.rotation needs walls on both axes of its plane, or a trap that keeps the cloud far from their "
+            "ends: it has no meaning across a periodic edge."
+        )
     spill_levels = _spill_levels(turning)
     well = _deepest_well(turning, spill_levels, least_depth=1e-9 * float(np.ptp(at_rest.values)))
     if well is None:

@@ -5,7 +5,7 @@ numbers that change. So a compiled loop needs only a table of rows.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -52,6 +52,13 @@ class Schedule:
     stiffnesses: Slot | None  # mω², of shape (components, d), if the laboratory's trap changes
     masses: Slot | None  # if they change
     warnings: tuple[str, ...]
+
+    def with_numbers_at(self, time: float) -> Problem:
+        """Return `problem` with the numbers that its terms have at a time. This is far quicker than `at`."""
+        row = self.rows(np.array([time]))[0]
+        changed = ({key: slot.of(row) for key, slot in slots.items()} for slots in self.term_numbers)
+        terms = (term.with_numbers(term.numbers() | numbers) for term, numbers in zip(self.problem.terms, changed))
+        return replace(self.problem, terms=tuple(terms))
 
     @property
     def sample_times(self) -> np.ndarray:

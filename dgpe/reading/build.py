@@ -176,7 +176,7 @@ def _given_box(settings: ProblemSettings, units: Units) -> Domain:
 
 def _bound(value: float | str, settings: ProblemSettings, units: Units) -> float:
     """Convert a number, a formula or a length with its unit to the solver's units."""
-    if isinstance(value, str) and units.laboratory and re.search(r"[\d.]\s*([^\W\d]*m|microns?)\s*$", value):
+    if isinstance(value, str) and units.laboratory and re.search(r"[\d.]\s*([^\W\d]*m|microns?|[ÅÅ])\s*$", value):
         return quantity(value, "m", "problem.domain", "20 um") / units.laboratory.length
     if isinstance(value, str):
         value = float(parse_formula(value, 0, units.constants(settings.constants), "problem.domain")(np, np.zeros(0)))

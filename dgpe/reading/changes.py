@@ -13,9 +13,11 @@ import numpy as np
 from dgpe.arrays import Array
 from dgpe.config.files import flatten
 from dgpe.config.schema import Config, ProblemSettings
+from dgpe.config.text import POSITION
 from dgpe.errors import InputError
 from dgpe.formulas.expressions import Node
 from dgpe.formulas.parser import parse_formula
+from dgpe.reading.frequencies import misread_frequencies
 from dgpe.units.quantities import PLANCK, in_joules, in_unit, parse_key
 from dgpe.units.user import Units
 
@@ -86,6 +88,10 @@ class Changes:
                 new = changes._with_controls(value, name)
                 is_merged = isinstance(old, dict) and isinstance(new, dict) and name not in _REPLACED_WHOLE
                 changes.tree[name] = old | new if is_merged else new  # type: ignore[operator]
+        changing = {name: text for name, text in new_constants.items() if name in changes.parameters}
+        definitions = {name: text for name, value in changing.items() for text in _texts(value)[:1]}
+        texts = _texts([dict(given), changes.tree])
+        changes.warnings += misread_frequencies(texts, changes.constants, definitions, units)
         return changes
 
     def _read_constants(self, given: Mapping[str, Setting]) -> None:
@@ -109,7 +115,6 @@ class Changes:
         return Control(control.key, lambda times: factor * control.function(times))
 
     def _with_controls(self, value: Setting, key: str) -> Setting:
-        value = value.tolist() if hasattr(value, "tolist") else value  # type: ignore[union-attr]
         is_formula = _FORMULA_KEYS.match(key)
         if _WORD_KEYS.match(key) or (is_formula and isinstance(value, str)):
             return value
@@ -140,7 +145,7 @@ class Changes:
             if "formula" not in value or value.keys() - {"formula", "unit"}:
                 raise InputError(f'{key}: write a formula with its unit as {{ formula = "100 - t", unit = "a0" }}.')
             return Control(key, self._formula(str(value["formula"]), key), str(value.get("unit", "")))
-        if not isinstance(value, str) or re.search(r"\b([xyzr]|x\d+)\b", value):
+        if not isinstance(value, str) or re.search(rf"\b{POSITION}\b", value):
             return None
         words = set(re.findall(r"[^\W\d]\w*", value))
         if words & self.parameters.keys() and not _is_quantity(value):
@@ -161,7 +166,7 @@ class Changes:
                 f"{key} needs `times` and as many `values`, as in {{ times = [0, 2], values = [100, 40] }}."
             )
         assert isinstance(times, list) and isinstance(values, list)
-        knots = np.array([self.units.duration(time, f"{key}.times") for time in times])
+        knots = np.array([self.units.duration(time, f"{key}.times", self.constants) for time in times])
         if not (np.diff(knots) > 0).all():
             raise InputError(f"{key}.times must increase. For a jump, write a formula with step(t - 2).")
         numbers, unit = _in_one_unit(values, f"{key}.values")
@@ -186,6 +191,15 @@ class Changes:
         """Evaluate the parameters at times (n,), to an array (n, parameters)."""
         values = [control.at(times) for control in self.parameters.values()]
         return np.reshape(values, (len(values), len(times))).T
+
+
+def _texts(value: Setting) -> list[str]:
+    """List all text in a setting that may be a formula."""
+    if isinstance(value, dict):
+        return _texts([entry for name, entry in value.items() if name not in ("unit", "values", "times")])
+    if isinstance(value, list):
+        return [text for entry in value for text in _texts(entry)]
+    return [value] if isinstance(value, str) else []
 
 
 def _has_lists(values: Setting) -> bool:

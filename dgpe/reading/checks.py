@@ -94,6 +94,11 @@ def _check_symmetry(problem: Problem, transformation: np.ndarray, key: str, word
         raise InputError(f"problem.{key} needs a problem that is symmetric {words}, but {broken[0]} is not. Drop one.")
 
 
+def _is_absurd(sides: np.ndarray, unit: float) -> bool:
+    """Judge the sides of a box, in metres. One of atomic size is meant, if the user's unit of length is that small."""
+    return sides.max() > 1 or sides.min() < min(1e-9, unit / 100)
+
+
 def doubts(problem: Problem, reader: Reader, sources: list[Source]) -> list[str]:
     """Return a warning for each sign that a unit is missing or wrong."""
     settings = reader.settings
@@ -101,7 +106,7 @@ def doubts(problem: Problem, reader: Reader, sources: list[Source]) -> list[str]
     sides = problem.domain.lengths
     warnings = []
     points = _probes(problem, 4096)
-    if laboratory and (sides.max() * laboratory.length > 1 or sides.min() * laboratory.length < 1e-9):
+    if laboratory and _is_absurd(sides * laboratory.length, reader.units.length * laboratory.length):
         metres = " × ".join(f"{side * laboratory.length:.2g}" for side in sides)
         warnings.append(
             f"The box measures {metres} m. Bare bounds are in the length under [problem.units]: check them."

@@ -42,7 +42,10 @@ def with_state_files(config: Config, problem: Problem, folder: FolderMaker) -> C
     has_changed = False
     for section, key in (("run", "guess"), ("evolution", "initial"), ("run", "start_from")):
         given = settings.get(section, {}).get(key)
-        if isinstance(given, GivenArray):
+        if isinstance(given, GivenArray) and _is_uniform(given, problem):
+            settings[section][key] = given.values.tolist()
+            has_changed = True
+        elif isinstance(given, GivenArray):
             arrays = _as_export(given, config, problem, f"{section}.{key}")
             settings[section][key] = _write(arrays, key, folder)
             has_changed = True
@@ -51,6 +54,11 @@ def with_state_files(config: Config, problem: Problem, folder: FolderMaker) -> C
             settings[section][key] = str(folder() / key)
             has_changed = True
     return Config(**settings) if has_changed else config
+
+
+def _is_uniform(given: GivenArray, problem: Problem) -> bool:
+    """Tell whether an array is one number, or one for each component, and so no function on a grid."""
+    return not given.coordinates and given.values.shape in ((), (problem.components,))
 
 
 def _write(arrays: Mapping[str, np.ndarray], name: str, folder: FolderMaker) -> str:

@@ -12,11 +12,11 @@ from dgpe.formulas.parser import parse_formula
 from dgpe.model.domain import axis_names
 from dgpe.model.guess import Guess, MeshFunction, checked
 from dgpe.model.problem import Problem
+from dgpe.reading import interpolation
 from dgpe.reading.hdf5 import open_hdf5
 
 _KEY = "run.guess"
 _MOST_BYTES = 2**34
-_SPLINE_DEGREE = 9
 
 
 def is_file(guess: str | list[str] | None) -> bool:
@@ -80,25 +80,25 @@ def _from_file(path: Path, problem: Problem) -> Guess:
     return guess
 
 
-def read_export(path: Path, problem: Problem, key: str) -> MeshFunction:
-    """Interpolate an export by smooth splines, for a state that is taken as it is. It is zero outside its box."""
-    from scipy.interpolate import make_interp_spline
+def read_export(path: Path, problem: Problem, key: str) -> tuple[MeshFunction, float]:
+    """Interpolate an export, for a state that is taken as it is. It is zero outside its box.
 
-    axes, psi = _exported(path, problem, key, least=_SPLINE_DEGREE + 1)
+    Also returns an estimate of the error of that, as a share of the largest value.
+    """
+    axes, psi = _exported(path, problem, key, least=interpolation.SPLINE_DEGREE + 1)
     if psi.shape[-1] not in (1, problem.components) or not np.isfinite(psi).all():
         raise InputError(
             f"{key}: psi in {path} must be finite, and have the problem's {problem.components} component(s)."
         )
+    ways = [
+        interpolation.along_axis(axis, np.moveaxis(psi, index, 0), is_periodic)
+        for index, (axis, is_periodic) in enumerate(zip(axes, problem.domain.periodic))
+    ]
 
     def on_mesh(lines: Sequence[np.ndarray]) -> np.ndarray:
         values = np.moveaxis(np.broadcast_to(psi, (*psi.shape[:-1], problem.components)), -1, 0)
-        for along, (axis, line, is_periodic) in enumerate(zip(axes, lines, problem.domain.periodic), 1):
-            # An export stops one spacing short of the end, where ψ is what it is at the beginning.
-            knots = np.append(axis, 2 * axis[-1] - axis[-2])
-            closed = np.eye(len(axis))[np.arange(len(knots)) % len(axis)]
-            spline = make_interp_spline(knots, closed, _SPLINE_DEGREE, bc_type="periodic" if is_periodic else None)
-            matrix = spline(line) * (is_periodic | ((line >= knots[0]) & (line <= knots[-1])))[:, None]
-            values = np.moveaxis(np.tensordot(matrix, values, (1, along)), 0, along)
+        for along, (way, line) in enumerate(zip(ways, lines), 1):
+            values = np.moveaxis(np.tensordot(way.matrix(line), values, (1, along)), 0, along)
         return values
 
-    return on_mesh
+    return on_mesh, max(way.error for way in ways)

@@ -1,4 +1,4 @@
-"""A table in a MATLAB file, of version 7.3 or earlier."""
+"""A table in a MATLAB file, of version 7.3 or earlier, or in Octave's HDF5."""
 
 from itertools import permutations
 from pathlib import Path
@@ -7,29 +7,52 @@ import numpy as np
 
 from dgpe.errors import InputError
 from dgpe.limits import MAX_TABLE_POINTS
-from dgpe.reading.hdf5 import open_hdf5
+from dgpe.reading.hdf5 import Hdf5File, open_hdf5
+
+
+def is_from_octave(file: Hdf5File) -> bool:
+    """Tell whether the variables of an HDF5 file are groups, each with its type and its value."""
+    return any(file.is_group(name) and "OCTAVE_NEW_FORMAT" in file[name].attrs for name in file.names)
 
 
 def read_variables(path: Path) -> dict[str, np.ndarray]:
     """Read a file's numeric arrays by name, indexed as in MATLAB."""
-    import h5py
     import scipy.io
 
     try:
         if _is_hdf5(path):
             with open_hdf5(path) as file:
-                items = [(name, item) for name, item in file.items() if isinstance(item, h5py.Dataset)]
-                _check_sizes([item.size for _, item in items], path)
-                variables = {name: item[()].T for name, item in items if item.attrs.get("MATLAB_class") != b"char"}
+                read = _octave_variable if is_from_octave(file) else _matlab_variable
+                variables = {name: read(file, name, path) for name in file.names}
         else:
             _check_sizes([np.prod(shape, dtype=float) for _, shape, _ in scipy.io.whosmat(path)], path)
             variables = scipy.io.loadmat(path)
     except InputError:
         raise
     except Exception:  # SciPy's reader fails in many ways on a damaged file
-        raise InputError(f"{path} is not a whole MATLAB file. Write it with save('v.mat', 'x', 'y', 'V').") from None
+        raise InputError(
+            f"{path} is not a whole MATLAB file. Write it with save('v.mat', 'x', 'y', 'V', '-v7')."
+        ) from None
     arrays = {name: array for name, array in variables.items() if isinstance(array, np.ndarray)}
     return {name: np.squeeze(array) for name, array in arrays.items() if array.dtype.kind in "fiuc" and array.size > 1}
+
+
+def _matlab_variable(file: Hdf5File, name: str, path: Path) -> np.ndarray | None:
+    if file.is_group(name) or file[name].attrs.get("MATLAB_class") == b"char":
+        return None
+    _check_sizes([file[name].size], path)
+    return file[name][()].T
+
+
+def _octave_variable(file: Hdf5File, name: str, path: Path) -> np.ndarray | None:
+    """A range such as -4:0.5:4 is stored as its first value, its step and its length."""
+    kind = file[f"{name}/type"][()].decode()
+    if kind.endswith("range"):
+        value = file[f"{name}/value"]
+        count = int(value.attrs["OCTAVE_RANGE_NELEM"])
+        _check_sizes([count], path)
+        return value[()]["base"] + value[()]["increment"] * np.arange(count)
+    return _matlab_variable(file, f"{name}/value", path) if kind.endswith("matrix") else None
 
 
 def _is_hdf5(path: Path) -> bool:

@@ -97,8 +97,10 @@ def _check_atoms(inputs: TermInputs, first: Problem) -> None:
 
 def _doubts(snapshots: Snapshots, given: Mapping[str, Setting], duration: float) -> list[str]:
     settings = snapshots.changes.settings_at(duration)
-    frequencies = np.ravel(settings.trap_frequencies or []).reshape(-1, 3)[:, settings.dimension :]
-    if "trap_frequencies" in given and any(angular_frequency(text, KEY) == 0 for text in frequencies.flat):
+    frequencies = np.atleast_2d(settings.trap_frequencies or [])[:, settings.dimension :]
+    laboratory = snapshots.first.laboratory
+    is_changed = "trap_frequencies" in given and laboratory is not None and laboratory.frozen.any()
+    if is_changed and any(angular_frequency(text, KEY) == 0 for text in frequencies.flat):
         return [f"{KEY}.trap_frequencies: the tight axes stay frozen as they were. To release them, use dimension = 3."]
     return []
 

@@ -51,10 +51,7 @@ def read_table(path: Path, dimension: int, lenient: bool) -> Table:
     elif suffix == ".npz":
         table = _read_npz(path, names)
     elif suffix == ".mat":
-        check_file(path, MAX_DATA_BYTES)
-        *axes, values = (_real(array, path) for array in _chosen(matlab.read_variables(path), names, path))
-        axes, values, warning = matlab.in_axis_order(axes, values, path)
-        table = Table(axes, values, [""] * (dimension + 1), warning)
+        table = _read_matlab(path, names)
     elif suffix in (".h5", ".hdf5", ".hdf"):
         table = _read_hdf5(path, names)
     else:
@@ -124,15 +121,22 @@ def _chosen(arrays: dict[str, Any], names: list[str], path: Path) -> list[Any]:
     return [arrays[name] for name in coordinates + chosen]
 
 
-def _read_hdf5(path: Path, names: list[str]) -> Table:
-    import h5py
+def _read_matlab(path: Path, names: list[str]) -> Table:
+    check_file(path, MAX_DATA_BYTES)
+    *axes, values = (_real(array, path) for array in _chosen(matlab.read_variables(path), names, path))
+    axes, values, warning = matlab.in_axis_order(axes, values, path)
+    return Table(axes, values, [""] * (len(names) + 1), warning)
 
+
+def _read_hdf5(path: Path, names: list[str]) -> Table:
     check_file(path, MAX_DATA_BYTES)
     try:
         with open_hdf5(path) as file:
-            datasets = {name: item for name, item in file.items() if isinstance(item, h5py.Dataset)}
+            if matlab.is_from_octave(file):
+                return _read_matlab(path, names)
             capitals = {name.upper() for name in names}
-            chosen = _chosen({name: item for name, item in datasets.items() if name not in capitals}, names, path)
+            datasets = {name: name for name in file.names if name not in capitals and not file.is_group(name)}
+            chosen = [file[name] for name in _chosen(datasets, names, path)]
             *axes, values = (_real(item, path) for item in chosen)
             units = [item.attrs.get("units", "") for item in chosen]
     except OSError:

@@ -46,7 +46,7 @@ class Laboratory:
     length: float  # the unit of length, in m
     masses: np.ndarray
     trap: np.ndarray  # (species, d) trap frequencies
-    frozen: np.ndarray  # (species, 3 − d) the same for the axes that were integrated out
+    frozen: np.ndarray  # (species, 3 − d) the same for the axes that were integrated out, or 0 if not given
     scattering: np.ndarray  # (species, species) scattering lengths
     spin_scattering: np.ndarray  # of a spinor: the length that acts on its spin, and that on its singlet pairs
     warnings: list[str]
@@ -56,8 +56,20 @@ class Laboratory:
         """The unit of energy, in J."""
         return HBAR * self.angular_frequency
 
+    def check_frozen(self) -> None:
+        """Refuse tight axes whose widths are unknown. Only interactions need them."""
+        d = self.trap.shape[1]
+        if not self.frozen.all():
+            raise InputError(
+                f"With dimension = {d}, an interaction needs three problem.trap_frequencies, with the tightly confined "
+                'axes last. A kept axis may have "0 Hz".'
+            )
+
     def coupling(self, scattering: np.ndarray) -> np.ndarray:
         """Return β (species, species) for these scattering lengths, with the frozen axes integrated out."""
+        if not scattering.any():
+            return np.zeros(self.scattering.shape)
+        self.check_frozen()
         squares = 1 / (self.masses[:, None] * self.frozen)
         overlap = (np.pi * (squares[:, None] + squares)).prod(axis=-1) ** -0.5
         return 2 * np.pi * self.atoms * scattering * np.add.outer(1 / self.masses, 1 / self.masses) * overlap
@@ -149,11 +161,10 @@ def _frequencies(settings: ProblemSettings, at_first: Laboratory | None) -> np.n
     d = settings.dimension
     key = "problem.trap_frequencies"
     given = settings.trap_frequencies
-    if given is None and d < 3:
-        raise InputError(f'Laboratory units also need {key}, for the tight axes. A kept axis may have "0 Hz".')
     if given is None:
         given = ["0 Hz"] * 3
     rows = [row for row in given if isinstance(row, list)] or [[str(text) for text in given]]
+    rows = [row + ["0 Hz"] * (3 - d) if len(row) == d else row for row in rows]
     if d > 3 or any(len(row) != 3 for row in rows):
         raise InputError(
             f"{key} needs three entries, and problem.dimension at most 3. "
@@ -165,7 +176,7 @@ def _frequencies(settings: ProblemSettings, at_first: Laboratory | None) -> np.n
     if at_first and len(omegas) in (1, len(at_first.frozen)):
         omegas = np.resize(omegas, (len(at_first.frozen), 3))
         omegas[:, d:] = np.where(omegas[:, d:] > 0, omegas[:, d:], at_first.frozen * at_first.angular_frequency)
-    elif d < 3 and (omegas[:, d:].min(axis=1) <= omegas[:, :d].max(axis=1)).any():
+    elif omegas[:, d:].any() and (omegas[:, d:].min(axis=1) <= omegas[:, :d].max(axis=1)).any():
         raise InputError(f"{key}: with dimension = {d}, put the tightly confined axes last.")
     return omegas
 

@@ -62,6 +62,7 @@ _QUANTITY = re.compile(
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
 _BOHR = re.compile(r"\b(?:a\.\s?u\.?|(?:au|a_?[0₀b]|bohr(?:s| radii| radius)?)\b)", re.IGNORECASE)
 _HEAVIEST_PARTICLE_IN_GRAMS = 1e-12
+_TIME_UNITS = (("ms", 1e-3), ("µs", 1e-6), ("ns", 1e-9), ("ps", 1e-12), ("fs", 1e-15), ("as", 1e-18))
 
 
 class UnknownUnit(InputError):
@@ -161,6 +162,11 @@ def quantity(text: str, unit: str, key: str, example: str) -> float:
             f'such as "{example}".'
         )
     return value
+
+
+def time_unit_for(duration: float) -> tuple[str, float]:
+    """Return the name and the seconds of the unit in which to show times up to so many seconds: ms, or a shorter."""
+    return next((unit for unit in _TIME_UNITS if duration >= 0.1 * unit[1]), _TIME_UNITS[-1])
 
 
 def angular_frequency(text: str, key: str) -> float:

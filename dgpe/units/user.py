@@ -1,12 +1,15 @@
 """The units in which the user writes formulas, tables and bounds."""
 
+import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from dgpe.arrays import Potential
 from dgpe.config.schema import ProblemSettings, UnitSettings
 from dgpe.errors import InputError
+from dgpe.formulas.parser import parse_formula
 from dgpe.units.laboratory import Laboratory
 from dgpe.units.quantities import (
     BOLTZMANN,
@@ -41,6 +44,27 @@ def _unit(name: str) -> "Quantity | None":
         return parse(f"1 {_ANY_CASE.get(name.strip().lower(), name)}")
     except UnknownUnit:
         return None
+
+
+def _has_unit(text: str) -> bool:
+    try:
+        parsed = parse(text)
+    except UnknownUnit:
+        return "*" not in text and "/" not in text  # as in "2*period", the word may be a constant
+    return parsed is not None and not parsed.dimensionless
+
+
+def _formula_value(text: str, key: str, constants: Mapping[str, float]) -> float:
+    """Evaluate a formula of numbers alone, such as "2*pi"."""
+    try:
+        value = parse_formula(text, 0, constants, key).tree
+    except InputError:
+        if _has_unit(text):
+            raise InputError(f'{key} = "{text}" must be a number, or else {NEEDS_LABORATORY}.') from None
+        raise
+    if not math.isfinite(value):
+        raise InputError(f'{key} = "{text}" is not finite. Look for a division by zero.')
+    return float(value)
 
 
 @dataclass(frozen=True)
@@ -102,6 +126,8 @@ class Units:
         parsed = parse_key(text, f"problem.constants.{name}")
         where = f'problem.constants.{name} = "{text}"'
         if parsed is None:
+            with suppress(InputError):
+                return _formula_value(text, name, {})
             raise InputError(f'{where}: expected a number, or a number with a unit such as "1064 nm".')
         if (value := in_unit(parsed, "rad")) is not None:
             return value
@@ -120,12 +146,14 @@ class Units:
                 return value / (joules * metres**power)
         if not are_si and (value := in_unit(parsed, "s")) is not None:
             return value * self.laboratory.angular_frequency / self.time
+        if not are_si and (value := in_unit(parsed, "1/s")) is not None:  # a rate, and no frequency in Hz
+            return value * self.time / self.laboratory.angular_frequency
         if not are_si and (value := in_unit(parsed, "m/s")) is not None:
             return HBAR * value / (joules * metres)
         if are_si:
             return float(parsed.to_base_units().magnitude)
         raise InputError(
-            f'{where} is no length, energy or time. Other kinds need length = "m" and energy = "J" as units.'
+            f'{where} is no length, energy, time or rate. Other kinds need length = "m" and energy = "J" as units.'
         )
 
     def frequency(self, value: float | str, key: str) -> float:
@@ -133,15 +161,15 @@ class Units:
         if not isinstance(value, str):
             return value
         if self.laboratory is None:
-            raise InputError(f'{key} = "{value}" must be a number, or else {NEEDS_LABORATORY}.')
+            return _formula_value(value, key, {})
         return angular_frequency(value, key) / self.laboratory.angular_frequency
 
-    def duration(self, value: float | str, key: str) -> float:
-        """Convert a time to the solver's units. A bare number is in the user's."""
+    def duration(self, value: float | str, key: str, constants: Mapping[str, float | str]) -> float:
+        """Convert a time to the solver's units. A bare number is in the user's, and so is a formula."""
         if not isinstance(value, str):
             return value * self.time
-        if self.laboratory is None:
-            raise InputError(f'{key} = "{value}" must be a number, or else {NEEDS_LABORATORY}.')
+        if self.laboratory is None or not _has_unit(value):
+            return _formula_value(value, key, self.constants(constants)) * self.time
         return quantity(value, "s", key, "50 ms") * self.laboratory.angular_frequency
 
     def wavenumber(self, value: float | str, key: str) -> float:
@@ -149,7 +177,7 @@ class Units:
         if not isinstance(value, str):
             return value
         if self.laboratory is None:
-            raise InputError(f'{key} = "{value}" must be a number, or else {NEEDS_LABORATORY}.')
+            return _formula_value(value, key, {})
         return quantity(value, "1/m", key, "5.5 / um") * self.laboratory.length
 
     def of_dimension(self, text: str, key: str, energies: int, lengths: int) -> float:

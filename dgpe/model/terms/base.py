@@ -79,6 +79,9 @@ class Spectrum(Protocol):
     def wavenumbers(self) -> Sequence[np.ndarray]:
         """Those along each axis, shaped to broadcast."""
 
+    def squared_along(self, direction: np.ndarray) -> np.ndarray:
+        """Return the square of the wavevector's part along a direction, as the transform of a real kernel."""
+
     def heat_integral(self, weight: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Return the integral over t > 0 of weight(t)·exp(−k²t). With a weight of 1, that is 1/k²."""
 

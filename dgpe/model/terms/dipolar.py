@@ -107,6 +107,7 @@ class Dipolar(Term):
         axis = np.array(table.axis) / np.linalg.norm(table.axis)
         if laboratory is None or not laboratory.frozen.size:
             return cls(strength, axis)
+        laboratory.check_frozen()
         own = 1 / (2 * laboratory.masses[:, None] * laboratory.frozen)
         if (own == own[0]).all():
             return cls(strength, axis, own[:1])
@@ -151,10 +152,10 @@ class Dipolar(Term):
     def kernel(self, spectrum: Spectrum) -> np.ndarray:
         """With 1/(k² + q²) = ∫exp(−(k² + q²)t) dt, the integral over q is that of a Gaussian."""
         dimension = len(spectrum.wavenumbers)
-        along_dipoles = sum(share * k for share, k in zip(self.axis, spectrum.wavenumbers) if share)
+        along_dipoles = spectrum.squared_along(self.axis[:dimension])
         kernels = []
         for variances in self._frozen:
-            cosines = along_dipoles**2 * spectrum.heat_integral(partial(_overlap, variances))
+            cosines = along_dipoles * spectrum.heat_integral(partial(_overlap, variances))
             if self.axis[dimension:].any():
                 cosines = cosines + spectrum.heat_integral(partial(_across, variances, self.axis[dimension:]))
             kernels.append(3 * cosines - _overlap(variances, np.zeros(1)).item())

@@ -7,7 +7,6 @@ import numpy as np
 
 from dgpe.arrays import Array
 from dgpe.errors import InputError
-from dgpe.model.domain import Domain
 from dgpe.model.terms.base import Term, TermInputs, TermValue, Wave, add, angular_momentum
 
 
@@ -60,7 +59,3 @@ class Rotation(Term):
         generator = np.zeros_like(transformation)
         generator[: 2 * len(self.rates), : 2 * len(self.rates)] = np.kron(np.diag(self.rates), [[0, -1], [1, 0]])
         return np.allclose(transformation @ generator, generator @ transformation)
-
-    def check(self, domain: Domain) -> None:
-        if any(domain.periodic[2 * plane : 2 * plane + 2].any() for plane in np.flatnonzero(self.rates)):
-            raise InputError("problem.rotation needs walls on both axes of its plane: a periodic axis cannot turn.")
