@@ -6,15 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from dgpe.arrays import Array
-from dgpe.grid.axis import contract
 from dgpe.grid.diagnostics import profiles_of
 from dgpe.grid.equation import Equation
+from dgpe.grid.moments import moments_of
 from dgpe.grid.operators import GridWave, evaluate_local_terms
+from dgpe.grid.peak import peak_density
 from dgpe.model.observables import Integrals, component_sizes, observables
 from dgpe.model.report import Values
 from dgpe.model.terms.base import add, angular_momentum
-
-_PEAK_NODES = np.cos(np.pi * (np.arange(9) + 0.5) / 9)  # Chebyshev's, in spacings from the highest point
 
 
 class _Sums(NamedTuple):
@@ -23,7 +22,6 @@ class _Sums(NamedTuple):
     populations: Array
     radial_slope: Array  # ⟨r·∇V⟩
     angular_momentum: Array
-    peaks: Array  # (2, rows): the highest density in each row of the first axis, and its flat index there
 
 
 def _has_angular_momentum(psi: Array) -> bool:
@@ -43,14 +41,12 @@ def _sums(equation: Equation, psi: Array, center: Array) -> tuple[None, _Sums]:
     # ⟨r·∇V⟩ = −∫V ∇·(rρ), which needs no derivative of V.
     stretching = add((wave.coordinate(axis) - center[axis]) * wave.derivative(axis) for axis in axes)
     radial_slope = -len(axes) * wave.mean(wave.potential()) - 2 * wave.overlap(wave.potential() * stretching)
-    rows = wave.total.reshape(wave.total.shape[1], -1)
     sums = _Sums(
         energies=energies,
         overlaps=space.dots(psi, action).real,
         populations=space.dots(psi, psi).real,
         radial_slope=radial_slope,
         angular_momentum=wave.overlap(angular_momentum(wave)) if _has_angular_momentum(psi) else xp.zeros(()),
-        peaks=space.spread(xp.stack([rows.max(axis=1), 1.0 * rows.argmax(axis=1)]), space.basis.shape[0]),
     )
     return None, space.total(sums)
 
@@ -60,10 +56,7 @@ def measure(equation: Equation, psi: Array) -> Values:
     problem = equation.problem
     basis = equation.space.basis
     profiles = profiles_of(equation, psi)
-    lines = [(np.asarray(density) * basis.cell, axis.points) for density, axis in zip(profiles.densities, basis.axes)]
-    center = np.array([density.sum(axis=0) @ points for density, points in lines])
-    means = np.transpose([density @ (points - middle) for (density, points), middle in zip(lines, center)])
-    squares = np.transpose([density @ (points - middle) ** 2 for (density, points), middle in zip(lines, center)])
+    center, _, means, squares = moments_of(equation, psi)
 
     sums = equation.run(_sums, psi, center)[1]
     integrals = Integrals(
@@ -77,7 +70,7 @@ def measure(equation: Equation, psi: Array) -> Values:
     )
     with np.errstate(all="ignore"):
         values = observables(integrals, problem, basis.domain, center)
-    values["peak_density"] = np.array(_peak_density(equation, psi, np.asarray(sums.peaks)))
+    values["peak_density"] = np.array(peak_density(equation, psi))
     if _has_angular_momentum(psi):
         values["angular_momentum"] = np.asarray(sums.angular_momentum)
     if problem.components > 1:
@@ -96,35 +89,6 @@ def _mean(equation: Equation, psi: Array, field: Array) -> tuple[None, Array]:
 def mean_of(equation: Equation, psi: Array, field: Array) -> float:
     """Return ⟨ψ|field|ψ⟩."""
     return float(equation.run(_mean, psi, field)[1])
-
-
-def _interpolated(equation: Equation, psi: Array, matrices: Sequence[Array]) -> tuple[None, Array]:
-    return None, equation.space.total(equation.space.contracted(psi, dict(enumerate(matrices))))
-
-
-def sampled(equation: Equation, psi: Array, coordinates: Sequence[np.ndarray]) -> np.ndarray:
-    """Interpolate ψ at all combinations of a few coordinates along each axis, to an array on the host."""
-    matrices = [axis.interpolation(x) for axis, x in zip(equation.space.axes, coordinates)]
-    return np.asarray(equation.run(_interpolated, psi, matrices)[1])
-
-
-def _peak_density(equation: Equation, psi: Array, peaks: np.ndarray) -> float:
-    """Find the highest density near the highest point, on a polynomial through ψ in the cells around that."""
-    basis = equation.space.basis
-    dimension = len(basis.shape)
-    row = int(peaks[0].argmax())
-    index = np.unravel_index(row * (basis.size // basis.shape[0]) + int(peaks[1, row]), basis.shape)
-    patch = sampled(equation, psi, [axis.points[i] + axis.spacing * _PEAK_NODES for axis, i in zip(basis.axes, index)])
-    to_coefficients = np.linalg.inv(np.vander(_PEAK_NODES))
-    place = np.zeros(dimension)
-    for width in 0.25 ** np.arange(8):
-        lines = np.clip(place[:, None] + width * np.linspace(-1, 1, len(_PEAK_NODES)), -1, 1)
-        values: Array = patch
-        for along, line in enumerate(lines, 1):
-            values = contract(np, np.vander(line) @ to_coefficients, values, along)
-        density = (np.abs(values) ** 2).sum(axis=0)
-        place = lines[np.arange(dimension), np.unravel_index(density.argmax(), density.shape)]
-    return float(density.max())
 
 
 def _shifted(equation: Equation, psi: Array, phases: Sequence[Array]) -> tuple[Array, None]:

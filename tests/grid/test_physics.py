@@ -136,7 +136,7 @@ def test_what_has_no_state_says_why(problem, message):
         (TRAP | {"rotation": 1}, "at or above the trap's frequency"),
         (TRAP | {"rotation": 1.1, "potential": "(x^2 + 4*y^2)/2"}, "at or above"),
         (ATOMS | {"trap_frequencies": ["50 Hz"] * 3, "rotation": "51 Hz"}, "51 Hz is at or above .* 50 Hz"),
-        (TRAP | {"rotation": 0.5, "boundary": "periodic"}, "needs walls"),
+        (TRAP | {"rotation": 0.5, "boundary": "periodic", "potential": "0"}, "needs walls"),
         (TRAP | {"rotation": [0.5, 0.5]}, "two axes"),
         (TRAP | {"beta": [[1, 2], [3, 4]]}, "not symmetric"),
         (TRAP | {"beta": [[1, 2], [2]]}, "square matrix"),
