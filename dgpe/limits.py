@@ -7,6 +7,7 @@ MAX_CONFIG_BYTES = 8 * 2**20
 MAX_DATA_BYTES = 256 * 2**20
 MAX_TABLE_POINTS = 2**24
 MAX_EXPORT_POINTS = 2**27
+MAX_TIME_STEPS = 10**10  # which take days on the smallest of grids
 MAX_SWEEP_VALUES = 10_000
 
 FEWEST_SAMPLES = 4096  # on which a network is evaluated

@@ -187,8 +187,8 @@ def _carry_out(
         scratch = Scratch()
         path = on_leader(lambda: scratch.path) if out is None else out
         result = run(request, path, stop, progress, adapter=adapter, is_temporary=out is None)
-        frames = adapter.frames if isinstance(adapter, EvolutionAdapter) else None
-        has_no_state = result.method == GridAdapter.name or (frames is not None and not frames.has_any())
+        frames = adapter.frames.stored() if isinstance(adapter, EvolutionAdapter) else None
+        has_no_state = result.method == GridAdapter.name or (frames is not None and len(frames) == 0)
         if result.status == "diverged" and has_no_state:
             raise DgpeError(f"No state was found: {result.reason}.")
         for warning in result.warnings:

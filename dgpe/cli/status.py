@@ -6,7 +6,7 @@ from pathlib import Path
 from dgpe.store.directory import RunDirectory, stored_steps
 from dgpe.store.history import read_history
 from dgpe.store.manifest import NETWORK_KIND, read_manifest
-from dgpe.store.result import Result
+from dgpe.store.result import current_result
 from dgpe.store.states import loss_of_state
 
 
@@ -15,7 +15,7 @@ def describe_run(path: Path) -> str:
     directory = RunDirectory(path)
     manifest = read_manifest(directory)
     is_running = directory.is_locked()
-    result = Result.read(directory.result) if directory.result.exists() else None
+    result = current_result(directory, manifest)
     if result and result.status != "interrupted":
         warnings = filter(None, [*result.warnings, loss_of_state(directory)])
         return "\n".join([str(result), *(f"warning: {warning}" for warning in warnings)])
@@ -41,4 +41,6 @@ def describe_run(path: Path) -> str:
         rows["seconds"] = (
             f"{last['seconds']:.0f}; last step {time.time() - directory.history.stat().st_mtime:.0f} s ago"
         )
+    if directory.result.exists() and result is None:
+        rows["result.json"] = "is still that of the settings before"
     return "\n".join(f"{name:<18}  {value}" for name, value in rows.items())

@@ -25,7 +25,7 @@ from dgpe.grid.descent_state import (
 )
 from dgpe.grid.diagnostics import diagnose, profiles_of
 from dgpe.grid.equation import Equation
-from dgpe.grid.minimiser import Minimiser, Orders, WorkFields
+from dgpe.grid.minimiser import Iterate, Minimiser, Orders, WorkFields
 from dgpe.grid.nodes import without_nodes
 from dgpe.grid.projections import allowed_part, odd_part
 from dgpe.grid.refinement import COARSE_TAIL, SEARCH_TOLERANCE, UNRESOLVED_TAIL, RefinementPolicy
@@ -36,6 +36,10 @@ from dgpe.grid.space import Margins
 from dgpe.model.report import Values
 
 _MOST_ESCAPES = 12
+_LEAST_SADDLE_GAIN = 100  # over the least gain that counts at all, from which the state is surely a saddle point
+# Near a minimum the energy falls by no more than this many decrements, or by this share of its size.
+_FALL_OVER_DECREMENT = 1000
+_LEAST_FALL = 1e-4
 _MOST_NODE_REMOVALS = 3
 _COLLAPSE_GROWTH = 30  # of the kinetic energy on one grid
 _OVERRUN_NUMBERS = 2 * 10**6  # the steps of an overrun times the size of a field, within the next limits
@@ -153,6 +157,7 @@ class Descent:
         self.state.first_kinetic = self.state.diagnostics.kinetic
         self.state.tightening = 1.0
         self.state.node_removals = 0
+        self.state.expected_floor = -np.inf
 
     def _move_to(self, basis: Basis) -> None:
         self._minimiser = None
@@ -167,6 +172,7 @@ class Descent:
         self.mode = None
         self.state.curvature = None
         self.state.before = None
+        self.state.has_left_saddle = False
         self._begin_on_grid()
 
     def _carry_to(self, basis: Basis, margins: Margins | None = None) -> None:
@@ -224,11 +230,23 @@ class Descent:
         self.psi = self._minimiser.psi
         described = [LastIterate.of(iterate, self.equation.floor) for iterate in iterates]
         self.state.last = described[-1]
+        if not self.problem.is_convex:
+            self._watch_for_saddle(iterates)
         if not iterates[-1].is_finite:
             self._end(Outcome.COLLAPSED if self.problem.can_collapse else Outcome.BROKEN)
         elif review:
             self._act_on(review, iterates[-1].decrement)
         return described
+
+    def _watch_for_saddle(self, iterates: list[Iterate]) -> None:
+        """Round-off can carry a state off a saddle point: it all but comes to rest, and then falls much further."""
+        state = self.state
+        for iterate in iterates:
+            state.has_left_saddle |= bool(iterate.energy < state.expected_floor)
+            margin = _FALL_OVER_DECREMENT * iterate.decrement + _LEAST_FALL * (
+                abs(iterate.energy) + state.first_kinetic
+            )
+            state.expected_floor = max(state.expected_floor, float(iterate.energy - margin))
 
     def _act_on(self, review: Review, decrement: float) -> None:
         state = self.state
@@ -368,6 +386,7 @@ class Descent:
         if scanned.gain > (0 if self.problem.is_convex else least_gain) and state.escapes < _MOST_ESCAPES:
             state.escapes += 1
             if curvature < 0 and not self.problem.is_convex:  # this leads to another state
+                state.has_left_saddle |= bool(scanned.gain > _LEAST_SADDLE_GAIN * least_gain)
                 self.mode = None
                 state.curvature = None
                 state.before = None
@@ -375,7 +394,7 @@ class Descent:
         if self.problem.is_convex and state.tightening == 1:
             state.tightening = 0.5 * (curvature / (SOFT * scale)) ** 2 + 1e-30
             return self._relax_from(self.psi)
-        state.is_saddle = bool(scanned.gain > 100 * least_gain)
+        state.is_saddle = bool(scanned.gain > _LEAST_SADDLE_GAIN * least_gain)
         return self._conclude(*self._slack(mode, scanned))
 
     def _slack(self, mode: Array, scanned: Scan) -> tuple[float, list[Values]]:

@@ -114,6 +114,8 @@ class DescentState:
     mode_search: MinimiserMemory | None = None
     curvature: float | None = None  # the Hessian's lowest eigenvalue, or None if this state has not been checked
     escapes: int = 0
+    expected_floor: float = -np.inf  # below which the energy on this grid falls only if the state has passed a saddle
+    has_left_saddle: bool = False
     is_saddle: bool = False
 
     # The sequence of grids.

@@ -11,14 +11,14 @@ import numpy as np
 
 from dgpe.engine import MeshSource, PartialEvaluation, StateArrays
 from dgpe.errors import InputError
-from dgpe.grid import records, resolution
+from dgpe.grid import likeness, records, resolution
 from dgpe.grid.basis import Basis
 from dgpe.grid.context import GridContext
 from dgpe.grid.continuation import Continuation
 from dgpe.grid.descent import Descent
 from dgpe.grid.descent_state import DescentFields, DescentState, Outcome, Purpose, Row, SavedDescent
 from dgpe.grid.refinement import RefinementPolicy
-from dgpe.grid.report import ending_of, main_failure, report_of
+from dgpe.grid.report import departure_warnings, ending_of, main_failure, report_of
 from dgpe.grid.run_state import Demands, RunState, Stage
 from dgpe.grid.scout import Errand
 from dgpe.grid.scouts import Scouts
@@ -98,7 +98,8 @@ class GridEngine:
         is_done = self.state.stage is Stage.DONE and self.state.tally.winner() is not None
         return is_done and self.descent.state.outcome is not Outcome.STALLED
 
-    def prepare(self, watch: Watch) -> None:
+    def prepare(self, watch: Watch, may_reopen: bool = True) -> None:
+        """Unless it `may_reopen`, a run that is done stays so, whatever it is asked now."""
         if not self._stored:
             self._begin_descent()
             return
@@ -111,6 +112,8 @@ class GridEngine:
         else:
             self._resume(saved)
         if self.state.stage is Stage.DONE and self.state.demands != self._demands:
+            if not may_reopen:
+                return
             self._reopen()
         self.state.demands = self._demands
 
@@ -292,11 +295,15 @@ class GridEngine:
         outcome = saved.state.outcome
         assert outcome is not None
         tally.starts += 1
+        before = [(minimum, minimum.starts) for minimum in tally.contenders()]
         if not tally.add_repeat(saved.state):
             if outcome.has_state:
                 tally.add(self._minimum_of(saved))
             else:
                 tally.add_failure(outcome)
+        for minimum in (minimum for minimum, starts in before if minimum.starts > starts):
+            if minimum.saved and minimum.saved.state.measurement and not minimum.is_degenerate:
+                minimum.is_degenerate = likeness.are_different(self.context, minimum.saved, saved)
         if tally.starts == 1 and tally.minima and saved.state.settled_basis:
             self.state.first_basis = saved.state.settled_basis
         if tally.is_complete(self.settings.starts, self._stopping_rule):
@@ -382,6 +389,9 @@ class GridEngine:
     def measure(self, watch: Watch, partial: PartialEvaluation) -> Report:
         """Report the lowest minimum or, if the steps ran out before that was polished, the state at hand."""
         report = report_of(self.state, self.descent)
+        read = self.settings.read_given_state
+        if read and self.has_state and (given := read()):
+            report.warnings += departure_warnings(self.descent, report, given)
         return gather_objects(report)[0] if self.descent.state.is_serial else report
 
     def profile(self, folder: Path) -> None:

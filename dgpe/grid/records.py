@@ -1,8 +1,8 @@
-"""The grid engine's state, to and from what a checkpoint holds. No other module knows the stored spelling.
+"""The grid engine's state, to and from what a checkpoint holds. No other module knows how that is spelt.
 
 The numbers are one JSON document, in the array `plan`. The fields of the descent that is under way are `psi`, with
 `relax-1` to `relax-5` and `mode` while it relaxes, or with `check-0` to `check-4` while it checks. Those of a descent
-at rest have a prefix. Format 2 lacks the keys that are read with a default, and the fields from 4 on.
+at rest have a prefix. Earlier formats lack the keys that are read with a default, and format 2 the fields from 4 on.
 """
 
 import json
@@ -75,6 +75,11 @@ def write_run(state: RunState, descent: SavedDescent, context: GridContext) -> S
         plan["continuation"] = vars(state.continuation) | {"held": at_rest(state.continuation.held, "held-")}
     text = json.dumps(plan, default=lambda array: array.tolist())
     return {"plan": np.frombuffer(text.encode(), np.uint8), **arrays}
+
+
+def has_run(arrays: StateArrays) -> bool:
+    """Tell whether the arrays of a checkpoint hold a state of this engine that it can go on from."""
+    return "plan" in arrays
 
 
 def _read_plan(arrays: StateArrays) -> Record:
@@ -182,6 +187,8 @@ def _descent_record(state: DescentState) -> Record:
         "check": _optional(_memory_record, state.mode_search),
         "curvature": state.curvature,
         "escapes": state.escapes,
+        "expected_floor": state.expected_floor,
+        "left_saddle": state.has_left_saddle,
         "saddle": state.is_saddle,
         "settled": _optional(basis_record, state.settled_basis),
         "limit": state.obstacle,
@@ -227,6 +234,8 @@ def _read_descent(record: Record) -> DescentState:
         mode_search=_optional(_read_memory, record["check"]),
         curvature=record["curvature"],
         escapes=record["escapes"],
+        expected_floor=record.get("expected_floor", -np.inf),
+        has_left_saddle=record.get("left_saddle", False),
         is_saddle=record.get("saddle", False),
         settled_basis=_optional(read_basis, record["settled"]),
         obstacle=record["limit"],
@@ -337,6 +346,7 @@ def _minimum_record(minimum: Minimum) -> Record:
         "sightings": minimum.sightings,
         "sizes": minimum.sizes,
         "self_bound": minimum.is_self_bound,
+        "degenerate": minimum.is_degenerate,
         "polished": minimum.is_polished,
     }
 
@@ -350,6 +360,7 @@ def _read_minimum(record: Record, saved: SavedDescent | None) -> Minimum:
         sightings=[_read_signature(entries) for entries in record["sightings"]],
         sizes=record["sizes"],
         is_self_bound=record["self_bound"],
+        is_degenerate=record.get("degenerate", False),
         is_polished=record["polished"],
         saved=saved,
     )

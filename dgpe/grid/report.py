@@ -5,20 +5,24 @@ from functools import partial
 
 import numpy as np
 
-from dgpe.grid import observables
+from dgpe.grid import likeness, observables
 from dgpe.grid.bars import Measurement, error_bars, errors_of_shift
 from dgpe.grid.continuation import Continuation
 from dgpe.grid.descent import Descent
 from dgpe.grid.descent_state import DescentState, Outcome
 from dgpe.grid.run_state import RunState, Stage
+from dgpe.grid.sampling import sampled
 from dgpe.grid.search import Minimum, Tally
 from dgpe.model.domain import axis_names
+from dgpe.model.guess import GivenState
 from dgpe.model.problem import Problem
 from dgpe.model.report import Ending, Estimate, Report, Values
 from dgpe.model.smoothness import Roughness
 from dgpe.model.vortices import count_windings, plane_of_windings
 
 _CUT_SHORT = "The steps ran out, so this is no ground state yet. Raise run.max_steps and run the command again."
+ACROSS_THE_EDGE = "the cloud reaches a periodic edge of the box, across which rotation has no meaning"
+CLEAR_THE_EDGE = "Enlarge problem.domain, or give it walls"
 _FAILURES = {
     Outcome.COLLAPSED: "the condensate collapsed{evidence}. Weaken the attraction",
     Outcome.UNBOUND: "no self-bound state was found: the cloud spreads until only the box holds it{evidence}. "
@@ -84,6 +88,10 @@ def report_of(run: RunState, descent: Descent) -> Report:
         "curvature": measurement.curvature,
         "unique": problem.is_convex,
     }
+    winner = run.tally.winner()
+    # A single start that was symmetric has left its saddle point to one side, which the seed has chosen.
+    if is_done and winner and (winner.is_degenerate or (run.tally.starts == 1 and state.has_left_saddle)):
+        report.diagnostics["degenerate"] = True
     report.facts |= _windings(descent, measurement.values)
     energy = report.estimates["energy"]
     if not problem.is_basic or not problem.is_convex:
@@ -92,8 +100,22 @@ def report_of(run: RunState, descent: Descent) -> Report:
     if is_done and (droplet := _metastable_droplet(run.tally)):
         report.warnings.append(_droplet_advice(droplet, problem))
         report.diagnostics["fills_box"] = True
+    if state.diagnostics.edges[problem.turning_periodic_axes].max(initial=0) > descent.policy.tolerance:
+        report.objection = Ending("max_steps", ACROSS_THE_EDGE)
+        report.warnings.append(f"The result is not that of a rotating cloud: {ACROSS_THE_EDGE}. {CLEAR_THE_EDGE}.")
     report.shortfall = partial(_shortfall, energy.error, state.basis.size, problem.dimension)
     return report
+
+
+def departure_warnings(descent: Descent, report: Report, given: GivenState) -> list[str]:
+    """Return a warning if the state of a report is no longer the one that was given."""
+    how = likeness.departure(descent, report.estimates["energy"], given)
+    if not how:
+        return []
+    return [
+        f"This state is no longer the one that was given: {how}. All results belong to the new state, since the "
+        "solver seeks a minimum. To hold a state that is none, use problem.odd or problem.winding."
+    ]
 
 
 def _unfinished_measurement(descent: Descent) -> Measurement:
@@ -134,7 +156,7 @@ def _windings(descent: Descent, values: Values) -> dict[str, int]:
         # The offset keeps a vortex on the axis of symmetry off the edges between cells.
         lines.append(axis.lower + axis.length * (np.arange(count) + 0.501) / count)
     across = plane_of_windings(values["center"], values["rms_size"], problem.constraints.odd)
-    psi = observables.sampled(descent.equation, descent.psi, lines + across).reshape(len(lines[0]), len(lines[1]))
+    psi = sampled(descent.equation, descent.psi, lines + across).reshape(len(lines[0]), len(lines[1]))
     return count_windings(psi, lines, problem.dimension)
 
 

@@ -46,14 +46,15 @@ class Scouts:
     def __init__(self, problem: Problem, settings: GridSettings, count: int) -> None:
         import cloudpickle
 
-        self._briefing = cloudpickle.dumps((problem, settings._replace(read_guess=None)))
+        self._briefing = cloudpickle.dumps((problem, settings._replace(read_guess=None, read_given_state=None)))
         self._changed = threading.Condition()
         self._scouted: dict[Errand, _Scouted] = {}
         self._sightings: list[Signature] = []
         self._is_closed = False
         self._processes: list[subprocess.Popen[bytes]] = []
         self._threads: list[threading.Thread] = []
-        environment = os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(sys.path), "JAX_PLATFORMS": "cpu"}
+        folders = os.pathsep.join(entry for entry in sys.path if isinstance(entry, str))  # imports ignore all others
+        environment = os.environ | _ONE_THREAD | {"PYTHONPATH": folders, "JAX_PLATFORMS": "cpu"}
         with suppress(OSError):
             for _ in range(count):
                 self._launch(environment)

@@ -36,6 +36,7 @@ class Minimum:
     sightings: list[Signature] = field(default_factory=list)  # of it, on the search's coarse grids
     sizes: list[float] = field(default_factory=list)  # its rms size along each axis
     is_self_bound: bool = False  # whether it holds itself together along the axes without a trap
+    is_degenerate: bool = False  # whether starts have led to different states with its energy, such as mirror images
     is_polished: bool = False
     saved: SavedDescent | None = None  # kept only while this minimum could be the lowest
 
@@ -106,7 +107,13 @@ class Tally:
     def replace_by_polished(self, rough: Minimum, polished: Minimum) -> None:
         """Put the outcome of a polish in the place of the minimum that it began at."""
         index = next(index for index, minimum in enumerate(self.minima) if minimum is rough)
-        self.minima[index] = replace(polished, starts=rough.starts, sightings=rough.sightings, is_polished=True)
+        self.minima[index] = replace(
+            polished,
+            starts=rough.starts,
+            sightings=rough.sightings,
+            is_degenerate=rough.is_degenerate,
+            is_polished=True,
+        )
         self._release_hopeless()
 
     def discard(self, minimum: Minimum) -> None:

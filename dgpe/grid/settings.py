@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from dgpe.config.files import ConfigTree
 from dgpe.grid.placement import Placement
-from dgpe.model.guess import Guess
+from dgpe.model.guess import GivenState, Guess
 from dgpe.model.problem import Problem
 from dgpe.model.smoothness import Roughness
 
@@ -28,6 +28,7 @@ class GridSettings(NamedTuple):
     read_guess: Callable[[], Guess | None] | None = None  # gives the first start, when that is needed
     placement: Placement = Placement()
     cores: int = 1  # over which a search in one process spreads its starts
+    read_given_state: Callable[[], GivenState | None] | None = None  # with which the result is compared
 
 
 def tolerance_for(accuracy: float) -> float:

@@ -44,6 +44,8 @@ _FIRST_LOOK = 100
 def check_problem(problem: Problem) -> None:
     """Refuse a problem that the network cannot solve."""
     try:
+        if problem.turning_periodic_axes.any():
+            raise InputError("On the network, problem.rotation needs walls on both axes of its plane.")
         for term in problem.terms:
             term.check_points()
     except InputError as error:
@@ -140,12 +142,19 @@ class NetworkEngine:
             return Ending("converged", f"the smoothed residual fell below {settings.tolerance:g}")
         elif self.controller.done and not self.controller.obstacle:
             return Ending("converged", f"the network's own error in the energy is below a relative {settings.goal:.0e}")
-        elif self.controller.done or (settings.tolerance and not settings.goal and self._has_levelled_off()):
+        elif self._has_given_up():
             residual = float(self.control.residual)
             return Ending("max_steps", f"the residual has levelled off at {residual:.1e}. To go on, set run.accuracy")
         if self.step >= settings.max_steps:
             return Ending("max_steps", f"run.max_steps = {settings.max_steps} was reached")
         return None
+
+    def _has_given_up(self) -> bool:
+        """Tell whether a run without `run.accuracy` ends because its residual has levelled off."""
+        settings = self.settings
+        if self.controller.done:
+            return not settings.accuracy and bool(self.controller.obstacle)
+        return bool(settings.tolerance) and not settings.goal and self._has_levelled_off()
 
     def _divergence(self) -> Ending | None:
         if self._collapsed:
@@ -296,6 +305,7 @@ class NetworkEngine:
             "walkers": self.layout.count,
             "training_residual": float(self.control.residual),
             "stalled": self._idle_steps > max(30, self.step // 4),
+            "levelled_off": self._has_given_up(),
         }
         if mode := self._softest_mode():
             saddle = stability.is_saddle(mode, self.energy_scale)

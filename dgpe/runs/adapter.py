@@ -38,6 +38,23 @@ class EngineAdapter(ABC):
     keeps_failures = False  # whether the state of a run that has diverged is saved too
     warnings: Sequence[str] = ()  # about the engine's own sections of the config, once they are checked
 
+    # The distance between two states up to which they are one `run.start_from`: both then lead to the same minimum.
+    origin_tolerance = 0.03
+
+    def unused_keys(self, request: Request) -> dict[str, str]:
+        """Say which sections and keys have no effect on this request, each with a clause that gives the reason."""
+        reasons = {
+            "modes": "only `dgpe modes` and `dgpe sweep` find modes",
+            "evolution": "only `dgpe evolve` and `dgpe sweep` follow a motion",
+        }
+        if request.config.run.guess is not None:
+            reasons["run.start_from"] = "run.guess gives the state to start from"
+        return reasons
+
+    def restricted(self, request: Request) -> Request:
+        """Leave out of a request what must not reach the engine."""
+        return request
+
     def open(self, directory: RunDirectory, is_temporary: bool) -> None:  # noqa: B027, since few engines need it
         """Learn where the run is kept, before any other call. See `solve.run`."""
 

@@ -8,6 +8,7 @@ from dgpe.model.smoothness import Roughness
 from dgpe.reading.build import build_problem
 from dgpe.runs.request import Request
 from dgpe.store.manifest import GRID_KIND, NETWORK_KIND, Manifest, first_format
+from dgpe.store.result import Result
 
 
 def has_only_refine_settings(manifest: Manifest) -> bool:
@@ -15,14 +16,21 @@ def has_only_refine_settings(manifest: Manifest) -> bool:
     return manifest["kind"] == GRID_KIND and manifest["format"] == 1
 
 
-def inherited_faults(request: Request, manifest: Manifest) -> list[str]:
-    """Return a warning for each fault of an earlier version that still bears on this run."""
+def inherited_faults(request: Request, manifest: Manifest, finished: Result | None = None) -> list[str]:
+    """Return a warning for each fault of an earlier version that still bears on this run, or on its result."""
     faults = []
+    if finished and manifest["format"] == 3 and _may_lack_a_mode(finished, request.problem):
+        faults.append("This result may have taken a lattice for a symmetry, and so lack a mode")
     if first_format(manifest) == 1:
         faults += _faults_of_the_first_engines(manifest, request.problem)
         if _box_ignored_the_potential(request):
             faults.append("This run took its box from the harmonic trap alone, and may cut the cloud")
     return [f"{fault}: an earlier version of dgpe began it. Solve afresh in another folder." for fault in faults]
+
+
+def _may_lack_a_mode(result: Result, problem: Problem) -> bool:
+    """Format 3 did not confirm its zero modes. Those of the phases are beyond doubt, and so are any in free space."""
+    return result.report.facts.get("zero_modes", 0) > problem.components and not problem.flat_axes.all()
 
 
 def _faults_of_the_first_engines(manifest: Manifest, problem: Problem) -> list[str]:

@@ -5,16 +5,9 @@ from dgpe.runs.grid_adapter import GridAdapter
 from dgpe.runs.request import Request
 
 
-def wants_grid(request: Request) -> bool:
-    """Tell whether `dgpe run` takes the grid: by default it does for d ≤ 3, with more than V and a number β."""
-    if request.config.run.engine:
-        return request.config.run.engine == "grid"
-    return request.problem.dimension <= 3 and not request.problem.is_basic
-
-
 def adapter_for(request: Request) -> EngineAdapter:
     """Return the adapter of the engine that `dgpe run` takes."""
-    if wants_grid(request):
+    if request.wants_grid:
         return GridAdapter()
     from dgpe.runs.network_adapter import NetworkAdapter
 

@@ -3,10 +3,11 @@
 from functools import partial
 from typing import ClassVar
 
-from dgpe.config.files import ConfigTree, with_defaults
+from dgpe.config.files import ConfigTree, explicit_settings, with_defaults
 from dgpe.config.schema import Config
 from dgpe.engine import Engine, MeshSource, StateArrays
 from dgpe.errors import InputError
+from dgpe.grid import records
 from dgpe.grid.engine import GridEngine, check_fits
 from dgpe.grid.placement import Placement
 from dgpe.grid.resolution import MAX_DIMENSION
@@ -19,13 +20,15 @@ from dgpe.parallel.ranks import process_count
 from dgpe.progress import Progress
 from dgpe.reading.sources import is_python
 from dgpe.runs.adapter import EngineAdapter, FreshStart
-from dgpe.runs.guess import first_guess
+from dgpe.runs.guess import first_guess, given_state
 from dgpe.runs.request import Request
 from dgpe.store.directory import digest
 from dgpe.store.manifest import GRID_KIND
 
-# The keys under [run] that mean the same on both engines, and so also bind `dgpe refine` of a network's config.
-SHARED_RUN_KEYS = ("seed", "guess", "start_from", "starts", "accuracy")
+# The keys under [run] that mean the same on both engines, and so go into a config that either may be given.
+_SHARED_RUN_KEYS = ("seed", "guess", "start_from", "starts", "accuracy")
+_NETWORK_SECTIONS = ("scales", "ansatz", "sampling", "normalization", "optimizer", "evaluation")
+_NETWORK_RUN_KEYS = ("engine", "max_steps", "tolerance", "precision")  # in a config that is meant for the network
 
 
 class GridAdapter(EngineAdapter):
@@ -38,11 +41,33 @@ class GridAdapter(EngineAdapter):
 
     def __init__(self, short: bool = False) -> None:
         self.always_uses_jax = not short
+        self._is_short = short
+
+    def unused_keys(self, request: Request) -> dict[str, str]:
+        reasons = {name: reason for name, reason in super().unused_keys(request).items() if name not in self.sections}
+        for_network = (*_NETWORK_SECTIONS, "run.tolerance", "run.precision")
+        reasons |= dict.fromkeys(for_network, "the run is on the grid, and not on the network")
+        if request.config.run.engine == "network":
+            reasons["run.engine"] = "this command always works on the grid"
+        if not request.wants_grid:
+            reasons["run.max_steps"] = (
+                "it counts the network's steps in a config of this problem. For the grid's, set run.engine = \"grid\""
+            )
+        return reasons
+
+    def restricted(self, request: Request) -> Request:
+        """`dgpe run` keeps all keys, for a later `dgpe modes` of its folder."""
+        if not self._is_short:
+            return request
+        given = explicit_settings(request.config)
+        if not request.wants_grid:
+            given["run"] = {key: value for key, value in given.get("run", {}).items() if key not in _NETWORK_RUN_KEYS}
+        return request._replace(config=Config(**{name: given[name] for name in self.sections if name in given}))
 
     def shown_settings(self, settings: ConfigTree) -> ConfigTree:
         run = {key: value for key, value in settings["run"].items() if key not in ("tolerance", "precision")}
         if not self.always_uses_jax:  # `dgpe run` takes this file too, on the engine that the problem calls for
-            run = {key: run[key] for key in SHARED_RUN_KEYS if run.get(key)}
+            run = {key: run[key] for key in _SHARED_RUN_KEYS if run.get(key)}
         shown = {"problem": settings["problem"], "refine": settings["refine"]}
         return shown | {"run": run} if run else shown
 
@@ -67,7 +92,8 @@ class GridAdapter(EngineAdapter):
             max_steps=run.max_steps,
             seed=run.seed,
             starts=run.starts or (1 if run.guess is not None else None),
-            read_guess=partial(first_guess, request) if run.guess or run.start_from else None,
+            read_guess=partial(first_guess, request) if run.guess or request.config.run.start_from else None,
+            read_given_state=partial(given_state, request),
             placement=Placement.on(has_gpus, has_several_devices, request.problem.is_convex),
             # The user's own code may not be safe to import or to run in a second process.
             cores=1 if any(map(is_python, config.problem.sources)) else own_cores(),
@@ -89,7 +115,7 @@ class GridAdapter(EngineAdapter):
 
     def resumable(self, config: Config, problem: Problem, arrays: StateArrays, mesh: MeshSource) -> StateArrays:
         """Format 1 has ψ alone, and so starts afresh."""
-        return arrays if "plan" in arrays else {}
+        return arrays if records.has_run(arrays) else {}
 
     def digest(self, config: Config, problem: Problem) -> str:
         """Limits count only if they are set, so that the digest is that of format 1, which had none."""

@@ -24,13 +24,14 @@ from dgpe.reading.guess import is_file
 from dgpe.reading.sources import runs_code
 from dgpe.runs.adapter import INCIDENTAL, EngineAdapter
 from dgpe.runs.earlier_formats import has_only_refine_settings
+from dgpe.runs.origin import given_origin, name_of
 from dgpe.runs.request import Request, describe_file
-from dgpe.store.directory import FORMAT, RunDirectory
+from dgpe.runs.unused_keys import without_unused
+from dgpe.store.directory import FIRST_STATE, FORMAT, RunDirectory
 from dgpe.store.manifest import Manifest, first_format, read_manifest, write_manifest
 from dgpe.store.states import copy_state
 
 _KEYS_OF_ONE_JOB = ("max_seconds", "start_from")  # under [run]; a resume does not take them over
-FIRST_STATE = "inputs/start"  # where a run keeps the state of `run.start_from`
 
 
 def stored_request(directory: RunDirectory, run_code: bool, own_sources: Sequence[OnePotential] = ()) -> Request:
@@ -131,12 +132,12 @@ def record_run(
     elif guess_file:
         settings["run"]["guess"] = earlier_run["guess"]
 
-    start_from = settings["run"].pop("start_from", None)
-    if is_resume and "start_from" in earlier_run:
-        settings["run"]["start_from"] = earlier_run["start_from"]
-    takes_first_state = bool(start_from) and not is_resume and config.run.guess is None
-    if takes_first_state:
+    settings["run"].pop("start_from", None)
+    origin = None if is_resume or directory.first_state.exists() else given_origin(adapter, request)
+    if origin or directory.first_state.exists():
         settings["run"]["start_from"] = FIRST_STATE
+    elif is_resume and "start_from" in earlier_run:
+        settings["run"]["start_from"] = earlier_run["start_from"]
 
     manifest: Manifest = {
         "kind": adapter.name,
@@ -147,11 +148,16 @@ def record_run(
         "fingerprint": request.problem.fingerprint(),
         "guess": guess_checksum,
         "cores": adapter.cores(request) if are_cores() else None,
+        "settings_digest": adapter.digest(config, request.problem),
         "format": FORMAT,
     }
-    write_manifest(directory, manifest, to_toml(adapter.shown_settings(settings)), inputs.by_name)
-    if takes_first_state:
-        copy_state(RunDirectory(request.folder / start_from), directory.path / FIRST_STATE)
+    if name := name_of(origin) if origin else earlier.get("origin") if earlier else None:
+        manifest["origin"] = name
+    shown = adapter.shown_settings(settings)
+    shown = without_unused(shown, adapter.unused_keys(request), kept=explicit_settings(request.config))
+    write_manifest(directory, manifest, to_toml(shown), inputs.by_name)
+    if origin:
+        copy_state(origin, directory.first_state)
     return manifest
 
 

@@ -1,19 +1,24 @@
 """From a config to the engine that finds Bogoliubov modes."""
 
+from contextlib import suppress
+from typing import Any
+
 from dgpe.config.files import ConfigTree, with_defaults
 from dgpe.config.schema import Config, ModesSettings
 from dgpe.engine import Engine, MeshSource, StateArrays
-from dgpe.errors import InputError
+from dgpe.errors import DgpeError, InputError
 from dgpe.grid.context import GridContext
 from dgpe.grid.modes.engine import ModesEngine
-from dgpe.grid.modes.progress import ModeSettings
+from dgpe.grid.modes.progress import PLAN, ModeSettings
 from dgpe.grid.modes.search import check_memory
 from dgpe.grid.resolution import first_basis
 from dgpe.model.problem import Problem
 from dgpe.progress import Progress
 from dgpe.runs.grid_adapter import GridAdapter
 from dgpe.runs.request import Request
-from dgpe.store.directory import digest
+from dgpe.store.directory import RunDirectory, digest
+from dgpe.store.manifest import GRID_KIND, read_manifest
+from dgpe.store.states import read_state
 
 _MAX_DIMENSION = 3
 
@@ -21,6 +26,16 @@ _MAX_DIMENSION = 3
 def _asked(config: Config) -> ModeSettings:
     section = config.modes or ModesSettings()
     return ModeSettings(section.count, section.tolerance)
+
+
+def stored_modes(directory: RunDirectory) -> dict[str, Any] | None:
+    """Return the section `[modes]` of the run in a folder, if that has found modes or is on its way to them."""
+    with suppress(DgpeError):  # a folder that is no sound run is reported when it is opened
+        manifest = read_manifest(directory)
+        section = manifest["settings"].get("modes")
+        if manifest["kind"] == GRID_KIND and section and PLAN in read_state(directory, lambda _: None).arrays:
+            return section
+    return None
 
 
 class ModesAdapter(GridAdapter):

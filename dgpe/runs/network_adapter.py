@@ -4,7 +4,6 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
-import scipy.linalg  # noqa: F401, so that its BLAS is there to be limited
 
 from dgpe.config.files import ConfigTree, explicit_settings, flatten, stored_settings, with_defaults
 from dgpe.config.schema import Config, Scales
@@ -46,6 +45,10 @@ class NetworkAdapter(EngineAdapter):
         *("optimizer.method", "optimizer.gram", "optimizer.preconditioner", "optimizer.nystrom_rank"),
     )
     stores_compactly = False
+
+    def unused_keys(self, request: Request) -> dict[str, str]:
+        on_the_grid = 'the run is on the network. For the grid, set run.engine = "grid"'
+        return super().unused_keys(request) | dict.fromkeys(("refine", "run.starts"), on_the_grid)
 
     def cores(self, request: Request) -> int:
         walkers = request.config.sampling.walkers

@@ -24,10 +24,10 @@ from dgpe.model.report import EXTRAS
 from dgpe.parallel.guest import library_defaults
 from dgpe.runs.stored import StoredRun
 from dgpe.store.directory import RunDirectory
-from dgpe.store.frames import FrameFolder, StoredFrame
 from dgpe.store.history import read_history
 from dgpe.store.result import UNKNOWN, Estimate, Result
 from dgpe.store.states import loss_of_state
+from dgpe.store.stored_frames import StoredFrame, StoredFrames
 
 _ACCEPTED_JUMPS = 12  # on average, after which a chain of independent proposals has forgotten its start
 _MOST_JUMPS = 500
@@ -187,7 +187,7 @@ class OpenedRun(RunInMemory):
         state: StoredState | DgpeError,
         history: dict[str, np.ndarray],
         shapes: StoredModes | None = None,
-        frames: FrameFolder | None = None,
+        frames: StoredFrames | None = None,
     ) -> None:
         self._result = result
         self._state_or_loss = state
@@ -224,7 +224,9 @@ class OpenedRun(RunInMemory):
         records = enumerate(result.report.facts.get("modes", []))
         self.modes = [Mode(record, partial(shapes.shape, number)) for number, record in records] if shapes else []
         times = enumerate(history.get("time", np.zeros(0)).tolist())
-        self.frames = [Frame(time, partial(frames.read, number)) for number, time in times] if frames else []
+        self.frames = (
+            [Frame(time, partial(frames.read, number)) for number, time in times] if frames is not None else []
+        )
         self.zero_modes: int | None = result.report.facts.get("zero_modes")
         self.growth_rate: Estimate = result.report.facts.get("growth_rate", UNKNOWN)
         self.stability: str | None = result.report.facts.get("stability")
@@ -235,14 +237,15 @@ class OpenedRun(RunInMemory):
         cls,
         stored: StoredRun,
         warn: Callable[[str], None],
-        frames: FrameFolder | None,
+        frames: StoredFrames | None,
         own_problem: ProblemSettings | None = None,
     ) -> Self:
         """Open what a run has stored. `own_problem` is given for a run that this process has carried out."""
         state = stored.state(warn)
         has_modes = "modes" in stored.result.report.facts and isinstance(state, GridState)
         shapes = StoredModes(stored.checkpoint.arrays, state) if has_modes else None  # type: ignore[arg-type]
-        run = cls(stored.result, state, stored.history, shapes, frames)
+        history = stored.history if frames is None else stored.history_of(frames, warn)
+        run = cls(stored.result, state, history, shapes, frames)
         run._stored = stored
         run._own_sources = own_problem.sources if own_problem else None
         return run
@@ -258,7 +261,7 @@ class OpenedRun(RunInMemory):
             warnings.warn(loss, stacklevel=2)
             run = cls(Result.read(directory.result), DgpeError(loss), read_history(directory.history))
         else:
-            run = cls._of(StoredRun.read(directory, warnings.warn), warnings.warn, FrameFolder(directory.frames))
+            run = cls._of(StoredRun.read(directory, warnings.warn), warnings.warn, StoredFrames(directory.frames))
         run._label = str(path)
         return run
 

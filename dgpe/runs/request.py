@@ -9,7 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dgpe.arrays import Array
-from dgpe.config.files import ConfigLike, Overrides, flatten, read_config, stored_settings
+from dgpe.config.files import (
+    ConfigLike,
+    Overrides,
+    explicit_settings,
+    flatten,
+    read_config,
+    stored_settings,
+    with_value,
+)
+from dgpe.config.objects import RunInMemory
 from dgpe.config.schema import Config
 from dgpe.errors import DgpeError, InputError
 from dgpe.model.problem import Problem
@@ -70,6 +79,17 @@ class Request(NamedTuple):
         """Return the request of another config with the same problem."""
         scratch = self.scratch or Scratch()
         return self._replace(config=with_state_files(config, self.problem, lambda: scratch.path), scratch=scratch)
+
+    def with_run_key(self, key: str, value: str | RunInMemory | None) -> "Request":
+        """Return the request with another value under `[run]`, or with none."""
+        return self.with_config(Config(**with_value(explicit_settings(self.config), f"run.{key}", value)))
+
+    @property
+    def wants_grid(self) -> bool:
+        """Whether `dgpe run` takes the grid: by default it does for d ≤ 3, with more than V and a number β."""
+        if self.config.run.engine:
+            return self.config.run.engine == "grid"
+        return self.problem.dimension <= 3 and not self.problem.is_basic
 
     def identity(self) -> dict[str, Any]:
         """Describe the problem free of spelling and of paths, as `run.json` keeps it."""

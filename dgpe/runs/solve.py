@@ -7,38 +7,35 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeGuard, cast
 
-from threadpoolctl import threadpool_limits
-
 from dgpe.config.files import ConfigLike, Overrides, by_key, explicit_settings, read_config, with_defaults
 from dgpe.config.schema import Config
 from dgpe.errors import InputError
 from dgpe.parallel.launcher import detect_launch
 from dgpe.parallel.ranks import on_all, on_leader, process_count
 from dgpe.parallel.signals import StopRequest
+from dgpe.parallel.threads import one_blas_thread
 from dgpe.parallel.watch import Watch
 from dgpe.progress import Progress
+from dgpe.runs import unused_keys
 from dgpe.runs.adapter import EngineAdapter
 from dgpe.runs.devices import Devices
-from dgpe.runs.engines import adapter_for, wants_grid
-from dgpe.runs.evolution_adapter import EvolutionAdapter
-from dgpe.runs.grid_adapter import SHARED_RUN_KEYS, GridAdapter
+from dgpe.runs.engines import adapter_for
+from dgpe.runs.grid_adapter import GridAdapter
 from dgpe.runs.loop import RunLoop
 from dgpe.runs.manifest import stored_request
-from dgpe.runs.modes_adapter import ModesAdapter
+from dgpe.runs.modes_adapter import ModesAdapter, stored_modes
 from dgpe.runs.opened import OpenedRun
 from dgpe.runs.request import Folder, Request
 from dgpe.runs.saving import Saver, TemporarySaver
 from dgpe.runs.start import begin
 from dgpe.runs.verdict import conclude
-from dgpe.store.directory import RunDirectory
+from dgpe.store.directory import RunDirectory, write_atomically
 from dgpe.store.manifest import EVOLUTION_KIND, read_manifest
 from dgpe.store.result import Result
 from dgpe.store.scratch import Scratch
 
 if TYPE_CHECKING:
     from jax.sharding import Mesh
-
-_NEARLY_STATIONARY = 1e-3  # the error of the energy, over the size of its terms
 
 
 def _is_run(source: ConfigLike | OpenedRun) -> TypeGuard[Folder | OpenedRun]:
@@ -52,9 +49,9 @@ def refinement(
     run_code: bool,
     sections: Sequence[str] = GridAdapter.sections,
 ) -> Request:
-    """Read the request of `dgpe refine`, in these sections. A config's limits for the network do not bind it."""
+    """Read the request of `dgpe refine`, or of another command that can change these sections of a run."""
     if not _is_run(source):
-        return for_grid(Request.read(cast(ConfigLike, source), overrides, out), sections)
+        return Request.read(cast(ConfigLike, source), overrides, out)
     allowed = [f"{name}." for name in sections if name != "problem"]
     if any(not key.startswith(tuple(allowed)) for key in by_key(overrides)):
         keys = " and ".join(f"{prefix}*" for prefix in allowed)
@@ -65,7 +62,7 @@ def refinement(
     else:
         folder = Path(source).absolute()
         request = stored_request(RunDirectory(folder), run_code)
-    settings = {"problem": request.config.problem, "run": {"start_from": str(folder)}}
+    settings = {"problem": request.config.problem, "run": {"engine": "grid", "start_from": str(folder)}}
     return request.with_config(read_config(settings, overrides)[0])
 
 
@@ -78,15 +75,6 @@ def request_of(opened: OpenedRun) -> Request:
     return stored_request(RunDirectory(folder), own_sources is not None, own_sources or ())._replace(scratch=scratch)
 
 
-def for_grid(request: Request, sections: Sequence[str]) -> Request:
-    """Keep these sections of a request, without the limits that are meant for the network."""
-    given = explicit_settings(request.config)
-    if not wants_grid(request):
-        kept = (*SHARED_RUN_KEYS, "max_seconds", "checkpoint_seconds")
-        given["run"] = {key: value for key, value in given.get("run", {}).items() if key in kept}
-    return request._replace(config=Config(**{name: given[name] for name in sections if name in given}))
-
-
 def modes_request(source: ConfigLike | OpenedRun, overrides: Overrides, out: Folder | None, run_code: bool) -> Request:
     """Read the request of `dgpe modes`. The state of a run is kept, and no lower one is sought."""
     request = refinement(source, overrides, out, run_code, ModesAdapter.sections)
@@ -97,7 +85,7 @@ def modes_request(source: ConfigLike | OpenedRun, overrides: Overrides, out: Fol
     name = "this solution" if isinstance(source, OpenedRun) else source
     if read_manifest(directory)["kind"] == EVOLUTION_KIND:
         raise InputError(f"The state of {name} is not stationary: it is the end of a motion. Give its config.")
-    if request.problem.dimension <= 3 and not (result and _is_stationary(result)):
+    if request.problem.dimension <= 3 and not (result and result.is_stationary):
         state = f"has ended as {result.status_text}, far from a solution" if result else "has no result"
         raise InputError(f"The state of {name} is not stationary: that run {state}. Finish it, or give its config.")
     earlier = read_manifest(directory)["settings"].get("modes", {})
@@ -110,16 +98,7 @@ def evolution_request(config: ConfigLike, overrides: Overrides, out: Folder | No
         raise InputError(
             "A run is no config. Give a config with [evolution], and the run as its run.start_from or --start-from."
         )
-    return for_grid(Request.read(config, overrides, out), EvolutionAdapter.sections)
-
-
-def _is_stationary(result: Result) -> bool:
-    """A run that has not converged may yet be so near that the grid finishes it."""
-    estimates = result.report.estimates
-    if result.status == "converged" or "energy" not in estimates:
-        return result.status == "converged"
-    size = abs(estimates["kinetic"].value) + abs(estimates["interaction"].value)
-    return estimates["energy"].error < _NEARLY_STATIONARY * size
+    return Request.read(config, overrides, out)
 
 
 def agreed_request(read: Callable[[], Request], out: Folder) -> Request:
@@ -129,6 +108,16 @@ def agreed_request(read: Callable[[], Request], out: Folder) -> Request:
 
         join_cluster()
     return on_all(read, lambda request: request.description() | {"the output folder": str(out)})
+
+
+def check(request: Request, out: Folder | None, adapter: EngineAdapter) -> None:
+    """Refuse now what `run` would refuse before it writes anything. All ranks call this together."""
+    with ExitStack() as contexts:
+        adapter.open(RunDirectory(out or Scratch().path), is_temporary=out is None)
+        devices = Devices(adapter.cores(request), contexts, Progress(), None)
+        if process_count() > 1:
+            devices()
+        on_all(lambda: adapter.check(adapter.restricted(request), devices))
 
 
 def run(
@@ -152,6 +141,8 @@ def run(
     adapter = adapter or adapter_for(request)
     with RunDirectory(out) as directory, ExitStack() as contexts:
         adapter.open(directory, is_temporary)
+        about_keys = unused_keys.warnings_about(request.config, adapter.unused_keys(request))
+        adapter, request = _keeping_modes(adapter, adapter.restricted(request), directory, progress)
         devices = Devices(adapter.cores(request), contexts, progress, mesh)
         if adapter.always_uses_jax or process_count() > 1:
             devices()
@@ -159,14 +150,15 @@ def run(
         with progress.timed("set-up"):
             start = on_leader(lambda: begin(adapter, request, directory, devices, progress))
         if isinstance(start, Result):
-            start.warnings += [text for text in request.problem.warnings if text not in start.warnings]
+            start.warnings += [text for text in (*request.problem.warnings, *about_keys) if text not in start.warnings]
             return start
 
         config = Config(problem=request.config.problem, **start.settings)
+        if not is_temporary:  # only rank 0 sees such a folder
+            request = request.with_run_key("start_from", start.origin)
         if not (request.problem.domain.lengths == start.box.lengths).all():
             request = request._replace(problem=replace(request.problem, domain=start.box))
-        # BLAS's idle threads spin on cores that others need, and its last bits depend on their number.
-        contexts.enter_context(threadpool_limits(1, "blas"))
+        contexts.enter_context(one_blas_thread())
         engine = adapter.engine(request, config, start.state.arrays, devices, progress)
         saver = (TemporarySaver if is_temporary else Saver)(directory, adapter, config, start.state.step)
         loop = RunLoop(engine, saver, start.state, Watch(stop, config.run.max_seconds), progress)
@@ -180,7 +172,7 @@ def run(
             method=adapter.name,
             devices=devices.count,
             processes=process_count(),
-            warnings=[*request.problem.warnings, *adapter.warnings, *devices.warnings, *start.warnings],
+            warnings=[*request.problem.warnings, *about_keys, *adapter.warnings, *devices.warnings, *start.warnings],
             timings=dict(progress.timings),
             settings_digest=adapter.digest(config, request.problem),
         )
@@ -189,8 +181,22 @@ def run(
         return result
 
 
+def _keeping_modes(
+    adapter: EngineAdapter, request: Request, directory: RunDirectory, progress: Progress
+) -> tuple[EngineAdapter, Request]:
+    """Turn a solve in a folder that has modes into a run of those. They stay, or are found for the new state."""
+    section = on_leader(lambda: stored_modes(directory)) if type(adapter) is GridAdapter else None
+    if section is None:
+        return adapter, request
+    progress.say("This folder has modes too, which are kept up to date.")
+    return ModesAdapter(), request._replace(config=Config(**explicit_settings(request.config) | {"modes": section}))
+
+
 def _write_result(result: Result, directory: RunDirectory) -> None:
+    """A result without values does not put an end to one that has them."""
     directory.check_lock()
+    if directory.result.exists() and not result.has_values:
+        write_atomically(directory.earlier_result, directory.result.read_bytes())
     result.write(directory.result)
     if result.status != "interrupted":
         directory.partial_evaluation.unlink(missing_ok=True)

@@ -11,12 +11,13 @@ from dgpe.progress import Progress
 from dgpe.runs.adapter import EngineAdapter, FreshStart
 from dgpe.runs.earlier_formats import inherited_faults
 from dgpe.runs.manifest import check_resumable, check_same_problem, record_run, resumed_config
+from dgpe.runs.origin import check_same_origin, given_origin, with_own_origin
 from dgpe.runs.request import Request
 from dgpe.store.checkpoints import Checkpoint
 from dgpe.store.directory import RunDirectory
 from dgpe.store.history import read_history
 from dgpe.store.manifest import EVOLUTION_KIND, GRID_KIND, NETWORK_KIND, Manifest, read_manifest
-from dgpe.store.result import Result
+from dgpe.store.result import Result, current_result
 from dgpe.store.states import has_state, loss_of_state, read_state, set_aside_lost_state
 
 NO_STEP = -1  # of a state that no checkpoint holds yet
@@ -33,6 +34,7 @@ class Start(NamedTuple):
     settings: ConfigTree  # the completed config, without its problem, which may hold a function
     box: Domain
     state: Checkpoint
+    origin: str | None  # the folder with the state that the run starts from: its own copy, if it has one
     warnings: list[str]
 
 
@@ -54,6 +56,8 @@ def begin(
     check_same_problem(request, manifest)
     config = resumed_config(adapter, request, manifest)
     check_resumable(adapter, request, config, manifest)
+    check_same_origin(adapter, request, directory, manifest, progress)
+    request = with_own_origin(adapter, request, directory, manifest)
 
     if loss := loss_of_state(directory):
         fresh = adapter.start_afresh(request, config, mesh, progress, is_new=False)
@@ -62,9 +66,10 @@ def begin(
         set_aside_lost_state(directory)
         return _commit_fresh(adapter, directory, fresh, manifest)
 
-    if result := _finished_result(directory, adapter.digest(config, request.problem)):
+    result = current_result(directory, manifest)
+    if result and result.status != "interrupted" and result.settings_digest == adapter.digest(config, request.problem):
         progress.say("This run has finished already.")
-        result.warnings += [text for text in inherited_faults(request, manifest) if text not in result.warnings]
+        result.warnings += [text for text in inherited_faults(request, manifest, result) if text not in result.warnings]
         return result
 
     # The network checkpoints from its first step on. With a history and no checkpoint, reading reports their loss.
@@ -76,13 +81,6 @@ def begin(
             return _commit(adapter, directory, request, config, state._replace(arrays=arrays), manifest)
     fresh = adapter.start_afresh(request, config, mesh, progress, is_new=False)
     return _commit_fresh(adapter, directory, fresh, manifest)
-
-
-def _finished_result(directory: RunDirectory, settings_digest: str) -> Result | None:
-    if not directory.result.exists():
-        return None
-    result = Result.read(directory.result)
-    return result if result.status != "interrupted" and result.settings_digest == settings_digest else None
 
 
 def _commit_fresh(
@@ -99,8 +97,11 @@ def _commit(
     state: Checkpoint,
     earlier: Manifest | None,
 ) -> Start:
-    """Record in the directory that this run is under way."""
+    """Record in the directory that this run is under way. A result with values stays until its successor is whole."""
     manifest = record_run(adapter, directory, request, config, earlier, is_resume=state.step != NO_STEP)
-    directory.result.unlink(missing_ok=True)
+    if directory.result.exists() and not Result.read(directory.result).has_values:
+        directory.result.unlink()
     settings = config.model_dump(exclude={"problem"}, exclude_none=True)
-    return Start(settings, request.problem.domain, state, inherited_faults(request, manifest))
+    start_from = request.config.run.start_from if given_origin(adapter, request) else None
+    origin = str(directory.first_state) if directory.first_state.exists() else start_from
+    return Start(settings, request.problem.domain, state, origin, inherited_faults(request, manifest))

@@ -19,6 +19,7 @@ from dgpe.store.history import read_history
 from dgpe.store.manifest import NETWORK_KIND, Manifest, first_format, read_manifest, stored_domain
 from dgpe.store.result import Result
 from dgpe.store.states import has_state, read_state, write_compact
+from dgpe.store.stored_frames import StoredFrames
 
 if TYPE_CHECKING:
     from dgpe.network.stored import Network
@@ -48,7 +49,10 @@ class StoredRun(NamedTuple):
         potentials = json.dumps(manifest["settings"]["problem"].get("potential"))
         named = [file for file in directory.inputs.glob("*") if json.dumps(f"inputs/{file.name}")[:-1] in potentials]
         inputs = {file.name: file.read_bytes() for file in named if file.is_file()}
-        return cls(manifest, checkpoint, result, read_history(directory.history), inputs)
+        history = read_history(directory.history)
+        if result.has_values:  # a successor may have added rows, and no state yet
+            history = {name: column[history["step"] <= result.steps] for name, column in history.items()}
+        return cls(manifest, checkpoint, result, history, inputs)
 
     def write(self, directory: RunDirectory) -> None:
         """Make a directory from which another run can take the problem and the state."""
@@ -74,6 +78,22 @@ class StoredRun(NamedTuple):
             return GridState.from_values(basis, rows_of(arrays[evolution.STATE]))  # type: ignore[arg-type]
         winding = self.manifest["settings"]["problem"].get("winding")
         return GridState.from_arrays(arrays, stored_domain(self.manifest), winding)
+
+    def history_of(self, frames: StoredFrames, warn: Callable[[str], None]) -> dict[str, np.ndarray]:
+        """Return the history with a row for each frame of a motion. Of a row that is lost, only the time is known."""
+        if evolution.PLAN not in self.checkpoint.arrays:
+            return self.history
+        progress = evolution.MotionProgress.from_array(np.asarray(self.checkpoint.arrays[evolution.PLAN]))
+        count = min(len(frames), progress.frames)
+        times = self.history.get("time", np.zeros(0))
+        if len(times) >= count and np.allclose(times, np.linspace(0, times.max(initial=0), len(times)), atol=0):
+            return self.history
+        warn("Rows of history.csv are lost, so the history has NaN in their place. The frames are not affected.")
+        all_times = np.array([frames.time_of(frame) for frame in range(count)])
+        rows = {time: row for row, time in enumerate(times)}
+        places = [rows.get(time, -1) for time in all_times]
+        columns = self.history if len(times) else {}
+        return {name: np.append(column, np.nan)[places] for name, column in columns.items()} | {"time": all_times}
 
     def network(self, warn: Callable[[str], None]) -> "Network":
         """Rebuild the wavefunction of a network run, with the norm that its evaluation measured."""

@@ -6,18 +6,19 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dgpe.config.files import ConfigLike, Overrides, by_key, explicit_settings, parse_value, with_value
-from dgpe.config.schema import Config
+from dgpe.config.files import ConfigLike, Overrides, by_key, parse_value
 from dgpe.errors import InputError
 from dgpe.limits import MAX_SWEEP_VALUES
 from dgpe.model.report import EXTRAS, QUANTITIES
 from dgpe.parallel.ranks import on_leader
 from dgpe.parallel.signals import StopRequest
 from dgpe.progress import Progress
+from dgpe.runs.adapter import EngineAdapter
+from dgpe.runs.evolution_adapter import EvolutionAdapter
 from dgpe.runs.modes_adapter import ModesAdapter
 from dgpe.runs.opened import OpenedRun
 from dgpe.runs.request import Request
-from dgpe.runs.solve import agreed_request, for_grid, run
+from dgpe.runs.solve import agreed_request, check, run
 from dgpe.runs.stored import StoredRun
 from dgpe.store.directory import RunDirectory, write_atomically
 from dgpe.store.history import to_csv
@@ -49,8 +50,19 @@ class Sweep:
             agreed_request(partial(Request.read, config, others | {key: value}, self._folder(index)), out or "")
             for index, value in enumerate(values)
         ]
-        if key.startswith("evolution."):
-            raise InputError(f"A sweep finds ground states and modes, on which {key} has no bearing. Call evolve.")
+        if self._is_of_motions:
+            for index, request in enumerate(self.requests):
+                check(request, self._folder(index), EvolutionAdapter())
+
+    @property
+    def _is_of_motions(self) -> bool:
+        return self.requests[0].config.evolution is not None and not self.key.startswith("modes.")
+
+    def _adapter(self, request: Request) -> EngineAdapter | None:
+        """Return that of a motion or of modes, if the config has their section."""
+        if self._is_of_motions:
+            return EvolutionAdapter()
+        return ModesAdapter() if request.config.modes else None
 
     def _folder(self, index: int) -> Path | None:
         return self.out / f"{index:03}" if self.out else None
@@ -60,19 +72,20 @@ class Sweep:
     ) -> tuple[list[Point], Result | None]:
         """Return the points that are finished and, if the sweep was interrupted, the result of the run that was.
 
-        Unless `cold`, each run starts from the last state before it.
+        Unless `cold`, each run starts from the last state before it. A motion never does.
         """
         # Only the problem can change under a solved state; other keys are compared fairly from cold.
         is_warm = not cold and self.key.startswith("problem.") and self.key not in _KEYS_OF_ANOTHER_SPACE
+        is_warm &= not self._is_of_motions
         points: list[Point] = []
         neighbour: str | OpenedRun | None = None
         for index, (value, request) in enumerate(zip(self.values, self.requests)):
             progress.say(f"Run {index + 1} of {len(self.values)}: {self.key} = {value}")
+            folder = self._folder(index)
             if neighbour and is_warm:
-                settings = with_value(explicit_settings(request.config), "run.start_from", neighbour)
-                settings["run"].pop("guess", None)
-                request = request.with_config(Config(**settings))
-            result, state = _solve(request, self._folder(index), stop, progress)
+                origin = on_leader(partial(_kept_origin, folder)) or neighbour
+                request = request.with_run_key("guess", None).with_run_key("start_from", origin)
+            result, state = _solve(request, self._adapter(request), folder, stop, progress)
             for warning in result.warnings:
                 progress.warn(warning)
             if result.status == "interrupted":
@@ -86,12 +99,16 @@ class Sweep:
         return points, None
 
 
+def _kept_origin(folder: Path | None) -> str | None:
+    """Return the state that a run began from, which it keeps to even if its neighbour has been refined since."""
+    kept = RunDirectory(folder).first_state if folder else None
+    return str(kept) if kept and kept.exists() else None
+
+
 def _solve(
-    request: Request, out: Path | None, stop: StopRequest, progress: Progress
+    request: Request, adapter: EngineAdapter | None, out: Path | None, stop: StopRequest, progress: Progress
 ) -> tuple[Result, str | OpenedRun | None]:
     """Carry out one run. Return its result, and its state as `run.start_from` takes it, if it has found one."""
-    adapter = ModesAdapter() if request.config.modes else None
-    request = for_grid(request, adapter.sections) if adapter else request
     scratch = Scratch()
     folder = out or on_leader(lambda: scratch.path)
     result = run(request, folder, stop, progress, adapter=adapter, is_temporary=out is None)
@@ -169,7 +186,7 @@ def _table(parameter: str, points: list[Point]) -> str:
     ]
     counts = [
         name
-        for name in ("vortices", "circulation", "minima", "stability")
+        for name in ("time", "vortices", "circulation", "minima", "stability")
         if any(name in r.report.facts for _, r in points)
     ]
     rows: list[list[Cell]] = [

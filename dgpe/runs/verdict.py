@@ -62,7 +62,7 @@ def _about_problem(problem: Problem, report: Report, energy_scale: float) -> lis
     warnings += _about_walls(problem, report, energy_scale)
     laboratory = problem.laboratory
     estimates = report.estimates
-    if laboratory and laboratory.frozen.size:
+    if laboratory and laboratory.frozen.any():
         ratio = 2 * abs(estimates["interaction"].value) / laboratory.frozen.min()
         if ratio > _MOST_FROZEN_MEAN_FIELD:
             warnings.append(

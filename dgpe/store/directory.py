@@ -12,7 +12,8 @@ from typing import Any, BinaryIO
 from dgpe.errors import DgpeError, InputError
 from dgpe.store.lock import Lock
 
-FORMAT = 3
+FORMAT = 4
+FIRST_STATE = "inputs/start"  # where a run keeps the state of `run.start_from`
 
 
 class RunDirectory:
@@ -28,6 +29,7 @@ class RunDirectory:
         self.checkpoints = self.path / "checkpoints"
         self.frames = self.path / "frames"
         self.inputs = self.path / "inputs"
+        self.first_state = self.path / FIRST_STATE
         self.partial_evaluation = self.path / "evaluation.partial.json"
         self.compact_state = self.path / "psi.npz"
         self._lock = Lock(self.path)

@@ -1,31 +1,20 @@
-"""The frames of a motion: ψ at each recorded time, with a file for each slab."""
+"""Writing the frames of a motion: ψ at each recorded time, with a file for each slab."""
 
 import shutil
-import zipfile
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from dgpe.errors import InputError
 from dgpe.grid.basis import Basis
-from dgpe.model.domain import Domain
 from dgpe.parallel.blocks import Blocks, joined
 from dgpe.parallel.ranks import from_all, is_leader, on_leader
 from dgpe.store import history
-from dgpe.store.directory import FORMAT, Damaged, atomic_file, check_format, writing
+from dgpe.store.directory import FORMAT, atomic_file, writing
 from dgpe.store.scratch import Scratch
+from dgpe.store.stored_frames import UNREADABLE, StoredFrames, frame_files
 
 _SPARE_FRAMES = 12  # whose room the checkpoints take
-_UNREADABLE = (OSError, KeyError, ValueError, EOFError, zipfile.BadZipFile)
-
-
-class StoredFrame(NamedTuple):
-    """ψ at the points of a grid."""
-
-    time: float  # in the user's unit
-    basis: Basis
-    psi: np.ndarray
 
 
 class FrameFolder:
@@ -35,9 +24,6 @@ class FrameFolder:
         """The `history_file` has a row for each frame, and is emptied with the folder."""
         self.path = path
         self._history_file = history_file
-
-    def _files(self, frame: int) -> list[Path]:
-        return sorted(self.path.glob(f"{frame:06}.*.npz"), key=lambda file: int(file.suffixes[0][1:]))
 
     def check_room(self, frames: int, numbers: int) -> None:
         on_leader(lambda: self.check_room_here(frames, numbers))
@@ -55,24 +41,23 @@ class FrameFolder:
     def keep_first(self, frames: int, attempt: int) -> bool:
         if frames == 0 and self._history_file:
             on_leader(lambda: history.clear(self._history_file))  # type: ignore[arg-type]
-        return on_leader(lambda: self._keep_first(frames, attempt))
+        return on_leader(lambda: self._keep_first(frames, attempt) and self._has_rows(frames))
+
+    def _has_rows(self, frames: int) -> bool:
+        return self._history_file is None or len(history.read_history(self._history_file)["step"]) == frames
 
     def _keep_first(self, frames: int, attempt: int) -> bool:
-        kept = set()
         with writing(self.path):
             self.path.mkdir(exist_ok=True)
-            for file in self.path.glob("[0-9]*.npz"):
-                number = int(file.name.partition(".")[0])
-                if number < frames:
-                    kept.add(number)
-                else:
-                    file.unlink()
-        if len(kept) < frames:
+            files = frame_files(self.path)
+            for file in (file for frame, slabs in files.items() if frame >= frames for file in slabs):
+                file.unlink()
+        if not files.keys() >= set(range(frames)):
             return False
         try:
-            with np.load(self._files(0)[0]) as first:
+            with np.load(files[0][0]) as first:
                 return bool(first["attempt"] == attempt)
-        except (*_UNREADABLE, IndexError):
+        except UNREADABLE:
             return frames == 0
 
     def record(self, frame: int, attempt: int, time: float, basis: Basis, psi: np.ndarray | Blocks) -> None:
@@ -86,24 +71,9 @@ class FrameFolder:
             with atomic_file(self.path / f"{frame:06}.{start}.npz") as file:
                 np.savez(file, format=FORMAT, attempt=attempt, time=time, psi=values, **grid)  # type: ignore[arg-type]
 
-    def has_any(self) -> bool:
-        """Tell whether a frame has been recorded."""
-        return bool(self._files(0))
-
-    def read(self, frame: int) -> StoredFrame:
-        """Read one. Its archives verify their checksums."""
-        slabs = []
-        try:
-            for path in self._files(frame):
-                with np.load(path) as file:
-                    slabs.append(dict(file))
-            first = slabs[0]
-            check_format({"format": int(first["format"])}, self.path)
-            basis = Basis(Domain(first["lower"], first["upper"], first["periodic"]), first["shape"])
-            psi = np.concatenate([slab["psi"] for slab in slabs], axis=1)
-            return StoredFrame(float(first["time"]), basis, psi.reshape(len(psi), *basis.shape))
-        except (*_UNREADABLE, IndexError):
-            raise Damaged(f"Frame {frame} in {self.path} is missing or damaged. Restore it from a copy.") from None
+    def stored(self) -> StoredFrames:
+        """Return the frames that have been recorded so far."""
+        return StoredFrames(self.path)
 
 
 class TemporaryFrames(FrameFolder):
@@ -120,3 +90,6 @@ class TemporaryFrames(FrameFolder):
     def record(self, frame: int, attempt: int, time: float, basis: Basis, psi: np.ndarray | Blocks) -> None:
         whole = joined(psi) if isinstance(psi, Blocks) else psi
         from_all(lambda: self._write(frame, attempt, time, basis, {0: whole}))
+
+    def stored(self) -> StoredFrames:
+        return StoredFrames(self.path, self._folder)

@@ -27,6 +27,8 @@ class Manifest(TypedDict):
     fingerprint: list[float]  # V at fixed points
     guess: NotRequired[str | None]  # the checksum of the file `run.guess`
     cores: NotRequired[int | None]  # the CPU devices that the run began on
+    origin: NotRequired[str]  # the hash of the path of `run.start_from`
+    settings_digest: NotRequired[str]  # that a result has if it answers these settings
 
 
 def read_manifest(directory: RunDirectory) -> Manifest:

@@ -11,10 +11,11 @@ from typing import Any
 
 from dgpe import __version__
 from dgpe.model.report import ESTIMATES, LISTS, QUANTITIES, Estimate, Report
-from dgpe.store.directory import FORMAT, Damaged, check_format, read_json, write_atomically
-from dgpe.store.manifest import NETWORK_KIND
+from dgpe.store.directory import FORMAT, Damaged, RunDirectory, check_format, read_json, write_atomically
+from dgpe.store.manifest import EVOLUTION_KIND, NETWORK_KIND, Manifest
 from dgpe.store.modes_text import mode_rows
 from dgpe.store.result_text import Row, laboratory_rows, notes_on_errors, report_rows
+from dgpe.store.states import newest_step
 
 __all__ = ["Estimate", "Result"]
 
@@ -23,6 +24,7 @@ _FACTS = (
     *("vortices", "circulation", "minima", "time"),
     *("modes", "zero_modes", "stability", "growth_rate", "negative_directions"),
 )
+_NEARLY_STATIONARY = 1e-3  # the error of the energy, over the size of its terms
 _EXIT_STATUS = {"converged": 0, "max_steps": 0, "diverged": 1, "interrupted": 75}
 
 
@@ -58,6 +60,20 @@ class Result:
     def exit_status(self) -> int:
         """That of the command line."""
         return _EXIT_STATUS[self.status]
+
+    @property
+    def has_values(self) -> bool:
+        """Whether the run has got as far as to measure its state."""
+        return self.status in ("converged", "max_steps")
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether it describes a state at rest, or one so near that the grid finishes it."""
+        estimates = self.report.estimates
+        if self.method == EVOLUTION_KIND or "energy" not in estimates:
+            return False
+        size = abs(estimates["kinetic"].value) + abs(estimates["interaction"].value)
+        return self.status == "converged" or estimates["energy"].error < _NEARLY_STATIONARY * size
 
     @property
     def status_text(self) -> str:
@@ -104,6 +120,17 @@ class Result:
     def __str__(self) -> str:
         width = max(len(name) for name, _ in self.rows())
         return "\n".join([f"{name:<{width}}  {value}" for name, value in self.rows()] + self.notes())
+
+
+def current_result(directory: RunDirectory, manifest: Manifest) -> Result | None:
+    """Return the result of the run as it was last asked for, unless the folder has none, or only its predecessor's."""
+    if not directory.result.exists():
+        return None
+    result = Result.read(directory.result)
+    answers_settings = manifest.get("settings_digest", result.settings_digest) == result.settings_digest
+    return (
+        result if answers_settings and (result.status == "diverged" or newest_step(directory) <= result.steps) else None
+    )
 
 
 def _encode(value: Any) -> Any:

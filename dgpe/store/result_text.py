@@ -80,6 +80,8 @@ def notes_on_errors(report: Report, is_network: bool) -> list[str]:
     if report.diagnostics.get("unique") is False:
         which = f"the lowest of {_starts(report)} starts" if _starts(report) > 1 else "the one nearest to the start"
         notes.append(f"This minimum is {which}. A lower one may exist, and ± does not cover that.")
+    if report.diagnostics.get("degenerate"):
+        notes.append("Other states have the same energy, such as its mirror image. run.seed decides which is found.")
     return notes
 
 

@@ -4,6 +4,7 @@ import os
 import shutil
 import zipfile
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -36,6 +37,14 @@ def write_compact(directory: RunDirectory, state: Checkpoint) -> None:
 def has_state(directory: RunDirectory) -> bool:
     """Tell whether the run has stored any state, sound or not."""
     return directory.compact_state.exists() or bool(stored_steps(directory.checkpoints))
+
+
+def newest_step(directory: RunDirectory) -> int:
+    """Return the step of the last state that was stored, or −1, without reading that."""
+    steps = [-1, *stored_steps(directory.checkpoints)]
+    with suppress(ValueError, *_UNREADABLE_ARCHIVE), np.load(directory.compact_state) as file:
+        steps.append(int(file["step"]))
+    return max(steps)
 
 
 def _read_compact(directory: RunDirectory, warn: Callable[[str], None]) -> Checkpoint | None:

@@ -19,7 +19,7 @@ from dgpe.views.slices import warn_unless_converged
 
 _SOLVERS_UNIT = "1"
 _UNITS_BY_SUFFIX = {"_per_um": "atoms/um^d", "_um": "um", "_hz": "Hz", "_nk": "nK", "_per_s": "1/s"}
-_COUNTS = ("vortices", "circulation", "zero_modes")
+_COUNTS = ("time", "vortices", "circulation", "zero_modes")
 _QUANTITY = re.compile(r"\s*([-+]?[\d.]+(?:e[-+]?\d+)?)\s+([^\W\d][\w/]*)\s*")  # such as "90 a0"
 
 
@@ -67,7 +67,8 @@ def state_dataset(run: OpenedRun, points: Counts, axes: Axes, at: Mapping[str, f
         "density": scales.of_length([*leading, *mesh.names], density, -dimension),
     }
     if run.frames:
-        coordinates["time"] = scales.variable(leading, run.history.get("time_ms", run.history["time"]), unit="ms")
+        column, unit = ("time_ms", "ms") if "time_ms" in run.history else ("time", "")
+        coordinates["time"] = scales.variable(leading, run.history[column], unit=unit)
         variables |= _curves(run, scales)
     if run.modes:
         shapes = mesh.mode_shapes(run)
@@ -145,7 +146,7 @@ def sweep_dataset(key: str, points: Sequence[Point]) -> Dataset:
     }
     facts = [result.report.facts for result in results]
     for name, missing in (*((name, math.nan) for name in _COUNTS), ("stability", "")):
-        if any(name in one for one in facts):
+        if name != axis and any(name in one for one in facts):
             variables[name] = Variable([axis], [one.get(name, missing) for one in facts])
     for name in dict.fromkeys([*QUANTITIES, *(name for estimates in by_run for name in estimates)]):
         # The axis keeps its name where a result has the same, as the energy of `problem.rotation` has.

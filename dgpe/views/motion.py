@@ -13,6 +13,7 @@ from PIL import Image
 from dgpe.errors import InputError
 from dgpe.runs.opened import Frame, OpenedRun
 from dgpe.store.directory import atomic_file
+from dgpe.units.quantities import time_unit_for
 from dgpe.views.figures import style
 
 _STRIP_FRAMES = 6
@@ -30,19 +31,25 @@ def _evenly(frames: Sequence[Frame], most: int) -> list[Frame]:
 class Camera:
     """Looks at all frames of a run through one window. A cloud in 3D is summed along the axis that shows least."""
 
-    def __init__(self, solution: OpenedRun) -> None:
+    def __init__(self, solution: OpenedRun, time_unit: tuple[str, float] | None = None) -> None:
         self.solution = solution
         self.dimension = solution._state.domain.dimension
         self.components = solution._state.components
         self.length = solution.laboratory.get("length_unit_um", 1.0)
         history = solution.history
-        self.times = history.get("time_ms", history["time"])
-        self._time_unit = " ms" if solution.laboratory else ""
-        self.time_label = "t (ms)" if solution.laboratory else "t"
+        self.times = history["time"]
+        self._time_unit = ""
+        self.time_label = "t"
+        if np.isfinite(history.get("time_ms", np.nan)).all():
+            name, seconds = time_unit or time_unit_for(1e-3 * history["time_ms"][-1] or 1)
+            self.times = history["time_ms"] * 1e-3 / seconds
+            self._time_unit = f" {name}"
+            self.time_label = f"t ({name})"
         self.length_unit = " (µm)" if solution.laboratory else ""
         self.plane = list(range(self.dimension))
         if self.dimension == 3:
-            moves = [np.ptp(history[f"center_{x}"]) + np.ptp(history[f"rms_size_{x}"]) for x in "xyz"]
+            spans = {name: np.ptp(np.nan_to_num(column)) for name, column in history.items()}
+            moves = [spans.get(f"center_{x}", 0) + spans.get(f"rms_size_{x}", 0) for x in "xyz"]
             others = [np.delete(moves, axis) for axis in range(3)]
             del self.plane[int(np.argmax([two.sum() + 2 * np.ptp(two) + 1e-3 * i for i, two in enumerate(others)]))]
 
@@ -149,7 +156,8 @@ def _draw_curve(axes: Axes, cameras: Sequence[Camera], label: str, columns: list
 
 def draw_motion(figure: Figure, solutions: Sequence[OpenedRun], title: str) -> None:
     """Fill a figure with a strip of the first run's frames, and the curves of all, and set its height to fit them."""
-    cameras = list(map(Camera, solutions))
+    milliseconds = max(solution.history.get("time_ms", [0])[-1] for solution in solutions)
+    cameras = [Camera(solution, time_unit_for(1e-3 * milliseconds or 1)) for solution in solutions]
     camera = cameras[0]
     if any(other.dimension != camera.dimension for other in cameras):
         raise InputError("These runs differ in dimension. Plot them one at a time.")

@@ -18,9 +18,7 @@ def plot_sweep(path: Path, parameter: str, points: list[Point]) -> None:
     by_run = [columns(result) for _, result in points]
     groups = [["energy"], ["chemical_potential"], ["mean_square_radius"], ["angular_momentum"]]
     groups.append(sorted({name for estimates in by_run for name in estimates if name.startswith("population_")}))
-    groups = groups[:3] + [
-        names for names in groups[3:] if any(name in estimates for estimates in by_run for name in names)
-    ]
+    groups = [names for names in groups if any(name in one for one in by_run for name in names)] or groups[:3]
     has_modes = any("frequency_0" in estimates for estimates in by_run)
     panels = len(groups) + has_modes
     with figure_file(path, 3.7 * panels, 3.4) as figure:

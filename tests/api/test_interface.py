@@ -220,9 +220,9 @@ def test_a_network_goes_on_from_a_solution():
 @pytest.mark.filterwarnings("ignore")
 def test_a_solution_is_evaluated_as_its_folder_would_be(oscillator, tmp_path):
     first = dgpe.solve(tiny(), tmp_path / "run")
-    again = first.evaluate(np.int64(2**14), seed=3)
+    again = first.evaluate(np.int64(2**15), seed=3)
     assert dgpe.load(tmp_path / "run").energy == first.energy != again.energy
-    assert again.energy == evaluate(tmp_path / "run", 2**14, 3, False, Progress()).report.estimates["energy"]
+    assert again.energy == evaluate(tmp_path / "run", 2**15, 3, False, Progress()).report.estimates["energy"]
     assert again.psi([0.3]) == dgpe.load(tmp_path / "run").psi([0.3]) and again.steps == first.steps
     for solution, samples, cause in [(oscillator, None, "grid solution"), (first, 1e5, "whole"), (first, 9, "4096")]:
         with pytest.raises(InputError, match=cause):

@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from dgpe.engine import MeshSource, PartialEvaluation, StateArrays
-from dgpe.grid import resolution
+from dgpe.errors import DgpeError
+from dgpe.grid import records, resolution
 from dgpe.grid.context import GridContext
 from dgpe.grid.engine import GridEngine
 from dgpe.grid.evolution import first_state
@@ -27,6 +28,14 @@ _AIM = 0.3  # of the tolerance, for a further attempt
 _PASSING_EXCESS = 4  # of the error over the tolerance, that may be gone by the end
 _LEAST_STRICTNESS = 1e-4
 _LEAST_GAIN = 3  # of an attempt over the one before, for another to follow
+_HAS_SET_OUT = (
+    "The motion has set out already, so a new refine.tolerance, run.accuracy or run.starts has no effect on it. "
+    "For those, choose another folder."
+)
+_DEGENERATE = (
+    "The first state is one of several with the same energy, such as mirror images, and run.seed has chosen it. The "
+    "motion may depend on that choice. Make it yourself with run.guess."
+)
 
 
 class EvolutionEngine:
@@ -46,7 +55,8 @@ class EvolutionEngine:
         self.asked = asked
         self.progress = progress
         self.recorder = recorder
-        self.ground = None if asked.read_first_state else GridEngine(problem, settings, mesh, progress, arrays)
+        of_ground = arrays if arrays and records.has_run(arrays) else None
+        self.ground = None if asked.read_first_state else GridEngine(problem, settings, mesh, progress, of_ground)
         self.grids = Grids(GridContext(asked.schedule.problem, settings, mesh, is_moving=True), asked.schedule)
         self.motion: Motion | None = None
         self._stored = arrays or {}
@@ -65,7 +75,10 @@ class EvolutionEngine:
         stored, self._stored = self._stored, {}
         self._watch = watch
         if self.ground:
-            self.ground.prepare(watch)
+            self.ground.prepare(watch, may_reopen=PLAN not in stored)
+            sought, asked = self.ground.state.demands, self.ground.settings
+            if (sought.tolerance, sought.starts) != (asked.tolerance, asked.starts):
+                self.progress.warn(_HAS_SET_OUT)
         if PLAN in stored:
             self._resume(stored)
         elif not self.ground:
@@ -77,7 +90,7 @@ class EvolutionEngine:
         progress.duration = self.asked.schedule.duration
         self.motion = Motion(self.asked, self.grids, progress, arrays[STATE], arrays[TWIN])  # type: ignore[arg-type]
         if not self.recorder.keep_first(progress.frames, progress.attempt):
-            self.progress.say("Some frames are missing, so the motion begins again.")
+            self.progress.say("Some frames, or their rows of history.csv, are missing. So the motion begins again.")
             self._begin(progress, progress.strictness)
         self._check_room()
 
@@ -93,6 +106,7 @@ class EvolutionEngine:
         tolerance = strictness * self.asked.tolerance
         make: first_state.Maker
         if self.ground:
+            self._finish_ground_state(self.ground)
             basis = first_state.coarsest_basis(self.grids, self.ground.descent, tolerance)
             make = first_state.GroundState(self.ground.descent, tolerance)
         else:
@@ -123,6 +137,14 @@ class EvolutionEngine:
         self.motion = Motion(self.asked, self.grids, progress, first.psi, first.psi)
         self._check_room()
         self.progress.say(f"Real time, from the grid {basis}")
+
+    def _finish_ground_state(self, ground: GridEngine) -> None:
+        """A motion of format 3 may have lost the state that it set out from, or left that half refined."""
+        while not (ending := ground.ending()):
+            ground.advance(ground.settings.max_steps)
+        ground.close()
+        if not ground.has_state:
+            raise DgpeError(f"The motion cannot begin again, since there is no first state: {ending.reason}.")
 
     def review(self) -> None:
         """All decisions are taken within the steps."""
@@ -187,7 +209,6 @@ class EvolutionEngine:
     def _seek_ground_state(self, most: int) -> list[tuple[float, ...]]:
         assert self.ground is not None
         if self.ground.has_state:
-            self.ground.close()
             self._begin(None)
         else:
             self._show(dict(zip(self.ground.columns, self.ground.advance(most)[-1])))
@@ -220,10 +241,14 @@ class EvolutionEngine:
     def measure(self, watch: Watch, partial: PartialEvaluation) -> Report:
         assert self.motion is not None
         report = gather_objects(report_of(self.motion))[0]
-        if self.ground and (of_ground := self.ground.ending()) and of_ground.status != "converged":
-            report.objection = Ending("max_steps", f"the first state has not converged: {of_ground.reason}")
-        if self.ground:
-            report.warnings += [f"Of the first state: {text}" for text in self.ground.measure(watch, partial).warnings]
+        if self.ground and (ending := self.ground.ending()):
+            of_ground = self.ground.measure(watch, partial)
+            ending = of_ground.objection or ending
+            if ending.status != "converged":
+                report.objection = Ending("max_steps", f"the first state has not converged: {ending.reason}")
+            report.warnings += [f"Of the first state: {text}" for text in of_ground.warnings]
+            if of_ground.diagnostics.get("degenerate") and self.ground.settings.read_guess is None:
+                report.warnings.append(_DEGENERATE)
         return report
 
     def profile(self, folder: Path) -> None:

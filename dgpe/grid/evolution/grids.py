@@ -40,6 +40,20 @@ class Growth(NamedTuple):
     margins: Margins | None = None
 
 
+def longest_step(problem: Problem, basis: Basis, mass: float, mean_field: float, is_cautious: bool) -> float:
+    """Return the twin's longest step for a grid's shortest waves, whose energy the mean field raises."""
+    highest = np.array([highest_of_twin(axis) for axis in basis.axes])
+    if problem.projection is not None:
+        highest = np.abs(problem.projection) @ [axis.wavenumbers[-1] for axis in basis.axes]
+    energies = highest**2 / (2 * mass)
+    return float(_CAUTIOUS_ANGLE / (energies.sum() + mean_field) if is_cautious else _BOLD_ANGLE / energies.max())
+
+
+def fewest_steps(problem: Problem, basis: Basis, time: float) -> float:
+    """Return the number of the twin's steps that so much time takes on a grid, at least."""
+    return time / longest_step(problem, basis, problem.masses.min(), 0, is_cautious=False)
+
+
 class Grids:
     """Chooses the grids of one motion."""
 
@@ -100,20 +114,10 @@ class Grids:
         arrays = 2 * _FURTHER_FIELDS * self.context.problem.components + kernels * 2 ** len(basis.shape)
         return 8 * basis.size * arrays
 
-    def longest_step(self, basis: Basis, mass: float, mean_field: float, is_cautious: bool) -> float:
-        """Return the twin's longest step for a grid's shortest waves, whose energy the mean field raises."""
-        projection = self.schedule.problem.projection
-        highest = np.array([highest_of_twin(axis) for axis in basis.axes])
-        if projection is not None:
-            highest = np.abs(projection) @ [axis.wavenumbers[-1] for axis in basis.axes]
-        energies = highest**2 / (2 * mass)
-        return float(_CAUTIOUS_ANGLE / (energies.sum() + mean_field) if is_cautious else _BOLD_ANGLE / energies.max())
-
     def repays_compiling(self, basis: Basis, time: float) -> bool:
         """Tell whether so much time on a grid is quicker on a device, which must first compile its programs."""
-        problem = self.schedule.problem
-        steps = time / self.longest_step(basis, problem.masses.min(), 0, is_cautious=False)
-        return steps * (basis.size * problem.components + _POINTS_OF_OVERHEAD) > _LEAST_COMPILED_WORK
+        points = basis.size * self.schedule.problem.components + _POINTS_OF_OVERHEAD
+        return fewest_steps(self.schedule.problem, basis, time) * points > _LEAST_COMPILED_WORK
 
     def space(self, basis: Basis, is_compiled: bool) -> Space:
         """Return the place of a grid: in slabs if it is large, and else on one device if it `is_compiled`."""

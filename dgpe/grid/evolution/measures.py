@@ -30,6 +30,7 @@ class Survey(NamedTuple):
 
     tails: np.ndarray  # (d,): the amplitude in the highest sixth of the wavenumbers
     edges: np.ndarray  # (d, 2): the amplitude at each wall
+    periodic_edges: np.ndarray  # (d, 2): the same at each end of a periodic axis
     peak: float  # of the density
     distance: float  # the largest difference of a density from the twin's, over that peak
 
@@ -52,10 +53,10 @@ def survey(equation: Equation, psi: Array, twin: Array) -> Survey:
     tails = [power[:, -axis.highest_sixth :].sum() for power, axis in zip(powers, basis.axes)]
     outermost = [max(1, size // _EDGE_SHARE) for size in basis.shape]
     edges = [[density[:, :count].sum(), density[:, -count:].sum()] for density, count in zip(densities, outermost)]
-    at_walls = np.array(edges) * ~basis.domain.periodic[:, None]
     peak, distance = np.asarray(in_rows).max(axis=1)
-    in_tails, at_edges = (np.sqrt(basis.cell * np.array(shares)) for shares in (tails, at_walls))
-    return on_leader(lambda: Survey(in_tails, at_edges, float(peak), float(distance / peak)))
+    in_tails, at_edges = (np.sqrt(basis.cell * np.array(shares)) for shares in (tails, edges))
+    at_walls, at_periodic_edges = (at_edges * mask[:, None] for mask in (~basis.domain.periodic, basis.domain.periodic))
+    return on_leader(lambda: Survey(in_tails, at_walls, at_periodic_edges, float(peak), float(distance / peak)))
 
 
 def _distance(equation: Equation, first: Array, second: Array) -> tuple[None, Array]:

@@ -8,11 +8,12 @@ from dgpe.arrays import Array
 from dgpe.grid.evolution import measures
 from dgpe.grid.evolution.driven import Drive
 from dgpe.grid.evolution.first_state import STATE_DIGITS
-from dgpe.grid.evolution.grids import MOST_EDGE, MOST_TAIL, Grids, Growth
+from dgpe.grid.evolution.grids import MOST_EDGE, MOST_TAIL, Grids, Growth, longest_step
 from dgpe.grid.evolution.measures import Observer, Survey
 from dgpe.grid.evolution.progress import Fate, MotionProgress
 from dgpe.grid.evolution.settings import MotionSettings
 from dgpe.grid.evolution.splitting import LONGEST_KICK, MOST_STEPS, Splitting, stages_between
+from dgpe.grid.report import ACROSS_THE_EDGE, CLEAR_THE_EDGE
 from dgpe.parallel.ranks import on_leader
 
 _STEP_RATIO = 1.5  # of the twin's step to ψ's, at least. Its error is then five times as large.
@@ -103,6 +104,7 @@ class Motion:
         elif not self._reacts_to(survey):
             self.psi = psi
             self.twin = twin
+            self._note_periodic_edges(survey, (progress.time + end) / 2)
             progress.time = end
             progress.time_steps += steps
             has_left_piece = piece_end - end < _SAME_TIME * self.schedule.duration
@@ -115,8 +117,8 @@ class Motion:
         masses = self.schedule.masses.of(row) if self.schedule.masses else self.schedule.problem.masses
         rates = self.equation.run(self._splitting.fastest_rates, self.psi, row)[1]
         mean_field, of_action = on_leader(lambda: list(map(float, rates)))
-        of_waves = self.grids.longest_step(
-            self.progress.basis, float(masses.min()), mean_field, self.progress.is_cautious
+        of_waves = longest_step(
+            self.schedule.problem, self.progress.basis, float(masses.min()), mean_field, self.progress.is_cautious
         )
         return min(of_waves, _MOST_KICK_ANGLE / (LONGEST_KICK * of_action + 1e-300))
 
@@ -168,6 +170,16 @@ class Motion:
         self._tabulate()
         self.psi = self.equation.space.resampled(self.psi, source, growth.margins)
         self.twin = self.equation.space.resampled(self.twin, source, growth.margins)
+
+    def _note_periodic_edges(self, survey: Survey, time: float) -> None:
+        """Count the atoms that cross a periodic edge while the frame turns as an error of the box."""
+        progress = self.progress
+        if not survey.periodic_edges.any() or len(progress.basis.shape) == 1:
+            return
+        amplitude = survey.periodic_edges[self.schedule.with_numbers_at(time).turning_periodic_axes].max(initial=0)
+        progress.highest_edge = max(progress.highest_edge, float(amplitude))
+        if amplitude > max(MOST_EDGE * self._tolerance, survey.tails.max()):
+            progress.obstacles.setdefault(f"{ACROSS_THE_EDGE}. {CLEAR_THE_EDGE}", progress.time)
 
     def _take_note(self, survey: Survey) -> None:
         progress = self.progress

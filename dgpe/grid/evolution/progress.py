@@ -48,7 +48,7 @@ class MotionProgress:
     time_steps: int = 0  # of ψ so far
     tail: float = 0.0  # the largest, now
     error: float = 0.0  # of the density, as a share of its peak
-    highest_edge: float = 0.0  # the amplitude that an automatic box has had at a wall
+    highest_edge: float = 0.0  # the amplitude that has been at a wall of an automatic box, or at an edge that turns
     lost_at: float | None = None  # the time at which the twin was first far off
     wall_at: float | None = None  # the time at which the cloud reached a wall
     obstacles: dict[str, float] = field(default_factory=dict)  # what has kept the grid from growing, and since when

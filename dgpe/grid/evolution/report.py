@@ -12,18 +12,24 @@ from dgpe.grid.evolution.motion import Motion
 from dgpe.grid.evolution.progress import Fate
 from dgpe.model.problem import Problem
 from dgpe.model.report import TERM_NAMES, Ending, Report, Values
+from dgpe.units.quantities import time_unit_for
 
 _ONLY_AT_REST = ("chemical_potential", "residual", "virial_ratio")
 # One quantity of the twin may agree with ψ's by chance. So each also gets this share of the density's relative error.
 _SHARE_OF_DENSITY_ERROR = 0.1
+# A cloud that presses on a wall has waves beyond the grid's that fall off only as a power, and the twin lacks them too.
+_WEIGHT_AT_WALLS = 4
+_LEAST_WALL_SHARE = 1e-3  # of the confinement, from which that holds
 _ROUND_OFF = 1e-14  # that a step adds to the norm, at most
 
 
 def describe_time(motion: Motion, time: float) -> str:
-    """Put a time into the user's unit, or with laboratory quantities into milliseconds."""
+    """Put a time into the user's unit or, with laboratory quantities, into one that suits the duration."""
     units = motion.schedule.problem.units
     if units.laboratory:
-        return f"{1e3 * time / units.laboratory.angular_frequency:.4g} ms"
+        omega = units.laboratory.angular_frequency
+        name, seconds = time_unit_for(motion.schedule.duration / omega)
+        return f"{time / omega / seconds:.4g} {name}"
     return f"{time / units.time:.4g}"
 
 
@@ -55,13 +61,15 @@ def report_of(motion: Motion) -> Report:
     problem = replace(motion.schedule.at(progress.time), domain=basis.domain)
     equation = Equation.tabulate(problem, motion.equation.space, motion.equation.floor)
     values, of_twin = (observables.measure(equation, psi) for psi in (motion.psi, motion.twin))
-    shared = _SHARE_OF_DENSITY_ERROR * progress.error + _ROUND_OFF * progress.time_steps
+    leans_on_walls = values["wall_virial"] > _LEAST_WALL_SHARE * values["virial_scale"]
+    density_error = progress.error * (_WEIGHT_AT_WALLS if leans_on_walls else 1)
+    shared = _SHARE_OF_DENSITY_ERROR * density_error + _ROUND_OFF * progress.time_steps
     shared += 3 * STATE_DIGITS * motion.settings.tolerance * progress.strictness  # which the twin has too
     errors = {
         name: np.abs(value - of_twin[name]) + shared * _size(name, values, problem, equation.floor)
         for name, value in values.items()
     }
-    errors["peak_density"] = np.maximum(errors["peak_density"], progress.error * values["peak_density"])
+    errors["peak_density"] = np.maximum(errors["peak_density"], density_error * values["peak_density"])
     report = Report.from_arrays(values, errors, problem)
     report.estimates = {name: one for name, one in report.estimates.items() if name not in _ONLY_AT_REST}
     report.lists.pop("chemical_potentials", None)

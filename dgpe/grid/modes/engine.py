@@ -38,9 +38,9 @@ class ModesEngine(GridEngine):
         self.asked = asked
         self.search: ModeSearch | None = None
 
-    def prepare(self, watch: Watch) -> None:
+    def prepare(self, watch: Watch, may_reopen: bool = True) -> None:
         arrays = self._stored or {}
-        super().prepare(watch)
+        super().prepare(watch, may_reopen)
         if PLAN in arrays and self.has_state:
             progress = ModeProgress.from_array(np.asarray(arrays[PLAN]))
             search = self.search = ModeSearch(self.context, progress, arrays[STATE], arrays.get(BLOCK))  # type: ignore[arg-type]

@@ -129,22 +129,24 @@ def _about_state(report: Report, settings: Settings) -> list[str]:
     warnings = []
     diagnostics = report.diagnostics
     unit = settings.scales.energy
+    has_stalled = diagnostics.get("stalled", False) or diagnostics.get("levelled_off", False)
+    more_training = "Set run.accuracy" if has_stalled and not settings.accuracy else "Raise run.max_steps"
     allowed = 4 * diagnostics["virial_defect_error"] + 2 * diagnostics["wall_share"] + 3e-3
     if "virial_ratio" in report.estimates and abs(diagnostics["virial_defect"]) > allowed:
         warnings.append(
             f"The virial ratio is {report.estimates['virial_ratio']}, where an exact state has 1. "
-            "Lower run.tolerance or raise run.max_steps."
+            f"{more_training}, or lower run.tolerance."
         )
     residual = report.estimates["residual"].value
     if _is_rough(report, settings) and residual > 10 * (settings.tolerance or 1e-6 * unit**2):
         advice = "It was still falling: raise run.max_steps and run the same command again."
-        if diagnostics.get("stalled", False):
+        if has_stalled:
             advice = "It has stalled: set run.accuracy, which grows the network and its samples."
         elif diagnostics.get("training_residual", math.inf) < residual / 5:
             advice = "The walkers saw much less, so they miss some region: raise sampling.walkers."
         warnings.append(f"The residual, {residual:.1e}, is large, and so are the error bars. {advice}")
     if math.isnan(report.estimates["energy"].error):
-        warnings.append("No error bar can be given: ψ is still far from a ground state. Raise run.max_steps.")
+        warnings.append(f"No error bar can be given: ψ is still far from a ground state. {more_training}.")
     elif not settings.accuracy and diagnostics["sampling_error"]["energy"] > 1e-4 * unit:
         warnings.append("The energy's sampling error is large. Run `dgpe evaluate` with more --samples.")
     return warnings
