@@ -2,9 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 CUDA := $(abspath $(VENV))/cuda
+LOWEST := $(abspath $(VENV))/lowest
 export PATH := $(BIN):$(PATH)
 
-.PHONY: run test test-slow test-slurm test-cuda lint docs install
+.PHONY: run test test-slow test-slurm test-cuda test-lowest lint docs install
 
 run: $(VENV)/.run
 	"$(BIN)/dgpe" run configs/lattice2d.toml --out runs/lattice2d
@@ -22,6 +23,11 @@ test-slurm: install
 # Needs no GPU. The plugin goes into a folder of its own, where no other run finds it.
 test-cuda: $(VENV)/.cuda
 	PYTHONPATH="$(CUDA)" PATH="$(CUDA)/nvidia/cu13/bin:$$PATH" "$(BIN)/pytest" -q -n 2 --dist loadfile -m cuda tests/cuda
+
+# The tests that reach every dependency, with each at the lowest version that pyproject.toml allows.
+test-lowest: $(VENV)/.lowest
+	"$(LOWEST)/bin/pytest" -q -n 2 --dist loadfile tests/api tests/cli tests/store tests/views tests/model/test_units.py \
+	  tests/model/test_ordinary_input.py tests/grid/test_solve.py tests/grid/test_inputs.py tests/parallel/test_forking.py
 
 # Fails on a broken link.
 docs: install
@@ -45,6 +51,14 @@ $(VENV)/.run: pyproject.toml | $(VENV)/bin/pip
 $(VENV)/.dev: pyproject.toml | $(VENV)/bin/pip
 	"$(BIN)/pip" install --quiet $(PIP_FLAGS) --editable '.[dev]'
 	touch $@ $(VENV)/.run
+
+$(VENV)/.lowest: $(VENV)/.dev
+	"$(BIN)/uv" venv --quiet --clear --python "$(BIN)/python" "$(LOWEST)"
+	"$(BIN)/uv" pip install --quiet --python "$(LOWEST)" --resolution lowest-direct --editable .
+	"$(BIN)/uv" pip freeze --quiet --python "$(LOWEST)" --exclude-editable > "$(LOWEST)/versions.txt"
+	"$(BIN)/uv" pip install --quiet --python "$(LOWEST)" --constraints "$(LOWEST)/versions.txt" \
+	  hypothesis ipykernel pytest pytest-xdist vtk
+	touch $@
 
 $(VENV)/.cuda: $(VENV)/.dev
 	version=$$("$(BIN)/python" -c 'import jaxlib.version as v; print(v.__version__)') && \

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from dgpe.config.schema import Config
     from dgpe.model.report import Estimate
 
-__version__ = "0.3.0"
+__version__ = "0.4.0.dev0"
 __all__ = [
     "Config",
     "DgpeError",

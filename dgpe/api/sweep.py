@@ -29,7 +29,8 @@ def sweep(
 ) -> "Dataset":
     """Solve for each value of one key, as `solve` does, and each time from the state before.
 
-    If the config has a `modes` section, the Bogoliubov modes of each state are found too.
+    If the config has an `evolution` section, each run is a motion, as of `evolve`, and starts afresh. Else if it has a
+    `modes` section, the Bogoliubov modes of each state are found too.
 
     Args:
         config: As for `solve`.

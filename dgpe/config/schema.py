@@ -321,7 +321,7 @@ class RunSettings(Section):
         None, "`network` or `grid`.", derived="`grid` for d ≤ 3 with more than `potential` and a number `beta`"
     )
     guess: FirstState = _key(
-        None, "ψ to start from: a formula, one per component, an exported file or, from Python, an array."
+        None, "ψ to start from: a formula or a number, one per component, an exported file or, from Python, an array."
     )
     starts: Whole | None = _key(
         None,
@@ -332,7 +332,7 @@ class RunSettings(Section):
     seed: Whole = _key(0, "Seeds every random choice.", ge=0, le=HIGHEST_SEED)
     max_steps: Whole = _key(
         400,
-        "The run stops here at the latest.",
+        "The search for the state stops here at the latest. For a plain trap it binds the grid only with `engine`.",
         derived="by engine and method; ten times that with `accuracy`",
         ge=0,
         le=2**31 - 1,
@@ -385,7 +385,7 @@ class ModesSettings(Section):
 
 
 class EvolutionSettings(Section):
-    """The motion in real time, for `dgpe evolve`."""
+    """The motion in real time, for `dgpe evolve` and `dgpe sweep`."""
 
     duration: Quantity = _key(..., 'A number, a formula such as `"2*pi"`, or a quantity such as `"50 ms"`.')
     frames: Whole = _key(100, "The number of evenly spaced times that are recorded, besides 0.", ge=1, le=10**6)

@@ -8,6 +8,7 @@ from dgpe.config.schema import Config
 
 # Why a section, or a dotted key, has no effect: a clause that follows "since".
 Reasons = Mapping[str, str]
+_MOST_LISTED = 3  # keys of one section, beyond which that is named in their place
 
 
 def _reason(section: str, key: str, reasons: Reasons) -> str | None:
@@ -18,6 +19,9 @@ def warnings_about(config: Config, reasons: Reasons) -> list[str]:
     """Return a warning for each reason, with the keys that the config sets in vain."""
     by_reason = defaultdict(list)
     for section, keys in explicit_settings(config).items():
+        if section in reasons and len(keys) > _MOST_LISTED:
+            by_reason[reasons[section]].append(f"[{section}]")
+            continue
         for key in keys:
             if reason := _reason(section, key, reasons):
                 by_reason[reason].append(f"{section}.{key}")

@@ -153,7 +153,7 @@ class Units:
         if are_si:
             return float(parsed.to_base_units().magnitude)
         raise InputError(
-            f'{where} is no length, energy, time or rate. Other kinds need length = "m" and energy = "J" as units.'
+            f'{where} is no length, energy or time, nor a rate. Others need length = "m" and energy = "J" as units.'
         )
 
     def frequency(self, value: float | str, key: str) -> float:

@@ -101,10 +101,10 @@ def test_a_periodic_box_that_is_far_wider_than_the_cloud_may_turn():
 
 def test_a_cloud_that_reaches_its_edge_is_never_converged():
     narrow = PLANE | {"domain": [-4, 4]}
-    released = {"duration": 1, "frames": 1, "tolerance": 1e-3, "changes": {"rotation": "t/2", "potential": "0"}}
+    released = {"duration": 1, "frames": 1, "tolerance": 1e-3, "initial": "exp(-r^2)", "changes": {"rotation": "t/2"}}
     for command, config in [
         (dgpe.refine, {"problem": narrow, "run": {"starts": 1}}),
-        (dgpe.evolve, {"problem": narrow | {"rotation": 0}, "evolution": released}),
+        (dgpe.evolve, {"problem": narrow | {"rotation": 0, "potential": "0"}, "evolution": released}),
     ]:
         with pytest.warns(UserWarning, match="across which rotation has no meaning"):
             assert command(config).status == "max_steps"

@@ -1,5 +1,6 @@
 """What makes a search quick must not change what it finds: scouts, the cut box, and the magnetic preconditioner."""
 
+import sys
 import time
 
 import numpy as np
@@ -48,6 +49,7 @@ def search_on(cores, folder, monkeypatch):
 
 
 def test_scouts_change_no_bit_of_a_search_and_may_fail(tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.path", [*sys.path, tmp_path])  # a Path, which imports ignore
     alone, _ = search_on(1, tmp_path / "alone", monkeypatch)
     scouted, taken = search_on(3, tmp_path / "scouted", monkeypatch)
     assert scouted == alone and taken > 50

@@ -223,6 +223,8 @@ def test_a_residual_that_has_levelled_off_ends_the_run(tmp_path):
         tiny(problem={"potential": "x^2/2 + 2*sin(4*x)"}, run={"tolerance": 1e-9, "max_steps": 400}), tmp_path
     )
     assert result.status == "max_steps" and "levelled off" in result.reason and 100 < result.steps + 60 < 400
+    assert any("It has stalled" in warning for warning in result.warnings)
+    assert not any("max_steps" in warning for warning in result.warnings)
 
 
 def test_many_walkers_need_little_more_memory_than_their_positions(x64):

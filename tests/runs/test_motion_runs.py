@@ -135,6 +135,23 @@ def test_two_ranks_are_preempted_and_resume(plane, tmp_path, monkeypatch, slabs_
     np.testing.assert_allclose(all_frames(tmp_path / "run", POINTS), all_frames(plane, POINTS), atol=1e-7)
 
 
+@pytest.mark.slow
+def test_two_ranks_sweep_a_motion_from_a_run_and_know_that_run(tmp_path, monkeypatch):
+    monkeypatch.setenv("DGPE_SLABS_ABOVE", "0")
+    config = write_config(tmp_path / "c.toml", PLANE)
+    with monkeypatch.context() as on_the_host:
+        on_the_host.delenv("DGPE_SLABS_ABOVE")
+        for name, potential in (("A", "r^2/2"), ("B", "r^2")):
+            dgpe.refine({"problem": PLANE["problem"] | {"potential": potential}}, tmp_path / name)
+        alone = dgpe.evolve(PLANE, overrides={"run.start_from": tmp_path / "A"})
+    sweep = ("mpirun", "-n", "2", "dgpe", "sweep", config, "--out", tmp_path / "out", "--parameter", "evolution.frames")
+    done = shell(*sweep, "--values", "1,2", "--set", f"run.start_from={tmp_path / 'A'}")
+    assert done.returncode == 0, done.stderr
+    np.testing.assert_allclose(dgpe.load(tmp_path / "out" / "001").density(POINTS), alone.density(POINTS), atol=1e-4)
+    other = shell(*sweep, "--values", "1,2", "--set", f"run.start_from={tmp_path / 'B'}")
+    assert other.returncode == 2 and "started from another state" in other.stderr, other.stderr
+
+
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [

@@ -29,6 +29,7 @@ _WORK_AT_ONCE = 2**23  # steps of the twin times complex numbers in a field, bet
 _SAME_TIME = 1e-9  # of the duration
 LOST_ERROR = 0.02  # of the density, beyond which ψ and its twin have nothing to say of each other
 _WALL_AMPLITUDE = 1e-3  # at a wall, and ten times the first, for the cloud to have reached it
+_AT_PERIODIC_EDGE = f"{ACROSS_THE_EDGE}. {CLEAR_THE_EDGE}"  # an obstacle that no finer grid removes
 _COLLAPSE_PEAK = 8  # over the first peak density
 _COLLAPSE_ATTRACTION = 0.9  # over the quantum pressure
 
@@ -143,6 +144,8 @@ class Motion:
     def _reacts_to(self, survey: Survey) -> bool:
         """Take a larger grid, or end a collapse, if a stretch has led to this. Tell whether it is void for that."""
         progress = self.progress
+        if _AT_PERIODIC_EDGE in progress.obstacles:
+            return False
         tolerance = max(self._tolerance, 2 * progress.least_tail)
         finer = self.grids.finer(progress.basis, survey.tails, MOST_TAIL * tolerance / self.grids.tail_weight)
         for growth in filter(None, [self.grids.wider(progress.basis, survey, MOST_EDGE * tolerance), finer]):
@@ -179,7 +182,7 @@ class Motion:
         amplitude = survey.periodic_edges[self.schedule.with_numbers_at(time).turning_periodic_axes].max(initial=0)
         progress.highest_edge = max(progress.highest_edge, float(amplitude))
         if amplitude > max(MOST_EDGE * self._tolerance, survey.tails.max()):
-            progress.obstacles.setdefault(f"{ACROSS_THE_EDGE}. {CLEAR_THE_EDGE}", progress.time)
+            progress.obstacles.setdefault(_AT_PERIODIC_EDGE, progress.time)
 
     def _take_note(self, survey: Survey) -> None:
         progress = self.progress
