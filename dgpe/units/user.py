@@ -1,6 +1,7 @@
 """The units in which the user writes formulas, tables and bounds."""
 
 import math
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -168,7 +169,8 @@ class Units:
         """Convert a time to the solver's units. A bare number is in the user's, and so is a formula."""
         if not isinstance(value, str):
             return value * self.time
-        if self.laboratory is None or not _has_unit(value):
+        names_a_constant = any(word in constants for word in re.findall(r"(?:^|[-+*/(])\s*([A-Za-z_]\w*)", value))
+        if self.laboratory is None or names_a_constant or not _has_unit(value):  # the T of "2*T" is no tesla
             return _formula_value(value, key, self.constants(constants)) * self.time
         return quantity(value, "s", key, "50 ms") * self.laboratory.angular_frequency
 

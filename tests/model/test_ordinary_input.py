@@ -199,3 +199,10 @@ def test_a_complex_dataset_goes_to_netcdf_and_back(tmp_path):
     data = dgpe.evolve({"problem": RUBIDIUM, "evolution": evolution}).to_xarray()
     data.to_netcdf(tmp_path / "motion.nc", engine="h5netcdf")
     xarray.testing.assert_identical(xarray.load_dataset(tmp_path / "motion.nc", engine="h5netcdf"), data)
+
+
+@pytest.mark.parametrize("name", ["T", "s", "a", "period"])
+def test_a_duration_may_be_a_formula_of_a_constant_that_is_named_like_a_unit(name):
+    problem = RUBIDIUM | {"units": {"time": "ms"}, "constants": {name: "0.1 ms"}}
+    motion = dgpe.evolve({"problem": problem, "evolution": {"duration": f"2*{name}", "frames": 1}})
+    assert motion.history["time_ms"][1] == pytest.approx(0.2)
