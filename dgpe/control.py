@@ -25,6 +25,22 @@ def while_loop(xp: ArrayLibrary, goes_on: Callable[[Tree], Array], body: Callabl
     return lax.while_loop(goes_on, body, state)
 
 
+def repeat(xp: ArrayLibrary, count: Array | int, body: Callable[[Array | int, Tree], Tree], state: Tree) -> Tree:
+    """Replace the state by `body(index, state)` so many times.
+
+    If the count is an `int`, JAX can differentiate the loop. It then keeps each state, and computes the rest anew.
+    """
+    if xp is np:
+        for index in range(int(count)):
+            state = body(index, state)
+        return state
+    import jax
+
+    if isinstance(count, int):
+        body = jax.checkpoint(body, prevent_cse=False)
+    return jax.lax.fori_loop(0, count, body, state)
+
+
 def branch(xp: ArrayLibrary, condition: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
     """Call one of two functions."""
     if xp is np:

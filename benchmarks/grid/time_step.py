@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 
 from dgpe.grid.basis import Basis
-from dgpe.grid.evolution.driven import Drive
-from dgpe.grid.evolution.splitting import Splitting, stages_between
+from dgpe.grid.core.numbers import tabulate
+from dgpe.grid.core.propagate import stages_between, take_steps
 from dgpe.grid.sharded import ShardedSpace
 from dgpe.parallel.cluster import join_cluster, leave_cluster
 from dgpe.parallel.mesh import make_mesh
 from dgpe.parallel.ranks import is_leader
-from dgpe.reading.schedule import read_schedule
+from dgpe.reading.family import Variants
 from dgpe.runs.request import Request
 
 STEPS = 3
@@ -25,17 +25,16 @@ STEPS = 3
 def main(side):
     join_cluster()
     request = Request.read({"problem": {"dimension": 3, "beta": 500, "potential": "r^2/2", "domain": [-9, 9]}})
-    schedule = read_schedule(request.config.problem, request.problem, {"beta": 900}, 1.0, Path(), probe=None)
+    family = Variants(request.problem, Path()).family(request.config.problem, [])
     basis = Basis(request.problem.domain, [side] * 3)
     space = ShardedSpace(basis, make_mesh())
-    drive = Drive(schedule)
-    equation = drive.tabulate(space, floor=0.0)
+    equation = tabulate(family, space)
     psi = space.build(lambda rows: basis.tabulate(lambda x: 0.1 * np.exp(-(x**2).sum(axis=1) / 8)[None] + 0j, rows))
-    stages = stages_between(schedule, basis, 0, 0.01, STEPS, is_twin=False)
+    stages = stages_between(family, basis, lambda times: {}, (0, 0.01), STEPS)
     laps = []
     for _ in range(3):
         start = time.perf_counter()
-        psi = equation.run(Splitting(drive).take_steps, psi, stages)[0]
+        psi = equation.run(take_steps, psi, stages)[0]
         laps.append((time.perf_counter() - start) / STEPS)
     if is_leader():
         print(min(laps), flush=True)

@@ -12,10 +12,10 @@ from dgpe.arrays import Array, ArrayLibrary
 from dgpe.errors import InputError
 
 # A number, ("axis", index), ("radius",), ("chain", operators, *operands) or (operation, *operands).
-# Or ("parameter", index, value): a number that changes in time, with the value that it has unless it is `replaced`.
+# Or ("parameter", name, value): a number with its present value. An operation is a name, or a function as in FUNCTIONS.
 Node = Any
 
-TIME_AXIS = -1  # on which a parameter counts as depending
+PARAMETER_AXIS = -1  # on which a parameter counts as depending
 
 _TINY_SQUARE = 1e-200  # in the radius, which keeps its gradient finite at the origin
 
@@ -67,15 +67,20 @@ def repeats(tree: Node) -> Counter[Node]:
     return Counter({node: count for node, count in uses.items() if count > 1})
 
 
-def evaluate(tree: Node, xp: ArrayLibrary, points: Any, uses: Counter[Node] | None = None) -> Any:
+def evaluate(
+    tree: Node, xp: ArrayLibrary, points: Any, uses: Counter[Node] | None = None, parameters: Mapping | None = None
+) -> Any:
     """Evaluate a tree at points (…, d), to an array that broadcasts to (…). A list has an array for each axis.
 
-    With the `uses` of its `repeats`, each of those is computed once, and kept until its last use.
+    With the `uses` of its `repeats`, each of those is computed once, and kept until its last use. Any `parameters`
+    take the place of the present values, by name.
     """
     uses_left = Counter(uses)
     kept: dict[Node, Any] = {}
 
     def value_of(node: Node) -> Any:
+        if parameters and isinstance(node, tuple) and node[0] == "parameter" and node[1] in parameters:
+            return xp.asarray(parameters[node[1]])
         if not isinstance(node, tuple) or node not in uses_left:
             return _operate(node, xp, points, value_of)
         if node not in kept:
@@ -105,6 +110,8 @@ def _operate(node: Node, xp: ArrayLibrary, points: Any, value_of: Callable[[Node
         case ("^", base, float(exponent)) if abs(exponent) <= 64 and exponent == int(exponent):
             return value_of(base) ** int(exponent)
     name, *values = node[0], *map(value_of, node[1:])
+    if callable(name):
+        return name(xp, *values)
     if name in COMPARISONS:
         return 1.0 * COMPARISONS[name](*values)
     return FUNCTIONS[name][1](xp, *values) if name in FUNCTIONS else getattr(xp, name.replace("^", "power"))(*values)
@@ -122,7 +129,7 @@ def axes_of(node: Node) -> set[int]:
     if not isinstance(node, tuple):
         return set()
     if node[0] == "parameter":
-        return {TIME_AXIS}
+        return {PARAMETER_AXIS}
     return {node[1]} if node[0] == "axis" else set().union(*map(axes_of, node[1:]))
 
 

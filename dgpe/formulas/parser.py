@@ -34,6 +34,7 @@ from dgpe.formulas.expressions import (
     operations,
     repeats,
 )
+from dgpe.formulas.varying import Varying
 from dgpe.limits import MAX_FORMULA_LENGTH, MAX_FORMULA_NESTING
 
 _ALIASES = {
@@ -83,6 +84,10 @@ class Formula:
         """Evaluate it for an array of each coordinate. The result has the shape of those that it depends on."""
         return evaluate(self.tree, xp, coordinates, self._repeats)
 
+    def for_parameters(self, xp: ArrayLibrary, parameters: Mapping[str, Array | float]) -> Array:
+        """Evaluate one that depends on no coordinate, for other values of its parameters."""
+        return evaluate(self.tree, xp, None, self._repeats, parameters)
+
     def derivative(self, axis: int = 0) -> "Formula":
         """Differentiate by one coordinate."""
         return Formula(derivative(self.tree, axis))
@@ -108,7 +113,8 @@ def parse_formula(
     for name in constants:
         if re.fullmatch(rf"{POSITION}|pi|π", name) or (is_function(name) and name not in _UNRESERVED):
             raise InputError(f"problem.constants.{name}: this name already has a meaning in formulas. Choose another.")
-    names = _coordinates(dimension) | _NUMBERS | dict(constants) | dict(variables or {})
+    trees = {name: value.tree if isinstance(value, Varying) else value for name, value in constants.items()}
+    names = _coordinates(dimension) | _NUMBERS | trees | dict(variables or {})
     parser = _Parser(plain(text), names, dimension, key)
     tree = parser.either()
     parser.expect("")

@@ -13,6 +13,7 @@ from dgpe.grid.basis import Basis
 from dgpe.grid.cells import mean_potential
 from dgpe.grid.space import Arguments, Output, Space
 from dgpe.grid.spectrum import GridSpectrum, split_size
+from dgpe.model.family import Family
 from dgpe.model.problem import Problem
 from dgpe.model.terms.base import Term, TermNumbers
 
@@ -39,25 +40,21 @@ class Equation:
     space: Space
     floor: float  # from which V, and so every energy, is counted
     numbers: Numbers
+    family: Family | None = None  # if the numbers are only those that no parameter of this family enters
     _programs: dict[Callable, Callable] = field(default_factory=dict, repr=False)
 
     @classmethod
     def tabulate(cls, problem: Problem, space: Space, floor: float = 0.0) -> "Equation":
         """Evaluate the problem's potential and kernels on a grid."""
         basis = space.basis
-        kernel_rows = split_size(basis) if problem.is_nonlocal or problem.projection is not None else None
         numbers = Numbers(
             potential=space.build(lambda rows: _potential(problem, basis, rows) - floor),
             terms=tuple(term.numbers() for term in problem.terms),
-            kernels={
-                term.name: space.build(partial(_kernel, term, basis), kernel_rows)
-                for term in problem.terms
-                if term.is_nonlocal
-            },
+            kernels={term.name: tabulated_kernel(term, space) for term in problem.terms if term.is_nonlocal},
             profiles=tuple(space.build(partial(_profile, problem, profile, basis)) for profile in problem.profiles),
         )
         if problem.projection is not None:
-            squares = space.build(partial(_projected_square, problem.projection, basis), kernel_rows)
+            squares = space.build(partial(_projected_square, problem.projection, basis), split_size(basis))
             numbers = numbers._replace(projected_square=squares)
         if winding := problem.constraints.winding:
             phase = partial(_winding_phase, winding, basis.spacings[0])
@@ -116,7 +113,7 @@ class Equation:
             return program(self, *arguments, **keywords)
         if program not in self._programs:
             # The compiled program must not refer to this equation, or its tables would outlive it.
-            structure = Equation(self.problem, self.space, self.floor, Numbers(np.zeros(0), (), {}))
+            structure = Equation(self.problem, self.space, self.floor, Numbers(np.zeros(0), (), {}), self.family)
             self._programs[program] = self.space.compiled(structure.as_pure(program))
         return self._programs[program](self.numbers, *arguments, **keywords)
 
@@ -133,8 +130,9 @@ def _profile(problem: Problem, profile: Formula, basis: Basis, rows: slice) -> n
     )
 
 
-def _kernel(term: Term, basis: Basis, rows: slice) -> np.ndarray:
-    return term.kernel(GridSpectrum(basis, rows))
+def tabulated_kernel(term: Term, space: Space) -> Array:
+    """Evaluate the kernel of a non-local term."""
+    return space.build(lambda rows: term.kernel(GridSpectrum(space.basis, rows)), split_size(space.basis))
 
 
 def _projected_square(projection: np.ndarray, basis: Basis, rows: slice) -> np.ndarray:

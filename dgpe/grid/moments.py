@@ -11,7 +11,8 @@ import numpy as np
 
 from dgpe.arrays import Array
 from dgpe.grid.axis import Axis, good_size, padded
-from dgpe.grid.equation import Equation
+from dgpe.grid.operators import GridWave
+from dgpe.model.domain import Domain
 
 
 class Moments(NamedTuple):
@@ -21,6 +22,18 @@ class Moments(NamedTuple):
     populations: np.ndarray  # (components,): ∫ρⱼ
     means: np.ndarray  # (components, d): ∫ρⱼx
     squares: np.ndarray  # (components, d): ∫ρⱼx²
+
+    @classmethod
+    def of(cls, raw: Array, domain: Domain) -> "Moments":
+        """Convert the `raw_moments` of a state, in any normalisation."""
+        populations, firsts, seconds = np.asarray(raw)
+        offset = firsts.sum(axis=0) / populations.sum(axis=0)
+        return cls(
+            center=domain.middle + offset,
+            populations=populations[:, 0],
+            means=firsts - offset * populations,
+            squares=seconds - 2 * offset * firsts + offset**2 * populations,
+        )
 
 
 @lru_cache(32)
@@ -51,34 +64,26 @@ def _weights(axis: Axis) -> np.ndarray:
     return np.fft.irfft(integrals, period)[:, points] * (period / axis.cells)
 
 
-def _fine_marginals(equation: Equation, psi: Array) -> tuple[None, list[Array]]:
-    """Integrate each density over all axes but one, at the points of that axis once it is doubled."""
-    space = equation.space
+def raw_moments(wave: GridWave) -> Array:
+    """The observable ∫ρⱼ times 1, u and u², with u counted from the middle of each axis: (3, components, d)."""
+    space = wave.space
     xp = space.xp
-    marginals = []
+    psi = wave.psi
+    integrals = []
     for along, axis in enumerate(space.axes, 1):
         fine = _doubled(axis)
         coefficients = axis.apply("analysis", xp, space.transposed(psi) if along == 1 else psi, along)
         others = tuple(other for other in range(1, psi.ndim) if other != along)
-        squares = xp.zeros(())
+        marginal = xp.zeros(())
         for part in (coefficients.real, coefficients.imag) if psi.dtype.kind == "c" else (coefficients,):
             values = fine.apply("synthesis", xp, padded(xp, part, along, 0, fine.size - axis.size), along)
-            squares = squares + (values * values).sum(axis=others)
-        marginals.append(squares * space.basis.cell / fine.spacing)
-    return None, space.total(marginals)
+            marginal = marginal + (values * values).sum(axis=others)
+        integrals.append(_weights(fine) @ marginal.T * space.basis.cell / fine.spacing)
+    return xp.stack(integrals, axis=-1)
 
 
-def moments_of(equation: Equation, psi: Array) -> Moments:
-    """Measure those of a state, in any normalisation."""
-    axes = equation.space.axes
-    marginals = equation.run(_fine_marginals, psi)[1]
-    integrals = [_weights(_doubled(axis)) @ np.transpose(marginal) for axis, marginal in zip(axes, marginals)]
-    populations, firsts, seconds = np.transpose(integrals, (1, 2, 0))
-    offset = firsts.sum(axis=0) / populations.sum(axis=0)
-    domain = equation.space.basis.domain
-    return Moments(
-        center=(domain.lower + domain.upper) / 2 + offset,
-        populations=populations[:, 0],
-        means=firsts - offset * populations,
-        squares=seconds - 2 * offset * firsts + offset**2 * populations,
-    )
+def mean_square_radius(wave: GridWave) -> Array:
+    """The observable ∫ρr²."""
+    populations, firsts, seconds = raw_moments(wave)
+    middle = wave.space.basis.domain.middle
+    return (seconds + 2 * middle * firsts + middle**2 * populations).sum()

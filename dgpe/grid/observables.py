@@ -1,54 +1,57 @@
 """What is measured on a grid state."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
 from dgpe.arrays import Array
+from dgpe.grid.core.observe import ObservedWave, observe
 from dgpe.grid.diagnostics import profiles_of
 from dgpe.grid.equation import Equation
-from dgpe.grid.moments import moments_of
-from dgpe.grid.operators import GridWave, evaluate_local_terms
+from dgpe.grid.moments import Moments, raw_moments
+from dgpe.grid.operators import GridWave
 from dgpe.grid.peak import peak_density
 from dgpe.model.observables import Integrals, component_sizes, observables
 from dgpe.model.report import Values
 from dgpe.model.terms.base import add, angular_momentum
 
 
-class _Sums(NamedTuple):
-    energies: dict[str, Array]  # of each term
-    overlaps: Array  # ⟨ψⱼ, Hψⱼ⟩
-    populations: Array
-    radial_slope: Array  # ⟨r·∇V⟩
-    angular_momentum: Array
+def term_energies(wave: ObservedWave) -> Array:
+    """The observable that has the energy of each term."""
+    return wave.xp.stack([value.energy for value in wave.term_values])
 
 
-def _has_angular_momentum(psi: Array) -> bool:
-    return psi.dtype.kind == "c" and psi.ndim > 2
+def mean_hamiltonians(wave: ObservedWave) -> Array:
+    """The observable ⟨ψⱼ, Hψⱼ⟩, for each component."""
+    field = add(value.field for value in wave.term_values)
+    return wave.space.real_dots(wave.psi, add([field * wave.psi, *(value.action for value in wave.term_values)]))
 
 
-def _sums(equation: Equation, psi: Array, center: Array) -> tuple[None, _Sums]:
-    space = equation.space
-    xp = space.xp
-    axes = range(len(space.axes))
-    wave = GridWave(equation, psi)
-    values = {term.name: term(wave) for term in equation.derivative_terms}
-    local = evaluate_local_terms(equation, psi)
-    energies = {name: value.energy for name, value in values.items()}
-    energies |= {term.name: energy for term, energy in zip(equation.local_terms, local.energies)}
-    action = add([local.action, *(value.action for value in values.values())])
-    # ⟨r·∇V⟩ = −∫V ∇·(rρ), which needs no derivative of V.
+def mean_angular_momentum(wave: ObservedWave) -> Array:
+    """The observable ⟨L_z⟩."""
+    return wave.overlap(angular_momentum(wave))
+
+
+def _radial_slope(center: Array, wave: ObservedWave) -> Array:
+    """⟨r·∇V⟩ = −∫V ∇·(rρ), which needs no derivative of V."""
+    axes = range(len(wave.space.axes))
     stretching = add((wave.coordinate(axis) - center[axis]) * wave.derivative(axis) for axis in axes)
-    radial_slope = -len(axes) * wave.mean(wave.potential()) - 2 * wave.overlap(wave.potential() * stretching)
-    sums = _Sums(
-        energies=energies,
-        overlaps=space.dots(psi, action).real,
-        populations=space.dots(psi, psi).real,
-        radial_slope=radial_slope,
-        angular_momentum=wave.overlap(angular_momentum(wave)) if _has_angular_momentum(psi) else xp.zeros(()),
-    )
-    return None, space.total(sums)
+    return -len(axes) * wave.mean(wave.potential()) - 2 * wave.overlap(wave.potential() * stretching)
+
+
+def _raw_moments(equation: Equation, psi: Array) -> tuple[None, list[Array]]:
+    return None, observe(equation, psi, [raw_moments])
+
+
+def moments_of(equation: Equation, psi: Array) -> Moments:
+    """Measure the centre and the size of a state, in any normalisation."""
+    return Moments.of(equation.run(_raw_moments, psi)[1][0], equation.space.basis.domain)
+
+
+def _sums(equation: Equation, psi: Array, center: Array) -> tuple[None, list[Array]]:
+    turning = [mean_angular_momentum] if psi.dtype.kind == "c" and psi.ndim > 2 else []
+    return None, observe(equation, psi, [term_energies, mean_hamiltonians, partial(_radial_slope, center), *turning])
 
 
 def measure(equation: Equation, psi: Array) -> Values:
@@ -56,26 +59,24 @@ def measure(equation: Equation, psi: Array) -> Values:
     problem = equation.problem
     basis = equation.space.basis
     profiles = profiles_of(equation, psi)
-    center, _, means, squares = moments_of(equation, psi)
-
-    sums = equation.run(_sums, psi, center)[1]
+    center, populations, means, squares = moments_of(equation, psi)
+    energies, overlaps, radial_slope, *turning = equation.run(_sums, psi, center)[1]
     integrals = Integrals(
-        energies=np.array([sums.energies[term.name] + equation.floor * term.is_trap for term in problem.terms]),
-        chemical_potential=float(sums.overlaps.sum()) + equation.floor,
+        energies=energies + equation.floor * np.array([term.is_trap for term in problem.terms]),
+        chemical_potential=float(overlaps.sum()) + equation.floor,
         residual=0.0,
         mean=means.sum(axis=0),
         mean_square=squares.sum(axis=0),
-        radial_slope=float(sums.radial_slope),
+        radial_slope=float(radial_slope),
         wall_pressure=np.sum(profiles.wall_pressures, axis=1).T * basis.cell,
     )
     with np.errstate(all="ignore"):
         values = observables(integrals, problem, basis.domain, center)
     values["peak_density"] = np.array(peak_density(equation, psi))
-    if _has_angular_momentum(psi):
-        values["angular_momentum"] = np.asarray(sums.angular_momentum)
+    if turning:
+        values["angular_momentum"] = np.asarray(turning[0])
     if problem.components > 1:
-        populations = np.asarray(sums.populations)
-        multipliers = problem.constraints.normal_matrix(populations) @ sums.overlaps + equation.floor
+        multipliers = problem.constraints.normal_matrix(populations) @ overlaps + equation.floor
         values["populations"] = populations
         values["chemical_potentials"] = np.where(problem.constraints.occupied, multipliers, np.nan)
         values["component_sizes"] = component_sizes(populations, means, squares, problem.constraints)

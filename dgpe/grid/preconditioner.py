@@ -29,7 +29,9 @@ def local_stiffness(equation: Equation, local: LocalTerms) -> Array:
     return space.xp.maximum(space.rounded(add(term.stiffness(local.wave) for term in equation.local_terms)), 0)
 
 
-def preconditioner_at(equation: Equation, local: LocalTerms, multipliers: Array, kinetic: float) -> Preconditioner:
+def preconditioner_at(
+    equation: Equation, local: LocalTerms, multipliers: Array, kinetic: Array | float
+) -> Preconditioner:
     """Build the preconditioner for the state whose local terms, chemical potentials and kinetic energy these are."""
     space = equation.space
     field = add([local.field, *(term.diagonal(local.wave) for term in equation.derivative_terms)])
@@ -38,7 +40,7 @@ def preconditioner_at(equation: Equation, local: LocalTerms, multipliers: Array,
     return with_shift(equation, local, curvature, kinetic)
 
 
-def with_shift(equation: Equation, local: LocalTerms, curvature: Array, kinetic: float) -> Preconditioner:
+def with_shift(equation: Equation, local: LocalTerms, curvature: Array, kinetic: Array | float) -> Preconditioner:
     """Choose the shift for W = `curvature`.
 
     It is the energy in the cloud or, if the cloud's edge runs into a far higher W, such as a box trap's, a few times
@@ -56,10 +58,15 @@ def with_shift(equation: Equation, local: LocalTerms, curvature: Array, kinetic:
     return Preconditioner(xp.sqrt(space.rounded(shift) / (space.rounded(shift) + curvature)), shift)
 
 
-def apply_preconditioner(equation: Equation, preconditioner: Preconditioner, field: Array) -> Array:
-    """Apply the preconditioner, and keep the part of the outcome that has the problem's parity."""
+def apply_preconditioner(
+    equation: Equation, preconditioner: Preconditioner, field: Array, is_exact: bool = False
+) -> Array:
+    """Apply the preconditioner, and keep the part of the outcome that has the problem's parity.
+
+    Unless it `is_exact`, as a solver with a short recurrence needs, it may work in single precision.
+    """
     scaling, shift = preconditioner
-    equation = for_preconditioning(equation)
+    equation = equation if is_exact else for_preconditioning(equation)
     space = equation.space
     return scaling * _invert_kinetic(equation, space.rounded(scaling * field), space.rounded(shift))
 

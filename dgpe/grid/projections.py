@@ -18,6 +18,12 @@ def tangent_part(
     return field - space.per_component(normal_matrix @ space.total(overlaps)) * psi
 
 
+def normalised(equation: Equation, field: Array) -> Array:
+    """Scale each component of a field so that the populations are those that the constraints ask for."""
+    space = equation.space
+    return space.per_component(equation.problem.constraints.factors(space.total(space.real_dots(field, field)))) * field
+
+
 def allowed_part(equation: Equation, field: Array) -> Array:
     """Return the part of a field with the problem's winding, and without the components that must stay empty."""
     phase = equation.numbers.winding_phase

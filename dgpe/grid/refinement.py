@@ -237,6 +237,6 @@ class RefinementPolicy:
     def centring(self) -> np.ndarray | None:
         """Return the shift that centres a free droplet. A coarse grid moves it, and walls push it back very slowly."""
         domain = self.state.basis.domain
-        offsets = np.where(self.free_axes(), (domain.lower + domain.upper) / 2 - self.state.diagnostics.center, 0)
+        offsets = np.where(self.free_axes(), domain.middle - self.state.diagnostics.center, 0)
         is_centred = (np.abs(offsets) < 1e-9 * domain.lengths).all()
         return None if is_centred or self.context.problem.turning_planes else offsets

@@ -220,7 +220,7 @@ def _metastable_droplet(tally: Tally) -> Minimum | None:
 
 def _droplet_advice(droplet: Minimum, problem: Problem) -> str:
     """The guess is a Gaussian of the droplet's size, in the user's unit of length."""
-    middles = (problem.domain.lower + problem.domain.upper) / 2 / problem.units.length
+    middles = problem.domain.middle / problem.units.length
     widths = 2 * np.array(droplet.sizes) / problem.units.length
     offsets = [f"({name} - {x:.4g})" if x else name for name, x in zip(axis_names(problem.dimension), middles)]
     exponent = " - ".join(f"({offset}/{width:.3g})^2" for offset, width in zip(offsets, widths))

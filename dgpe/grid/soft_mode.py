@@ -3,7 +3,6 @@
 The Hessian's lowest eigenvalue is the minimum of its Rayleigh quotient, which the energy's minimiser finds too.
 """
 
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from dgpe.grid.line_search import Line
 from dgpe.grid.minimiser import Minimiser
 from dgpe.grid.operators import Linearisation, LocalTerms, apply_derivative_terms, evaluate_local_terms, hessian_product
 from dgpe.grid.preconditioner import Preconditioner, apply_preconditioner, preconditioner_at
-from dgpe.grid.projections import allowed_part, odd_part, tangent_part
+from dgpe.grid.projections import allowed_part, normalised, odd_part, tangent_part
 from dgpe.model.constraints import Constraints
 
 _SCANNED_PLACES = np.geomspace(1e-6, 4, 23)
@@ -41,7 +40,7 @@ class RayleighQuotient(NamedTuple):
 
     def constraints(self, equation: Equation) -> Constraints:
         """A mode's norm, over all components, is 1."""
-        return _unit_norm(equation.problem.components)
+        return Constraints.of_norm(equation.problem.components)
 
     def apply_linear(self, equation: Equation, field: Array) -> Array:
         return hessian_product(equation, self.at, field)
@@ -66,11 +65,6 @@ def _expand(
     scaling, shift = preconditioner_at(equation, local, multipliers, kinetic)
     field = local.field - space.per_component(multipliers)
     return (field, scaling), (shift, space.total(space.real_dots(psi, psi)))
-
-
-@cache
-def _unit_norm(components: int) -> Constraints:
-    return Constraints(np.ones((1, components)), np.ones(1))
 
 
 def _within_cloud(equation: Equation, psi: Array, noise: Array) -> tuple[Array, None]:
@@ -136,10 +130,7 @@ def scan(equation: Equation, psi: Array, mode: Array, noise: float) -> Scan:
 
 
 def _displaced(equation: Equation, psi: Array, mode: Array, t: float) -> tuple[Array, None]:
-    space = equation.space
-    moved = psi + t * mode
-    factors = equation.problem.constraints.factors(space.total(space.real_dots(moved, moved)))
-    return space.per_component(factors) * moved, None
+    return normalised(equation, psi + t * mode), None
 
 
 def displaced(equation: Equation, psi: Array, mode: Array, t: float) -> Array:

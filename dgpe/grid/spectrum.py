@@ -10,7 +10,9 @@ from dgpe.arrays import Array
 from dgpe.grid.axis import Axis, contract
 from dgpe.grid.basis import Basis
 from dgpe.grid.convolution import transform_sizes
+from dgpe.model.domain import Domain
 from dgpe.model.radial import SURFACES, RadialFunction
+from dgpe.model.terms.base import Term
 
 _LOG_STEP = 0.3  # of the times of the heat kernels
 # A long-ranged kernel's images are summed up to where a window, of this width over the period, has fallen to zero. The
@@ -19,6 +21,8 @@ _WINDOW_WIDTH = 1.6
 _WINDOW_REACH = 4.6  # in widths, to each side of its middle
 _TABLE_STEP = 0.25  # of k, times the radius of a kernel, at which a spline of degree 7 has eleven digits
 _POINTS_AT_ONCE = 2**20
+_PROBE_SIZES = (63, 15, 7)  # along each axis, in 1D, 2D and 3D
+_PROBE_BOXES = (1, 1 / 3, 1 / 12)  # the smaller ones reach the shorter waves
 
 
 def _frequencies(basis: Basis) -> list[np.ndarray]:
@@ -177,3 +181,10 @@ def _heat(axis: Axis, size: int, line: np.ndarray, times: np.ndarray) -> np.ndar
     sampled[:, line == 0] += size  # the transform of the 1 that expm1 has taken off, for its digits
     sampled *= axis.spacing / np.sqrt(4 * np.pi * times)[:, None]
     return np.where(times[:, None] < axis.length * axis.spacing / (2 * np.pi), exact, sampled)
+
+
+def kernel_probe(domain: Domain, term: Term) -> np.ndarray:
+    """Return the values of a term's kernel on a few small grids. See `reading.kernels_in_time.KernelProbe`."""
+    shape = [_PROBE_SIZES[domain.dimension - 1]] * domain.dimension
+    boxes = (Domain(share * domain.lower, share * domain.upper, domain.periodic) for share in _PROBE_BOXES)
+    return np.concatenate([term.kernel(GridSpectrum(Basis(box, shape))).ravel() for box in boxes])

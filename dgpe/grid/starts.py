@@ -114,7 +114,7 @@ class Starts:
     def _lump(self, random: np.random.Generator, number: int) -> Guess:
         """Return a lump in one well. Along a flat axis it is in the middle, which it would reach only very slowly."""
         flat = self.problem.flat_axes
-        center = np.where(flat, (self.domain.lower + self.domain.upper) / 2, self.cloud.draw(random, 1, power=0.5)[0])
+        center = np.where(flat, self.domain.middle, self.cloud.draw(random, 1, power=0.5)[0])
         if number == 0:
             widths = np.where(flat, self._droplet_widths, np.inf)
         else:

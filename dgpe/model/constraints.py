@@ -1,7 +1,7 @@
 """What is held fixed: the populations, and a symmetry of ψ."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -24,6 +24,12 @@ class Constraints:
     targets: np.ndarray
     odd: tuple[int, ...] = ()
     winding: int | None = None
+
+    @staticmethod
+    @cache
+    def of_norm(components: int) -> "Constraints":
+        """Return those that hold only the sum of all populations."""
+        return Constraints(np.ones((1, components)), np.ones(1))
 
     @property
     def each_is_fixed(self) -> bool:

@@ -24,6 +24,11 @@ class Domain:
         return len(self.lower)
 
     @property
+    def middle(self) -> np.ndarray:
+        """The point halfway between the bounds."""
+        return (self.lower + self.upper) / 2
+
+    @property
     def lengths(self) -> np.ndarray:
         """The extent along each axis."""
         return self.upper - self.lower

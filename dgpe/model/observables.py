@@ -34,7 +34,7 @@ def observables(integrals: Integrals, problem: Problem, domain: Domain, center: 
     dimension = problem.dimension
     pairs = list(zip(problem.terms, integrals.energies, strict=True))
     energy = sum(integrals.energies)
-    kinetic = sum(value for term, value in pairs if term.order == 2)
+    kinetic = sum(value for term, value in pairs if term.is_kinetic)
     of_density = dimension * (integrals.chemical_potential - energy)
     expansion = sum(term.stretch_power * value for term, value in pairs) + of_density
     virial_scale = 2 * abs(kinetic) + abs(of_density) + 1e-300

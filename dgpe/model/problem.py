@@ -109,7 +109,7 @@ class Problem:
     @cached_property
     def drift_wavenumbers(self) -> np.ndarray:
         """For each axis, the k of the plane waves exp(±ikx) that a coupling to the momentum favours, or 0."""
-        return bands.drift_wavenumbers(self.terms, self.masses, (self.domain.lower + self.domain.upper) / 2)
+        return bands.drift_wavenumbers(self.terms, self.masses, self.domain.middle)
 
     @cached_property
     def has_vector_potential(self) -> bool:

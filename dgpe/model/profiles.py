@@ -11,6 +11,7 @@ import numpy as np
 from dgpe.errors import InputError
 from dgpe.formulas.expressions import Node, substituted, times
 from dgpe.formulas.parser import Formula, parse_formula
+from dgpe.formulas.varying import Varying, tree_of
 from dgpe.units.quantities import parse_key
 from dgpe.units.user import Units
 
@@ -34,15 +35,17 @@ def read_profile(
     value: float | str, key: str, kind: Dimension, dimension: int, units: Units, constants: dict[str, float | str]
 ) -> Formula:
     """Read a number or a formula in the user's units, or a quantity."""
+    factor = units.energy**kind.energies * units.length**kind.lengths
+    if isinstance(value, Varying):
+        return Formula(times(factor, value.tree))
     text = value if isinstance(value, str) else repr(value)
     try:
         formula = parse_formula(text, dimension, units.constants(constants), key)
     except InputError:
         if not _is_quantity(text):
             raise
-        return Formula(units.of_dimension(text, key, *kind))
+        return Formula(tree_of(units.of_dimension(text, key, *kind)))
     coordinates = [times(1 / units.length, ("axis", axis)) for axis in range(dimension)]
-    factor = units.energy**kind.energies * units.length**kind.lengths
     profile = Formula(times(factor, substituted(formula.tree, coordinates, dimension)))
     if not profile.axes and not np.isfinite(profile.tree):
         raise InputError(

@@ -83,7 +83,7 @@ def _find_rim(problem: Problem, plane: int, component: int) -> Rim | None:
 def _middle(problem: Problem) -> np.ndarray:
     """Return the origin, or the centre of the box along an axis that does not contain it."""
     domain = problem.domain
-    return np.where((domain.lower < 0) & (domain.upper > 0), 0, (domain.lower + domain.upper) / 2)
+    return np.where((domain.lower < 0) & (domain.upper > 0), 0, domain.middle)
 
 
 def _tabulate(problem: Problem, plane: int, component: int) -> tuple[_Landscape, _Landscape]:

@@ -35,7 +35,7 @@ def _kind_of(term: Term) -> TermKind:
 
 def kinetic_index(terms: Sequence[Term]) -> int:
     """Return the place of the term with second derivatives."""
-    return [term.order for term in terms].index(2)
+    return [term.is_kinetic for term in terms].index(True)
 
 
 def is_mean_field(term: Term) -> bool:

@@ -124,7 +124,7 @@ def _with_trap(sources: list[Source], laboratory: Laboratory | None) -> tuple[Po
     extras = [source.potential for source in sources]
     if laboratory is None:
         return tuple(extras)
-    stiffnesses = laboratory.masses[:, None] * laboratory.trap**2
+    stiffnesses = laboratory.stiffnesses
     are_alike = (stiffnesses == stiffnesses[0]).all()
     traps = [quadratic_potential(np.diag(row), len(row)) for row in (stiffnesses[:1] if are_alike else stiffnesses)]
     if not extras:

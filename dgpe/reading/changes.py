@@ -1,6 +1,7 @@
 """Reading `[evolution.changes]`: the problem's settings at any time.
 
-A number that changes is a **control**. One that formulas know by name, as they know `t`, is a **parameter**.
+Each number that changes is a parameter of the problem, and a **control** gives it as a function of the time. To the
+formulas, `t` is a constant that changes.
 """
 
 import re
@@ -15,8 +16,8 @@ from dgpe.config.files import flatten
 from dgpe.config.schema import Config, ProblemSettings
 from dgpe.config.text import POSITION
 from dgpe.errors import InputError
-from dgpe.formulas.expressions import Node
 from dgpe.formulas.parser import parse_formula
+from dgpe.reading.family import why_fixed
 from dgpe.reading.frequencies import misread_frequencies
 from dgpe.units.quantities import PLANCK, in_joules, in_unit, parse_key
 from dgpe.units.user import Units
@@ -24,14 +25,6 @@ from dgpe.units.user import Units
 KEY = "evolution.changes"
 _REPLACED_WHOLE = ("potential",)  # a table that names one source, which another must not join
 _TIME = "t"
-_SHAPES_THE_BOX = "the box and its axes stay those of [problem]"
-_PREPARES = "it only prepares the first state"
-_MEANINGLESS = {
-    **dict.fromkeys(("dimension", "domain", "boundary", "projection"), _SHAPES_THE_BOX),
-    **dict.fromkeys(("odd", "winding", "mixture.populations", "spinor.magnetization"), _PREPARES),
-    **dict.fromkeys(("species", "spinor.spin"), "the components stay those of [problem]"),
-    **dict.fromkeys(("units.length", "units.energy", "units.time"), "the units stay those of [problem]"),
-}
 # The keys whose text is a formula of their own, which may use `t`, and those whose text is no number.
 _FORMULA_KEYS = re.compile(r"(potential|local_energy|pair_potential|vector_potential|coupling\.\d+\.strength)\b")
 _WORD_KEYS = re.compile(r"coupling\.\d+\.(matrix|momentum)\b")
@@ -65,17 +58,17 @@ class Changes:
     units: Units
     constants: dict[str, float | str]  # as `[problem]` has them
     tree: dict[str, Setting] = field(default_factory=dict)  # the settings, with controls in the place of some numbers
-    controls: list[Control] = field(default_factory=list)  # those
-    parameters: dict[str, Control] = field(default_factory=dict)  # in the user's units
+    controls: dict[str, Control] = field(default_factory=dict)  # those, by key
+    varying_constants: dict[str, Control] = field(default_factory=dict)  # by name, in the user's units
+    knots: list[float] = field(default_factory=list)  # of the ramps
     warnings: list[str] = field(default_factory=list)
 
     @classmethod
     def read(cls, settings: ProblemSettings, given: Mapping[str, Setting], units: Units) -> "Changes":
         """Lay the changes over the settings. Tables are merged, and all else is replaced."""
         for key, _ in flatten(given):
-            for name, reason in _MEANINGLESS.items():
-                if f"{key}.".startswith(f"{name}."):
-                    raise InputError(f"{KEY}.{name} has no meaning in time: {reason}. Leave it out.")
+            if reason := why_fixed(key):
+                raise InputError(f"{KEY}.{key} has no meaning in time: {reason}. Leave it out.")
         changes = cls(units, dict(settings.constants))
         new_constants = given.get("constants", {})
         if not isinstance(new_constants, dict):
@@ -88,7 +81,7 @@ class Changes:
                 new = changes._with_controls(value, name)
                 is_merged = isinstance(old, dict) and isinstance(new, dict) and name not in _REPLACED_WHOLE
                 changes.tree[name] = old | new if is_merged else new  # type: ignore[operator]
-        changing = {name: text for name, text in new_constants.items() if name in changes.parameters}
+        changing = {name: text for name, text in new_constants.items() if name in changes.varying_constants}
         definitions = {name: text for name, value in changing.items() for text in _texts(value)[:1]}
         texts = _texts([dict(given), changes.tree])
         changes.warnings += misread_frequencies(texts, changes.constants, definitions, units)
@@ -98,11 +91,11 @@ class Changes:
         if _TIME in self.constants:
             self.warnings.append(f"problem.constants has a t, so t in [{KEY}] is that constant, and not the time.")
         else:
-            self.parameters[_TIME] = Control(_TIME, lambda times: times / self.units.time)
+            self.varying_constants[_TIME] = Control(_TIME, lambda times: times / self.units.time)
         for name, value in given.items():
             control = self._control(value, f"constants.{name}")
             if control:
-                self.parameters[name] = self._in_user_units(control)
+                self.varying_constants[name] = self._in_user_units(control)
             elif isinstance(value, float | int | str):
                 self.constants[name] = value
             else:
@@ -123,10 +116,10 @@ class Changes:
             value = list(columns)
         if control := self._control(value, key):
             if not is_formula:
-                self.controls.append(control)
+                self.controls[key] = control
                 return control
-            name = f"_{len(self.parameters)}"
-            self.parameters[name] = self._in_user_units(control)
+            name = f"_{len(self.varying_constants)}"
+            self.varying_constants[name] = self._in_user_units(control)
             return name
         if key == "coupling" and isinstance(value, dict):
             value = [value]
@@ -148,13 +141,13 @@ class Changes:
         if not isinstance(value, str) or re.search(rf"\b{POSITION}\b", value):
             return None
         words = set(re.findall(r"[^\W\d]\w*", value))
-        if words & self.parameters.keys() and not _is_quantity(value):
+        if words & self.varying_constants.keys() and not _is_quantity(value):
             return Control(key, self._formula(value, key))
         return None
 
     def _formula(self, text: str, key: str) -> Callable[[np.ndarray], np.ndarray]:
-        known = list(self.parameters.values())
-        variables = {name: ("axis", index) for index, name in enumerate(self.parameters)}
+        known = list(self.varying_constants.values())
+        variables = {name: ("axis", index) for index, name in enumerate(self.varying_constants)}
         formula = parse_formula(text, 0, self.units.constants(self.constants), key, variables)
         return lambda times: np.asarray(formula.at(np, [control.at(times) for control in known]))
 
@@ -169,11 +162,21 @@ class Changes:
         knots = np.array([self.units.duration(time, f"{key}.times", self.constants) for time in times])
         if not (np.diff(knots) > 0).all():
             raise InputError(f"{key}.times must increase. For a jump, write a formula with step(t - 2).")
+        self.knots += knots.tolist()
         numbers, unit = _in_one_unit(values, f"{key}.values")
         return Control(key, lambda at: np.interp(at, knots, numbers), unit)
 
-    def settings_at(self, time: float, keeps_parameters: bool = False) -> ProblemSettings:
-        """Return the settings at a time. Formulas get the parameters as numbers, unless it `keeps_parameters`."""
+    @property
+    def parameters(self) -> dict[str, Control]:
+        """All numbers that change, by their keys under `[problem]`."""
+        return {f"constants.{name}": control for name, control in self.varying_constants.items()} | self.controls
+
+    def parameters_at(self, times: np.ndarray) -> dict[str, np.ndarray]:
+        """Evaluate them at times (n,)."""
+        return {key: control.at(times) for key, control in self.parameters.items()}
+
+    def settings_at(self, time: float) -> ProblemSettings:
+        """Return the settings at a time, with plain numbers."""
 
         def filled(value: Setting) -> Setting:
             if isinstance(value, Control):
@@ -182,15 +185,8 @@ class Changes:
                 return {name: filled(entry) for name, entry in value.items()}
             return list(map(filled, value)) if isinstance(value, list) else value
 
-        values = self.parameters_at(np.array([time]))[0].tolist()
-        nodes: list[Node] = [("parameter", index, value) for index, value in enumerate(values)]
-        constants = self.constants | dict(zip(self.parameters, nodes if keeps_parameters else values))
+        constants = self.constants | {name: one.setting(time) for name, one in self.varying_constants.items()}
         return Config(problem=filled(self.tree)).problem.model_copy(update={"constants": constants})
-
-    def parameters_at(self, times: np.ndarray) -> np.ndarray:
-        """Evaluate the parameters at times (n,), to an array (n, parameters)."""
-        values = [control.at(times) for control in self.parameters.values()]
-        return np.reshape(values, (len(values), len(times))).T
 
 
 def _texts(value: Setting) -> list[str]:

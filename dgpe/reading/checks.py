@@ -63,7 +63,7 @@ def check_terms(problem: Problem) -> None:
 
 def _check_profiles(problem: Problem, term: Term) -> None:
     domain = problem.domain
-    points = np.vstack([_probes(problem, 4096), (domain.lower + domain.upper) / 2])
+    points = np.vstack([_probes(problem, 4096), domain.middle])
     for profile in (profile for profile in term.profiles if profile.axes):
         with np.errstate(all="ignore"):
             values = np.asarray(profile(np, points))

@@ -12,12 +12,12 @@ from dgpe.config.schema import Config, EvolutionSettings
 from dgpe.engine import Engine, MeshSource, StateArrays
 from dgpe.errors import InputError
 from dgpe.grid.basis import on_mesh
-from dgpe.grid.evolution.driven import kernel_probe
 from dgpe.grid.evolution.engine import EvolutionEngine
 from dgpe.grid.evolution.grids import fewest_steps
 from dgpe.grid.evolution.progress import PLAN, MotionProgress
 from dgpe.grid.evolution.settings import MotionSettings
 from dgpe.grid.resolution import first_basis
+from dgpe.grid.spectrum import kernel_probe
 from dgpe.grid.stored import GridState
 from dgpe.limits import MAX_TIME_STEPS
 from dgpe.model.guess import MeshFunction

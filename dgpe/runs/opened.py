@@ -398,7 +398,7 @@ def _evaluated(state: StoredState, function: Callable[[Array], Array], points: A
         raise InputError(f"points must have shape (n, {domain.dimension}), not {array.shape}.")
     rows = array.reshape(-1, domain.dimension)
     is_outside = (~domain.contains(rows) & ~xp.isnan(rows).any(axis=1))[:, None]
-    rows = xp.where(is_outside, ((domain.lower + domain.upper) / 2).astype(rows.dtype), rows)
+    rows = xp.where(is_outside, (domain.middle).astype(rows.dtype), rows)
     chunk = state.chunk
     components = state.components
     chunks = [function(rows[start : start + chunk]) for start in range(0, len(rows), chunk)]

@@ -10,9 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dgpe.arrays import Array, ArrayLibrary
 from dgpe.config.schema import ProblemSettings, SpinorSettings
 from dgpe.config.text import plain
 from dgpe.errors import InputError, suggestion
+from dgpe.formulas.varying import function_of, present
 from dgpe.units.quantities import HBAR, angular_frequency, quantity
 
 _KEYS = ("species", "mass", "atoms", "scattering_length", "trap_frequencies")
@@ -56,6 +58,11 @@ class Laboratory:
         """The unit of energy, in J."""
         return HBAR * self.angular_frequency
 
+    @property
+    def stiffnesses(self) -> np.ndarray:
+        """mω², of shape (species, d)."""
+        return self.masses[:, None] * self.trap**2
+
     def check_frozen(self) -> None:
         """Refuse tight axes whose widths are unknown. Only interactions need them."""
         d = self.trap.shape[1]
@@ -67,7 +74,7 @@ class Laboratory:
 
     def coupling(self, scattering: np.ndarray) -> np.ndarray:
         """Return β (species, species) for these scattering lengths, with the frozen axes integrated out."""
-        if not scattering.any():
+        if not np.any(scattering):
             return np.zeros(self.scattering.shape)
         self.check_frozen()
         squares = 1 / (self.masses[:, None] * self.frozen)
@@ -117,8 +124,8 @@ def read_laboratory(settings: ProblemSettings, at_first: Laboratory | None = Non
             )
     if (atoms <= 0).any():
         raise InputError("problem.atoms must be positive.")
-    mass = float(masses[0])
-    kept = omegas[0, :d]
+    mass = float(present(masses)[0])
+    kept = present(omegas)[0, :d]
     omega = float(kept[kept > 0].min()) if kept.any() else HBAR / (mass * _LENGTH_WITHOUT_TRAP**2)
     if at_first:
         mass = at_first.mass
@@ -133,7 +140,7 @@ def read_laboratory(settings: ProblemSettings, at_first: Laboratory | None = Non
     omegas = np.resize(omegas, (count, 3)) / omega
     return Laboratory(
         species=names,
-        atoms=float(atoms.sum()),
+        atoms=sum(atoms.tolist()),
         shares=atoms / atoms.sum() if len(atoms) > 1 else None,
         mass=mass,
         angular_frequency=omega,
@@ -149,7 +156,7 @@ def read_laboratory(settings: ProblemSettings, at_first: Laboratory | None = Non
 
 def _absurd(key: str, values: np.ndarray, least: float, most: float, unit: str) -> list[str]:
     """Return a warning if a value that is not zero lies outside the range of any experiment."""
-    sizes = np.abs(values[values != 0])
+    sizes = np.abs(present(values[values != 0]))
     return [
         f"{key} comes to {size:.3g} {unit}, orders of magnitude from any cold gas. Check its number and its unit."
         for size in sizes[(sizes < least) | (sizes > most)][:1]
@@ -163,7 +170,7 @@ def _frequencies(settings: ProblemSettings, at_first: Laboratory | None) -> np.n
     given = settings.trap_frequencies
     if given is None:
         given = ["0 Hz"] * 3
-    rows = [row for row in given if isinstance(row, list)] or [[str(text) for text in given]]
+    rows = [row for row in given if isinstance(row, list)] or [[text for text in given if isinstance(text, str)]]
     rows = [row + ["0 Hz"] * (3 - d) if len(row) == d else row for row in rows]
     if d > 3 or any(len(row) != 3 for row in rows):
         raise InputError(
@@ -175,10 +182,15 @@ def _frequencies(settings: ProblemSettings, at_first: Laboratory | None) -> np.n
         raise InputError(f"{key} must not be negative. Write an expulsive trap as a potential.")
     if at_first and len(omegas) in (1, len(at_first.frozen)):
         omegas = np.resize(omegas, (len(at_first.frozen), 3))
-        omegas[:, d:] = np.where(omegas[:, d:] > 0, omegas[:, d:], at_first.frozen * at_first.angular_frequency)
+        for (row, axis), frozen in np.ndenumerate(at_first.frozen * at_first.angular_frequency):
+            omegas[row, d + axis] = function_of(_unless_zero, omegas[row, d + axis], frozen)
     elif omegas[:, d:].any() and (omegas[:, d:].min(axis=1) <= omegas[:, :d].max(axis=1)).any():
         raise InputError(f"{key}: with dimension = {d}, put the tightly confined axes last.")
     return omegas
+
+
+def _unless_zero(xp: ArrayLibrary, value: Array, otherwise: Array) -> Array:
+    return xp.where(value > 0, value, otherwise)
 
 
 def _spinor_scattering(settings: ProblemSettings, table: SpinorSettings) -> np.ndarray:
@@ -215,7 +227,7 @@ def symmetric(rows: list[list[float]], key: str) -> np.ndarray:
     if not rows or any(len(row) != len(rows) for row in rows):
         raise InputError(f"{key} must be one value, or a square matrix with a row and a column for each component.")
     matrix = np.array(rows)
-    for j, k in np.argwhere(~np.isclose(matrix, matrix.T, rtol=1e-9, atol=0)):
+    for j, k in np.argwhere(~np.isclose(present(matrix), present(matrix).T, rtol=1e-9, atol=0)):
         raise InputError(
             f"{key} is not symmetric: row {j + 1}, column {k + 1} differs from row {k + 1}, column {j + 1}. Make them "
             "equal. The densities of all components together integrate to 1, so no atom number enters an entry."

@@ -12,6 +12,7 @@ import numpy as np
 
 from dgpe.config.text import plain
 from dgpe.errors import InputError
+from dgpe.formulas.varying import VaryingQuantity
 
 if TYPE_CHECKING:
     from pint import Quantity, UnitRegistry
@@ -93,6 +94,24 @@ def _unit_name(symbol: str) -> str:
     )
 
 
+def _match(text: str) -> re.Match[str] | None:
+    text = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", lambda power: "^" + power[0].translate(_SUPERSCRIPTS), plain(text))
+    return _QUANTITY.fullmatch(_BOHR.sub("bohr", re.sub("[µμ]", "u", text).replace("**", "^")).strip())
+
+
+def _number_in(match: re.Match[str]) -> float:
+    return float(f"{match['number']}e{match['exponent'] or 0}")
+
+
+def number_and_unit(text: str) -> tuple[float, str] | None:
+    """Split a quantity such as "2π × 200 Hz" into 200 and "2π × 1 Hz". Return None if the text is none."""
+    match = _match(text)
+    if not match:
+        return None
+    end = max(match.end("number"), match.end("exponent"))
+    return _number_in(match), f"{match.string[: match.start('number')]}1{match.string[end:]}"
+
+
 def parse(text: str) -> "Quantity | None":
     """Read a number with its unit, or return None if the text is none.
 
@@ -103,11 +122,13 @@ def parse(text: str) -> "Quantity | None":
     """
     import pint
 
-    text = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", lambda power: "^" + power[0].translate(_SUPERSCRIPTS), plain(text))
-    match = _QUANTITY.fullmatch(_BOHR.sub("bohr", re.sub("[µμ]", "u", text).replace("**", "^")).strip())
+    if isinstance(text, VaryingQuantity):
+        one = parse(text.unit)
+        return one and _registry().Quantity(text.number * one.magnitude, one.units)
+    match = _match(text)
     if not match:
         return None
-    value = float(f"{match['number']}e{match['exponent'] or 0}")
+    value = _number_in(match)
     symbols = re.sub("^/", "1/", match["unit"]) + (f"*{match['leading']}" if match["leading"] else "")
     if "g" in re.findall(_NAME, symbols) and abs(value) > _HEAVIEST_PARTICLE_IN_GRAMS:
         raise UnknownUnit("'g' could be grams or gravity. Write kg, or 9.81 m/s^2")
@@ -134,7 +155,7 @@ def parse_key(text: str, key: str) -> "Quantity | None":
 
 def in_unit(parsed: "Quantity | None", unit: str) -> float | None:
     """Return the value in `unit`, or None if it does not convert."""
-    return float(parsed.to(unit).magnitude) if parsed is not None and parsed.is_compatible_with(unit) else None
+    return parsed.to(unit).magnitude if parsed is not None and parsed.is_compatible_with(unit) else None
 
 
 def in_joules(parsed: "Quantity | None", per: str = "") -> float | None:

@@ -152,7 +152,7 @@ class Units:
         if not are_si and (value := in_unit(parsed, "m/s")) is not None:
             return HBAR * value / (joules * metres)
         if are_si:
-            return float(parsed.to_base_units().magnitude)
+            return parsed.to_base_units().magnitude
         raise InputError(
             f'{where} is no length, energy or time, nor a rate. Others need length = "m" and energy = "J" as units.'
         )

@@ -11,8 +11,8 @@ from benchmarks.gpu.counts import Thunk
 from benchmarks.gpu.programs import compiled, grid_program, solve_on_host
 from dgpe.grid.basis import Basis
 from dgpe.grid.context import GridContext
+from dgpe.grid.core.propagate import stages_between
 from dgpe.grid.evolution.engine import EvolutionEngine
-from dgpe.grid.evolution.splitting import stages_between
 from dgpe.grid.modes.engine import ModesEngine
 from dgpe.grid.modes.progress import ModeSettings
 from dgpe.grid.placement import Placement
@@ -103,7 +103,8 @@ def moved(name):
     engine, calls, _ = solve_on_host(
         request.config, partial(EvolutionEngine, asked=adapter._asked, recorder=Mock()), tolerance=1e-6
     )
-    return {name: call for name, call in calls.items() if ".evolution." in call.program.__module__}, engine.grids
+    own = {name: call for name, call in calls.items() if re.search("evolution|propagate", call.program.__module__)}
+    return own, engine.grids
 
 
 @pytest.mark.parametrize("devices", [1, 8])
@@ -114,7 +115,7 @@ def test_the_programs_of_a_motion_gather_nothing_and_fit_the_estimate(name, devi
     for call in calls.values() if devices > 1 else ():
         assert not re.search("all-gather|callback|infeed|outfeed", compiled(grid_program(call, devices)).hlo), call.name
     basis = Basis(grids.context.problem.domain, (255,) * 3 if name == "dipoles" else (319, 319))
-    stages = stages_between(grids.schedule, basis, 0, 0.02, 2, is_twin=False)
+    stages = stages_between(grids.schedule.family, basis, grids.schedule.parameters, (0, 0.02), 2, room=24)
     steps = calls["take_steps"]._replace(arguments=(calls["take_steps"].arguments[0], stages))
     program = compiled(grid_program(steps, devices, basis))
     assert program.peak_bytes < (grids.context.bytes_needed(basis) + grids.further_bytes(basis)) / devices

@@ -8,7 +8,7 @@ import dgpe
 from dgpe.errors import InputError
 from dgpe.grid.basis import Basis
 from dgpe.grid.equation import Equation
-from dgpe.grid.moments import moments_of
+from dgpe.grid.observables import moments_of
 from dgpe.grid.peak import peak_density
 from dgpe.grid.space import Space
 from dgpe.grid.spectrum import GridSpectrum

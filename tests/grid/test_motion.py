@@ -11,11 +11,12 @@ import dgpe
 from benchmarks.common import MOTION_CASES, motion_case
 from benchmarks.grid.motion import errors
 from dgpe.grid.basis import Basis
+from dgpe.grid.core.numbers import tabulate
+from dgpe.grid.core.propagate import propagate
 from dgpe.grid.equation import Equation
-from dgpe.grid.evolution.driven import Drive, kernel_probe
-from dgpe.grid.evolution.splitting import Splitting, stages_between
 from dgpe.grid.operators import apply_hamiltonian
 from dgpe.grid.space import Space
+from dgpe.grid.spectrum import kernel_probe
 from dgpe.reading.schedule import read_schedule
 from dgpe.runs.request import Request
 from tests.model.test_terms import PROBLEMS
@@ -174,11 +175,10 @@ def test_the_steps_have_order_four_for_every_term_and_change(settings, changes):
 
     end = min(0.2, 1.5 * np.abs(first).max() / np.abs(rate(0, first)).max())
     exact = solve_ivp(rate, [0, end], first.ravel(), "DOP853", rtol=1e-12, atol=1e-13).y[:, -1]
-    drive = Drive(schedule)
-    equation = drive.tabulate(space, floor=0.0)
+    equation = tabulate(schedule.family, space)
     misses = []
     for steps in (2, 4):
-        psi = equation.run(Splitting(drive).take_steps, first, stages_between(schedule, basis, 0, end, steps, False))[0]
+        psi = propagate(equation, first, schedule.parameters, 0, end, steps)
         misses.append(np.abs(psi.ravel() - exact).max() / np.abs(exact).max())
     assert misses[1] < max(misses[0] / 11, 3e-9) < 1e-3
 

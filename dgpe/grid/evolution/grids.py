@@ -10,8 +10,8 @@ from dgpe.grid import resolution
 from dgpe.grid.axis import good_size
 from dgpe.grid.basis import Basis
 from dgpe.grid.context import GridContext
+from dgpe.grid.core.propagate import highest_of_twin
 from dgpe.grid.evolution.measures import Survey
-from dgpe.grid.evolution.splitting import highest_of_twin
 from dgpe.grid.space import Margins, Space
 from dgpe.model.problem import Problem
 from dgpe.model.schedule import Schedule
@@ -110,7 +110,7 @@ class Grids:
 
     def further_bytes(self, basis: Basis) -> int:
         """Estimate the memory beyond that of a ground state's solve."""
-        kernels = sum(len(kernel.terms) for kernel in self.schedule.kernels.values())
+        kernels = sum(len(kernel.terms) for kernel in self.schedule.family.kernels.values())
         arrays = 2 * _FURTHER_FIELDS * self.context.problem.components + kernels * 2 ** len(basis.shape)
         return 8 * basis.size * arrays
 

@@ -9,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from dgpe.arrays import Array
+from dgpe.grid.core.numbers import for_row
+from dgpe.grid.core.observe import observe
 from dgpe.grid.equation import Equation
-from dgpe.grid.evolution.driven import Drive
-from dgpe.grid.moments import moments_of
-from dgpe.grid.operators import GridWave, apply_hamiltonian, energy
+from dgpe.grid.moments import Moments, raw_moments
+from dgpe.grid.observables import mean_angular_momentum, mean_hamiltonians, term_energies
+from dgpe.grid.operators import GridWave
 from dgpe.grid.sampling import sampled
 from dgpe.model.domain import axis_names
 from dgpe.model.problem import Problem
-from dgpe.model.terms.base import add, angular_momentum
 from dgpe.model.vortices import signed_vortices
 from dgpe.parallel.ranks import on_leader
 
@@ -72,7 +73,7 @@ def distance(equation: Equation, first: Array, second: Array) -> float:
 
 
 def frame_columns(problem: Problem) -> tuple[str, ...]:
-    """Name the values of `Observer.frame`."""
+    """Name the values of a `frame`."""
     axes = axis_names(problem.dimension)
     return (
         "norm",
@@ -85,39 +86,33 @@ def frame_columns(problem: Problem) -> tuple[str, ...]:
     )
 
 
-class Observer(NamedTuple):
-    """Measures a state under the Hamiltonian of one time, which its row gives."""
+def _of_frame(equation: Equation, psi: Array, row: Array) -> tuple[None, list[Array]]:
+    turning = [mean_angular_momentum] if len(equation.space.axes) > 1 else []
+    return None, observe(for_row(equation, row), psi, [raw_moments, term_energies, *turning])
 
-    drive: Drive
 
-    def _sums(self, equation: Equation, psi: Array, row: Array) -> tuple[None, tuple[Array, Array]]:
-        equation = self.drive.at(equation, row)
-        space = equation.space
-        wave = GridWave(equation, psi)
-        turning = wave.overlap(angular_momentum(wave)) if len(space.axes) > 1 else space.xp.zeros(())
-        return None, (energy(equation, psi), space.total(turning))
+def frame(equation: Equation, psi: Array, row: Array) -> list[float]:
+    """Return the values of the `frame_columns`, under the Hamiltonian that a row of the family gives."""
+    moments, energies, *turning = equation.run(_of_frame, psi, row)[1]
+    center, populations, _, squares = Moments.of(moments, equation.space.basis.domain)
+    norm = populations.sum()
+    energy = energies.sum() + equation.floor * norm
+    variances = squares.sum(axis=0) / norm
+    sizes = [*np.sqrt(variances), (variances + center**2).sum()]
+    values = list(map(float, [norm, energy, *populations, *center, *sizes, *turning]))
+    return [*values, *count_vortices(equation, psi, center)] if turning else values
 
-    def frame(self, equation: Equation, psi: Array, row: Array) -> list[float]:
-        """Return the values of the `frame_columns`."""
-        total, turning = equation.run(self._sums, psi, row)[1]
-        center, populations, _, squares = moments_of(equation, psi)
-        norm = populations.sum()
-        variances = squares.sum(axis=0) / norm
-        sizes = [*np.sqrt(variances), (variances + center**2).sum()]
-        values = list(map(float, [norm, total + equation.floor * norm, *populations, *center, *sizes]))
-        return values if len(center) == 1 else [*values, float(turning), *count_vortices(equation, psi, center)]
 
-    def _virial(self, equation: Equation, psi: Array, row: Array) -> tuple[None, tuple[Array, Array]]:
-        equation = self.drive.at(equation, row)
-        wave = GridWave(equation, psi)
-        kinetic = add(term(wave).energy for term in equation.terms if term.order == 2)
-        kinetic, mean = equation.space.total((kinetic, wave.overlap(apply_hamiltonian(equation, psi))))
-        return None, (kinetic, mean - energy(equation, psi))
+def _of_virial(equation: Equation, psi: Array, row: Array) -> tuple[None, list[Array]]:
+    return None, observe(for_row(equation, row), psi, [term_energies, mean_hamiltonians])
 
-    def attraction(self, equation: Equation, psi: Array, row: Array) -> float:
-        """Return the inward pull of the interaction over the quantum pressure, as in the virial theorem."""
-        kinetic, of_density = equation.run(self._virial, psi, row)[1]
-        return on_leader(partial(float, -equation.problem.dimension * of_density / (2 * kinetic + 1e-300)))
+
+def attraction(equation: Equation, psi: Array, row: Array) -> float:
+    """Return the inward pull of the interaction over the quantum pressure, as in the virial theorem."""
+    energies, means = equation.run(_of_virial, psi, row)[1]
+    kinetic = sum(energy for term, energy in zip(equation.problem.terms, energies) if term.is_kinetic)
+    of_density = means.sum() - energies.sum()
+    return on_leader(partial(float, -equation.problem.dimension * of_density / (2 * kinetic + 1e-300)))
 
 
 def count_vortices(equation: Equation, psi: Array, center: np.ndarray) -> tuple[int, int]:

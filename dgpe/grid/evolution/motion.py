@@ -5,17 +5,19 @@ import math
 import numpy as np
 
 from dgpe.arrays import Array
+from dgpe.grid.core.numbers import tabulate
+from dgpe.grid.core.propagate import LONGEST_KICK, fastest_rates, stages_between, take_steps
 from dgpe.grid.evolution import measures
-from dgpe.grid.evolution.driven import Drive
 from dgpe.grid.evolution.first_state import STATE_DIGITS
 from dgpe.grid.evolution.grids import MOST_EDGE, MOST_TAIL, Grids, Growth, longest_step
-from dgpe.grid.evolution.measures import Observer, Survey
+from dgpe.grid.evolution.measures import Survey
 from dgpe.grid.evolution.progress import Fate, MotionProgress
 from dgpe.grid.evolution.settings import MotionSettings
-from dgpe.grid.evolution.splitting import LONGEST_KICK, MOST_STEPS, Splitting, stages_between
 from dgpe.grid.report import ACROSS_THE_EDGE, CLEAR_THE_EDGE
 from dgpe.parallel.ranks import on_leader
 
+MOST_STEPS = 24  # of one program
+_MARGIN = 2e-9  # of the duration, by which a kick stays on its own side of a jump in time
 _STEP_RATIO = 1.5  # of the twin's step to ψ's, at least. Its error is then five times as large.
 _ERROR_OVER_DISTANCE = 0.5  # which leaves room for an error that falls more slowly than that
 _ERROR_OVER_TAIL = 0.3  # for the waves beyond the grid's
@@ -44,9 +46,6 @@ class Motion:
         self.schedule = settings.schedule
         self.grids = grids
         self.progress = progress
-        self._drive = Drive(self.schedule)
-        self._splitting = Splitting(self._drive)
-        self._observer = Observer(self._drive)
         self._tabulate()
         self.psi = self.equation.space.adopt(psi)
         self.twin = self.equation.space.adopt(twin)
@@ -54,23 +53,33 @@ class Motion:
     def _tabulate(self) -> None:
         basis = self.progress.basis
         space = self.grids.space(basis, self.progress.is_compiled)
-        self.equation = self._drive.tabulate(space, self.grids.context.floor)
+        self.equation = tabulate(self.schedule.family, space, self.grids.context.floor)
 
     @property
     def _tolerance(self) -> float:
         return max(self.settings.tolerance * self.progress.strictness, self.progress.least_tail)
 
     def _row(self) -> np.ndarray:
-        return self.schedule.rows(np.array([self.progress.time]))[0]
+        return self.schedule.row(self.progress.time)
 
     def _carried(self, psi: Array, end: float, steps: int, is_twin: bool) -> Array:
-        stages = stages_between(self.schedule, self.progress.basis, self.progress.time, end, steps, is_twin)
+        schedule = self.schedule
+        stages = stages_between(
+            schedule.family,
+            self.progress.basis,
+            schedule.parameters,
+            (self.progress.time, end),
+            steps,
+            room=MOST_STEPS,
+            margin=_MARGIN * schedule.duration,
+            is_twin=is_twin,
+        )
         with np.errstate(all="ignore"):
-            return self.equation.launch(self._splitting.take_steps, psi, stages)[0]
+            return self.equation.launch(take_steps, psi, stages)[0]
 
     def frame(self) -> list[float]:
         """Measure ψ as it is now."""
-        return self._observer.frame(self.equation, self.psi, self._row())
+        return measures.frame(self.equation, self.psi, self._row())
 
     @property
     def is_at_frame(self) -> bool:
@@ -115,8 +124,8 @@ class Motion:
     def _longest_step(self) -> float:
         """Return that of the twin for which the method is stable."""
         row = self._row()
-        masses = self.schedule.masses.of(row) if self.schedule.masses else self.schedule.problem.masses
-        rates = self.equation.run(self._splitting.fastest_rates, self.psi, row)[1]
+        masses = self.schedule.family.masses_in(row)
+        rates = self.equation.run(fastest_rates, self.psi, row)[1]
         mean_field, of_action = on_leader(lambda: list(map(float, rates)))
         of_waves = longest_step(
             self.schedule.problem, self.progress.basis, float(masses.min()), mean_field, self.progress.is_cautious
@@ -162,7 +171,7 @@ class Motion:
     def _is_collapsing(self, peak: float, least_rise: float) -> bool:
         if peak < least_rise * self.progress.first_peak or not self.schedule.at(self.progress.time).can_collapse:
             return False
-        return self._observer.attraction(self.equation, self.psi, self._row()) > _COLLAPSE_ATTRACTION
+        return measures.attraction(self.equation, self.psi, self._row()) > _COLLAPSE_ATTRACTION
 
     def _carry_to(self, growth: Growth) -> None:
         progress = self.progress
@@ -179,7 +188,8 @@ class Motion:
         progress = self.progress
         if not survey.periodic_edges.any() or len(progress.basis.shape) == 1:
             return
-        amplitude = survey.periodic_edges[self.schedule.with_numbers_at(time).turning_periodic_axes].max(initial=0)
+        problem = self.schedule.family.with_numbers(self.schedule.row(time))
+        amplitude = survey.periodic_edges[problem.turning_periodic_axes].max(initial=0)
         progress.highest_edge = max(progress.highest_edge, float(amplitude))
         if amplitude > max(MOST_EDGE * self._tolerance, survey.tails.max()):
             progress.obstacles.setdefault(_AT_PERIODIC_EDGE, progress.time)

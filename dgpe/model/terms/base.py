@@ -9,6 +9,7 @@ import numpy as np
 from dgpe.arrays import Array, ArrayLibrary
 from dgpe.config.schema import MixtureSettings, ProblemSettings
 from dgpe.errors import InputError
+from dgpe.formulas.expressions import PARAMETER_AXIS
 from dgpe.formulas.parser import Formula
 from dgpe.model.domain import Domain
 from dgpe.model.profiles import ENERGY, Dimension, is_invariant, read_profile
@@ -129,7 +130,7 @@ class TermInputs(NamedTuple):
     def refuse_formula(self, value: float | str, key: str, advice: str) -> None:
         """Refuse a function of position as the value of a key that takes a number, and say what to write instead."""
         try:
-            depends_on_position = bool(self.profile(value, key, ENERGY).axes)
+            depends_on_position = bool(self.profile(value, key, ENERGY).axes - {PARAMETER_AXIS})
         except InputError:
             return
         if depends_on_position:
@@ -145,13 +146,16 @@ class TermInputs(NamedTuple):
 class Term:
     """One term of the energy. It also says what it needs of an engine, so that no other code has to know it by name.
 
-    Its fields that are arrays are its `numbers`. All else about it shapes a compiled program.
+    Its fields that are arrays are its `numbers`. All else about it shapes a compiled program. Any number that `read`
+    takes from its inputs may be a `Varying`.
     """
 
     name: ClassVar[str]  # its line in the result
     order: ClassVar[int] = 0  # of the derivatives in it. A term with derivatives is linear in ψ.
     is_nonlocal: ClassVar[bool] = False  # whether it needs a convolution, and so has a `kernel`
     is_basic: ClassVar[bool] = False  # whether every problem has it
+    is_kinetic: ClassVar[bool] = False  # whether it is the kinetic energy, of which a problem has one
+    is_free: ClassVar[bool] = False  # whether it is −Δ/2m and no more, which a time step takes exactly
     is_trap: ClassVar[bool] = False  # whether it is V, which the engines count from a floor of their own
 
     @classmethod
@@ -193,6 +197,11 @@ class Term:
         The cloud is a Gaussian with these widths or, without them, any that has one of the densities (n,).
         """
         raise NotImplementedError
+
+    @property
+    def has_varying_kernel(self) -> bool:
+        """Whether, as it was `read`, its kernel depends on a parameter."""
+        return False
 
     @property
     def convolutions(self) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 
 from dgpe.arrays import Array
 from dgpe.errors import InputError
+from dgpe.formulas.varying import varies
 from dgpe.model.terms.base import (
     Spectrum,
     Term,
@@ -50,17 +51,17 @@ def _of_lengths(given: str | list[str] | None, laboratory: Laboratory) -> np.nda
     count = len(laboratory.masses)
     texts = _usual_lengths(laboratory) if given is None else [given] if isinstance(given, str) else given
     lengths = np.array([quantity(text, "m", f"{_KEY}.length", "130.8 a0") for text in texts]) / laboratory.length
-    are_alike = np.ptp(laboratory.masses) == 0
+    are_alike = (laboratory.masses == laboratory.masses[0]).all()
     if len(lengths) != count and (len(lengths) != 1 or (lengths.any() and not are_alike)):
         raise InputError(
             f"{_KEY}.length needs an entry for each of the {count} component(s), such as "
             '["130.8 a0", "0 a0"], unless they are of one species.'
         )
-    if not lengths.any() or (are_alike and np.ptp(lengths) == 0):
+    if not lengths.any() or (are_alike and (lengths == lengths[0]).all()):
         return np.array(4 * np.pi * laboratory.atoms * lengths[0])
     if lengths.min() < 0:
         raise InputError(f"{_KEY}.length must have no negative entry. For dipoles that oppose, give beta and strength.")
-    moments = np.sqrt(lengths / laboratory.masses)
+    moments = (lengths / laboratory.masses) ** 0.5
     return 4 * np.pi * laboratory.atoms * np.outer(moments, moments)
 
 
@@ -104,7 +105,7 @@ class Dipolar(Term):
         if len(table.axis) != 3 or not any(table.axis):
             raise InputError(f"{_KEY}.axis must be three numbers that are not all zero, such as [0, 0, 1].")
         inputs.refuse_projection(f"[{_KEY}]")
-        axis = np.array(table.axis) / np.linalg.norm(table.axis)
+        axis = np.array(table.axis) / np.dot(table.axis, table.axis) ** 0.5
         if laboratory is None or not laboratory.frozen.size:
             return cls(strength, axis)
         laboratory.check_frozen()
@@ -169,6 +170,10 @@ class Dipolar(Term):
         k = normals / np.array([[*widths, *np.sqrt(variances)] for variances in self._frozen])[..., None]
         means = (3 * (self.axis @ k) ** 2 / (k**2).sum(axis=1) - 1).mean(axis=1, keepdims=True)
         return np.array([means * dilutions] * 2)
+
+    @property
+    def has_varying_kernel(self) -> bool:
+        return varies(self.axis) or varies(self._frozen)
 
     @property
     def convolutions(self) -> int:

@@ -26,6 +26,8 @@ class Kinetic(Term):
     name = "kinetic"
     order = 2
     is_basic = True
+    is_kinetic = True
+    is_free = True
 
     @classmethod
     def read(cls, inputs: TermInputs) -> Term:
@@ -56,6 +58,7 @@ class GaugedKinetic(Kinetic):
     gauge: tuple[Formula, ...]  # A along each axis
 
     is_basic = False
+    is_free = False
     is_complex = True
     is_convex = False
     obeys_virial_theorem = False

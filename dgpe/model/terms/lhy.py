@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dgpe.arrays import Array
+from dgpe.arrays import Array, ArrayLibrary
 from dgpe.errors import InputError
+from dgpe.formulas.varying import function_of
 from dgpe.model.terms.base import Term, TermInputs, TermValue, TermVariation, Wave, total_change
 from dgpe.model.terms.dipolar import dipolar_strength
-from dgpe.model.terms.lhy_mixture import MixtureLeeHuangYang
+from dgpe.model.terms.lhy_mixture import MixtureLeeHuangYang, gauss_rule
 from dgpe.units.user import NEEDS_LABORATORY
 
 
@@ -42,7 +43,7 @@ class LeeHuangYang(Term):
         scattering_length = laboratory.scattering[0, 0]
         relative_dipolar_length = dipoles.item() / (4 * np.pi * laboratory.atoms * scattering_length)
         without_dipoles = 128 / 3 * np.pi**0.5 * scattering_length**2.5 * laboratory.atoms**1.5
-        return cls(np.array(without_dipoles * _q5(relative_dipolar_length)))
+        return cls(np.array(without_dipoles * function_of(_q5, relative_dipolar_length)))
 
     def __call__(self, wave: Wave) -> TermValue:
         field = self.gamma * wave.total * wave.xp.sqrt(wave.total)
@@ -58,7 +59,13 @@ class LeeHuangYang(Term):
         return LeeHuangYang(factor**1.5 * self.gamma)
 
 
-def _q5(epsilon: float) -> float:
-    """Return the integral from 0 to 1 of max(0, 1 + ε(3u² − 1))^(5/2), by the midpoint rule."""
-    cosines = (np.arange(10**5) + 0.5) / 10**5
-    return float(np.mean(np.maximum(1 + epsilon * (3 * cosines**2 - 1), 0) ** 2.5))
+def _q5(xp: ArrayLibrary, epsilon: Array) -> Array:
+    """Return the integral from 0 to 1 of max(0, 1 + ε(3u² − 1))^(5/2), by Gauss's rule where that is positive."""
+    epsilon = epsilon[..., None]
+    has_zero = (epsilon > 1) | (epsilon < -0.5)
+    zero = xp.sqrt((1 - 1 / xp.where(has_zero, epsilon, 2)) / 3)
+    lower = xp.where(epsilon > 1, zero, 0)
+    upper = xp.where(epsilon < -0.5, zero, 1)
+    nodes, weights = gauss_rule()
+    cosines = lower + (upper - lower) * (nodes + 1) / 2
+    return ((upper - lower) / 2 * (1 + epsilon * (3 * cosines**2 - 1)) ** 2.5) @ weights

@@ -5,12 +5,14 @@ It is the zero-point energy of both Bogoliubov branches, with β₁₂² = β₁
 """
 
 from dataclasses import dataclass, replace
+from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
-from dgpe.arrays import Array
+from dgpe.arrays import Array, ArrayLibrary
+from dgpe.formulas.varying import function_of, varies
 from dgpe.model.terms.base import Term, TermValue, TermVariation, Wave, density_change, floored, per_component
 
 _FITTED_DEGREE = 64
@@ -44,16 +46,12 @@ class MixtureLeeHuangYang(Term):
     @classmethod
     def of(cls, betas: np.ndarray, masses: np.ndarray, atoms: float) -> "MixtureLeeHuangYang":
         """Make the term for β₁₁ and β₂₂, and this many atoms in all."""
-
-        def of_mass_ratio(places: np.ndarray) -> np.ndarray:
-            fields = np.column_stack([1 - places, 1 + places]) / 2 / masses**0.6
-            return 15 * np.pi**2 / 8 * np.array([zero_point_energy(row, masses) for row in fields])
-
-        series: np.ndarray = np.ones(1)
-        if masses[0] != masses[1]:
-            series = chebyshev.Chebyshev.interpolate(of_mass_ratio, _FITTED_DEGREE).trim(_NEGLIGIBLE).coef
-        derivatives = [chebyshev.chebder(series, order, scl=2) for order in range(3)]
-        rows = [np.pad(row, (0, len(series) - len(row))) for row in derivatives]
+        if varies(masses):
+            series = np.array([function_of(partial(_coefficient, n), *masses) for n in range(_FITTED_DEGREE + 1)])
+        else:
+            series = chebyshev.chebtrim(_series(*masses), _NEGLIGIBLE)
+        derivatives = [chebyshev.chebder(np.eye(len(series)), order, scl=2) @ series for order in range(3)]
+        rows = [[*row, *[0.0] * (len(series) - len(row))] for row in derivatives]
         return cls((8 / (15 * np.pi**2 * atoms)) ** 0.4 * masses**0.6 * betas, np.array(rows))
 
     def _shape(self, wave: Wave) -> _Shape:
@@ -94,6 +92,31 @@ class MixtureLeeHuangYang(Term):
         return replace(self, weights=factor**0.6 * self.weights)
 
 
+@lru_cache(1024)
+def _series(first_mass: float, second_mass: float) -> np.ndarray:
+    """Return the Chebyshev coefficients of φ."""
+    masses = np.array([first_mass, second_mass])
+
+    def of_mass_ratio(places: np.ndarray) -> np.ndarray:
+        fields = np.column_stack([1 - places, 1 + places]) / 2 / masses**0.6
+        return 15 * np.pi**2 / 8 * np.array([zero_point_energy(row, masses) for row in fields])
+
+    if first_mass == second_mass:
+        return np.eye(_FITTED_DEGREE + 1)[0]
+    return chebyshev.chebinterpolate(of_mass_ratio, _FITTED_DEGREE)
+
+
+def _coefficient(degree: int, xp: ArrayLibrary, first_masses: Array, second_masses: Array) -> Array:
+    """Return one of those for each pair of masses. This works on the host only."""
+    return np.vectorize(lambda *masses: _series(*masses)[degree])(first_masses, second_masses)
+
+
+@cache
+def gauss_rule() -> tuple[np.ndarray, np.ndarray]:
+    """Return the nodes and the weights of a Gauss-Legendre rule on [−1, 1], for the integrals of these energies."""
+    return legendre.leggauss(160)
+
+
 def _turning(wave: Wave, share: Array) -> Array:
     """Return S ∂s/∂(wⱼρⱼ), for both components."""
     return wave.xp.concatenate([-share, 1 - share])
@@ -120,7 +143,7 @@ def zero_point_energy(fields: np.ndarray, masses: np.ndarray) -> float:
         return np.sqrt(squares + 2 * product)
 
     cutoff = 8 * np.sqrt(masses.max() * fields.sum())
-    nodes, weights = legendre.leggauss(160)
+    nodes, weights = gauss_rule()
     k = cutoff * (nodes + 1) / 2
     inner = cutoff / 2 * weights @ (k**4 * over_square(k**-2))
     orders = np.arange(_CIRCLE_POINTS)

@@ -9,7 +9,7 @@ import numpy as np
 
 from dgpe.arrays import Array
 from dgpe.errors import InputError
-from dgpe.formulas.expressions import TIME_AXIS, Node, axes_of, substituted, times
+from dgpe.formulas.expressions import PARAMETER_AXIS, Node, axes_of, substituted, times
 from dgpe.formulas.factoring import factored, is_linear
 from dgpe.formulas.parser import Formula, parse_formula
 from dgpe.model.profiles import probe_points, restricted, values_at
@@ -156,7 +156,7 @@ def _parse(inputs: TermInputs, text: str) -> tuple[Formula, int, tuple[Formula, 
     coordinates: list[Node] = [("axis", axis) for axis in range(total + 1)]
     tree = substituted(tree, coordinates, dimension)
     densities = components if axes_of(tree) & set(range(dimension, total)) else 1
-    tree, factors = factored(tree, {TIME_AXIS, *range(dimension)}, first_axis=total + 1)
+    tree, factors = factored(tree, {PARAMETER_AXIS, *range(dimension)}, first_axis=total + 1)
     of_components: list[Node] = [("axis", j) for j in range(densities)]
     of_total = ("chain", "+" * (densities - 1), *of_components) if densities > 1 else of_components[0]
     of_factors = [("axis", densities + index) for index in range(len(factors))]

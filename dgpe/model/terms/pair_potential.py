@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dgpe.errors import InputError
-from dgpe.formulas.expressions import substituted, times
+from dgpe.formulas.expressions import PARAMETER_AXIS, substituted, times
 from dgpe.formulas.parser import Formula, parse_formula
 from dgpe.model.domain import Domain
 from dgpe.model.radial import RadialFunction
@@ -61,6 +61,10 @@ class PairPotential(Term):
         else:
             felt = self.potential.under_gaussians(np.array([widths.prod() ** (1 / dimension)]))
         return np.array([[felt]] * 2)
+
+    @property
+    def has_varying_kernel(self) -> bool:
+        return PARAMETER_AXIS in self.potential.formula.axes
 
     def with_atoms(self, factor: float) -> Term:
         return replace(self, strength=factor * self.strength)

@@ -20,7 +20,7 @@ def envelope_of(guess: Guess, problem: Problem) -> dict[str, Any]:
     random = np.random.default_rng(0)
     domain = problem.domain
     d = problem.dimension
-    mean = (domain.lower + domain.upper) / 2
+    mean = domain.middle
     factor = np.diag(domain.lengths / 5)
     for _ in range(_ROUNDS):
         normals = random.normal(size=(4096 + 64 * d, d))

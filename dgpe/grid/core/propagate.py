@@ -11,65 +11,92 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dgpe.arrays import Array
-from dgpe.control import while_loop
+from dgpe.arrays import Array, ArrayLibrary
+from dgpe.control import repeat
 from dgpe.grid.axis import Axis
 from dgpe.grid.basis import Basis
+from dgpe.grid.core.numbers import family_of, for_row, varying_fields
 from dgpe.grid.equation import Equation
-from dgpe.grid.evolution.driven import Drive
 from dgpe.grid.operators import GridWave
 from dgpe.grid.space import Space
-from dgpe.model.schedule import Schedule
-from dgpe.model.terms.base import Term, add
+from dgpe.model.family import Family, ParameterPath
+from dgpe.model.terms.base import add
 
-MOST_STEPS = 24  # of one program
 _FIRST_DRIFTS = [0.245298957184271, 0.604872665711080]
 _FIRST_KICKS = [0.0829844064174052, 0.396309801498368, -0.0390563049223486]
 _DRIFTS = np.array([*_FIRST_DRIFTS, *[0.5 - sum(_FIRST_DRIFTS)] * 2, *_FIRST_DRIFTS[::-1]])
 _KICKS = np.array([*_FIRST_KICKS, 1 - 2 * sum(_FIRST_KICKS), *_FIRST_KICKS[::-1]])
 LONGEST_KICK = float(_KICKS.max())  # as a share of the step
 _GAUSS_NODES = (1 + np.array([-1, 1]) / np.sqrt(3)) / 2
-_MARGIN = 2e-9  # of the duration, by which a kick stays on its own side of a jump in time
 _POWER_ITERATIONS = 6
 
 
 class Stages(NamedTuple):
-    """Some steps: a kick, and then pairs of a drift and a kick. Arrays are padded to a fixed length."""
+    """Some steps: a kick, and then pairs of a drift and a kick. Arrays may be padded."""
 
-    length: Array  # the number of drifts
+    length: Array | int  # the number of drifts
     kinds: Array  # (stages,): the number of each among the distinct drifts
     drifts: Array  # (kinds, components): the integral of 1/2m over its time
     factors: tuple[Array, ...]  # (kinds, 2, components, size) for each axis: the cosine and the sine of k² times that
     kicks: Array  # (stages + 1,): the time of each
-    rows: Array  # (stages + 1, …): the schedule's row for each kick
+    rows: Array  # (stages + 1, …): the family's row for each kick
 
 
-def stages_between(schedule: Schedule, basis: Basis, start: float, end: float, steps: int, is_twin: bool) -> Stages:
-    """Lay out so many equal steps. The last kick of each is one with the first of the next."""
+def propagate(equation: Equation, psi: Array, path: ParameterPath, start: float, end: float, steps: int) -> Array:
+    """Carry ψ from one time to another in so many equal steps, while the parameters follow a path.
+
+    The equation is that of `numbers.tabulate`. JAX can differentiate the outcome by ψ, and by all that the path closes
+    over. That keeps one state for each stage.
+    """
+    stages = stages_between(family_of(equation), equation.space.basis, path, (start, end), steps, xp=equation.space.xp)
+    return take_steps(equation, psi, stages._replace(length=len(stages.kinds)))[0]
+
+
+def stages_between(
+    family: Family,
+    basis: Basis,
+    path: ParameterPath,
+    ends: tuple[float, float],
+    steps: int,
+    *,
+    room: int = 0,
+    margin: float = 0.0,
+    is_twin: bool = False,
+    xp: ArrayLibrary = np,
+) -> Stages:
+    """Lay out so many equal steps. The last kick of each is one with the first of the next.
+
+    Args:
+        room: The number of steps to pad the arrays for, so that one program serves for any number up to it.
+        margin: The time by which the outermost kicks stay inside, and so on their own side of a jump.
+    """
+    start, end = ends
     length = (end - start) / steps
     drifts = length * np.tile(_DRIFTS, steps)
     kicks = length * np.append(np.tile(_KICKS[:-1], steps), _KICKS[-1])
     kicks[len(_DRIFTS) : -1 : len(_DRIFTS)] *= 2
-    margin = min(_MARGIN * schedule.duration, (end - start) / 4)
+    margin = min(margin, (end - start) / 4)
     times = np.clip(start + np.append(0, np.cumsum(drifts)), start + margin, end - margin)
 
-    def padded(array: np.ndarray) -> np.ndarray:
-        return np.concatenate([array, np.zeros(((MOST_STEPS - steps) * len(_DRIFTS), *array.shape[1:]), array.dtype)])
+    def rows(at: np.ndarray) -> Array:
+        return xp.broadcast_to(family.row(xp, path(at)), (len(at), len(family.entries)))
 
-    if schedule.masses:
-        at_nodes = [1 / schedule.masses.of(schedule.rows(times[:-1] + node * np.diff(times))) for node in _GAUSS_NODES]
+    def padded(array: Array) -> Array:
+        return xp.concatenate([array, xp.zeros((max(room - steps, 0) * len(_DRIFTS), *array.shape[1:]), array.dtype)])
+
+    if family.masses:
+        early, late = (1 / family.masses.of(rows(times[:-1] + node * np.diff(times))) for node in _GAUSS_NODES)
         kinds = np.arange(len(drifts))
-        durations = padded(drifts[:, None] * np.mean(at_nodes, axis=0) / 2)
+        durations = padded(drifts[:, None] * (early + late) / 4)
     else:
         kinds = np.tile([0, 1, 2, 2, 1, 0], steps)
-        durations = drifts[:3, None] / (2 * schedule.problem.masses)
+        durations = xp.asarray(drifts[:3, None] / (2 * family.problem.masses))
     factors = []
     for axis in basis.axes:
         wavenumbers = np.minimum(axis.wavenumbers, highest_of_twin(axis)) if is_twin else axis.wavenumbers
         angles = durations[..., None] * wavenumbers**2
-        factors.append(np.stack([np.cos(angles), np.sin(angles)], axis=1))
-    rows = padded(schedule.rows(times))
-    return Stages(np.array(len(drifts)), padded(kinds), durations, tuple(factors), padded(kicks), rows)
+        factors.append(xp.stack([xp.cos(angles), xp.sin(angles)], axis=1))
+    return Stages(np.array(len(drifts)), padded(kinds), durations, tuple(factors), padded(kicks), padded(rows(times)))
 
 
 def highest_of_twin(axis: Axis) -> float:
@@ -87,14 +114,10 @@ class _KickedWave(GridWave):
         return np.zeros(())
 
 
-def _is_free(term: Term) -> bool:
-    return term.is_basic and term.order == 2
-
-
 def _kick_terms(equation: Equation, psi: Array) -> tuple[Array, Array | None]:
     """Return the field that multiplies ψ, and any further action."""
     wave = _KickedWave(equation, psi, is_measured=False)
-    values = [term(wave) for term in equation.terms if not _is_free(term)]
+    values = [term(wave) for term in equation.terms if not term.is_free]
     actions = [value.action for value in values if value.action is not None]
     return add(value.field for value in values), add(actions) if actions else None
 
@@ -162,43 +185,36 @@ def _drift(equation: Equation, parts: Array, stages: Stages, kind: Array) -> Arr
 
 
 class _Loop(NamedTuple):
-    kick: Array  # the number of the next
     parts: Array
-    fields: list[Array]  # of that kick. If they were made in it, XLA would compute them anew for each use.
+    fields: list[Array]  # of the next kick. If they were made in it, XLA would compute them anew for each use.
 
 
-class Splitting(NamedTuple):
-    """Its methods are programs."""
+def take_steps(equation: Equation, psi: Array, stages: Stages) -> tuple[Array, None]:
+    """Carry ψ through the stages. This is a program."""
+    space = equation.space
 
-    drive: Drive
+    def kicked(kick: Array | int, now: _Loop) -> _Loop:
+        parts = _kick(for_row(equation, stages.rows[kick], now.fields), now.parts, stages.kicks[kick])
+        next_row = stages.rows[space.xp.minimum(kick + 1, stages.length)]
+        return _Loop(parts, varying_fields(equation, next_row))
 
-    def take_steps(self, equation: Equation, psi: Array, stages: Stages) -> tuple[Array, None]:
-        """Carry ψ through the stages."""
+    def next_stage(drift: Array | int, now: _Loop) -> _Loop:
+        drifted = _drift(equation, now.parts, stages, stages.kinds[drift])
+        return kicked(drift + 1, now._replace(parts=drifted))
 
-        def next_stage(now: _Loop) -> _Loop:
-            drifted = _drift(equation, now.parts, stages, stages.kinds[now.kick - 1])
-            return kicked(now._replace(parts=drifted))
+    first = _Loop(_parted(space, psi), varying_fields(equation, stages.rows[0]))
+    return _joined(repeat(space.xp, stages.length, next_stage, kicked(0, first)).parts), None
 
-        def kicked(now: _Loop) -> _Loop:
-            parts = _kick(self.drive.at(equation, stages.rows[now.kick], now.fields), now.parts, stages.kicks[now.kick])
-            next_row = stages.rows[space.xp.minimum(now.kick + 1, stages.length)]
-            return _Loop(now.kick + 1, parts, self.drive.fields(equation, next_row))
 
-        space = equation.space
-        first = _Loop(space.xp.int64(0), _parted(space, psi), self.drive.fields(equation, stages.rows[0]))
-        return _joined(
-            while_loop(space.xp, lambda now: now.kick <= stages.length, next_stage, kicked(first)).parts
-        ), None
-
-    def fastest_rates(self, equation: Equation, psi: Array, row: Array) -> tuple[None, tuple[Array, Array]]:
-        """Estimate the mean field ρ ∂field/∂ρ near its peak, and the largest eigenvalue of the action in a kick."""
-        space = equation.space
-        equation = self.drive.at(equation, row)
-        wave = GridWave(equation, psi)
-        stiffness = space.xp.abs(add(term.stiffness(wave) for term in equation.local_terms))
-        first, second = space.total([wave.mean(stiffness), wave.mean(stiffness**2)])
-        has_action = _kick_terms(equation, psi)[1] is not None
-        return None, (1.5 * second / (first + 1e-300), _largest_eigenvalue(equation) if has_action else 0 * first)
+def fastest_rates(equation: Equation, psi: Array, row: Array) -> tuple[None, tuple[Array, Array]]:
+    """Estimate the mean field ρ ∂field/∂ρ near its peak, and the largest eigenvalue of the action in a kick."""
+    space = equation.space
+    equation = for_row(equation, row)
+    wave = GridWave(equation, psi)
+    stiffness = space.xp.abs(add(term.stiffness(wave) for term in equation.local_terms))
+    first, second = space.total([wave.mean(stiffness), wave.mean(stiffness**2)])
+    has_action = _kick_terms(equation, psi)[1] is not None
+    return None, (1.5 * second / (first + 1e-300), _largest_eigenvalue(equation) if has_action else 0 * first)
 
 
 def _largest_eigenvalue(equation: Equation) -> Array:
@@ -211,8 +227,8 @@ def _largest_eigenvalue(equation: Equation) -> Array:
     def size(field: Array) -> Array:
         return xp.sqrt(space.total(space.real_dots(field, field).sum())) + 1e-300
 
-    def next_power(now: tuple[Array, Array]) -> tuple[Array, Array]:
+    def next_power(_: Array | int, field: Array) -> Array:
         # So faint a field feels only the terms that are linear.
-        return now[0] + 1, 1e20 * add([_kick_terms(equation, 1e-20 * now[1] / size(now[1]))[1]])
+        return 1e20 * add([_kick_terms(equation, 1e-20 * field / size(field))[1]])
 
-    return size(while_loop(xp, lambda now: now[0] < _POWER_ITERATIONS, next_power, (xp.int64(0), noise + 0j))[1])
+    return size(repeat(xp, _POWER_ITERATIONS, next_power, noise + 0j))

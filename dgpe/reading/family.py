@@ -1,0 +1,163 @@
+"""Reading variants of a problem: one with other settings, or the family in which some of them are parameters."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dgpe.arrays import Array
+from dgpe.config.schema import ProblemSettings, Section
+from dgpe.errors import InputError
+from dgpe.formulas.expressions import PARAMETER_AXIS, Node, axes_of, substituted, times
+from dgpe.formulas.parser import Formula
+from dgpe.formulas.varying import Varying, VaryingQuantity, present, tree_of, varies
+from dgpe.model.family import Family, Slot
+from dgpe.model.problem import Problem
+from dgpe.model.terms.base import Term, TermInputs
+from dgpe.reading.automatic_box import outer_bounds
+from dgpe.reading.build import assemble, read_sources, read_terms, term_inputs
+from dgpe.reading.sources import Reader, Source
+from dgpe.units.quantities import number_and_unit
+
+_NO_POTENTIAL = Source(Formula(0.0))
+_FIXED_KEYS = {
+    "the box and its axes stay those of [problem]": ("dimension", "domain", "boundary", "projection"),
+    "it only prepares the first state": ("odd", "winding", "mixture.populations", "spinor.magnetization"),
+    "the components stay those of [problem]": ("species", "spinor.spin"),
+    "the units stay those of [problem]": ("units",),
+}
+
+
+def why_fixed(key: str) -> str:
+    """Say why all variants of a problem must have the same value of a key, or return "" if they need not."""
+    reasons = (reason for reason, names in _FIXED_KEYS.items() for name in names if f"{key}.".startswith(f"{name}."))
+    return next(reasons, "")
+
+
+class Variants:
+    """Reads other settings of a problem. The box, the units, the components and the constraints stay the `first`'s."""
+
+    def __init__(self, first: Problem, folder: Path) -> None:
+        self.first = first
+        self.folder = folder
+        self._files: dict[str, Source] = {}
+
+    def problem(self, settings: ProblemSettings) -> Problem:
+        """Return the problem of some settings, with plain numbers."""
+        inputs = self._inputs(settings)
+        return self._assembled(inputs, self._sources(inputs), read_terms(inputs))
+
+    def family(self, settings: ProblemSettings, keys: Iterable[str]) -> Family:
+        """Return the family whose parameters are these keys, such as "beta", "constants.w" or "trap_frequencies.0"."""
+        plain = self._inputs(settings)
+        values: dict[str, float] = {}
+        for key in keys:
+            if reason := why_fixed(key):
+                raise InputError(f"problem.{key} cannot vary: {reason}.")
+            settings = _with_parameter(settings, key.split(".", 1 if key.startswith("constants.") else -1), key, values)
+        inputs = self._inputs(settings)
+        sources = self._sources(inputs)
+        terms = read_terms(inputs)
+        if len(self.first.constraints.targets) > 1 and isinstance(settings.atoms, list) and varies(settings.atoms):
+            raise InputError("problem.atoms cannot vary for one species alone, while the populations are fixed.")
+        potentials = _varying_potentials(sources, inputs)
+        formulas = [*potentials, *(profile for term in terms for profile in term.profiles)]
+        parts = tuple(dict.fromkeys(part for formula in formulas for part in _parts_without_position(formula.tree)))
+        entries = list(parts)
+
+        def slot(numbers: Array) -> Slot:
+            entries.extend(map(tree_of, np.ravel(numbers)))
+            return Slot(len(entries) - numbers.size, numbers.shape)
+
+        term_numbers = [{key: slot(one) for key, one in term.numbers().items() if varies(one)} for term in terms]
+        masses = slot(inputs.masses) if varies(inputs.masses) else None
+        stiffnesses = None
+        if inputs.units.laboratory and plain.units.laboratory and varies(inputs.units.laboratory.stiffnesses):
+            stiffnesses = slot(inputs.units.laboratory.stiffnesses)
+            untrapped = replace(plain.units.laboratory, trap=0 * plain.units.laboratory.trap)
+            plain = plain._replace(units=replace(plain.units, laboratory=untrapped))
+        steady_sources = [_NO_POTENTIAL if _has_parameters(source) else source for source in sources]
+        return Family(
+            parameters=values,
+            problem=self._assembled(plain, steady_sources, tuple(map(_with_present_numbers, terms))),
+            entries=tuple(map(Formula, entries)),
+            parts=parts,
+            potentials=potentials,
+            term_numbers=tuple(term_numbers),
+            stiffnesses=stiffnesses,
+            masses=masses,
+            varying_kernels=tuple(term.name for term in terms if term.has_varying_kernel),
+        )
+
+    def _inputs(self, settings: ProblemSettings) -> TermInputs:
+        inputs = term_inputs(settings, self.first.laboratory)
+        if len(inputs.masses) != self.first.components:
+            raise InputError(
+                f"The problem would have {len(inputs.masses)} component(s) in place of {self.first.components}. Their "
+                "number has no meaning in time: give each list and matrix an entry for each."
+            )
+        if (inputs.units.laboratory is None) != (self.first.laboratory is None):
+            raise InputError("The laboratory's quantities cannot be added in time. Give them under [problem].")
+        return inputs
+
+    def _sources(self, inputs: TermInputs) -> list[Source]:
+        """Read the potentials. A file is read only once."""
+        name = repr(inputs.settings.potential)
+        reader = Reader(inputs.settings, inputs.units, self.folder, self.first.domain, plain_tables=False)
+        if name in self._files:
+            return [self._files[name]]
+        sources = read_sources(reader, inputs)
+        if len(sources) == 1 and sources[0].formula is None:
+            self._files[name] = sources[0]
+        return sources
+
+    def _assembled(self, inputs: TermInputs, sources: list[Source], terms: tuple[Term, ...]) -> Problem:
+        problem = assemble(inputs, self.first.domain, sources, terms, self.first.constraints)
+        return replace(problem, limits=outer_bounds(problem.domain, sources)[1] if self.first.limits else None)
+
+
+def _with_parameter(setting: Any, path: Sequence[str], key: str, values: dict[str, float]) -> Any:
+    """Return a part of the settings with a parameter for the number at the end of a path. Add it to the `values`."""
+    if not path and isinstance(setting, float):
+        values[key] = setting
+        return Varying.parameter(key, setting)
+    if not path and isinstance(setting, str) and (quantity := number_and_unit(setting)):
+        values[key], unit = quantity
+        return VaryingQuantity(Varying.parameter(key, values[key]), unit)
+    name, *rest = path or [""]
+    if isinstance(setting, list) and name.isdigit() and int(name) < len(setting):
+        index = int(name)
+        return [*setting[:index], _with_parameter(setting[index], rest, key, values), *setting[index + 1 :]]
+    if isinstance(setting, dict) and name in setting:
+        return setting | {name: _with_parameter(setting[name], rest, key, values)}
+    if isinstance(setting, Section) and name in vars(setting):
+        return setting.model_copy(update={name: _with_parameter(getattr(setting, name), rest, key, values)})
+    raise InputError(f"problem.{key} is no number or quantity of this problem, so it cannot vary.")
+
+
+def _with_present_numbers(term: Term) -> Term:
+    return term.with_numbers({key: present(numbers) for key, numbers in term.numbers().items()})
+
+
+def _has_parameters(source: Source) -> bool:
+    return source.formula is not None and PARAMETER_AXIS in source.formula.axes
+
+
+def _varying_potentials(sources: list[Source], inputs: TermInputs) -> tuple[Formula, ...]:
+    """Return the potentials that have parameters, in the solver's units, with 0 in the place of the others."""
+    if not any(map(_has_parameters, sources)):
+        return ()
+    units = inputs.units
+    coordinates = [times(1 / units.length, ("axis", axis)) for axis in range(inputs.settings.dimension)]
+    trees = [source.formula.tree if source.formula and _has_parameters(source) else 0.0 for source in sources]
+    return tuple(Formula(times(units.energy, substituted(tree, coordinates, len(coordinates)))) for tree in trees)
+
+
+def _parts_without_position(node: Node) -> Iterator[Node]:
+    """Find the largest parts of a tree that depend on parameters alone."""
+    if axes_of(node) == {PARAMETER_AXIS}:
+        yield node
+    elif PARAMETER_AXIS in axes_of(node):
+        yield from (part for operand in node[1:] for part in _parts_without_position(operand))
