@@ -61,7 +61,7 @@ def unpack_release(folder, commit=FIRST_RELEASE):
 def network_settings(request):
     """With every default derived. JAX is imported late, since a child's peak memory starts at its parent's."""
     from dgpe.network.settings import Settings as NetworkSettings
-    from dgpe.runs.network_adapter import NetworkAdapter
+    from dgpe.runs.adapters.network import NetworkAdapter
 
     return NetworkSettings.of(NetworkAdapter().complete(request.config, request.problem))
 

@@ -21,8 +21,10 @@ def truths(case):
     """Values and their uncertainties, by name. A random trap is given by its number."""
     if case in REFERENCES:
         known = REFERENCES[case]
-        doubts = dict.fromkeys(NAMES, known.get("other_uncertainty", 0)) | {"energy": known["energy_uncertainty"]}
-        return {name: (known[name], doubts[name]) for name in NAMES if name in known}
+        input_warnings = dict.fromkeys(NAMES, known.get("other_uncertainty", 0)) | {
+            "energy": known["energy_uncertainty"]
+        }
+        return {name: (known[name], input_warnings[name]) for name in NAMES if name in known}
     exact = dgpe.refine({"problem": random_trap(int(case))[1], "refine": {"tolerance": 1e-11}})
     return {name: getattr(exact, name) for name in NAMES}
 

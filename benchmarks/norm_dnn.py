@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 from dgpe.network.ansatz.derivatives import with_gradient
-from dgpe.parallel.compiling import compile_later
+from dgpe.parallel.devices.compiling import compile_later
 
 
 class _Network(nn.Module):

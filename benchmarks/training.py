@@ -17,12 +17,12 @@ from dgpe.network.records import from_arrays
 from dgpe.network.stored import Network
 from dgpe.network.training.state import state_specs, to_devices, to_host
 from dgpe.network.training.trainer import SAMPLE_SPECS, Trainer
-from dgpe.parallel.compiling import compile_later
-from dgpe.parallel.hardware import Hardware
-from dgpe.parallel.mesh import COLUMNS, REPLICATED, SHARDED, make_mesh, over_devices
-from dgpe.parallel.signals import StopRequest
-from dgpe.parallel.watch import Watch
-from dgpe.runs.request import Request
+from dgpe.parallel.devices.compiling import compile_later
+from dgpe.parallel.devices.hardware import Hardware
+from dgpe.parallel.devices.mesh import COLUMNS, REPLICATED, SHARDED, make_mesh, over_devices
+from dgpe.parallel.process.signals import StopRequest
+from dgpe.parallel.process.watch import Watch
+from dgpe.runs.identity.request import Request
 
 
 def paper_settings(case):
@@ -56,7 +56,7 @@ def untrained(request, seed=None):
 
 
 class Training:
-    """A case, compiled and burnt in. Use it inside `dgpe.parallel.mesh.numerics()`."""
+    """A case, compiled and burnt in. Use it inside `dgpe.parallel.devices.mesh.numerics()`."""
 
     def __init__(self, case, *overrides, defaults=None, compiled=True):
         config, folder = read_config(case_file(case), overrides)

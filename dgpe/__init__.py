@@ -4,14 +4,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from dgpe.errors import DgpeError, InputError
-from dgpe.parallel import forking  # noqa: F401, so that it hears of every fork from now on
+from dgpe.parallel.process import forking  # noqa: F401, so that it hears of every fork from now on
 
 if TYPE_CHECKING:
     from dgpe.api.solution import Solution, load
     from dgpe.api.solvers import evolve, modes, refine, solve
     from dgpe.api.sweep import sweep
     from dgpe.config.schema import Config
-    from dgpe.model.report import Estimate
+    from dgpe.model.results.report import Estimate
 
 __version__ = "0.4.0.dev0"
 __all__ = [
@@ -30,7 +30,7 @@ __all__ = [
 
 _HOMES = {
     "Config": "dgpe.config.schema",
-    "Estimate": "dgpe.model.report",
+    "Estimate": "dgpe.model.results.report",
     "Solution": "dgpe.api.solution",
     "evolve": "dgpe.api.solvers",
     "load": "dgpe.api.solution",

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from dgpe.model.report import Ending, Report
+from dgpe.model.results.report import Ending, Report
 from dgpe.parallel.blocks import Blocks, StoredBlocks
-from dgpe.parallel.watch import Watch
+from dgpe.parallel.process.watch import Watch
 
 if TYPE_CHECKING:
     from jax.sharding import Mesh
@@ -49,9 +49,6 @@ class Engine(Protocol):
 
     def advance(self, most: int) -> list[tuple[float, ...]]:
         """Take at most so many steps, and return the rows of the history that the last of them have."""
-
-    def close(self) -> None:
-        """End whatever works in the background. The state stays as it is."""
 
     def describe(self, row: dict[str, float]) -> str:
         """Sum up a row of the history in a line of progress."""

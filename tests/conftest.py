@@ -17,14 +17,14 @@ os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["DGPE_TEST_CACHE"]
 
 
 def pytest_configure():
-    from dgpe.parallel.xla_flags import shorten_compilation
+    from dgpe.parallel.launch.xla_flags import shorten_compilation
 
     shorten_compilation()  # as the command line does, so that all tests and their child processes share programs
 
 
 @pytest.fixture
 def x64():
-    from dgpe.parallel.mesh import numerics
+    from dgpe.parallel.devices.mesh import numerics
 
     with numerics():
         yield

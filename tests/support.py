@@ -15,12 +15,12 @@ import numpy as np
 
 from dgpe.config.files import to_toml
 from dgpe.model.domain import Domain
-from dgpe.parallel.compiling import compile_later
-from dgpe.parallel.mesh import REPLICATED, make_mesh, over_devices
-from dgpe.parallel.signals import StopRequest
+from dgpe.parallel.devices.compiling import compile_later
+from dgpe.parallel.devices.mesh import REPLICATED, make_mesh, over_devices
+from dgpe.parallel.process.signals import StopRequest
 from dgpe.progress import Progress
 from dgpe.runs import solve
-from dgpe.runs.request import Request
+from dgpe.runs.identity.request import Request
 from dgpe.runs.saving import Saver
 from dgpe.store.history import read_history
 

@@ -1,17 +1,47 @@
 import sys
 
+import numpy as np
 import pytest
 
+import dgpe
+from benchmarks.common import REFERENCES, case_file, density_error
 from tests.support import ROOT, shell
 
 pytestmark = pytest.mark.slow
 
 
+def read_table(path):
+    """Return the columns by name, with numbers where there are any."""
+
+    def cell(text):
+        try:
+            return float(text.strip() or "nan")
+        except ValueError:
+            return text.strip()
+
+    names, _, *rows = (list(map(cell, line.split("|")[1:-1])) for line in path.read_text().splitlines()[2:])
+    return dict(zip(names, zip(*rows, strict=True), strict=True))
+
+
 def test_the_paper_runs_in_quick_mode(tmp_path):
+    """Three steps of a tiny network show no more than that each experiment measures what it names."""
     done = shell(sys.executable, "-m", "benchmarks.paper", "--size", "quick", "--out", tmp_path, cwd=ROOT)
     assert done.returncode == 0, done.stderr
-    assert len(list(tmp_path.glob("*.md"))) == 10 and len(list(tmp_path.glob("*.png"))) == 3
-    assert "| cold |" in (tmp_path / "warm_start.md").read_text()
+    tables = {path.stem: read_table(path) for path in tmp_path.glob("*.md")}
+    assert len(tables) == 10 and len(list(tmp_path.glob("*.png"))) == 3
+    for name, table in tables.items():
+        for column in table.keys() & {"steps", "seconds", "residual", "energy", "μ", "density"}:
+            assert np.isfinite(table[column]).all() and min(table[column]) > 0, (name, column)
+    print(tables)
+
+
+def test_the_default_network_solves_the_lattice_of_the_paper():
+    solution = dgpe.solve(case_file("lattice2d"))
+    reference = REFERENCES["lattice2d"]
+    assert solution.status == "converged" and solution.method == "network" and not solution.warnings
+    assert abs(solution.energy.value - reference["energy"]) < 3 * solution.energy.error < 1e-5 * reference["energy"]
+    assert solution.chemical_potential.value == pytest.approx(reference["chemical_potential"], rel=2e-4)
+    assert density_error(solution, dgpe.refine(case_file("lattice2d"))) < 2e-3
 
 
 def test_some_random_traps(tmp_path):

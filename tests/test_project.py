@@ -7,7 +7,7 @@ import tomllib
 
 import pytest
 
-from dgpe.runs.request import Request
+from dgpe.runs.identity.request import Request
 from tests.support import ROOT, shell
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

@@ -72,20 +72,32 @@ def test_there_is_no_import_circle():
 
 
 def asks_for_a_term(node):
-    """Whether code picks a term by its name, or by its place among the problem's."""
+    """Whether code picks a term by its name, by its place among the problem's, or by the order of its derivatives."""
     names = {term.name for term in TERMS}
     text = ast.unparse(node) if isinstance(node, ast.Compare | ast.Subscript | ast.Call) else ""
     if isinstance(node, ast.Compare):
         constants = {part.value for part in ast.walk(node) if isinstance(part, ast.Constant)}
+        if re.search(r"\bterm\.order\b", text) and constants:
+            return True
         counts_terms = re.match(r"len\([\w.]*\bterms\) [=!<>]", text)
         return bool(counts_terms or (constants and constants <= names and re.search(r"\b(name|terms?)\b", text)))
     if isinstance(node, ast.Call):
+        if re.fullmatch(r"\[term\.\w+ for .*\]\.index\(\d+\)", text):
+            return True
         return bool(re.fullmatch(rf"[\w.]+\.(has|term|numbers)\('({'|'.join(names)})'\)", text))
     return bool(re.fullmatch(r"[\w.]*\b(terms\[[-\d:]+\]|energies\[[\d:]+\])", text))
 
 
 @pytest.mark.parametrize(
-    "code", ['term.name == "rotation"', 'problem.has("dipolar")', "problem.terms[2:]", "len(self.terms) == 3"]
+    "code",
+    [
+        'term.name == "rotation"',
+        'problem.has("dipolar")',
+        "problem.terms[2:]",
+        "len(self.terms) == 3",
+        "term.order == 2",
+        "[term.order for term in terms].index(2)",
+    ],
 )
 def test_the_search_for_named_terms_finds_them(code):
     assert asks_for_a_term(ast.parse(code, mode="eval").body)
@@ -98,6 +110,29 @@ def test_nothing_outside_the_terms_names_one():
             assert not IMPORTS[module] & own_modules, module
             assert not {name for _, name in imported_names(tree)} & {term.__name__ for term in TERMS}, module
             assert not [ast.unparse(node) for node in ast.walk(tree) if asks_for_a_term(node)], module
+
+
+# Each of these treats the problem of the first release, V and a number β, in a way of its own.
+MAY_ASK_IF_BASIC = {
+    "dgpe.model.problem": "defines it",
+    "dgpe.reading.automatic_box": "its Thomas-Fermi radii have a formula",
+    "dgpe.reading.checks": "its critical β is known",
+    "dgpe.grid.settings": "its default tolerances are released",
+    "dgpe.grid.ground_state.report": "its result has no list of minima",
+    "dgpe.network.evaluation.report": "nor has it on the network",
+    "dgpe.runs.identity.request": "its default engine and its stored identity are released",
+    "dgpe.runs.adapters.network": "its automatic box needs no solve",
+    "dgpe.runs.results.verdict": "its warning names β",
+}
+
+
+def test_no_further_module_asks_whether_a_problem_has_only_the_usual_terms():
+    asking = {
+        module
+        for module, tree in MODULES.items()
+        if any(isinstance(node, ast.Attribute) and node.attr == "is_basic" for node in ast.walk(tree))
+    }
+    assert asking == set(MAY_ASK_IF_BASIC)
 
 
 def words_in(annotation):

@@ -16,13 +16,13 @@ from jax.experimental import topologies
 from jax.sharding import NamedSharding
 
 from dgpe.grid import context
-from dgpe.grid.engine import GridEngine
+from dgpe.grid.discretisation.kernels import GridSpectrum
+from dgpe.grid.discretisation.placement import UNLIMITED, Placement
+from dgpe.grid.discretisation.sharded import FIELD, TRANSPOSED, ShardedSpace
+from dgpe.grid.discretisation.space import Space
 from dgpe.grid.equation import Equation
-from dgpe.grid.placement import UNLIMITED, Placement
+from dgpe.grid.ground_state.engine import GridEngine
 from dgpe.grid.settings import GridSettings
-from dgpe.grid.sharded import FIELD, TRANSPOSED, ShardedSpace
-from dgpe.grid.space import Space
-from dgpe.grid.spectrum import GridSpectrum
 from dgpe.network.evaluation.evaluator import Evaluator
 from dgpe.network.records import from_arrays
 from dgpe.network.settings import Settings
@@ -30,12 +30,13 @@ from dgpe.network.stored import Network
 from dgpe.network.training.memory import estimate_bytes
 from dgpe.network.training.state import to_devices
 from dgpe.network.training.trainer import Trainer, jitted
-from dgpe.parallel import compiling, memory, programs
-from dgpe.parallel.hardware import Hardware
-from dgpe.parallel.mesh import REPLICATED, SHARDED, make_mesh, numerics
+from dgpe.parallel.devices import compiling, programs
+from dgpe.parallel.devices.hardware import Hardware
+from dgpe.parallel.devices.mesh import REPLICATED, SHARDED, make_mesh, numerics
+from dgpe.parallel.process import memory
 from dgpe.progress import Progress
-from dgpe.runs.network_adapter import NetworkAdapter
-from dgpe.runs.request import Request
+from dgpe.runs.adapters.network import NetworkAdapter
+from dgpe.runs.identity.request import Request
 
 _CARD_BYTES = 85_100_068_864
 USABLE_BYTES = 0.75 * _CARD_BYTES  # the share that JAX takes

@@ -15,15 +15,15 @@ from scipy import fft
 from threadpoolctl import threadpool_limits
 
 from benchmarks.common import case_file
-from dgpe.grid.basis import Basis
 from dgpe.grid.context import GridContext
-from dgpe.grid.descent import Descent
-from dgpe.grid.descent_state import Purpose
+from dgpe.grid.discretisation.basis import Basis
+from dgpe.grid.discretisation.space import Space
+from dgpe.grid.ground_state.descent import Descent
+from dgpe.grid.ground_state.descent_state import Purpose
 from dgpe.grid.settings import GridSettings
-from dgpe.grid.space import Space
-from dgpe.parallel.memory import keep_freed_memory
-from dgpe.parallel.mesh import numerics
-from dgpe.runs.request import Request
+from dgpe.parallel.devices.mesh import numerics
+from dgpe.parallel.process.memory import keep_freed_memory
+from dgpe.runs.identity.request import Request
 
 
 def timed(function):

@@ -13,17 +13,17 @@ import psutil
 
 import dgpe
 from benchmarks.common import case_file
-from dgpe.grid import observables
-from dgpe.grid.basis import Basis
 from dgpe.grid.context import GridContext
-from dgpe.grid.descent import Descent
-from dgpe.grid.descent_state import DescentFields, Purpose, SavedDescent
-from dgpe.grid.placement import Placement
+from dgpe.grid.discretisation.basis import Basis
+from dgpe.grid.discretisation.placement import Placement
+from dgpe.grid.ground_state.descent import Descent
+from dgpe.grid.ground_state.descent_state import DescentFields, Purpose, SavedDescent
+from dgpe.grid.measuring import observables
 from dgpe.grid.settings import GridSettings
-from dgpe.parallel.cluster import join_cluster, leave_cluster
-from dgpe.parallel.mesh import make_mesh
+from dgpe.parallel.devices.mesh import make_mesh
+from dgpe.parallel.launch.cluster import join_cluster, leave_cluster
 from dgpe.parallel.ranks import is_leader
-from dgpe.runs.request import Request
+from dgpe.runs.identity.request import Request
 
 
 def on_points(run, basis):

@@ -9,15 +9,15 @@ from pathlib import Path
 
 import numpy as np
 
-from dgpe.grid.basis import Basis
 from dgpe.grid.core.numbers import tabulate
 from dgpe.grid.core.propagate import stages_between, take_steps
-from dgpe.grid.sharded import ShardedSpace
-from dgpe.parallel.cluster import join_cluster, leave_cluster
-from dgpe.parallel.mesh import make_mesh
+from dgpe.grid.discretisation.basis import Basis
+from dgpe.grid.discretisation.sharded import ShardedSpace
+from dgpe.parallel.devices.mesh import make_mesh
+from dgpe.parallel.launch.cluster import join_cluster, leave_cluster
 from dgpe.parallel.ranks import is_leader
 from dgpe.reading.family import Variants
-from dgpe.runs.request import Request
+from dgpe.runs.identity.request import Request
 
 STEPS = 3
 

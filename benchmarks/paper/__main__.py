@@ -6,7 +6,7 @@ from pathlib import Path
 from benchmarks.common import header, row
 from benchmarks.paper import ablations, comparisons
 from benchmarks.paper.lab import Lab
-from dgpe.parallel.mesh import numerics
+from dgpe.parallel.devices.mesh import numerics
 
 EXPERIMENTS = {
     function.__name__: function

@@ -10,8 +10,8 @@ from dgpe.network.evaluation.mixing import weight_diagnostics
 from dgpe.network.sampling.rules import adis_rule
 from dgpe.network.training import nystrom
 from dgpe.network.training.diagnostics import hutchinson_error, lanczos_condition
-from dgpe.parallel.compiling import compile_later
-from dgpe.parallel.mesh import all_reduce
+from dgpe.parallel.devices.compiling import compile_later
+from dgpe.parallel.devices.mesh import all_reduce
 
 
 def fourier(lab):

@@ -40,7 +40,7 @@ ON_ALL_CORES = ("ranks", "large_grids", "searches", "waiting", "regressions")
 
 
 def work(name):
-    from dgpe.parallel.mesh import numerics
+    from dgpe.parallel.devices.mesh import numerics
 
     measure = getattr(import_module(f"benchmarks.speed.{MEASURES[name]}"), name)
     with TemporaryDirectory() as folder, numerics():

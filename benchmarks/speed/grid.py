@@ -8,7 +8,7 @@ import pygpe.scalar as gpe
 import dgpe
 from benchmarks.common import REFERENCES, case_file
 from benchmarks.speed.figure import Figure
-from dgpe.runs.request import Request
+from dgpe.runs.identity.request import Request
 
 SIDES = {"lattice2d": (96, 128), "lattice3d": (24, 32, 48)}
 TARGETS = {"lattice2d": 3, "lattice3d": 6}

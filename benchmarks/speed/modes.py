@@ -13,7 +13,7 @@ from dgpe.grid.modes.engine import ModesEngine
 from dgpe.grid.modes.progress import ModeSettings
 from dgpe.grid.settings import GridSettings
 from dgpe.progress import Progress
-from dgpe.runs.request import Request
+from dgpe.runs.identity.request import Request
 
 COUNT = 10
 TOLERANCE = 1e-6
@@ -26,7 +26,7 @@ def own_modes():
     settings = GridSettings(1e-9, 2**23, max_steps=10**5)
     engine = ModesEngine(problem, settings, None, Progress(), ModeSettings(COUNT, TOLERANCE))
     engine.prepare(None)
-    while not engine.has_state:
+    while not engine.ground.has_state:
         engine.advance(100)
     start = time.perf_counter()
     solver = None

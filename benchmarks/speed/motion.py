@@ -15,10 +15,10 @@ import dgpe
 from benchmarks.common import motion_case
 from benchmarks.speed.figure import Figure
 from benchmarks.speed.large_grids import MPIRUN
+from dgpe.grid.discretisation.sharded import ShardedSpace
 from dgpe.grid.evolution import grids
 from dgpe.grid.evolution.motion import Motion
-from dgpe.grid.sharded import ShardedSpace
-from dgpe.runs.request import Request
+from dgpe.runs.identity.request import Request
 
 GOAL = 1e-5
 QUENCH_3D = {

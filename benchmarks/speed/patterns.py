@@ -12,13 +12,13 @@ import dgpe
 from benchmarks.common import PHYSICS, case_file, term_numbers
 from benchmarks.speed.figure import Figure
 from dgpe.config.files import read_config
-from dgpe.grid import minimiser, soft_mode
+from dgpe.grid.adaptivity.resolution import first_basis
 from dgpe.grid.context import GridContext
-from dgpe.grid.descent import Descent
-from dgpe.grid.descent_state import Purpose
-from dgpe.grid.resolution import first_basis
+from dgpe.grid.ground_state.descent import Descent
+from dgpe.grid.ground_state.descent_state import Purpose
 from dgpe.grid.settings import GridSettings
-from dgpe.runs.request import Request
+from dgpe.grid.solvers import minimiser, soft_mode
+from dgpe.runs.identity.request import Request
 
 
 def descend(problem, number):

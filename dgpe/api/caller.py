@@ -9,9 +9,9 @@ from pathlib import Path
 from traceback import walk_stack
 
 from dgpe.errors import InputError
-from dgpe.parallel.guest import library_defaults
+from dgpe.parallel.process.caller_settings import library_defaults
+from dgpe.parallel.process.signals import StopRequest
 from dgpe.parallel.ranks import is_leader
-from dgpe.parallel.signals import StopRequest
 from dgpe.progress import Progress
 from dgpe.views.progress_bars import ProgressBar, bar_for_the_screen
 
@@ -66,7 +66,9 @@ class CallerProgress(Progress):
 
 
 @contextmanager
-def as_guest(callback: Callback | None, is_shown: bool, is_kept: bool) -> Iterator[tuple[StopRequest, Progress]]:
+def in_callers_process(
+    callback: Callback | None, is_shown: bool, is_kept: bool
+) -> Iterator[tuple[StopRequest, Progress]]:
     """Set the process up for a run, for the duration of a block. Signals are caught only for a run that `is_kept`."""
     stop = StopRequest()
     progress = CallerProgress(callback, is_shown)

@@ -6,11 +6,11 @@ from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from dgpe.api.caller import as_guest
+from dgpe.api.caller import in_callers_process
 from dgpe.errors import InputError
 from dgpe.limits import FEWEST_SAMPLES, HIGHEST_SEED, MOST_SAMPLES
-from dgpe.parallel.guest import library_defaults
-from dgpe.runs.opened import OpenedRun
+from dgpe.parallel.process.caller_settings import library_defaults
+from dgpe.runs.results.opened import OpenedRun
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -76,7 +76,7 @@ class Solution(OpenedRun):
 
         samples = _whole_number("samples", samples, FEWEST_SAMPLES, MOST_SAMPLES)
         seed = _whole_number("seed", seed, 0, HIGHEST_SEED)
-        with as_guest(None, progress, is_kept=False) as (_, listener):
+        with in_callers_process(None, progress, is_kept=False) as (_, listener):
             stored = evaluate_in_memory(self, samples, seed, listener)
             for warning in stored.result.warnings:
                 listener.warn(warning)

@@ -3,18 +3,18 @@
 from collections.abc import Callable
 from functools import partial
 
-from dgpe.api.caller import Callback, as_guest
+from dgpe.api.caller import Callback, in_callers_process
 from dgpe.api.solution import Solution
 from dgpe.config.files import ConfigLike, Overrides
 from dgpe.errors import DgpeError
 from dgpe.parallel.ranks import on_all, on_leader, solo
-from dgpe.runs.adapter import EngineAdapter
-from dgpe.runs.evolution_adapter import EvolutionAdapter
-from dgpe.runs.grid_adapter import GridAdapter
-from dgpe.runs.modes_adapter import ModesAdapter
-from dgpe.runs.request import Folder, Request
+from dgpe.runs.adapters.base import EngineAdapter
+from dgpe.runs.adapters.evolution import EvolutionAdapter
+from dgpe.runs.adapters.grid import GridAdapter
+from dgpe.runs.adapters.modes import ModesAdapter
+from dgpe.runs.identity.request import Folder, Request
+from dgpe.runs.results.stored import StoredRun
 from dgpe.runs.solve import agreed_request, evolution_request, modes_request, refinement, run
-from dgpe.runs.stored import StoredRun
 from dgpe.store.directory import RunDirectory
 from dgpe.store.scratch import Scratch
 
@@ -182,7 +182,7 @@ def _carry_out(
     is_shown: bool,
     joins_ranks: bool = True,
 ) -> Solution:
-    with as_guest(callback, is_shown, is_kept=out is not None) as (stop, progress):
+    with in_callers_process(callback, is_shown, is_kept=out is not None) as (stop, progress):
         request = agreed_request(read, out or "") if joins_ranks else read()
         scratch = Scratch()
         path = on_leader(lambda: scratch.path) if out is None else out

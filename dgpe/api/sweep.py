@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dgpe.api.caller import Callback, as_guest
+from dgpe.api.caller import Callback, in_callers_process
 from dgpe.config.files import ConfigLike, Overrides
 from dgpe.errors import InputError
-from dgpe.runs.request import Folder
+from dgpe.runs.identity.request import Folder
 from dgpe.runs.sweep import Point, Sweep, SweptValue
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ def sweep(
     if isinstance(values, str) or not isinstance(values, Iterable):
         raise InputError(f"values must be a list, such as [10, 20, 50], not {values!r}.")
     plain = [np.asarray(value).tolist() if hasattr(value, "shape") else value for value in values]
-    with as_guest(callback, progress, is_kept=out is not None) as (stop, listener):
+    with in_callers_process(callback, progress, is_kept=out is not None) as (stop, listener):
         runs = Sweep(config, overrides, key, plain, None if out is None else Path(out))
         points, pause = runs.carry_out(cold, stop, listener, _draw)
         for value, result in points:

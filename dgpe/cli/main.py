@@ -10,8 +10,8 @@ from dgpe import __version__
 from dgpe.cli import process
 from dgpe.cli.display import print_result
 from dgpe.limits import FEWEST_SAMPLES, MOST_SAMPLES
-from dgpe.parallel.memory import keep_freed_memory
-from dgpe.parallel.xla_flags import shorten_compilation
+from dgpe.parallel.launch.xla_flags import shorten_compilation
+from dgpe.parallel.process.memory import keep_freed_memory
 
 app = typer.Typer(
     help="Ground states, modes and motion of the Gross-Pitaevskii equation.\n\n"
@@ -54,7 +54,7 @@ def run(
     stop, progress = process.begin_job()
     extra = [f"run.start_from={start_from.absolute()}"] if start_from else []
     from dgpe.runs import solve
-    from dgpe.runs.request import Request
+    from dgpe.runs.identity.request import Request
 
     request = process.read_request(lambda: Request.read(config, [*(overrides or []), *extra], out), out)
     process.end_job(print_result(solve.run(request, out, stop, progress, profile), json, progress))
@@ -89,7 +89,7 @@ def refine(
     """Solve on a grid, to about nine digits: the tool of choice for up to three dimensions."""
     stop, progress = process.begin_job()
     from dgpe.runs import solve
-    from dgpe.runs.grid_adapter import GridAdapter
+    from dgpe.runs.adapters.grid import GridAdapter
 
     request = process.read_request(lambda: solve.refinement(source, overrides or [], out, run_code), out)
     result = solve.run(request, out, stop, progress, adapter=GridAdapter(short=True))
@@ -108,7 +108,7 @@ def modes(
     stop, progress = process.begin_job()
     keep_freed_memory(of_any_size=True)
     from dgpe.runs import solve
-    from dgpe.runs.modes_adapter import ModesAdapter
+    from dgpe.runs.adapters.modes import ModesAdapter
 
     request = process.read_request(lambda: solve.modes_request(source, overrides or [], out, run_code), out)
     process.end_job(print_result(solve.run(request, out, stop, progress, adapter=ModesAdapter()), json, progress))
@@ -126,7 +126,7 @@ def evolve(
     stop, progress = process.begin_job()
     extra = [f"run.start_from={start_from.absolute()}"] if start_from else []
     from dgpe.runs import solve
-    from dgpe.runs.evolution_adapter import EvolutionAdapter
+    from dgpe.runs.adapters.evolution import EvolutionAdapter
 
     request = process.read_request(lambda: solve.evolution_request(config, [*(overrides or []), *extra], out), out)
     process.end_job(print_result(solve.run(request, out, stop, progress, adapter=EvolutionAdapter()), json, progress))
@@ -210,7 +210,7 @@ def doctor(
 ) -> None:
     """Check ranks, devices, the network and the output folder. Launch it as you would a run."""
     process.join()
-    from dgpe.parallel.doctor import examine
+    from dgpe.parallel.launch.doctor import examine
     from dgpe.store.checkpoints import rehearse
 
     lines, faults = examine(out, rehearse)

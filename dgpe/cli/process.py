@@ -16,12 +16,12 @@ import psutil
 
 from dgpe.cli.display import Display
 from dgpe.errors import DgpeError
-from dgpe.parallel.launcher import detect_launch
-from dgpe.parallel.memory import keep_freed_memory
-from dgpe.parallel.signals import StopRequest
+from dgpe.parallel.launch.launcher import detect_launch
+from dgpe.parallel.process.memory import keep_freed_memory
+from dgpe.parallel.process.signals import StopRequest
 
 if TYPE_CHECKING:
-    from dgpe.runs.request import Request
+    from dgpe.runs.identity.request import Request
 
 
 def is_first_rank() -> bool:
@@ -49,7 +49,7 @@ def begin_job() -> tuple[StopRequest, Display]:
 
 def join() -> Display:
     """Join the other ranks, for a command that needs no signals."""
-    from dgpe.parallel.cluster import join_cluster
+    from dgpe.parallel.launch.cluster import join_cluster
 
     join_cluster()
     return Display(is_first_rank)
@@ -65,8 +65,8 @@ def read_request(read: Callable[[], "Request"], out: Path) -> "Request":
 def end_job(status: int) -> NoReturn:
     """End all ranks in order."""
     _flush()
-    if "dgpe.parallel.cluster" in sys.modules:
-        sys.modules["dgpe.parallel.cluster"].leave_cluster()
+    if "dgpe.parallel.launch.cluster" in sys.modules:
+        sys.modules["dgpe.parallel.launch.cluster"].leave_cluster()
     _exit(status)
 
 

@@ -7,24 +7,22 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from dgpe.engine import MeshSource
-from dgpe.grid.axis import DENSE_LIMIT
-from dgpe.grid.basis import Basis
+from dgpe.grid.discretisation.axis import DENSE_LIMIT
+from dgpe.grid.discretisation.basis import Basis
+from dgpe.grid.discretisation.space import Space
 from dgpe.grid.equation import Equation
-from dgpe.grid.minimiser import MOST_STEPS_AT_ONCE
+from dgpe.grid.multistart.starts import Starts
 from dgpe.grid.settings import GridSettings
-from dgpe.grid.space import Space
-from dgpe.grid.starts import Starts
+from dgpe.grid.solvers.minimiser import MOST_STEPS_AT_ONCE
 from dgpe.model.guess import Guess
 from dgpe.model.problem import Problem
-from dgpe.parallel.hardware import Hardware
-from dgpe.parallel.memory import device_memory, host_memory
+from dgpe.parallel.devices.hardware import Hardware
+from dgpe.parallel.process.memory import device_memory, host_memory
 
 _FIELDS = 20  # that a solve holds at once, at most
 _HOST_FIELDS = 10  # further ones on the host, where the fields of one step cannot take the place of the last
 _FFT_FIELDS = 12  # further ones on a device, where an axis is so long that it takes FFTs, of twice its length
 _CONVOLUTION_ARRAYS = 32  # further real arrays of the grid's size, for each array that is convolved
-_PROCESS_BYTES = 2**28
-_GROWTH_OF_A_START = 30  # of its points, from its first grid to its last, with room for its reports
 _SURELY_FREE_BYTES = 2**26
 # Steps times the numbers in a field, that are done without a look at the signals: about a second's work.
 _HOST_WORK = 2**22
@@ -84,7 +82,7 @@ class GridContext:
         """Return the place of a grid's fields: the host, one device for a descent that `is_serial`, or else all."""
         if self._is_on_host(basis, is_serial):
             return Space(basis)
-        from dgpe.grid.sharded import ShardedSpace
+        from dgpe.grid.discretisation.sharded import ShardedSpace
 
         return ShardedSpace.on(basis, self.mesh(), is_serial)
 
@@ -117,10 +115,6 @@ class GridContext:
         arrays += 2 * len(self.problem.profiles)  # which are kept in both precisions
         arrays += _CONVOLUTION_ARRAYS * sum(term.convolutions for term in self.problem.terms)
         return 8 * basis.size * arrays
-
-    def spare_solves(self, basis: Basis) -> int:
-        """Count the further processes that the host's memory has room for, if their starts begin on this grid."""
-        return host_memory() // (_PROCESS_BYTES + _GROWTH_OF_A_START * self.bytes_needed(basis)) - 1
 
     def devices_needed(self, basis: Basis, further_bytes: int = 0) -> int:
         """Return the number of devices that a grid takes, or 0 if it fits on those that there are."""

@@ -9,10 +9,10 @@ import numpy as np
 
 from dgpe.arrays import Array
 from dgpe.formulas.parser import Formula
-from dgpe.grid.basis import Basis
-from dgpe.grid.cells import mean_potential
-from dgpe.grid.space import Arguments, Output, Space
-from dgpe.grid.spectrum import GridSpectrum, split_size
+from dgpe.grid.discretisation.basis import Basis
+from dgpe.grid.discretisation.cells import mean_potential
+from dgpe.grid.discretisation.kernels import GridSpectrum, split_size
+from dgpe.grid.discretisation.space import Arguments, Output, Space
 from dgpe.model.family import Family
 from dgpe.model.problem import Problem
 from dgpe.model.terms.base import Term, TermNumbers
@@ -124,7 +124,7 @@ def _potential(problem: Problem, basis: Basis, rows: slice) -> np.ndarray:
 
 def _profile(problem: Problem, profile: Formula, basis: Basis, rows: slice) -> np.ndarray:
     """One that jumps is averaged over the cells, as such a V is."""
-    as_potential = replace(problem, given_potentials=(profile,), rims=())
+    as_potential = replace(problem, given_potentials=(profile,), barriers=())
     return (
         basis.tabulate(as_potential.values, rows) if profile.continuous else mean_potential(as_potential, basis, rows)
     )

@@ -14,7 +14,7 @@ import numpy as np
 
 from dgpe.arrays import Array
 from dgpe.formulas.parser import Formula
-from dgpe.grid import convolution
+from dgpe.grid.discretisation import convolution
 from dgpe.grid.equation import Equation
 from dgpe.model.terms.base import Term, add
 

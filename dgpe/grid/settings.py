@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from dgpe.config.files import ConfigTree
-from dgpe.grid.placement import Placement
+from dgpe.grid.discretisation.placement import Placement
 from dgpe.model.guess import GivenState, Guess
+from dgpe.model.potential.smoothness import Roughness
 from dgpe.model.problem import Problem
-from dgpe.model.smoothness import Roughness
 
 # The default tolerances for 1 to 4 dimensions. At a jump, the error falls only as the cube of the spacing.
 _BASIC_TOLERANCES = (1e-9, 1e-9, 1e-9, 1e-6)
@@ -27,7 +27,6 @@ class GridSettings(NamedTuple):
     starts: int | None = None  # None: until more are unlikely to help
     read_guess: Callable[[], Guess | None] | None = None  # gives the first start, when that is needed
     placement: Placement = Placement()
-    cores: int = 1  # over which a search in one process spreads its starts
     read_given_state: Callable[[], GivenState | None] | None = None  # with which the result is compared
 
 

@@ -10,11 +10,11 @@ import numpy as np
 from dgpe.arrays import Array, ArrayLibrary, Potential, on_host
 from dgpe.errors import InputError
 from dgpe.formulas.parser import Formula
-from dgpe.model import bands, uniform
+from dgpe.model.approximations import bands, uniform
 from dgpe.model.constraints import Constraints
 from dgpe.model.domain import Domain
-from dgpe.model.rim import Rim
-from dgpe.model.smoothness import Roughness, find_roughness
+from dgpe.model.potential.barrier import Barrier
+from dgpe.model.potential.smoothness import Roughness, find_roughness
 from dgpe.model.terms.base import Term
 from dgpe.units.laboratory import Laboratory
 from dgpe.units.user import Units
@@ -37,7 +37,7 @@ class Problem:
     projection: np.ndarray | None = None  # (k, d)
     continuous: bool = True  # whether V is, as far as the config shows
     limits: Domain | None = None  # how far the box may grow, if the user gave none
-    rims: tuple[Rim, ...] = ()  # of a rotating trap's well, beyond which V is raised
+    barriers: tuple[Barrier, ...] = ()  # of a rotating trap's well, beyond which V is raised
     data_files: tuple[Path | None, ...] = ()  # behind each potential of the config
     warnings: tuple[str, ...] = ()
     formulas: tuple[Formula, ...] = ()  # those among the potentials, in the user's units
@@ -68,10 +68,15 @@ class Problem:
         return self.components == 1 and not self.is_complex and not self.constraints.odd
 
     @property
+    def further_terms(self) -> list[Term]:
+        """The terms that not every problem has."""
+        return [term for term in self.terms if not term.is_basic]
+
+    @property
     def is_basic(self) -> bool:
         """Whether it has nothing but V and a number β."""
         is_unconstrained = self.is_nodeless and self.constraints.winding is None and self.projection is None
-        return is_unconstrained and all(term.is_basic for term in self.terms) and self.masses[0] == 1
+        return is_unconstrained and not self.further_terms and self.masses[0] == 1
 
     @property
     def is_nonlocal(self) -> bool:
@@ -173,9 +178,14 @@ class Problem:
         """Whether atoms gain energy by gathering, at some density."""
         return not self.is_convex and uniform.attracts(self.terms, self.components, self._places)
 
+    @property
+    def is_meant_to_bind(self) -> bool:
+        """Whether the cloud should hold itself together. With nothing but a number β, it may be meant to fill a box."""
+        return self.attracts and not self.is_basic
+
     @cached_property
     def roughness(self) -> Roughness:
-        """The worst kink, jump or singularity of V and the profiles. That at a rim, where no atoms are, is none."""
+        """The worst kink, jump or singularity of V and the profiles. That at a barrier, where no atoms are, is none."""
         functions: list[Potential] = [*self.given_potentials, *self.profiles]
         kinds = [find_roughness(on_host(function), self.domain) for function in functions]
         is_continuous = self.continuous and all(profile.continuous for profile in self.profiles)
@@ -183,17 +193,17 @@ class Problem:
 
     @cached_property
     def potentials(self) -> tuple[Potential, ...]:
-        """The potentials that the engines solve for: those given, raised beyond any rims."""
-        if not self.rims:
+        """The potentials that the engines solve for: those given, raised beyond any barriers."""
+        if not self.barriers:
             return self.given_potentials
         return tuple(partial(self._raised_potential, component) for component in range(self.components))
 
     def _raised_potential(self, component: int, xp: ArrayLibrary, points: Array) -> Array:
         values = self.given_potentials[component % len(self.given_potentials)](xp, points)
         centrifugal = self.centrifugal_potential(points)[component]
-        for rim in self.rims:
-            if rim.component == component:
-                values = values + rim.rise(xp, points, values - centrifugal)
+        for barrier in self.barriers:
+            if barrier.component == component:
+                values = values + barrier.rise(xp, points, values - centrifugal)
         return values
 
     def with_atoms(self, factor: float) -> "Problem":
@@ -236,4 +246,4 @@ class Problem:
         """Return the given V at fixed points, to tell whether a file or function that a config names has changed."""
         random_bytes = hashlib.shake_128(b"dgpe").digest(4 * _FINGERPRINT_POINTS * self.dimension)
         fractions = (np.frombuffer(random_bytes, "<u4").reshape(_FINGERPRINT_POINTS, -1) + 0.5) / 2**32
-        return replace(self, rims=()).values(self.domain.lower + self.domain.lengths * fractions).ravel().tolist()
+        return replace(self, barriers=()).values(self.domain.lower + self.domain.lengths * fractions).ravel().tolist()

@@ -59,7 +59,7 @@ class RadialFunction:
         distances, shells = self._shells(1e-6 * min(widths.min(), 1e-3), 12 * widths.max(), 0.05)
         return np.exp(-(np.minimum(np.outer(0.5 / widths, distances), 30) ** 2)) @ shells
 
-    def reach(self, length: float) -> float:
+    def extent(self, length: float) -> float:
         """Return the distance beyond which it is negligible in a box of this size. That may be very far."""
         distances, shells = self._shells(1e-9 * length, 1e9 * length, 0.002)
         beyond = np.cumsum(np.abs(shells[::-1]))[::-1]

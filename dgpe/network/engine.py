@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from dgpe.engine import PartialEvaluation, StateArrays
 from dgpe.errors import InputError
 from dgpe.model.problem import Problem
-from dgpe.model.report import Ending, Report
+from dgpe.model.results.report import Ending, Report
 from dgpe.network.ansatz.wavefunction import Wavefunction
 from dgpe.network.evaluation.adaptive import AdaptiveEvaluation, sampler_diagnostics
 from dgpe.network.evaluation.reference import Reference
@@ -26,9 +26,9 @@ from dgpe.network.training.growth import grown
 from dgpe.network.training.profiling import profile_steps
 from dgpe.network.training.state import State, place, restarted, to_devices, to_host
 from dgpe.network.training.trainer import Trainer
-from dgpe.parallel.hardware import Hardware
+from dgpe.parallel.devices.hardware import Hardware
+from dgpe.parallel.process.watch import Watch
 from dgpe.parallel.ranks import on_all, on_leader
-from dgpe.parallel.watch import Watch
 from dgpe.progress import Progress
 
 _HOST_WALKERS = 4096
@@ -236,7 +236,7 @@ class NetworkEngine:
         """Return the softest mode, or None where the state can be neither a saddle nor nearly degenerate."""
         if self._mode[0] != self.step:
             network = self._network()
-            self._mode = self.step, on_leader(lambda: stability.doubtful_mode(network, self.problem))
+            self._mode = self.step, on_leader(lambda: stability.softest_mode(network, self.problem))
         return self._mode[1]
 
     def _way_down(self) -> stability.Mode | None:
@@ -248,9 +248,6 @@ class NetworkEngine:
         host = to_host(self.state, self.layout.count)
         network = self._network()
         self._place(restarted(host, on_leader(lambda: stability.tilted(network, mode)), self.settings.sampling.burn_in))
-
-    def close(self) -> None:
-        """The network leaves nothing running."""
 
     def advance(self, most: int) -> list[tuple[float, ...]]:
         return [self._take_step()]

@@ -9,7 +9,7 @@ from jax.stages import Wrapped
 from dgpe.arrays import Array
 from dgpe.config.schema import Scales
 from dgpe.model.problem import Problem
-from dgpe.parallel.mesh import COLUMNS, over_devices
+from dgpe.parallel.devices.mesh import COLUMNS, over_devices
 
 
 def potential_program(problem: Problem, scales: Scales, mesh: Mesh, with_slope: bool = False) -> Wrapped:

@@ -24,8 +24,8 @@ from dgpe.network.records import from_arrays, read_record
 from dgpe.network.sampling import mixture
 from dgpe.network.settings import Settings
 from dgpe.network.training.state import Snapshot, State
-from dgpe.parallel.compiling import compile_later
-from dgpe.parallel.mesh import numerics
+from dgpe.parallel.devices.compiling import compile_later
+from dgpe.parallel.devices.mesh import numerics
 
 
 def _logarithms(

@@ -61,7 +61,7 @@ def _exchange() -> Callable[[np.ndarray, bool], np.ndarray]:
     import jax
     from jax.sharding import NamedSharding
 
-    from dgpe.parallel.mesh import AXIS, REPLICATED, SHARDED, make_mesh, over_devices
+    from dgpe.parallel.devices.mesh import AXIS, REPLICATED, SHARDED, make_mesh, over_devices
 
     devices = [jax.local_devices(process_index=rank)[0] for rank in range(jax.process_count())]
     mesh = make_mesh(devices)

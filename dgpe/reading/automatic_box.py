@@ -8,11 +8,11 @@ from typing import NoReturn
 import numpy as np
 
 from dgpe.errors import InputError
-from dgpe.model.basin import Basin, find_basin
+from dgpe.model.approximations.uniform import even_chemical_potential
 from dgpe.model.domain import Domain
+from dgpe.model.potential.basin import Basin, find_basin
+from dgpe.model.potential.rotating_trap import with_barriers
 from dgpe.model.problem import Problem
-from dgpe.model.rotating_trap import with_rims
-from dgpe.model.uniform import even_chemical_potential
 from dgpe.reading.checks import check_problem
 from dgpe.reading.sources import Source
 
@@ -77,7 +77,7 @@ def _refuse(problem: Problem) -> NoReturn:
     half_widths = np.full(problem.dimension, 5.0)
     in_small_box = replace(problem, domain=Domain(-half_widths, half_widths, problem.domain.periodic))
     check_problem(in_small_box)
-    with_rims(in_small_box)
+    with_barriers(in_small_box)
     raise InputError(
         "No trap that holds the cloud was found around the origin, so the box cannot be derived. Give problem.domain; "
         "or check problem.trap_frequencies, any rotation, and that [problem.units] names the potential's units."

@@ -12,13 +12,13 @@ from dgpe.errors import InputError
 from dgpe.formulas.parser import parse_formula
 from dgpe.model.constraints import Constraints
 from dgpe.model.domain import Domain
-from dgpe.model.potentials import quadratic_potential
+from dgpe.model.potential.functions import quadratic_potential
+from dgpe.model.potential.rotating_trap import with_barriers
 from dgpe.model.problem import Problem
-from dgpe.model.rotating_trap import with_rims
 from dgpe.model.terms import TERMS
 from dgpe.model.terms.base import Term, TermInputs
 from dgpe.reading.automatic_box import with_automatic_box
-from dgpe.reading.checks import check_problem, doubts
+from dgpe.reading.checks import check_problem, input_warnings
 from dgpe.reading.constraints import positive_per_component, read_constraints
 from dgpe.reading.sources import Reader, Source
 from dgpe.units.laboratory import Laboratory, read_laboratory, symmetric
@@ -48,11 +48,11 @@ def build_problem(
     warnings = [
         *(laboratory.warnings if laboratory else []),
         *(text for source in sources for text in source.warnings),
-        *(text for kind in TERMS for text in kind.doubts(inputs)),
+        *(text for kind in TERMS for text in kind.input_warnings(inputs)),
         *about_constraints,
-        *doubts(problem, reader, sources),
+        *input_warnings(problem, reader, sources),
     ]
-    return replace(with_rims(problem), warnings=tuple(dict.fromkeys(warnings)))
+    return replace(with_barriers(problem), warnings=tuple(dict.fromkeys(warnings)))
 
 
 def term_inputs(settings: ProblemSettings, at_first: Laboratory | None = None) -> TermInputs:

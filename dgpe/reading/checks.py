@@ -5,8 +5,8 @@ import numpy as np
 from dgpe.arrays import on_host
 from dgpe.errors import InputError
 from dgpe.model.domain import axis_names
+from dgpe.model.potential.smoothness import Roughness, find_roughness
 from dgpe.model.problem import Problem
-from dgpe.model.smoothness import Roughness, find_roughness
 from dgpe.model.terms.base import Term
 from dgpe.reading.sources import Reader, Source
 
@@ -99,7 +99,7 @@ def _is_absurd(sides: np.ndarray, unit: float) -> bool:
     return sides.max() > 1 or sides.min() < min(1e-9, unit / 100)
 
 
-def doubts(problem: Problem, reader: Reader, sources: list[Source]) -> list[str]:
+def input_warnings(problem: Problem, reader: Reader, sources: list[Source]) -> list[str]:
     """Return a warning for each sign that a unit is missing or wrong."""
     settings = reader.settings
     laboratory = problem.laboratory

@@ -12,8 +12,8 @@ from dgpe.formulas.parser import parse_formula
 from dgpe.model.domain import axis_names
 from dgpe.model.guess import Guess, MeshFunction, checked
 from dgpe.model.problem import Problem
-from dgpe.reading import interpolation
-from dgpe.reading.hdf5 import open_hdf5
+from dgpe.reading.files import interpolation
+from dgpe.reading.files.hdf5 import open_hdf5
 
 _KEY = "run.guess"
 _MOST_BYTES = 2**34

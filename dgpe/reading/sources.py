@@ -11,19 +11,12 @@ from dgpe.config.files import UNSTORED_FUNCTION
 from dgpe.config.schema import OnePotential, PotentialSource, ProblemSettings
 from dgpe.errors import InputError
 from dgpe.formulas.parser import Formula, parse_formula
-from dgpe.model import potentials
 from dgpe.model.domain import Domain, axis_names
-from dgpe.reading.tables import Table, read_matrix, read_table
+from dgpe.model.potential import functions
+from dgpe.reading.files.tables import Table, read_matrix, read_table
 from dgpe.units.user import Units
 
 _FUNCTION_REFERENCE = re.compile(r".+\.py:\w+")
-
-
-def is_python(source: OnePotential) -> bool:
-    """Tell whether a potential is a Python function, or names one."""
-    if isinstance(source, PotentialSource):
-        return source.function is not None
-    return callable(source) or bool(_FUNCTION_REFERENCE.fullmatch(str(source)))
 
 
 class Source(NamedTuple):
@@ -52,7 +45,7 @@ class Reader(NamedTuple):
         d = self.settings.dimension
         converted = self.units.converted
         if callable(source):
-            return Source(converted(potentials.function_potential(source, d)))
+            return Source(converted(functions.function_potential(source, d)))
         if not isinstance(source, PotentialSource):
             text = source if isinstance(source, str) else repr(source)
             if not _FUNCTION_REFERENCE.fullmatch(text):
@@ -74,12 +67,12 @@ class Reader(NamedTuple):
             file, _, name = source.function.rpartition(":")
             if not file:
                 raise InputError(f'problem.potential.function = "{source.function}": write "file.py:name".')
-            function = potentials.import_function(self.folder / file, name)
-            return Source(converted(potentials.function_potential(function, d)), data_file=self.folder / file)
+            function = functions.import_function(self.folder / file, name)
+            return Source(converted(functions.function_potential(function, d)), data_file=self.folder / file)
         path = self.folder / source.quadratic if isinstance(source.quadratic, str) else None
         matrix = read_matrix(path) if path else source.quadratic
         assert matrix is not None and not isinstance(matrix, str)
-        return Source(converted(potentials.quadratic_potential(matrix, d)), data_file=path)
+        return Source(converted(functions.quadratic_potential(matrix, d)), data_file=path)
 
     def _table(self, path: Path, nearest: bool) -> Source:
         box = self.box
@@ -99,15 +92,15 @@ class Reader(NamedTuple):
             axes = [lower + length * place for lower, length, place in zip(box.lower, box.lengths, places)]
         margin = 0.5 if nearest else 0.0  # in spacings, beyond the outermost points
         extent = np.array([[x[0] - margin * (x[1] - x[0]), x[-1] + margin * (x[-1] - x[-2])] for x in axes]).T
-        slack = 1e-6 * box.lengths
-        short = (extent[0] > box.lower + slack) | (extent[1] < box.upper - slack)
+        round_off = 1e-6 * box.lengths
+        short = (extent[0] > box.lower + round_off) | (extent[1] < box.upper - round_off)
         for axis in np.flatnonzero(short & (box.periodic | (self.settings.domain is not None))):
             first, last, lower, upper = np.array([*extent[:, axis], box.lower[axis], box.upper[axis]]) / lengths[axis]
             raise InputError(
                 f"{path} covers {axis_names(d)[axis]} from {first:g} to {last:g}, but problem.domain runs from "
                 f"{lower:g} to {upper:g}, in the table's unit. Extend the table or shrink the domain.{table.hint}"
             )
-        interpolate = potentials.nearest_potential if nearest else potentials.spline_potential
+        interpolate = functions.nearest_potential if nearest else functions.spline_potential
         return Source(
             potential=interpolate(axes, table.values * energy),
             continuous=not nearest,

@@ -3,7 +3,7 @@
 from contextlib import ExitStack
 from typing import TYPE_CHECKING
 
-from dgpe.parallel.cores import make_cpu_devices, own_devices
+from dgpe.parallel.launch.cores import make_cpu_devices, own_devices
 from dgpe.parallel.ranks import process_count
 from dgpe.progress import Progress
 
@@ -35,9 +35,9 @@ class Devices:
     def _start(self) -> "Mesh":
         import jax
 
-        from dgpe.parallel.cluster import device_warnings
-        from dgpe.parallel.memory import agree_on_memory
-        from dgpe.parallel.mesh import make_mesh, numerics
+        from dgpe.parallel.devices.mesh import make_mesh, numerics
+        from dgpe.parallel.launch.cluster import device_warnings
+        from dgpe.parallel.process.memory import agree_on_memory
 
         make_cpu_devices(self._cores)
         self._contexts.enter_context(numerics())

@@ -7,16 +7,16 @@ from dgpe.errors import InputError
 from dgpe.model.problem import Problem
 from dgpe.network.evaluation.report import measure_stored
 from dgpe.network.stored import Network
-from dgpe.parallel.cores import make_cpu_devices
-from dgpe.parallel.mesh import make_mesh, numerics
+from dgpe.parallel.devices.mesh import make_mesh, numerics
+from dgpe.parallel.launch.cores import make_cpu_devices
 from dgpe.parallel.ranks import is_leader, on_all, on_leader
 from dgpe.progress import Progress
-from dgpe.runs.grid_reference import GridReference
-from dgpe.runs.manifest import stored_request
-from dgpe.runs.opened import OpenedRun
+from dgpe.runs.adapters.grid_reference import GridReference
+from dgpe.runs.identity.manifest import stored_request
+from dgpe.runs.results.opened import OpenedRun
+from dgpe.runs.results.stored import StoredRun
+from dgpe.runs.results.verdict import conclude
 from dgpe.runs.solve import request_of
-from dgpe.runs.stored import StoredRun
-from dgpe.runs.verdict import conclude
 from dgpe.store.directory import RunDirectory
 from dgpe.store.manifest import NETWORK_KIND, Manifest, read_manifest
 from dgpe.store.result import Result

@@ -8,8 +8,8 @@ from dgpe.errors import InputError
 from dgpe.model.guess import GivenState, Guess, checked
 from dgpe.model.problem import Problem
 from dgpe.reading.guess import read_guess
-from dgpe.runs.opened import OpenedRun
-from dgpe.runs.request import Request
+from dgpe.runs.identity.request import Request
+from dgpe.runs.results.opened import OpenedRun
 from dgpe.store.manifest import Manifest
 
 

@@ -3,9 +3,9 @@
 from contextlib import suppress
 
 from dgpe.engine import Engine, PartialEvaluation
-from dgpe.model.report import Ending, Report
+from dgpe.model.results.report import Ending, Report
+from dgpe.parallel.process.watch import Pause, Watch
 from dgpe.parallel.ranks import is_leader, on_leader
-from dgpe.parallel.watch import Pause, Watch
 from dgpe.progress import Progress
 from dgpe.runs.saving import Saver
 from dgpe.store import history
@@ -51,7 +51,6 @@ class RunLoop:
             ending = Ending("interrupted", f"{pause}. Run the same command to resume")
             self._save()
         finally:
-            self.engine.close()
             with self.progress.timed("checkpoints"):
                 self.saver.close()
         return ending, report

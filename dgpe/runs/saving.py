@@ -2,10 +2,10 @@
 
 from dgpe.config.schema import Config
 from dgpe.engine import StateArrays
-from dgpe.parallel import forking
 from dgpe.parallel.blocks import Blocks, joined
+from dgpe.parallel.process import forking
 from dgpe.parallel.ranks import is_leader, on_leader, process_count
-from dgpe.runs.adapter import EngineAdapter
+from dgpe.runs.adapters.base import EngineAdapter
 from dgpe.store import history
 from dgpe.store.checkpoints import Checkpoint, CheckpointWriter, rehearse
 from dgpe.store.directory import RunDirectory

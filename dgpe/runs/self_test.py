@@ -13,16 +13,16 @@ import numpy as np
 
 from dgpe.config.schema import Config
 from dgpe.engine import MeshSource
-from dgpe.grid.placement import Placement
+from dgpe.grid.discretisation.placement import Placement
 from dgpe.grid.settings import GridSettings
+from dgpe.parallel.process.signals import StopRequest
 from dgpe.parallel.ranks import on_leader
-from dgpe.parallel.signals import StopRequest
 from dgpe.progress import Progress
 from dgpe.runs import solve
-from dgpe.runs.adapter import EngineAdapter
-from dgpe.runs.grid_adapter import GridAdapter
-from dgpe.runs.network_adapter import NetworkAdapter
-from dgpe.runs.request import Request
+from dgpe.runs.adapters.base import EngineAdapter
+from dgpe.runs.adapters.grid import GridAdapter
+from dgpe.runs.adapters.network import NetworkAdapter
+from dgpe.runs.identity.request import Request
 
 _BETA = 100.0
 _CHEMICAL_POTENTIAL = 5.0

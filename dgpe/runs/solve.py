@@ -10,25 +10,25 @@ from typing import TYPE_CHECKING, TypeGuard, cast
 from dgpe.config.files import ConfigLike, Overrides, by_key, explicit_settings, read_config, with_defaults
 from dgpe.config.schema import Config
 from dgpe.errors import InputError
-from dgpe.parallel.launcher import detect_launch
+from dgpe.parallel.launch.launcher import detect_launch
+from dgpe.parallel.process.signals import StopRequest
+from dgpe.parallel.process.threads import one_blas_thread
+from dgpe.parallel.process.watch import Watch
 from dgpe.parallel.ranks import on_all, on_leader, process_count
-from dgpe.parallel.signals import StopRequest
-from dgpe.parallel.threads import one_blas_thread
-from dgpe.parallel.watch import Watch
 from dgpe.progress import Progress
-from dgpe.runs import unused_keys
-from dgpe.runs.adapter import EngineAdapter
+from dgpe.runs.adapters import unused_keys
+from dgpe.runs.adapters.base import EngineAdapter
+from dgpe.runs.adapters.choice import adapter_for
+from dgpe.runs.adapters.grid import GridAdapter
+from dgpe.runs.adapters.modes import ModesAdapter, stored_modes
 from dgpe.runs.devices import Devices
-from dgpe.runs.engines import adapter_for
-from dgpe.runs.grid_adapter import GridAdapter
+from dgpe.runs.identity.manifest import stored_request
+from dgpe.runs.identity.request import Folder, Request
 from dgpe.runs.loop import RunLoop
-from dgpe.runs.manifest import stored_request
-from dgpe.runs.modes_adapter import ModesAdapter, stored_modes
-from dgpe.runs.opened import OpenedRun
-from dgpe.runs.request import Folder, Request
+from dgpe.runs.results.opened import OpenedRun
+from dgpe.runs.results.verdict import conclude
 from dgpe.runs.saving import Saver, TemporarySaver
 from dgpe.runs.start import begin
-from dgpe.runs.verdict import conclude
 from dgpe.store.directory import RunDirectory, write_atomically
 from dgpe.store.manifest import EVOLUTION_KIND, read_manifest
 from dgpe.store.result import Result
@@ -104,7 +104,7 @@ def evolution_request(config: ConfigLike, overrides: Overrides, out: Folder | No
 def agreed_request(read: Callable[[], Request], out: Folder) -> Request:
     """Join the other ranks, and read the config on each. They must all be given the same."""
     if detect_launch(os.environ).size != 1:
-        from dgpe.parallel.cluster import join_cluster
+        from dgpe.parallel.launch.cluster import join_cluster
 
         join_cluster()
     return on_all(read, lambda request: request.description() | {"the output folder": str(out)})

@@ -8,11 +8,11 @@ from dgpe.engine import MeshSource
 from dgpe.errors import InputError
 from dgpe.model.domain import Domain
 from dgpe.progress import Progress
-from dgpe.runs.adapter import EngineAdapter, FreshStart
-from dgpe.runs.earlier_formats import inherited_faults
-from dgpe.runs.manifest import check_resumable, check_same_problem, record_run, resumed_config
-from dgpe.runs.origin import check_same_origin, given_origin, with_own_origin
-from dgpe.runs.request import Request
+from dgpe.runs.adapters.base import EngineAdapter, FreshStart
+from dgpe.runs.identity.earlier_formats import inherited_faults
+from dgpe.runs.identity.manifest import check_resumable, check_same_problem, record_run, resumed_config
+from dgpe.runs.identity.origin import check_same_origin, given_origin, with_own_origin
+from dgpe.runs.identity.request import Request
 from dgpe.store.checkpoints import Checkpoint
 from dgpe.store.directory import RunDirectory
 from dgpe.store.history import read_history

@@ -9,17 +9,17 @@ from typing import Any
 from dgpe.config.files import ConfigLike, Overrides, by_key, parse_value
 from dgpe.errors import InputError
 from dgpe.limits import MAX_SWEEP_VALUES
-from dgpe.model.report import EXTRAS, QUANTITIES
+from dgpe.model.results.report import EXTRAS, QUANTITIES
+from dgpe.parallel.process.signals import StopRequest
 from dgpe.parallel.ranks import on_leader
-from dgpe.parallel.signals import StopRequest
 from dgpe.progress import Progress
-from dgpe.runs.adapter import EngineAdapter
-from dgpe.runs.evolution_adapter import EvolutionAdapter
-from dgpe.runs.modes_adapter import ModesAdapter
-from dgpe.runs.opened import OpenedRun
-from dgpe.runs.request import Request
+from dgpe.runs.adapters.base import EngineAdapter
+from dgpe.runs.adapters.evolution import EvolutionAdapter
+from dgpe.runs.adapters.modes import ModesAdapter
+from dgpe.runs.identity.request import Request
+from dgpe.runs.results.opened import OpenedRun
+from dgpe.runs.results.stored import StoredRun
 from dgpe.runs.solve import agreed_request, check, run
-from dgpe.runs.stored import StoredRun
 from dgpe.store.directory import RunDirectory, write_atomically
 from dgpe.store.history import to_csv
 from dgpe.store.result import UNKNOWN, Result

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dgpe.parallel import forking
+from dgpe.parallel.process import forking
 from dgpe.store.directory import Damaged
 
 _MANIFEST = "manifest.ocdbt"

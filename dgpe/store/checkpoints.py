@@ -18,8 +18,8 @@ import numpy as np
 
 from dgpe.engine import StateArrays
 from dgpe.errors import DgpeError
-from dgpe.parallel import forking
 from dgpe.parallel.blocks import Blocks, StoredBlocks
+from dgpe.parallel.process import forking
 from dgpe.parallel.ranks import from_all, is_leader, on_leader, process_count, process_index
 from dgpe.store.arrays import cause_of, checksum, orbax_muted, read_arrays, was_left_empty
 from dgpe.store.directory import Damaged, read_json, seal, stored_steps, unseal, write_error, writing

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from dgpe.errors import InputError
-from dgpe.grid.basis import Basis
+from dgpe.grid.discretisation.basis import Basis
 from dgpe.parallel.blocks import Blocks, joined
 from dgpe.parallel.ranks import from_all, is_leader, on_leader
 from dgpe.store import history

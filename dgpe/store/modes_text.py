@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 
-from dgpe.model.report import Estimate, Report
+from dgpe.model.results.report import Estimate, Report
 from dgpe.store.result_text import Row
 
 

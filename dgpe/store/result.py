@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from dgpe import __version__
-from dgpe.model.report import ESTIMATES, LISTS, QUANTITIES, Estimate, Report
+from dgpe.model.results.report import ESTIMATES, LISTS, QUANTITIES, Estimate, Report
 from dgpe.store.directory import FORMAT, Damaged, RunDirectory, check_format, read_json, write_atomically
 from dgpe.store.manifest import EVOLUTION_KIND, NETWORK_KIND, Manifest
 from dgpe.store.modes_text import mode_rows

@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 
 from dgpe.model.domain import axis_names
-from dgpe.model.laboratory_values import LaboratoryValue
-from dgpe.model.report import Estimate, Report
+from dgpe.model.results.laboratory_values import LaboratoryValue
+from dgpe.model.results.report import Estimate, Report
 
 Row = tuple[str, str]  # a name and a value
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dgpe.errors import DgpeError
-from dgpe.grid.basis import Basis
+from dgpe.grid.discretisation.basis import Basis
 from dgpe.model.domain import Domain
 from dgpe.store.directory import Damaged, check_format, write_atomically
 from dgpe.store.scratch import Scratch

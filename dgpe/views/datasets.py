@@ -7,11 +7,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from xarray import Dataset, Variable
 
-from dgpe.grid.stored import GridState
+from dgpe.grid.ground_state.stored import GridState
 from dgpe.limits import MAX_EXPORT_POINTS
 from dgpe.model.domain import axis_names
-from dgpe.model.report import QUANTITIES, Estimate
-from dgpe.runs.opened import OpenedRun
+from dgpe.model.results.report import QUANTITIES, Estimate
+from dgpe.runs.results.opened import OpenedRun
 from dgpe.runs.sweep import Point, SweptValue
 from dgpe.store.result import UNKNOWN, Result
 from dgpe.views.mesh import Axes, Counts, Mesh, components_last

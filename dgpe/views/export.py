@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from dgpe.errors import InputError
 from dgpe.limits import MAX_EXPORT_POINTS
-from dgpe.runs.opened import OpenedRun
+from dgpe.runs.results.opened import OpenedRun
 from dgpe.store.directory import RunDirectory, atomic_file, write_atomically
 from dgpe.views import vtk
 from dgpe.views.frame_export import write_hdf5, write_vtk_series

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dgpe.errors import InputError, suggestion
-from dgpe.grid.stored import GridState
+from dgpe.grid.ground_state.stored import GridState
 from dgpe.limits import MAX_EXPORT_POINTS
 from dgpe.model.domain import Domain, axis_names, axis_numbers
-from dgpe.runs.opened import OpenedRun
+from dgpe.runs.results.opened import OpenedRun
 from dgpe.views.slices import on_slice, psi_on_slice
 
 Counts = int | Sequence[int] | None

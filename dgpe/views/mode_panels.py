@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from dgpe.grid.stored import GridState
+from dgpe.grid.ground_state.stored import GridState
 from dgpe.store.modes_text import describe_symmetry
 from dgpe.views.panels import Panel, draw_map
 from dgpe.views.scene import Scene

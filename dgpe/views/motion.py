@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from dgpe.errors import InputError
-from dgpe.runs.opened import Frame, OpenedRun
+from dgpe.runs.results.opened import Frame, OpenedRun
 from dgpe.store.directory import atomic_file
 from dgpe.units.quantities import time_unit_for
 from dgpe.views.figures import style

@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-from dgpe.grid.stored import GridState
+from dgpe.grid.ground_state.stored import GridState
 from dgpe.model.domain import axis_names
+from dgpe.model.results.vortices import circulation, windings
 from dgpe.model.spin import ladder, projections
-from dgpe.model.vortices import circulation, windings
 from dgpe.views.scene import Scene
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ import numpy as np
 from dgpe.config.schema import ProblemSettings
 from dgpe.model.domain import axis_names
 from dgpe.model.spin import projections
-from dgpe.runs.opened import OpenedRun
+from dgpe.runs.results.opened import OpenedRun
 from dgpe.views.figures import literal
 from dgpe.views.slices import psi_on_slice
 

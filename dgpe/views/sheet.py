@@ -8,7 +8,7 @@ from matplotlib.figure import Figure, SubFigure
 
 from dgpe.config.schema import ProblemSettings
 from dgpe.errors import InputError
-from dgpe.runs.opened import OpenedRun
+from dgpe.runs.results.opened import OpenedRun
 from dgpe.views.figures import literal, new_figure, save_figure, style
 from dgpe.views.mode_panels import mode_panels
 from dgpe.views.motion import draw_motion, write_film

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from dgpe.errors import DgpeError
-from dgpe.grid.stored import GridState
-from dgpe.runs.opened import OpenedRun
+from dgpe.grid.ground_state.stored import GridState
+from dgpe.runs.results.opened import OpenedRun
 from dgpe.store.directory import RunDirectory
 from dgpe.store.states import loss_of_state
 

@@ -19,7 +19,7 @@ import dgpe
 from dgpe import InputError
 from dgpe.progress import Progress
 from dgpe.runs.evaluate import evaluate
-from dgpe.runs.opened import Frame, Mode
+from dgpe.runs.results.opened import Frame, Mode
 from tests.support import shell, tiny
 
 LINE = {"dimension": 1, "beta": 0, "potential": "x^2/2", "domain": [-8, 8]}

@@ -9,15 +9,15 @@ import pytest
 from benchmarks.common import case_file, mode_case
 from benchmarks.gpu.counts import Thunk
 from benchmarks.gpu.programs import compiled, grid_program, solve_on_host
-from dgpe.grid.basis import Basis
 from dgpe.grid.context import GridContext
 from dgpe.grid.core.propagate import stages_between
+from dgpe.grid.discretisation.basis import Basis
+from dgpe.grid.discretisation.placement import Placement
 from dgpe.grid.evolution.engine import EvolutionEngine
 from dgpe.grid.modes.engine import ModesEngine
 from dgpe.grid.modes.progress import ModeSettings
-from dgpe.grid.placement import Placement
-from dgpe.runs.evolution_adapter import EvolutionAdapter
-from dgpe.runs.request import Request
+from dgpe.runs.adapters.evolution import EvolutionAdapter
+from dgpe.runs.identity.request import Request
 
 pytestmark = pytest.mark.cuda
 PROBLEMS = {
@@ -41,7 +41,7 @@ def solved(name):
 @pytest.mark.parametrize("name", ["rotation", "dipoles"])
 def test_every_program_compiles_and_gathers_nothing(name, devices):
     calls = solved(name).calls
-    assert {"take_single_steps RayleighQuotient", "take_steps Energy", "sum_profiles"} < set(calls)
+    assert {"take_single_steps RayleighQuotient", "take_steps Energy", "sum_marginals"} < set(calls)
     assert ("take_single_steps TurningEnergy" in calls) == (name == "rotation")
     for call in calls.values():
         program = compiled(grid_program(call, devices))
@@ -111,7 +111,7 @@ def moved(name):
 @pytest.mark.parametrize("name", MOTIONS)
 def test_the_programs_of_a_motion_gather_nothing_and_fit_the_estimate(name, devices):
     calls, grids = moved(name)
-    assert {"take_steps", "survey", "fastest_rates"} < set(calls)
+    assert {"take_steps", "sums", "fastest_rates"} < set(calls)
     for call in calls.values() if devices > 1 else ():
         assert not re.search("all-gather|callback|infeed|outfeed", compiled(grid_program(call, devices)).hlo), call.name
     basis = Basis(grids.context.problem.domain, (255,) * 3 if name == "dipoles" else (319, 319))

@@ -7,20 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from dgpe.grid.basis import Basis
 from dgpe.grid.core.linear_solve import expand, linear_solve
 from dgpe.grid.core.numbers import numbers, tabulate
 from dgpe.grid.core.observe import observe
 from dgpe.grid.core.propagate import propagate
 from dgpe.grid.core.stationary import stationary
-from dgpe.grid.moments import mean_square_radius
-from dgpe.grid.observables import term_energies
+from dgpe.grid.discretisation.basis import Basis
+from dgpe.grid.discretisation.sharded import ShardedSpace
+from dgpe.grid.discretisation.space import Space
+from dgpe.grid.measuring.moments import mean_square_radius
+from dgpe.grid.measuring.observables import term_energies
 from dgpe.grid.operators import apply_hamiltonian
-from dgpe.grid.sharded import ShardedSpace
-from dgpe.grid.space import Space
-from dgpe.parallel.mesh import make_mesh
+from dgpe.parallel.devices.mesh import make_mesh
 from dgpe.reading.family import Variants
-from dgpe.runs.request import Request
+from dgpe.runs.identity.request import Request
 
 TRAP = {"dimension": 1, "beta": 3, "potential": "w^2*x^2/2", "constants": {"w": 1.1}, "domain": [-8, 8]}
 PAIR = {"dimension": 2, "beta": [[3, 1], [1, 2]], "potential": "w^2*(x^2 + 1.3*y^2)/2", "rotation": 0.3}

@@ -6,14 +6,14 @@ from scipy.integrate import simpson
 
 import dgpe
 from dgpe.errors import InputError
-from dgpe.grid.basis import Basis
+from dgpe.grid.discretisation.basis import Basis
+from dgpe.grid.discretisation.kernels import GridSpectrum
+from dgpe.grid.discretisation.space import Space
 from dgpe.grid.equation import Equation
-from dgpe.grid.observables import moments_of
-from dgpe.grid.peak import peak_density
-from dgpe.grid.space import Space
-from dgpe.grid.spectrum import GridSpectrum
-from dgpe.grid.stored import GridState
-from dgpe.runs.request import Request
+from dgpe.grid.ground_state.stored import GridState
+from dgpe.grid.measuring.observables import moments_of
+from dgpe.grid.measuring.peak import peak_density
+from dgpe.runs.identity.request import Request
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import dgpe
-from dgpe.grid.basis import Basis
+from dgpe.grid.discretisation.basis import Basis
+from dgpe.grid.discretisation.space import Space
 from dgpe.grid.equation import Equation
 from dgpe.grid.operators import apply_hamiltonian, energy, hessian_product, linearise
-from dgpe.grid.space import Space
-from dgpe.runs.request import Request
+from dgpe.runs.identity.request import Request
 from tests.model.test_terms import PROBLEMS, random_field
 
 

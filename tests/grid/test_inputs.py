@@ -98,7 +98,7 @@ def test_the_automatic_box_stays_within_the_barrier_of_a_sagging_trap():
 
 
 def test_a_box_that_the_cloud_reaches_grows(monkeypatch, tmp_path):
-    monkeypatch.setattr("dgpe.model.basin._DECAY", 0.01)
+    monkeypatch.setattr("dgpe.model.potential.basin._DECAY", 0.01)
     solution = dgpe.refine(case_file("si-formula"), tmp_path)
     first = json.loads((tmp_path / "run.json").read_text())["identity"]["domain"][0]
     assert solution.laboratory["energy_hz"].value == pytest.approx(INPUTS["si-formula"]["energy_hz"], rel=1e-8)

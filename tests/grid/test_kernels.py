@@ -9,11 +9,11 @@ from scipy.integrate import dblquad
 from scipy.special import erf, erfcx, zeta
 
 import dgpe
-from dgpe.grid.basis import Basis
+from dgpe.grid.discretisation.basis import Basis
+from dgpe.grid.discretisation.space import Space
 from dgpe.grid.equation import Equation
 from dgpe.grid.operators import GridWave
-from dgpe.grid.space import Space
-from dgpe.runs.request import Request
+from dgpe.runs.identity.request import Request
 
 
 def nonlocal_energy(settings, shape, densities):

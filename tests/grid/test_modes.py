@@ -6,13 +6,13 @@ import pytest
 import dgpe
 from benchmarks.common import MODE_CASES, mode_case
 from benchmarks.grid.modes import distance
-from dgpe.grid.basis import Basis
-from dgpe.grid.descent import Descent
+from dgpe.grid.discretisation.basis import Basis
+from dgpe.grid.discretisation.space import Space
 from dgpe.grid.equation import Equation
+from dgpe.grid.ground_state.descent import Descent
 from dgpe.grid.modes.search import ModeSearch
 from dgpe.grid.operators import apply_hamiltonian, hessian_product, linearise
-from dgpe.grid.space import Space
-from dgpe.runs.request import Request
+from dgpe.runs.identity.request import Request
 
 LINE = {"dimension": 1, "beta": 20, "potential": "x^2/2", "domain": [-9, 9]}
 

@@ -10,15 +10,15 @@ from scipy.integrate import solve_ivp
 import dgpe
 from benchmarks.common import MOTION_CASES, motion_case
 from benchmarks.grid.motion import errors
-from dgpe.grid.basis import Basis
 from dgpe.grid.core.numbers import tabulate
 from dgpe.grid.core.propagate import propagate
+from dgpe.grid.discretisation.basis import Basis
+from dgpe.grid.discretisation.kernels import kernel_probe
+from dgpe.grid.discretisation.space import Space
 from dgpe.grid.equation import Equation
 from dgpe.grid.operators import apply_hamiltonian
-from dgpe.grid.space import Space
-from dgpe.grid.spectrum import kernel_probe
-from dgpe.reading.schedule import read_schedule
-from dgpe.runs.request import Request
+from dgpe.reading.in_time.schedule import read_schedule
+from dgpe.runs.identity.request import Request
 from tests.model.test_terms import PROBLEMS
 
 LINE = {"dimension": 1, "beta": 20, "potential": "x^2/2", "domain": [-11, 11]}

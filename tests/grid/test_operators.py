@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 from scipy.special import erf
 
-from dgpe.grid import convolution
-from dgpe.grid.axis import Axis, good_size
-from dgpe.grid.basis import Basis
-from dgpe.grid.cells import mean_potential
+from dgpe.grid.discretisation import convolution
+from dgpe.grid.discretisation.axis import Axis, good_size
+from dgpe.grid.discretisation.basis import Basis
+from dgpe.grid.discretisation.cells import mean_potential
+from dgpe.grid.discretisation.space import Space
 from dgpe.grid.equation import Equation
 from dgpe.grid.operators import evaluate_local_terms
-from dgpe.grid.space import Space
-from dgpe.model.smoothness import Roughness
-from dgpe.parallel import threads
-from dgpe.runs.request import Request
+from dgpe.model.potential.smoothness import Roughness
+from dgpe.parallel.process import threads
+from dgpe.runs.identity.request import Request
 
 
 def problem(dimension, potential="0", domain=(-8, 8), **more):

@@ -7,7 +7,7 @@ import dgpe
 from benchmarks.common import INPUTS, case_file
 from dgpe.config.files import read_config
 from dgpe.errors import InputError
-from dgpe.model.vortices import circulation, windings
+from dgpe.model.results.vortices import circulation, windings
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:The mean field")
 BEAM = {"dimension": 2, "beta": 30, "potential": "12*(1 - exp(-r^2/24))", "domain": [-6, 6], "rotation": 0.45}

@@ -9,8 +9,8 @@ import dgpe
 from benchmarks.common import case_file
 from dgpe.config.files import read_config
 from dgpe.errors import DgpeError
-from dgpe.grid.search import Minimum, Tally
-from dgpe.grid.signature import Signature
+from dgpe.grid.multistart.findings import Findings, Minimum
+from dgpe.grid.multistart.signature import Signature
 from tests.runs.test_grid_runs import stopping_at
 from tests.support import outcome, run_here
 
@@ -42,18 +42,21 @@ def test_every_minimum_has_a_bar_that_holds_and_the_lowest_is_chosen(tilt):
         assert abs(minimum["energy"] - energy) < 3 * minimum["error"] + 1e-12 and minimum["error"] < 1e-5
 
 
-def test_a_minimum_within_reach_is_polished_and_can_overtake():
+def test_a_minimum_close_is_polished_and_can_overtake():
     def minimum(energy, reach, peak):
         return Minimum(Signature(energy, reach, {"peak_density": (peak, 0.01)}), reach / 3, reach, saved="a state")
 
-    tally, (first, close, far) = Tally(), [minimum(1.0, 1e-6, 1), minimum(1.00001, 2e-5, 2), minimum(1.1, 1e-3, 3)]
+    findings, (first, close, far) = (
+        Findings(),
+        [minimum(1.0, 1e-6, 1), minimum(1.00001, 2e-5, 2), minimum(1.1, 1e-3, 3)],
+    )
     for one in (first, close, far):
-        tally.add(one)
-    assert tally.next_to_polish() is first and far.saved is None
-    tally.replace_by_polished(first, minimum(1.0, 1e-10, 1))
-    assert tally.next_to_polish() is close
-    tally.replace_by_polished(close, minimum(0.999995, 1e-10, 2))
-    assert tally.next_to_polish() is None and [one.energy for one in tally.distinct()] == [0.999995, 1.0, 1.1]
+        findings.add(one)
+    assert findings.next_to_polish() is first and far.saved is None
+    findings.replace_by_polished(first, minimum(1.0, 1e-10, 1))
+    assert findings.next_to_polish() is close
+    findings.replace_by_polished(close, minimum(0.999995, 1e-10, 2))
+    assert findings.next_to_polish() is None and [one.energy for one in findings.distinct()] == [0.999995, 1.0, 1.1]
 
 
 def test_a_polarised_state_next_to_lower_stripes_is_left():
@@ -90,8 +93,8 @@ def test_the_error_of_an_automatic_box_is_in_the_bars(winding, tolerance):
 
 
 def test_a_box_that_cannot_grow_has_its_error_in_the_bars(monkeypatch):
-    monkeypatch.setattr("dgpe.grid.refinement.RefinementPolicy.wider", lambda _: None)
-    monkeypatch.setattr("dgpe.model.basin._DECAY", 5.0)
+    monkeypatch.setattr("dgpe.grid.ground_state.policy.RefinementPolicy.wider", lambda _: None)
+    monkeypatch.setattr("dgpe.model.potential.basin._DECAY", 5.0)
     solution = dgpe.refine({"problem": TUBE | {"scattering_length": "0 a0", "potential": "0"}})
     assert solution.energy.value - 0.5 > 1e-8, "the walls were meant to matter"
     for estimate in (solution.energy, solution.chemical_potential, solution.mean_square_radius):

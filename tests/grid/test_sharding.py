@@ -4,15 +4,15 @@ import jax
 import numpy as np
 import pytest
 
-from dgpe.grid import observables
-from dgpe.grid.basis import Basis
+from dgpe.grid.discretisation.basis import Basis
+from dgpe.grid.discretisation.sharded import ShardedSpace
+from dgpe.grid.discretisation.space import Space
 from dgpe.grid.equation import Equation
-from dgpe.grid.minimiser import Energy, Minimiser, Orders
-from dgpe.grid.sharded import ShardedSpace
-from dgpe.grid.space import Space
-from dgpe.grid.starts import Starts
-from dgpe.parallel.mesh import make_mesh
-from dgpe.runs.request import Request
+from dgpe.grid.measuring import observables
+from dgpe.grid.multistart.starts import Starts
+from dgpe.grid.solvers.minimiser import Energy, Minimiser, StepLimits
+from dgpe.parallel.devices.mesh import make_mesh
+from dgpe.runs.identity.request import Request
 
 pytestmark = pytest.mark.usefixtures("x64")
 # Complex, with two components, kernels, profiles, a periodic axis, and a first axis that is too long for matrices.
@@ -31,7 +31,7 @@ def steps(problem, space):
     equation, start = Equation.tabulate(problem, space), Starts(problem, space.basis, 0).numbered(1)
     psi = space.build(lambda rows: space.basis.tabulate(start, rows))
     solver = Minimiser.begin(equation, Energy(), psi)
-    energies = [iterate.energy for iterate in solver.advance(Orders(kinetic=1.0, goal=0.0, halt=0.0, steps=5))]
+    energies = [iterate.energy for iterate in solver.advance(StepLimits(kinetic=1.0, goal=0.0, halt=0.0, steps=5))]
     values = observables.measure(equation, solver.psi)
     finer = space.like(Basis(problem.domain, np.add(space.basis.shape, 4))).resampled(solver.psi, space.basis)
     numbers = [*energies, *(values[name] for name in ("dipolar", "angular_momentum", "peak_density", "wall_virial"))]
@@ -59,7 +59,7 @@ def minimiser_on_a_device(beta):
 
 def test_steps_reuse_the_memory_of_their_work_fields_but_leave_what_a_checkpoint_is_writing():
     minimiser = minimiser_on_a_device(beta=50)
-    orders = Orders(kinetic=1.0, goal=0.0, halt=0.0, steps=2)
+    orders = StepLimits(kinetic=1.0, goal=0.0, halt=0.0, steps=2)
     consumed = minimiser.work
     minimiser.advance(orders)
     assert all(field.is_deleted() for field in consumed)
@@ -72,7 +72,7 @@ def test_steps_reuse_the_memory_of_their_work_fields_but_leave_what_a_checkpoint
 
 
 def test_steps_go_on_in_double_precision_after_single_has_overflowed():
-    orders = Orders(kinetic=1.0, goal=0.0, halt=0.0, steps=3)
+    orders = StepLimits(kinetic=1.0, goal=0.0, halt=0.0, steps=3)
     expected = [iterate.energy for iterate in minimiser_on_a_device(beta=1e45).advance(orders)]
     minimiser = minimiser_on_a_device(beta=1e45)
     assert minimiser.advance(orders, in_single_precision=True) == []

@@ -8,15 +8,15 @@ import pytest
 import dgpe
 from dgpe.errors import InputError
 from dgpe.formulas.varying import Varying
-from dgpe.grid.basis import Basis
 from dgpe.grid.core.numbers import numbers, tabulate
+from dgpe.grid.discretisation.basis import Basis
+from dgpe.grid.discretisation.space import Space
 from dgpe.grid.equation import Equation
 from dgpe.grid.operators import apply_hamiltonian
-from dgpe.grid.space import Space
-from dgpe.reading.changes import Control
 from dgpe.reading.family import Variants
-from dgpe.reading.schedule import read_schedule
-from dgpe.runs.request import Request
+from dgpe.reading.in_time.changes import Control
+from dgpe.reading.in_time.schedule import read_schedule
+from dgpe.runs.identity.request import Request
 from dgpe.units.quantities import number_and_unit
 
 LINE = {"dimension": 1, "beta": 5, "potential": "x^2/2", "domain": [-6, 6]}

@@ -7,7 +7,7 @@ from scipy import constants
 import dgpe
 from dgpe.config.files import read_config
 from dgpe.errors import InputError
-from dgpe.runs.request import Request
+from dgpe.runs.identity.request import Request
 
 PLANE = {"dimension": 2, "beta": 10, "potential": "r^2/2", "domain": [-6, 6]}
 PAIR = PLANE | {"beta": [[10, 5], [5, 10]]}

@@ -9,9 +9,9 @@ import pytest
 
 import dgpe
 from dgpe.errors import InputError
-from dgpe.reading.delimited import read_delimited
-from dgpe.reading.tables import read_matrix
-from dgpe.runs.request import Request
+from dgpe.reading.files.delimited import read_delimited
+from dgpe.reading.files.tables import read_matrix
+from dgpe.runs.identity.request import Request
 from tests.support import ROOT, call, shell
 
 CONFIG = '# Größe\n[problem]\ndimension = 2\nbeta = 10\npotential = "r^2/2"\ndomain = [-4, 4]\n'

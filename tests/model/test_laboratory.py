@@ -9,7 +9,7 @@ from scipy import constants
 
 import dgpe
 from dgpe.errors import InputError
-from dgpe.runs.request import Request
+from dgpe.runs.identity.request import Request
 from dgpe.units.quantities import quantity
 
 TUBE = {"dimension": 1, "species": "Rb-87", "atoms": 500, "scattering_length": "100.4 a0"}

@@ -7,7 +7,7 @@ import xarray
 
 import dgpe
 from dgpe.errors import InputError
-from dgpe.runs.request import Request
+from dgpe.runs.identity.request import Request
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 LINE = {"dimension": 1, "beta": 0, "potential": "x^2/2", "domain": [-8, 8]}

@@ -9,17 +9,17 @@ import pytest
 from scipy import constants
 from scipy.integrate import quad
 
-from dgpe.grid.basis import Basis
+from dgpe.grid.discretisation.basis import Basis
+from dgpe.grid.discretisation.space import Space
 from dgpe.grid.equation import Equation
 from dgpe.grid.operators import GridWave
-from dgpe.grid.space import Space
+from dgpe.model.approximations.uniform import per_atom
 from dgpe.model.terms import TERMS
 from dgpe.model.terms.base import add
 from dgpe.model.terms.kinetic import GaugedKinetic
 from dgpe.model.terms.lhy_mixture import MixtureLeeHuangYang
-from dgpe.model.uniform import per_atom
 from dgpe.network.hamiltonian import Derivatives, PointWave
-from dgpe.runs.request import Request
+from dgpe.runs.identity.request import Request
 
 PLANE = {"dimension": 2, "beta": 7, "potential": "x^2 + sin(y)", "domain": [-7, 7]}
 PAIR = PLANE | {"beta": [[7, 2], [2, 5]], "potential": ["x^2", "y^2"]}

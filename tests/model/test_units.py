@@ -8,8 +8,8 @@ from scipy import constants
 
 from benchmarks.common import term_numbers
 from dgpe.errors import InputError
-from dgpe.reading.tables import read_matrix
-from dgpe.runs.request import Request
+from dgpe.reading.files.tables import read_matrix
+from dgpe.runs.identity.request import Request
 from dgpe.units.quantities import angular_frequency, quantity
 
 TUBE = {"dimension": 1, "species": "Rb-87", "atoms": 500, "scattering_length": "100.4 a0"}

@@ -15,10 +15,10 @@ from dgpe.network.evaluation.report import measure_stored
 from dgpe.network.settings import Settings as NetworkSettings
 from dgpe.network.stored import Network
 from dgpe.network.training.accuracy import AccuracyController, ErrorBudget, next_samples
-from dgpe.parallel.mesh import make_mesh
-from dgpe.parallel.watch import Watch
-from dgpe.runs.grid_reference import GridReference
-from dgpe.runs.request import Request
+from dgpe.parallel.devices.mesh import make_mesh
+from dgpe.parallel.process.watch import Watch
+from dgpe.runs.adapters.grid_reference import GridReference
+from dgpe.runs.identity.request import Request
 from tests.support import Listener, outcome, run_here, tiny
 
 pytestmark = pytest.mark.usefixtures("x64")

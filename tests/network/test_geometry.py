@@ -20,9 +20,9 @@ from dgpe.network.training.gradient import energy_gradient, walker_averages
 from dgpe.network.training.gram import Blocks, Geometry
 from dgpe.network.training.metrics import make_metric
 from dgpe.network.training.natural_gradient import make_optimizer, preconditioner_of, rebuilt_preconditioner
-from dgpe.parallel.compiling import compile_later
-from dgpe.parallel.mesh import Layout
-from dgpe.runs.request import Request
+from dgpe.parallel.devices.compiling import compile_later
+from dgpe.parallel.devices.mesh import Layout
+from dgpe.runs.identity.request import Request
 from tests.support import call_on_mesh
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -12,9 +12,9 @@ from dgpe.config.schema import Scales
 from dgpe.network.initialisation.phases import find_cores
 from dgpe.network.training.state import to_devices
 from dgpe.network.training.trainer import Trainer
-from dgpe.parallel.mesh import make_mesh
-from dgpe.runs.first_pattern import find_pattern
-from dgpe.runs.request import Request
+from dgpe.parallel.devices.mesh import make_mesh
+from dgpe.runs.adapters.first_pattern import find_pattern
+from dgpe.runs.identity.request import Request
 from dgpe.runs.sweep import run_sweep
 from dgpe.views.export import export_run
 from dgpe.views.sheet import plot_runs
@@ -143,7 +143,7 @@ def test_a_complex_mixture_is_refined_sampled_plotted_and_exported(vortex, tmp_p
 
 
 def test_a_sweep_of_a_mixture_goes_on_from_its_neighbour(tmp_path, monkeypatch):
-    monkeypatch.setattr("dgpe.parallel.mesh.make_mesh", lambda _: make_mesh(jax.devices()[:1]))
+    monkeypatch.setattr("dgpe.parallel.devices.mesh.make_mesh", lambda _: make_mesh(jax.devices()[:1]))
     config, listener = write_config(tmp_path / "c.toml", tiny(problem=APART, run=NETWORK)), Listener()
     run_sweep(
         config,

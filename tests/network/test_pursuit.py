@@ -14,7 +14,7 @@ from dgpe.network.initialisation.pursuit.equation import ScalarEquation
 from dgpe.network.initialisation.pursuit.expansion import Expansion
 from dgpe.network.initialisation.start import needs_pursuit, with_pursuit
 from dgpe.network.initialisation.survey.scales import survey
-from dgpe.runs.request import Request
+from dgpe.runs.identity.request import Request
 from tests.support import ROOT, Listener, outcome, run_here, tiny
 
 pytestmark = pytest.mark.usefixtures("x64")

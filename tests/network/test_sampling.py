@@ -14,7 +14,7 @@ from dgpe.network.sampling.hashing import random_uniforms, seeds_of, split
 from dgpe.network.sampling.mixture import Mixture, refit
 from dgpe.network.sampling.rules import adis_rule, grid_rule, radial_rule
 from dgpe.network.sampling.sobol import direction_numbers, sobol_points
-from dgpe.parallel.mesh import Layout
+from dgpe.parallel.devices.mesh import Layout
 from tests.support import box, call, call_on_mesh
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -12,10 +12,10 @@ from dgpe.network.training.gram import Blocks
 from dgpe.network.training.pcg import pcg
 from dgpe.network.training.state import map_walkers, to_devices, to_host
 from dgpe.network.training.trainer import Trainer
-from dgpe.parallel.mesh import SHARDED, Layout, make_mesh, over_devices
+from dgpe.parallel.devices.mesh import SHARDED, Layout, make_mesh, over_devices
 from dgpe.progress import Progress
-from dgpe.runs.network_adapter import NetworkAdapter
-from dgpe.runs.request import Request
+from dgpe.runs.adapters.network import NetworkAdapter
+from dgpe.runs.identity.request import Request
 from tests.support import TINY_VORTEX, tiny
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -13,7 +13,7 @@ import dgpe
 from benchmarks.common import INPUTS, case_file
 from benchmarks.training import untrained
 from dgpe.config.files import read_config
-from dgpe.model.report import Estimate, Report
+from dgpe.model.results.report import Estimate, Report
 from dgpe.network.evaluation.verdict import judge
 from dgpe.network.settings import Settings as NetworkSettings
 from dgpe.network.training.drift import Drift
@@ -21,12 +21,12 @@ from dgpe.network.training.gradient import Averages
 from dgpe.network.training.memory import estimate_bytes
 from dgpe.network.training.state import to_devices
 from dgpe.network.training.trainer import Trainer
-from dgpe.parallel import compiling
-from dgpe.parallel.hardware import Hardware
-from dgpe.parallel.mesh import make_mesh
+from dgpe.parallel.devices import compiling
+from dgpe.parallel.devices.hardware import Hardware
+from dgpe.parallel.devices.mesh import make_mesh
 from dgpe.runs.evaluate import evaluate
-from dgpe.runs.request import Request
-from dgpe.runs.verdict import conclude
+from dgpe.runs.identity.request import Request
+from dgpe.runs.results.verdict import conclude
 from dgpe.store.result import Result
 from tests.support import ROOT, Listener, call, environment, outcome, run_here, shell, tiny
 
@@ -206,7 +206,7 @@ def test_a_program_that_jax_could_have_cached_too_still_loads(tmp_path):
     """Two identities with one text: the second could come from JAX's own cache, in the same folder."""
     code = """
 import sys, jax, numpy as np
-from dgpe.parallel import compiling
+from dgpe.parallel.devices import compiling
 for identity in sys.argv[1:]:
     compiling._recent.clear()
     jax.clear_caches()

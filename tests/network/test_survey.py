@@ -9,7 +9,7 @@ from dgpe.network.initialisation.survey.gaussian import best_gaussian
 from dgpe.network.initialisation.survey.pairs import find_pairs
 from dgpe.network.initialisation.survey.probe import make_probe
 from dgpe.network.initialisation.survey.scales import survey
-from dgpe.runs.request import Request
+from dgpe.runs.identity.request import Request
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -31,7 +31,7 @@ def printed(code, tmp_path):
 def test_a_forked_worker_has_threads_of_its_own_and_sends_its_frames_back(tmp_path):
     code = """
 import numpy as np
-from dgpe.parallel import threads
+from dgpe.parallel.process import threads
 threads.own_cores = lambda: 2
 
 def multiply():

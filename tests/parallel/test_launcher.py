@@ -4,9 +4,9 @@ import threading
 import pytest
 
 from dgpe.errors import DgpeError, InputError
-from dgpe.parallel import cluster, rendezvous
-from dgpe.parallel.gpus import View, share_out
-from dgpe.parallel.launcher import Launch, chosen_coordinator, detect_launch, slurm_coordinator
+from dgpe.parallel.launch import cluster, rendezvous
+from dgpe.parallel.launch.gpus import View, share_out
+from dgpe.parallel.launch.launcher import Launch, chosen_coordinator, detect_launch, slurm_coordinator
 
 STEP = {"SLURM_JOB_ID": "7", "SLURM_STEP_ID": "0", "SLURM_STEP_NODELIST": "gpu[08-09,12],big1", "SLURM_NODEID": "3"}
 STEP |= {"SLURM_STEP_NUM_TASKS": "14", "SLURM_STEP_TASKS_PER_NODE": "4(x3),2"}

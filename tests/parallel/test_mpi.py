@@ -101,7 +101,7 @@ def test_a_launcher_of_another_mpi_is_an_error(tmp_path):
 
 def test_an_exception_on_one_rank_ends_all(tmp_path):
     """Rank 0 would wait for rank 1's config for ever."""
-    failing = "import dgpe.runs.request as m; m.Request.read = None; import dgpe.__main__"
+    failing = "import dgpe.runs.identity.request as m; m.Request.read = None; import dgpe.__main__"
     run = ["run", write_config(tmp_path / "c.toml", tiny()), "--out", tmp_path / "out"]
     done = shell("mpirun", "-n", "1", "dgpe", *run, ":", "-n", "1", sys.executable, "-c", failing, *run)
     assert done.returncode not in (0, 75) and "unexpected failure on rank 1" in done.stderr
@@ -123,7 +123,7 @@ def test_unequal_device_counts_are_explained(tmp_path):
 
 
 def test_mpi_can_be_forced_under_a_launcher_that_leaves_no_trace(tmp_path):
-    hidden = "import dgpe.parallel.launcher as l; l._MPI = (); import dgpe.__main__"
+    hidden = "import dgpe.parallel.launch.launcher as l; l._MPI = (); import dgpe.__main__"
     done = shell(
         "mpirun", "-n", "2", sys.executable, "-c", hidden, "doctor", cwd=tmp_path, env=environment(DGPE_LAUNCHER="mpi")
     )
@@ -134,7 +134,10 @@ def test_ranks_load_a_program_only_if_all_have_it(tmp_path):
     """Each rank has a cache folder of its own, as on two nodes."""
     code = """
 import jax, numpy as np
-from dgpe.parallel import cluster, compiling, mesh, programs
+from dgpe.parallel.launch import cluster
+from dgpe.parallel.devices import compiling
+from dgpe.parallel.devices import mesh
+from dgpe.parallel.devices import programs
 from dgpe.network.training.state import place
 cluster.join_cluster()
 store, devices, stored = programs.store, mesh.make_mesh(), []
@@ -160,7 +163,7 @@ print("compiled" if stored else "loaded", flush=True)
 def test_one_rank_of_a_job_can_refine_alone():
     code = """
 import dgpe, jax
-from dgpe.parallel.cluster import join_cluster
+from dgpe.parallel.launch.cluster import join_cluster
 join_cluster()
 if jax.process_index():
     print(dgpe.refine({"problem": {"dimension": 1, "beta": 0, "potential": "x^2/2", "domain": [-8, 8]}}).energy.value)

@@ -11,7 +11,7 @@ import dgpe
 from benchmarks.common import case_file
 from dgpe.cli.status import describe_run
 from dgpe.errors import InputError
-from dgpe.parallel.mesh import make_mesh
+from dgpe.parallel.devices.mesh import make_mesh
 from dgpe.runs.sweep import run_sweep
 from dgpe.views.sweep_plot import plot_sweep
 from tests.runs.test_resume import flip
@@ -79,7 +79,7 @@ def test_a_grid_that_cannot_fit_is_refused_with_the_devices_that_it_needs(tmp_pa
 
 
 def test_a_sweep_varies_a_list_and_tabulates_the_components(tmp_path, monkeypatch):
-    monkeypatch.setattr("dgpe.parallel.mesh.make_mesh", lambda _: make_mesh(jax.devices()[:1]))
+    monkeypatch.setattr("dgpe.parallel.devices.mesh.make_mesh", lambda _: make_mesh(jax.devices()[:1]))
     listener, key = Listener(), "problem.mixture.populations"
     run_sweep(case_file("miscible2d"), [], key, "[1, 1],[3, 2]", tmp_path, False, listener.stop, listener, plot_sweep)
     rows = list(csv.DictReader((tmp_path / "sweep.csv").read_text().splitlines()))

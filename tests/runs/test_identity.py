@@ -219,3 +219,14 @@ def test_a_duration_that_no_computer_would_reach_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"would take 4e\+31 time steps"):
         dgpe.evolve(with_value(BRIEF, "evolution.duration", 1e30), tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_a_run_goes_on_under_revised_physical_constants_but_not_with_another_scattering_length(tmp_path):
+    """Each version of Pint has those of its day."""
+    atoms = {"dimension": 1, "mass": "87 u", "atoms": 100, "scattering_length": "100 a0", "domain": ["-20 um", "20 um"]}
+    atoms |= {"trap_frequencies": ["20 Hz", "1 kHz", "1 kHz"]}
+    first = dgpe.refine({"problem": atoms}, tmp_path)
+    revised = {"mass": "87.00000012 u", "scattering_length": "99.99999993 a0"}
+    assert dgpe.refine({"problem": atoms | revised}, tmp_path).energy == first.energy
+    with pytest.raises(InputError, match=r"problem\.beta"):
+        dgpe.refine({"problem": atoms | {"scattering_length": "100.00001 a0"}}, tmp_path)

@@ -8,9 +8,9 @@ import pytest
 
 import dgpe
 from dgpe.errors import InputError
-from dgpe.parallel.mesh import make_mesh
+from dgpe.parallel.devices.mesh import make_mesh
 from dgpe.runs import solve
-from dgpe.runs.modes_adapter import ModesAdapter
+from dgpe.runs.adapters.modes import ModesAdapter
 from dgpe.runs.sweep import run_sweep
 from dgpe.views.sweep_plot import plot_sweep
 from tests.runs.test_grid_runs import stopping_at
@@ -123,7 +123,7 @@ def test_exports_hold_u_and_v_and_the_command_line_draws_them(whole, tmp_path):
 
 def test_a_sweep_shows_a_mode_going_soft(tmp_path, monkeypatch):
     """On a ring, the longest spin wave has ω² = ε(ε + 2n(g − g₁₂)), with the density n = 1/8 of each component."""
-    monkeypatch.setattr("dgpe.parallel.mesh.make_mesh", lambda _: make_mesh(jax.devices()[:1]))
+    monkeypatch.setattr("dgpe.parallel.devices.mesh.make_mesh", lambda _: make_mesh(jax.devices()[:1]))
     ring = {"dimension": 1, "beta": [[9, 0], [0, 9]], "potential": "0", "domain": [0, 4], "boundary": "periodic"}
     config = write_config(tmp_path / "c.toml", {"problem": ring, "modes": {"count": 2}})
     listener = Listener()

@@ -16,9 +16,9 @@ from dgpe.cli.status import describe_run
 from dgpe.config.files import with_value
 from dgpe.errors import DgpeError, InputError
 from dgpe.grid.evolution import grids
-from dgpe.parallel.mesh import make_mesh
+from dgpe.parallel.devices.mesh import make_mesh
 from dgpe.runs import solve
-from dgpe.runs.evolution_adapter import EvolutionAdapter
+from dgpe.runs.adapters.evolution import EvolutionAdapter
 from dgpe.views.export import export_run
 from dgpe.views.sheet import plot_runs
 from tests.parallel.test_state_on_ranks import SIGNALLING

@@ -9,7 +9,7 @@ import dgpe
 from dgpe.cli.status import describe_run
 from dgpe.config.files import read_config
 from dgpe.errors import DgpeError, InputError
-from dgpe.parallel.watch import Watch
+from dgpe.parallel.process.watch import Watch
 from dgpe.store.checkpoints import newest_sound
 from dgpe.store.directory import RunDirectory, stored_steps
 from tests.support import ROOT, Listener, contents, outcome, run_here, tiny

@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import quad
 
 from dgpe.runs import self_test
-from dgpe.runs.grid_adapter import GridAdapter
+from dgpe.runs.adapters.grid import GridAdapter
 
 
 @pytest.mark.parametrize(("dimension", "surface"), [(3, 4 * np.pi), (4, 2 * np.pi**2)])

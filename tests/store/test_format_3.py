@@ -30,7 +30,9 @@ def test_they_open_with_the_psi_that_their_release_gave(name):
     assert len([frame.psi([0.0]) for frame in solution.frames]) == expected["frames"]
 
 
-@pytest.mark.parametrize("name", ["motion", "modes", "paused-motion", "motion-from-run", "paused-modes", "search"])
+@pytest.mark.parametrize(
+    "name", ["motion", "modes", "paused-motion", "motion-from-run", "paused-modes", "search", "cut-search"]
+)
 def test_they_end_with_the_result_of_their_release(tmp_path, name):
     folder, expected = copy_of(name, tmp_path), VALUES[f"format-3-{name}"]
     before, steps = contents(folder), []

@@ -97,7 +97,7 @@ def test_checkpoints_need_no_file_locks(tmp_path, expected):
 
 
 def test_a_failure_to_write_is_found_by_doctor_and_keeps_its_cause(tmp_path, monkeypatch):
-    from dgpe.parallel.doctor import examine
+    from dgpe.parallel.launch.doctor import examine
     from dgpe.store.checkpoints import rehearse
 
     def failing(*_):

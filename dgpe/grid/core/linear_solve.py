@@ -12,11 +12,11 @@ import numpy as np
 
 from dgpe.arrays import Array
 from dgpe.control import choose, while_loop
+from dgpe.grid.discretisation.space import Space
 from dgpe.grid.equation import Equation
 from dgpe.grid.operators import Linearisation, apply_derivative_terms, evaluate_local_terms, hessian_product
-from dgpe.grid.preconditioner import Preconditioner, apply_preconditioner, preconditioner_at
 from dgpe.grid.projections import allowed_part, odd_part, tangent_part
-from dgpe.grid.space import Space
+from dgpe.grid.solvers.preconditioner import Preconditioner, apply_preconditioner, preconditioner_at
 
 TOLERANCE = 1e-11  # of the residual over the right side, in the preconditioner's norm
 _MOST_ITERATIONS = 3000

@@ -8,8 +8,8 @@ from dgpe.arrays import Array
 from dgpe.errors import InputError
 from dgpe.formulas.expressions import PARAMETER_AXIS, replaced
 from dgpe.formulas.parser import Formula
+from dgpe.grid.discretisation.space import Space
 from dgpe.grid.equation import Equation, tabulated_kernel
-from dgpe.grid.space import Space
 from dgpe.model.family import Family, Parameters
 from dgpe.model.terms.base import add
 

@@ -13,12 +13,12 @@ import numpy as np
 
 from dgpe.arrays import Array, ArrayLibrary
 from dgpe.control import repeat
-from dgpe.grid.axis import Axis
-from dgpe.grid.basis import Basis
 from dgpe.grid.core.numbers import family_of, for_row, varying_fields
+from dgpe.grid.discretisation.axis import Axis
+from dgpe.grid.discretisation.basis import Basis
+from dgpe.grid.discretisation.space import Space
 from dgpe.grid.equation import Equation
 from dgpe.grid.operators import GridWave
-from dgpe.grid.space import Space
 from dgpe.model.family import Family, ParameterPath
 from dgpe.model.terms.base import add
 
@@ -61,7 +61,7 @@ def stages_between(
     *,
     room: int = 0,
     margin: float = 0.0,
-    is_twin: bool = False,
+    is_coarse: bool = False,
     xp: ArrayLibrary = np,
 ) -> Stages:
     """Lay out so many equal steps. The last kick of each is one with the first of the next.
@@ -93,14 +93,14 @@ def stages_between(
         durations = xp.asarray(drifts[:3, None] / (2 * family.problem.masses))
     factors = []
     for axis in basis.axes:
-        wavenumbers = np.minimum(axis.wavenumbers, highest_of_twin(axis)) if is_twin else axis.wavenumbers
+        wavenumbers = np.minimum(axis.wavenumbers, coarse_cutoff(axis)) if is_coarse else axis.wavenumbers
         angles = durations[..., None] * wavenumbers**2
         factors.append(xp.stack([xp.cos(angles), xp.sin(angles)], axis=1))
     return Stages(np.array(len(drifts)), padded(kinds), durations, tuple(factors), padded(kicks), padded(rows(times)))
 
 
-def highest_of_twin(axis: Axis) -> float:
-    """Return the wavenumber that the twin gives the highest sixth, so that it goes wrong as far as they matter.
+def coarse_cutoff(axis: Axis) -> float:
+    """Return the wavenumber that a coarse solution gives the highest sixth, so that it errs as far as they matter.
 
     To remove them instead would amplify the waves with which the interaction pairs them.
     """

@@ -6,27 +6,29 @@ import numpy as np
 
 from dgpe.engine import MeshSource, PartialEvaluation, StateArrays
 from dgpe.errors import DgpeError
-from dgpe.grid import records, resolution
+from dgpe.grid.adaptivity import resolution
 from dgpe.grid.context import GridContext
-from dgpe.grid.engine import GridEngine
 from dgpe.grid.evolution import first_state
 from dgpe.grid.evolution.grids import Grids
 from dgpe.grid.evolution.measures import frame_columns
 from dgpe.grid.evolution.motion import LOST_ERROR, Motion
-from dgpe.grid.evolution.progress import PLAN, STATE, TWIN, MotionProgress
+from dgpe.grid.evolution.progress import COARSE_STATE, PLAN, STATE, MotionProgress
 from dgpe.grid.evolution.report import describe_time, ending_of, report_of
 from dgpe.grid.evolution.settings import MotionSettings, Recorder
+from dgpe.grid.ground_state.engine import GridEngine
+from dgpe.grid.records import codec
+from dgpe.grid.records import ground_state as records
 from dgpe.grid.settings import GridSettings
 from dgpe.model.problem import Problem
-from dgpe.model.report import Ending, Report
+from dgpe.model.results.report import Ending, Report
+from dgpe.parallel.process.watch import Watch
 from dgpe.parallel.ranks import gather_objects
-from dgpe.parallel.watch import Watch
 from dgpe.progress import Progress
 
 _MOST_ATTEMPTS = 4
 _AIM = 0.3  # of the tolerance, for a further attempt
 _PASSING_EXCESS = 4  # of the error over the tolerance, that may be gone by the end
-_LEAST_STRICTNESS = 1e-4
+_LEAST_TOLERANCE_FACTOR = 1e-4
 _LEAST_GAIN = 3  # of an attempt over the one before, for another to follow
 _HAS_SET_OUT = (
     "The motion has set out already, so a new refine.tolerance, run.accuracy or run.starts has no effect on it. "
@@ -55,7 +57,7 @@ class EvolutionEngine:
         self.asked = asked
         self.progress = progress
         self.recorder = recorder
-        of_ground = arrays if arrays and records.has_run(arrays) else None
+        of_ground = arrays if arrays and records.PLAN in arrays else None
         self.ground = None if asked.read_first_state else GridEngine(problem, settings, mesh, progress, of_ground)
         self.grids = Grids(GridContext(asked.schedule.problem, settings, mesh, is_moving=True), asked.schedule)
         self.motion: Motion | None = None
@@ -85,13 +87,13 @@ class EvolutionEngine:
             self._begin(None)
 
     def _resume(self, arrays: StateArrays) -> None:
-        progress = MotionProgress.from_array(np.asarray(arrays[PLAN]))
+        progress = codec.decode(MotionProgress, arrays[PLAN])
         progress.is_continued |= progress.duration != self.asked.schedule.duration and progress.frames > 1
         progress.duration = self.asked.schedule.duration
-        self.motion = Motion(self.asked, self.grids, progress, arrays[STATE], arrays[TWIN])  # type: ignore[arg-type]
+        self.motion = Motion(self.asked, self.grids, progress, arrays[STATE], arrays[COARSE_STATE])  # type: ignore[arg-type]
         if not self.recorder.keep_first(progress.frames, progress.attempt):
             self.progress.say("Some frames, or their rows of history.csv, are missing. So the motion begins again.")
-            self._begin(progress, progress.strictness)
+            self._begin(progress, progress.tolerance_factor)
         self._check_room()
 
     def _check_room(self) -> None:
@@ -99,16 +101,17 @@ class EvolutionEngine:
         progress = self.motion.progress
         self.recorder.check_room(self.asked.frames + 1 - progress.frames, progress.basis.size * self.problem.components)
 
-    def _begin(self, earlier: MotionProgress | None, strictness: float = 1.0) -> None:
+    def _begin(self, earlier: MotionProgress | None, tolerance_factor: float = 1.0) -> None:
         """Set out from the time 0."""
         step = self.step
         self.motion = None  # so that its fields are free
-        tolerance = strictness * self.asked.tolerance
+        tolerance = tolerance_factor * self.asked.tolerance
         make: first_state.Maker
         if self.ground:
             self._finish_ground_state(self.ground)
-            basis = first_state.coarsest_basis(self.grids, self.ground.descent, tolerance)
-            make = first_state.GroundState(self.ground.descent, tolerance)
+            state = self.ground.stationary_state()
+            basis = first_state.coarsest_basis(self.grids, state, tolerance)
+            make = first_state.GroundState(self.ground.context, state, tolerance)
         else:
             assert self.asked.read_first_state is not None
             basis = resolution.first_basis(self.problem)
@@ -122,13 +125,13 @@ class EvolutionEngine:
             basis=basis,
             is_compiled=self.grids.repays_compiling(basis, self.asked.schedule.duration),
             first_spacings=basis.spacings.tolist(),
-            first_peak=first.survey.peak,
-            first_edges=first.survey.edges.tolist(),
+            first_peak=first.diagnostics.peak,
+            first_edges=first.diagnostics.edges.tolist(),
             least_tail=first.least_tail,
             attempt=earlier.attempt + 1 if earlier else 0,
-            strictness=strictness,
-            is_cautious=earlier is not None,
-            earlier_error=earlier.error if earlier and earlier.is_cautious else np.inf,
+            tolerance_factor=tolerance_factor,
+            avoids_resonance=earlier is not None,
+            earlier_error=earlier.error if earlier and earlier.avoids_resonance else np.inf,
             step=step,
             unchecked_steps=-1,
             obstacles={first.obstacle: 0.0} if first.obstacle else {},
@@ -142,14 +145,13 @@ class EvolutionEngine:
         """A motion of format 3 may have lost the state that it set out from, or left that half refined."""
         while not (ending := ground.ending()):
             ground.advance(ground.settings.max_steps)
-        ground.close()
         if not ground.has_state:
             raise DgpeError(f"The motion cannot begin again, since there is no first state: {ending.reason}.")
 
     def review(self) -> None:
         """All decisions are taken within the steps."""
 
-    def _next_strictness(self) -> float | None:
+    def _next_tolerance_factor(self) -> float | None:
         """Return that of a further attempt, if one is due. The first is given up as soon as it is far off."""
         assert self.motion is not None
         progress = self.motion.progress
@@ -157,14 +159,14 @@ class EvolutionEngine:
             return None
         has_grid_at_fault = progress.obstacles or progress.least_tail
         has_ended = progress.frames > self.asked.frames
-        if not progress.is_cautious:
+        if not progress.avoids_resonance:
             is_off = has_ended or progress.error > _PASSING_EXCESS * self.asked.tolerance
             return None if not is_off else 1.0 if has_grid_at_fault else _AIM
         has_gained = _LEAST_GAIN * progress.error < progress.earlier_error
         if not has_ended or has_grid_at_fault or progress.error > LOST_ERROR or not has_gained:
             return None
-        strictness = progress.strictness * _AIM * self.asked.tolerance / progress.error
-        return max(strictness, _LEAST_STRICTNESS, 1e-12 / self.asked.tolerance)
+        tolerance_factor = progress.tolerance_factor * _AIM * self.asked.tolerance / progress.error
+        return max(tolerance_factor, _LEAST_TOLERANCE_FACTOR, 1e-12 / self.asked.tolerance)
 
     def ending(self) -> Ending | None:
         if self.motion is None:
@@ -174,7 +176,7 @@ class EvolutionEngine:
                 return None
             return Ending("diverged", f"there is no first state: {of_ground.reason}")
         progress = self.motion.progress
-        has_ended = progress.fate or (progress.frames > self.asked.frames and self._next_strictness() is None)
+        has_ended = progress.failure or (progress.frames > self.asked.frames and self._next_tolerance_factor() is None)
         return ending_of(self.motion) if has_ended else None
 
     def advance(self, most: int) -> list[tuple[float, ...]]:
@@ -183,13 +185,13 @@ class EvolutionEngine:
         motion = self.motion
         progress = motion.progress
         progress.step += 1
-        if strictness := self._next_strictness():
+        if tolerance_factor := self._next_tolerance_factor():
             now = describe_time(motion, progress.time)
             self.progress.say(
                 f"The error is {progress.error:.0e} of the peak density at t = {now}. Once more, more finely."
             )
             del motion
-            self._begin(progress, strictness)
+            self._begin(progress, tolerance_factor)
             return []
         if not motion.is_at_frame:
             motion.advance()
@@ -219,10 +221,6 @@ class EvolutionEngine:
         row = {"step": self.step, "seconds": self._watch.request.elapsed} | figures
         self.progress.step(row, self.describe(row))
 
-    def close(self) -> None:
-        if self.ground:
-            self.ground.close()
-
     def describe(self, row: dict[str, float]) -> str:
         if self.motion is None:
             assert self.ground is not None
@@ -235,7 +233,11 @@ class EvolutionEngine:
         arrays = self.ground.arrays() if self.ground else {}
         if motion := self.motion:
             space = motion.equation.space
-            arrays |= {PLAN: motion.progress.as_array(), STATE: space.store(motion.psi), TWIN: space.store(motion.twin)}
+            arrays |= {
+                PLAN: codec.encode(motion.progress),
+                STATE: space.store(motion.psi),
+                COARSE_STATE: space.store(motion.coarse),
+            }
         return arrays
 
     def measure(self, watch: Watch, partial: PartialEvaluation) -> Report:

@@ -1,28 +1,28 @@
 """The state at the time 0, on a grid and in a box that hold it."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from dgpe.arrays import Array
 from dgpe.errors import InputError
-from dgpe.grid import resolution
-from dgpe.grid.basis import Basis
-from dgpe.grid.descent import Descent
+from dgpe.grid.adaptivity import resolution
+from dgpe.grid.adaptivity.refiner import Growth
+from dgpe.grid.context import GridContext
+from dgpe.grid.discretisation.basis import Basis
+from dgpe.grid.discretisation.space import Space
 from dgpe.grid.equation import Equation, Numbers
 from dgpe.grid.evolution import measures
-from dgpe.grid.evolution.grids import MOST_EDGE, MOST_TAIL, Grids, Growth
-from dgpe.grid.evolution.measures import Survey
-from dgpe.grid.minimiser import Energy, Minimiser, Orders
-from dgpe.grid.space import Space
+from dgpe.grid.evolution.grids import MOST_EDGE, MOST_TAIL, Grids
+from dgpe.grid.evolution.measures import MotionDiagnostics
+from dgpe.grid.ground_state.handover import StationaryState, converge_further
+from dgpe.grid.solvers.minimiser import Energy, Minimiser
 from dgpe.model.guess import MeshFunction
 from dgpe.parallel.ranks import on_leader
 
 _HEADROOM = 0.3  # of the limits, so that the first steps do not call for another grid
 STATE_DIGITS = 1e-3  # the error of a ground state, over the tolerance
-_MOST_RELAXING_STEPS = 3000
 _ALIASED = 0.05  # a tail above this says nothing of how the spectrum falls
 _LEAST_FALL = 2  # of the tail of a smooth state, from one grid to the next
 _MOST_SLOW_GRIDS = (14, 6, 3)  # in 1D, 2D and 3D, after which a state counts as not smooth
@@ -36,7 +36,7 @@ class FirstState(NamedTuple):
 
     equation: Equation
     psi: Array
-    survey: Survey
+    diagnostics: MotionDiagnostics
     least_tail: float = 0.0  # 0 for a state that is smooth
     obstacle: str = ""  # to the grid that it would need
 
@@ -53,41 +53,39 @@ def from_function(function: MeshFunction) -> Maker:
 
 
 class GroundState:
-    """A `Maker` that relaxes the state of a descent on each grid. The motion feels its error in first order."""
+    """A `Maker` that takes a stationary state to each grid, and converges it there."""
 
-    def __init__(self, descent: Descent, tolerance: float) -> None:
-        self._context = descent.context
-        self._diagnostics = descent.state.diagnostics
-        self._goal = max(STATE_DIGITS * tolerance, 1e-12) ** 2 * self._diagnostics.scale
-        self._basis = descent.state.basis
-        self._psi = descent.psi
+    def __init__(self, context: GridContext, state: StationaryState, tolerance: float) -> None:
+        self._context = context
+        self._diagnostics = state.diagnostics
+        self._error = STATE_DIGITS * tolerance
+        self._basis = state.equation.space.basis
+        self._psi = state.psi
 
     def __call__(self, space: Space, growth: Growth) -> Array:
         equation = Equation.tabulate(self._context.problem, space, self._context.floor)
         minimiser = Minimiser.begin(equation, Energy(), space.resampled(self._psi, self._basis, growth.margins))
-        orders = Orders(self._diagnostics.kinetic, self._goal, self._goal, self._context.steps_at_once(equation))
-        goes_on = True
-        while goes_on:
-            is_far = minimiser.advance(orders)[-1].decrement > self._goal
-            goes_on = on_leader(partial(bool, is_far and minimiser.steps < _MOST_RELAXING_STEPS))
+        is_done = False
+        while not is_done:
+            _, is_done = converge_further(self._context, minimiser, self._diagnostics, self._error)
         self._basis = space.basis
         self._psi = minimiser.psi
         return self._psi
 
 
-def coarsest_basis(grids: Grids, descent: Descent, tolerance: float) -> Basis:
+def coarsest_basis(grids: Grids, ground: StationaryState, tolerance: float) -> Basis:
     """Return the grid from which a ground state sets out.
 
     Where V is rough, the energy's digits take a far finer grid than the motion's do, and the work of a motion grows
     as the power d + 2 of the points along an axis.
     """
-    own = descent.state.basis
-    if not descent.context.problem.roughness:
+    own = ground.equation.space.basis
+    if not ground.equation.problem.roughness:
         return own
-    growth = Growth(Basis(own.domain, np.minimum(resolution.first_basis(descent.context.problem).shape, own.shape)))
+    growth = Growth(Basis(own.domain, np.minimum(resolution.first_basis(ground.equation.problem).shape, own.shape)))
     while growth.basis.size < own.size:
-        state = _state_on(grids, lambda space, _: space.resampled(descent.psi, own), None, growth)
-        finer = grids.finer(growth.basis, state.survey.tails, _most_tail(grids, tolerance))
+        state = _state_on(grids, lambda space, _: space.resampled(ground.psi, own), None, growth)
+        finer = grids.finer(growth.basis, state.diagnostics.tails, _most_tail(grids, tolerance))
         if finer is None:
             return growth.basis
         growth = finer
@@ -112,7 +110,7 @@ def _state_on(grids: Grids, make: Maker, imprint: MeshFunction | None, growth: G
     psi, norm = without_tables.run(_normalised, make(space, growth), factor)
     if not on_leader(lambda: bool(0 < norm < np.inf)):
         raise InputError("The first state vanishes in the whole box. Check evolution.imprint and evolution.initial.")
-    return FirstState(without_tables, psi, measures.survey(without_tables, psi, psi))
+    return FirstState(without_tables, psi, measures.diagnose(without_tables, psi, psi))
 
 
 def _agree(coarse: FirstState, fine: FirstState, tolerance: float) -> bool:
@@ -134,12 +132,12 @@ def prepare(grids: Grids, make: Maker, imprint: MeshFunction | None, basis: Basi
         state = _state_on(grids, make, imprint, growth)
         if unconfirmed and _agree(unconfirmed, state, tolerance):
             return unconfirmed
-        tail = float(state.survey.tails.max())
-        wider = grids.wider(growth.basis, state.survey, _HEADROOM * MOST_EDGE * tolerance)
+        tail = float(state.diagnostics.tails.max())
+        wider = grids.wider(growth.basis, state.diagnostics, _HEADROOM * MOST_EDGE * tolerance)
         if not wider:
             slow_grids = slow_grids + 1 if last_tail / _LEAST_FALL < tail < _ALIASED else 0
             last_tail = tail
-        needed = wider or grids.finer(growth.basis, state.survey.tails, _most_tail(grids, tolerance))
+        needed = wider or grids.finer(growth.basis, state.diagnostics.tails, _most_tail(grids, tolerance))
         if needed is None and not has_formula:
             return state
         if slow_grids >= _MOST_SLOW_GRIDS[len(basis.shape) - 1]:
@@ -147,6 +145,6 @@ def prepare(grids: Grids, make: Maker, imprint: MeshFunction | None, basis: Basi
         unconfirmed = None if needed else state
         next_growth = needed or grids.finer(growth.basis, np.ones(len(basis.shape)), 0)
         assert next_growth is not None
-        if obstacle := grids.obstacle_to(next_growth):
-            return state._replace(obstacle=obstacle if needed else "")
+        if next_growth.obstacle:
+            return state._replace(obstacle=next_growth.obstacle if needed else "")
         growth = next_growth

@@ -2,17 +2,17 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from dgpe.grid import resolution
-from dgpe.grid.axis import good_size
-from dgpe.grid.basis import Basis
+from dgpe.grid.adaptivity import resolution
+from dgpe.grid.adaptivity.refiner import Growth, Refiner
 from dgpe.grid.context import GridContext
-from dgpe.grid.core.propagate import highest_of_twin
-from dgpe.grid.evolution.measures import Survey
-from dgpe.grid.space import Margins, Space
+from dgpe.grid.core.propagate import coarse_cutoff
+from dgpe.grid.discretisation.axis import good_size
+from dgpe.grid.discretisation.basis import Basis
+from dgpe.grid.discretisation.space import Space
+from dgpe.grid.evolution.measures import MotionDiagnostics
 from dgpe.model.problem import Problem
 from dgpe.model.schedule import Schedule
 
@@ -20,38 +20,32 @@ from dgpe.model.schedule import Schedule
 MOST_TAIL = 0.8
 MOST_EDGE = 1.0
 _REFINEMENT = 1.2
-_WIDENING = 0.15
 _MOST_ROUGH_REFINEMENT = (16, 3, 2)  # in 1D, 2D and 3D: where V has jumps, the work grows faster than the error falls
 # The waves beyond the grid's fall off slowly if V has a kink or a jump, and all add up in phase there.
 _ROUGH_TAIL_WEIGHT = 20
-# The interaction pumps a wave that a step turns by a multiple of π. So a **cautious** step turns none by as much.
+# The interaction pumps a wave that a step turns by a multiple of π. To avoid that resonance, none is turned as far.
 # But the waves in the corners of the spectrum are nearly empty, and in a short time or a small cloud they stay so.
-_CAUTIOUS_ANGLE = 0.9 * np.pi
-_BOLD_ANGLE = 1.5 * np.pi  # of the shortest wave along one axis
+_ANGLE_BELOW_RESONANCE = 0.9 * np.pi
+_LARGEST_ANGLE = 1.5 * np.pi  # of the shortest wave along one axis
 _POINTS_OF_OVERHEAD = 1500  # for which NumPy's calls cost as much as their work
-_LEAST_COMPILED_WORK = 4e6  # steps of the twin times points: a few seconds on the host
+_LEAST_COMPILED_WORK = 4e6  # steps of the coarse solution times points: a few seconds on the host
 _FURTHER_FIELDS = 10  # complex ones, that a motion holds beyond those of a solve
 
 
-class Growth(NamedTuple):
-    """A grid that is finer, or that has `margins` of further points."""
-
-    basis: Basis
-    margins: Margins | None = None
-
-
-def longest_step(problem: Problem, basis: Basis, mass: float, mean_field: float, is_cautious: bool) -> float:
-    """Return the twin's longest step for a grid's shortest waves, whose energy the mean field raises."""
-    highest = np.array([highest_of_twin(axis) for axis in basis.axes])
+def longest_step(problem: Problem, basis: Basis, mass: float, mean_field: float, avoids_resonance: bool) -> float:
+    """Return the coarse solution's longest step for a grid's shortest waves, whose energy the mean field raises."""
+    highest = np.array([coarse_cutoff(axis) for axis in basis.axes])
     if problem.projection is not None:
         highest = np.abs(problem.projection) @ [axis.wavenumbers[-1] for axis in basis.axes]
     energies = highest**2 / (2 * mass)
-    return float(_CAUTIOUS_ANGLE / (energies.sum() + mean_field) if is_cautious else _BOLD_ANGLE / energies.max())
+    if avoids_resonance:
+        return float(_ANGLE_BELOW_RESONANCE / (energies.sum() + mean_field))
+    return float(_LARGEST_ANGLE / energies.max())
 
 
 def fewest_steps(problem: Problem, basis: Basis, time: float) -> float:
-    """Return the number of the twin's steps that so much time takes on a grid, at least."""
-    return time / longest_step(problem, basis, problem.masses.min(), 0, is_cautious=False)
+    """Return the number of the coarse solution's steps that so much time takes on a grid, at least."""
+    return time / longest_step(problem, basis, problem.masses.min(), 0, avoids_resonance=False)
 
 
 class Grids:
@@ -61,6 +55,7 @@ class Grids:
         """The context is that of the schedule's problem."""
         self.context = context
         self.schedule = schedule
+        self._refiner = Refiner(context, self.further_bytes)
 
     @cached_property
     def _samples(self) -> list[Problem]:
@@ -82,31 +77,22 @@ class Grids:
         return Basis(basis.domain, np.max([basis.shape, *needed], axis=0))
 
     def finer(self, basis: Basis, tails: np.ndarray, most_tail: float) -> Growth | None:
-        """Refine the axes whose tails exceed the limit."""
+        """Refine the axes whose tails exceed the limit, by little: the work grows with a high power of the points."""
         if not (tails > most_tail).any():
             return None
         factors = np.where(tails > most_tail / 2, _REFINEMENT, 1)
         sizes = (good_size(factor * axis.size, axis.periodic) for factor, axis in zip(factors, basis.axes))
-        return Growth(Basis(basis.domain, sizes))
+        return self._refiner.checked(Basis(basis.domain, sizes))
 
-    def wider(self, basis: Basis, survey: Survey, most_edge: float) -> Growth | None:
+    def wider(self, basis: Basis, diagnostics: MotionDiagnostics, most_edge: float) -> Growth | None:
         """Widen an automatic box where its walls are reached. Short waves are everywhere, and do not count."""
-        limits = self.schedule.problem.limits
-        reached = survey.edges > max(most_edge, survey.tails.max())
-        wider = resolution.wider(basis, reached, limits, _WIDENING) if limits and reached.any() else None
-        return wider and Growth(*wider)
+        return self._refiner.wider(basis, diagnostics.edges > max(most_edge, diagnostics.tails.max()))
 
-    def obstacle_to(self, growth: Growth, first_spacings: list[float] | None = None) -> str:
-        """Say why a grid cannot be had, or return ""."""
-        basis = growth.basis
-        if basis.size > self.context.settings.max_points:
-            return "a larger grid would exceed refine.max_points"
-        if self.context.devices_needed(basis, self.further_bytes(basis)):
-            return "a larger grid would exceed the memory"
+    def lack_of_gain(self, basis: Basis, first_spacings: list[float]) -> str:
+        """Say why a grid is not worth its work, for a motion that began with these spacings, or return ""."""
         most = _MOST_ROUGH_REFINEMENT[len(basis.shape) - 1]
-        if first_spacings and self.is_rough and (first_spacings > most * basis.spacings).any():
-            return "the potential has jumps or kinks, at which finer grids gain little"
-        return ""
+        is_futile = self.is_rough and (first_spacings > most * basis.spacings).any()
+        return "the potential has jumps or kinks, at which finer grids gain little" if is_futile else ""
 
     def further_bytes(self, basis: Basis) -> int:
         """Estimate the memory beyond that of a ground state's solve."""
@@ -124,6 +110,6 @@ class Grids:
         is_serial = not self.context.needs_slabs(basis, is_start=False)
         if not is_compiled:
             return self.context.space(basis, is_serial)
-        from dgpe.grid.sharded import ShardedSpace
+        from dgpe.grid.discretisation.sharded import ShardedSpace
 
         return ShardedSpace.on(basis, self.context.mesh(), is_serial)

@@ -1,4 +1,4 @@
-"""What is measured of a moving state: how it sits on its grid, how far its twin is, and a frame's row of the history.
+"""What is measured of a moving state: how it sits on its grid, its distance from the coarse solution, and a frame.
 
 What a decision hangs on is the first rank's number, since ranks that each hold a small grid may differ in the last bit.
 """
@@ -12,44 +12,42 @@ from dgpe.arrays import Array
 from dgpe.grid.core.numbers import for_row
 from dgpe.grid.core.observe import observe
 from dgpe.grid.equation import Equation
-from dgpe.grid.moments import Moments, raw_moments
-from dgpe.grid.observables import mean_angular_momentum, mean_hamiltonians, term_energies
+from dgpe.grid.measuring.moments import Moments, raw_moments
+from dgpe.grid.measuring.observables import mean_angular_momentum, mean_hamiltonians, term_energies
+from dgpe.grid.measuring.sampling import sampled_plane
 from dgpe.grid.operators import GridWave
-from dgpe.grid.sampling import sampled
 from dgpe.model.domain import axis_names
 from dgpe.model.problem import Problem
-from dgpe.model.vortices import signed_vortices
+from dgpe.model.results.vortices import signed_vortices
 from dgpe.parallel.ranks import on_leader
 
 _EDGE_SHARE = 20  # the outermost 1/20 of the box counts as its edge
-_MOST_PLANE_POINTS = 512  # along each axis of the plane in which vortices are counted
-_OFFSET = 0.382  # of that plane's points from the box's, so that none lies on an axis of symmetry
 
 
-class Survey(NamedTuple):
+class MotionDiagnostics(NamedTuple):
     """Amplitudes are the roots of shares of the atoms."""
 
     tails: np.ndarray  # (d,): the amplitude in the highest sixth of the wavenumbers
     edges: np.ndarray  # (d, 2): the amplitude at each wall
     periodic_edges: np.ndarray  # (d, 2): the same at each end of a periodic axis
     peak: float  # of the density
-    distance: float  # the largest difference of a density from the twin's, over that peak
+    distance: float  # the largest difference of a density from the coarse solution's, over that peak
 
 
-def _survey(equation: Equation, psi: Array, twin: Array) -> tuple[None, tuple[list[Array], list[Array], Array]]:
+def _sums(equation: Equation, psi: Array, coarse: Array) -> tuple[None, tuple[list[Array], list[Array], Array]]:
     space = equation.space
     xp = space.xp
     wave = GridWave(equation, psi)
     coefficients = space.analysis(psi)
     powers = space.marginals(coefficients.real**2 + coefficients.imag**2, transposed=True)
-    fields = (wave.total, xp.abs(wave.density - GridWave(equation, twin).density))
+    fields = (wave.total, xp.abs(wave.density - GridWave(equation, coarse).density))
     in_rows = xp.stack([field.reshape(*field.shape[:2], -1).max(axis=(0, 2)) for field in fields])
     return None, space.total((space.marginals(wave.density), powers, space.spread(in_rows, space.basis.shape[0])))
 
 
-def survey(equation: Equation, psi: Array, twin: Array) -> Survey:
+def diagnose(equation: Equation, psi: Array, coarse: Array) -> MotionDiagnostics:
     """See how a state sits on its grid. A component with few atoms counts as little as it adds to the density."""
-    densities, powers, in_rows = equation.run(_survey, psi, twin)[1]
+    densities, powers, in_rows = equation.run(_sums, psi, coarse)[1]
     basis = equation.space.basis
     tails = [power[:, -axis.highest_sixth :].sum() for power, axis in zip(powers, basis.axes)]
     outermost = [max(1, size // _EDGE_SHARE) for size in basis.shape]
@@ -57,7 +55,9 @@ def survey(equation: Equation, psi: Array, twin: Array) -> Survey:
     peak, distance = np.asarray(in_rows).max(axis=1)
     in_tails, at_edges = (np.sqrt(basis.cell * np.array(shares)) for shares in (tails, edges))
     at_walls, at_periodic_edges = (at_edges * mask[:, None] for mask in (~basis.domain.periodic, basis.domain.periodic))
-    return on_leader(lambda: Survey(in_tails, at_walls, at_periodic_edges, float(peak), float(distance / peak)))
+    return on_leader(
+        lambda: MotionDiagnostics(in_tails, at_walls, at_periodic_edges, float(peak), float(distance / peak))
+    )
 
 
 def _distance(equation: Equation, first: Array, second: Array) -> tuple[None, Array]:
@@ -117,10 +117,5 @@ def attraction(equation: Equation, psi: Array, row: Array) -> float:
 
 def count_vortices(equation: Equation, psi: Array, center: np.ndarray) -> tuple[int, int]:
     """Count the vortices of either sign in all components, and their net charge, in the first plane through a point."""
-    lines = []
-    for axis in equation.space.axes[:2]:
-        count = min(axis.cells, _MOST_PLANE_POINTS)
-        lines.append(axis.lower + axis.length * (np.arange(count) + _OFFSET) / count)
-    planes = sampled(equation, psi, [*lines, *center[2:, None]]).reshape(len(psi), *map(len, lines))
-    charges = signed_vortices(planes, lines)
+    charges = signed_vortices(*sampled_plane(equation, psi, list(center[2:, None]), points_per_cell=1))
     return int(np.abs(charges).sum()), int(charges.sum())

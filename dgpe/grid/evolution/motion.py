@@ -1,35 +1,36 @@
-"""ψ and its twin on their way through time, a stretch of steps at once."""
+"""ψ and the coarse solution on their way through time, a stretch of steps at once."""
 
 import math
 
 import numpy as np
 
 from dgpe.arrays import Array
+from dgpe.grid.adaptivity.refiner import Growth
 from dgpe.grid.core.numbers import tabulate
 from dgpe.grid.core.propagate import LONGEST_KICK, fastest_rates, stages_between, take_steps
 from dgpe.grid.evolution import measures
 from dgpe.grid.evolution.first_state import STATE_DIGITS
-from dgpe.grid.evolution.grids import MOST_EDGE, MOST_TAIL, Grids, Growth, longest_step
-from dgpe.grid.evolution.measures import Survey
-from dgpe.grid.evolution.progress import Fate, MotionProgress
+from dgpe.grid.evolution.grids import MOST_EDGE, MOST_TAIL, Grids, longest_step
+from dgpe.grid.evolution.measures import MotionDiagnostics
+from dgpe.grid.evolution.progress import Failure, MotionProgress
 from dgpe.grid.evolution.settings import MotionSettings
-from dgpe.grid.report import ACROSS_THE_EDGE, CLEAR_THE_EDGE
+from dgpe.grid.measuring.report import ACROSS_THE_EDGE, CLEAR_THE_EDGE
 from dgpe.parallel.ranks import on_leader
 
 MOST_STEPS = 24  # of one program
 _MARGIN = 2e-9  # of the duration, by which a kick stays on its own side of a jump in time
-_STEP_RATIO = 1.5  # of the twin's step to ψ's, at least. Its error is then five times as large.
+_STEP_RATIO = 1.5  # of the coarse solution's step to ψ's, at least. Its error is then five times as large.
 _ERROR_OVER_DISTANCE = 0.5  # which leaves room for an error that falls more slowly than that
 _ERROR_OVER_TAIL = 0.3  # for the waves beyond the grid's
 _ERROR_OVER_EDGE = 0.2  # a wave that a wall sends back is spread over the whole box
-# The errors of the twin's steps may add up to this many tolerances, since most of them cancel.
+# The errors of the coarse solution's steps may add up to this many tolerances, since most of them cancel.
 _STEP_BUDGET = 30
 _MOST_KICK_ANGLE = 2.0  # Runge and Kutta's method is stable up to 2.8
-_CHECK_EVERY = 24  # steps of the twin
+_CHECK_EVERY = 24  # steps of the coarse solution
 _STEPS_PER_PIECE = 3  # of the schedule, at least
-_WORK_AT_ONCE = 2**23  # steps of the twin times complex numbers in a field, between two looks at the signals
+_WORK_AT_ONCE = 2**23  # steps of the coarse solution times complex numbers in a field, between two looks at the signals
 _SAME_TIME = 1e-9  # of the duration
-LOST_ERROR = 0.02  # of the density, beyond which ψ and its twin have nothing to say of each other
+LOST_ERROR = 0.02  # of the density, beyond which ψ and the coarse solution have nothing to say of each other
 _WALL_AMPLITUDE = 1e-3  # at a wall, and ten times the first, for the cloud to have reached it
 _AT_PERIODIC_EDGE = f"{ACROSS_THE_EDGE}. {CLEAR_THE_EDGE}"  # an obstacle that no finer grid removes
 _COLLAPSE_PEAK = 8  # over the first peak density
@@ -40,7 +41,7 @@ class Motion:
     """The arguments are its whole state."""
 
     def __init__(
-        self, settings: MotionSettings, grids: Grids, progress: MotionProgress, psi: Array, twin: Array
+        self, settings: MotionSettings, grids: Grids, progress: MotionProgress, psi: Array, coarse: Array
     ) -> None:
         self.settings = settings
         self.schedule = settings.schedule
@@ -48,7 +49,7 @@ class Motion:
         self.progress = progress
         self._tabulate()
         self.psi = self.equation.space.adopt(psi)
-        self.twin = self.equation.space.adopt(twin)
+        self.coarse = self.equation.space.adopt(coarse)
 
     def _tabulate(self) -> None:
         basis = self.progress.basis
@@ -57,12 +58,12 @@ class Motion:
 
     @property
     def _tolerance(self) -> float:
-        return max(self.settings.tolerance * self.progress.strictness, self.progress.least_tail)
+        return max(self.settings.tolerance * self.progress.tolerance_factor, self.progress.least_tail)
 
     def _row(self) -> np.ndarray:
         return self.schedule.row(self.progress.time)
 
-    def _carried(self, psi: Array, end: float, steps: int, is_twin: bool) -> Array:
+    def _carried(self, psi: Array, end: float, steps: int, is_coarse: bool) -> Array:
         schedule = self.schedule
         stages = stages_between(
             schedule.family,
@@ -72,7 +73,7 @@ class Motion:
             steps,
             room=MOST_STEPS,
             margin=_MARGIN * schedule.duration,
-            is_twin=is_twin,
+            is_coarse=is_coarse,
         )
         with np.errstate(all="ignore"):
             return self.equation.launch(take_steps, psi, stages)[0]
@@ -103,32 +104,32 @@ class Motion:
         longest = min(progress.time_step, (piece_end - piece_start) / _STEPS_PER_PIECE)
         needed = max(1, math.ceil((target - progress.time) / longest - 1e-9))
         most = int(np.clip(_WORK_AT_ONCE // (progress.basis.size * len(self.psi)), 2, MOST_STEPS / _STEP_RATIO))
-        twin_steps = min(needed, most // 2 * 2)
-        steps = math.ceil(_STEP_RATIO * twin_steps)
-        end = target if twin_steps == needed else progress.time + (target - progress.time) * twin_steps / needed
-        psi = self._carried(self.psi, end, steps, is_twin=False)
-        twin = self._carried(self.twin, end, twin_steps, is_twin=True)
-        survey = measures.survey(self.equation, psi, twin)
-        if not math.isfinite(survey.distance):
-            progress.fate = Fate.BROKEN
-        elif not self._reacts_to(survey):
+        coarse_steps = min(needed, most // 2 * 2)
+        steps = math.ceil(_STEP_RATIO * coarse_steps)
+        end = target if coarse_steps == needed else progress.time + (target - progress.time) * coarse_steps / needed
+        psi = self._carried(self.psi, end, steps, is_coarse=False)
+        coarse = self._carried(self.coarse, end, coarse_steps, is_coarse=True)
+        diagnostics = measures.diagnose(self.equation, psi, coarse)
+        if not math.isfinite(diagnostics.distance):
+            progress.failure = Failure.BROKEN
+        elif not self._reacts_to(diagnostics):
             self.psi = psi
-            self.twin = twin
-            self._note_periodic_edges(survey, (progress.time + end) / 2)
+            self.coarse = coarse
+            self._note_periodic_edges(diagnostics, (progress.time + end) / 2)
             progress.time = end
             progress.time_steps += steps
             has_left_piece = piece_end - end < _SAME_TIME * self.schedule.duration
-            progress.unchecked_steps = -1 if has_left_piece else progress.unchecked_steps + twin_steps
-            self._take_note(survey)
+            progress.unchecked_steps = -1 if has_left_piece else progress.unchecked_steps + coarse_steps
+            self._take_note(diagnostics)
 
     def _longest_step(self) -> float:
-        """Return that of the twin for which the method is stable."""
+        """Return that of the coarse solution for which the method is stable."""
         row = self._row()
         masses = self.schedule.family.masses_in(row)
         rates = self.equation.run(fastest_rates, self.psi, row)[1]
         mean_field, of_action = on_leader(lambda: list(map(float, rates)))
         of_waves = longest_step(
-            self.schedule.problem, self.progress.basis, float(masses.min()), mean_field, self.progress.is_cautious
+            self.schedule.problem, self.progress.basis, float(masses.min()), mean_field, self.progress.avoids_resonance
         )
         return min(of_waves, _MOST_KICK_ANGLE / (LONGEST_KICK * of_action + 1e-300))
 
@@ -141,7 +142,7 @@ class Motion:
         rate = _STEP_BUDGET * max(self._tolerance, progress.tail) / self.schedule.duration
         for _ in range(12):
             trial = min(step, piece_end - progress.time)
-            whole, halved = (self._carried(self.psi, progress.time + trial, steps, is_twin=False) for steps in (1, 2))
+            whole, halved = (self._carried(self.psi, progress.time + trial, steps, is_coarse=False) for steps in (1, 2))
             error = measures.distance(self.equation, whole, halved)
             factor = 0.9 * (max(rate * trial, 1e-13) / (error + 1e-300)) ** 0.25 if math.isfinite(error) else 0
             if factor < 1:
@@ -150,17 +151,17 @@ class Motion:
                 break
         progress.time_step = step
 
-    def _reacts_to(self, survey: Survey) -> bool:
+    def _reacts_to(self, diagnostics: MotionDiagnostics) -> bool:
         """Take a larger grid, or end a collapse, if a stretch has led to this. Tell whether it is void for that."""
         progress = self.progress
         if _AT_PERIODIC_EDGE in progress.obstacles:
             return False
         tolerance = max(self._tolerance, 2 * progress.least_tail)
-        finer = self.grids.finer(progress.basis, survey.tails, MOST_TAIL * tolerance / self.grids.tail_weight)
-        for growth in filter(None, [self.grids.wider(progress.basis, survey, MOST_EDGE * tolerance), finer]):
-            obstacle = self.grids.obstacle_to(growth, progress.first_spacings)
-            if growth is finer and self._is_collapsing(survey.peak, 2 if obstacle else _COLLAPSE_PEAK):
-                progress.fate = Fate.COLLAPSED
+        finer = self.grids.finer(progress.basis, diagnostics.tails, MOST_TAIL * tolerance / self.grids.tail_weight)
+        for growth in filter(None, [self.grids.wider(progress.basis, diagnostics, MOST_EDGE * tolerance), finer]):
+            obstacle = growth.obstacle or self.grids.lack_of_gain(growth.basis, progress.first_spacings)
+            if growth is finer and self._is_collapsing(diagnostics.peak, 2 if obstacle else _COLLAPSE_PEAK):
+                progress.failure = Failure.COLLAPSED
                 return True
             if not obstacle:
                 self._carry_to(growth)
@@ -181,31 +182,31 @@ class Motion:
         progress.unchecked_steps = -1
         self._tabulate()
         self.psi = self.equation.space.resampled(self.psi, source, growth.margins)
-        self.twin = self.equation.space.resampled(self.twin, source, growth.margins)
+        self.coarse = self.equation.space.resampled(self.coarse, source, growth.margins)
 
-    def _note_periodic_edges(self, survey: Survey, time: float) -> None:
+    def _note_periodic_edges(self, diagnostics: MotionDiagnostics, time: float) -> None:
         """Count the atoms that cross a periodic edge while the frame turns as an error of the box."""
         progress = self.progress
-        if not survey.periodic_edges.any() or len(progress.basis.shape) == 1:
+        if not diagnostics.periodic_edges.any() or len(progress.basis.shape) == 1:
             return
         problem = self.schedule.family.with_numbers(self.schedule.row(time))
-        amplitude = survey.periodic_edges[problem.turning_periodic_axes].max(initial=0)
+        amplitude = diagnostics.periodic_edges[problem.turning_periodic_axes].max(initial=0)
         progress.highest_edge = max(progress.highest_edge, float(amplitude))
-        if amplitude > max(MOST_EDGE * self._tolerance, survey.tails.max()):
+        if amplitude > max(MOST_EDGE * self._tolerance, diagnostics.tails.max()):
             progress.obstacles.setdefault(_AT_PERIODIC_EDGE, progress.time)
 
-    def _take_note(self, survey: Survey) -> None:
+    def _take_note(self, diagnostics: MotionDiagnostics) -> None:
         progress = self.progress
-        progress.tail = float(survey.tails.max())
+        progress.tail = float(diagnostics.tails.max())
         if self.schedule.problem.limits:
-            progress.highest_edge = max(progress.highest_edge, float(survey.edges.max()))
+            progress.highest_edge = max(progress.highest_edge, float(diagnostics.edges.max()))
         of_grid = _ERROR_OVER_TAIL * self.grids.tail_weight * progress.tail
         of_grid += _ERROR_OVER_EDGE * progress.highest_edge
-        progress.error = _ERROR_OVER_DISTANCE * survey.distance + of_grid + 3 * STATE_DIGITS * self._tolerance
-        progress.is_cautious |= progress.is_continued and progress.error > self.settings.tolerance / 3
+        progress.error = _ERROR_OVER_DISTANCE * diagnostics.distance + of_grid + 3 * STATE_DIGITS * self._tolerance
+        progress.avoids_resonance |= progress.is_continued and progress.error > self.settings.tolerance / 3
         if progress.lost_at is None and progress.error > LOST_ERROR:
             progress.lost_at = progress.time
-        is_at_wall = survey.edges > np.maximum(
+        is_at_wall = diagnostics.edges > np.maximum(
             max(_WALL_AMPLITUDE, 3 * progress.tail), 10 * np.array(progress.first_edges)
         )
         if progress.wall_at is None and is_at_wall.any():

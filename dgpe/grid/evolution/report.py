@@ -4,20 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from dgpe.grid import observables
 from dgpe.grid.equation import Equation
 from dgpe.grid.evolution.first_state import STATE_DIGITS
 from dgpe.grid.evolution.measures import count_vortices
 from dgpe.grid.evolution.motion import Motion
-from dgpe.grid.evolution.progress import Fate
+from dgpe.grid.evolution.progress import Failure
+from dgpe.grid.measuring import observables
+from dgpe.grid.measuring.report import report_on_grid
 from dgpe.model.problem import Problem
-from dgpe.model.report import TERM_NAMES, Ending, Report, Values
+from dgpe.model.results.report import TERM_NAMES, Ending, Report, Values
 from dgpe.units.quantities import time_unit_for
 
 _ONLY_AT_REST = ("chemical_potential", "residual", "virial_ratio")
-# One quantity of the twin may agree with ψ's by chance. So each also gets this share of the density's relative error.
+# The two solutions may agree in one quantity by chance. So each also gets this share of the density's relative error.
 _SHARE_OF_DENSITY_ERROR = 0.1
-# A cloud that presses on a wall has waves beyond the grid's that fall off only as a power, and the twin lacks them too.
+# A cloud that presses on a wall has waves beyond the grid's that fall off only as a power, and both lack them.
 _WEIGHT_AT_WALLS = 4
 _LEAST_WALL_SHARE = 1e-3  # of the confinement, from which that holds
 _ROUND_OFF = 1e-14  # that a step adds to the norm, at most
@@ -37,13 +38,13 @@ def ending_of(motion: Motion) -> Ending:
     """Tell how a motion has ended that has no further frame to reach."""
     progress = motion.progress
     now = describe_time(motion, progress.time)
-    if progress.fate is Fate.COLLAPSED:
+    if progress.failure is Failure.COLLAPSED:
         return Ending(
             "diverged",
             f"the condensate collapses soon after t = {now}. The frames until then are kept. Weaken the attraction, "
             "shorten evolution.duration, or add a repulsion at high density",
         )
-    if progress.fate is Fate.BROKEN:
+    if progress.failure is Failure.BROKEN:
         return Ending("diverged", f"ψ became NaN after t = {now}. Check that V and local_energy stay finite")
     if progress.error > motion.settings.tolerance:
         return Ending(
@@ -55,31 +56,31 @@ def ending_of(motion: Motion) -> Ending:
 
 
 def report_of(motion: Motion) -> Report:
-    """Measure the last state under the last Hamiltonian. The bars follow from the twin."""
+    """Measure the last state under the last Hamiltonian. The bars follow from the coarse solution."""
     progress = motion.progress
     basis = progress.basis
     problem = replace(motion.schedule.at(progress.time), domain=basis.domain)
     equation = Equation.tabulate(problem, motion.equation.space, motion.equation.floor)
-    values, of_twin = (observables.measure(equation, psi) for psi in (motion.psi, motion.twin))
+    values, of_coarse = (observables.measure(equation, psi) for psi in (motion.psi, motion.coarse))
     leans_on_walls = values["wall_virial"] > _LEAST_WALL_SHARE * values["virial_scale"]
     density_error = progress.error * (_WEIGHT_AT_WALLS if leans_on_walls else 1)
     shared = _SHARE_OF_DENSITY_ERROR * density_error + _ROUND_OFF * progress.time_steps
-    shared += 3 * STATE_DIGITS * motion.settings.tolerance * progress.strictness  # which the twin has too
+    shared += (
+        3 * STATE_DIGITS * motion.settings.tolerance * progress.tolerance_factor
+    )  # which the coarse solution has too
     errors = {
-        name: np.abs(value - of_twin[name]) + shared * _size(name, values, problem, equation.floor)
+        name: np.abs(value - of_coarse[name]) + shared * _size(name, values, problem, equation.floor)
         for name, value in values.items()
     }
     errors["peak_density"] = np.maximum(errors["peak_density"], density_error * values["peak_density"])
-    report = Report.from_arrays(values, errors, problem)
+    report = report_on_grid(equation, values, errors)
     report.estimates = {name: one for name, one in report.estimates.items() if name not in _ONLY_AT_REST}
     report.lists.pop("chemical_potentials", None)
     report.facts["time"] = progress.time / problem.units.time
     if problem.dimension > 1:
         report.facts["vortices"] = count_vortices(equation, motion.psi, values["center"])[0]
     report.diagnostics = {
-        "center": report.diagnostics["center"],
-        "grid": list(basis.shape),
-        "box": np.column_stack([basis.domain.lower, basis.domain.upper]).tolist(),
+        **{name: report.diagnostics[name] for name in ("center", "grid", "box")},
         "time_steps": progress.time_steps,
         "attempts": progress.attempt + 1,
         "density_error": progress.error,

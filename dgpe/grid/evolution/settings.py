@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from dgpe.grid.basis import Basis
+from dgpe.grid.discretisation.basis import Basis
 from dgpe.model.guess import MeshFunction
 from dgpe.model.schedule import Schedule
 from dgpe.parallel.blocks import Blocks

@@ -10,7 +10,7 @@ import numpy as np
 from dgpe.arrays import Array
 from dgpe.grid.equation import Equation
 from dgpe.grid.operators import Linearisation, apply_derivative_terms, evaluate_local_terms, hessian_product
-from dgpe.grid.preconditioner import Preconditioner, apply_preconditioner, local_stiffness, with_shift
+from dgpe.grid.solvers.preconditioner import Preconditioner, apply_preconditioner, local_stiffness, with_shift
 from dgpe.model.constraints import Constraints
 from dgpe.model.terms.base import add
 from dgpe.parallel.ranks import on_leader

@@ -13,7 +13,7 @@ import numpy as np
 from dgpe.arrays import Array
 from dgpe.control import branch, while_loop, with_row
 from dgpe.grid.equation import Equation
-from dgpe.parallel.threads import product
+from dgpe.parallel.process.threads import product
 
 SIGMA = np.array([1.0, -1.0])  # the factors on u and on v
 IDENTITY = np.ones(2)

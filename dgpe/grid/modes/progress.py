@@ -1,15 +1,13 @@
-"""How far the search for the modes has come, and its stored spelling."""
+"""How far the search for the modes has come."""
 
-import json
 from dataclasses import dataclass
 from enum import StrEnum
 
 import numpy as np
 
-from dgpe.grid.basis import Basis
+from dgpe.grid.discretisation.basis import Basis
 from dgpe.grid.modes.spectrum import Spectrum
 from dgpe.grid.modes.symmetries import Symmetries
-from dgpe.grid.records import basis_record, read_basis
 
 # The names of a checkpoint's arrays.
 PLAN = "modes-plan"
@@ -53,31 +51,3 @@ class ModeProgress:
     widenings: int = 0
     state_energy: float = np.inf  # on the present grid
     obstacle: str = ""  # why the tolerance was not reached
-
-    def as_array(self) -> np.ndarray:
-        """Spell it as JSON."""
-        spectrum = None
-        if self.spectrum:
-            frequencies = self.spectrum.frequencies
-            spectrum = vars(self.spectrum) | {"frequencies": [frequencies.real, frequencies.imag]}
-        converted = {"asked": vars(self.asked), "basis": basis_record(self.basis), "spectrum": spectrum}
-        return np.frombuffer(
-            json.dumps(vars(self) | converted, default=lambda array: array.tolist()).encode(), np.uint8
-        )
-
-    @classmethod
-    def from_array(cls, array: np.ndarray) -> "ModeProgress":
-        """Read that."""
-        record = json.loads(array.tobytes())
-        if spectrum := record["spectrum"]:
-            arrays = {name: np.array(value) for name, value in spectrum.items() if name not in ("labels", "zero_modes")}
-            record["spectrum"] = Spectrum(**spectrum | arrays | {"frequencies": [1, 1j] @ arrays["frequencies"]})
-        converted = {
-            "asked": ModeSettings(**record["asked"]),
-            "basis": read_basis(record["basis"]),
-            "symmetries": Symmetries(*map(np.array, record["symmetries"])),
-            "milestone": tuple(record["milestone"]),
-            "phase": Phase(record["phase"]),
-            "spectrum_shape": tuple(record["spectrum_shape"]),
-        }
-        return cls(**record | converted)

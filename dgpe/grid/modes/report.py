@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from dgpe.grid.diagnostics import ResolutionDiagnostics
+from dgpe.grid.adaptivity.diagnostics import ResolutionDiagnostics
+from dgpe.grid.measuring.report import described
 from dgpe.grid.modes.progress import ModeProgress
 from dgpe.grid.modes.spectrum import Spectrum
 from dgpe.model.problem import Problem
-from dgpe.model.report import Ending, Estimate, Report
+from dgpe.model.results.report import Ending, Estimate, Report
 
 _NOTABLE_SHIFT = 1e-4  # of a frequency, by the walls
 _CLEAR_OF_WALLS = 1e-3  # the state's weight at an edge, over the mode's
@@ -27,9 +28,7 @@ def add_modes(report: Report, progress: ModeProgress, problem: Problem, state: R
     ]
     report.facts["zero_modes"] = spectrum.zero_modes
     report.facts |= _stability(frequencies, errors, noise)
-    domain = progress.basis.domain
-    report.diagnostics["modes_grid"] = list(progress.basis.shape)
-    report.diagnostics["modes_box"] = np.column_stack([domain.lower, domain.upper]).tolist()
+    report.diagnostics |= described(progress.basis, "modes_")
     if progress.obstacle:
         report.warnings.append(
             f"The modes have not reached modes.tolerance, since {progress.obstacle}. Their error bars are estimates. "

@@ -6,14 +6,14 @@ import numpy as np
 
 from dgpe.arrays import Array
 from dgpe.errors import InputError
-from dgpe.grid import resolution
-from dgpe.grid.axis import good_size
-from dgpe.grid.basis import Basis
+from dgpe.grid.adaptivity.diagnostics import ResolutionDiagnostics, diagnose, marginals_of
+from dgpe.grid.adaptivity.refiner import Growth, Refiner
 from dgpe.grid.context import GridContext
-from dgpe.grid.descent import Descent
-from dgpe.grid.diagnostics import ResolutionDiagnostics, diagnose, profiles_of
+from dgpe.grid.discretisation.axis import good_size
+from dgpe.grid.discretisation.basis import Basis
 from dgpe.grid.equation import Equation
-from dgpe.grid.minimiser import Energy, Minimiser, Orders
+from dgpe.grid.ground_state.handover import StationaryState, converge_further
+from dgpe.grid.measuring.observables import moments_of
 from dgpe.grid.modes import blocks
 from dgpe.grid.modes.background import Background, background_of, chemical_potentials, without_symmetry
 from dgpe.grid.modes.lobpcg import BlockSolver
@@ -21,8 +21,8 @@ from dgpe.grid.modes.progress import ModeProgress, ModeSettings, Phase
 from dgpe.grid.modes.spectrum import ERROR_OVER_DECREMENT, Spectrum, labelled, spectrum_of, with_errors
 from dgpe.grid.modes.symmetries import find_symmetries
 from dgpe.grid.modes.zero_modes import ZeroModes, confirmed, zero_modes
-from dgpe.grid.space import Margins
-from dgpe.parallel.memory import return_freed_memory
+from dgpe.grid.solvers.minimiser import Energy, Minimiser
+from dgpe.parallel.process.memory import return_freed_memory
 from dgpe.parallel.ranks import on_leader
 
 _BLOCKS = 13  # of which a step holds 11 at once, and the writing of a checkpoint 2
@@ -31,7 +31,6 @@ _COARSENING = 0.75
 _COSTLY_GROWTH = 2.5  # of the points of such a grid, at most: its tails ask for more than the frequencies need
 _POINTS_PER_VECTOR = 8
 _STATE_DIGITS = 1e-4  # the relative error of the state, over the tolerance of the frequencies
-_MOST_RELAXING_STEPS = 3000
 _MOST_RESIDUAL = 1e-2  # ‖Hψ − μψ‖ over the scale, beyond which a state is not stationary
 _POSITIVE_CURVATURES = 3
 _CURVATURE_SHARE = 1e-4  # to which those are found
@@ -40,7 +39,6 @@ _GROWTH_EVERY = 12  # steps, after which the block grows if an anomalous mode li
 _ITERATION_SHARE = 0.3  # of the allowed error
 _ROUGH_SHARE = 10  # the same on a costly grid that cannot be the last
 _SETTLED = 30  # allowed errors, by which the frequencies may move from one grid to the last
-_WIDENING = 0.15
 _MOST_WIDENINGS = 8
 UNBOUND_EDGE = 1e-3  # of a mode's weight at the wall of an axis without a trap, which no wider box would cure
 
@@ -52,28 +50,29 @@ def ordinary_vectors(count: int) -> int:
 
 def check_memory(context: GridContext, basis: Basis, count: int) -> None:
     """Refuse a number of modes that does not fit into the memory on this grid."""
-    if lack := _lack_of_memory(context, basis, ordinary_vectors(count)):
+    if lack := _refiner(context, ordinary_vectors(count)).lack_of_memory(basis):
         raise InputError(f"modes.count = {count} is too many: {lack}. Lower it, or launch on more nodes or GPUs.")
 
 
-def _lack_of_memory(context: GridContext, basis: Basis, vectors: int) -> str:
+def _refiner(context: GridContext, vectors: int) -> Refiner:
     problem = context.problem
-    points = max(basis.size, _POINTS_PER_VECTOR * vectors // problem.components)
-    needed = 16 * _BLOCKS * vectors * points * problem.components * (2 if problem.is_complex else 1)
-    if devices := context.devices_needed(basis, needed):
-        return f"on the grid {basis} they need {needed / 1e9:.3g} GB, which takes {devices} devices like these"
-    return ""
+
+    def bytes_of_blocks(basis: Basis) -> int:
+        points = max(basis.size, _POINTS_PER_VECTOR * vectors // problem.components)
+        return 16 * _BLOCKS * vectors * points * problem.components * (2 if problem.is_complex else 1)
+
+    return Refiner(context, bytes_of_blocks)
 
 
 def _distance(spectrum: np.ndarray, ritz_values: np.ndarray) -> float:
     return float(np.abs(np.abs(spectrum)[:, None] - np.abs(ritz_values)).min(axis=1).max())
 
 
-def _sources(equation: Equation, noise: Array, psi: Array, reach: Array) -> tuple[Array, None]:
+def _sources(equation: Equation, noise: Array, psi: Array, scaling: Array) -> tuple[Array, None]:
     """Confine noise to the cloud, and to wherever else V is low."""
     xp = equation.space.xp
     total = (xp.abs(psi) ** 2).sum(axis=0)
-    low = reach**8 / (equation.space.total(equation.space.dots(reach**8, reach**8).sum()) + 1e-300) ** 0.5
+    low = scaling**8 / (equation.space.total(equation.space.dots(scaling**8, scaling**8).sum()) + 1e-300) ** 0.5
     envelope = xp.sqrt(total) + 0.3 * low
     return (noise.reshape(-1, *psi.shape) * envelope).reshape(noise.shape), None
 
@@ -98,27 +97,27 @@ class ModeSearch:
         self._diagnostics = self._diagnose()
 
     @classmethod
-    def begin(cls, context: GridContext, descent: Descent, asked: ModeSettings) -> "ModeSearch":
-        """Start from the state of a descent that has ended."""
-        basis = descent.state.basis
+    def begin(cls, context: GridContext, state: StationaryState, asked: ModeSettings) -> "ModeSearch":
+        """Start from a state that the search for the ground state has found."""
+        basis = state.equation.space.basis
         check_memory(context, basis, asked.count)
-        free = without_symmetry(descent.equation)
-        multipliers = chemical_potentials(free, descent.psi)
-        diagnostics = descent.state.diagnostics
-        widths = descent.values()["rms_size"]
-        symmetries = find_symmetries(free, descent.psi, multipliers, diagnostics.center, widths, diagnostics.tail)
+        free = without_symmetry(state.equation)
+        multipliers = chemical_potentials(free, state.psi)
+        widths = np.sqrt(moments_of(state.equation, state.psi).squares.sum(axis=0))
+        diagnostics = state.diagnostics
+        symmetries = find_symmetries(free, state.psi, multipliers, diagnostics.center, widths, diagnostics.tail)
         least = _POINTS_PER_VECTOR * ordinary_vectors(asked.count) / context.problem.components
         factor = max((least / basis.size) ** (1 / len(basis.shape)), _COARSENING if basis.size > _COSTLY_POINTS else 1)
         first = Basis(basis.domain, [good_size(factor * axis.size, axis.periodic) for axis in basis.axes])
-        psi = context.space(first, not context.needs_slabs(first, False)).resampled(descent.psi, basis)
+        psi = context.space(first, not context.needs_slabs(first, False)).resampled(state.psi, basis)
         return cls(context, ModeProgress(asked, first, symmetries), psi, None)
 
     def _equation_on(self, basis: Basis) -> Equation:
         return self.context.equation(basis, is_serial=not self.context.needs_slabs(basis, is_start=False))
 
     def _diagnose(self) -> ResolutionDiagnostics:
-        profiles = profiles_of(self.equation, self.psi)
-        return on_leader(lambda: diagnose(self.equation, profiles, None))
+        marginals = marginals_of(self.equation, self.psi)
+        return on_leader(lambda: diagnose(self.equation, marginals, None))
 
     @property
     def block(self) -> Array | None:
@@ -151,18 +150,14 @@ class ModeSearch:
         return self._find_modes(solver) if solver.has_sigma else self._find_curvatures(solver)
 
     def _relax(self) -> float:
-        """A frequency feels the state's error in first order, where the energy feels it in second."""
         progress = self.progress
-        scale = self._diagnostics.scale
         minimiser = self._minimiser = self._minimiser or Minimiser.begin(self.equation, Energy(), self.psi)
-        goal = max(_STATE_DIGITS * progress.asked.tolerance, 1e-12) ** 2 * scale
-        orders = Orders(self._diagnostics.kinetic, goal, goal, self.context.steps_at_once(self.equation))
-        iterates = minimiser.advance(orders)
-        decrement, steps = on_leader(lambda: (iterates[-1].decrement, minimiser.steps))
+        error = _STATE_DIGITS * progress.asked.tolerance
+        last, is_done = converge_further(self.context, minimiser, self._diagnostics, error)
         self.psi = minimiser.psi
-        progress.state_energy = on_leader(lambda: iterates[-1].energy) + self.equation.floor
-        progress.state_error = math.sqrt(decrement * scale)
-        if not decrement > goal or steps >= _MOST_RELAXING_STEPS:
+        progress.state_energy = last.energy + self.equation.floor
+        progress.state_error = math.sqrt(last.decrement * self._diagnostics.scale)
+        if is_done:
             self._diagnostics = self._diagnose()
             self._enter(Phase.MODES if progress.ordinary else self._first_phase())
         return progress.state_error
@@ -279,7 +274,7 @@ class ModeSearch:
         elif progress.steps % _GROWTH_EVERY == 0 and ritz.anomalous:
             is_beyond = np.abs(ritz.values.real[: ritz.anomalous]) > 0.8 * ritz.values.real[-1]
             more = solver.ordinary * 3 // 2
-            fits = not _lack_of_memory(self.context, progress.basis, more + ritz.anomalous)
+            fits = not _refiner(self.context, more + ritz.anomalous).lack_of_memory(progress.basis)
             if (is_beyond & (solver.errors[: ritz.anomalous] > goal)[: len(is_beyond)]).any() and fits:
                 progress.ordinary = solver.ordinary = more
         return error
@@ -306,7 +301,7 @@ class ModeSearch:
         elif wider := self._wider(spectrum, goal):
             progress.widenings += 1
             progress.spectrum_shape = ()
-            return self._carry_to(*wider)
+            return self._carry_to(wider)
         elif before is None or (spectrum.errors - spectrum.iteration_errors)[:count].max() > goal / 2:
             if finer := self._finer(spectrum, goal, is_first=before is None):
                 return self._carry_to(finer)
@@ -317,7 +312,7 @@ class ModeSearch:
         return_freed_memory()
         return None
 
-    def _wider(self, spectrum: Spectrum, goal: float) -> tuple[Basis, Margins] | None:
+    def _wider(self, spectrum: Spectrum, goal: float) -> Growth | None:
         """Add cells to an automatic box on each side whose wall shifts a bound mode."""
         problem = self.context.problem
         if problem.limits is None or self.progress.widenings >= _MOST_WIDENINGS:
@@ -327,28 +322,27 @@ class ModeSearch:
         # A coarse grid scatters some of a mode everywhere.
         least = np.maximum(0.1 * goal, spectrum.tails[listed].max(axis=1))[:, None, None]
         reached = (spectrum.wall_shifts[listed] > least)[is_bound].any(axis=0)
-        wider = resolution.wider(self.progress.basis, reached, problem.limits, _WIDENING)
-        return wider if wider and not self._obstacle_to(wider[0]) else None
+        wider = self._refiner.wider(self.progress.basis, reached)
+        return None if wider is None or wider.obstacle else wider
 
-    def _finer(self, spectrum: Spectrum, goal: float, is_first: bool) -> Basis | None:
+    def _finer(self, spectrum: Spectrum, goal: float, is_first: bool) -> Growth | None:
         progress = self.progress
         state = self._diagnostics
         tails = np.maximum(state.tails, spectrum.tails[: progress.asked.count].max(axis=0) / state.scale)
         together = state._replace(tails=tails, tail_powers=np.minimum(state.tail_powers, spectrum.tail_powers))
-        is_rough = bool(self.context.problem.roughness)
         tested = np.full(len(tails), not is_first)
-        most_points = min(self.context.settings.max_points, _COSTLY_GROWTH * max(progress.basis.size, _COSTLY_POINTS))
-        finer = resolution.finer(progress.basis, together, goal / state.scale, most_points, is_rough, tested)
-        progress.obstacle = self._obstacle_to(finer) if finer else "a finer grid would exceed refine.max_points"
-        return None if progress.obstacle else finer
+        most_points = _COSTLY_GROWTH * max(progress.basis.size, _COSTLY_POINTS)
+        finer = self._refiner.finer(progress.basis, together, goal / state.scale, tested, most_points)
+        progress.obstacle = finer.obstacle
+        return None if finer.obstacle else finer
 
-    def _obstacle_to(self, basis: Basis) -> str:
-        if basis.size > self.context.settings.max_points:
-            return "a larger grid would exceed refine.max_points"
+    @property
+    def _refiner(self) -> Refiner:
         assert self.block is not None
-        return _lack_of_memory(self.context, basis, blocks.count_of(self.equation, self.block))
+        return _refiner(self.context, blocks.count_of(self.equation, self.block))
 
-    def _carry_to(self, basis: Basis, margins: Margins | None = None) -> None:
+    def _carry_to(self, growth: Growth) -> None:
+        basis, margins, _ = growth
         source = self.progress.basis
         self._enter(Phase.RELAXING)
         assert self._block is not None

@@ -3,8 +3,9 @@
 import numpy as np
 
 from dgpe.engine import StateArrays
+from dgpe.grid.ground_state.stored import GridState
 from dgpe.grid.modes.progress import PLAN, SHAPES, STATE, ModeProgress
-from dgpe.grid.stored import GridState
+from dgpe.grid.records import codec
 from dgpe.parallel.blocks import rows_of
 
 
@@ -18,7 +19,7 @@ class StoredModes:
 
     def shape(self, number: int, half: int) -> GridState:
         """Return u of a mode for the `half` 0, and v for 1."""
-        basis = ModeProgress.from_array(np.asarray(self._arrays[PLAN])).basis
+        basis = codec.decode(ModeProgress, self._arrays[PLAN]).basis
         if self._block is None:
             psi = rows_of(self._arrays[STATE])  # type: ignore[arg-type]
             overlap = np.vdot(self._state.on_mesh([axis.points for axis in basis.axes]), psi)

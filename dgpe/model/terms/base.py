@@ -164,7 +164,7 @@ class Term:
         raise NotImplementedError
 
     @classmethod
-    def doubts(cls, inputs: TermInputs) -> list[str]:
+    def input_warnings(cls, inputs: TermInputs) -> list[str]:
         """Return a warning for each sign that the config has, or lacks, this term by mistake."""
         return []
 
@@ -197,6 +197,11 @@ class Term:
         The cloud is a Gaussian with these widths or, without them, any that has one of the densities (n,).
         """
         raise NotImplementedError
+
+    @property
+    def is_linear_in_momentum(self) -> bool:
+        """Whether it has first derivatives alone, and so favours a current."""
+        return self.order == 1
 
     @property
     def has_varying_kernel(self) -> bool:

@@ -116,7 +116,7 @@ class Dipolar(Term):
         return cls(np.full((len(own),) * 2, strength), axis, of_pairs.reshape(len(own) ** 2, -1))
 
     @classmethod
-    def doubts(cls, inputs: TermInputs) -> list[str]:
+    def input_warnings(cls, inputs: TermInputs) -> list[str]:
         species = inputs.units.laboratory.species if inputs.units.laboratory else []
         magnetic = [name for name in species if name[:2] in _LENGTH_PER_MASS]
         if not magnetic or inputs.settings.dipolar is not None:

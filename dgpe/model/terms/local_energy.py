@@ -60,7 +60,7 @@ class LocalEnergy(Term):
         return term
 
     @classmethod
-    def doubts(cls, inputs: TermInputs) -> list[str]:
+    def input_warnings(cls, inputs: TermInputs) -> list[str]:
         text = inputs.settings.local_energy
         if text is None or inputs.units.length == 1 or not _parse(inputs, text)[2]:
             return []

@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 
 from dgpe.arrays import Array
 from dgpe.model.domain import Domain
-from dgpe.parallel.mesh import Tree
+from dgpe.parallel.devices.mesh import Tree
 
 jax.tree_util.register_pytree_node(
     Domain,

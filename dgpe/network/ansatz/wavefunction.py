@@ -20,7 +20,7 @@ from dgpe.network.ansatz.curves import Features
 from dgpe.network.ansatz.modules import BUMPS, FeatureMap
 from dgpe.network.ansatz.perceptron import Linearized, Perceptron, Weights
 from dgpe.network.ansatz.structure import AnsatzConstants, AnsatzStructure, in_precision
-from dgpe.parallel.mesh import Result
+from dgpe.parallel.devices.mesh import Result
 
 
 class Channel(NamedTuple):

@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 
 from dgpe.engine import PartialEvaluation
 from dgpe.model.problem import Problem
-from dgpe.model.report import Report, allowed_error
+from dgpe.model.results.report import Report, allowed_error
 from dgpe.network.evaluation.evaluator import Evaluator
 from dgpe.network.evaluation.mixing import chain_diagnostics, weight_diagnostics
 from dgpe.network.evaluation.reference import Reference
@@ -18,8 +18,8 @@ from dgpe.network.stored import Network
 from dgpe.network.training.accuracy import ErrorBudget, next_samples, wants_margin
 from dgpe.network.training.state import State, gather
 from dgpe.network.training.trainer import Trainer
+from dgpe.parallel.process.watch import Watch
 from dgpe.parallel.ranks import on_leader
-from dgpe.parallel.watch import Watch
 from dgpe.progress import Progress
 
 _MIXING_STEPS = 20

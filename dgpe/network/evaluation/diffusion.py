@@ -19,7 +19,7 @@ from dgpe.network.ansatz.structure import AnsatzConstants, in_precision
 from dgpe.network.ansatz.wavefunction import Wavefunction
 from dgpe.network.hamiltonian import Hamiltonian
 from dgpe.network.stored import Network
-from dgpe.parallel.compiling import compile_later
+from dgpe.parallel.devices.compiling import compile_later
 
 _WALKERS = 2048
 _SETTLING_STEPS = 12  # in which the time step tunes itself

@@ -21,11 +21,11 @@ from dgpe.network.potential import potential_program
 from dgpe.network.sampling.mixture import Mixture
 from dgpe.network.stored import Network
 from dgpe.network.training.state import place
-from dgpe.parallel.compiling import compile_later
-from dgpe.parallel.hardware import Hardware
-from dgpe.parallel.mesh import COLUMNS, REPLICATED, SHARDED, Specs, over_devices, sharded_shape
+from dgpe.parallel.devices.compiling import compile_later
+from dgpe.parallel.devices.hardware import Hardware
+from dgpe.parallel.devices.mesh import COLUMNS, REPLICATED, SHARDED, Specs, over_devices, sharded_shape
+from dgpe.parallel.process.watch import Watch
 from dgpe.parallel.ranks import on_leader
-from dgpe.parallel.watch import Watch
 
 _DRAW = Draw(COLUMNS, SHARDED)  # type: ignore[arg-type]
 _FLOAT32_ACCURACY = 1e-6

@@ -7,17 +7,17 @@ import numpy as np
 from jax.sharding import Mesh
 
 from dgpe.model.problem import Problem
-from dgpe.model.report import Report
-from dgpe.model.vortices import count_windings, plane_of_windings
+from dgpe.model.results.report import Report
+from dgpe.model.results.vortices import count_windings, plane_of_windings
 from dgpe.network.evaluation.evaluator import Evaluator
 from dgpe.network.evaluation.peak import peak_density
 from dgpe.network.evaluation.reference import Reference
 from dgpe.network.evaluation.summary import Summary
 from dgpe.network.evaluation.verdict import judge
 from dgpe.network.stored import Network
+from dgpe.parallel.process.signals import StopRequest
+from dgpe.parallel.process.watch import Watch
 from dgpe.parallel.ranks import on_leader
-from dgpe.parallel.signals import StopRequest
-from dgpe.parallel.watch import Watch
 
 
 def report_of(summary: Summary, network: Network, problem: Problem, reference: Reference, samples: int) -> Report:
@@ -35,10 +35,10 @@ def report_of(summary: Summary, network: Network, problem: Problem, reference: R
         sampling["peak_density"] = peak * sampling["log_norm"].min()
     references = reference.estimates(lambda points: network.psi(points).T) if sound else {}
     for name in references.keys() & values.keys():
-        exact, doubt = references[name]
+        exact, uncertainty = references[name]
         miss = np.abs(values[name] - exact)
         # Where the grid is less sure than the network, the distance from it is only a lower bound.
-        model[name] = np.minimum(np.hypot(miss, doubt), np.fmax(miss, np.nan_to_num(model[name], nan=np.inf)))
+        model[name] = np.minimum(np.hypot(miss, uncertainty), np.fmax(miss, np.nan_to_num(model[name], nan=np.inf)))
     report = Report.from_arrays(values, {name: np.hypot(sampling[name], model[name]) for name in values}, problem)
     reported = [*report.estimates, "rms_size", *report.lists]
     # A residual R shifts ψ by at most √R over the gap, for which the energy per axis stands in. A sum over d axes

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dgpe.model.observables import Integrals, component_sizes, observables
 from dgpe.model.problem import Problem
+from dgpe.model.results.observables import Integrals, component_sizes, observables
 from dgpe.network.ansatz.structure import AnsatzStructure
 from dgpe.network.evaluation.response import Distance, Response, distance
 from dgpe.network.evaluation.sums import FrozenState, Sums
@@ -58,7 +58,7 @@ def _derive(sums: Sums, problem: Problem) -> _Constrained:
     energies = np.where([term.order for term in problem.terms], fields, sums.energies + sums.fields @ growth)
     # The kinetic energy is what is left of μ, because μ alone has no variance at the solution.
     kinetic = kinetic_index(problem.terms)
-    first_order = sum(energy for energy, term in zip(energies, problem.terms) if term.order == 1)
+    first_order = sum(energy for energy, term in zip(energies, problem.terms) if term.is_linear_in_momentum)
     energies[kinetic] = means.sum() - (sums.fields @ factors).sum() - sums.stiffness @ growth - first_order
     integrals = Integrals(
         energies,

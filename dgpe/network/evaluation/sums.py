@@ -19,8 +19,8 @@ from dgpe.network.hamiltonian import Hamiltonian, overlaps
 from dgpe.network.sampling.hashing import split
 from dgpe.network.sampling.mixture import Mixture
 from dgpe.network.sampling.rules import Rule, adis_rule, grid_rule, grid_side, radial_rule
-from dgpe.parallel.hardware import Hardware
-from dgpe.parallel.mesh import Layout, all_reduce
+from dgpe.parallel.devices.hardware import Hardware
+from dgpe.parallel.devices.mesh import Layout, all_reduce
 
 REPLICATES = 16
 _ALPHA = 0.9

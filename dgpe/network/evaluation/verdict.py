@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from dgpe.model.problem import Problem
-from dgpe.model.report import Ending, Estimate, Report, allowed_error
+from dgpe.model.results.report import Ending, Estimate, Report, allowed_error
 from dgpe.network.settings import Settings
 from dgpe.network.training.accuracy import ErrorBudget
 

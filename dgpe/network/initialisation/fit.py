@@ -12,7 +12,7 @@ from dgpe.model.guess import Guess
 from dgpe.network.ansatz import nodes
 from dgpe.network.ansatz.structure import AnsatzConstants, AnsatzStructure
 from dgpe.network.ansatz.wavefunction import Channel, Wavefunction
-from dgpe.parallel.compiling import compile_later
+from dgpe.parallel.devices.compiling import compile_later
 
 _POINTS = 768  # a step solves a dense system of this size
 _STEPS = 14

@@ -5,7 +5,7 @@ import numpy as np
 from dgpe.config.schema import Scales
 from dgpe.model.domain import Domain
 from dgpe.model.guess import Guess
-from dgpe.model.vortices import turns
+from dgpe.model.results.vortices import turns
 
 _SIDE = 256
 _FAINTEST = 3e-6  # the density, over its peak, below which a core costs less energy than the network resolves

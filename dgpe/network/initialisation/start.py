@@ -24,7 +24,7 @@ from dgpe.network.training.accuracy import AccuracyController
 from dgpe.network.training.control import MAX_FAILURES
 from dgpe.network.training.memory import check_memory
 from dgpe.network.training.state import Snapshot, State, initial_state, into_box, unknown_norm
-from dgpe.parallel.hardware import Hardware
+from dgpe.parallel.devices.hardware import Hardware
 
 
 def has_free_phase(problem: Problem) -> bool:

@@ -15,8 +15,8 @@ from dgpe.network.ansatz.derivatives import Field
 from dgpe.network.sampling import hmc, metropolis
 from dgpe.network.sampling.hashing import random_uniforms
 from dgpe.network.sampling.mixture import Mixture, local_factor, log_density, normal_quantiles, transform
-from dgpe.parallel.compiling import computed_once
-from dgpe.parallel.mesh import Layout, all_reduce
+from dgpe.parallel.devices.compiling import computed_once
+from dgpe.parallel.devices.mesh import Layout, all_reduce
 
 # The Gaussians' share in a jump. It is apart from ADIS's α, so that varying α leaves the walkers alone.
 _JUMP_ALPHA = 0.9

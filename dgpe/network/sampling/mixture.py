@@ -17,8 +17,8 @@ from jax.scipy.special import logsumexp
 
 from dgpe.arrays import Array
 from dgpe.model.domain import Domain
-from dgpe.parallel.compiling import computed_once
-from dgpe.parallel.mesh import Layout, all_reduce
+from dgpe.parallel.devices.compiling import computed_once
+from dgpe.parallel.devices.mesh import Layout, all_reduce
 
 # A wrapped Gaussian this wide, in radians, is nearly uniform, and five images sum it to 1e-8.
 MAX_ANGULAR_WIDTH = 2.5

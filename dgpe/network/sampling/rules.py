@@ -13,7 +13,7 @@ from dgpe.model.domain import Domain
 from dgpe.network.sampling.hashing import seeds_of
 from dgpe.network.sampling.mixture import Mixture, log_density, normal_quantiles, transform
 from dgpe.network.sampling.sobol import sobol_points
-from dgpe.parallel.compiling import computed_once
+from dgpe.parallel.devices.compiling import computed_once
 
 Count = int | Array
 

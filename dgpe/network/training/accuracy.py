@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dgpe.model.report import Report
+from dgpe.model.results.report import Report
 from dgpe.network.records import as_record, read_record
 from dgpe.network.settings import Settings
 

@@ -10,7 +10,7 @@ from jax import lax
 
 from dgpe.arrays import Array
 from dgpe.config.schema import OptimizerSettings
-from dgpe.parallel.mesh import all_reduce
+from dgpe.parallel.devices.mesh import all_reduce
 
 MAX_FAILURES = 8
 _SMOOTHING = 0.3

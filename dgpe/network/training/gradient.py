@@ -10,7 +10,7 @@ from dgpe.arrays import Array
 from dgpe.model.constraints import Constraints
 from dgpe.network.ansatz.structure import AnsatzStructure
 from dgpe.network.hamiltonian import LocalValues, overlaps
-from dgpe.parallel.mesh import Layout, all_reduce
+from dgpe.parallel.devices.mesh import Layout, all_reduce
 
 # The channels (channels, n) as a function of parameters (P,) and points (d, n).
 Model = Callable[[Array, Array], Array]

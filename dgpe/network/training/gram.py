@@ -19,8 +19,8 @@ from dgpe.network.ansatz.tangents import Linearisation, SlopeTangents, ValueTang
 from dgpe.network.ansatz.wavefunction import Channel, Wavefunction, per_channel
 from dgpe.network.sampling.hashing import random_signs
 from dgpe.network.training.metrics import Metric
-from dgpe.parallel.mesh import Layout, all_reduce, filled_up, in_chunks, sum_in_chunks, sum_over
-from dgpe.parallel.narrow_products import with_narrow_products_fused
+from dgpe.parallel.devices.mesh import Layout, all_reduce, filled_up, in_chunks, sum_in_chunks, sum_over
+from dgpe.parallel.devices.narrow_products import with_narrow_products_fused
 
 Product = Callable[[Array], Array]
 

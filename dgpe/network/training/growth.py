@@ -12,7 +12,7 @@ from dgpe.network.settings import Settings
 from dgpe.network.training.control import initial_control
 from dgpe.network.training.memory import check_memory
 from dgpe.network.training.state import Snapshot, State, initial_optimizer
-from dgpe.parallel.hardware import Hardware
+from dgpe.parallel.devices.hardware import Hardware
 
 
 def grown(

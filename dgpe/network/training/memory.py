@@ -6,7 +6,7 @@ from dgpe.errors import InputError
 from dgpe.network.ansatz.wavefunction import Wavefunction
 from dgpe.network.settings import Settings
 from dgpe.network.training.gram import Blocks
-from dgpe.parallel.hardware import Hardware
+from dgpe.parallel.devices.hardware import Hardware
 
 # The Gram product and the Laplacian hold about this many arrays per activation of a forward pass.
 _COPIES = 10

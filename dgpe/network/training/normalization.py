@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from dgpe.arrays import Array
 from dgpe.network.sampling.mixture import Mixture
 from dgpe.network.sampling.rules import Rule
-from dgpe.parallel.mesh import Layout, all_reduce
+from dgpe.parallel.devices.mesh import Layout, all_reduce
 
 # Sobol points and grids have less than the variance of independent samples; this is a cautious guess of how much.
 _VARIANCE_REDUCTION = 10

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from dgpe.arrays import Array
 from dgpe.network.sampling.hashing import random_signs
 from dgpe.network.training.gram import Product
-from dgpe.parallel.mesh import all_reduce
+from dgpe.parallel.devices.mesh import all_reduce
 
 
 class Nystrom(NamedTuple):

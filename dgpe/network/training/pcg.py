@@ -7,7 +7,7 @@ from jax import lax
 
 from dgpe.arrays import Array
 from dgpe.network.training.gram import Product
-from dgpe.parallel.mesh import all_reduce
+from dgpe.parallel.devices.mesh import all_reduce
 
 
 class _Iterate(NamedTuple):

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import eigh
 
+from dgpe.model.approximations.uniform import Uniform
 from dgpe.model.domain import Domain
 from dgpe.model.problem import Problem
 from dgpe.model.terms.base import add
-from dgpe.model.uniform import Uniform
 from dgpe.network.initialisation.fit import fitted
 from dgpe.network.stored import Network
 
@@ -111,7 +111,7 @@ def _has_separate_wells(walkers: np.ndarray, domain: Domain) -> bool:
     return any(mode.tunnelling < _SEPARATE_WELLS for mode in modes)
 
 
-def doubtful_mode(network: Network, problem: Problem) -> Mode | None:
+def softest_mode(network: Network, problem: Problem) -> Mode | None:
     """Find the softest mode of one real component. None means that it is neither a saddle nor nearly degenerate."""
     if not network.wavefunction.structure.is_plain or problem.projection is not None:
         return None

@@ -20,7 +20,7 @@ from dgpe.network.settings import Settings
 from dgpe.network.training.control import Control, initial_control
 from dgpe.network.training.natural_gradient import OptimizerState, make_optimizer
 from dgpe.network.training.normalization import Norm
-from dgpe.parallel.mesh import REPLICATED, SHARDED, Layout
+from dgpe.parallel.devices.mesh import REPLICATED, SHARDED, Layout
 
 _FIRST_MOVE_SIZE = 0.4  # in widths of the proposal; it tunes itself during burn-in
 

@@ -38,9 +38,9 @@ from dgpe.network.training.natural_gradient import (
 )
 from dgpe.network.training.normalization import Norm
 from dgpe.network.training.state import Snapshot, State, map_walkers
-from dgpe.parallel.hardware import Hardware
-from dgpe.parallel.mesh import Layout, all_reduce
-from dgpe.parallel.replicas import mended, unanimous
+from dgpe.parallel.devices.hardware import Hardware
+from dgpe.parallel.devices.mesh import Layout, all_reduce
+from dgpe.parallel.devices.replicas import mended, unanimous
 
 _MOST_RULE_CHUNK = 2**15
 

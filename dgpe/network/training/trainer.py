@@ -22,9 +22,9 @@ from dgpe.network.training.metrics import Metric
 from dgpe.network.training.natural_gradient import wants_preconditioner
 from dgpe.network.training.state import State, place, state_specs
 from dgpe.network.training.steps import Diagnostics, Sample, Steps
-from dgpe.parallel.compiling import compile_later
-from dgpe.parallel.hardware import Hardware
-from dgpe.parallel.mesh import COLUMNS, REPLICATED, SHARDED, Specs, over_devices, sharded_shape
+from dgpe.parallel.devices.compiling import compile_later
+from dgpe.parallel.devices.hardware import Hardware
+from dgpe.parallel.devices.mesh import COLUMNS, REPLICATED, SHARDED, Specs, over_devices, sharded_shape
 from dgpe.parallel.ranks import gather_numbers
 
 SAMPLE_SPECS = Sample(COLUMNS, SHARDED, SHARDED, REPLICATED)  # type: ignore[arg-type]

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dgpe.config.schema import Scales
+from dgpe.model.approximations.uniform import even_chemical_potential
 from dgpe.model.problem import Problem
-from dgpe.model.uniform import even_chemical_potential
 from dgpe.network.ansatz.initial import with_learned_terms
 from dgpe.network.ansatz.wavefunction import Wavefunction
 from dgpe.network.initialisation.pursuit.equation import ScalarEquation
 from dgpe.network.initialisation.pursuit.expansion import hessians
 from dgpe.network.initialisation.pursuit.rounds import Outcome, pursue
 from dgpe.network.training.state import Snapshot
-from dgpe.parallel.launcher import own_cores
+from dgpe.parallel.launch.launcher import own_cores
 
 _LEAST_GAIN = 3  # in the misfit over the first envelope's. With less, V is of another kind, and nothing is kept.
 _WELL_SOLVED = 1e-3  # the misfit below which the share of each of several wells can be trusted

@@ -6,7 +6,7 @@ from dgpe.config.files import ConfigTree
 from dgpe.model.problem import Problem
 from dgpe.network.initialisation.survey.scales import Survey
 from dgpe.network.settings import Settings
-from dgpe.parallel.hardware import Hardware
+from dgpe.parallel.devices.hardware import Hardware
 
 _STEP_SIZES = {"sobolev": 0.25, "sr": 0.05, "adam": 3e-3}
 _STEPS = {"sobolev": 400, "sr": 2000, "adam": 20_000}
@@ -61,7 +61,7 @@ def _sampling(settings: Settings, problem: Problem) -> dict[str, str | float]:
     method = "metropolis" if d <= 3 else "hmc"
     if "method" in settings.sampling.model_fields_set:
         method = settings.sampling.method
-    interacts = problem.beta.any() or not all(term.is_basic for term in problem.terms)
+    interacts = problem.beta.any() or bool(problem.further_terms)
     tempering = np.interp(np.log2(d), np.log2(list(_TEMPERING)), list(_TEMPERING.values()))
     return {
         "walkers": 1024 if d <= 2 else 2048,

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dgpe.model.approximations.uniform import gaussian_interaction
 from dgpe.model.domain import Domain
+from dgpe.model.potential.wells import PROBE_SIZE, Probe
 from dgpe.model.problem import Problem
-from dgpe.model.uniform import gaussian_interaction
-from dgpe.model.wells import PROBE_SIZE, Probe
 from dgpe.network.sampling.sobol import host_points
 
 # A steep penalty stands in for the walls: it sets in when a standard deviation exceeds this share of the distance.

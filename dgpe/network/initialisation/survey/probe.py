@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from dgpe.arrays import Array
+from dgpe.model.potential.wells import PROBE_SIZE, Probe
 from dgpe.model.problem import Problem
-from dgpe.model.wells import PROBE_SIZE, Probe
 from dgpe.network.ansatz.derivatives import with_gradient
-from dgpe.parallel.compiling import compile_later
+from dgpe.parallel.devices.compiling import compile_later
 
 
 def make_probe(problem: Problem) -> Probe:

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dgpe.model.domain import Domain
+from dgpe.model.potential.wells import Probe, find_wells
 from dgpe.model.problem import Problem
-from dgpe.model.wells import Probe, find_wells
 from dgpe.network.initialisation.survey.gaussian import Gaussian, best_gaussian
 from dgpe.network.initialisation.survey.probe import make_probe
-from dgpe.network.initialisation.survey.spectrum import find_wavevectors
+from dgpe.network.initialisation.survey.wavevectors import find_wavevectors
 from dgpe.network.sampling.mixture import MAX_ANGULAR_WIDTH
 
 _MOST_GAUSSIANS = 5
-_REACH = 4  # in widths of the cloud: how far waves are looked for
+_SEARCHED_WIDTHS = 4  # in widths of the cloud: how far waves are looked for
 _NEARLY_HARMONIC = 0.02  # the share of ∇V that is not linear
 _SHORT_WAVE = 3.0  # radians in one width of the cloud, beyond which a ridge's profile no longer resolves it
 
@@ -30,7 +30,9 @@ class Survey(NamedTuple):
 
 def survey(problem: Problem) -> Survey:
     """Survey the potentials. The first envelope covers the clouds of all components, and is even along odd axes."""
-    surveys = [_survey(replace(problem, given_potentials=(potential,), rims=())) for potential in problem.potentials]
+    surveys = [
+        _survey(replace(problem, given_potentials=(potential,), barriers=())) for potential in problem.potentials
+    ]
     by_key = {name: [one.scales[name] for one in surveys] for name in surveys[0].scales}
     offsets = problem.domain.shortest(np.subtract(by_key["center"], by_key["center"][0]))
     spread = np.atleast_2d(np.cov(offsets.T, ddof=0))
@@ -80,8 +82,8 @@ def _survey(problem: Problem) -> Survey:
     center, covariance = _cover(problem, best, best.mean[None] if best.interaction < 0 else reachable)
 
     widths = np.sqrt(np.diag(covariance))
-    lower = np.where(domain.periodic, domain.lower, np.maximum(domain.lower, center - _REACH * widths))
-    upper = np.where(domain.periodic, domain.upper, np.minimum(domain.upper, center + _REACH * widths))
+    lower = np.where(domain.periodic, domain.lower, np.maximum(domain.lower, center - _SEARCHED_WIDTHS * widths))
+    upper = np.where(domain.periodic, domain.upper, np.minimum(domain.upper, center + _SEARCHED_WIDTHS * widths))
     wavevectors = find_wavevectors(domain, probe, lower, upper, unit)
     scales = {
         "center": center.tolist(),

@@ -1,0 +1,1 @@
+"""How well a grid resolves a state, which grid comes next, and the error bars that follow from two."""

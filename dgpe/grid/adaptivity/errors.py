@@ -1,0 +1,132 @@
+"""The error of each quantity on a grid: from its discretisation, the unfinished iteration, and a soft mode."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from dgpe.grid.discretisation.basis import Basis
+from dgpe.model.results.report import TERM_NAMES, Values
+
+_OF_THE_WHOLE_SCALE = ("chemical_potential", "chemical_potentials", "potential")  # these have V's constant in them
+_SIZES = ("mean_square_radius", "rms_size", "component_sizes")
+_SOFTEST = 3e-3  # the least curvature, over the scale, that counts. A softer mode is measured along its line.
+
+
+class EarlierIterate(NamedTuple):
+    """What was measured on the same grid, while the iteration was less far."""
+
+    values: Values
+    decrement: float
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """What one grid has found, with all that its error bars follow from."""
+
+    basis: Basis
+    values: Values
+    scale: float  # of the energies
+    tail: float  # see `ResolutionDiagnostics`, also for the next
+    beyond: float
+    touches_wall: bool
+    decrement: float  # of the last iteration
+    curvature: float | None  # the Hessian's lowest eigenvalue, if it was sought
+    earlier: EarlierIterate | None
+    free_shift: float = 0.0  # how far the state can move along its softest mode at no measurable cost
+    along_mode: list[Values] = field(default_factory=list)  # what is measured there
+    own_errors: Values = field(default_factory=dict)  # from this grid and the one before
+    errors: Values = field(default_factory=dict)  # the same, but for a rough V not much below those before
+    is_resolved: bool = False  # whether the energy's bar meets the tolerance
+
+    @property
+    def energy(self) -> float:
+        """The energy's value."""
+        return float(self.values["energy"])
+
+    @property
+    def energy_error(self) -> float:
+        """The energy's error bar."""
+        return float(self.errors["energy"])
+
+    @property
+    def softness(self) -> float:
+        """The factor by which a soft mode makes the state's error larger than the decrement shows."""
+        return self.scale / float(np.clip(self.curvature or self.scale, _SOFTEST * self.scale, self.scale))
+
+    @property
+    def iteration_error(self) -> float:
+        """The energy that the iteration could still gain."""
+        return 2 * self.decrement * self.softness**0.5
+
+
+def _differences(first: Values, second: Values) -> Values:
+    with np.errstate(invalid="ignore"):
+        return {name: np.nan_to_num(np.abs(first[name] - second.get(name, 0))) for name in first}
+
+
+def _error_ratio(now: Measurement, before: Measurement, is_rough: bool) -> float:
+    """Estimate the factor by which the error has fallen since the grid before.
+
+    Errors fall as the tails do. For a rough V those depend on where a jump lies between two points, and the errors
+    fall at best as the cube of the spacing. Where the cloud touches a wall, sums over points have an error of its
+    fourth power, whatever the tails.
+    """
+    spacing_ratio = np.max(np.divide(before.basis.shape, now.basis.shape), initial=0.5)
+    if is_rough:
+        least = min(spacing_ratio**3, 0.9)
+    elif now.touches_wall:
+        least = min(spacing_ratio, 0.9) ** 4
+    else:
+        least = 1e-3
+    return float(np.clip(now.tail / max(before.tail, 1e-300), least, 0.9))
+
+
+def errors_of_shift(values: Values, scale: float, shift: float) -> Values:
+    """Return the errors of a state that is off by the relative amount `shift`, which each quantity feels linearly."""
+    errors = {name: shift * np.abs(value) for name, value in values.items()}
+    for name in values:
+        if name in _OF_THE_WHOLE_SCALE:
+            errors[name] = np.full_like(values[name], shift * scale)
+        elif name in TERM_NAMES:  # what is a small share of a whole moves only with the root of that share
+            errors[name] = shift * np.sqrt(scale * np.minimum(np.abs(values[name]), scale)) + 1e-14 * scale
+        elif name in _SIZES:  # a size weighs the cloud's thin edge, which the energy hardly feels
+            errors[name] = 3 * errors[name]
+    if "populations" in values:
+        shares = values["populations"]
+        errors["populations"] = 2 * shift * np.sqrt(np.abs(shares * (1 - shares))) + 30 * shift**2 + 1e-15
+    if "angular_momentum" in values:
+        errors["angular_momentum"] = errors["angular_momentum"] + shift
+    return errors
+
+
+def error_bars(now: Measurement, before: Measurement | None, is_rough: bool) -> Values:
+    """Return the error of each of the values on the last grid, `now`."""
+    values = now.values
+    # The state is off by about √(decrement/curvature). The energy feels that only in second order.
+    shift = 0.4 * (now.decrement * now.softness / now.scale) ** 0.5 + 3 * now.beyond + 1e-14
+    errors = errors_of_shift(values, now.scale, shift)
+    errors["energy"] = now.iteration_error + (2 * now.beyond + 1e-14) * now.scale + 1e-15 * np.abs(values["energy"])
+    # A peak feels short waves in first order.
+    errors["peak_density"] = errors["peak_density"] + now.beyond**0.5 * values["peak_density"] / 5
+
+    def add_distance(other: Values, share_of_energy: float, share_of_rest: float) -> None:
+        for name, change in _differences(values, other).items():
+            errors[name] = errors[name] + (share_of_energy if name == "energy" else share_of_rest) * change
+
+    for other in now.along_mode:
+        add_distance(other, 1, 1)
+    if now.earlier:
+        fall = now.decrement / now.earlier.decrement
+        add_distance(now.earlier.values, min(3 * fall, 1), min(3 * fall**0.5, 1))
+    if before:
+        ratio = _error_ratio(now, before, is_rough)
+        remaining_share = min(3 * ratio, 1) / (1 - ratio)  # the sum of a geometric series, with a margin
+        add_distance(before.values, remaining_share, remaining_share)
+    return errors
+
+
+def with_memory(errors: Values, now: Measurement, before: Measurement) -> Values:
+    """Keep the bars for a rough V from falling much faster than the errors do: one change can be small by chance."""
+    fall = 0.8 * _error_ratio(now, before, is_rough=True)
+    return {name: np.fmax(error, fall * before.own_errors.get(name, 0)) for name, error in errors.items()}

@@ -1,0 +1,1 @@
+"""The driver of ground states: descents on ever finer grids, and the engine that chooses them."""

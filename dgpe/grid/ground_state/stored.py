@@ -1,0 +1,117 @@
+"""A grid state, read back as a function of position. It needs neither the potential nor the run's devices."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dgpe.arrays import Array, library_of
+from dgpe.engine import StateArrays
+from dgpe.grid.discretisation.axis import contract
+from dgpe.grid.discretisation.basis import Basis
+from dgpe.grid.records.ground_state import read_grid
+from dgpe.model.domain import Domain
+from dgpe.parallel.blocks import rows_of
+
+_EVEN_SHARE = 0.1  # of the proposal for samples, that is spread over the whole box
+
+
+@dataclass(frozen=True, eq=False)
+class GridState:
+    """ψ as a sum of the grid's functions. See `runs.opened.StoredState` for its methods."""
+
+    basis: Basis
+    coefficients: np.ndarray  # (components, *shape), of the orthonormal functions
+    is_nodeless: bool
+
+    @classmethod
+    def from_arrays(cls, arrays: StateArrays, domain: Domain, winding: int | None) -> "GridState":
+        """Read a checkpoint of a problem with this `winding`. Format 1 has only the coefficients, in `domain`."""
+        if "coefficients" in arrays:
+            coefficients = np.asarray(arrays["coefficients"])
+            return cls(Basis(domain, coefficients.shape), coefficients[None], True)
+        basis, is_nodeless = read_grid(arrays)
+        psi = rows_of(arrays["psi"])  # type: ignore[arg-type]
+        coefficients = basis.transformed("analysis", psi) * (basis.cell**0.5 / _free_phase(psi, basis, winding))
+        return cls(basis, coefficients, is_nodeless and psi.dtype.kind != "c")
+
+    @classmethod
+    def from_values(cls, basis: Basis, psi: np.ndarray) -> "GridState":
+        """Take the values at a grid's points as they are."""
+        return cls(basis, basis.transformed("analysis", psi) * basis.cell**0.5, is_nodeless=False)
+
+    @property
+    def domain(self) -> Domain:
+        return self.basis.domain
+
+    @property
+    def components(self) -> int:
+        return len(self.coefficients)
+
+    @property
+    def center(self) -> np.ndarray:
+        axes = enumerate(self.basis.axes)
+        marginals = [np.moveaxis(self.cell_shares, index, 0).reshape(axis.size, -1).sum(axis=1) for index, axis in axes]
+        return np.array([marginal @ axis.points for marginal, axis in zip(marginals, self.basis.axes)])
+
+    @property
+    def chunk(self) -> int:
+        return max(16, 2**22 // (self.coefficients[:, 0].size + sum(self.basis.shape)))
+
+    def psi(self, points: Array) -> Array:
+        """A state without nodes gives |ψ|: in the far tails, below its error, ψ can dip under zero."""
+        xp = library_of(points)
+        first, *others = (axis.functions(points[:, index], xp) for index, axis in enumerate(self.basis.axes))
+        table = np.moveaxis(self.coefficients, 0, -1).reshape(self.basis.shape[0], -1)
+        precision = np.result_type(points.dtype, np.complex64 if table.dtype.kind == "c" else np.float32)
+        values = first @ table.astype(precision)
+        for functions in others:
+            values = (functions[:, None] @ values.reshape(*functions.shape, -1))[:, 0]
+        return xp.abs(values) if self.is_nodeless else values
+
+    def log_psi(self, points: Array) -> Array:
+        psi = self.psi(points)
+        with np.errstate(divide="ignore"):
+            return library_of(points).log(psi if self.is_nodeless else psi + 0j)
+
+    def on_mesh(self, coordinates: Sequence[np.ndarray]) -> np.ndarray:
+        """Return ψ (components, …) at all combinations of the coordinates, far more quickly than point by point."""
+        values: Array = self.coefficients
+        for index in np.argsort([len(x) / size for x, size in zip(coordinates, self.basis.shape)]):
+            axis = self.basis.axes[index]
+            x = coordinates[index]
+            is_inside = axis.periodic | ((x > axis.lower) & (x < axis.lower + axis.length))
+            values = contract(np, axis.functions(x) * is_inside[:, None], values, index + 1)
+        return np.abs(values) if self.is_nodeless else np.asarray(values)
+
+    @cached_property
+    def cell_shares(self) -> np.ndarray:
+        """The share of the atoms at each point of the grid."""
+        return (np.abs(self.basis.transformed("synthesis", self.coefficients)) ** 2).sum(axis=0)
+
+    def propose(self, count: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """The proposal is constant on the cell round each point."""
+        basis = self.basis
+        shares = self.cell_shares.ravel() / self.cell_shares.sum()
+        corner = np.array([axis.points[0] for axis in basis.axes]) - basis.spacings / 2
+        cells = np.column_stack(np.unravel_index(random.choice(len(shares), count, p=shares), basis.shape))
+        fractions = random.random(cells.shape)
+        in_cells = corner + (cells + fractions) * basis.spacings
+        anywhere = self.domain.lower + self.domain.lengths * fractions
+        points = np.where(random.random((count, 1)) < 1 - _EVEN_SHARE, in_cells, anywhere)
+
+        cells = np.floor((points - corner) / basis.spacings).astype(int)
+        is_covered = ((cells >= 0) & (cells < basis.shape)).all(axis=1)
+        local = np.where(is_covered, shares[np.ravel_multi_index(tuple(cells.T), basis.shape, mode="clip")], 0)
+        return points, np.log((1 - _EVEN_SHARE) * local / basis.cell + _EVEN_SHARE / self.domain.lengths.prod())
+
+
+def _free_phase(psi: np.ndarray, basis: Basis, winding: int | None) -> complex:
+    """Return the constant phase to take out: that which makes the largest value positive, apart from exp(imθ)."""
+    index = np.unravel_index(np.abs(psi).argmax(), psi.shape)
+    peak = psi[index]
+    if winding:
+        x, y = (axis.points[position] for axis, position in zip(basis.axes[:2], index[1:]))
+        return np.sign((peak * np.exp(-1j * winding * np.arctan2(y, x))).real)
+    return peak / abs(peak)

@@ -1,0 +1,1 @@
+"""Minimising the energy on one grid, and finding the Hessian's lowest mode there."""

@@ -1,0 +1,1 @@
+"""Programs on the device mesh: their reductions, their compilation, and their cache."""

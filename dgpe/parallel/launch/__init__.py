@@ -1,0 +1,1 @@
+"""Starting the processes of a run: who they are, how they meet, and which devices each takes."""

@@ -1,0 +1,1 @@
+"""From `[evolution.changes]` to a schedule."""

@@ -1,0 +1,120 @@
+"""From `[problem]` and `[evolution.changes]` to a checked schedule."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from dgpe.config.schema import ProblemSettings
+from dgpe.errors import InputError
+from dgpe.formulas.parser import Formula
+from dgpe.model.constraints import Constraints
+from dgpe.model.family import Family, Parameters
+from dgpe.model.problem import Problem
+from dgpe.model.schedule import Schedule
+from dgpe.model.terms.base import Term
+from dgpe.reading.checks import check_terms
+from dgpe.reading.family import Variants
+from dgpe.reading.in_time.changes import KEY, Changes, Control, Setting
+from dgpe.reading.in_time.kernels import KernelInTime, KernelProbe
+from dgpe.reading.in_time.smooth_pieces import check_finite, smooth_pieces
+from dgpe.units.quantities import angular_frequency
+
+_CHECKED_TIMES = 9  # at which the whole problem is read and checked, besides both ends
+_REFERENCE = 0.618  # of the duration: the time whose numbers the family's problem has
+
+
+class _Timeline:
+    """Reads the problem at single times."""
+
+    def __init__(self, settings: ProblemSettings, first: Problem, given: Mapping[str, Setting], folder: Path) -> None:
+        self.changes = Changes.read(settings, given, first.units)
+        self.variants = Variants(replace(first, constraints=Constraints.of_norm(first.components)), folder)
+
+    @contextmanager
+    def explaining(self, time: float) -> Iterator[None]:
+        """Say of an error that it comes from the changes, and when."""
+        try:
+            yield
+        except InputError as error:
+            cause = str(error)
+            if "should be a number with its unit" in cause:
+                cause += ' Write a formula for it as { formula = "100 - t", unit = "a0" }.'
+            raise InputError(f"With [{KEY}], at t = {time / self.changes.units.time:.4g}: {cause}") from None
+
+    def problem(self, time: float) -> Problem:
+        with self.explaining(time):
+            return self.variants.problem(self.changes.settings_at(time))
+
+    def check(self, time: float) -> Problem:
+        problem = self.problem(time)
+        with self.explaining(time):
+            check_terms(problem)
+        return problem
+
+    def family(self, time: float) -> Family:
+        with self.explaining(time):
+            return self.variants.family(self.changes.settings_at(time), self.changes.parameters)
+
+    def term(self, name: str, time: float) -> Term:
+        """Return a term of the family, which has the same form at all times."""
+        return next(term for term in self.family(time).problem.terms if term.name == name)
+
+
+def read_schedule(
+    settings: ProblemSettings,
+    first: Problem,
+    given: Mapping[str, Setting],
+    duration: float,
+    folder: Path,
+    probe: KernelProbe,
+) -> Schedule:
+    """Check the changes at all times up to the `duration`. The box and the units stay those of the `first` problem."""
+    timeline = _Timeline(settings, first, given, folder)
+    changes = timeline.changes
+    check_finite(list(changes.parameters.values()), duration, first.units.time)
+    _check_atoms(timeline.check(_REFERENCE * duration), first)
+    family = timeline.family(_REFERENCE * duration)
+    edges = smooth_pieces(_signals(family, changes), changes.knots, duration, first.units.time)
+    middles = (edges[:-1] + edges[1:]) / 2
+    thirds = np.concatenate([(2 * edges[:-1] + middles) / 3, middles, (2 * edges[1:] + middles) / 3])
+    for time in np.unique([0, *np.quantile(thirds, np.linspace(0, 1, _CHECKED_TIMES), method="nearest"), duration]):
+        timeline.check(time)
+
+    kernels = [KernelInTime(name, partial(timeline.term, name), probe, edges) for name in family.varying_kernels]
+    for name, kernel in zip(family.varying_kernels, kernels):
+        family = family.with_kernel(name, kernel.terms, kernel.weights)
+
+    def parameters(at: np.ndarray) -> Parameters:
+        return changes.parameters_at(at) | {name: one for kernel in kernels for name, one in kernel.at(at).items()}
+
+    warnings = (*changes.warnings, *_about_tight_axes(changes, first, given, duration))
+    return Schedule(duration, family, parameters, timeline.problem, edges[1:], warnings)
+
+
+def _signals(family: Family, changes: Changes) -> list[Control]:
+    """List the functions of time that the steps must follow. A constant matters only as the formulas use it."""
+
+    def of_part(part: Formula) -> Control:
+        return Control(f"A formula of [{KEY}]", lambda at: part.for_parameters(np, changes.parameters_at(at)))
+
+    controls = changes.parameters if family.varying_kernels else changes.controls
+    return [*controls.values(), *(of_part(Formula(part)) for part in family.parts)]
+
+
+def _check_atoms(later: Problem, first: Problem) -> None:
+    now, at_first = (one.laboratory.shares if one.laboratory else None for one in (later, first))
+    if now is not None and (at_first is None or not np.allclose(now, at_first)):
+        raise InputError(f"{KEY}.atoms: the populations follow from the motion. Change only the number of all.")
+
+
+def _about_tight_axes(changes: Changes, first: Problem, given: Mapping[str, Setting], duration: float) -> list[str]:
+    settings = changes.settings_at(duration)
+    frequencies = np.atleast_2d(settings.trap_frequencies or [])[:, settings.dimension :]
+    is_changed = "trap_frequencies" in given and first.laboratory is not None and first.laboratory.frozen.any()
+    if is_changed and any(angular_frequency(text, KEY) == 0 for text in frequencies.flat):
+        return [f"{KEY}.trap_frequencies: the tight axes stay frozen as they were. To release them, use dimension = 3."]
+    return []

@@ -1,0 +1,225 @@
+"""From a config to the engine of real time."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from dgpe.config.files import ConfigTree, stored_settings
+from dgpe.config.schema import Config, EvolutionSettings
+from dgpe.engine import Engine, MeshSource, StateArrays
+from dgpe.errors import InputError
+from dgpe.grid.adaptivity.resolution import first_basis
+from dgpe.grid.discretisation.basis import on_mesh
+from dgpe.grid.discretisation.kernels import kernel_probe
+from dgpe.grid.evolution.engine import EvolutionEngine
+from dgpe.grid.evolution.grids import fewest_steps
+from dgpe.grid.evolution.progress import PLAN, MotionProgress
+from dgpe.grid.evolution.settings import MotionSettings
+from dgpe.grid.ground_state.stored import GridState
+from dgpe.grid.records import codec
+from dgpe.limits import MAX_TIME_STEPS
+from dgpe.model.guess import MeshFunction
+from dgpe.model.potential.smoothness import Roughness
+from dgpe.model.problem import Problem
+from dgpe.model.schedule import Schedule
+from dgpe.progress import Progress
+from dgpe.reading.guess import is_file, read_export, read_formulas
+from dgpe.reading.in_time.schedule import read_schedule
+from dgpe.runs.adapters.base import FreshStart
+from dgpe.runs.adapters.grid import GridAdapter
+from dgpe.runs.guess import stored_guess
+from dgpe.runs.identity.manifest import relocate_potentials
+from dgpe.runs.identity.request import Request, describe_file, squeezed
+from dgpe.runs.results.opened import OpenedRun
+from dgpe.store.directory import RunDirectory, digest
+from dgpe.store.frames import FrameFolder, TemporaryFrames
+from dgpe.store.manifest import EVOLUTION_KIND, read_manifest
+from dgpe.store.result import current_result
+
+_MAX_DIMENSION = 3
+_KEYS_OF_THE_SEARCH = ("run.guess", "run.starts", "run.seed", "run.max_steps", "run.accuracy", "refine.tolerance")
+_NOTABLE_INTERPOLATION = 10  # tolerances, by which a first state may be off between its points without a warning
+# In 1D, 2D and 3D. At a kink or a jump of V, the density's error falls only as a low power of the grid's spacing.
+_TOLERANCES = {
+    Roughness.SMOOTH: (1e-5, 1e-5, 1e-5),
+    Roughness.KINKS: (1e-5, 1e-3, 1e-2),
+    Roughness.JUMPS: (1e-3, 1e-2, 1e-2),
+}
+
+
+class EvolutionAdapter(GridAdapter):
+    """The first state, and then its motion. One adapter serves one run, whose changes it reads in `check`."""
+
+    name = EVOLUTION_KIND
+    sections = (*GridAdapter.sections, "evolution")
+    keeps_failures = True
+    _asked: MotionSettings
+
+    def __init__(self) -> None:
+        super().__init__(short=True)
+        self.frames: FrameFolder = FrameFolder(Path())
+        self._own_folder = Path()
+
+    def open(self, directory: RunDirectory, is_temporary: bool) -> None:
+        self.frames = (
+            TemporaryFrames(directory.history) if is_temporary else FrameFolder(directory.frames, directory.history)
+        )
+        self._own_folder = directory.path
+
+    @property
+    def origin_tolerance(self) -> float:  # type: ignore[override]
+        """A motion takes its first state as it is."""
+        return self._asked.tolerance
+
+    def _names_another_run(self, request: Request) -> bool:
+        start_from = request.config.run.start_from
+        return start_from is not None and RunDirectory(request.folder / start_from).path != self._own_folder
+
+    def unused_keys(self, request: Request) -> dict[str, str]:
+        reasons = super().unused_keys(request)
+        reasons.pop("run.start_from", None)
+        reasons["run.accuracy"] = "it bears on the first state alone. For the motion, set evolution.tolerance"
+        section = request.config.evolution
+        if self._names_another_run(request) or (section and section.initial is not None):
+            reasons |= dict.fromkeys(_KEYS_OF_THE_SEARCH, "the first state is given, and no ground state is sought")
+        return reasons
+
+    def shown_settings(self, settings: ConfigTree) -> ConfigTree:
+        return super().shown_settings(settings) | {"evolution": settings["evolution"]}
+
+    def check(self, request: Request, mesh: MeshSource) -> None:
+        problem = request.problem
+        section = request.config.evolution
+        if problem.dimension > _MAX_DIMENSION:
+            raise InputError(f"Real time needs problem.dimension ≤ {_MAX_DIMENSION}; it is {problem.dimension}.")
+        if section is None:
+            raise InputError("The config has no [evolution]. Add that section, with a duration such as duration = 10.")
+        duration = problem.units.duration(section.duration, "evolution.duration", request.config.problem.constants)
+        if not duration > 0:
+            raise InputError(f"evolution.duration = {section.duration} must be positive.")
+        if section.initial is not None and self._names_another_run(request):
+            raise InputError("evolution.initial and --start-from both give the first state. Leave one out.")
+        super().check(request, mesh)
+        _check_steps(problem, duration, section)
+        probe = partial(kernel_probe, problem.domain)
+        schedule = read_schedule(request.config.problem, problem, section.changes, duration, request.folder, probe)
+        tolerance = section.tolerance or _default_tolerance(problem, schedule)
+        imprint = None if section.imprint is None else _formulas(request, section.imprint, "evolution.imprint")
+        identity = digest([_described(request, section, schedule), tolerance, f"{duration / section.frames:.10g}"])
+        initial, about_initial = _initial(request, section, tolerance)
+        self._asked = MotionSettings(schedule, section.frames, tolerance, identity, initial, imprint)
+        self.warnings = [*schedule.warnings, *about_initial]
+        if not self.frames.path.exists() or isinstance(self.frames, TemporaryFrames):
+            self.frames.check_room_here(section.frames + 1, first_basis(problem).size * problem.components)
+
+    def start_afresh(
+        self, request: Request, config: Config, mesh: MeshSource, progress: Progress, is_new: bool
+    ) -> FreshStart:
+        if request.config.run.start_from:
+            _state_of(request)  # so that a bad one is refused before anything is written
+        return super().start_afresh(request, config, mesh, progress, is_new)
+
+    def relocate(self, settings: ConfigTree, request: Request, add: Callable[[Path], str]) -> None:
+        section = settings["evolution"]
+        section["tolerance"] = self._asked.tolerance
+        if is_file(section.get("initial")):
+            section["initial"] = add(request.folder / section["initial"])
+        if "potential" in section["changes"]:
+            relocate_potentials(section["changes"], self._asked.schedule.problem.data_files, add)
+
+    def resumable(self, config: Config, problem: Problem, arrays: StateArrays, mesh: MeshSource) -> StateArrays:
+        if PLAN not in arrays:
+            return {} if self._asked.read_first_state or RunDirectory(self._own_folder).first_state.exists() else arrays
+        progress = codec.decode(MotionProgress, arrays[PLAN])
+        if progress.identity != self._asked.identity or progress.frames > self._asked.frames + 1:
+            raise InputError(
+                "The run directory was started with another [evolution]. A run goes on only to a longer duration, with "
+                f"its frames still {progress.spacing / problem.units.time:.6g} apart: raise evolution.frames in "
+                "proportion. Restore the rest to resume, or choose another folder for a new run."
+            )
+        return arrays
+
+    def digest(self, config: Config, problem: Problem) -> str:
+        return digest([super().digest(config, problem), self._asked.identity, self._asked.frames])
+
+    def engine(
+        self, request: Request, config: Config, arrays: StateArrays, mesh: MeshSource, progress: Progress
+    ) -> Engine:
+        settings = self._settings(request, config, mesh)
+        asked = self._asked
+        if request.config.run.start_from:
+            asked = asked._replace(read_first_state=partial(_state_of, request))
+            self.warnings = [
+                *self.warnings,
+                *_about_origin(RunDirectory(request.folder / request.config.run.start_from)),
+            ]
+        return EvolutionEngine(request.problem, settings, mesh, progress, asked, self.frames, arrays)
+
+
+def _check_steps(problem: Problem, duration: float, section: EvolutionSettings) -> None:
+    steps = fewest_steps(problem, first_basis(problem), duration)
+    if steps > MAX_TIME_STEPS:
+        raise InputError(
+            f"evolution.duration = {section.duration} would take {steps:.0e} time steps or more; the limit is "
+            f"{MAX_TIME_STEPS:.0e}. Shorten it, and check its unit."
+        )
+
+
+def _initial(
+    request: Request, section: EvolutionSettings, tolerance: float
+) -> tuple[Callable[[], MeshFunction] | None, list[str]]:
+    """Read `evolution.initial`, and return warnings."""
+    if section.initial is None:
+        return None, []
+    if not is_file(section.initial):
+        formulas = _formulas(request, section.initial, "evolution.initial")
+        return lambda: formulas, []
+    function, error = read_export(request.folder / str(section.initial), request.problem, "evolution.initial")
+    warning = (
+        f"evolution.initial has too few points for its shortest waves, or is not smooth: between them it is uncertain "
+        f"by about {error:.0e} of its peak, which the error bars do not cover. Give it on more points."
+    )
+    return lambda: function, [warning] if error > _NOTABLE_INTERPOLATION * tolerance else []
+
+
+def _about_origin(origin: RunDirectory) -> list[str]:
+    result = current_result(origin, read_manifest(origin))
+    if result and result.status == "converged":
+        return []
+    ending = f"has ended as {result.status_text}: {result.reason}" if result else "has not finished"
+    return [f"The first state is that of a run which {ending}. The error bars do not cover the error of that state."]
+
+
+def _default_tolerance(first: Problem, schedule: Schedule) -> float:
+    problems = [first, *map(schedule.at, schedule.sample_times)]
+    roughness = min(max(problem.roughness for problem in problems), Roughness.JUMPS)
+    return _TOLERANCES[roughness][first.dimension - 1]
+
+
+def _formulas(request: Request, texts: str | list[str], key: str) -> MeshFunction:
+    return partial(on_mesh, read_formulas(texts, request.problem, request.config.problem.constants, key))
+
+
+def _state_of(request: Request) -> MeshFunction:
+    """Return the state of `run.start_from`, in the units of this problem."""
+    source = OpenedRun._open(request.folder / str(request.config.run.start_from))
+    guess = stored_guess(source, request.problem)
+    laboratory = request.problem.laboratory
+    ratio = 1e6 * laboratory.length / source.laboratory["length_unit_um"] if laboratory and source.laboratory else 1
+    state = source._state
+    if state.components != request.problem.components:
+        raise InputError(f"--start-from: that run has {state.components} component(s), and so must this problem.")
+    evaluate = replace(state, is_nodeless=False).on_mesh if isinstance(state, GridState) else partial(on_mesh, guess)
+    return lambda lines: evaluate([ratio * line for line in lines])
+
+
+def _described(request: Request, section: EvolutionSettings, schedule: Schedule) -> object:
+    """Describe the changes and the first state, free of spelling and of paths."""
+    changes = stored_settings(request.config)["evolution"]["changes"]
+    files = [describe_file(file) for file in schedule.problem.data_files if file]
+    if files and "potential" in changes:
+        changes["potential"] = files
+    initial = describe_file(request.folder / str(section.initial)) if is_file(section.initial) else section.initial
+    values = schedule.at(0.0).fingerprint()[:8] if callable(section.changes.get("potential")) else []
+    return squeezed([changes, initial, section.imprint, [f"{value:.6g}" for value in values]])

@@ -1,0 +1,46 @@
+"""Up to three dimensions, a grid solve tells how far off each of the network's values is."""
+
+from functools import cached_property
+
+import numpy as np
+
+from dgpe.grid.ground_state.serial import is_small, solve_serial
+from dgpe.model.guess import Guess
+from dgpe.model.potential.smoothness import Roughness
+from dgpe.model.problem import Problem
+
+_TOLERANCE = 1e-8
+
+
+class GridReference:
+    """The network's `Reference`. It works on the host of one rank. A grid is no judge of a singular V."""
+
+    def __init__(self, problem: Problem, accuracy: float | None) -> None:
+        self.problem = problem
+        self.tolerance = max(min(_TOLERANCE, (accuracy or 1) / 10), 1e-13)
+        self.is_competent = problem.dimension <= 3 and problem.roughness < Roughness.SINGULAR
+        self._unique: dict[str, np.ndarray] | None = None
+
+    @cached_property
+    def is_sure(self) -> bool:
+        problem = self.problem
+        return problem.dimension <= 3 and not problem.roughness and not problem.attracts and is_small(problem, 8)
+
+    def prepare(self) -> None:
+        """A unique ground state can be found before the network has."""
+        if self.is_competent and self.problem.is_convex and self._unique is None:
+            self._unique = self._solve(None)
+
+    def estimates(self, psi: Guess) -> dict[str, np.ndarray]:
+        self.prepare()
+        if not self.is_competent or self._unique is not None:
+            return self._unique or {}
+        return self._solve(psi)
+
+    def _solve(self, guess: Guess | None) -> dict[str, np.ndarray]:
+        solution = solve_serial(self.problem, self.tolerance, (lambda: guess) if guess else None, starts=1)
+        if solution is None or not solution.report.estimates:
+            return {}
+        report = solution.report
+        named = report.estimates | report.lists | {"rms_size": report.rms_size}
+        return {name: np.array(estimate).T for name, estimate in named.items() if name != "residual"}

@@ -1,0 +1,131 @@
+"""From a config to the network engine. Importing this module imports JAX."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from dgpe.config.files import ConfigTree, explicit_settings, flatten, stored_settings, with_defaults
+from dgpe.config.schema import Config, Scales
+from dgpe.engine import Engine, MeshSource, StateArrays
+from dgpe.errors import InputError
+from dgpe.grid.ground_state.serial import settled_box
+from dgpe.model.problem import Problem
+from dgpe.network.engine import NetworkEngine, check_problem
+from dgpe.network.initialisation import start
+from dgpe.network.initialisation.survey.defaults import derived, for_hardware
+from dgpe.network.initialisation.survey.guessed import envelope_of, stripes_of
+from dgpe.network.initialisation.survey.scales import Survey, survey
+from dgpe.network.settings import Settings as NetworkSettings
+from dgpe.network.stored import Network
+from dgpe.parallel.devices.hardware import Hardware
+from dgpe.parallel.launch.launcher import own_cores
+from dgpe.progress import Progress
+from dgpe.runs.adapters.base import INCIDENTAL, EngineAdapter, FreshStart
+from dgpe.runs.adapters.first_pattern import find_pattern
+from dgpe.runs.adapters.grid_reference import GridReference
+from dgpe.runs.guess import first_guess
+from dgpe.runs.identity.request import Request
+from dgpe.runs.results.stored import StoredRun
+from dgpe.store.directory import RunDirectory, digest
+from dgpe.store.manifest import NETWORK_KIND, read_manifest
+
+_WALKERS_PER_CORE = 256  # with fewer, the all-reduces cost more than a further core gains
+_EXPECTED_GROWTH = 8  # of the walkers, in a run that asks for an accuracy
+_GRID_IS_QUICKER = 'This runs on the network. For d ≤ 3 the grid is quicker: use refine, or set run.engine = "grid".'
+
+
+class NetworkAdapter(EngineAdapter):
+    """The neural engine."""
+
+    name = NETWORK_KIND
+    sections = tuple(Config.model_fields)
+    fixed_keys = (
+        *("scales.", "ansatz.", "run.seed", "run.precision", "run.guess", "normalization.components"),
+        *("optimizer.method", "optimizer.gram", "optimizer.preconditioner", "optimizer.nystrom_rank"),
+    )
+    stores_compactly = False
+
+    def unused_keys(self, request: Request) -> dict[str, str]:
+        on_the_grid = 'the run is on the network. For the grid, set run.engine = "grid"'
+        return super().unused_keys(request) | dict.fromkeys(("refine", "run.starts"), on_the_grid)
+
+    def cores(self, request: Request) -> int:
+        walkers = request.config.sampling.walkers
+        if request.config.run.accuracy:
+            walkers *= _EXPECTED_GROWTH
+        return request.cores or max(1, min(own_cores(), walkers // _WALKERS_PER_CORE))
+
+    def check(self, request: Request, mesh: MeshSource) -> None:
+        check_problem(request.problem)
+
+    def complete(self, config: Config, problem: Problem) -> Config:
+        return _with_surveyed_defaults(config, problem, survey(problem))
+
+    def start_afresh(
+        self, request: Request, config: Config, mesh: MeshSource, progress: Progress, is_new: bool
+    ) -> FreshStart:
+        problem = request.problem
+        if problem.dimension <= 3 and config.run.engine is None:
+            progress.advise(_GRID_IS_QUICKER)
+        if is_new and problem.limits and (config.problem.sources or not problem.is_basic):
+            problem = replace(problem, domain=settled_box(problem))
+        request = request._replace(problem=problem)
+        start.check_scales(config.scales, problem)
+        source = self._network_to_take_over(request)
+        surveyed = survey(problem)
+        guess = None if source else first_guess(request)
+        if source:
+            config = _with_inherited_keys(config, start.inherited(source, problem.domain))
+            start.check_scales(config.scales, problem)
+        elif start.needs_pattern(problem) and config.run.guess is None:
+            guess = find_pattern(problem, Scales(**surveyed.scales), config.run.seed, guess)
+        if guess:
+            config = with_defaults(config, {"scales": envelope_of(guess, problem)})
+            surveyed.scales["wavevectors"] += stripes_of(guess, problem, config.scales)
+        learned = None
+        if not source and start.needs_pursuit(problem, surveyed):
+            progress.say("Learning which coordinates the state depends on.")
+            surveyed, learned = start.with_pursuit(problem, surveyed, wants_state=guess is None)
+        hardware = Hardware.of(mesh())
+        config = _with_surveyed_defaults(with_defaults(config, for_hardware(hardware)), problem, surveyed)
+        arrays = start.first_arrays(NetworkSettings.of(config), problem, hardware, source, guess, learned)
+        return FreshStart(request, config, dict(arrays))
+
+    def _network_to_take_over(self, request: Request) -> Network | None:
+        """Return the network of `run.start_from`, if this run can go on training it."""
+        run = request.config.run
+        if run.start_from is None or run.guess is not None:
+            return None
+        directory = RunDirectory(request.folder / run.start_from)
+        if read_manifest(directory)["kind"] != self.name:
+            return None
+        source = StoredRun.read(directory, warnings.warn).network(warnings.warn)
+        return source if start.can_take_over(source, request.problem) else None
+
+    def resumable(self, config: Config, problem: Problem, arrays: StateArrays, mesh: MeshSource) -> StateArrays:
+        return start.resumed_arrays(NetworkSettings.of(config), problem.domain, Hardware.of(mesh()), arrays)
+
+    def digest(self, config: Config, problem: Problem) -> str:
+        return digest({key: value for key, value in flatten(stored_settings(config)) if not key.startswith(INCIDENTAL)})
+
+    def engine(
+        self, request: Request, config: Config, arrays: StateArrays, mesh: MeshSource, progress: Progress
+    ) -> Engine:
+        reference = GridReference(request.problem, config.run.accuracy)
+        on_host = {name: np.asarray(array) for name, array in arrays.items()}
+        return NetworkEngine(request.problem, NetworkSettings.of(config), mesh(), progress, reference, on_host)
+
+
+def _with_surveyed_defaults(config: Config, problem: Problem, surveyed: Survey) -> Config:
+    config = with_defaults(config, {"scales": surveyed.scales})
+    return with_defaults(config, derived(NetworkSettings.of(config), problem, surveyed))
+
+
+def _with_inherited_keys(config: Config, inherited: ConfigTree) -> Config:
+    """Add the settings that another run's network depends on, and refuse a config that contradicts them."""
+    for section, given in explicit_settings(config).items():
+        for key, value in given.items():
+            if inherited.get(section, {}).get(key, value) != value:
+                raise InputError(f"run.start_from: that run has another {section}.{key}. Leave the key unset.")
+    return with_defaults(config, inherited)

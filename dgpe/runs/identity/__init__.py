@@ -1,0 +1,1 @@
+"""What a run is, and whether a folder holds that run."""

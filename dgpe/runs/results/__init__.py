@@ -1,0 +1,1 @@
+"""A run's result, and the run as it is opened again."""

@@ -1,0 +1,423 @@
+"""A finished or paused run in memory: its results, and its state, modes and frames as functions of position."""
+
+import html
+import math
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, Protocol, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dgpe.arrays import Array, ArrayLibrary
+from dgpe.config.objects import RunInMemory
+from dgpe.config.schema import OnePotential, ProblemSettings
+from dgpe.errors import DgpeError, InputError
+from dgpe.grid.ground_state.stored import GridState
+from dgpe.grid.modes.stored import StoredModes
+from dgpe.model.domain import Domain
+from dgpe.model.results.report import EXTRAS
+from dgpe.parallel.process.caller_settings import library_defaults
+from dgpe.runs.results.stored import StoredRun
+from dgpe.store.directory import RunDirectory
+from dgpe.store.history import read_history
+from dgpe.store.result import UNKNOWN, Estimate, Result
+from dgpe.store.states import loss_of_state
+from dgpe.store.stored_frames import StoredFrame, StoredFrames
+
+_ACCEPTED_JUMPS = 12  # on average, after which a chain of independent proposals has forgotten its start
+_MOST_JUMPS = 500
+
+
+class StoredState(Protocol):
+    """A network or a grid solution."""
+
+    @property
+    def domain(self) -> Domain:
+        """The box."""
+
+    @property
+    def center(self) -> np.ndarray:
+        """A point in the middle of the cloud."""
+
+    @property
+    def chunk(self) -> int:
+        """The number of points to evaluate at once."""
+
+    @property
+    def components(self) -> int:
+        """The number of components."""
+
+    def psi(self, points: Array) -> Array:
+        """Evaluate the normalised ψ at points (n, d) inside the box, to an array (n, components)."""
+
+    def log_psi(self, points: Array) -> Array:
+        """Evaluate log ψ in the same way."""
+
+    def propose(self, count: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Draw points (count, d) from something near the density, and return them with its logarithm there."""
+
+
+class Mode:
+    """A Bogoliubov mode, which changes ψ by u·exp(−iωt) + v̄·exp(iω̄t).
+
+    Attributes:
+        frequency (Estimate): Re ω, in the solver's unit. It is negative if the mode lowers the energy.
+        growth_rate (Estimate): Im ω.
+        symmetry (dict[str, int]): Its angular momentum `m`, and the parity ±1 of its change of the density along `x`,
+            `y` and `z`, as far as it has those.
+    """
+
+    def __init__(self, record: dict[str, Any], shape: Callable[[int], GridState]) -> None:
+        self.frequency: Estimate = record["frequency"]
+        self.growth_rate: Estimate = record["growth_rate"]
+        self.symmetry: dict[str, int] = record["symmetry"]
+        self._shape = shape
+
+    def u(self, points: ArrayLike) -> Array:
+        """Evaluate u. ∫|u|² − |v|² is 1, or for a mode that grows ∫|u|² + |v|².
+
+        Args:
+            points: An array (…, d), in the solver's unit of length.
+
+        Returns:
+            An array (…), or (…, components) if there are several.
+
+        Raises:
+            InputError: The last axis of `points` is not d long.
+
+        Examples:
+            >>> abs(mode.u([[0.0], [1.0]])).round(3)
+            array([0.   , 0.644])
+        """
+        shape = self._shape(0)
+        return _evaluated(shape, shape.psi, points, 0)
+
+    def v(self, points: ArrayLike) -> Array:
+        """Evaluate v, which vanishes for a gas without interaction.
+
+        Args:
+            points: An array (…, d), in the solver's unit of length.
+
+        Returns:
+            An array (…), or (…, components) if there are several.
+
+        Raises:
+            InputError: The last axis of `points` is not d long.
+
+        Examples:
+            >>> abs(mode.v([[1.0]])).round(3)
+            array([0.])
+        """
+        shape = self._shape(1)
+        return _evaluated(shape, shape.psi, points, 0)
+
+    def __repr__(self) -> str:
+        return f"Mode(frequency {self.frequency}, growth rate {self.growth_rate}, symmetry {self.symmetry})"
+
+
+class Frame:
+    """The state of a motion at one time. It is read from the disk when it is evaluated.
+
+    Attributes:
+        time (float): In the unit of `t`.
+    """
+
+    def __init__(self, time: float, read: Callable[[], StoredFrame]) -> None:
+        self.time = time
+        self._read = read
+
+    @property
+    def _state(self) -> GridState:
+        stored = self._read()
+        return GridState.from_values(stored.basis, stored.psi)
+
+    def psi(self, points: ArrayLike) -> Array:
+        """Evaluate ψ at this time.
+
+        Args:
+            points: An array (…, d), in the solver's unit of length.
+
+        Returns:
+            An array (…), or (…, components) if there are several.
+
+        Raises:
+            InputError: The last axis of `points` is not d long.
+
+        Examples:
+            >>> abs(frame.psi([[0.0]])).round(4)
+            array([0.7511])
+        """
+        state = self._state
+        return _evaluated(state, state.psi, points, 0)
+
+    def density(self, points: ArrayLike, component: int | None = None) -> Array:
+        """Evaluate |ψ|² at this time.
+
+        Args:
+            points: An array (…, d), in the solver's unit of length.
+            component: The number of one, from 0. By default the sum of all.
+
+        Returns:
+            An array (…).
+
+        Raises:
+            InputError: The last axis of `points` is not d long, or there is no such component.
+
+        Examples:
+            >>> frame.density([[0.0]]).round(4)
+            array([0.5642])
+        """
+        return _density(self._state, points, component)
+
+    def __repr__(self) -> str:
+        return f"Frame(time {self.time:g})"
+
+
+class OpenedRun(RunInMemory):
+    """All of `dgpe.Solution` but its pictures and exports, which stand on this. That class lists the attributes."""
+
+    def __init__(
+        self,
+        result: Result,
+        state: StoredState | DgpeError,
+        history: dict[str, np.ndarray],
+        shapes: StoredModes | None = None,
+        frames: StoredFrames | None = None,
+    ) -> None:
+        self._result = result
+        self._state_or_loss = state
+        self._stored: StoredRun | None = None
+        self._label = ""  # the folder, for a run that was loaded
+        # The potentials as this process was given them, with any functions. Their code is the caller's, and may run.
+        self._own_sources: list[OnePotential] | None = None
+        self.reason: str = result.reason
+        self.status: str = result.status
+        self.steps: int = result.steps
+        self.warnings: list[str] = result.warnings
+        self.history = history
+        estimates = result.report.estimates
+        self.energy: Estimate = estimates.get("energy", UNKNOWN)
+        self.chemical_potential: Estimate = estimates.get("chemical_potential", UNKNOWN)
+        self.kinetic: Estimate = estimates.get("kinetic", UNKNOWN)
+        self.potential: Estimate = estimates.get("potential", UNKNOWN)
+        self.interaction: Estimate = estimates.get("interaction", UNKNOWN)
+        self.mean_square_radius: Estimate = estimates.get("mean_square_radius", UNKNOWN)
+        self.residual: Estimate = estimates.get("residual", UNKNOWN)
+        self.virial_ratio: Estimate = estimates.get("virial_ratio", UNKNOWN)
+        self.peak_density: Estimate = estimates.get("peak_density", UNKNOWN)
+        self.rms_size: list[Estimate] = result.report.rms_size
+        self.laboratory: dict[str, Any] = result.laboratory
+        self.angular_momentum: Estimate = estimates.get("angular_momentum", UNKNOWN)
+        self.populations: list[Estimate] = result.report.lists.get("populations", [Estimate(1.0, 0.0)])
+        self.chemical_potentials: list[Estimate] = result.report.lists.get(
+            "chemical_potentials", [self.chemical_potential]
+        )
+        self.vortices: int | None = result.report.facts.get("vortices")
+        self.circulation: int | None = result.report.facts.get("circulation")
+        self.component_sizes: list[Estimate] = result.report.lists.get("component_sizes", [])
+        self.minima: list[dict[str, Any]] = result.report.facts.get("minima", [])
+        records = enumerate(result.report.facts.get("modes", []))
+        self.modes = [Mode(record, partial(shapes.shape, number)) for number, record in records] if shapes else []
+        times = enumerate(history.get("time", np.zeros(0)).tolist())
+        self.frames = (
+            [Frame(time, partial(frames.read, number)) for number, time in times] if frames is not None else []
+        )
+        self.zero_modes: int | None = result.report.facts.get("zero_modes")
+        self.growth_rate: Estimate = result.report.facts.get("growth_rate", UNKNOWN)
+        self.stability: str | None = result.report.facts.get("stability")
+        vars(self).update({name: estimates[name] for name in EXTRAS if name in estimates})
+
+    @classmethod
+    def _of(
+        cls,
+        stored: StoredRun,
+        warn: Callable[[str], None],
+        frames: StoredFrames | None,
+        own_problem: ProblemSettings | None = None,
+    ) -> Self:
+        """Open what a run has stored. `own_problem` is given for a run that this process has carried out."""
+        state = stored.state(warn)
+        has_modes = "modes" in stored.result.report.facts and isinstance(state, GridState)
+        shapes = StoredModes(stored.checkpoint.arrays, state) if has_modes else None  # type: ignore[arg-type]
+        history = stored.history if frames is None else stored.history_of(frames, warn)
+        run = cls(stored.result, state, history, shapes, frames)
+        run._stored = stored
+        run._own_sources = own_problem.sources if own_problem else None
+        return run
+
+    @classmethod
+    @library_defaults()
+    def _open(cls, path: str | os.PathLike[str]) -> Self:
+        """Open a run directory. No code from it is run."""
+        directory = RunDirectory(path)
+        if loss := loss_of_state(directory):
+            if not directory.result.exists():
+                raise DgpeError(loss)
+            warnings.warn(loss, stacklevel=2)
+            run = cls(Result.read(directory.result), DgpeError(loss), read_history(directory.history))
+        else:
+            run = cls._of(StoredRun.read(directory, warnings.warn), warnings.warn, StoredFrames(directory.frames))
+        run._label = str(path)
+        return run
+
+    def __getstate__(self) -> dict[str, object]:
+        """Leave out the caller's functions, which pickle may refuse."""
+        return vars(self) | {"_own_sources": None}
+
+    @property
+    def _contents(self) -> StoredRun:
+        if self._stored is None:
+            raise DgpeError(str(self._state_or_loss))
+        return self._stored
+
+    def _write_into(self, folder: Path) -> None:
+        self._contents.write(RunDirectory(folder))
+
+    @property
+    def _state(self) -> StoredState:
+        if isinstance(self._state_or_loss, DgpeError):
+            raise self._state_or_loss
+        return self._state_or_loss
+
+    def psi(self, points: ArrayLike) -> Array:
+        """Evaluate the normalised wavefunction.
+
+        JAX arrays keep their precision and can be differentiated. Anything else is evaluated in float64.
+
+        Args:
+            points: An array (…, d), in the solver's unit of length.
+
+        Returns:
+            An array (…), or (…, components) if there are several. It is zero beyond a wall.
+
+        Raises:
+            InputError: The last axis of `points` is not d long.
+
+        Examples:
+            >>> solution.psi([[0.0], [1.0]]).round(4)
+            array([0.7511, 0.4556])
+        """
+        return _evaluated(self._state, self._state.psi, points, 0)
+
+    def log_psi(self, points: ArrayLike) -> Array:
+        """Evaluate log ψ, which stays finite where ψ in many dimensions would underflow.
+
+        Args:
+            points: As for `psi`.
+
+        Returns:
+            An array shaped as for `psi`. It is complex if ψ has nodes or a phase, and −∞ beyond a wall.
+
+        Raises:
+            InputError: The last axis of `points` is not d long.
+
+        Examples:
+            >>> (solution.log_psi([1.0]) - solution.log_psi([0.0])).round(4).item()
+            -0.5
+        """
+        return _evaluated(self._state, self._state.log_psi, points, -math.inf)
+
+    def density(self, points: ArrayLike, component: int | None = None) -> Array:
+        """Evaluate |ψ|².
+
+        Args:
+            points: As for `psi`.
+            component: The number of one, from 0. By default the sum of all, which integrates to 1.
+
+        Returns:
+            An array (…).
+
+        Raises:
+            InputError: The last axis of `points` is not d long, or there is no such component.
+
+        Examples:
+            >>> solution.density([[0.0]]).round(4)
+            array([0.5642])
+        """
+        return _density(self._state, points, component)
+
+    @library_defaults()
+    def sample(self, count: int, seed: int = 0) -> np.ndarray:
+        """Draw independent points from the density. Each is the end of its own Metropolis chain.
+
+        Args:
+            count: The number of points.
+            seed: The same seed gives the same points.
+
+        Returns:
+            An array (count, d), in the solver's unit of length.
+
+        Raises:
+            InputError: `count` is negative or not whole.
+
+        Examples:
+            >>> solution.sample(10_000).var().round(1).item()
+            0.5
+        """
+        if not isinstance(count, int | np.integer) or count < 0:
+            raise InputError(f"count = {count!r}: give the number of points, such as 1000.")
+        random = np.random.default_rng(seed)
+        points = np.zeros((count, self._state.domain.dimension))
+        log_weights = np.full(count, -np.inf)
+        moves = 0.0
+        for _ in range(_MOST_JUMPS):
+            candidates, log_proposal = self._state.propose(count, random)
+            candidate_weights = (
+                np.logaddexp.reduce(2 * self.log_psi(candidates).real.reshape(count, -1), axis=1) - log_proposal
+            )
+            accepted = candidate_weights > log_weights + np.log(random.random(count))
+            points[accepted] = candidates[accepted]
+            log_weights[accepted] = candidate_weights[accepted]
+            moves += accepted.sum()
+            if moves >= _ACCEPTED_JUMPS * count and np.isfinite(log_weights).all():
+                return points
+        warnings.warn("The proposal fits the density poorly, so these samples are biased.", stacklevel=2)
+        return points
+
+    def __repr__(self) -> str:
+        return "\n".join([str(self._result), *(f"warning: {warning}" for warning in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        rows = self._result.rows() + [("warning", warning) for warning in self.warnings]
+        cell = '<t{0} style="text-align:left">{1}</t{0}>'.format
+        body = "".join(f"<tr>{cell('h', html.escape(name))}{cell('d', html.escape(text))}</tr>" for name, text in rows)
+        return f"<table>{body}</table><p>{html.escape(' '.join(self._result.notes()))}</p>"
+
+
+@library_defaults(keeps_mesh=True)
+def _evaluated(state: StoredState, function: Callable[[Array], Array], points: ArrayLike, beyond_walls: float) -> Array:
+    xp = _library(points)
+    array = np.asarray(points, float) if xp is np else xp.asarray(points) * 1.0
+    domain = state.domain
+    if array.shape[-1:] != (domain.dimension,):
+        raise InputError(f"points must have shape (n, {domain.dimension}), not {array.shape}.")
+    rows = array.reshape(-1, domain.dimension)
+    is_outside = (~domain.contains(rows) & ~xp.isnan(rows).any(axis=1))[:, None]
+    rows = xp.where(is_outside, (domain.middle).astype(rows.dtype), rows)
+    chunk = state.chunk
+    components = state.components
+    chunks = [function(rows[start : start + chunk]) for start in range(0, len(rows), chunk)]
+    values = xp.where(is_outside, beyond_walls, xp.concatenate([xp.zeros((0, components), rows.dtype), *chunks]))
+    return values.reshape(array.shape[:-1] if components == 1 else (*array.shape[:-1], components))
+
+
+@library_defaults(keeps_mesh=True)
+def _density(state: StoredState, points: ArrayLike, component: int | None) -> Array:
+    count = state.components
+    psi = _evaluated(state, state.psi, points, 0)
+    if component is not None and component not in range(count):
+        raise InputError(f"component = {component}: this state has the components 0 to {count - 1}.")
+    squares = psi.real**2 + psi.imag**2
+    if count == 1:
+        return squares
+    return squares.sum(axis=-1) if component is None else squares[..., component]
+
+
+def _library(points: ArrayLike) -> ArrayLibrary:
+    jax = sys.modules.get("jax")
+    return jax.numpy if jax and isinstance(points, jax.Array) else np
