@@ -16,7 +16,7 @@ import numpy as np
 
 ROOT = Path(__file__).parents[1]
 FIRST_RELEASE = "a320bad"
-LAST_RELEASE = "963e258"
+LAST_RELEASE = "5454b0d"
 FOLDERS = [Path(__file__).parent / name for name in ("cases", "physics", "inputs", "terms")]
 REFERENCES, PHYSICS, INPUTS, TERM_CASES = (json.loads((folder / "references.json").read_text()) for folder in FOLDERS)
 MODE_CASES, MOTION_CASES = (

@@ -32,7 +32,14 @@ def test_the_paper_runs_in_quick_mode(tmp_path):
     for name, table in tables.items():
         for column in table.keys() & {"steps", "seconds", "residual", "energy", "μ", "density"}:
             assert np.isfinite(table[column]).all() and min(table[column]) > 0, (name, column)
-    print(tables)
+    costs, rank = tables["costs"], tables["nystrom_rank"]
+    assert costs["residual"][0] == rank["residual"][0] == tables["fourier"]["residual"][0]  # one training, thrice
+    assert 0 < tables["errors"]["energy"][0] < 0.05 and tables["norm_dnn"]["energy"][0] == tables["errors"]["energy"][0]
+    assert 0 < rank["Hutchinson error"][0] < 1 < rank["condition number"][0]
+    assert tables["adis_against_grid"]["μ"][0] < 0.1 and 0.5 < tables["dimensions"]["virial ratio"][0] < 1.5
+    assert 0.5 < tables["alpha"]["effective share"][0] < 1 and 0 < tables["alpha"]["error of Z"][0] < 0.01
+    warm, cold = tables["warm_start"]["first energy error"]
+    assert warm < cold / 10 and max(tables["warm_start"]["last energy error"]) < 1e-9
 
 
 def test_the_default_network_solves_the_lattice_of_the_paper():

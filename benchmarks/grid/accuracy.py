@@ -1,9 +1,13 @@
 """Every case with a reference that the grid can take, from the command line and with default settings.
 
+Exits 1 if an error exceeds three times the error bar and the reference's uncertainty together.
+
 python -m benchmarks.grid.accuracy [CASE ...] [--seeds N]
 """
 
 import argparse
+import sys
+from decimal import Decimal
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -16,6 +20,15 @@ CASES = {
     for name, one in (INPUTS | PHYSICS | TERM_CASES).items()
     if "command" not in one and not name.endswith(("5d", "6d", "8d"))
 }
+_OF_THE_RUN = ("grid", "starts that reached it", "seconds", "GB")
+
+
+def uncertainty_of(reference, name):
+    """That which is stated, or else half of the last digit. There is none if it solves a slightly different problem."""
+    if "is_of" in reference:
+        return np.nan
+    last_digit = 10.0 ** Decimal(str(reference[name])).as_tuple().exponent
+    return reference.get("energy_uncertainty", last_digit / 2)
 
 
 def main():
@@ -24,7 +37,8 @@ def main():
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--jobs", type=int, default=1)
     arguments = parser.parse_args()
-    print(header("case", "energy error", "bar", "grid", "starts", "hits", "seconds", "GB"))
+    print(header("case", "energy error", "error bar", "reference's uncertainty", "error over both", *_OF_THE_RUN))
+    missed = False
     with TemporaryDirectory() as folder:
         for case in arguments.cases:
 
@@ -41,14 +55,27 @@ def main():
             assert all(run.result["status"] == "converged" for run in runs)
             assert all(run.result.get("vortices") == reference["vortices"] for run in runs if "vortices" in reference)
             starts = [one["starts"] for one in result.get("minima", [{"starts": 1}])]
+            bar = abs(found[worst]["error"] / reference[name])
+            uncertainty = uncertainty_of(reference, name) / abs(reference[name])
+            in_both = abs(errors[worst]) / (bar + uncertainty)
+            grid = " × ".join(map(str, result["diagnostics"]["grid"]))
+            hits = f"{starts[0]} of {sum(starts)}" if sum(starts) > 1 else ""
+            cost = (max(run.seconds for run in runs), max(run.gigabytes for run in runs))
             print(
                 row(
-                    *(case, errors[worst], abs(found[worst]["error"] / reference[name])),
-                    *(" × ".join(map(str, result["diagnostics"]["grid"])), sum(starts), starts[0]),
-                    *(max(run.seconds for run in runs), max(run.gigabytes for run in runs)),
+                    case,
+                    errors[worst],
+                    bar,
+                    uncertainty,
+                    "" if np.isnan(in_both) else f"{in_both:.2f}",
+                    grid,
+                    hits,
+                    *cost,
                 ),
                 flush=True,
             )
+            missed |= in_both > 3
+    sys.exit(int(missed))
 
 
 if __name__ == "__main__":

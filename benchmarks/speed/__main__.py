@@ -22,7 +22,7 @@ MEASURES = {
     "paper": "races",
     "grid": "grid",
     **dict.fromkeys(("small", "large", "slabs", "iteration"), "large_grids"),
-    **dict.fromkeys(("searches", "side_by_side"), "searches"),
+    "side_by_side": "searches",
     **dict.fromkeys(("vortices", "spinors"), "patterns"),
     "arpack": "modes",
     "real_time": "motion",
@@ -33,7 +33,7 @@ MEASURES = {
     "dimensions": "sizes",
     "checkpoints": "overheads",
     **dict.fromkeys(("cold", "next_trap", "resume"), "waiting"),
-    "last_release": "regressions",
+    **dict.fromkeys(("last_release", "long_ramp"), "regressions"),
     "netket": "few_bodies",
 }
 ON_ALL_CORES = ("ranks", "large_grids", "searches", "waiting", "regressions")

@@ -7,7 +7,7 @@ import time
 
 import numpy as np
 
-from benchmarks.common import ROOT, case_file, unpack_release
+from benchmarks.common import ROOT, case_file, mode_case, motion_case, unpack_release
 from benchmarks.speed.figure import Figure
 from dgpe.store.history import read_history
 
@@ -19,16 +19,17 @@ NEXT_TRAPS = {
 }
 
 
-def launch(source, case, folder, cache, *settings):
-    command = [sys.executable, "-P", "-m", "dgpe", "run", case_file(case), "-o", folder]
+def launch(source, case, folder, cache, *settings, command="run"):
+    file = {"modes": mode_case, "evolve": motion_case}.get(command, case_file)(case)
+    command = [sys.executable, "-P", "-m", "dgpe", command, file, "-o", folder]
     variables = os.environ | {"PYTHONPATH": str(source), "JAX_COMPILATION_CACHE_DIR": str(cache)}
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     return subprocess.Popen([*command, *(f"--set={entry}" for entry in settings)], env=variables, **quiet)
 
 
-def until_result(*arguments):
+def until_result(*arguments, command="run"):
     start = time.perf_counter()
-    if launch(*arguments).wait():
+    if launch(*arguments, command=command).wait():
         raise RuntimeError(f"The run failed: {arguments}")
     return time.perf_counter() - start
 

@@ -12,7 +12,7 @@ from dgpe.errors import InputError
 from dgpe.formulas.expressions import Node, substituted, times
 from dgpe.formulas.parser import Formula, parse_formula
 from dgpe.formulas.varying import Varying, tree_of
-from dgpe.units.quantities import parse_key
+from dgpe.units.quantities import is_quantity
 from dgpe.units.user import Units
 
 ONE = Formula(1.0)
@@ -42,7 +42,7 @@ def read_profile(
     try:
         formula = parse_formula(text, dimension, units.constants(constants), key)
     except InputError:
-        if not _is_quantity(text):
+        if not is_quantity(text):
             raise
         return Formula(tree_of(units.of_dimension(text, key, *kind)))
     coordinates = [times(1 / units.length, ("axis", axis)) for axis in range(dimension)]
@@ -52,13 +52,6 @@ def read_profile(
             f'{key} = "{text}" is not finite. Look for a division by zero, or a root of a negative number.'
         )
     return profile
-
-
-def _is_quantity(text: str) -> bool:
-    try:
-        return parse_key(text, "") is not None
-    except InputError:
-        return False
 
 
 def values_at(profile: Formula, points: np.ndarray) -> np.ndarray:

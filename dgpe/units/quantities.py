@@ -153,6 +153,14 @@ def parse_key(text: str, key: str) -> "Quantity | None":
         raise InputError(f'{key} = "{text}": {error}.') from None
 
 
+def is_quantity(text: str) -> bool:
+    """Tell whether a text is a number with a unit that is known."""
+    try:
+        return parse(text) is not None
+    except UnknownUnit:
+        return False
+
+
 def in_unit(parsed: "Quantity | None", unit: str) -> float | None:
     """Return the value in `unit`, or None if it does not convert."""
     return parsed.to(unit).magnitude if parsed is not None and parsed.is_compatible_with(unit) else None

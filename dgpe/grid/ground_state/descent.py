@@ -1,7 +1,7 @@
 """From one start down to a local minimum, on ever finer grids.
 
-On each grid the state is **relaxed**. Then, where it matters, it is **checked**: the Hessian's softest mode is found,
-and a state that is no minimum leaves along it. `RefinementPolicy` says when to move to another grid or box.
+On each grid the state is **relaxed**. Then, where it matters, it gets a `saddle_check`. `RefinementPolicy` says when to
+move to another grid or box.
 """
 
 from collections.abc import Callable
@@ -16,6 +16,7 @@ from dgpe.grid.context import GridContext
 from dgpe.grid.discretisation.basis import Basis
 from dgpe.grid.discretisation.space import Margins
 from dgpe.grid.equation import Equation
+from dgpe.grid.ground_state import saddle_check
 from dgpe.grid.ground_state.descent_state import (
     DescentFields,
     DescentState,
@@ -25,19 +26,16 @@ from dgpe.grid.ground_state.descent_state import (
     Purpose,
     SavedDescent,
 )
-from dgpe.grid.ground_state.policy import COARSE_TAIL, SEARCH_TOLERANCE, UNRESOLVED_TAIL, RefinementPolicy
+from dgpe.grid.ground_state.policy import COARSE_TAIL, UNRESOLVED_TAIL, RefinementPolicy
 from dgpe.grid.ground_state.relaxation import Relaxation, Review
 from dgpe.grid.measuring import observables
 from dgpe.grid.multistart import search_box
 from dgpe.grid.multistart.signature import SOFT, Signature
 from dgpe.grid.projections import allowed_part, odd_part
-from dgpe.grid.solvers.minimiser import Iterate, Minimiser, StepLimits, WorkFields
+from dgpe.grid.solvers.minimiser import Iterate, Minimiser, WorkFields
 from dgpe.grid.solvers.nodes import without_nodes
-from dgpe.grid.solvers.soft_mode import RayleighQuotient, Scan, begin_mode_search, displaced, scan
 from dgpe.model.results.report import Values
 
-_MOST_ESCAPES = 12
-_LEAST_SADDLE_GAIN = 100  # over the least gain that counts at all, from which the state is surely a saddle point
 # Near a minimum the energy falls by no more than this many decrements, or by this share of its size.
 _FALL_OVER_DECREMENT = 1000
 _LEAST_FALL = 1e-4
@@ -46,7 +44,6 @@ _COLLAPSE_GROWTH = 30  # of the kinetic energy on one grid
 _EXTRA_NUMBERS = 2 * 10**6  # the extra steps times the size of a field, within the next limits
 _EXTRA_STEPS = (40, 1000)
 _GUESS_TAIL = 1e-6  # at which a grid has all that a guess knows
-_CURVATURE_SHARE = 1e-3  # to which the softest mode's curvature is found
 
 
 def _with_symmetry(equation: Equation, psi: Array) -> tuple[Array, None]:
@@ -77,7 +74,7 @@ class Descent:
         self._minimiser: Minimiser | None = None  # of the energy or, during a check, of the Rayleigh quotient
         work = saved.fields.work
         if state.mode_search and self.mode is not None:
-            self._minimiser = Minimiser.resume(self.equation, self._quotient(), self.mode, work, state.mode_search)
+            self._minimiser = saddle_check.resume(state, self.equation, self.psi, self.mode, work)
         elif state.relaxation and not state.outcome:
             self._minimiser = Relaxation.resumed_minimiser(state, self.equation, self.psi, work)
 
@@ -333,85 +330,26 @@ class Descent:
     def _coarse_signature(self) -> Signature:
         return Signature.of(self.policy.measurement(self.values()), on_one_grid=True)
 
-    def _quotient(self) -> RayleighQuotient:
-        assert self.state.last is not None
-        multipliers = self.state.last.multipliers
-        return RayleighQuotient.around(self.equation, self.psi, multipliers, self.state.diagnostics.kinetic)
-
     def _begin_check(self) -> None:
-        state = self.state
-        is_noise = self.mode is None
-        if self.mode is None:
-            ripples = self.context.starts(state.basis).ripples(state.start, state.escapes, self.psi.dtype.kind == "c")
-            self.mode = self.equation.space.build(lambda rows: state.basis.tabulate(ripples, rows))
-        self._minimiser = begin_mode_search(self.equation, self._quotient(), self.mode, is_noise)
+        self._minimiser = saddle_check.begin(self.policy, self.equation, self.psi, self.mode)
         self.mode = self._minimiser.psi
-        state.mode_search = self._minimiser.memory
-        state.curvature = 0.0
 
     def _check(self, most: int) -> list[LastIterate]:
         state = self.state
-        minimiser = self._minimiser
-        assert minimiser is not None and state.last is not None
-        scale = state.diagnostics.scale
-        if self.problem.is_convex:  # a tiny curvature then says how well the balance between wells is determined
-            least_goal = 1e-15 * scale
-            most_steps = 300
-        else:
-            least_goal = 1e-9 * scale
-            most_steps = 100 if state.purpose is Purpose.POLISH else 40
-        steps = max(1, min(most, most_steps - minimiser.steps))
-        limits = StepLimits(state.diagnostics.kinetic, least_goal, least_goal, steps, share=_CURVATURE_SHARE)
-        iterates = minimiser.advance(limits, not self.problem.is_convex) or minimiser.advance(limits)
-        described = [state.last] * len(iterates)
-        self.mode = minimiser.psi
-        state.mode_search = minimiser.memory
-        state.curvature = iterates[-1].energy
-        goal = max(_CURVATURE_SHARE * abs(state.curvature), least_goal)
-        if iterates[-1].decrement > goal and minimiser.steps < most_steps:
+        assert self._minimiser is not None and state.last is not None
+        described = [state.last] * saddle_check.advance(state, self._minimiser, most)
+        self.mode = self._minimiser.psi
+        if state.mode_search:
             return described
-        del minimiser
         self._minimiser = None
-        state.mode_search = None
-        if state.curvature >= SOFT * scale:
-            self._conclude()
+        verdict = saddle_check.judge(self.policy, self.equation, self.psi, self.mode)
+        if state.curvature is None:  # the mode was that of the state which is left
+            self.mode = None
+        if verdict.relax_from is None:
+            self._conclude(verdict.free_shift, verdict.along_mode)
         else:
-            self._examine_soft_mode(self.mode, state.curvature)
+            self._relax_from(verdict.relax_from)
         return described
-
-    def _examine_soft_mode(self, mode: Array, curvature: float) -> None:
-        """Scan the energy along the mode. Leave along it if that gains, and else note how far the state could move."""
-        state = self.state
-        assert state.last is not None
-        scale = state.diagnostics.scale
-        noise = 3e-14 * (scale + abs(state.last.energy - self.equation.floor))
-        scanned = scan(self.equation, self.psi, mode, noise)
-        # A smaller gain may be the grid's own, which pins a free droplet or lattice.
-        # A loose tolerance excuses no saddle: a straight line shows little of the fall along a curved valley.
-        least_gain = max(0.1 * min(self.policy.tolerance, SEARCH_TOLERANCE), state.diagnostics.tail) * scale
-        if scanned.gain > (0 if self.problem.is_convex else least_gain) and state.escapes < _MOST_ESCAPES:
-            state.escapes += 1
-            if curvature < 0 and not self.problem.is_convex:  # this leads to another state
-                state.has_left_saddle |= bool(scanned.gain > _LEAST_SADDLE_GAIN * least_gain)
-                self.mode = None
-                state.curvature = None
-                state.before = None
-            return self._relax_from(displaced(self.equation, self.psi, mode, scanned.best))
-        if self.problem.is_convex and state.tightening == 1:
-            state.tightening = 0.5 * (curvature / (SOFT * scale)) ** 2 + 1e-30
-            return self._relax_from(self.psi)
-        state.is_saddle = bool(scanned.gain > _LEAST_SADDLE_GAIN * least_gain)
-        return self._conclude(*self._free_shift(mode, scanned))
-
-    def _free_shift(self, mode: Array, scanned: Scan) -> tuple[float, list[Values]]:
-        """Return how far the state can move along its mode at no measurable cost and, for a polish, what is there."""
-        place = float(np.clip(max(scanned.flat, scanned.best, key=abs), -1, 1))
-        if self.state.purpose is not Purpose.POLISH:
-            return abs(place), []
-        # Far along the mode a quantity may be back at its value, as when two wells have swapped their atoms.
-        places = [place, 0.4 * place] if abs(place) > 0.1 else [place]
-        states = (displaced(self.equation, self.psi, mode, t) for t in places)
-        return abs(place), [observables.measure(self.equation, psi) for psi in states]
 
     # Ending
 

@@ -19,7 +19,7 @@ from dgpe.errors import InputError
 from dgpe.formulas.parser import parse_formula
 from dgpe.reading.family import why_fixed
 from dgpe.reading.in_time.frequencies import misread_frequencies
-from dgpe.units.quantities import PLANCK, in_joules, in_unit, parse_key
+from dgpe.units.quantities import PLANCK, in_joules, in_unit, is_quantity, parse_key
 from dgpe.units.user import Units
 
 KEY = "evolution.changes"
@@ -141,7 +141,7 @@ class Changes:
         if not isinstance(value, str) or re.search(rf"\b{POSITION}\b", value):
             return None
         words = set(re.findall(r"[^\W\d]\w*", value))
-        if words & self.varying_constants.keys() and not _is_quantity(value):
+        if words & self.varying_constants.keys() and not is_quantity(value):
             return Control(key, self._formula(value, key))
         return None
 
@@ -205,13 +205,6 @@ def _has_lists(values: Setting) -> bool:
 
 def _are_numbers(values: Setting) -> bool:
     return isinstance(values, list) and bool(values) and all(isinstance(entry, float | int | str) for entry in values)
-
-
-def _is_quantity(text: str) -> bool:
-    try:
-        return parse_key(text, "") is not None
-    except InputError:
-        return False
 
 
 def _in_one_unit(values: list[float | str], key: str) -> tuple[np.ndarray, str]:
