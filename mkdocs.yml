@@ -21,7 +21,7 @@ nav:
       - tutorials/preemptible-job.md
   - Guide: [python.md, input.md, physics.md, modes.md, evolution.md, clusters.md]
   - Reference: [api.md, config.md, accuracy.md, performance.md]
-  - Background: [method.md, paper.md, architecture.md]
+  - Background: [method.md, paper.md, architecture.md, measurements.md]
 
 theme:
   name: material

@@ -6,6 +6,7 @@ from graphlib import CycleError, TopologicalSorter
 
 import pytest
 
+from benchmarks import appendix
 from dgpe.model.terms import TERMS
 from tests.support import ROOT
 
@@ -178,3 +179,10 @@ def test_the_method_links_each_step_to_a_function_that_the_algorithm_calls():
         assert name in {node.name for node in ast.walk(tree) if isinstance(node, DEFINITIONS)}
     called = set(re.findall(r"steps\.(\w+)\(", ast.unparse(MODULES["dgpe.network.algorithm"])))
     assert called and called <= {name for name, _ in links}
+
+
+def test_the_appendix_gets_each_table_from_the_command_above_it():
+    page = appendix.PAGE.read_text("utf-8")
+    new = appendix.renewed(page, ["grid.motion"], lambda command: f"Solving.\n| {command} |\n|---|\nDone.\n")
+    assert "\n\n| python -m benchmarks.grid.motion |\n|---|\n\n" in new
+    assert "| trap-quench2d |" in page and "| trap-quench2d |" not in new and "| ring-soliton |" in new

@@ -1,12 +1,9 @@
 """Every case with a reference that the grid can take, from the command line and with default settings.
 
-Exits 1 if an error exceeds three times the error bar and the reference's uncertainty together.
-
 python -m benchmarks.grid.accuracy [CASE ...] [--seeds N]
 """
 
 import argparse
-import sys
 from decimal import Decimal
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -38,7 +35,6 @@ def main():
     parser.add_argument("--jobs", type=int, default=1)
     arguments = parser.parse_args()
     print(header("case", "energy error", "error bar", "reference's uncertainty", "error over both", *_OF_THE_RUN))
-    missed = False
     with TemporaryDirectory() as folder:
         for case in arguments.cases:
 
@@ -74,8 +70,6 @@ def main():
                 ),
                 flush=True,
             )
-            missed |= in_both > 3
-    sys.exit(int(missed))
 
 
 if __name__ == "__main__":

@@ -61,9 +61,8 @@ def long_ramp(_):
         return time.perf_counter() - start
 
     _, short, long = map(until_first_step, (2, 2, 1000))
-    yield Figure(
-        "Wait for a ramp of 1,000 points over one of two", long / short, None, 5, f"{long:.2f} and {short:.2f} s"
-    )
+    detail = f"{long:.2f} and {short:.2f} s"
+    yield Figure("Wait for a ramp of 1,000 points over one of two", long / short, None, 5, detail)
 
 
 def compared(sources, out, command, case):
