@@ -5,6 +5,7 @@ import os
 import platform
 import signal
 import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 import jax
@@ -250,3 +251,10 @@ print_resident_arrays()
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="The options are glibc's.")
 def test_a_large_array_is_kept_on_request_and_returned_on_request():
     assert shell(sys.executable, "-c", KEEPING_PROGRAM).stdout.split() == ["0", "1", "0"]
+
+
+def test_the_cache_of_programs_knows_every_source_of_the_package(monkeypatch):
+    read = []
+    monkeypatch.setattr(Path, "read_bytes", lambda path: read.append(path) or b"")
+    programs._installation.__wrapped__()
+    assert set(read) == set(Path(dgpe.__file__).parent.rglob("*.py"))
