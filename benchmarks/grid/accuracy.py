@@ -17,13 +17,16 @@ CASES = {
     for name, one in (INPUTS | PHYSICS | TERM_CASES).items()
     if "command" not in one and not name.endswith(("5d", "6d", "8d"))
 }
+# These references are of the infinite line, and of the functions that the tables sample.
+_OF_A_NEARBY_PROBLEM = ("ring-soliton", "table-with-units", "matlab-table")
 _OF_THE_RUN = ("grid", "starts that reached it", "seconds", "GB")
 
 
-def uncertainty_of(reference, name):
-    """That which is stated, or else half of the last digit. There is none if it solves a slightly different problem."""
-    if "is_of" in reference:
+def uncertainty_of(case, name):
+    """That which the reference states, or else half of its last digit."""
+    if case in _OF_A_NEARBY_PROBLEM:
         return np.nan
+    reference = CASES[case]
     last_digit = 10.0 ** Decimal(str(reference[name])).as_tuple().exponent
     return reference.get("energy_uncertainty", last_digit / 2)
 
@@ -52,7 +55,7 @@ def main():
             assert all(run.result.get("vortices") == reference["vortices"] for run in runs if "vortices" in reference)
             starts = [one["starts"] for one in result.get("minima", [{"starts": 1}])]
             bar = abs(found[worst]["error"] / reference[name])
-            uncertainty = uncertainty_of(reference, name) / abs(reference[name])
+            uncertainty = uncertainty_of(case, name) / abs(reference[name])
             in_both = abs(errors[worst]) / (bar + uncertainty)
             grid = " × ".join(map(str, result["diagnostics"]["grid"]))
             hits = f"{starts[0]} of {sum(starts)}" if sum(starts) > 1 else ""
