@@ -1,3 +1,4 @@
+import json
 import sys
 
 import numpy as np
@@ -42,10 +43,11 @@ def test_the_paper_runs_in_quick_mode(tmp_path):
     assert warm < cold / 10 and max(tables["warm_start"]["last energy error"]) < 1e-9
 
 
-def test_the_default_network_solves_the_lattice_of_the_paper():
-    solution = dgpe.solve(case_file("lattice2d"))
+def test_the_default_network_solves_the_lattice_of_the_paper(tmp_path):
+    solution = dgpe.solve(case_file("lattice2d"), tmp_path)
+    assert json.loads((tmp_path / "result.json").read_text())["method"] == "network"
     reference = REFERENCES["lattice2d"]
-    assert solution.status == "converged" and solution.method == "network" and not solution.warnings
+    assert solution.status == "converged" and not solution.warnings
     assert abs(solution.energy.value - reference["energy"]) < 3 * solution.energy.error < 1e-5 * reference["energy"]
     assert solution.chemical_potential.value == pytest.approx(reference["chemical_potential"], rel=2e-4)
     assert density_error(solution, dgpe.refine(case_file("lattice2d"))) < 2e-3
