@@ -219,5 +219,5 @@ def grid_program(call, devices, basis=None):
     with without_devices():
         numbers, arguments = jax.tree.map(abstract, (call.equation.numbers, call.arguments))
         numbers = numbers._replace(kernels={name: kernel() for name in numbers.kernels})
-        equation = Equation(call.equation.problem, space, call.equation.floor, numbers)
+        equation = Equation(call.equation.problem, space, call.equation.floor, numbers, call.equation.family)
         return space.compile(equation.as_pure(call.program), (numbers, *arguments))

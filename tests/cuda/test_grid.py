@@ -4,15 +4,19 @@ import re
 from functools import cache, partial
 from unittest.mock import Mock
 
+import numpy as np
 import pytest
 
 from benchmarks.common import case_file, mode_case
 from benchmarks.gpu.counts import Thunk
-from benchmarks.gpu.programs import compiled, grid_program, solve_on_host
+from benchmarks.gpu.programs import Call, compiled, grid_program, solve_on_host
 from dgpe.grid.context import GridContext
 from dgpe.grid.core.propagate import stages_between
+from dgpe.grid.core.stationary import stationary
 from dgpe.grid.discretisation.basis import Basis
 from dgpe.grid.discretisation.placement import Placement
+from dgpe.grid.discretisation.space import Space
+from dgpe.grid.equation import Equation
 from dgpe.grid.evolution.engine import EvolutionEngine
 from dgpe.grid.modes.engine import ModesEngine
 from dgpe.grid.modes.progress import ModeSettings
@@ -111,7 +115,7 @@ def moved(name):
 @pytest.mark.parametrize("name", MOTIONS)
 def test_the_programs_of_a_motion_gather_nothing_and_fit_the_estimate(name, devices):
     calls, grids = moved(name)
-    assert {"take_steps", "sums", "fastest_rates"} < set(calls)
+    assert {"take_steps", "diagnostic_sums", "fastest_rates"} < set(calls)
     for call in calls.values() if devices > 1 else ():
         assert not re.search("all-gather|callback|infeed|outfeed", compiled(grid_program(call, devices)).hlo), call.name
     basis = Basis(grids.context.problem.domain, (255,) * 3 if name == "dipoles" else (319, 319))
@@ -120,3 +124,13 @@ def test_the_programs_of_a_motion_gather_nothing_and_fit_the_estimate(name, devi
     program = compiled(grid_program(steps, devices, basis))
     assert program.peak_bytes < (grids.context.bytes_needed(basis) + grids.further_bytes(basis)) / devices
     assert ("all-to-all" in program.hlo) == (devices > 1) and Thunk.parse(program.thunks).loops()
+
+
+def test_newtons_method_compiles_and_gathers_nothing():
+    def newton(equation, guess):
+        return stationary(equation, guess), None
+
+    problem = Request.read({"problem": PROBLEMS["rotation"]}).problem
+    equation = Equation.tabulate(problem, Space(Basis(problem.domain, (63, 63))))
+    program = compiled(grid_program(Call(equation, newton, (np.ones((1, 63, 63), complex),)), 8))
+    assert "all-to-all" in program.hlo and not re.search("all-gather|callback", program.hlo)

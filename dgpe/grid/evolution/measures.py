@@ -34,7 +34,9 @@ class MotionDiagnostics(NamedTuple):
     distance: float  # the largest difference of a density from the coarse solution's, over that peak
 
 
-def _sums(equation: Equation, psi: Array, coarse: Array) -> tuple[None, tuple[list[Array], list[Array], Array]]:
+def _diagnostic_sums(
+    equation: Equation, psi: Array, coarse: Array
+) -> tuple[None, tuple[list[Array], list[Array], Array]]:
     space = equation.space
     xp = space.xp
     wave = GridWave(equation, psi)
@@ -47,7 +49,7 @@ def _sums(equation: Equation, psi: Array, coarse: Array) -> tuple[None, tuple[li
 
 def diagnose(equation: Equation, psi: Array, coarse: Array) -> MotionDiagnostics:
     """See how a state sits on its grid. A component with few atoms counts as little as it adds to the density."""
-    densities, powers, in_rows = equation.run(_sums, psi, coarse)[1]
+    densities, powers, in_rows = equation.run(_diagnostic_sums, psi, coarse)[1]
     basis = equation.space.basis
     tails = [power[:, -axis.highest_sixth :].sum() for power, axis in zip(powers, basis.axes)]
     outermost = [max(1, size // _EDGE_SHARE) for size in basis.shape]
