@@ -3,13 +3,13 @@
 import os
 import re
 import tomllib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
-from dgpe.config.schema import Config
+from dgpe.config.schema import Config, Section
 from dgpe.config.text import UNDECODABLE, plain, read_text
 from dgpe.errors import InputError
 from dgpe.limits import MAX_CONFIG_BYTES
@@ -67,17 +67,29 @@ def parse_value(text: str) -> Any:
 
 
 def with_value(data: Mapping[str, Any], dotted_key: str, value: Any) -> dict[str, Any]:
-    """Copy a nested dict, with one entry replaced. In a list of tables, a number from 0 picks the table."""
-    head, _, rest = dotted_key.partition(".")
-    inner = data.get(head)
-    if not rest:
-        return {**data, head: value}
-    if isinstance(inner, list) and inner and isinstance(inner[0], Mapping):
-        index, _, key = rest.partition(".")
-        if not key or not index.isdecimal() or int(index) >= len(inner):
-            raise InputError(f"{dotted_key}: number one of the {len(inner)} tables from 0, as in {head}.0.strength.")
-        return {**data, head: [with_value(one, key, value) if i == int(index) else one for i, one in enumerate(inner)]}
-    return {**data, head: with_value(inner if isinstance(inner, Mapping) else {}, rest, value)}
+    """Copy a nested dict, with one entry replaced. See `with_entry` for the key."""
+    return with_entry(data, dotted_key, lambda _: value)
+
+
+def with_entry(setting: Any, dotted_key: str, change: Callable[[Any], Any], depth: int = 0) -> Any:
+    """Copy some settings, with the entry of a key changed. In a list, a number from 0 picks the entry.
+
+    Flags, sweeps and parameters all name their numbers in this way: `beta.0.1`, `coupling.0.strength`, `constants.w`.
+    """
+    path = dotted_key.split(".")
+    if depth == len(path):
+        return change(setting)
+    name = path[depth]
+    if isinstance(setting, list) and (name.isdecimal() or any(isinstance(entry, Mapping) for entry in setting[:1])):
+        if not name.isdecimal() or int(name) >= len(setting):
+            example = ".".join([*path[:depth], "0", *path[depth + name.isdecimal() :]])
+            raise InputError(f"{dotted_key}: number one of the {len(setting)} entries from 0, as in {example}.")
+        index = int(name)
+        return [*setting[:index], with_entry(setting[index], dotted_key, change, depth + 1), *setting[index + 1 :]]
+    if isinstance(setting, Section):
+        return setting.model_copy(update={name: with_entry(vars(setting).get(name), dotted_key, change, depth + 1)})
+    table = setting if isinstance(setting, Mapping) else {}
+    return {**table, name: with_entry(table.get(name), dotted_key, change, depth + 1)}
 
 
 def flatten(data: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

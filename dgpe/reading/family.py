@@ -1,16 +1,17 @@
 """Reading variants of a problem: one with other settings, or the family in which some of them are parameters."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from dgpe.arrays import Array
-from dgpe.config.schema import ProblemSettings, Section
+from dgpe.config.files import with_entry
+from dgpe.config.schema import ProblemSettings
 from dgpe.errors import InputError
-from dgpe.formulas.expressions import PARAMETER_AXIS, Node, axes_of, substituted, times
+from dgpe.formulas.expressions import PARAMETER_AXIS, Node, axes_of, times
 from dgpe.formulas.parser import Formula
 from dgpe.formulas.varying import Varying, VaryingQuantity, present, tree_of, varies
 from dgpe.model.family import Family, Slot
@@ -56,7 +57,7 @@ class Variants:
         for key in keys:
             if reason := why_fixed(key):
                 raise InputError(f"problem.{key} cannot vary: {reason}.")
-            settings = _with_parameter(settings, key.split(".", 1 if key.startswith("constants.") else -1), key, values)
+            settings = with_entry(settings, key, partial(_as_parameter, key, values))
         inputs = self._inputs(settings)
         sources = self._sources(inputs)
         terms = read_terms(inputs)
@@ -118,22 +119,14 @@ class Variants:
         return replace(problem, limits=outer_bounds(problem.domain, sources)[1] if self.first.limits else None)
 
 
-def _with_parameter(setting: Any, path: Sequence[str], key: str, values: dict[str, float]) -> Any:
-    """Return a part of the settings with a parameter for the number at the end of a path. Add it to the `values`."""
-    if not path and isinstance(setting, float):
+def _as_parameter(key: str, values: dict[str, float], setting: object) -> Varying | VaryingQuantity:
+    """Return the parameter that takes the place of a key's setting, and add it to the `values`."""
+    if isinstance(setting, float):
         values[key] = setting
         return Varying.parameter(key, setting)
-    if not path and isinstance(setting, str) and (quantity := number_and_unit(setting)):
+    if isinstance(setting, str) and (quantity := number_and_unit(setting)):
         values[key], unit = quantity
         return VaryingQuantity(Varying.parameter(key, values[key]), unit)
-    name, *rest = path or [""]
-    if isinstance(setting, list) and name.isdigit() and int(name) < len(setting):
-        index = int(name)
-        return [*setting[:index], _with_parameter(setting[index], rest, key, values), *setting[index + 1 :]]
-    if isinstance(setting, dict) and name in setting:
-        return setting | {name: _with_parameter(setting[name], rest, key, values)}
-    if isinstance(setting, Section) and name in vars(setting):
-        return setting.model_copy(update={name: _with_parameter(getattr(setting, name), rest, key, values)})
     raise InputError(f"problem.{key} is no number or quantity of this problem, so it cannot vary.")
 
 
@@ -150,9 +143,9 @@ def _varying_potentials(sources: list[Source], inputs: TermInputs) -> tuple[Form
     if not any(map(_has_parameters, sources)):
         return ()
     units = inputs.units
-    coordinates = [times(1 / units.length, ("axis", axis)) for axis in range(inputs.settings.dimension)]
-    trees = [source.formula.tree if source.formula and _has_parameters(source) else 0.0 for source in sources]
-    return tuple(Formula(times(units.energy, substituted(tree, coordinates, len(coordinates)))) for tree in trees)
+    formulas = [source.formula if source.formula and _has_parameters(source) else Formula(0.0) for source in sources]
+    converted = (units.in_solver_lengths(formula, inputs.settings.dimension) for formula in formulas)
+    return tuple(Formula(times(units.energy, formula.tree)) for formula in converted)
 
 
 def _parts_without_position(node: Node) -> Iterator[Node]:

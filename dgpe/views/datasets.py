@@ -137,7 +137,7 @@ def sweep_dataset(key: str, points: Sequence[Point]) -> Dataset:
     """See `dgpe.sweep`. Results keep the names and the units that they have in `result.json`."""
     results = [result for _, result in points]
     by_run = list(map(_estimates, results))
-    axis = key.rpartition(".")[2]
+    axis = re.sub(r"\.(?=\d+(\.|$))", "_", key).rpartition(".")[2]  # an entry of a list keeps the list's name
     variables = {
         "status": Variable([axis], [result.status for result in results]),
         "reason": Variable([axis], [result.reason for result in results]),

@@ -302,6 +302,13 @@ def test_a_sweep_takes_quantities_and_keeps_its_axis_where_a_result_has_that_nam
     np.testing.assert_allclose(results.populations.sel(component=1), 0.5, atol=1e-4)
 
 
+def test_a_sweep_names_an_entry_of_a_list_as_a_ramp_does():
+    ideal = {"problem": RUBIDIUM | {"scattering_length": "0 a0"}} | ON_GRID
+    results = dgpe.sweep(ideal, "problem.trap_frequencies.0", ["10 Hz", "24 Hz"])
+    np.testing.assert_allclose(results.energy_hz, [5, 12], rtol=1e-8)
+    np.testing.assert_array_equal(results.trap_frequencies_0, [10, 24])
+
+
 def test_a_sweep_checks_all_values_first_and_marks_what_has_no_result():
     steps = []
     for values, cause in [([1, "much"], "problem.beta = 'much'"), ([], "1 to"), ("1,2", "must be a list")]:

@@ -153,5 +153,5 @@ def test_one_of_several_couplings_can_be_set_and_a_complex_array_is_stored(tmp_p
     changed = read_config(config, ["problem.coupling.0.strength=3"])[0]
     assert dgpe.refine(changed, tmp_path).coupling.value == pytest.approx(-3, abs=1e-6)
     assert dgpe.refine(tmp_path / "config.toml").coupling.value == pytest.approx(-3, abs=1e-6)
-    with pytest.raises(InputError, match="number one of the 1 tables from 0"):
+    with pytest.raises(InputError, match="number one of the 1 entries from 0"):
         read_config(config, ["problem.coupling.strength=3"])
