@@ -152,6 +152,15 @@ def replaced(node: Node, replacements: Mapping[Node, Node]) -> Node:
     return replacements[node] if node in replacements else tuple(replaced(part, replacements) for part in node)
 
 
+def with_parameters(node: Node, trees: Mapping[str, Node]) -> Node:
+    """Put a tree in the place of each parameter that is named."""
+    if not isinstance(node, tuple):
+        return node
+    if node[0] == "parameter":
+        return trees.get(node[1], node)
+    return tuple(with_parameters(part, trees) for part in node)
+
+
 def times(a: Node, b: Node) -> Node:
     """Multiply two trees, and leave out factors of 1 and products with 0."""
     if 0.0 in (a, b):

@@ -11,6 +11,7 @@ from dgpe.arrays import Array
 from dgpe.formulas.parser import Formula
 from dgpe.grid.discretisation.basis import Basis
 from dgpe.grid.discretisation.cells import mean_potential
+from dgpe.grid.discretisation.comoving import Comoving
 from dgpe.grid.discretisation.kernels import GridSpectrum, split_size
 from dgpe.grid.discretisation.space import Arguments, Output, Space
 from dgpe.model.family import Family
@@ -27,6 +28,7 @@ class Numbers(NamedTuple):
     projected_square: Array | None = None  # |Pk|², transposed, if the problem has a projection P
     winding_phase: Array | None = None  # the field exp(imθ), if the problem has a winding m
     profiles: tuple[Array, ...] = ()  # a field with one component for each of the problem's
+    comoving: Comoving | None = None  # the grid's coordinates, unless they are the laboratory's
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +52,7 @@ class Equation:
         numbers = Numbers(
             potential=space.build(lambda rows: _potential(problem, basis, rows) - floor),
             terms=tuple(term.numbers() for term in problem.terms),
-            kernels={term.name: tabulated_kernel(term, space) for term in problem.terms if term.is_nonlocal},
+            kernels={term.name: tabulated_kernel(term, space, basis) for term in problem.terms if term.is_nonlocal},
             profiles=tuple(space.build(partial(_profile, problem, profile, basis)) for profile in problem.profiles),
         )
         if problem.projection is not None:
@@ -64,6 +66,12 @@ class Equation:
     def with_numbers(self, numbers: Numbers) -> "Equation":
         """Return the same equation with other numbers, such as another V or β."""
         return replace(self, numbers=numbers)
+
+    def coordinates(self) -> list[Array]:
+        """Return the positions of the points along each axis, shaped to multiply a field. Runs inside a program."""
+        lines = [self.space.line(axis.points, index) for index, axis in enumerate(self.space.axes)]
+        comoving = self.numbers.comoving
+        return [comoving.position(*line) for line in enumerate(lines)] if comoving else lines
 
     def in_single_precision(self) -> "Equation":
         """Return the equation for fields in single precision. Runs inside a program."""
@@ -114,7 +122,7 @@ class Equation:
         if program not in self._programs:
             # The compiled program must not refer to this equation, or its tables would outlive it.
             structure = Equation(self.problem, self.space, self.floor, Numbers(np.zeros(0), (), {}), self.family)
-            self._programs[program] = self.space.compiled(structure.as_pure(program))
+            self._programs.setdefault(program, self.space.compiled(structure.as_pure(program)))
         return self._programs[program](self.numbers, *arguments, **keywords)
 
 
@@ -130,9 +138,9 @@ def _profile(problem: Problem, profile: Formula, basis: Basis, rows: slice) -> n
     )
 
 
-def tabulated_kernel(term: Term, space: Space) -> Array:
-    """Evaluate the kernel of a non-local term."""
-    return space.build(lambda rows: term.kernel(GridSpectrum(space.basis, rows)), split_size(space.basis))
+def tabulated_kernel(term: Term, space: Space, basis: Basis) -> Array:
+    """Evaluate the kernel of a non-local term, for a grid of the space's shape."""
+    return space.build(lambda rows: term.kernel(GridSpectrum(basis, rows)), split_size(basis))
 
 
 def _projected_square(projection: np.ndarray, basis: Basis, rows: slice) -> np.ndarray:

@@ -15,6 +15,7 @@ import numpy as np
 from dgpe.arrays import Array
 from dgpe.formulas.parser import Formula
 from dgpe.grid.discretisation import convolution
+from dgpe.grid.discretisation.comoving import Comoving
 from dgpe.grid.equation import Equation
 from dgpe.model.terms.base import Term, add
 
@@ -26,19 +27,25 @@ def _is_mirrored(term: Term, dimension: int) -> bool:
 
 
 class GridWave:
-    """A field as the terms see it: the grid's `Wave`. Unless it `is_measured`, the terms' energies are skipped."""
+    """A field as the terms see it: the grid's `Wave`. Unless it `is_measured`, the terms' energies are skipped.
+
+    In `Comoving` coordinates the field is φ. Densities, positions and derivatives are still those of the laboratory.
+    """
 
     def __init__(self, equation: Equation, psi: Array, is_measured: bool = True) -> None:
         self.space = equation.space
         self.xp = equation.space.xp
         self.psi = psi
+        self.comoving = equation.numbers.comoving
+        self._masses = equation.problem.masses
         self._numbers = equation.numbers
         self._profiles = equation.problem.profiles
         self._is_measured = is_measured
 
     @cached_property
     def density(self) -> Array:
-        return self.psi.real**2 + self.psi.imag**2 if self.psi.dtype.kind == "c" else self.psi * self.psi
+        squares = self.psi.real**2 + self.psi.imag**2 if self.psi.dtype.kind == "c" else self.psi * self.psi
+        return squares * (1 / self.comoving.volume) if self.comoving else squares
 
     @cached_property
     def total(self) -> Array:
@@ -48,24 +55,45 @@ class GridWave:
         return self._numbers.potential
 
     def coordinate(self, axis: int) -> Array:
+        return self.comoving.position(axis, self._line(axis)) if self.comoving else self._line(axis)
+
+    def _line(self, axis: int) -> Array:
         return self.space.line(self.space.axes[axis].points, axis)
+
+    def _phase_gradient(self, comoving: Comoving, axis: int) -> Array:
+        return self.space.per_component(self._masses) * comoving.flow(axis, self._line(axis))
+
+    def _first_derivative(self, field: Array, axis: int) -> Array:
+        slope = self.space.apply("first", field, axis)
+        if self.comoving is None:
+            return slope
+        return slope / self.comoving.scales[axis] + 1j * self._phase_gradient(self.comoving, axis) * field
+
+    def _second_derivative(self, axis: int) -> Array:
+        curvature = self.space.apply("second", self.psi, axis)
+        if self.comoving is None:
+            return curvature
+        scale = self.comoving.scales[axis]
+        k = self._phase_gradient(self.comoving, axis)
+        k_slope = self.space.per_component(self._masses) * (self.comoving.scale_rates[axis] / scale)
+        return curvature / scale**2 + 2j * k * self.derivative(axis) + (k**2 + 1j * k_slope) * self.psi
 
     def profile(self, formula: Formula) -> Array | float:
         return self._numbers.profiles[self._profiles.index(formula)] if formula.axes else formula.tree
 
     def derivative(self, axis: int) -> Array:
-        return self.space.apply("first", self.psi, axis)
+        return self._first_derivative(self.psi, axis)
 
     def momentum(self, axis: int, formula: Formula) -> Array:
         values = self.profile(formula)
         if axis not in formula.axes:
             return -1j * values * self.derivative(axis)
-        return -0.5j * (values * self.derivative(axis) + self.space.apply("first", values * self.psi, axis))
+        return -0.5j * (values * self.derivative(axis) + self._first_derivative(values * self.psi, axis))
 
     def laplacian(self) -> Array:
         if self._numbers.projected_square is not None:
             return -self.space.convolved(self._numbers.projected_square, self.psi, self.space.basis.shape)
-        return add(self.space.apply("second", self.psi, index) for index in range(len(self.space.axes)))
+        return add(map(self._second_derivative, range(len(self.space.axes))))
 
     def convolve(self, term: Term, values: Array) -> Array:
         basis = self.space.basis
@@ -81,7 +109,8 @@ class GridWave:
         density = self.total if len(field) == 1 else self.density
         if field.shape != density.shape:
             field = self.xp.broadcast_to(field, density.shape)
-        return self.space.dots(density, field).sum()
+        mean = self.space.dots(density, field).sum()
+        return mean * self.comoving.volume if self.comoving else mean
 
     def overlap(self, action: Array) -> Array:
         return self.space.real_dots(self.psi, action).sum() if self._is_measured else _NOT_MEASURED

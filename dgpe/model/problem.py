@@ -41,6 +41,7 @@ class Problem:
     data_files: tuple[Path | None, ...] = ()  # behind each potential of the config
     warnings: tuple[str, ...] = ()
     formulas: tuple[Formula, ...] = ()  # those among the potentials, in the user's units
+    samples: int = 0  # the number of values from which the fine structure of the others is found
 
     @property
     def dimension(self) -> int:
@@ -82,6 +83,12 @@ class Problem:
     def is_nonlocal(self) -> bool:
         """Whether a term needs a convolution."""
         return any(term.is_nonlocal for term in self.terms)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the atoms do not interact."""
+        pairs = ((term.numbers(), term.with_atoms(2).numbers()) for term in self.terms)
+        return all(np.array_equal(numbers[key], doubled[key]) for numbers, doubled in pairs for key in numbers)
 
     @cached_property
     def is_convex(self) -> bool:

@@ -45,8 +45,7 @@ def read_profile(
         if not is_quantity(text):
             raise
         return Formula(tree_of(units.of_dimension(text, key, *kind)))
-    coordinates = [times(1 / units.length, ("axis", axis)) for axis in range(dimension)]
-    profile = Formula(times(factor, substituted(formula.tree, coordinates, dimension)))
+    profile = Formula(times(factor, units.in_solver_lengths(formula, dimension).tree))
     if not profile.axes and not np.isfinite(profile.tree):
         raise InputError(
             f'{key} = "{text}" is not finite. Look for a division by zero, or a root of a negative number.'

@@ -5,8 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dgpe.formulas.expressions import Node
 from dgpe.model.family import Family, ParameterPath
 from dgpe.model.problem import Problem
+
+SAME_TIME = 1e-12  # of the duration: times that are closer differ by round-off
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +19,7 @@ class Schedule:
     duration: float
     family: Family
     parameters: ParameterPath
+    controls: dict[str, Node]  # those of the parameters that the user gave, as formulas of the time
     at: Callable[[float], Problem]  # reads the problem of one time anew, with plain numbers
     stops: np.ndarray  # the ends of the pieces of time in which all numbers are smooth and slow
     warnings: tuple[str, ...]
@@ -24,6 +28,11 @@ class Schedule:
     def problem(self) -> Problem:
         """That of the family, which has the box, the units and the terms of all times."""
         return self.family.problem
+
+    def piece_after(self, time: float) -> tuple[float, float]:
+        """Return the ends of the piece that lies ahead."""
+        index = int(np.searchsorted(self.stops[:-1], time + SAME_TIME * self.duration, "right"))
+        return (self.stops[index - 1] if index else 0.0), self.stops[index]
 
     def row(self, time: float) -> np.ndarray:
         """Return the family's row at a time."""

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -9,10 +10,10 @@ import numpy as np
 from dgpe.arrays import Potential
 from dgpe.config.schema import ProblemSettings
 from dgpe.errors import InputError
-from dgpe.formulas.parser import parse_formula
+from dgpe.formulas.expressions import plus, times
+from dgpe.formulas.parser import Formula, parse_formula
 from dgpe.model.constraints import Constraints
 from dgpe.model.domain import Domain
-from dgpe.model.potential.functions import quadratic_potential
 from dgpe.model.potential.rotating_trap import with_barriers
 from dgpe.model.problem import Problem
 from dgpe.model.terms import TERMS
@@ -95,6 +96,7 @@ def assemble(
         continuous=all(source.continuous for source in sources),
         data_files=tuple(source.data_file for source in sources),
         formulas=tuple(source.formula for source in sources if source.formula),
+        samples=max((source.samples for source in sources), default=0),
     )
 
 
@@ -126,15 +128,22 @@ def _with_trap(sources: list[Source], laboratory: Laboratory | None) -> tuple[Po
         return tuple(extras)
     stiffnesses = laboratory.stiffnesses
     are_alike = (stiffnesses == stiffnesses[0]).all()
-    traps = [quadratic_potential(np.diag(row), len(row)) for row in (stiffnesses[:1] if are_alike else stiffnesses)]
+    traps = list(map(_harmonic_trap, stiffnesses[:1] if are_alike else stiffnesses))
     if not extras:
         return tuple(traps)
 
-    def total(trap: Potential, extra: Potential) -> Potential:
+    def total(trap: Formula, extra: Potential) -> Potential:
+        if isinstance(extra, Formula):
+            return Formula(plus(trap.tree, extra.tree))
         return lambda xp, points: trap(xp, points) + extra(xp, points)
 
     count = max(len(traps), len(extras))
     return tuple(total(traps[j % len(traps)], extras[j % len(extras)]) for j in range(count))
+
+
+def _harmonic_trap(stiffnesses: np.ndarray) -> Formula:
+    squares = (times(float(stiffness) / 2, ("^", ("axis", axis), 2.0)) for axis, stiffness in enumerate(stiffnesses))
+    return Formula(reduce(plus, squares))
 
 
 def _projection(settings: ProblemSettings, box: Domain) -> np.ndarray | None:

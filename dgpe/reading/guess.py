@@ -2,6 +2,7 @@
 
 import zipfile
 from collections.abc import Mapping, Sequence
+from itertools import repeat
 from pathlib import Path
 
 import numpy as np
@@ -10,13 +11,15 @@ from dgpe.config.text import check_file
 from dgpe.errors import InputError
 from dgpe.formulas.parser import parse_formula
 from dgpe.model.domain import axis_names
-from dgpe.model.guess import Guess, MeshFunction, checked
+from dgpe.model.fine_structure.search import probes_of_formulas
+from dgpe.model.guess import Guess, SampledState, StateFormulas, checked
 from dgpe.model.problem import Problem
 from dgpe.reading.files import interpolation
 from dgpe.reading.files.hdf5 import open_hdf5
 
 _KEY = "run.guess"
 _MOST_BYTES = 2**34
+_MOST_SEARCHED_AXES = 3
 
 
 def is_file(guess: str | list[str] | None) -> bool:
@@ -28,15 +31,26 @@ def read_guess(guess: str | list[str], problem: Problem, constants: Mapping[str,
     """Turn the value of `run.guess` into a function. A file's path is relative to `folder`."""
     if is_file(guess):
         return checked(_from_file(folder / str(guess), problem), problem, _KEY)
-    return read_formulas(guess, problem, constants, _KEY)
+    return checked(read_formulas(guess, problem, constants, _KEY), problem, _KEY)
 
 
-def read_formulas(given: str | list[str], problem: Problem, constants: Mapping[str, float | str], key: str) -> Guess:
+def read_formulas(
+    given: str | list[str], problem: Problem, constants: Mapping[str, float | str], key: str
+) -> StateFormulas:
     """Read a complex formula for all components, or one for each."""
     names: dict[str, complex] = {"i": 1j, **problem.units.constants(constants)}
     texts = [given] if isinstance(given, str) else given
     formulas = [parse_formula(text, problem.dimension, names, key) for text in texts]
-    return checked(lambda x: np.array([formula(np, x / problem.units.length) for formula in formulas]), problem, key)
+    state = StateFormulas(
+        tuple(map(problem.units.in_solver_lengths, formulas, repeat(problem.dimension))), problem.domain
+    )
+    places = None
+    if problem.dimension <= _MOST_SEARCHED_AXES:
+        places = probes_of_formulas(
+            [one.tree for one in state.formulas], problem.domain.lower, problem.domain.upper
+        ).points
+    checked(lambda points: np.array([formula(np, points) for formula in state.formulas]), problem, key, places)
+    return state
 
 
 def _exported(path: Path, problem: Problem, key: str, least: int) -> tuple[list[np.ndarray], np.ndarray]:
@@ -80,7 +94,7 @@ def _from_file(path: Path, problem: Problem) -> Guess:
     return guess
 
 
-def read_export(path: Path, problem: Problem, key: str) -> tuple[MeshFunction, float]:
+def read_export(path: Path, problem: Problem, key: str) -> tuple[SampledState, float]:
     """Interpolate an export, for a state that is taken as it is. It is zero outside its box.
 
     Also returns an estimate of the error of that, as a share of the largest value.
@@ -101,4 +115,5 @@ def read_export(path: Path, problem: Problem, key: str) -> tuple[MeshFunction, f
             values = np.moveaxis(np.tensordot(way.matrix(line), values, (1, along)), 0, along)
         return values
 
-    return on_mesh, max(way.error for way in ways)
+    spacings = np.array([np.quantile(np.diff(axis), 0.1) for axis in axes])
+    return SampledState(on_mesh, spacings), max(way.error for way in ways)

@@ -1,6 +1,7 @@
 """One potential, from the formula, file or function that a config gives, in the solver's units."""
 
 import re
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +18,8 @@ from dgpe.reading.files.tables import Table, read_matrix, read_table
 from dgpe.units.user import Units
 
 _FUNCTION_REFERENCE = re.compile(r".+\.py:\w+")
+_SAMPLES_OF_A_FUNCTION = 2**18
+_SAMPLES_PER_ENTRY = 1.5  # of a table, along each axis
 
 
 class Source(NamedTuple):
@@ -29,6 +32,7 @@ class Source(NamedTuple):
     stretched: bool = False  # a table without coordinates, which was spread over the box
     warnings: tuple[str, ...] = ()
     formula: Formula | None = None
+    samples: int = 0  # the number of values from which its fine structure is found, if nothing else is known of it
 
 
 class Reader(NamedTuple):
@@ -43,9 +47,9 @@ class Reader(NamedTuple):
     def read(self, source: OnePotential) -> Source:
         """Read a formula, a number, a function or a `[problem.potential]` table."""
         d = self.settings.dimension
-        converted = self.units.converted
+        converted = partial(self.units.converted, dimension=d)
         if callable(source):
-            return Source(converted(functions.function_potential(source, d)))
+            return self._function(source)
         if not isinstance(source, PotentialSource):
             text = source if isinstance(source, str) else repr(source)
             if not _FUNCTION_REFERENCE.fullmatch(text):
@@ -67,12 +71,16 @@ class Reader(NamedTuple):
             file, _, name = source.function.rpartition(":")
             if not file:
                 raise InputError(f'problem.potential.function = "{source.function}": write "file.py:name".')
-            function = functions.import_function(self.folder / file, name)
-            return Source(converted(functions.function_potential(function, d)), data_file=self.folder / file)
+            return self._function(functions.import_function(self.folder / file, name), self.folder / file)
         path = self.folder / source.quadratic if isinstance(source.quadratic, str) else None
         matrix = read_matrix(path) if path else source.quadratic
         assert matrix is not None and not isinstance(matrix, str)
         return Source(converted(functions.quadratic_potential(matrix, d)), data_file=path)
+
+    def _function(self, function: functions.UserFunction, path: Path | None = None) -> Source:
+        d = self.settings.dimension
+        potential = self.units.converted(functions.function_potential(function, d), d)
+        return Source(potential, data_file=path, samples=_SAMPLES_OF_A_FUNCTION)
 
     def _table(self, path: Path, nearest: bool) -> Source:
         box = self.box
@@ -108,6 +116,7 @@ class Reader(NamedTuple):
             extent=extent,
             stretched=not table.axes,
             warnings=warnings,
+            samples=int(_SAMPLES_PER_ENTRY * max(table.values.shape) + 8) ** d,
         )
 
     def _table_units(self, table: Table, path: Path) -> tuple[list[float], tuple[str, ...]]:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from dgpe.errors import InputError
-from dgpe.grid.discretisation.basis import Basis
+from dgpe.grid.evolution.settings import RecordedState
 from dgpe.parallel.blocks import Blocks, joined
 from dgpe.parallel.ranks import from_all, is_leader, on_leader
 from dgpe.store import history
@@ -60,16 +60,18 @@ class FrameFolder:
         except UNREADABLE:
             return frames == 0
 
-    def record(self, frame: int, attempt: int, time: float, basis: Basis, psi: np.ndarray | Blocks) -> None:
+    def record(self, frame: int, attempt: int, state: RecordedState) -> None:
+        psi = state.values
         slabs = psi.own if isinstance(psi, Blocks) else {0: psi} if is_leader() else {}
-        from_all(lambda: self._write(frame, attempt, time, basis, slabs))
+        from_all(lambda: self._write(frame, attempt, state, slabs))
 
-    def _write(self, frame: int, attempt: int, time: float, basis: Basis, slabs: dict[int, np.ndarray]) -> None:
-        domain = basis.domain
-        grid = {"lower": domain.lower, "upper": domain.upper, "periodic": domain.periodic, "shape": basis.shape}
+    def _write(self, frame: int, attempt: int, state: RecordedState, slabs: dict[int, np.ndarray]) -> None:
+        domain = state.basis.domain
+        grid = {"lower": domain.lower, "upper": domain.upper, "periodic": domain.periodic, "shape": state.basis.shape}
+        grid |= {} if state.phases is None else {"phases": state.phases}
         for start, values in slabs.items():
             with atomic_file(self.path / f"{frame:06}.{start}.npz") as file:
-                np.savez(file, format=FORMAT, attempt=attempt, time=time, psi=values, **grid)  # type: ignore[arg-type]
+                np.savez(file, format=FORMAT, attempt=attempt, time=state.time, psi=values, **grid)  # type: ignore[arg-type]
 
     def stored(self) -> StoredFrames:
         """Return the frames that have been recorded so far."""
@@ -87,9 +89,9 @@ class TemporaryFrames(FrameFolder):
         super().keep_first(frames, attempt)
         return self._keep_first(frames, attempt)
 
-    def record(self, frame: int, attempt: int, time: float, basis: Basis, psi: np.ndarray | Blocks) -> None:
-        whole = joined(psi) if isinstance(psi, Blocks) else psi
-        from_all(lambda: self._write(frame, attempt, time, basis, {0: whole}))
+    def record(self, frame: int, attempt: int, state: RecordedState) -> None:
+        whole = joined(state.values) if isinstance(state.values, Blocks) else state.values
+        from_all(lambda: self._write(frame, attempt, state, {0: whole}))
 
     def stored(self) -> StoredFrames:
         return StoredFrames(self.path, self._folder)

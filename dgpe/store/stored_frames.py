@@ -23,6 +23,7 @@ class StoredFrame(NamedTuple):
     time: float  # in the user's unit
     basis: Basis
     psi: np.ndarray
+    phases: np.ndarray | None  # see `GridState`
 
 
 def frame_files(folder: Path) -> dict[int, list[Path]]:
@@ -67,7 +68,7 @@ class StoredFrames:
             check_format({"format": int(first["format"])}, self._folder)
             basis = Basis(Domain(first["lower"], first["upper"], first["periodic"]), first["shape"])
             psi = np.concatenate([slab["psi"] for slab in slabs], axis=1)
-            return StoredFrame(float(first["time"]), basis, psi.reshape(len(psi), *basis.shape))
+            return StoredFrame(float(first["time"]), basis, psi.reshape(len(psi), *basis.shape), first.get("phases"))
         except DgpeError:
             raise
         except UNREADABLE:

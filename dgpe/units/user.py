@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING
 from dgpe.arrays import Potential
 from dgpe.config.schema import ProblemSettings, UnitSettings
 from dgpe.errors import InputError
-from dgpe.formulas.parser import parse_formula
+from dgpe.formulas.expressions import substituted, times
+from dgpe.formulas.parser import Formula, parse_formula
 from dgpe.units.laboratory import Laboratory
 from dgpe.units.quantities import (
     BOLTZMANN,
@@ -107,11 +108,18 @@ class Units:
         joules = in_joules(_unit(name))
         return joules / self.laboratory.energy if joules and self.laboratory else None
 
-    def converted(self, potential: Potential) -> Potential:
-        """Turn a potential in these units into one in the solver's."""
+    def converted(self, potential: Potential, dimension: int) -> Potential:
+        """Turn a potential in these units into one in the solver's. A formula stays one."""
         if self.length == self.energy == 1:
             return potential
+        if isinstance(potential, Formula):
+            return Formula(times(self.energy, self.in_solver_lengths(potential, dimension).tree))
         return lambda xp, points: self.energy * potential(xp, points / self.length)
+
+    def in_solver_lengths(self, formula: Formula, dimension: int) -> Formula:
+        """Turn a formula of the position in these units into one of the solver's, with any radius written out."""
+        coordinates = [times(1 / self.length, ("axis", axis)) for axis in range(dimension)]
+        return Formula(substituted(formula.tree, coordinates, dimension))
 
     def constants(self, given: Mapping[str, float | str]) -> dict[str, float]:
         """Return the names that formulas know, with their values in these units."""

@@ -10,6 +10,7 @@ from dgpe.model.results.report import TERM_NAMES, Values
 
 _OF_THE_WHOLE_SCALE = ("chemical_potential", "chemical_potentials", "potential")  # these have V's constant in them
 _SIZES = ("mean_square_radius", "rms_size", "component_sizes")
+_SHIFT_OVER_MISSING_ENERGY = 3
 _SOFTEST = 3e-3  # the least curvature, over the scale, that counts. A softer mode is measured along its line.
 
 
@@ -124,6 +125,15 @@ def error_bars(now: Measurement, before: Measurement | None, is_rough: bool) -> 
         remaining_share = min(3 * ratio, 1) / (1 - ratio)  # the sum of a geometric series, with a margin
         add_distance(before.values, remaining_share, remaining_share)
     return errors
+
+
+def with_missing_energy(errors: Values, now: Measurement, energy: float) -> Values:
+    """Add the errors from a part of V that the grid does not see, and whose mean size is this energy."""
+    if not energy:
+        return errors
+    added = errors_of_shift(now.values, now.scale, _SHIFT_OVER_MISSING_ENERGY * energy / now.scale)
+    added["energy"] = np.array(energy)
+    return {name: error + np.nan_to_num(added[name]) for name, error in errors.items()}
 
 
 def with_memory(errors: Values, now: Measurement, before: Measurement) -> Values:

@@ -11,6 +11,7 @@ from dgpe.grid.adaptivity.diagnostics import ResolutionDiagnostics
 from dgpe.grid.context import GridContext
 from dgpe.grid.discretisation.basis import Basis
 from dgpe.grid.discretisation.space import Margins
+from dgpe.model.domain import Domain
 
 TOO_MANY_POINTS = "a larger grid would exceed refine.max_points"
 WIDENING = 0.15  # the share by which a box grows on one side
@@ -50,8 +51,10 @@ class Refiner:
         finer = resolution.finer(basis, diagnostics, goal, most_points, bool(self.context.problem.roughness), tested)
         return self.checked(finer) if finer else Growth(basis, obstacle=TOO_MANY_POINTS)
 
-    def wider(self, basis: Basis, sides: np.ndarray, share: float = WIDENING) -> Growth | None:
+    def wider(
+        self, basis: Basis, sides: np.ndarray, share: float = WIDENING, limits: Domain | None = None
+    ) -> Growth | None:
         """Widen a box on these sides (d, 2): up to the problem's own or, if that is automatic, as far as V is known."""
         problem = self.context.problem
-        wider = resolution.wider(basis, sides, problem.limits or problem.domain, share)
+        wider = resolution.wider(basis, sides, limits or problem.limits or problem.domain, share)
         return self.checked(*wider) if wider else None

@@ -1,7 +1,6 @@
 """The sizes of grids: the first, a finer one, and one for a wider box."""
 
 import math
-from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -95,8 +94,4 @@ def wider(basis: Basis, sides: np.ndarray, limits: Domain, share: float) -> tupl
         cells = np.where(can_grow, np.minimum(added // can_grow.sum(), free_cells), 0).astype(int)
         cells[cells.argmax()] -= cells.sum() % 2  # the size stays odd
         margins.append((int(cells[0]), int(cells[1])))
-    if not np.any(margins):
-        return None
-    below, above = np.transpose(margins) * basis.spacings
-    box = replace(domain, lower=domain.lower - below, upper=domain.upper + above)
-    return Basis(box, np.add(basis.shape, np.sum(margins, axis=1))), margins
+    return (basis.with_margins(margins), margins) if np.any(margins) else None

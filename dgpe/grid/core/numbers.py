@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from dgpe.arrays import Array
+from dgpe.arrays import Array, ArrayLibrary, Potential
 from dgpe.errors import InputError
-from dgpe.formulas.expressions import PARAMETER_AXIS, replaced
+from dgpe.formulas.expressions import PARAMETER_AXIS, replaced, substituted
 from dgpe.formulas.parser import Formula
+from dgpe.grid.discretisation.basis import Basis
 from dgpe.grid.discretisation.space import Space
 from dgpe.grid.equation import Equation, tabulated_kernel
 from dgpe.model.family import Family, Parameters
@@ -20,10 +21,16 @@ def tabulate(family: Family, space: Space, floor: float = 0.0) -> Equation:
         if name not in family.kernels:
             raise InputError(f"The shape of the term '{name}' can change in time, but not with a free parameter.")
     equation = Equation.tabulate(family.problem, space, floor)
-    kernels = dict(equation.numbers.kernels)
-    for name, mixture in family.kernels.items():
-        kernels |= {f"{name} {index}": tabulated_kernel(term, space) for index, term in enumerate(mixture.terms)}
+    kernels = tabulated_kernels(family, space, space.basis) if family.kernels else equation.numbers.kernels
     return replace(equation, numbers=equation.numbers._replace(kernels=kernels), family=family)
+
+
+def tabulated_kernels(family: Family, space: Space, basis: Basis) -> dict[str, Array]:
+    """Evaluate the kernels of a family, for a grid of the space's shape."""
+    terms = {term.name: term for term in family.problem.terms if term.is_nonlocal and term.name not in family.kernels}
+    for name, mixture in family.kernels.items():
+        terms |= {f"{name} {index}": term for index, term in enumerate(mixture.terms)}
+    return {name: tabulated_kernel(term, space, basis) for name, term in terms.items()}
 
 
 def numbers(equation: Equation, parameters: Parameters) -> Equation:
@@ -38,17 +45,37 @@ def family_of(equation: Equation) -> Family:
 
 
 def varying_fields(equation: Equation, row: Array) -> list[Array]:
-    """Evaluate the potentials that have parameters, and then such profiles: at the points, even if they jump."""
+    """Evaluate the potentials that have parameters, and then such profiles: at the points, even if they jump.
+
+    In comoving coordinates all profiles vary, and the rest of V comes first.
+    """
     family = family_of(equation)
     space = equation.space
-    coordinates = [space.line(axis.points, index) for index, axis in enumerate(space.axes)]
+    coordinates = equation.coordinates()
     arguments = [*coordinates, *(row[index] for index in range(len(family.parts)))]
     as_axes = {part: ("axis", index) for index, part in enumerate(family.parts, len(coordinates))}
-    formulas = [*family.potentials, *(one for one in equation.problem.profiles if PARAMETER_AXIS in one.axes)]
-    values = (Formula(replaced(formula.tree, as_axes)).at(space.xp, arguments) for formula in formulas)
+    formulas = [*family.potentials, *(one for one in equation.problem.profiles if _varies(equation, one))]
+    values = [Formula(replaced(formula.tree, as_axes)).at(space.xp, arguments) for formula in formulas]
+    if equation.numbers.comoving:
+        rows = [_on_lines(space.xp, potential, coordinates) for potential in equation.problem.potentials]
+        values.insert(0, space.xp.concatenate(space.xp.broadcast_arrays(*rows)) - equation.floor)
     # Slabs are padded with points at 0, where a formula need not be finite.
     is_point = space.line(np.ones(space.basis.shape[0]), 0) > 0
     return [space.xp.where(is_point, field, 0.0) for field in values]
+
+
+def _on_lines(xp: ArrayLibrary, potential: Potential, coordinates: list[Array]) -> Array:
+    """Evaluate a potential at all combinations of some coordinates. A formula needs no list of the points for that."""
+    dimension = len(coordinates)
+    if isinstance(potential, Formula):
+        tree = substituted(potential.tree, [("axis", axis) for axis in range(dimension)], dimension)
+        return Formula(tree).at(xp, coordinates) + 0 * coordinates[0]
+    points = xp.stack(xp.broadcast_arrays(*coordinates), axis=-1)
+    return potential(xp, points.reshape(-1, dimension)).reshape(points.shape[:-1])
+
+
+def _varies(equation: Equation, profile: Formula) -> bool:
+    return PARAMETER_AXIS in profile.axes or equation.numbers.comoving is not None
 
 
 def for_row(equation: Equation, row: Array, fields: list[Array] | None = None) -> Equation:
@@ -57,12 +84,11 @@ def for_row(equation: Equation, row: Array, fields: list[Array] | None = None) -
     space = equation.space
     steady = equation.numbers
     varying = iter(varying_fields(equation, row) if fields is None else fields)
-    potentials = [steady.potential]
+    potentials = [next(varying) if steady.comoving else steady.potential]
     if parts := [next(varying) for _ in family.potentials]:
         potentials.append(space.xp.concatenate(space.xp.broadcast_arrays(*parts)) if len(parts) > 1 else parts[0])
     if family.stiffnesses:
-        coordinates = (space.line(axis.points, index) for index, axis in enumerate(space.axes))
-        pairs = zip(family.stiffnesses.of(row).T, coordinates)
+        pairs = zip(family.stiffnesses.of(row).T, equation.coordinates())
         potentials.append(add(space.per_component(stiffness / 2) * x**2 for stiffness, x in pairs))
     profiles = zip(equation.problem.profiles, steady.profiles)
     kernels = {
@@ -76,6 +102,6 @@ def for_row(equation: Equation, row: Array, fields: list[Array] | None = None) -
             for own, slots in zip(steady.terms, family.term_numbers)
         ),
         kernels=steady.kernels | kernels,
-        profiles=tuple(next(varying) if PARAMETER_AXIS in formula.axes else table for formula, table in profiles),
+        profiles=tuple(next(varying) if _varies(equation, formula) else table for formula, table in profiles),
     )
     return replace(equation, numbers=changed, family=None)

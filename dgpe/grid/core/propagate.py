@@ -7,6 +7,7 @@ In the loop ψ is held as its **parts**: the real parts of all components, and t
 code of real arithmetic only.
 """
 
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +15,9 @@ import numpy as np
 from dgpe.arrays import Array, ArrayLibrary
 from dgpe.control import repeat
 from dgpe.grid.core.numbers import family_of, for_row, varying_fields
-from dgpe.grid.discretisation.axis import Axis
+from dgpe.grid.discretisation.axis import Axis, cut, padded
 from dgpe.grid.discretisation.basis import Basis
+from dgpe.grid.discretisation.comoving import Comoving
 from dgpe.grid.discretisation.space import Space
 from dgpe.grid.equation import Equation
 from dgpe.grid.operators import GridWave
@@ -40,6 +42,10 @@ class Stages(NamedTuple):
     factors: tuple[Array, ...]  # (kinds, 2, components, size) for each axis: the cosine and the sine of k² times that
     kicks: Array  # (stages + 1,): the time of each
     rows: Array  # (stages + 1, …): the family's row for each kick
+    times: Array  # (stages + 1,): the instant of each kick
+    comoving: Comoving | None = None  # the coordinates at each kick
+    kernels: tuple[dict[str, Array], ...] = ()  # for a few sizes of a comoving grid
+    kernel_weights: Array | None = None  # (stages + 1, sizes): their share in each kick
 
 
 def propagate(equation: Equation, psi: Array, path: ParameterPath, start: float, end: float, steps: int) -> Array:
@@ -62,6 +68,7 @@ def stages_between(
     room: int = 0,
     margin: float = 0.0,
     is_coarse: bool = False,
+    comoving: Comoving | None = None,
     xp: ArrayLibrary = np,
 ) -> Stages:
     """Lay out so many equal steps. The last kick of each is one with the first of the next.
@@ -69,6 +76,7 @@ def stages_between(
     Args:
         room: The number of steps to pad the arrays for, so that one program serves for any number up to it.
         margin: The time by which the outermost kicks stay inside, and so on their own side of a jump.
+        comoving: The grid's coordinates at the start, unless they are the laboratory's.
     """
     start, end = ends
     length = (end - start) / steps
@@ -76,27 +84,43 @@ def stages_between(
     kicks = length * np.append(np.tile(_KICKS[:-1], steps), _KICKS[-1])
     kicks[len(_DRIFTS) : -1 : len(_DRIFTS)] *= 2
     margin = min(margin, (end - start) / 4)
-    times = np.clip(start + np.append(0, np.cumsum(drifts)), start + margin, end - margin)
+    elapsed = np.append(0, np.cumsum(drifts))
+    times = np.clip(start + elapsed, start + margin, end - margin)
 
     def rows(at: np.ndarray) -> Array:
         return xp.broadcast_to(family.row(xp, path(at)), (len(at), len(family.entries)))
 
-    def padded(array: Array) -> Array:
+    def with_room(array: Array) -> Array:
         return xp.concatenate([array, xp.zeros((max(room - steps, 0) * len(_DRIFTS), *array.shape[1:]), array.dtype)])
 
-    if family.masses:
-        early, late = (1 / family.masses.of(rows(times[:-1] + node * np.diff(times))) for node in _GAUSS_NODES)
+    def inverse_inertias(at: np.ndarray) -> Array:
+        """Return 1/mλ², as (times, components, d)."""
+        masses = family.masses.of(rows(at)) if family.masses else family.problem.masses[None]
+        scales = comoving.after(at - start).scales if comoving else np.ones((1, len(basis.axes)))
+        return 1 / (masses[..., None] * scales[:, None] ** 2)
+
+    if family.masses or comoving:
+        early, late = (inverse_inertias(times[:-1] + node * np.diff(times)) for node in _GAUSS_NODES)
         kinds = np.arange(len(drifts))
-        durations = padded(drifts[:, None] * (early + late) / 4)
+        durations = with_room(drifts[:, None, None] * (early + late) / 4)
     else:
         kinds = np.tile([0, 1, 2, 2, 1, 0], steps)
-        durations = xp.asarray(drifts[:3, None] / (2 * family.problem.masses))
+        durations = xp.asarray(drifts[:3, None, None] * inverse_inertias(times) / 2)
     factors = []
-    for axis in basis.axes:
-        wavenumbers = np.minimum(axis.wavenumbers, coarse_cutoff(axis)) if is_coarse else axis.wavenumbers
-        angles = durations[..., None] * wavenumbers**2
+    for index, axis in enumerate(basis.axes):
+        wavenumbers = np.minimum(_drifting_wavenumbers(axis), coarse_cutoff(axis) if is_coarse else np.inf)
+        angles = durations[..., index, None] * wavenumbers**2
         factors.append(xp.stack([xp.cos(angles), xp.sin(angles)], axis=1))
-    return Stages(np.array(len(drifts)), padded(kinds), durations, tuple(factors), padded(kicks), padded(rows(times)))
+    return Stages(
+        length=np.array(len(drifts)),
+        kinds=with_room(kinds),
+        drifts=durations[..., 0],
+        factors=tuple(factors),
+        kicks=with_room(kicks),
+        rows=with_room(rows(times)),
+        times=with_room(times),
+        comoving=comoving and Comoving(*map(with_room, comoving.after(elapsed))),
+    )
 
 
 def coarse_cutoff(axis: Axis) -> float:
@@ -174,36 +198,76 @@ def _drift(equation: Equation, parts: Array, stages: Stages, kind: Array) -> Arr
         angles = space.per_component(stages.drifts[kind]) * squares
         even, odd = (space.convolved(part(angles), _joined(parts), space.basis.shape) for part in (xp.cos, xp.sin))
         return _parted(space, even - 1j * odd)
-    lines = [
-        [xp.concatenate([space.line(line, index, transposed=True) for line in part]) for part in factors[kind]]
-        for index, factors in enumerate(stages.factors)
-    ]
-    cosine, sine = lines[0]
-    for own_cosine, own_sine in lines[1:]:
-        cosine, sine = cosine * own_cosine - sine * own_sine, cosine * own_sine + sine * own_cosine
-    return space.synthesis(_turned(space, space.analysis(parts), cosine, sine))
+    for index in range(1, len(space.axes)):
+        parts = _drift_along(space, parts, index, stages.factors[index][kind])
+    return space.untransposed(_drift_along(space, space.transposed(parts), 0, stages.factors[0][kind]))
 
 
-class _Loop(NamedTuple):
-    parts: Array
-    fields: list[Array]  # of the next kick. If they were made in it, XLA would compute them anew for each use.
+def _drift_along(space: Space, parts: Array, index: int, factors: Array) -> Array:
+    """A short axis takes real matrices. On a long one, a complex FFT is twice as quick as the real transforms."""
+    xp = space.xp
+    axis = space.axes[index]
+    along = index + 1
+    cosine, sine = factors.reshape(2, -1, *(1,) * index, factors.shape[-1], *(1,) * (len(space.axes) - along))
+    if axis.is_dense:
+        coefficients = axis.apply("analysis", xp, parts, along)
+        return axis.apply("synthesis", xp, _turned(space, coefficients, cosine, sine), along)
+    psi = _joined(parts)
+    if not axis.periodic:  # ψ is odd about a wall
+        psi = xp.concatenate([padded(xp, psi, along, 1, 1), -xp.flip(psi, along)], along)
+    waves = (cosine - 1j * sine) * space.fft("fft")(psi, axis=along)
+    first = 0 if axis.periodic else 1
+    return _parted(space, cut(space.fft("ifft")(waves, axis=along), along, first, first + axis.size))
+
+
+def _drifting_wavenumbers(axis: Axis) -> np.ndarray:
+    """Return those of the waves that `_drift_along` turns."""
+    if axis.is_dense:
+        return axis.wavenumbers
+    return np.abs(2 * np.pi * np.fft.fftfreq(axis.size if axis.periodic else 2 * axis.cells, axis.spacing))
+
+
+class _Kick(NamedTuple):
+    """What varies from kick to kick. If it were made in the kick, XLA would compute it anew for each use."""
+
+    fields: list[Array]  # the `varying_fields`
+    comoving: Comoving | None
+    kernels: dict[str, Array]  # those that a comoving grid changes
+
+
+def _prepared(equation: Equation, stages: Stages, kick: Array | int) -> _Kick:
+    if stages.comoving is None:
+        return _Kick(varying_fields(equation, stages.rows[kick]), None, {})
+    space = equation.space
+    comoving = Comoving(*(array[kick] for array in stages.comoving))
+    placed = equation.with_numbers(equation.numbers._replace(comoving=comoving))
+    potential, *others = varying_fields(placed, stages.rows[kick])
+    lines = (space.line(axis.points, index) for index, axis in enumerate(space.axes))
+    inertial = space.per_component(equation.problem.masses) * add(
+        starmap(comoving.inertial_potential, enumerate(lines))
+    )
+    kernels = {}
+    if stages.kernel_weights is not None:
+        pairs = list(zip(stages.kernel_weights[kick], stages.kernels))
+        kernels = {name: add(weight * tables[name] for weight, tables in pairs) for name in stages.kernels[0]}
+    return _Kick([potential + inertial, *others], comoving, kernels)
 
 
 def take_steps(equation: Equation, psi: Array, stages: Stages) -> tuple[Array, None]:
     """Carry ψ through the stages. This is a program."""
     space = equation.space
 
-    def kicked(kick: Array | int, now: _Loop) -> _Loop:
-        parts = _kick(for_row(equation, stages.rows[kick], now.fields), now.parts, stages.kicks[kick])
-        next_row = stages.rows[space.xp.minimum(kick + 1, stages.length)]
-        return _Loop(parts, varying_fields(equation, next_row))
+    def kicked(kick: Array | int, parts: Array, now: _Kick) -> tuple[Array, _Kick]:
+        numbers = equation.numbers._replace(comoving=now.comoving, kernels=now.kernels or equation.numbers.kernels)
+        parts = _kick(for_row(equation.with_numbers(numbers), stages.rows[kick], now.fields), parts, stages.kicks[kick])
+        return parts, _prepared(equation, stages, space.xp.minimum(kick + 1, stages.length))
 
-    def next_stage(drift: Array | int, now: _Loop) -> _Loop:
-        drifted = _drift(equation, now.parts, stages, stages.kinds[drift])
-        return kicked(drift + 1, now._replace(parts=drifted))
+    def next_stage(drift: Array | int, loop: tuple[Array, _Kick]) -> tuple[Array, _Kick]:
+        parts, now = loop
+        return kicked(drift + 1, _drift(equation, parts, stages, stages.kinds[drift]), now)
 
-    first = _Loop(_parted(space, psi), varying_fields(equation, stages.rows[0]))
-    return _joined(repeat(space.xp, stages.length, next_stage, kicked(0, first)).parts), None
+    first = kicked(0, _parted(space, psi), _prepared(equation, stages, 0))
+    return _joined(repeat(space.xp, stages.length, next_stage, first)[0]), None
 
 
 def fastest_rates(equation: Equation, psi: Array, row: Array) -> tuple[None, tuple[Array, Array]]:

@@ -83,6 +83,11 @@ class Axis:
         return self.size if self.periodic else self.size + 1
 
     @property
+    def is_dense(self) -> bool:
+        """Whether its operators are matrices."""
+        return self.size <= DENSE_LIMIT
+
+    @property
     def spacing(self) -> float:
         """The distance between neighbouring points."""
         return self.length / self.cells
@@ -134,7 +139,7 @@ class Axis:
 
     def apply(self, operator: Operator, xp: ArrayLibrary, array: Array, along: int) -> Array:
         """Apply an operator to each line of `array` that runs along the axis `along`."""
-        if self.size > DENSE_LIMIT:
+        if not self.is_dense:
             return self._by_transforms(operator, xp, array, along)
         if xp is np and array.dtype.kind == "c" and along == array.ndim - 1 and self.size <= _SHORT_AXIS:
             pairs = _real_view(array).reshape(-1, 2 * self.size)

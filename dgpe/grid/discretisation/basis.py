@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -41,6 +42,12 @@ class Basis:
 
     def __hash__(self) -> int:
         return hash(self.axes)
+
+    def with_margins(self, margins: Sequence[tuple[int, int]]) -> "Basis":
+        """Return the grid with so many more points below and above along each axis, or fewer, at the same spacing."""
+        below, above = np.transpose(margins) * self.spacings
+        box = replace(self.domain, lower=self.domain.lower - below, upper=self.domain.upper + above)
+        return Basis(box, np.add(self.shape, np.sum(margins, axis=1)))
 
     def tabulate(self, function: PointFunction, rows: slice = slice(None)) -> np.ndarray:
         """Evaluate a function on these rows of the first axis."""

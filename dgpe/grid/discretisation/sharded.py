@@ -5,9 +5,10 @@ the split axis is a local one between two all-to-all exchanges, and nothing is e
 """
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future
 from functools import reduce
+from threading import Lock
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +24,9 @@ from dgpe.grid.discretisation.space import Arguments, Consumed, Output, Space, T
 from dgpe.parallel.blocks import Blocks, StoredBlocks
 from dgpe.parallel.devices.compiling import BY_CONTENT, compile_later
 from dgpe.parallel.devices.mesh import AXIS, REPLICATED, make_mesh, numerics, over_devices
+from dgpe.parallel.process.threads import side_by_side
 
+_COMPILING = Lock()  # so that two threads do not compile one program twice
 FIELD = PartitionSpec(None, AXIS)
 TRANSPOSED = PartitionSpec(None, None, AXIS)
 # Those of cos x and of sin(x)/x in x², from the highest power down. They have all digits for |x| ≤ π/2.
@@ -71,8 +74,9 @@ class ShardedSpace(Space):
                 arguments = jax.tree.map(_as_array, arguments)
                 leaves, structure = jax.tree.flatten(arguments)
                 kind = (structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
-                if kind not in by_kind:
-                    by_kind[kind] = self.compile(program, arguments).result()
+                with _COMPILING:
+                    if kind not in by_kind:
+                        by_kind[kind] = self.compile(program, arguments).result()
                 return by_kind[kind](*arguments)
 
         return call
@@ -81,6 +85,12 @@ class ShardedSpace(Space):
         """Waiting for the fields too keeps the next program's buffers from being allocated beside this one's."""
         fields, numbers = output  # type: ignore[misc]
         return jax.block_until_ready(fields), jax.device_get(numbers)  # type: ignore[has-type, return-value]
+
+    def launch_all(self, launches: Sequence[Callable[[], Output]]) -> list[Output]:
+        """Over several devices the order of the collectives must be the same on all."""
+        if self.mesh.size > 1 or self.mesh.devices.flat[0].platform != "cpu":
+            return super().launch_all(launches)
+        return side_by_side([lambda one=one: jax.block_until_ready(one()) for one in launches], self.basis.size)  # type: ignore[misc]
 
     def share(self, size: int) -> int:
         """Return how many of the entries along a split axis each device has."""

@@ -66,6 +66,10 @@ class Space:
         """Wait for a program's fields, and bring its numbers to the host."""
         return output
 
+    def launch_all(self, launches: Sequence[Callable[[], Output]]) -> list[Output]:
+        """Call programs that do not depend on each other, at the same time if that is quicker."""
+        return [launch() for launch in launches]
+
     def build(self, rows: Callable[[slice], np.ndarray], second_size: int | None = None) -> Array:
         """Make a field from a function that gives rows of the first axis. With `second_size`, a transposed one."""
         return rows(slice(0, second_size or self.basis.shape[0]))

@@ -7,14 +7,16 @@ import numpy as np
 from dgpe.engine import MeshSource, PartialEvaluation, StateArrays
 from dgpe.errors import DgpeError
 from dgpe.grid.adaptivity import resolution
+from dgpe.grid.adaptivity.refiner import Growth
 from dgpe.grid.context import GridContext
-from dgpe.grid.evolution import first_state
+from dgpe.grid.evolution import first_state, following
 from dgpe.grid.evolution.grids import Grids
 from dgpe.grid.evolution.measures import frame_columns
 from dgpe.grid.evolution.motion import LOST_ERROR, Motion
+from dgpe.grid.evolution.pace import Pace, describe_seconds
 from dgpe.grid.evolution.progress import COARSE_STATE, PLAN, STATE, MotionProgress
 from dgpe.grid.evolution.report import describe_time, ending_of, report_of
-from dgpe.grid.evolution.settings import MotionSettings, Recorder
+from dgpe.grid.evolution.settings import MotionSettings, RecordedState, Recorder
 from dgpe.grid.ground_state.engine import GridEngine
 from dgpe.grid.records import codec
 from dgpe.grid.records import ground_state as records
@@ -29,6 +31,7 @@ _MOST_ATTEMPTS = 4
 _AIM = 0.3  # of the tolerance, for a further attempt
 _PASSING_EXCESS = 4  # of the error over the tolerance, that may be gone by the end
 _LEAST_TOLERANCE_FACTOR = 1e-4
+_NOTABLE_SECONDS = 5
 _LEAST_GAIN = 3  # of an attempt over the one before, for another to follow
 _HAS_SET_OUT = (
     "The motion has set out already, so a new refine.tolerance, run.accuracy or run.starts has no effect on it. "
@@ -61,6 +64,7 @@ class EvolutionEngine:
         self.ground = None if asked.read_first_state else GridEngine(problem, settings, mesh, progress, of_ground)
         self.grids = Grids(GridContext(asked.schedule.problem, settings, mesh, is_moving=True), asked.schedule)
         self.motion: Motion | None = None
+        self._pace = Pace()
         self._stored = arrays or {}
         in_laboratory = ("time_ms",) if problem.laboratory else ()
         self.columns = ("time", *in_laboratory, *frame_columns(problem), "density_error", "grid_points")
@@ -105,18 +109,22 @@ class EvolutionEngine:
         """Set out from the time 0."""
         step = self.step
         self.motion = None  # so that its fields are free
+        looser = earlier.looser_tolerance if earlier else None
         tolerance = tolerance_factor * self.asked.tolerance
         make: first_state.Maker
         if self.ground:
             self._finish_ground_state(self.ground)
             state = self.ground.stationary_state()
-            basis = first_state.coarsest_basis(self.grids, state, tolerance)
+            growth = Growth(first_state.basis_for_ground_state(self.grids, state, tolerance))
             make = first_state.GroundState(self.ground.context, state, tolerance)
         else:
             assert self.asked.read_first_state is not None
-            basis = resolution.first_basis(self.problem)
-            make = first_state.from_function(self.asked.read_first_state())
-        first = first_state.prepare(self.grids, make, self.asked.imprint, basis, tolerance)
+            given = self.asked.read_first_state()
+            growth = first_state.basis_for_samples(self.grids, given, resolution.first_basis(self.problem), tolerance)
+            make = first_state.from_function(given.on_mesh)
+        may_loosen = self.asked.may_loosen or looser is not None
+        first = first_state.prepare(self.grids, make, self.asked.formulas, growth, tolerance, may_loosen)
+        is_stricter = earlier is not None and not earlier.has_met_wall
         basis = first.equation.space.basis
         progress = MotionProgress(
             identity=self.asked.identity,
@@ -130,16 +138,24 @@ class EvolutionEngine:
             least_tail=first.least_tail,
             attempt=earlier.attempt + 1 if earlier else 0,
             tolerance_factor=tolerance_factor,
-            avoids_resonance=earlier is not None,
-            earlier_error=earlier.error if earlier and earlier.avoids_resonance else np.inf,
+            avoids_resonance=is_stricter or (earlier is not None and earlier.avoids_resonance),
+            earlier_error=earlier.error if earlier and is_stricter and earlier.avoids_resonance else np.inf,
             step=step,
             unchecked_steps=-1,
             obstacles={first.obstacle: 0.0} if first.obstacle else {},
+            looser_tolerance=first.tolerance and (looser or first.tolerance),
+            hidden=first.hidden,
+            masses=self.asked.schedule.problem.masses.tolist(),
+            may_follow=earlier is None or (earlier.may_follow and not earlier.has_met_wall),
         )
         self.recorder.keep_first(0, progress.attempt)
         self.motion = Motion(self.asked, self.grids, progress, first.psi, first.psi)
+        diagnostics = first.diagnostics
+        del first
+        self.motion.set_out(diagnostics)
         self._check_room()
-        self.progress.say(f"Real time, from the grid {basis}")
+        loosened = f", to a tolerance of {progress.looser_tolerance:.0e}" if progress.looser_tolerance else ""
+        self.progress.say(f"Real time, from the grid {progress.basis}{loosened}")
 
     def _finish_ground_state(self, ground: GridEngine) -> None:
         """A motion of format 3 may have lost the state that it set out from, or left that half refined."""
@@ -155,18 +171,23 @@ class EvolutionEngine:
         """Return that of a further attempt, if one is due. The first is given up as soon as it is far off."""
         assert self.motion is not None
         progress = self.motion.progress
-        if progress.error <= self.asked.tolerance or progress.is_continued or progress.attempt + 1 >= _MOST_ATTEMPTS:
+        tolerance = self.motion.tolerance
+        if progress.has_met_wall:
+            return progress.tolerance_factor
+        if progress.error <= tolerance or progress.is_continued or progress.attempt + 1 >= _MOST_ATTEMPTS:
+            return None
+        if progress.hidden > tolerance:
             return None
         has_grid_at_fault = progress.obstacles or progress.least_tail
         has_ended = progress.frames > self.asked.frames
         if not progress.avoids_resonance:
-            is_off = has_ended or progress.error > _PASSING_EXCESS * self.asked.tolerance
+            is_off = has_ended or progress.error > _PASSING_EXCESS * tolerance
             return None if not is_off else 1.0 if has_grid_at_fault else _AIM
         has_gained = _LEAST_GAIN * progress.error < progress.earlier_error
         if not has_ended or has_grid_at_fault or progress.error > LOST_ERROR or not has_gained:
             return None
-        tolerance_factor = progress.tolerance_factor * _AIM * self.asked.tolerance / progress.error
-        return max(tolerance_factor, _LEAST_TOLERANCE_FACTOR, 1e-12 / self.asked.tolerance)
+        tolerance_factor = progress.tolerance_factor * _AIM * tolerance / progress.error
+        return max(tolerance_factor, _LEAST_TOLERANCE_FACTOR, 1e-12 / tolerance)
 
     def ending(self) -> Ending | None:
         if self.motion is None:
@@ -188,13 +209,15 @@ class EvolutionEngine:
         if tolerance_factor := self._next_tolerance_factor():
             now = describe_time(motion, progress.time)
             self.progress.say(
-                f"The error is {progress.error:.0e} of the peak density at t = {now}. Once more, more finely."
+                f"The cloud reaches the end of the box at t = {now}. Once more, on a grid that fills the box."
+                if progress.has_met_wall
+                else f"The error is {progress.error:.0e} of the peak density at t = {now}. Once more, more finely."
             )
             del motion
             self._begin(progress, tolerance_factor)
             return []
         if not motion.is_at_frame:
-            motion.advance()
+            self._timed_stretch(motion)
         self.progress.share_done = progress.time / progress.duration
         if not motion.is_at_frame:
             self._show({"time": progress.time / self.problem.units.time, "density_error": progress.error})
@@ -203,10 +226,19 @@ class EvolutionEngine:
         laboratory = self.problem.laboratory
         milliseconds = [1e3 * progress.time / laboratory.angular_frequency] if laboratory else []
         row = (time, *milliseconds, *motion.frame(), progress.error, progress.basis.size)
-        psi = motion.equation.space.store(motion.psi)
-        self.recorder.record(progress.frames, progress.attempt, time, progress.basis, psi)
+        values = motion.equation.space.store(following.envelope(motion.equation, motion.psi, progress.comoving))
+        state = RecordedState(time, motion.basis_in_laboratory, values, progress.phases)
+        self.recorder.record(progress.frames, progress.attempt, state)
         progress.frames += 1
         return [row]
+
+    def _timed_stretch(self, motion: Motion) -> None:
+        steps = motion.progress.time_steps
+        started = self._watch.request.elapsed
+        motion.advance()
+        self._pace.note(motion, motion.progress.time_steps - steps, self._watch.request.elapsed - started)
+        if advice := self._pace.advice(motion):
+            self.progress.advise(advice)
 
     def _seek_ground_state(self, most: int) -> list[tuple[float, ...]]:
         assert self.ground is not None
@@ -227,7 +259,9 @@ class EvolutionEngine:
             return self.ground.describe(row)
         progress = self.motion.progress
         now, end = (describe_time(self.motion, time) for time in (progress.time, self.asked.schedule.duration))
-        return f"t = {now} of {end}  grid {progress.basis}  error {progress.error:.1e}"
+        seconds = self._pace.seconds_left(self.motion)
+        left = f"  {describe_seconds(seconds)} left" if seconds and seconds > _NOTABLE_SECONDS else ""
+        return f"t = {now} of {end}  grid {progress.basis}  error {progress.error:.1e}{left}"
 
     def arrays(self) -> StateArrays:
         arrays = self.ground.arrays() if self.ground else {}

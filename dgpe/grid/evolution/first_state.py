@@ -1,6 +1,7 @@
 """The state at the time 0, on a grid and in a box that hold it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +9,11 @@ import numpy as np
 from dgpe.arrays import Array
 from dgpe.errors import InputError
 from dgpe.grid.adaptivity import resolution
+from dgpe.grid.adaptivity.hidden import by_density, density_near, hidden_from
 from dgpe.grid.adaptivity.refiner import Growth
 from dgpe.grid.context import GridContext
-from dgpe.grid.discretisation.basis import Basis
+from dgpe.grid.discretisation.axis import good_size
+from dgpe.grid.discretisation.basis import Basis, on_mesh
 from dgpe.grid.discretisation.space import Space
 from dgpe.grid.equation import Equation, Numbers
 from dgpe.grid.evolution import measures
@@ -18,14 +21,17 @@ from dgpe.grid.evolution.grids import MOST_EDGE, MOST_TAIL, Grids
 from dgpe.grid.evolution.measures import MotionDiagnostics
 from dgpe.grid.ground_state.handover import StationaryState, converge_further
 from dgpe.grid.solvers.minimiser import Energy, Minimiser
-from dgpe.model.guess import MeshFunction
+from dgpe.model.fine_structure import of_inputs
+from dgpe.model.fine_structure.misfit import FineStructure
+from dgpe.model.guess import MeshFunction, SampledState, StateFormulas
 from dgpe.parallel.ranks import on_leader
 
 _HEADROOM = 0.3  # of the limits, so that the first steps do not call for another grid
 STATE_DIGITS = 1e-3  # the error of a ground state, over the tolerance
 _ALIASED = 0.05  # a tail above this says nothing of how the spectrum falls
-_LEAST_FALL = 2  # of the tail of a smooth state, from one grid to the next
-_MOST_SLOW_GRIDS = (14, 6, 3)  # in 1D, 2D and 3D, after which a state counts as not smooth
+_MOST_SLOW_GROWTH = 64  # of the points, after which a state whose spectrum still falls slowly counts as not smooth
+_LOOSER_TOLERANCES = (1e-4, 1e-3, 1e-2)  # of which such a state gets the first that is affordable
+_TOLERANCE_OVER_TAIL = 10  # of such a state
 
 # Gives the state on a grid, in any normalisation.
 Maker = Callable[[Space, Growth], Array]
@@ -39,17 +45,23 @@ class FirstState(NamedTuple):
     diagnostics: MotionDiagnostics
     least_tail: float = 0.0  # 0 for a state that is smooth
     obstacle: str = ""  # to the grid that it would need
+    hidden: float = 0.0  # the amplitude that its grid lacks because of that
+    tolerance: float | None = None  # that it allows, if that is looser than the one asked for
+
+    @property
+    def tail(self) -> float:
+        """The largest amplitude in the highest sixth of an axis's wavenumbers."""
+        return float(self.diagnostics.tails.max())
 
 
-def on_grid(space: Space, function: MeshFunction) -> Array:
-    """Tabulate a function."""
+def _on_grid(space: Space, function: MeshFunction) -> Array:
     first, *others = (axis.points for axis in space.axes)
     return space.build(lambda rows: function([first[rows], *others]))
 
 
 def from_function(function: MeshFunction) -> Maker:
     """Return the `Maker` that takes a function as it is."""
-    return lambda space, _: on_grid(space, function)
+    return lambda space, _: _on_grid(space, function)
 
 
 class GroundState:
@@ -73,16 +85,21 @@ class GroundState:
         return self._psi
 
 
-def coarsest_basis(grids: Grids, ground: StationaryState, tolerance: float) -> Basis:
+def basis_for_ground_state(grids: Grids, ground: StationaryState, tolerance: float) -> Basis:
     """Return the grid from which a ground state sets out.
 
     Where V is rough, the energy's digits take a far finer grid than the motion's do, and the work of a motion grows
     as the power d + 2 of the points along an axis.
     """
     own = ground.equation.space.basis
-    if not ground.equation.problem.roughness:
+    problem = ground.equation.problem
+    if not problem.roughness:
         return own
-    growth = Growth(Basis(own.domain, np.minimum(resolution.first_basis(ground.equation.problem).shape, own.shape)))
+    coarse = Basis(own.domain, np.minimum(resolution.first_basis(problem).shape, own.shape))
+    structures = of_inputs.at_rest(problem, own.domain)
+    allowed = _most_tail(grids, tolerance) * ground.diagnostics.kinetic
+    needed = hidden_from(coarse, structures, by_density(ground.equation, ground.psi), allowed).shape
+    growth = Growth(Basis(own.domain, needed or coarse.shape))
     while growth.basis.size < own.size:
         state = _state_on(grids, lambda space, _: space.resampled(ground.psi, own), None, growth)
         finer = grids.finer(growth.basis, state.diagnostics.tails, _most_tail(grids, tolerance))
@@ -90,6 +107,17 @@ def coarsest_basis(grids: Grids, ground: StationaryState, tolerance: float) -> B
             return growth.basis
         growth = finer
     return own
+
+
+def basis_for_samples(grids: Grids, given: SampledState, first: Basis, tolerance: float) -> Growth:
+    """Return a grid with all the waves that a stored state has, which only its own spacing can tell."""
+    sizes = np.maximum(first.domain.lengths / given.spacings - 1, first.shape)
+    own = grids.checked(Basis(first.domain, map(good_size, sizes, first.domain.periodic)))
+    if own.basis == first or own.obstacle:
+        return Growth(first, obstacle=own.obstacle)
+    spectra = _state_on(grids, from_function(given.on_mesh), None, own).diagnostics.spectra
+    occupied = [(np.cumsum(powers[::-1]) > _most_tail(grids, tolerance) ** 2).sum() for powers in spectra]
+    return Growth(Basis(first.domain, map(good_size, np.maximum(occupied, first.shape), first.domain.periodic)))
 
 
 def _most_tail(grids: Grids, tolerance: float) -> float:
@@ -103,48 +131,73 @@ def _normalised(equation: Equation, psi: Array, factor: Array) -> tuple[Array, A
     return psi / space.xp.sqrt(norm + 1e-300), norm
 
 
-def _state_on(grids: Grids, make: Maker, imprint: MeshFunction | None, growth: Growth) -> FirstState:
-    space = grids.space(growth.basis, is_compiled=False)
-    without_tables = Equation(grids.schedule.problem, space, 0.0, Numbers(np.zeros(0), (), {}))
-    factor = on_grid(space, imprint) if imprint else np.ones(())
-    psi, norm = without_tables.run(_normalised, make(space, growth), factor)
+def _without_tables(grids: Grids, basis: Basis) -> Equation:
+    return Equation(grids.schedule.problem, grids.space(basis, is_compiled=False), 0.0, Numbers(np.zeros(0), (), {}))
+
+
+def _state_on(grids: Grids, make: Maker, formulas: StateFormulas | None, growth: Growth) -> FirstState:
+    equation = _without_tables(grids, growth.basis)
+    factor = _on_grid(equation.space, partial(on_mesh, formulas)) if formulas else np.ones(())
+    psi, norm = equation.run(_normalised, make(equation.space, growth), factor)
     if not on_leader(lambda: bool(0 < norm < np.inf)):
         raise InputError("The first state vanishes in the whole box. Check evolution.imprint and evolution.initial.")
-    return FirstState(without_tables, psi, measures.diagnose(without_tables, psi, psi))
+    return FirstState(equation, psi, measures.diagnose(equation, psi, psi))
 
 
-def _agree(coarse: FirstState, fine: FirstState, tolerance: float) -> bool:
-    carried = fine.equation.space.resampled(coarse.psi, coarse.equation.space.basis)
-    return measures.distance(fine.equation, fine.psi, carried) < 3 * tolerance
+def _basis_for_formulas(
+    grids: Grids, make: Maker, formulas: StateFormulas, basis: Basis, tolerance: float
+) -> tuple[Growth, float]:
+    """Return a grid that sees all of the formulas or, with an obstacle, the given one and the amplitude it misses."""
+    equation = _without_tables(grids, basis)
+
+    def weights(structure: FineStructure) -> np.ndarray:
+        densities = density_near(equation, make(equation.space, Growth(basis)), structure.probes.points)
+        norm = (structure.probes.volumes * densities) @ (np.abs(structure.values) ** 2).sum(axis=0)
+        return densities / (norm + 1e-300)
+
+    structures = of_inputs.of_state(formulas, basis.domain)
+    hidden = hidden_from(basis, structures, weights, _most_tail(grids, tolerance) ** 2, power=2)
+    needed = grids.checked(Basis(basis.domain, hidden.shape or basis.shape))
+    if not needed.obstacle:
+        return needed, 0.0
+    cause = f"{hidden.described('the first state', equation.problem)}, and {needed.obstacle}"
+    if hidden.amount > _ALIASED**2:
+        raise InputError(f"The motion cannot begin: {cause}. Widen that structure, or shrink problem.domain.")
+    return Growth(basis, obstacle=cause), hidden.amount**0.5
 
 
-def prepare(grids: Grids, make: Maker, imprint: MeshFunction | None, basis: Basis, tolerance: float) -> FirstState:
-    """Make the state on ever larger grids from this one on, until it is resolved or shows that it never will be.
-
-    A formula's wave that is too short for a grid looks like a long one, so a finer grid must confirm it.
-    """
-    has_formula = imprint is not None or not isinstance(make, GroundState)
-    growth = Growth(grids.enough_for_potentials(basis))
-    unconfirmed = None
-    slow_grids = 0
-    last_tail = np.inf
+def prepare(
+    grids: Grids, make: Maker, formulas: StateFormulas | None, growth: Growth, tolerance: float, may_loosen: bool
+) -> FirstState:
+    """Make a state times some formulas on ever larger grids, until it is resolved or shows that it never will be."""
+    hidden = _ALIASED if growth.obstacle else 0.0
+    if formulas and not growth.obstacle:
+        growth, hidden = _basis_for_formulas(grids, make, formulas, growth.basis, tolerance)
+    obstacle = growth.obstacle
+    tails: dict[Basis, float] = {}  # on the last grids, if the spectrum has fallen only as a low power on each
     while True:
-        state = _state_on(grids, make, imprint, growth)
-        if unconfirmed and _agree(unconfirmed, state, tolerance):
-            return unconfirmed
-        tail = float(state.diagnostics.tails.max())
-        wider = grids.wider(growth.basis, state.diagnostics, _HEADROOM * MOST_EDGE * tolerance)
-        if not wider:
-            slow_grids = slow_grids + 1 if last_tail / _LEAST_FALL < tail < _ALIASED else 0
-            last_tail = tail
-        needed = wider or grids.finer(growth.basis, state.diagnostics.tails, _most_tail(grids, tolerance))
-        if needed is None and not has_formula:
-            return state
-        if slow_grids >= _MOST_SLOW_GRIDS[len(basis.shape) - 1]:
-            return state._replace(least_tail=tail)
-        unconfirmed = None if needed else state
-        next_growth = needed or grids.finer(growth.basis, np.ones(len(basis.shape)), 0)
-        assert next_growth is not None
-        if next_growth.obstacle:
-            return state._replace(obstacle=next_growth.obstacle if needed else "")
-        growth = next_growth
+        state = _state_on(grids, make, formulas, growth)._replace(obstacle=obstacle, hidden=hidden)
+        diagnostics = state.diagnostics
+        wider = grids.wider(growth.basis, diagnostics, _HEADROOM * MOST_EDGE * tolerance)
+        needed = wider or grids.finer(growth.basis, diagnostics.tails, _most_tail(grids, tolerance))
+        is_slow = not wider and diagnostics.falls_slowly and state.tail < _ALIASED
+        tails = tails | {growth.basis: state.tail} if is_slow else {}
+        is_hopeless = any(_MOST_SLOW_GROWTH * basis.size < growth.basis.size for basis in tails)
+        if needed and not needed.obstacle and not is_hopeless:
+            growth = needed
+        elif len(tails) > 1 and (needed or (may_loosen and not grids.is_affordable(growth.basis))):
+            basis, looser = _compromise(grids, tails, tolerance if may_loosen else np.inf)
+            state = _state_on(grids, make, formulas, Growth(basis))
+            return state._replace(least_tail=state.tail, obstacle=obstacle, hidden=hidden, tolerance=looser)
+        else:
+            return state._replace(obstacle=needed.obstacle if needed else obstacle)
+
+
+def _compromise(grids: Grids, tails: dict[Basis, float], tolerance: float) -> tuple[Basis, float | None]:
+    """Choose the grid of a state that is not smooth and, if there is one, a looser tolerance that it meets."""
+    affordable = [basis for basis in tails if grids.is_affordable(basis)] or list(tails)[:1]
+    for looser in (one for one in _LOOSER_TOLERANCES if one > tolerance):
+        for basis in affordable:
+            if max(_TOLERANCE_OVER_TAIL, grids.tail_weight) * tails[basis] < looser:
+                return basis, looser
+    return affordable[-1], None

@@ -3,7 +3,8 @@
 What a decision hangs on is the first rank's number, since ranks that each hold a small grid may differ in the last bit.
 """
 
-from functools import partial
+from functools import partial, reduce
+from operator import mul
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ import numpy as np
 from dgpe.arrays import Array
 from dgpe.grid.core.numbers import for_row
 from dgpe.grid.core.observe import observe
+from dgpe.grid.discretisation.basis import Basis
+from dgpe.grid.discretisation.comoving import Comoving
 from dgpe.grid.equation import Equation
 from dgpe.grid.measuring.moments import Moments, raw_moments
 from dgpe.grid.measuring.observables import mean_angular_momentum, mean_hamiltonians, term_energies
@@ -22,6 +25,10 @@ from dgpe.model.results.vortices import signed_vortices
 from dgpe.parallel.ranks import on_leader
 
 _EDGE_SHARE = 20  # the outermost 1/20 of the box counts as its edge
+_SLOW_FALL = 0.04  # of the power, from the third sixth of a spectrum to the highest: as k⁻⁷. At a kink it is k⁻⁴.
+_MIRRORED_SIXTH = 7 / 6  # of the highest wavenumber. The alias of a wave up to this lies in the highest sixth.
+_BANDS = 24  # of a spectrum, in the search for its peaks
+_PEAK_OVER_VALLEY = 30
 
 
 class MotionDiagnostics(NamedTuple):
@@ -32,6 +39,47 @@ class MotionDiagnostics(NamedTuple):
     periodic_edges: np.ndarray  # (d, 2): the same at each end of a periodic axis
     peak: float  # of the density
     distance: float  # the largest difference of a density from the coarse solution's, over that peak
+    densities: list[np.ndarray]  # for each axis, the share of the atoms at each of its points
+    spectra: list[np.ndarray]  # and in each of its waves
+
+    def kinetic(self, basis: Basis, scales: Array) -> float:
+        """Return the kinetic energy for a unit mass, kept away from zero, on a grid that is stretched by the scales."""
+        squares = [powers @ axis.wavenumbers**2 + axis.length**-2 for powers, axis in zip(self.spectra, basis.axes)]
+        return float(np.sum(np.array(squares) / scales**2) / 2)
+
+    @property
+    def falls_slowly(self) -> bool:
+        """Whether the spectrum with the largest tail falls as that of a kink does, or more slowly."""
+        powers = self.spectra[self.tails.argmax()]
+        sixth = len(powers) // 6
+        return bool(powers[-sixth:].sum() > _SLOW_FALL * powers[-3 * sixth : -2 * sixth].sum())
+
+    def next_orders(self, is_linear: bool) -> np.ndarray:
+        """Estimate the amplitude along each axis of the waves that leap over the highest sixth, and return as aliases.
+
+        A lattice turns the waves a and b into 2b − a. An interaction does so too, and turns ±a and ±b into 2b + a.
+        """
+        amplitudes = []
+        for k, powers in map(_peaks, self.spectra):
+            a, b = np.triu_indices(len(k))
+            leaping = [(2 * k[b] - k[a] > _MIRRORED_SIXTH) * powers[b] ** 2 / np.maximum(powers[a], powers[b])]
+            if not is_linear:
+                leaping.append((2 * k[b] + k[a] > _MIRRORED_SIXTH) * (k[a] > 0) * powers[b] ** 2 * powers[a])
+            amplitudes.append(np.max(leaping, initial=0) ** 0.5)
+        return np.array(amplitudes)
+
+
+def _peaks(spectrum: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the wavenumbers of the peaks that stand apart, as shares of the highest, and their powers."""
+    width = max(2, len(spectrum) // _BANDS // 2 * 2)
+    bands = np.concatenate([[0], np.add.reduceat(spectrum, np.arange(0, len(spectrum), width)), [0]])
+    inner = bands[1:-1]
+    is_apart = inner > _PEAK_OVER_VALLEY * np.minimum.accumulate(inner)
+    peaks = np.flatnonzero(is_apart & (inner >= bands[:-2]) & (inner > bands[2:]))
+    wavenumbers = (peaks + 0.5) * width / len(spectrum)
+    return np.append(0, wavenumbers), np.append(
+        inner[: np.append(is_apart, True).argmax()].sum() + 1e-300, inner[peaks]
+    )
 
 
 def _diagnostic_sums(
@@ -39,6 +87,7 @@ def _diagnostic_sums(
 ) -> tuple[None, tuple[list[Array], list[Array], Array]]:
     space = equation.space
     xp = space.xp
+    equation = equation.with_numbers(equation.numbers._replace(comoving=None))
     wave = GridWave(equation, psi)
     coefficients = space.analysis(psi)
     powers = space.marginals(coefficients.real**2 + coefficients.imag**2, transposed=True)
@@ -48,7 +97,7 @@ def _diagnostic_sums(
 
 
 def diagnose(equation: Equation, psi: Array, coarse: Array) -> MotionDiagnostics:
-    """See how a state sits on its grid. A component with few atoms counts as little as it adds to the density."""
+    """See how a state sits on its grid, in its own coordinates. A component counts as it adds to the density."""
     densities, powers, in_rows = equation.run(_diagnostic_sums, psi, coarse)[1]
     basis = equation.space.basis
     tails = [power[:, -axis.highest_sixth :].sum() for power, axis in zip(powers, basis.axes)]
@@ -57,9 +106,27 @@ def diagnose(equation: Equation, psi: Array, coarse: Array) -> MotionDiagnostics
     peak, distance = np.asarray(in_rows).max(axis=1)
     in_tails, at_edges = (np.sqrt(basis.cell * np.array(shares)) for shares in (tails, edges))
     at_walls, at_periodic_edges = (at_edges * mask[:, None] for mask in (~basis.domain.periodic, basis.domain.periodic))
+    marginals = [[basis.cell * np.sum(line, axis=0) for line in lines] for lines in (densities, powers)]
     return on_leader(
-        lambda: MotionDiagnostics(in_tails, at_walls, at_periodic_edges, float(peak), float(distance / peak))
+        lambda: MotionDiagnostics(
+            in_tails, at_walls, at_periodic_edges, float(peak), float(distance / peak), *marginals
+        )
     )
+
+
+def _short_wave_distance(equation: Equation, psi: Array, coarse: Array) -> tuple[None, Array]:
+    space = equation.space
+    xp = space.xp
+    is_long = (np.arange(axis.size) < axis.size - axis.highest_sixth for axis in space.axes)
+    of_long_waves = reduce(mul, (space.line(1.0 * line, index, transposed=True) for index, line in enumerate(is_long)))
+    change = space.synthesis((1 - of_long_waves) * space.analysis(psi - coarse))
+    in_rows = (2 * xp.abs(psi * change)).reshape(*psi.shape[:2], -1).max(axis=(0, 2))
+    return None, space.total(space.spread(in_rows, space.basis.shape[0]))
+
+
+def short_wave_distance(equation: Equation, psi: Array, coarse: Array) -> float:
+    """Return the most by which the highest sixth of the waves makes two densities differ."""
+    return on_leader(partial(float, np.max(equation.run(_short_wave_distance, psi, coarse)[1])))
 
 
 def _distance(equation: Equation, first: Array, second: Array) -> tuple[None, Array]:
@@ -96,13 +163,15 @@ def _of_frame(equation: Equation, psi: Array, row: Array) -> tuple[None, list[Ar
 def frame(equation: Equation, psi: Array, row: Array) -> list[float]:
     """Return the values of the `frame_columns`, under the Hamiltonian that a row of the family gives."""
     moments, energies, *turning = equation.run(_of_frame, psi, row)[1]
-    center, populations, _, squares = Moments.of(moments, equation.space.basis.domain)
+    on_grid, populations, _, squares = Moments.of(moments, equation.space.basis.domain)
+    comoving = equation.numbers.comoving or Comoving.at_rest(len(on_grid))
+    center = comoving.shifts + comoving.scales * on_grid
     norm = populations.sum()
     energy = energies.sum() + equation.floor * norm
-    variances = squares.sum(axis=0) / norm
+    variances = comoving.scales**2 * squares.sum(axis=0) / norm
     sizes = [*np.sqrt(variances), (variances + center**2).sum()]
     values = list(map(float, [norm, energy, *populations, *center, *sizes, *turning]))
-    return [*values, *count_vortices(equation, psi, center)] if turning else values
+    return [*values, *count_vortices(equation, psi, on_grid)] if turning else values
 
 
 def _of_virial(equation: Equation, psi: Array, row: Array) -> tuple[None, list[Array]]:

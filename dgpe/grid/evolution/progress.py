@@ -6,6 +6,7 @@ from enum import StrEnum
 import numpy as np
 
 from dgpe.grid.discretisation.basis import Basis
+from dgpe.grid.discretisation.comoving import Comoving
 
 # The names of a checkpoint's arrays.
 PLAN = "evolution-plan"
@@ -51,3 +52,19 @@ class MotionProgress:
     wall_at: float | None = None  # the time at which the cloud reached a wall
     obstacles: dict[str, float] = field(default_factory=dict)  # what has kept the grid from growing, and since when
     failure: Failure | None = None
+    step_growth: float = 1.5  # the factor on the time step that its next check begins with
+    looser_tolerance: float | None = None  # that a first state which is not smooth has got in place of the default
+    hidden: float = 0.0  # the error from all that the grids have not seen of the first state and the Hamiltonian
+    has_hidden_structure: bool = False  # in V, that no grid which is allowed resolves
+
+    comoving: Comoving | None = None  # the coordinates of the grid now, unless they are the laboratory's
+    masses: list[float] = field(default_factory=list)  # which the phase of those depends on
+    followed_axes: list[bool] = field(default_factory=list)  # along which they move
+    longest_leg: float = np.inf  # the time after which they are chosen anew, at the latest
+    may_follow: bool = True  # unless an attempt before this one `has_met_wall`
+    has_met_wall: bool = False  # of the user's box, which a comoving grid does not have
+
+    @property
+    def phases(self) -> np.ndarray | None:
+        """Those that ψ has beyond what the grid holds. See `Comoving.phases`."""
+        return self.comoving.phases(np.array(self.masses)) if self.comoving else None

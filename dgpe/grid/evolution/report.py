@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from dgpe.grid.adaptivity.diagnostics import diagnose, marginals_of
 from dgpe.grid.equation import Equation
 from dgpe.grid.evolution.first_state import STATE_DIGITS
+from dgpe.grid.evolution.following import envelope
 from dgpe.grid.evolution.measures import count_vortices
-from dgpe.grid.evolution.motion import Motion
+from dgpe.grid.evolution.motion import LOST_ERROR, Motion
 from dgpe.grid.evolution.progress import Failure
 from dgpe.grid.measuring import observables
 from dgpe.grid.measuring.report import report_on_grid
@@ -21,6 +23,7 @@ _SHARE_OF_DENSITY_ERROR = 0.1
 # A cloud that presses on a wall has waves beyond the grid's that fall off only as a power, and both lack them.
 _WEIGHT_AT_WALLS = 4
 _LEAST_WALL_SHARE = 1e-3  # of the confinement, from which that holds
+_ENERGY_OVER_BEYOND = 2  # the kinetic energy of the waves beyond the grid's, as its spectrum is extrapolated
 _ROUND_OFF = 1e-14  # that a step adds to the norm, at most
 
 
@@ -46,7 +49,7 @@ def ending_of(motion: Motion) -> Ending:
         )
     if progress.failure is Failure.BROKEN:
         return Ending("diverged", f"ψ became NaN after t = {now}. Check that V and local_energy stay finite")
-    if progress.error > motion.settings.tolerance:
+    if progress.error > motion.tolerance:
         return Ending(
             "max_steps", f"t = {now} was reached, but the density's error is {progress.error:.0e} of its peak"
         )
@@ -58,32 +61,37 @@ def ending_of(motion: Motion) -> Ending:
 def report_of(motion: Motion) -> Report:
     """Measure the last state under the last Hamiltonian. The bars follow from the coarse solution."""
     progress = motion.progress
-    basis = progress.basis
+    basis = motion.basis_in_laboratory
     problem = replace(motion.schedule.at(progress.time), domain=basis.domain)
-    equation = Equation.tabulate(problem, motion.equation.space, motion.equation.floor)
-    values, of_coarse = (observables.measure(equation, psi) for psi in (motion.psi, motion.coarse))
+    equation = Equation.tabulate(problem, motion.equation.space.like(basis), motion.equation.floor)
+    if progress.comoving:
+        equation = equation.with_numbers(equation.numbers._replace(comoving=progress.comoving.unstretched()))
+    psi, coarse = (envelope(motion.equation, one, progress.comoving) for one in (motion.psi, motion.coarse))
+    values, of_coarse = (observables.measure(equation, one) for one in (psi, coarse))
     leans_on_walls = values["wall_virial"] > _LEAST_WALL_SHARE * values["virial_scale"]
     density_error = progress.error * (_WEIGHT_AT_WALLS if leans_on_walls else 1)
-    shared = _SHARE_OF_DENSITY_ERROR * density_error + _ROUND_OFF * progress.time_steps
-    shared += (
-        3 * STATE_DIGITS * motion.settings.tolerance * progress.tolerance_factor
-    )  # which the coarse solution has too
+    of_both = 3 * STATE_DIGITS * motion.tolerance * progress.tolerance_factor + progress.hidden
+    shared = _SHARE_OF_DENSITY_ERROR * density_error + _ROUND_OFF * progress.time_steps + of_both
     errors = {
         name: np.abs(value - of_coarse[name]) + shared * _size(name, values, problem, equation.floor)
         for name, value in values.items()
     }
     errors["peak_density"] = np.maximum(errors["peak_density"], density_error * values["peak_density"])
+    diagnostics = diagnose(equation, marginals_of(equation, psi), None)
+    for name in ("energy", *(term.name for term in problem.terms if term.is_kinetic)):
+        errors[name] = errors[name] + _ENERGY_OVER_BEYOND * diagnostics.beyond * diagnostics.scale
     report = report_on_grid(equation, values, errors)
     report.estimates = {name: one for name, one in report.estimates.items() if name not in _ONLY_AT_REST}
     report.lists.pop("chemical_potentials", None)
     report.facts["time"] = progress.time / problem.units.time
     if problem.dimension > 1:
-        report.facts["vortices"] = count_vortices(equation, motion.psi, values["center"])[0]
+        report.facts["vortices"] = count_vortices(equation, psi, values["center"])[0]
     report.diagnostics = {
         **{name: report.diagnostics[name] for name in ("center", "grid", "box")},
         "time_steps": progress.time_steps,
         "attempts": progress.attempt + 1,
         "density_error": progress.error,
+        "tolerance": motion.tolerance,
     }
     report.warnings = _warnings(motion)
     return report
@@ -103,9 +111,17 @@ def _warnings(motion: Motion) -> list[str]:
             f"The cloud reaches a wall of the box at t = {describe_time(motion, progress.wall_at)}, and is reflected. "
             "Unless that is meant, enlarge problem.domain."
         )
-    if progress.error <= motion.settings.tolerance:
+    if progress.looser_tolerance:
+        warnings.append(
+            f"The first state has a kink, at which finer grids gain little. So evolution.tolerance is "
+            f"{progress.looser_tolerance:.0e}, and the kinetic energy, which may be infinite, is only that of the "
+            "grid's waves. For more digits, give the edge a width, or set evolution.tolerance."
+        )
+    if progress.error <= motion.tolerance:
         return warnings
-    if progress.least_tail and motion.grids.is_rough:
+    if progress.hidden > motion.tolerance / 2 and progress.obstacles:
+        cause = f"{next(iter(progress.obstacles))}. Widen that structure, or shrink problem.domain"
+    elif progress.least_tail and motion.grids.is_rough:
         cause = "the potential has jumps or kinks, at which finer grids gain little. Soften them, as with tanh"
     elif progress.least_tail:
         cause = (
@@ -120,7 +136,7 @@ def _warnings(motion: Motion) -> list[str]:
     else:
         cause = "the motion amplifies small errors, as in chaos or an instability"
     warnings.append(f"evolution.tolerance was not reached: {cause}.")
-    if progress.lost_at is not None:
+    if progress.lost_at is not None and progress.hidden < LOST_ERROR / 2:
         warnings.append(
             f"The motion is unpredictable after t = {describe_time(motion, progress.lost_at)}. Later frames show one "
             "possible course, and their error bars are only the scatter between two."

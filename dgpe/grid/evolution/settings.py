@@ -6,9 +6,18 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dgpe.grid.discretisation.basis import Basis
-from dgpe.model.guess import MeshFunction
+from dgpe.model.guess import SampledState, StateFormulas
 from dgpe.model.schedule import Schedule
 from dgpe.parallel.blocks import Blocks
+
+
+class RecordedState(NamedTuple):
+    """ψ at one time, in the laboratory's coordinates."""
+
+    time: float  # in the user's unit
+    basis: Basis
+    values: np.ndarray | Blocks  # at its points
+    phases: np.ndarray | None  # that multiply those, if they were taken from a comoving grid. See `Comoving.phases`.
 
 
 class Recorder(Protocol):
@@ -20,7 +29,7 @@ class Recorder(Protocol):
     def keep_first(self, frames: int, attempt: int) -> bool:
         """Forget all later frames. Tell whether those that remain are all there, and of this attempt."""
 
-    def record(self, frame: int, attempt: int, time: float, basis: Basis, psi: np.ndarray | Blocks) -> None:
+    def record(self, frame: int, attempt: int, state: RecordedState) -> None:
         """Keep one."""
 
 
@@ -31,8 +40,9 @@ class MotionSettings(NamedTuple):
     frames: int  # besides that of the time 0
     tolerance: float
     identity: str  # see `MotionProgress`
-    read_first_state: Callable[[], MeshFunction] | None  # in place of the ground state
-    imprint: MeshFunction | None
+    read_first_state: Callable[[], SampledState] | None  # in place of the ground state
+    formulas: StateFormulas | None  # that multiply either
+    may_loosen: bool  # whether the tolerance is only a default
 
     def frame_time(self, frame: int) -> float:
         """Return the time of a frame."""

@@ -12,6 +12,7 @@ import numpy as np
 from dgpe.arrays import Array
 from dgpe.grid.adaptivity.diagnostics import diagnose, marginals_of
 from dgpe.grid.adaptivity.errors import EarlierIterate, Measurement
+from dgpe.grid.adaptivity.hidden import by_density, hidden_from
 from dgpe.grid.context import GridContext
 from dgpe.grid.discretisation.basis import Basis
 from dgpe.grid.discretisation.space import Margins
@@ -34,6 +35,7 @@ from dgpe.grid.multistart.signature import SOFT, Signature
 from dgpe.grid.projections import allowed_part, odd_part
 from dgpe.grid.solvers.minimiser import Iterate, Minimiser, WorkFields
 from dgpe.grid.solvers.nodes import without_nodes
+from dgpe.model.fine_structure import of_inputs
 from dgpe.model.results.report import Values
 
 # Near a minimum the energy falls by no more than this many decrements, or by this share of its size.
@@ -44,6 +46,7 @@ _COLLAPSE_GROWTH = 30  # of the kinetic energy on one grid
 _EXTRA_NUMBERS = 2 * 10**6  # the extra steps times the size of a field, within the next limits
 _EXTRA_STEPS = (40, 1000)
 _GUESS_TAIL = 1e-6  # at which a grid has all that a guess knows
+_HIDDEN_SHARE = 0.3  # of the tolerance, that the hidden part of V may take
 
 
 def _with_symmetry(equation: Equation, psi: Array) -> tuple[Array, None]:
@@ -286,7 +289,7 @@ class Descent:
         if has_false_nodes and tail < COARSE_TAIL and state.node_removals < _MOST_NODE_REMOVALS:
             state.node_removals += 1
             return self._relax_from(without_nodes(self.equation, self.psi))
-        if self._mend_box():
+        if self._resolve_potential() or self._mend_box():
             return None
         if self.policy.is_pinning:
             if state.purpose is Purpose.FOLLOW and state.settled_basis and state.atoms <= 1:
@@ -298,6 +301,22 @@ class Descent:
                 return self._restart_on(finer)
         state.settled_basis = state.settled_basis or state.basis
         return self._begin_check() if self._needs_check() else self._conclude()
+
+    def _resolve_potential(self) -> bool:
+        """Go on to a grid that sees all of V where the atoms are, if this one does not."""
+        state = self.state
+        structures = of_inputs.at_rest(self.problem, state.basis.domain)
+        allowed = _HIDDEN_SHARE * self.policy.tolerance * state.diagnostics.scale
+        state.hidden = hidden_from(state.basis, structures, by_density(self.equation, self.psi), allowed)
+        needed = self.policy.resolving()
+        if needed is None or needed.obstacle:
+            return False
+        if state.settled_basis or self.problem.is_convex:
+            state.before = None
+            self._carry_to(needed.basis)
+        else:
+            self._restart_on(needed.basis)
+        return True
 
     def _mend_box(self) -> bool:
         """Widen an automatic box that the cloud reaches, or end a descent whose cloud only the box holds together."""

@@ -9,6 +9,7 @@ import numpy as np
 from dgpe.arrays import Array
 from dgpe.grid.adaptivity.diagnostics import ResolutionDiagnostics
 from dgpe.grid.adaptivity.errors import EarlierIterate, Measurement
+from dgpe.grid.adaptivity.hidden import Hidden
 from dgpe.grid.discretisation.basis import Basis
 from dgpe.grid.multistart.signature import Signature
 from dgpe.grid.solvers.minimiser import Iterate, MinimiserMemory, WorkFields
@@ -126,6 +127,7 @@ class DescentState:
     before: Measurement | None = None  # on the grid before this one
     measurement: Measurement | None = None  # on the last grid, once the descent has ended
     coarse_signature: Signature | None = None  # by which other starts that lead to the same minimum are recognised
+    hidden: Hidden = field(default_factory=Hidden)  # of V and the profiles, as the last relaxed state weighs them
 
 
 class DescentFields(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dgpe.grid.adaptivity.errors import Measurement, error_bars, with_memory
+from dgpe.grid.adaptivity.errors import Measurement, error_bars, with_memory, with_missing_energy
 from dgpe.grid.adaptivity.refiner import WIDENING, Growth, Refiner
 from dgpe.grid.context import GridContext
 from dgpe.grid.discretisation.basis import Basis
@@ -131,6 +131,7 @@ class RefinementPolicy:
         if search_box.is_cut(self.context.problem, state.basis):
             own_errors["energy"] = own_errors["energy"] + diagnostics.wall_errors.sum() * diagnostics.scale
         errors = with_memory(own_errors, now, state.before) if state.before and self._is_rough else own_errors
+        errors = with_missing_energy(errors, now, state.hidden.amount)
         now = replace(now, own_errors=own_errors, errors=errors)
         return replace(now, is_resolved=self._agrees_with_grid_before(now))
 
@@ -146,7 +147,7 @@ class RefinementPolicy:
 
     def _agrees_with_grid_before(self, now: Measurement) -> bool:
         before = self.state.before
-        if before is None:
+        if before is None or self.state.hidden.shape:
             return False
         has_grown = np.greater(now.basis.shape, before.basis.shape)
         was_fine = self._tested & (self.state.diagnostics.tails < 0.3 * self.tolerance)
@@ -159,6 +160,10 @@ class RefinementPolicy:
     def next_grid(self, now: Measurement | None) -> NextGrid:
         """Choose the grid after this one. A descent that needs no error bar has no measurement `now`."""
         is_done = now.is_resolved if now else self.state.diagnostics.tail <= 10 * self.tolerance
+        if (needed := self.resolving()) and needed.obstacle:
+            # Finer grids that still miss the structure are worth nothing, once it outweighs their own error.
+            is_futile = self.state.diagnostics.tail * self.state.diagnostics.scale < self.state.hidden.amount
+            return NextGrid(None, needed.obstacle) if is_futile else self.finer()
         if not is_done:
             return self.finer()
         is_polish = self.state.purpose is Purpose.POLISH
@@ -171,6 +176,11 @@ class RefinementPolicy:
         ):
             return NextGrid(self._finer_within(_SMOOTH_TOLERANCE, _CHEAP_POINTS).basis)
         return NextGrid(None)
+
+    def resolving(self) -> Growth | None:
+        """Return the grid that the structure of V needs, if that is not this one."""
+        shape = self.state.hidden.shape
+        return Refiner(self.context).checked(Basis(self.state.basis.domain, shape)) if shape else None
 
     def _finer_within(self, goal: float, most_points: float) -> NextGrid:
         finer = Refiner(self.context).finer(self.state.basis, self.state.diagnostics, goal, self._tested, most_points)

@@ -170,6 +170,8 @@ def _warnings(run: RunState, state: DescentState, measurement: Measurement, prob
         cure = "Raise refine.max_points" if state.obstacle == TOO_MANY_POINTS else f"Use more memory ({state.obstacle})"
         causes = {Roughness.JUMPS: " V has jumps.", Roughness.SINGULAR: " V has a singularity."}
         cause = causes.get(problem.roughness, "")
+        if state.hidden.shape:
+            cause = f" {state.hidden.described('V', problem)}."
         warnings.append(
             f"The grid did not reach refine.tolerance, so the error bars are estimates.{cause} "
             f"{cure}, shrink problem.domain around the cloud, or smooth the potential's edges."

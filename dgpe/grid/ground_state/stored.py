@@ -24,6 +24,8 @@ class GridState:
     basis: Basis
     coefficients: np.ndarray  # (components, *shape), of the orthonormal functions
     is_nodeless: bool
+    # (3, components, d): the coefficients of 1, x and x² along each axis, in a phase that multiplies that sum.
+    phases: np.ndarray | None = None
 
     @classmethod
     def from_arrays(cls, arrays: StateArrays, domain: Domain, winding: int | None) -> "GridState":
@@ -37,9 +39,9 @@ class GridState:
         return cls(basis, coefficients, is_nodeless and psi.dtype.kind != "c")
 
     @classmethod
-    def from_values(cls, basis: Basis, psi: np.ndarray) -> "GridState":
+    def from_values(cls, basis: Basis, psi: np.ndarray, phases: np.ndarray | None = None) -> "GridState":
         """Take the values at a grid's points as they are."""
-        return cls(basis, basis.transformed("analysis", psi) * basis.cell**0.5, is_nodeless=False)
+        return cls(basis, basis.transformed("analysis", psi) * basis.cell**0.5, False, phases)
 
     @property
     def domain(self) -> Domain:
@@ -56,6 +58,22 @@ class GridState:
         return np.array([marginal @ axis.points for marginal, axis in zip(marginals, self.basis.axes)])
 
     @property
+    def spacings(self) -> np.ndarray:
+        """Those of a grid that holds all of its waves."""
+        if self.phases is None:
+            return self.basis.spacings
+        ends = np.array([self.domain.lower, self.domain.upper])[:, None]
+        return np.pi / (
+            np.pi / self.basis.spacings + np.abs(self.phases[1] + 2 * self.phases[2] * ends).max(axis=(0, 1))
+        )
+
+    def _phase_factor(self, axis: int, x: Array) -> Array:
+        """Return that of one axis, as (n, components)."""
+        assert self.phases is not None
+        constant, linear, quadratic = self.phases[..., axis]
+        return library_of(x).exp(1j * (constant + x[:, None] * (linear + x[:, None] * quadratic)))
+
+    @property
     def chunk(self) -> int:
         return max(16, 2**22 // (self.coefficients[:, 0].size + sum(self.basis.shape)))
 
@@ -68,6 +86,8 @@ class GridState:
         values = first @ table.astype(precision)
         for functions in others:
             values = (functions[:, None] @ values.reshape(*functions.shape, -1))[:, 0]
+        for index in range(0 if self.phases is None else points.shape[1]):
+            values = values * self._phase_factor(index, points[:, index]).astype(precision)
         return xp.abs(values) if self.is_nodeless else values
 
     def log_psi(self, points: Array) -> Array:
@@ -83,6 +103,9 @@ class GridState:
             x = coordinates[index]
             is_inside = axis.periodic | ((x > axis.lower) & (x < axis.lower + axis.length))
             values = contract(np, axis.functions(x) * is_inside[:, None], values, index + 1)
+            if self.phases is not None:
+                others = [along for along in range(1, values.ndim) if along != index + 1]
+                values = values * np.expand_dims(self._phase_factor(index, np.asarray(x)).T, others)
         return np.abs(values) if self.is_nodeless else np.asarray(values)
 
     @cached_property

@@ -7,6 +7,7 @@ import numpy as np
 from dgpe.arrays import Array
 from dgpe.errors import InputError
 from dgpe.grid.adaptivity.diagnostics import ResolutionDiagnostics, diagnose, marginals_of
+from dgpe.grid.adaptivity.hidden import by_density, hidden_from
 from dgpe.grid.adaptivity.refiner import Growth, Refiner
 from dgpe.grid.context import GridContext
 from dgpe.grid.discretisation.axis import good_size
@@ -22,6 +23,7 @@ from dgpe.grid.modes.spectrum import ERROR_OVER_DECREMENT, Spectrum, labelled, s
 from dgpe.grid.modes.symmetries import find_symmetries
 from dgpe.grid.modes.zero_modes import ZeroModes, confirmed, zero_modes
 from dgpe.grid.solvers.minimiser import Energy, Minimiser
+from dgpe.model.fine_structure import of_inputs
 from dgpe.parallel.process.memory import return_freed_memory
 from dgpe.parallel.ranks import on_leader
 
@@ -39,6 +41,7 @@ _GROWTH_EVERY = 12  # steps, after which the block grows if an anomalous mode li
 _ITERATION_SHARE = 0.3  # of the allowed error
 _ROUGH_SHARE = 10  # the same on a costly grid that cannot be the last
 _SETTLED = 30  # allowed errors, by which the frequencies may move from one grid to the last
+_HIDDEN_SHARE = 0.1  # of the allowed error, for the part of V that the grid does not see
 _MOST_WIDENINGS = 8
 UNBOUND_EDGE = 1e-3  # of a mode's weight at the wall of an axis without a trap, which no wider box would cure
 
@@ -296,8 +299,18 @@ class ModeSearch:
         progress.spectrum_shape = progress.basis.shape
         progress.state_tail = self._diagnostics.tail
 
+        structures = of_inputs.at_rest(problem, progress.basis.domain)
+        hidden = hidden_from(progress.basis, structures, by_density(self.equation, modes.block), _HIDDEN_SHARE * goal)
+        spectrum.errors = spectrum.errors + hidden.amount
+
         if not has_converged:
             progress.obstacle = "the iteration has not converged"
+        elif hidden.shape:
+            needed = self._refiner.checked(Basis(progress.basis.domain, hidden.shape))
+            if not needed.obstacle:
+                progress.spectrum_shape = ()
+                return self._carry_to(needed)
+            progress.obstacle = f"{hidden.described('V', problem)}, and {needed.obstacle}"
         elif wider := self._wider(spectrum, goal):
             progress.widenings += 1
             progress.spectrum_shape = ()

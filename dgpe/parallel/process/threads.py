@@ -5,17 +5,20 @@ BLAS's own threads spin instead, which takes the cores from any other process. S
 
 import ctypes
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from dgpe.arrays import Array
 from dgpe.parallel.launch.launcher import own_cores
+
+Output = TypeVar("Output")
 
 _MOST_THREADS = 16
 _LEAST_SHARE = 2**17  # of the entries of an array, that repays waking a thread
@@ -51,6 +54,14 @@ def _pool() -> ThreadPoolExecutor:
 
 
 os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def side_by_side(tasks: Sequence[Callable[[], Output]], size: int) -> list[Output]:
+    """Give each of some tasks a core, if their arrays have too few entries for one task to use several."""
+    if workers(size) > 1 or own_cores() < len(tasks):
+        return [task() for task in tasks]
+    others = [_pool().submit(task) for task in tasks[1:]]
+    return [tasks[0](), *(other.result() for other in others)]
 
 
 def product(left: Array, right: Array) -> Array:

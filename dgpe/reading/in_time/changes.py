@@ -11,11 +11,13 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from dgpe.arrays import Array
+from dgpe.arrays import Array, ArrayLibrary
 from dgpe.config.files import flatten
 from dgpe.config.schema import Config, ProblemSettings
 from dgpe.config.text import POSITION
 from dgpe.errors import InputError
+from dgpe.formulas.expressions import Node, evaluate
+from dgpe.formulas.intervals import Interval
 from dgpe.formulas.parser import parse_formula
 from dgpe.reading.family import why_fixed
 from dgpe.reading.in_time.frequencies import misread_frequencies
@@ -25,6 +27,7 @@ from dgpe.units.user import Units
 KEY = "evolution.changes"
 _REPLACED_WHOLE = ("potential",)  # a table that names one source, which another must not join
 _TIME = "t"
+_CLOCK = ("axis", 0)
 # The keys whose text is a formula of their own, which may use `t`, and those whose text is no number.
 _FORMULA_KEYS = re.compile(r"(potential|local_energy|pair_potential|vector_potential|coupling\.\d+\.strength)\b")
 _WORD_KEYS = re.compile(r"coupling\.\d+\.(matrix|momentum)\b")
@@ -33,17 +36,35 @@ _WORD_KEYS = re.compile(r"coupling\.\d+\.(matrix|momentum)\b")
 Setting: TypeAlias = "float | str | bool | list | dict | Callable | Control | None"
 
 
+@dataclass(frozen=True, eq=False)
+class Ramp:
+    """The operation of a formula that joins some values by straight lines."""
+
+    knots: np.ndarray
+    values: np.ndarray
+
+    def __call__(self, xp: ArrayLibrary, times: Array) -> Array:
+        return xp.interp(times, self.knots, self.values)
+
+    def bounds(self, times: Interval) -> Interval:
+        """Between two times it strays from their values no further than the way that it covers allows."""
+        way = np.append(0, np.cumsum(np.abs(np.diff(self.values))))
+        middle = (self(np, times.low) + self(np, times.high)) / 2
+        covered = np.interp(times.high, self.knots, way) - np.interp(times.low, self.knots, way)
+        return Interval(*np.clip([middle - covered / 2, middle + covered / 2], self.values.min(), self.values.max()))
+
+
 class Control(NamedTuple):
     """A number that changes."""
 
     key: str  # under which it was given
-    function: Callable[[np.ndarray], Array]  # of times in the solver's units
+    tree: Node  # a formula whose only axis is the time, in the solver's units
     unit: str = ""
 
     def at(self, times: np.ndarray) -> np.ndarray:
         """Evaluate it at times (n,)."""
         with np.errstate(all="ignore"):
-            return np.asarray(self.function(times)) + np.zeros(len(times))
+            return np.asarray(evaluate(self.tree, np, [times])) + np.zeros(len(times))
 
     def setting(self, time: float) -> float | str:
         """Return its value as a config would give it."""
@@ -91,7 +112,7 @@ class Changes:
         if _TIME in self.constants:
             self.warnings.append(f"problem.constants has a t, so t in [{KEY}] is that constant, and not the time.")
         else:
-            self.varying_constants[_TIME] = Control(_TIME, lambda times: times / self.units.time)
+            self.varying_constants[_TIME] = Control(_TIME, ("chain", "/", _CLOCK, self.units.time))
         for name, value in given.items():
             control = self._control(value, f"constants.{name}")
             if control:
@@ -105,7 +126,7 @@ class Changes:
         if not control.unit:
             return control
         factor = self.units.constants({control.key: f"1 {control.unit}"})[control.key]
-        return Control(control.key, lambda times: factor * control.function(times))
+        return Control(control.key, ("chain", "*", factor, control.tree))
 
     def _with_controls(self, value: Setting, key: str) -> Setting:
         is_formula = _FORMULA_KEYS.match(key)
@@ -145,11 +166,9 @@ class Changes:
             return Control(key, self._formula(value, key))
         return None
 
-    def _formula(self, text: str, key: str) -> Callable[[np.ndarray], np.ndarray]:
-        known = list(self.varying_constants.values())
-        variables = {name: ("axis", index) for index, name in enumerate(self.varying_constants)}
-        formula = parse_formula(text, 0, self.units.constants(self.constants), key, variables)
-        return lambda times: np.asarray(formula.at(np, [control.at(times) for control in known]))
+    def _formula(self, text: str, key: str) -> Node:
+        variables = {name: control.tree for name, control in self.varying_constants.items()}
+        return parse_formula(text, 0, self.units.constants(self.constants), key, variables).tree
 
     def _ramp(self, table: Mapping[str, Setting], key: str) -> Control:
         times = table.get("times")
@@ -164,12 +183,17 @@ class Changes:
             raise InputError(f"{key}.times must increase. For a jump, write a formula with step(t - 2).")
         self.knots += knots.tolist()
         numbers, unit = _in_one_unit(values, f"{key}.values")
-        return Control(key, lambda at: np.interp(at, knots, numbers), unit)
+        return Control(key, (Ramp(knots, numbers), _CLOCK), unit)
 
     @property
     def parameters(self) -> dict[str, Control]:
         """All numbers that change, by their keys under `[problem]`."""
         return {f"constants.{name}": control for name, control in self.varying_constants.items()} | self.controls
+
+    @property
+    def trees(self) -> dict[str, Node]:
+        """Their formulas of the time."""
+        return {key: control.tree for key, control in self.parameters.items()}
 
     def parameters_at(self, times: np.ndarray) -> dict[str, np.ndarray]:
         """Evaluate them at times (n,)."""

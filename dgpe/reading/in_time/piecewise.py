@@ -16,7 +16,7 @@ _NODES = chebyshev.chebpts1(_DEGREE + 1)
 _TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
 _SPLIT = 0.4871  # of a piece. Its middle would often be a kink, which then could not be told from a smooth joint.
 _MOST_PIECES = 10**5
-_SHORTEST_SHARE = 1e-10  # of the whole time, that a piece may have
+_SHORTEST_SHARE = 1e-13  # of the whole time, that a piece may have
 _KINK_SHARE = 1e-4  # of its first length: a piece that is shorter, and the shortest nearby, has a kink or a jump
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from dgpe.config.schema import ProblemSettings
 from dgpe.errors import InputError
-from dgpe.formulas.parser import Formula
+from dgpe.formulas.expressions import with_parameters
 from dgpe.model.constraints import Constraints
 from dgpe.model.family import Family, Parameters
 from dgpe.model.problem import Problem
@@ -92,17 +92,14 @@ def read_schedule(
         return changes.parameters_at(at) | {name: one for kernel in kernels for name, one in kernel.at(at).items()}
 
     warnings = (*changes.warnings, *_about_tight_axes(changes, first, given, duration))
-    return Schedule(duration, family, parameters, timeline.problem, edges[1:], warnings)
+    return Schedule(duration, family, parameters, changes.trees, timeline.problem, edges[1:], warnings)
 
 
 def _signals(family: Family, changes: Changes) -> list[Control]:
     """List the functions of time that the steps must follow. A constant matters only as the formulas use it."""
-
-    def of_part(part: Formula) -> Control:
-        return Control(f"A formula of [{KEY}]", lambda at: part.for_parameters(np, changes.parameters_at(at)))
-
     controls = changes.parameters if family.varying_kernels else changes.controls
-    return [*controls.values(), *(of_part(Formula(part)) for part in family.parts)]
+    parts = (Control(f"A formula of [{KEY}]", with_parameters(part, changes.trees)) for part in family.parts)
+    return [*controls.values(), *parts]
 
 
 def _check_atoms(later: Problem, first: Problem) -> None:

@@ -2,8 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
+from operator import mul
 from pathlib import Path
+
+import numpy as np
 
 from dgpe.config.files import ConfigTree, stored_settings
 from dgpe.config.schema import Config, EvolutionSettings
@@ -19,7 +22,7 @@ from dgpe.grid.evolution.settings import MotionSettings
 from dgpe.grid.ground_state.stored import GridState
 from dgpe.grid.records import codec
 from dgpe.limits import MAX_TIME_STEPS
-from dgpe.model.guess import MeshFunction
+from dgpe.model.guess import SampledState, StateFormulas
 from dgpe.model.potential.smoothness import Roughness
 from dgpe.model.problem import Problem
 from dgpe.model.schedule import Schedule
@@ -105,10 +108,11 @@ class EvolutionAdapter(GridAdapter):
         probe = partial(kernel_probe, problem.domain)
         schedule = read_schedule(request.config.problem, problem, section.changes, duration, request.folder, probe)
         tolerance = section.tolerance or _default_tolerance(problem, schedule)
-        imprint = None if section.imprint is None else _formulas(request, section.imprint, "evolution.imprint")
+        formulas = _formulas(request, section)
         identity = digest([_described(request, section, schedule), tolerance, f"{duration / section.frames:.10g}"])
         initial, about_initial = _initial(request, section, tolerance)
-        self._asked = MotionSettings(schedule, section.frames, tolerance, identity, initial, imprint)
+        may_loosen = section.tolerance is None
+        self._asked = MotionSettings(schedule, section.frames, tolerance, identity, initial, formulas, may_loosen)
         self.warnings = [*schedule.warnings, *about_initial]
         if not self.frames.path.exists() or isinstance(self.frames, TemporaryFrames):
             self.frames.check_room_here(section.frames + 1, first_basis(problem).size * problem.components)
@@ -122,7 +126,6 @@ class EvolutionAdapter(GridAdapter):
 
     def relocate(self, settings: ConfigTree, request: Request, add: Callable[[Path], str]) -> None:
         section = settings["evolution"]
-        section["tolerance"] = self._asked.tolerance
         if is_file(section.get("initial")):
             section["initial"] = add(request.folder / section["initial"])
         if "potential" in section["changes"]:
@@ -168,13 +171,12 @@ def _check_steps(problem: Problem, duration: float, section: EvolutionSettings) 
 
 def _initial(
     request: Request, section: EvolutionSettings, tolerance: float
-) -> tuple[Callable[[], MeshFunction] | None, list[str]]:
-    """Read `evolution.initial`, and return warnings."""
+) -> tuple[Callable[[], SampledState] | None, list[str]]:
+    """Read `evolution.initial`, and return warnings. Formulas multiply a uniform state."""
     if section.initial is None:
         return None, []
     if not is_file(section.initial):
-        formulas = _formulas(request, section.initial, "evolution.initial")
-        return lambda: formulas, []
+        return partial(SampledState.uniform, request.problem), []
     function, error = read_export(request.folder / str(section.initial), request.problem, "evolution.initial")
     warning = (
         f"evolution.initial has too few points for its shortest waves, or is not smooth: between them it is uncertain "
@@ -197,11 +199,18 @@ def _default_tolerance(first: Problem, schedule: Schedule) -> float:
     return _TOLERANCES[roughness][first.dimension - 1]
 
 
-def _formulas(request: Request, texts: str | list[str], key: str) -> MeshFunction:
-    return partial(on_mesh, read_formulas(texts, request.problem, request.config.problem.constants, key))
+def _formulas(request: Request, section: EvolutionSettings) -> StateFormulas | None:
+    """Return the product of those that the first state has."""
+    given = {"imprint": section.imprint, "initial": None if is_file(section.initial) else section.initial}
+    factors = [
+        read_formulas(texts, request.problem, request.config.problem.constants, f"evolution.{name}")
+        for name, texts in given.items()
+        if texts is not None
+    ]
+    return reduce(mul, factors) if factors else None
 
 
-def _state_of(request: Request) -> MeshFunction:
+def _state_of(request: Request) -> SampledState:
     """Return the state of `run.start_from`, in the units of this problem."""
     source = OpenedRun._open(request.folder / str(request.config.run.start_from))
     guess = stored_guess(source, request.problem)
@@ -211,7 +220,8 @@ def _state_of(request: Request) -> MeshFunction:
     if state.components != request.problem.components:
         raise InputError(f"--start-from: that run has {state.components} component(s), and so must this problem.")
     evaluate = replace(state, is_nodeless=False).on_mesh if isinstance(state, GridState) else partial(on_mesh, guess)
-    return lambda lines: evaluate([ratio * line for line in lines])
+    spacings = state.spacings / ratio if isinstance(state, GridState) else np.full(request.problem.dimension, np.inf)
+    return SampledState(lambda lines: evaluate([ratio * line for line in lines]), spacings)
 
 
 def _described(request: Request, section: EvolutionSettings, schedule: Schedule) -> object:

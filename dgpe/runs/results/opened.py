@@ -134,7 +134,7 @@ class Frame:
     @property
     def _state(self) -> GridState:
         stored = self._read()
-        return GridState.from_values(stored.basis, stored.psi)
+        return GridState.from_values(stored.basis, stored.psi, stored.phases)
 
     def psi(self, points: ArrayLike) -> Array:
         """Evaluate ψ at this time.

@@ -75,8 +75,12 @@ class StoredRun(NamedTuple):
             return self.network(warn)
         arrays = self.checkpoint.arrays
         if evolution.PLAN in arrays:
-            basis = codec.decode(evolution.MotionProgress, arrays[evolution.PLAN]).basis
-            return GridState.from_values(basis, rows_of(arrays[evolution.STATE]))  # type: ignore[arg-type]
+            progress = codec.decode(evolution.MotionProgress, arrays[evolution.PLAN])
+            psi = rows_of(arrays[evolution.STATE])  # type: ignore[arg-type]
+            if comoving := progress.comoving:
+                envelope = psi / float(comoving.volume) ** 0.5
+                return GridState.from_values(comoving.in_laboratory(progress.basis), envelope, progress.phases)
+            return GridState.from_values(progress.basis, psi)
         winding = self.manifest["settings"]["problem"].get("winding")
         return GridState.from_arrays(arrays, stored_domain(self.manifest), winding)
 
