@@ -26,7 +26,8 @@ STORED = {
     "in_single_precision is_magnetic last best earlier first_kinetic tightening extra_steps "
     "node_removals has_stalled may_be_on_slope mode_search curvature escapes expected_floor "
     "has_left_saddle is_saddle settled_basis may_cut_box obstacle energies before measurement "
-    "coarse_signature",
+    "coarse_signature hidden",
+    "Hidden": "amount shape place",
     "ResolutionDiagnostics": "kinetic scale tails tail_powers beyond edges wall_forces center beyond_nodes wall_errors",
     "MinimiserMemory": "populations local_energies steps last_decrement step_length energy shift action_error",
     "LastIterate": "energy chemical_potential residual decrement multipliers",
@@ -44,7 +45,9 @@ STORED = {
     "MotionProgress": "identity duration spacing basis is_compiled first_spacings first_peak first_edges least_tail"
     " attempt tolerance_factor avoids_resonance earlier_error step time frames is_continued "
     "time_step unchecked_steps time_steps tail error highest_edge lost_at wall_at obstacles "
-    "failure",
+    "failure step_growth looser_tolerance hidden aliased has_hidden_structure comoving masses followed_axes "
+    "longest_leg may_follow has_met_wall",
+    "Comoving": "shifts scales velocities scale_rates accelerations scale_accelerations",
 }
 
 

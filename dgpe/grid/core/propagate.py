@@ -159,10 +159,11 @@ def _joined(parts: Array) -> Array:
     return lax.complex(real, imaginary)
 
 
-def _turned(space: Space, parts: Array, cosine: Array, sine: Array) -> Array:
+def _turned(parts: Array, cosine: Array, sine: Array) -> Array:
     """Multiply by cosine − i·sine."""
-    real, imaginary = parts.reshape(2, -1, *parts.shape[1:])
-    return space.xp.concatenate([cosine * real + sine * imaginary, cosine * imaginary - sine * real])
+    pair = parts.reshape(2, -1, *parts.shape[1:])
+    signs = np.reshape([1.0, -1.0], (2, *(1,) * parts.ndim))
+    return (cosine * pair + signs * sine * pair[::-1]).reshape(parts.shape)
 
 
 def _kick(equation: Equation, parts: Array, time: Array) -> Array:
@@ -174,7 +175,7 @@ def _kick(equation: Equation, parts: Array, time: Array) -> Array:
     psi = _joined(parts)
     field, action = _kick_terms(equation, psi)
     if action is None:
-        return _turned(space, parts, *space.cosine_and_sine(time * field))
+        return _turned(parts, *space.cosine_and_sine(time * field))
     cosine, sine = space.cosine_and_sine(time / 2 * field)
     half_turn = cosine - 1j * sine
 
@@ -211,7 +212,7 @@ def _drift_along(space: Space, parts: Array, index: int, factors: Array) -> Arra
     cosine, sine = factors.reshape(2, -1, *(1,) * index, factors.shape[-1], *(1,) * (len(space.axes) - along))
     if axis.is_dense:
         coefficients = axis.apply("analysis", xp, parts, along)
-        return axis.apply("synthesis", xp, _turned(space, coefficients, cosine, sine), along)
+        return axis.apply("synthesis", xp, _turned(coefficients, cosine, sine), along)
     psi = _joined(parts)
     if not axis.periodic:  # ψ is odd about a wall
         psi = xp.concatenate([padded(xp, psi, along, 1, 1), -xp.flip(psi, along)], along)

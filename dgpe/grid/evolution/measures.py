@@ -48,6 +48,13 @@ class MotionDiagnostics(NamedTuple):
         return float(np.sum(np.array(squares) / scales**2) / 2)
 
     @property
+    def beyond(self) -> np.ndarray:
+        """The amplitude along each axis that the next sixth of the wavenumbers would have, if the spectrum went on."""
+        sixths = (len(powers) // 6 for powers in self.spectra)
+        second = np.sqrt([powers[-2 * sixth : -sixth].sum() for powers, sixth in zip(self.spectra, sixths)])
+        return self.tails * np.minimum(self.tails / (second + 1e-300), 1)
+
+    @property
     def falls_slowly(self) -> bool:
         """Whether the spectrum with the largest tail falls as that of a kink does, or more slowly."""
         powers = self.spectra[self.tails.argmax()]

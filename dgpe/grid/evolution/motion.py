@@ -27,6 +27,8 @@ _STEP_RATIO = 1.5  # of the coarse solution's step to ψ's, at least. Its error 
 _ERROR_OVER_DISTANCE = 0.5  # which leaves room for an error that falls more slowly than that
 _ROUGH_ERROR_OVER_DISTANCE = 1.5  # for a first state whose waves beyond the grid's outweigh its highest sixth
 _ERROR_OVER_TAIL = 0.3  # for the waves beyond the grid's
+_ERROR_OVER_ALIASED = 1.0
+_LEAP_WEIGHT = 4  # of a wave that leaps over the highest sixth, beside one in it, since all of it is an error
 _ERROR_OVER_EDGE = 0.2  # a wave that a wall sends back is spread over the whole box
 _HIDDEN_SHARE = 0.1  # of the tolerance, for the phase that an unseen part of V would give
 # The errors of the coarse solution's steps may add up to this many tolerances, since most of them cancel.
@@ -230,7 +232,7 @@ class Motion:
 
     def _felt_tails(self, psi: Array, coarse: Array, diagnostics: MotionDiagnostics) -> np.ndarray:
         """Raise the tails by the waves that leap over them, and as far as they gather in one place."""
-        tails = np.maximum(diagnostics.tails, diagnostics.next_orders(self.grids.is_linear))
+        tails = np.maximum(diagnostics.tails, _LEAP_WEIGHT * diagnostics.next_orders(self.grids.is_linear))
         if diagnostics.distance < MOST_TAIL * self._goal or self.progress.least_tail or self.grids.is_rough:
             return tails
         felt = measures.short_wave_distance(self.equation, psi, coarse) / diagnostics.peak
@@ -373,7 +375,9 @@ class Motion:
         progress.tail = float(diagnostics.tails.max())
         own_walls = slice(None) if self.schedule.problem.limits else np.flatnonzero(progress.followed_axes)
         progress.highest_edge = float(diagnostics.edges[own_walls].max(initial=progress.highest_edge))
-        of_grid = _ERROR_OVER_TAIL * self.grids.tail_weight * progress.tail
+        aliased = diagnostics.beyond + diagnostics.next_orders(self.grids.is_linear)
+        progress.aliased = max(progress.aliased, float(aliased.max()))
+        of_grid = max(_ERROR_OVER_TAIL * self.grids.tail_weight * progress.tail, _ERROR_OVER_ALIASED * progress.aliased)
         of_grid += _ERROR_OVER_EDGE * progress.highest_edge + progress.hidden
         of_distance = (
             _ROUGH_ERROR_OVER_DISTANCE if progress.least_tail else _ERROR_OVER_DISTANCE

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dgpe.arrays import Array
 from dgpe.grid.adaptivity.diagnostics import diagnose, marginals_of
 from dgpe.grid.equation import Equation
 from dgpe.grid.evolution.first_state import STATE_DIGITS
@@ -24,6 +25,7 @@ _SHARE_OF_DENSITY_ERROR = 0.1
 _WEIGHT_AT_WALLS = 4
 _LEAST_WALL_SHARE = 1e-3  # of the confinement, from which that holds
 _ENERGY_OVER_BEYOND = 2  # the kinetic energy of the waves beyond the grid's, as its spectrum is extrapolated
+_SHARE_OF_ALIAS_BOUND = 0.1
 _ROUND_OFF = 1e-14  # that a step adds to the norm, at most
 
 
@@ -77,9 +79,9 @@ def report_of(motion: Motion) -> Report:
         for name, value in values.items()
     }
     errors["peak_density"] = np.maximum(errors["peak_density"], density_error * values["peak_density"])
-    diagnostics = diagnose(equation, marginals_of(equation, psi), None)
+    of_short_waves = _energy_of_short_waves(equation, psi, progress.aliased)
     for name in ("energy", *(term.name for term in problem.terms if term.is_kinetic)):
-        errors[name] = errors[name] + _ENERGY_OVER_BEYOND * diagnostics.beyond * diagnostics.scale
+        errors[name] = errors[name] + of_short_waves
     report = report_on_grid(equation, values, errors)
     report.estimates = {name: one for name, one in report.estimates.items() if name not in _ONLY_AT_REST}
     report.lists.pop("chemical_potentials", None)
@@ -95,6 +97,19 @@ def report_of(motion: Motion) -> Report:
     }
     report.warnings = _warnings(motion)
     return report
+
+
+def _energy_of_short_waves(equation: Equation, psi: Array, aliased: float) -> float:
+    """Estimate the error of the kinetic energy T from waves beyond the grid's: those now, and the aliases of earlier.
+
+    An alias of a given amplitude changes it by at most twice that times ‖Tψ‖.
+    """
+    basis = equation.space.basis
+    marginals = marginals_of(equation, psi)
+    diagnostics = diagnose(equation, marginals, None)
+    fourth_powers = sum(power.sum(axis=0) @ axis.wavenumbers**4 for power, axis in zip(marginals.powers, basis.axes))
+    norm = float(basis.cell * fourth_powers / (2 * equation.problem.masses.min())) ** 0.5
+    return _ENERGY_OVER_BEYOND * diagnostics.beyond * diagnostics.scale + _SHARE_OF_ALIAS_BOUND * 2 * aliased * norm
 
 
 def _size(name: str, values: Values, problem: Problem, floor: float) -> np.ndarray:
