@@ -38,7 +38,7 @@ def main():
     parser.add_argument("--jobs", type=int, default=2)
     arguments = parser.parse_args()
     first, last = arguments.seeds
-    with ProcessPoolExecutor(arguments.jobs, get_context("spawn"), max_tasks_per_child=25) as pool:
+    with ProcessPoolExecutor(arguments.jobs, get_context("spawn")) as pool:
         judged = list(pool.map(judge, range(first, last + 1)))
     names = ("draws", "converged", "estimates", "reference surer than the bar", "within 3 bars")
     print(header("", *names, "worst without a warning, in bars", "median seconds"))

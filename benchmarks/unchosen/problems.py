@@ -102,7 +102,7 @@ def _motion(random, command, problem):
     longest = max(_WORK[dimension] / points, 30) * 6 / (dimension * wavenumber**2)
     duration = float(f"{min(longest, 4, 2 / (kick + 1e-9)) * between(random, 0.1, 1):.3g}")
     in_time = course(random, duration)
-    size = np.abs(feature.function(np, np.append(np.linspace(-1, 1, 999), np.add(feature.places, 1e-9)))).max()
+    size = np.abs(feature.function(np, np.append(np.linspace(-2.5, 2.5, 999), np.add(feature.places, 1e-9)))).max()
     strength = float(f"{max(between(random, 0.1, 1.5) / (size * in_time.area), 1):.3g}") if in_time.area else 1.0
     speed = 0.0
     if feature.places and not in_time.area and random.random() < 0.4:

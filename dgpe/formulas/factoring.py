@@ -2,7 +2,7 @@
 
 from collections.abc import Set
 
-from dgpe.formulas.expressions import Node, apply, axes_of, plus, times
+from dgpe.formulas.expressions import JUMPS, Node, apply, axes_of, operations, plus, replaced, times
 
 
 def factored(tree: Node, axes: Set[int], first_axis: int) -> tuple[Node, list[Node]]:
@@ -34,6 +34,17 @@ def factored(tree: Node, axes: Set[int], first_axis: int) -> tuple[Node, list[No
         return tuple(map(visit, node))
 
     return visit(tree), parts
+
+
+def fixed_edges(tree: Node, dimension: int) -> tuple[Node, list[Node]]:
+    """Find the factors of a tree that jump, and depend on the coordinates alone. Return it with each as one part.
+
+    There are none unless it is linear in them, so that it has their means where they have.
+    """
+    outer, parts = factored(tree, set(range(dimension)), dimension)
+    places = {("axis", axis): part for axis, part in enumerate(parts, dimension)}
+    edges = {place[1]: part for place, part in places.items() if operations(part) & JUMPS}
+    return (replaced(outer, places), list(edges.values())) if edges and is_linear(outer, edges.keys()) else (tree, [])
 
 
 def _factors(node: Node) -> list[tuple[str, Node]]:

@@ -28,6 +28,7 @@ class Numbers(NamedTuple):
     projected_square: Array | None = None  # |Pk|², transposed, if the problem has a projection P
     winding_phase: Array | None = None  # the field exp(imθ), if the problem has a winding m
     profiles: tuple[Array, ...] = ()  # a field with one component for each of the problem's
+    edges: tuple[Array, ...] = ()  # the same for each of a family's
     comoving: Comoving | None = None  # the grid's coordinates, unless they are the laboratory's
 
 
@@ -53,7 +54,9 @@ class Equation:
             potential=space.build(lambda rows: _potential(problem, basis, rows) - floor),
             terms=tuple(term.numbers() for term in problem.terms),
             kernels={term.name: tabulated_kernel(term, space, basis) for term in problem.terms if term.is_nonlocal},
-            profiles=tuple(space.build(partial(_profile, problem, profile, basis)) for profile in problem.profiles),
+            profiles=tuple(
+                space.build(partial(tabulated_profile, problem, profile, basis)) for profile in problem.profiles
+            ),
         )
         if problem.projection is not None:
             squares = space.build(partial(_projected_square, problem.projection, basis), split_size(basis))
@@ -130,8 +133,8 @@ def _potential(problem: Problem, basis: Basis, rows: slice) -> np.ndarray:
     return mean_potential(problem, basis, rows) if problem.roughness else basis.tabulate(problem.values, rows)
 
 
-def _profile(problem: Problem, profile: Formula, basis: Basis, rows: slice) -> np.ndarray:
-    """One that jumps is averaged over the cells, as such a V is."""
+def tabulated_profile(problem: Problem, profile: Formula, basis: Basis, rows: slice) -> np.ndarray:
+    """Evaluate a formula on some rows. One that jumps is averaged over the cells, as such a V is."""
     as_potential = replace(problem, given_potentials=(profile,), barriers=())
     return (
         basis.tabulate(as_potential.values, rows) if profile.continuous else mean_potential(as_potential, basis, rows)

@@ -49,6 +49,7 @@ class Family:
     entries: tuple[Formula, ...]  # of a row, as formulas of the parameters
     parts: tuple[Node, ...]  # the first of those: the largest parts of `potentials` and profiles without a position
     potentials: tuple[Formula, ...]  # the rest of V: none, one for all components, or one for each
+    edges: tuple[Formula, ...]  # the parts of those that jump at fixed places, which a grid averages over its cells
     term_numbers: tuple[dict[str, Slot], ...]  # those of each term that depend on a parameter
     stiffnesses: Slot | None  # mω², of shape (components, d), if the laboratory's trap does
     masses: Slot | None  # if they do

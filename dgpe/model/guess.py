@@ -12,6 +12,7 @@ from dgpe.errors import InputError
 from dgpe.formulas.expressions import times
 from dgpe.formulas.parser import Formula
 from dgpe.model.domain import Domain
+from dgpe.model.fine_structure.search import Probes, probes_of_formulas
 from dgpe.model.potential.smoothness import Roughness, find_roughness
 from dgpe.model.problem import Problem
 from dgpe.model.profiles import values_at
@@ -63,7 +64,13 @@ class StateFormulas:
     @cached_property
     def roughness(self) -> Roughness:
         """Their worst kink, jump or singularity."""
-        return max(find_roughness(partial(values_at, formula), self.domain) for formula in self.formulas)
+        suspects = [self.probes.sharpest]
+        return max(find_roughness(partial(values_at, formula), self.domain, suspects) for formula in self.formulas)
+
+    @cached_property
+    def probes(self) -> Probes:
+        """Where they vary quickly."""
+        return probes_of_formulas([formula.tree for formula in self.formulas], self.domain.lower, self.domain.upper)
 
 
 def checked(function: Guess, problem: Problem, key: str, places: np.ndarray | None = None) -> Guess:

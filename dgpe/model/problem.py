@@ -9,10 +9,12 @@ import numpy as np
 
 from dgpe.arrays import Array, ArrayLibrary, Potential, on_host
 from dgpe.errors import InputError
+from dgpe.formulas.expressions import PARAMETER_AXIS, substituted
 from dgpe.formulas.parser import Formula
 from dgpe.model.approximations import bands, uniform
 from dgpe.model.constraints import Constraints
 from dgpe.model.domain import Domain
+from dgpe.model.fine_structure import search
 from dgpe.model.potential.barrier import Barrier
 from dgpe.model.potential.smoothness import Roughness, find_roughness
 from dgpe.model.terms.base import Term
@@ -126,12 +128,14 @@ class Problem:
     @cached_property
     def has_vector_potential(self) -> bool:
         """Whether a term has one."""
-        return bool(self.vector_potential(self._probes).any())
+        return bool(self.vector_potential(self._some_points).any())
 
     @cached_property
     def current_axes(self) -> np.ndarray:
         """Whether the state may have a net momentum along each axis."""
-        has_flux = self.vector_potential(self._probes).any(axis=1) & (self.domain.periodic | ~self.profile_axes.any())
+        has_flux = self.vector_potential(self._some_points).any(axis=1) & (
+            self.domain.periodic | ~self.profile_axes.any()
+        )
         return has_flux | (self.drift_wavenumbers > 0)
 
     @cached_property
@@ -145,7 +149,7 @@ class Problem:
         return np.array([any(axis in profile.axes for profile in self.profiles) for axis in range(self.dimension)])
 
     @cached_property
-    def _probes(self) -> np.ndarray:
+    def _some_points(self) -> np.ndarray:
         """Some points in the box, or near the origin along an axis on which that has no end yet."""
         lower, upper = np.nan_to_num([self.domain.lower, self.domain.upper], posinf=5, neginf=-5)
         return lower + (upper - lower) * np.random.default_rng(0).random((_PROBES, self.dimension))
@@ -172,7 +176,7 @@ class Problem:
     @property
     def _places(self) -> np.ndarray:
         """Those at which the interaction is examined: one, unless it depends on the position."""
-        return self._probes if self.profiles else self._probes[:1]
+        return self._some_points if self.profiles else self._some_points[:1]
 
     @cached_property
     def can_collapse(self) -> bool:
@@ -190,11 +194,36 @@ class Problem:
         """Whether the cloud should hold itself together. With nothing but a number β, it may be meant to fill a box."""
         return self.attracts and not self.is_basic
 
+    @property
+    def steady_functions(self) -> list[Potential]:
+        """The given potentials, and the profiles that no parameter enters."""
+        return [*self.given_potentials, *(one for one in self.profiles if PARAMETER_AXIS not in one.axes)]
+
+    @cached_property
+    def probes(self) -> list[search.Probes]:
+        """Where those vary quickly in the problem's box."""
+        return self.probes_in(self.domain)
+
+    def probes_in(self, box: Domain) -> list[search.Probes]:
+        """Search the formulas among them, and any others. That takes few axes."""
+        if self.dimension > search.MOST_AXES:
+            return []
+        axes = [("axis", axis) for axis in range(self.dimension)]
+        formulas = (function for function in self.steady_functions if isinstance(function, Formula))
+        trees = [substituted(formula.tree, axes, self.dimension) for formula in formulas]
+        found = [search.probes_of_formulas(trees, box.lower, box.upper)]
+        if self.samples:
+            found.append(
+                search.probes_of_function(search.together(self.given_potentials), box.lower, box.upper, self.samples)
+            )
+        return found
+
     @cached_property
     def roughness(self) -> Roughness:
         """The worst kink, jump or singularity of V and the profiles. That at a barrier, where no atoms are, is none."""
         functions: list[Potential] = [*self.given_potentials, *self.profiles]
-        kinds = [find_roughness(on_host(function), self.domain) for function in functions]
+        suspects = [probes.sharpest for probes in self.probes]
+        kinds = [find_roughness(on_host(function), self.domain, suspects) for function in functions]
         is_continuous = self.continuous and all(profile.continuous for profile in self.profiles)
         return max(*kinds, Roughness.SMOOTH if is_continuous else Roughness.JUMPS)
 

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from dgpe.formulas.expressions import Node
+from dgpe.formulas.expressions import Node, evaluate
 from dgpe.model.family import Family, ParameterPath
 from dgpe.model.problem import Problem
 
+_MOST_PULSES = 4
 SAME_TIME = 1e-12  # of the duration: times that are closer differ by round-off
 
 
@@ -38,7 +40,19 @@ class Schedule:
         """Return the family's row at a time."""
         return np.ravel(self.family.row(np, self.parameters(np.array([time]))))
 
-    @property
-    def sample_times(self) -> np.ndarray:
-        """A few times at which to examine the problem: near both ends, and two in between."""
-        return self.duration * np.array([1e-6, 0.382, 0.707, 1 - 1e-6])
+    @cached_property
+    def samples(self) -> list[Problem]:
+        """The problem at a few times: near both ends, and two in between."""
+        return list(map(self.at, self.duration * np.array([1e-6, 0.382, 0.707, 1 - 1e-6])))
+
+    @cached_property
+    def extremes(self) -> list[Problem]:
+        """Those, and the problem at the height of each of the first few pulses that they miss."""
+        if not self.controls:
+            return self.samples
+        lengths = np.diff(self.stops, prepend=0)
+        middles = self.stops - lengths / 2
+        paths = {name: evaluate(tree, np, [middles]) + 0 * middles for name, tree in self.controls.items()}
+        rows = np.abs(np.nan_to_num(self.family.row(np, paths)))
+        is_pulse = rows.max(axis=0) > 2 * lengths @ rows / self.duration
+        return [*self.samples, *map(self.at, np.unique(middles[rows.argmax(axis=0)[is_pulse]])[:_MOST_PULSES])]

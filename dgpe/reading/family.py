@@ -12,6 +12,7 @@ from dgpe.config.files import with_entry
 from dgpe.config.schema import ProblemSettings
 from dgpe.errors import InputError
 from dgpe.formulas.expressions import PARAMETER_AXIS, Node, axes_of, times
+from dgpe.formulas.factoring import fixed_edges
 from dgpe.formulas.parser import Formula
 from dgpe.formulas.varying import Varying, VaryingQuantity, present, tree_of, varies
 from dgpe.model.family import Family, Slot
@@ -63,7 +64,8 @@ class Variants:
         terms = read_terms(inputs)
         if len(self.first.constraints.targets) > 1 and isinstance(settings.atoms, list) and varies(settings.atoms):
             raise InputError("problem.atoms cannot vary for one species alone, while the populations are fixed.")
-        potentials = _varying_potentials(sources, inputs)
+        pieces = [fixed_edges(one.tree, self.first.dimension) for one in _varying_potentials(sources, inputs)]
+        potentials = tuple(Formula(tree) for tree, _ in pieces)
         formulas = [*potentials, *(profile for term in terms for profile in term.profiles)]
         parts = tuple(dict.fromkeys(part for formula in formulas for part in _parts_without_position(formula.tree)))
         entries = list(parts)
@@ -86,6 +88,7 @@ class Variants:
             entries=tuple(map(Formula, entries)),
             parts=parts,
             potentials=potentials,
+            edges=tuple(dict.fromkeys(Formula(edge) for _, edges in pieces for edge in edges)),
             term_numbers=tuple(term_numbers),
             stiffnesses=stiffnesses,
             masses=masses,

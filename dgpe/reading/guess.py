@@ -2,7 +2,6 @@
 
 import zipfile
 from collections.abc import Mapping, Sequence
-from itertools import repeat
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +10,7 @@ from dgpe.config.text import check_file
 from dgpe.errors import InputError
 from dgpe.formulas.parser import parse_formula
 from dgpe.model.domain import axis_names
-from dgpe.model.fine_structure.search import probes_of_formulas
+from dgpe.model.fine_structure.search import MOST_AXES
 from dgpe.model.guess import Guess, SampledState, StateFormulas, checked
 from dgpe.model.problem import Problem
 from dgpe.reading.files import interpolation
@@ -19,7 +18,6 @@ from dgpe.reading.files.hdf5 import open_hdf5
 
 _KEY = "run.guess"
 _MOST_BYTES = 2**34
-_MOST_SEARCHED_AXES = 3
 
 
 def is_file(guess: str | list[str] | None) -> bool:
@@ -41,14 +39,9 @@ def read_formulas(
     names: dict[str, complex] = {"i": 1j, **problem.units.constants(constants)}
     texts = [given] if isinstance(given, str) else given
     formulas = [parse_formula(text, problem.dimension, names, key) for text in texts]
-    state = StateFormulas(
-        tuple(map(problem.units.in_solver_lengths, formulas, repeat(problem.dimension))), problem.domain
-    )
-    places = None
-    if problem.dimension <= _MOST_SEARCHED_AXES:
-        places = probes_of_formulas(
-            [one.tree for one in state.formulas], problem.domain.lower, problem.domain.upper
-        ).points
+    converted = (problem.units.in_solver_lengths(formula, problem.dimension) for formula in formulas)
+    state = StateFormulas(tuple(converted), problem.domain)
+    places = state.probes.points if problem.dimension <= MOST_AXES else None
     checked(lambda points: np.array([formula(np, points) for formula in state.formulas]), problem, key, places)
     return state
 

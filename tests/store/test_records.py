@@ -45,7 +45,7 @@ STORED = {
     "MotionProgress": "identity duration spacing basis is_compiled first_spacings first_peak first_edges least_tail"
     " attempt tolerance_factor avoids_resonance earlier_error step time frames is_continued "
     "time_step unchecked_steps time_steps tail error highest_edge lost_at wall_at obstacles "
-    "failure step_growth looser_tolerance hidden aliased has_hidden_structure comoving masses followed_axes "
+    "failure step_growth looser_tolerance hidden distance aliased has_hidden_structure comoving masses followed_axes "
     "longest_leg may_follow has_met_wall",
     "Comoving": "shifts scales velocities scale_rates accelerations scale_accelerations",
 }

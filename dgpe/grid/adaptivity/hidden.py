@@ -4,6 +4,7 @@ This is the one rule by which ground states, modes and motions resolve their inp
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +13,13 @@ from dgpe.arrays import Array
 from dgpe.grid.discretisation.axis import good_size
 from dgpe.grid.discretisation.basis import Basis
 from dgpe.grid.equation import Equation
+from dgpe.grid.measuring.observables import mean_of, shifted
 from dgpe.model.domain import axis_names
 from dgpe.model.fine_structure.misfit import RUNGS_PER_HALVING, FineStructure
 from dgpe.model.problem import Problem
 from dgpe.parallel.ranks import on_leader
 
+_DISPLACEMENT = 0.382  # of a spacing
 _MOST_REFINEMENT = 2**24  # of an axis, beyond which the need is not followed up
 _LEAST_GATHERED = 2**12  # points, so that few programs are compiled
 
@@ -67,6 +70,23 @@ def _summed(basis: Basis, weighed: list[tuple[FineStructure, np.ndarray]], allow
     shares = np.concatenate([weights * one.hidden(worst, basis.spacings[worst], power) for one, weights in weighed])
     places = np.concatenate([one.probes.points[:, : len(shape)] for one, _ in weighed])
     return Hidden(max(amounts), tuple(shape), tuple(places[shares.argmax()].tolist()))
+
+
+def aliased_energy(equation: Equation, psi: Array) -> float:
+    """Compare ⟨V⟩ with that on displaced points, for a cloud that is clear of the walls.
+
+    The sum over the points feels the short waves of V in first order, where the spectrum of ψ shows them in second.
+    """
+    basis = equation.space.basis
+    displacement = _DISPLACEMENT * basis.spacings
+
+    def displaced(points: np.ndarray) -> np.ndarray:
+        return equation.problem.values(points - displacement) - equation.floor
+
+    potential = equation.space.build(partial(basis.tabulate, displaced))
+    there = mean_of(equation, shifted(equation, psi, displacement), potential)
+    here = mean_of(equation, psi, equation.numbers.potential)
+    return on_leader(lambda: abs(there - here))
 
 
 def _gathered(equation: Equation, fields: Array, indices: Array) -> tuple[None, Array]:

@@ -1,6 +1,7 @@
 """From named parameters to the arrays of the equation on a grid."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from dgpe.formulas.expressions import PARAMETER_AXIS, replaced, substituted
 from dgpe.formulas.parser import Formula
 from dgpe.grid.discretisation.basis import Basis
 from dgpe.grid.discretisation.space import Space
-from dgpe.grid.equation import Equation, tabulated_kernel
+from dgpe.grid.equation import Equation, tabulated_kernel, tabulated_profile
 from dgpe.model.family import Family, Parameters
 from dgpe.model.terms.base import add
 
@@ -22,7 +23,8 @@ def tabulate(family: Family, space: Space, floor: float = 0.0) -> Equation:
             raise InputError(f"The shape of the term '{name}' can change in time, but not with a free parameter.")
     equation = Equation.tabulate(family.problem, space, floor)
     kernels = tabulated_kernels(family, space, space.basis) if family.kernels else equation.numbers.kernels
-    return replace(equation, numbers=equation.numbers._replace(kernels=kernels), family=family)
+    edges = (space.build(partial(tabulated_profile, family.problem, edge, space.basis)) for edge in family.edges)
+    return replace(equation, numbers=equation.numbers._replace(kernels=kernels, edges=tuple(edges)), family=family)
 
 
 def tabulated_kernels(family: Family, space: Space, basis: Basis) -> dict[str, Array]:
@@ -45,15 +47,16 @@ def family_of(equation: Equation) -> Family:
 
 
 def varying_fields(equation: Equation, row: Array) -> list[Array]:
-    """Evaluate the potentials that have parameters, and then such profiles: at the points, even if they jump.
+    """Evaluate the potentials that have parameters, and then such profiles. A jump that moves is taken at the points.
 
     In comoving coordinates all profiles vary, and the rest of V comes first.
     """
     family = family_of(equation)
     space = equation.space
     coordinates = equation.coordinates()
-    arguments = [*coordinates, *(row[index] for index in range(len(family.parts)))]
-    as_axes = {part: ("axis", index) for index, part in enumerate(family.parts, len(coordinates))}
+    arguments = [*coordinates, *(row[index] for index in range(len(family.parts))), *equation.numbers.edges]
+    known = [*family.parts, *(edge.tree for edge in family.edges)]
+    as_axes = {part: ("axis", index) for index, part in enumerate(known, len(coordinates))}
     formulas = [*family.potentials, *(one for one in equation.problem.profiles if _varies(equation, one))]
     values = [Formula(replaced(formula.tree, as_axes)).at(space.xp, arguments) for formula in formulas]
     if equation.numbers.comoving:

@@ -1,6 +1,7 @@
 """The state at the time 0, on a grid and in a box that hold it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -155,7 +156,9 @@ def _basis_for_formulas(
         norm = (structure.probes.volumes * densities) @ (np.abs(structure.values) ** 2).sum(axis=0)
         return densities / (norm + 1e-300)
 
-    structures = of_inputs.of_state(formulas, basis.domain)
+    structures = of_inputs.of_state(
+        formulas if basis.domain is formulas.domain else replace(formulas, domain=basis.domain)
+    )
     hidden = hidden_from(basis, structures, weights, _most_tail(grids, tolerance) ** 2, power=2)
     needed = grids.checked(Basis(basis.domain, hidden.shape or basis.shape))
     if not needed.obstacle:

@@ -63,13 +63,9 @@ class Grids:
         self._refiner = Refiner(context, self.further_bytes)
 
     @cached_property
-    def _samples(self) -> list[Problem]:
-        return list(map(self.schedule.at, self.schedule.sample_times))
-
-    @cached_property
     def is_rough(self) -> bool:
         """Whether a potential has kinks or jumps."""
-        return any(problem.roughness for problem in self._samples)
+        return any(problem.roughness for problem in self.schedule.extremes)
 
     @property
     def tail_weight(self) -> float:
@@ -79,7 +75,7 @@ class Grids:
     @cached_property
     def is_linear(self) -> bool:
         """Whether the atoms never interact."""
-        return all(problem.is_linear for problem in self._samples)
+        return all(problem.is_linear for problem in self.schedule.extremes)
 
     @cached_property
     def inputs(self) -> Inputs:

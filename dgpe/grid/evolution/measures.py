@@ -39,6 +39,7 @@ class MotionDiagnostics(NamedTuple):
     periodic_edges: np.ndarray  # (d, 2): the same at each end of a periodic axis
     peak: float  # of the density
     distance: float  # the largest difference of a density from the coarse solution's, over that peak
+    ripple: float  # the most that the highest sixth adds to a density, over that peak
     densities: list[np.ndarray]  # for each axis, the share of the atoms at each of its points
     spectra: list[np.ndarray]  # and in each of its waves
 
@@ -49,10 +50,11 @@ class MotionDiagnostics(NamedTuple):
 
     @property
     def beyond(self) -> np.ndarray:
-        """The amplitude along each axis that the next sixth of the wavenumbers would have, if the spectrum went on."""
+        """What the next sixth along each axis would have, if the spectrum went on: as an amplitude, or as a ripple."""
         sixths = (len(powers) // 6 for powers in self.spectra)
         second = np.sqrt([powers[-2 * sixth : -sixth].sum() for powers, sixth in zip(self.spectra, sixths)])
-        return self.tails * np.minimum(self.tails / (second + 1e-300), 1)
+        gathering = max(self.ripple / (self.tails.max() + 1e-300), 1)
+        return gathering * self.tails * np.minimum(self.tails / (second + 1e-300), 1)
 
     @property
     def falls_slowly(self) -> bool:
@@ -98,7 +100,10 @@ def _diagnostic_sums(
     wave = GridWave(equation, psi)
     coefficients = space.analysis(psi)
     powers = space.marginals(coefficients.real**2 + coefficients.imag**2, transposed=True)
-    fields = (wave.total, xp.abs(wave.density - GridWave(equation, coarse).density))
+    is_long = (1.0 * (np.arange(axis.size) < axis.size - axis.highest_sixth) for axis in space.axes)
+    of_long_waves = reduce(mul, (space.line(line, index, transposed=True) for index, line in enumerate(is_long)))
+    ripple = 2 * xp.sqrt(wave.density * GridWave(equation, space.synthesis((1 - of_long_waves) * coefficients)).density)
+    fields = (wave.total, xp.abs(wave.density - GridWave(equation, coarse).density), ripple)
     in_rows = xp.stack([field.reshape(*field.shape[:2], -1).max(axis=(0, 2)) for field in fields])
     return None, space.total((space.marginals(wave.density), powers, space.spread(in_rows, space.basis.shape[0])))
 
@@ -110,30 +115,15 @@ def diagnose(equation: Equation, psi: Array, coarse: Array) -> MotionDiagnostics
     tails = [power[:, -axis.highest_sixth :].sum() for power, axis in zip(powers, basis.axes)]
     outermost = [max(1, size // _EDGE_SHARE) for size in basis.shape]
     edges = [[density[:, :count].sum(), density[:, -count:].sum()] for density, count in zip(densities, outermost)]
-    peak, distance = np.asarray(in_rows).max(axis=1)
+    peak, distance, ripple = np.asarray(in_rows).max(axis=1)
     in_tails, at_edges = (np.sqrt(basis.cell * np.array(shares)) for shares in (tails, edges))
     at_walls, at_periodic_edges = (at_edges * mask[:, None] for mask in (~basis.domain.periodic, basis.domain.periodic))
     marginals = [[basis.cell * np.sum(line, axis=0) for line in lines] for lines in (densities, powers)]
     return on_leader(
         lambda: MotionDiagnostics(
-            in_tails, at_walls, at_periodic_edges, float(peak), float(distance / peak), *marginals
+            in_tails, at_walls, at_periodic_edges, float(peak), float(distance / peak), float(ripple / peak), *marginals
         )
     )
-
-
-def _short_wave_distance(equation: Equation, psi: Array, coarse: Array) -> tuple[None, Array]:
-    space = equation.space
-    xp = space.xp
-    is_long = (np.arange(axis.size) < axis.size - axis.highest_sixth for axis in space.axes)
-    of_long_waves = reduce(mul, (space.line(1.0 * line, index, transposed=True) for index, line in enumerate(is_long)))
-    change = space.synthesis((1 - of_long_waves) * space.analysis(psi - coarse))
-    in_rows = (2 * xp.abs(psi * change)).reshape(*psi.shape[:2], -1).max(axis=(0, 2))
-    return None, space.total(space.spread(in_rows, space.basis.shape[0]))
-
-
-def short_wave_distance(equation: Equation, psi: Array, coarse: Array) -> float:
-    """Return the most by which the highest sixth of the waves makes two densities differ."""
-    return on_leader(partial(float, np.max(equation.run(_short_wave_distance, psi, coarse)[1])))
 
 
 def _distance(equation: Equation, first: Array, second: Array) -> tuple[None, Array]:

@@ -26,8 +26,9 @@ _MARGIN = 20 * SAME_TIME  # by which a kick stays on its own side of a jump in t
 _STEP_RATIO = 1.5  # of the coarse solution's step to ψ's, at least. Its error is then five times as large.
 _ERROR_OVER_DISTANCE = 0.5  # which leaves room for an error that falls more slowly than that
 _ROUGH_ERROR_OVER_DISTANCE = 1.5  # for a first state whose waves beyond the grid's outweigh its highest sixth
+_KEPT_DISTANCE = 0.5  # from one stretch to the next
 _ERROR_OVER_TAIL = 0.3  # for the waves beyond the grid's
-_ERROR_OVER_ALIASED = 1.0
+_ERROR_OVER_ALIASED = 0.6
 _LEAP_WEIGHT = 4  # of a wave that leaps over the highest sixth, beside one in it, since all of it is an error
 _ERROR_OVER_EDGE = 0.2  # a wave that a wall sends back is spread over the whole box
 _HIDDEN_SHARE = 0.1  # of the tolerance, for the phase that an unseen part of V would give
@@ -157,9 +158,7 @@ class Motion:
         flow = self._flow(psi, arrived, end) if progress.comoving else None
         if flow and self._has_lost_the_cloud(flow, arrived, end, coarse_steps):
             return
-        if self._grows(diagnostics, self._felt_tails(psi, coarse, diagnostics)) or self._resolves_input(
-            psi, diagnostics, arrived, end
-        ):
+        if self._grows(diagnostics) or self._resolves_input(psi, diagnostics, arrived, end):
             return
         self.psi = psi
         self.coarse = coarse
@@ -230,21 +229,24 @@ class Motion:
 
     # Choosing the grid
 
-    def _felt_tails(self, psi: Array, coarse: Array, diagnostics: MotionDiagnostics) -> np.ndarray:
+    def _felt_tails(self, diagnostics: MotionDiagnostics) -> np.ndarray:
         """Raise the tails by the waves that leap over them, and as far as they gather in one place."""
         tails = np.maximum(diagnostics.tails, _LEAP_WEIGHT * diagnostics.next_orders(self.grids.is_linear))
-        if diagnostics.distance < MOST_TAIL * self._goal or self.progress.least_tail or self.grids.is_rough:
+        if self.progress.least_tail or self.grids.is_rough:
             return tails
-        felt = measures.short_wave_distance(self.equation, psi, coarse) / diagnostics.peak
-        return tails * max(felt / (tails.max() + 1e-300), 1)
+        in_distance = (
+            min(diagnostics.ripple, diagnostics.distance) * diagnostics.tails / (diagnostics.tails.max() + 1e-300)
+        )
+        return np.max([tails, _ERROR_OVER_DISTANCE * in_distance, diagnostics.beyond], axis=0)
 
-    def _grows(self, diagnostics: MotionDiagnostics, tails: np.ndarray) -> bool:
+    def _grows(self, diagnostics: MotionDiagnostics) -> bool:
         """Take a larger grid, or end a collapse, if a stretch has led to this. Tell whether it is void for that."""
         progress = self.progress
         if _AT_PERIODIC_EDGE in progress.obstacles:
             return False
         tolerance = max(self._goal, 2 * progress.least_tail)
-        finer = self.grids.finer(progress.basis, tails, MOST_TAIL * tolerance / self.grids.tail_weight)
+        most_tail = MOST_TAIL * tolerance / self.grids.tail_weight
+        finer = self.grids.finer(progress.basis, self._felt_tails(diagnostics), most_tail)
         wider = self.grids.wider(progress.basis, diagnostics, MOST_EDGE * tolerance, progress.followed_axes)
         for growth in filter(None, [wider, finer]):
             obstacle = growth.obstacle or self.grids.lack_of_gain(growth.basis, progress.first_spacings)
@@ -379,9 +381,8 @@ class Motion:
         progress.aliased = max(progress.aliased, float(aliased.max()))
         of_grid = max(_ERROR_OVER_TAIL * self.grids.tail_weight * progress.tail, _ERROR_OVER_ALIASED * progress.aliased)
         of_grid += _ERROR_OVER_EDGE * progress.highest_edge + progress.hidden
-        of_distance = (
-            _ROUGH_ERROR_OVER_DISTANCE if progress.least_tail else _ERROR_OVER_DISTANCE
-        ) * diagnostics.distance
+        progress.distance = max(diagnostics.distance, _KEPT_DISTANCE * progress.distance)
+        of_distance = (_ROUGH_ERROR_OVER_DISTANCE if progress.least_tail else _ERROR_OVER_DISTANCE) * progress.distance
         progress.error = of_distance + of_grid + 3 * STATE_DIGITS * self._goal
         progress.avoids_resonance |= progress.is_continued and progress.error > self.tolerance / 3
         if progress.lost_at is None and progress.error > LOST_ERROR:

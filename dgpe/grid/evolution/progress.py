@@ -55,6 +55,7 @@ class MotionProgress:
     step_growth: float = 1.5  # the factor on the time step that its next check begins with
     looser_tolerance: float | None = None  # that a first state which is not smooth has got in place of the default
     hidden: float = 0.0  # the error from all that the grids have not seen of the first state and the Hamiltonian
+    distance: float = 0.0  # from the coarse solution: now, or a share of an earlier one, since it may pass through 0
     aliased: float = 0.0  # the largest amplitude that has been beyond a grid's waves, which a finer one does not mend
     has_hidden_structure: bool = False  # in V, that no grid which is allowed resolves
 

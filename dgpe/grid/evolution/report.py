@@ -6,6 +6,7 @@ import numpy as np
 
 from dgpe.arrays import Array
 from dgpe.grid.adaptivity.diagnostics import diagnose, marginals_of
+from dgpe.grid.adaptivity.hidden import aliased_energy
 from dgpe.grid.equation import Equation
 from dgpe.grid.evolution.first_state import STATE_DIGITS
 from dgpe.grid.evolution.following import envelope
@@ -82,6 +83,10 @@ def report_of(motion: Motion) -> Report:
     of_short_waves = _energy_of_short_waves(equation, psi, progress.aliased)
     for name in ("energy", *(term.name for term in problem.terms if term.is_kinetic)):
         errors[name] = errors[name] + of_short_waves
+    if not motion.grids.is_rough and not leans_on_walls:
+        of_potential = aliased_energy(equation, psi)
+        for name in ("energy", *(term.name for term in problem.terms if term.is_trap)):
+            errors[name] = errors[name] + of_potential
     report = report_on_grid(equation, values, errors)
     report.estimates = {name: one for name, one in report.estimates.items() if name not in _ONLY_AT_REST}
     report.lists.pop("chemical_potentials", None)

@@ -12,7 +12,7 @@ import numpy as np
 from dgpe.arrays import Array
 from dgpe.grid.adaptivity.diagnostics import diagnose, marginals_of
 from dgpe.grid.adaptivity.errors import EarlierIterate, Measurement
-from dgpe.grid.adaptivity.hidden import by_density, hidden_from
+from dgpe.grid.adaptivity.hidden import aliased_energy, by_density, hidden_from
 from dgpe.grid.context import GridContext
 from dgpe.grid.discretisation.basis import Basis
 from dgpe.grid.discretisation.space import Margins
@@ -308,6 +308,8 @@ class Descent:
         structures = of_inputs.at_rest(self.problem, state.basis.domain)
         allowed = _HIDDEN_SHARE * self.policy.tolerance * state.diagnostics.scale
         state.hidden = hidden_from(state.basis, structures, by_density(self.equation, self.psi), allowed)
+        if self.policy.may_be_limited_by_aliases:
+            state.hidden = state.hidden._replace(amount=state.hidden.amount + aliased_energy(self.equation, self.psi))
         needed = self.policy.resolving()
         if needed is None or needed.obstacle:
             return False

@@ -63,6 +63,17 @@ class RefinementPolicy:
         return self.state.diagnostics.tail > (10 * COARSE_TAIL if self._is_rough else COARSE_TAIL)
 
     @property
+    def touches_wall(self) -> bool:
+        """Whether the cloud presses on a wall, by more than the grid's noise."""
+        return bool(self.state.diagnostics.wall_forces.max() > max(1e-4, 100 * self.state.diagnostics.tail))
+
+    @property
+    def may_be_limited_by_aliases(self) -> bool:
+        """Whether this may be the last grid of a result whose sum over the points is taken to be exact."""
+        is_nearly_resolved = self.state.purpose is Purpose.POLISH and self.state.diagnostics.tail < 1e3 * self.tolerance
+        return is_nearly_resolved and not self._is_rough and not self.touches_wall
+
+    @property
     def negligible_share(self) -> float:
         """The share of the atoms that a search may leave outside its box. A coarse grid scatters some everywhere."""
         return 1e-2 * max(self.tolerance, 1e-2 * self.state.diagnostics.tail)
@@ -118,7 +129,7 @@ class RefinementPolicy:
             scale=diagnostics.scale,
             tail=diagnostics.tail,
             beyond=diagnostics.beyond,
-            touches_wall=bool(diagnostics.wall_forces.max() > max(1e-4, 100 * diagnostics.tail)),
+            touches_wall=self.touches_wall,
             decrement=decrement,
             curvature=state.curvature,
             earlier=state.earlier,
@@ -161,8 +172,10 @@ class RefinementPolicy:
         """Choose the grid after this one. A descent that needs no error bar has no measurement `now`."""
         is_done = now.is_resolved if now else self.state.diagnostics.tail <= 10 * self.tolerance
         if (needed := self.resolving()) and needed.obstacle:
-            # Finer grids that still miss the structure are worth nothing, once it outweighs their own error.
+            # Finer grids that still miss the structure are worth nothing, once it outweighs their own error. But at a
+            # singularity they show whether the energy `keeps_falling`.
             is_futile = self.state.diagnostics.tail * self.state.diagnostics.scale < self.state.hidden.amount
+            is_futile &= self.context.problem.roughness < Roughness.SINGULAR
             return NextGrid(None, needed.obstacle) if is_futile else self.finer()
         if not is_done:
             return self.finer()

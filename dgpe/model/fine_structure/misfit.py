@@ -5,22 +5,21 @@ spacing h can represent has a far smaller misfit at h/2 than at h. What remains 
 between the points, or passes for a longer wave.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from dgpe.formulas.expressions import Node
-from dgpe.model.fine_structure.search import PointFunction, Probes, evaluated, probes_of_formulas, probes_of_function
+from dgpe.model.fine_structure.search import PointFunction, Probes, evaluated
 
 RUNGS_PER_HALVING = 4  # of the spacings at which misfits are taken, and kept
 _OFFSETS = np.arange(-5.0, 7)  # of the points of the interpolation, in spacings
 _ONE_SIDED = np.array([[-1.0, 0], [1, 2]])
-# The misfit at h/2 over that at h, of a wave so short that a grid only just tells it from the waves that it resolves.
-_SHARE_OF_SHORTEST_WAVE = 0.02
+# The misfit at h/2 over that at h, of the shortest wave that the spacing h has, with a little to spare.
+_SHARE_OF_SHORTEST_WAVE = 0.005
 # The same for a cusp or a corner, which look alike at every spacing and are left to the cells' means.
 _SHARE_OF_CUSP = 0.7
+_HIDDEN_OVER_MISFIT = 3  # since a wave that is only just too short has little misfit at h/2
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,22 +32,6 @@ class FineStructure:
     has_edges: np.ndarray  # (D,): whether kinks and jumps along each axis are dealt with in another way
     has_time: bool = False
     _misfits: dict[tuple[int, int], np.ndarray] = field(default_factory=dict, repr=False)
-
-    @classmethod
-    def find(
-        cls,
-        function: PointFunction,
-        box: np.ndarray,
-        has_edges: Sequence[bool],
-        trees: Sequence[Node] = (),
-        samples: int = 0,
-        has_time: bool = False,
-    ) -> list["FineStructure"]:
-        """Search a box (2, D). The function is made of the formulas `trees` and, if it needs `samples`, of more."""
-        lower, upper = box
-        searches = [probes_of_formulas(trees, lower, upper)] if any(isinstance(tree, tuple) for tree in trees) else []
-        searches += [probes_of_function(function, lower, upper, samples)] if samples else []
-        return [cls(function, upper - lower, probes, np.array(has_edges), has_time) for probes in searches]
 
     @cached_property
     def values(self) -> np.ndarray:
@@ -70,7 +53,7 @@ class FineStructure:
         coarse, fine = (self._misfit(axis, rung + more) for more in (0, RUNGS_PER_HALVING))
         explained = (_SHARE_OF_CUSP if self.has_edges[axis] else _SHARE_OF_SHORTEST_WAVE) * coarse
         is_narrow = self.probes.sizes * self.lengths[axis] <= spacing / 2
-        return is_narrow * self.probes.volumes * (fine**power - explained**power)
+        return is_narrow * self.probes.volumes * _HIDDEN_OVER_MISFIT**power * (fine**power - explained**power)
 
     def _misfit(self, axis: int, rung: int) -> np.ndarray:
         if (axis, rung) not in self._misfits:
@@ -95,7 +78,6 @@ class FineStructure:
         nodes = points[:, None] + spacing * distances[..., None] * (np.arange(points.shape[1]) == axis)
         values = evaluated(self.function, nodes.reshape(-1, points.shape[1])).reshape(-1, *distances.shape)
         with np.errstate(all="ignore"):
-            errors = np.abs((weights * values).sum(axis=2) - self.values[:, chosen]) - 1e-13 * np.abs(values).max(
-                axis=2
-            )
+            errors = np.abs((weights * values).sum(axis=2) - self.values[:, chosen])
+            errors -= 1e-13 * np.abs(values).max(axis=2) + self.probes.faintest * np.ptp(values.real, axis=2)
         return np.clip(np.nan_to_num(errors, posinf=0), 0, 1e100).max(axis=0)

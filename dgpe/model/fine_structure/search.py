@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dgpe.arrays import Potential
 from dgpe.formulas.expressions import Node
 from dgpe.formulas.intervals import Interval, bounds
 
@@ -20,7 +21,8 @@ PointFunction = Callable[[np.ndarray], np.ndarray]
 # that are sharp for the same reason share theirs.
 SharpnessTest = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-_FIRST_CELLS = (32, 32, 12, 7)  # along each axis of a formula, in 1 to 4 dimensions
+MOST_AXES = 4
+_FIRST_CELLS = (32, 32, 12, 7)  # along each axis of a formula, for 1 to so many
 _MOST_HALVINGS = 26
 _MOST_CELLS = 2048  # that are examined at once, after the first
 _PROBES = (32, 768)  # the least and the most for the cells of one size
@@ -29,6 +31,8 @@ _NODES = np.array([0, 0.2929, 0.6760, 1])  # of a cell along each axis, with no 
 # The third divided difference, scaled to the mean distance of those.
 _THIRD_DIFFERENCE = 2 / 9 / np.array([np.prod([x - other for other in _NODES if other != x]) for x in _NODES])
 _SHARP_DIFFERENCE = 0.01  # over the spread of a cell's values
+_RIPPLE_OF_A_SPLINE = 1e-3  # through a smooth table, at most. To resolve that would take many points to each entry.
+_SMALL_CELL = 2e-3  # of the box
 _NEGLIGIBLE = 1e-7  # of the typical value
 
 
@@ -38,6 +42,13 @@ class Probes(NamedTuple):
     points: np.ndarray  # (n, D)
     volumes: np.ndarray  # (n,): that each stands for
     sizes: np.ndarray  # (n,): of the cell round each, in which the function is plain, as a share of the box's edges
+    faintest: float = 0.0  # the least feature that they can tell, over the spread of the values nearby
+
+    @property
+    def sharpest(self) -> np.ndarray:
+        """Some of the points, in the smallest cells."""
+        crowded = self.points[self.sizes < _SMALL_CELL]
+        return crowded[:: 1 + len(crowded) // _PROBES[1]]
 
 
 class _SharpByBounds:
@@ -88,6 +99,11 @@ class _SharpByValues:
         return np.ceil(np.log10(1 + misses.reshape(-1, len(corners)).max(axis=0) / self._floor))
 
 
+def together(functions: Sequence[Potential]) -> PointFunction:
+    """Join some functions of the position."""
+    return lambda points: np.array([function(np, points) for function in functions])
+
+
 def evaluated(function: PointFunction, points: np.ndarray) -> np.ndarray:
     """Evaluate a function in batches of a few fixed lengths, since JAX compiles a user's function for each."""
     length = 2**12 if len(points) < 2**15 else 2**15
@@ -106,7 +122,8 @@ def probes_of_formulas(
 def probes_of_function(function: PointFunction, lower: np.ndarray, upper: np.ndarray, samples: int) -> Probes:
     """Search any real function, from about so many values. A feature that falls between all of those is missed."""
     first_cells = round(samples ** (1 / len(lower)) / len(_NODES))
-    return _search(_SharpByValues(function), lower, upper, first_cells, _MOST_HALVINGS - first_cells.bit_length())
+    probes = _search(_SharpByValues(function), lower, upper, first_cells, _MOST_HALVINGS - first_cells.bit_length())
+    return probes._replace(faintest=_RIPPLE_OF_A_SPLINE)
 
 
 def _search(test: SharpnessTest, lower: np.ndarray, upper: np.ndarray, first_cells: int, most_halvings: int) -> Probes:
@@ -125,14 +142,15 @@ def _search(test: SharpnessTest, lower: np.ndarray, upper: np.ndarray, first_cel
         if is_plain.any():
             cells, shares = _drawn(volumes[is_plain], int(np.clip(is_plain.sum(), *_PROBES)), random)
             places = corners[is_plain][cells] + size * random.random((len(cells), dimension))
-            found.append(Probes(lower + lengths * places, shares, np.full(len(cells), size)))
+            found.append((lower + lengths * places, shares, np.full(len(cells), size)))
         if is_plain.all():
             break
         kept, volumes = _thinned(labels, volumes, _MOST_CELLS // len(halves), random)
         corners = (corners[kept, None] + size * halves).reshape(-1, dimension)
         volumes = np.repeat(volumes / len(halves), len(halves))
         size /= 2
-    return Probes(*map(np.concatenate, zip(*found)))
+    points, volumes, sizes = map(np.concatenate, zip(*found))
+    return Probes(points, volumes, sizes)
 
 
 def _drawn(volumes: np.ndarray, count: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

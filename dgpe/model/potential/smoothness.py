@@ -1,6 +1,6 @@
 """Whether a potential has kinks, jumps or singularities, found from its values alone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from enum import IntEnum
 
 import numpy as np
@@ -26,8 +26,13 @@ class Roughness(IntEnum):
 _POWER_LIMITS = {Roughness.KINKS: 1.6, Roughness.JUMPS: 0.4, Roughness.SINGULAR: -0.25}
 
 
-def find_roughness(values: Callable[[np.ndarray], np.ndarray], domain: Domain) -> Roughness:
-    """Follow the largest fourth differences to ever smaller steps h. At a kink they fall as h, at a jump they stay."""
+def find_roughness(
+    values: Callable[[np.ndarray], np.ndarray], domain: Domain, suspects: Sequence[np.ndarray] = ()
+) -> Roughness:
+    """Follow the largest fourth differences to ever smaller steps h. At a kink they fall as h, at a jump they stay.
+
+    The `suspects` are points (n, d) near features that random ones would miss.
+    """
     random = np.random.default_rng(0)
     d = domain.dimension
     moves = np.arange(-2, 3)[:, None, None] * np.eye(d)
@@ -35,6 +40,7 @@ def find_roughness(values: Callable[[np.ndarray], np.ndarray], domain: Domain) -
     step = 1 / 32
     sizes = []
     for _ in range(_HALVINGS):
+        places = np.vstack([places, *((points - domain.lower) / domain.lengths for points in suspects)])
         places = np.clip(places, 2.01 * step, 1 - 2.01 * step)
         points = domain.lower + domain.lengths * (places[:, None, None] + step * moves)
         with np.errstate(all="ignore"):

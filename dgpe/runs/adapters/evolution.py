@@ -107,9 +107,11 @@ class EvolutionAdapter(GridAdapter):
         _check_steps(problem, duration, section)
         probe = partial(kernel_probe, problem.domain)
         schedule = read_schedule(request.config.problem, problem, section.changes, duration, request.folder, probe)
-        tolerance = section.tolerance or _default_tolerance(problem, schedule)
+        tolerance = section.tolerance or _default_tolerance([problem, *schedule.extremes])
+        stored_tolerance = section.tolerance or _default_tolerance([problem, *schedule.samples])  # as format 3 has it
         formulas = _formulas(request, section)
-        identity = digest([_described(request, section, schedule), tolerance, f"{duration / section.frames:.10g}"])
+        spacing = f"{duration / section.frames:.10g}"
+        identity = digest([_described(request, section, schedule), stored_tolerance, spacing])
         initial, about_initial = _initial(request, section, tolerance)
         may_loosen = section.tolerance is None
         self._asked = MotionSettings(schedule, section.frames, tolerance, identity, initial, formulas, may_loosen)
@@ -193,10 +195,9 @@ def _about_origin(origin: RunDirectory) -> list[str]:
     return [f"The first state is that of a run which {ending}. The error bars do not cover the error of that state."]
 
 
-def _default_tolerance(first: Problem, schedule: Schedule) -> float:
-    problems = [first, *map(schedule.at, schedule.sample_times)]
+def _default_tolerance(problems: list[Problem]) -> float:
     roughness = min(max(problem.roughness for problem in problems), Roughness.JUMPS)
-    return _TOLERANCES[roughness][first.dimension - 1]
+    return _TOLERANCES[roughness][problems[0].dimension - 1]
 
 
 def _formulas(request: Request, section: EvolutionSettings) -> StateFormulas | None:

@@ -103,7 +103,6 @@ def _reduced(problem: Problem, axes: list[int], center: np.ndarray, widths: np.n
         limits=None,
         barriers=(),
         given_potentials=tuple(map(restricted, problem.potentials)),
-        formulas=(),
         terms=tuple(terms),
         constraints=replace(constraints, odd=tuple(axes.index(axis) for axis in constraints.odd if axis in axes)),
         projection=None,
