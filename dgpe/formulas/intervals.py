@@ -159,6 +159,10 @@ def _of_size(name: str) -> Callable[[Interval], Interval]:
     return lambda a: _at_ends(FUNCTIONS[name][1], _size(a))
 
 
+def _where_defined(name: str, least: float, most: float) -> Callable[[Interval], Interval]:
+    return lambda a: _at_ends(FUNCTIONS[name][1], Interval(*np.clip(a, least, most)))
+
+
 def _at_ends(function: Callable, *operands: Interval) -> Interval:
     """Bound a function that rises with all of its operands, or falls with all."""
     return _hull(*(function(np, *ends) for ends in zip(*operands)))
@@ -182,7 +186,8 @@ _REAL_RULES: dict[str, Callable[..., Interval]] = {
     "sinc": _sinc,
     "cosh": _of_size("cosh"),
     "sech": _of_size("sech"),
-    "sqrt": lambda a: Interval(*np.sqrt(np.maximum(a, 0))),
+    **{name: _where_defined(name, 0, np.inf) for name in ("sqrt", "log", "log10")},
+    **{name: _where_defined(name, -1, 1) for name in ("arcsin", "arccos")},
     "hypot": _hypot,
     "arctan2": _angle,
     "mod": _remainder,

@@ -207,7 +207,7 @@ def test_an_instability_that_grows_from_round_off_is_called_unpredictable():
 
 def test_a_jump_in_the_first_state_is_named():
     with pytest.warns(UserWarning) as caught:
-        evolved(LINE, "max_steps", duration=0.02, imprint="exp(i*step(x - 0.1))", frames=1)
+        evolved(LINE, "max_steps", duration=1e-5, imprint="exp(i*step(x - 0.1))", frames=1)
     assert any("has a jump or a singularity" in str(warning.message) for warning in caught)
 
 

@@ -1,5 +1,6 @@
 """Whether the grid and the steps of a motion resolve the Hamiltonian, wherever and whenever it has atoms."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from dgpe.model.schedule import Schedule
 from dgpe.parallel.ranks import on_leader
 
 _LOOK_AHEAD = 0.02  # of the duration, and as far back, so that even a short stretch has some probes
-_SAMPLING = 1.5  # the spacing in time at which V must be resolved, over the coarse solution's step
+_SAMPLING = 3.0  # the spacing in time at which V must be resolved, over the coarse solution's step
 
 
 class Inputs:
@@ -53,20 +54,29 @@ class Inputs:
         return hidden_from(basis, self._structures(basis.domain), weights, allowed)
 
     def resolving_step(
-        self, equation: Equation, psi: Array, comoving: Comoving, times: tuple[float, float], steps: int, allowed: float
+        self,
+        equation: Equation,
+        psi: Array,
+        comoving: Comoving,
+        start: float,
+        step: float,
+        end: Callable[[float], float],
+        allowed: float,
     ) -> float:
-        """Shorten so many steps between two times, until no more than the `allowed` energy falls between them."""
-        start, end = times
-        step = (end - start) / steps
+        """Shorten a step until no more than the `allowed` energy falls between those of a stretch.
+
+        Args:
+            end: Gives the end of the stretch that has steps of some length.
+        """
         box = comoving.in_laboratory(equation.space.basis).domain
         for structure in (one for one in self._structures(box) if one.has_time):
             densities = None
             while not structure.is_plain(-1, _SAMPLING * step):
-                shares = structure.hidden(-1, _SAMPLING * step) * _are_during(structure, start, start + steps * step)
+                shares = structure.hidden(-1, _SAMPLING * step) * _are_during(structure, start, end(step))
                 if not on_leader(shares.max) > 0:
                     break
                 densities = _densities(equation, psi, comoving, structure) if densities is None else densities
-                if not on_leader((shares * densities).sum) > allowed * steps * step:
+                if not on_leader((shares * densities).sum) > allowed * (end(step) - start):
                     break
                 step /= 2**0.5
         return step

@@ -181,7 +181,7 @@ class Motion:
         target = frame_time if piece_end > frame_time - self._same_time else piece_end
         leg = min(progress.longest_leg, following.longest_leg(progress.comoving)) if progress.comoving else np.inf
         if not 0 <= progress.unchecked_steps < _CHECK_EVERY:
-            self._choose_step(min(piece_end - progress.time, leg))
+            self._choose_step(min(piece_end - progress.time, leg), piece_end - piece_start)
         if target - progress.time > leg:
             target = progress.time + (target - progress.time) / math.ceil((target - progress.time) / leg)
         most = int(np.clip(_WORK_AT_ONCE // (progress.basis.size * len(self.psi)), 2, MOST_STEPS / _STEP_RATIO))
@@ -193,10 +193,11 @@ class Motion:
 
         end, steps = stretch(min(progress.time_step, (piece_end - piece_start) / _STEPS_PER_PIECE))
         allowed = _HIDDEN_SHARE * self._goal / self.schedule.duration
-        times = (progress.time, end)
-        resolving = self.grids.inputs.resolving_step(self.equation, self.psi, self._coordinates, times, steps, allowed)
-        is_shorter = resolving < (end - progress.time) / steps
-        return stretch(resolving * progress.tolerance_factor**0.25) if is_shorter else (end, steps)
+        step = (end - progress.time) / steps
+        resolving = self.grids.inputs.resolving_step(
+            self.equation, self.psi, self._coordinates, progress.time, step, lambda step: stretch(step)[0], allowed
+        )
+        return stretch(resolving) if resolving < step else (end, steps)
 
     def _longest_step(self) -> float:
         """Return that of the coarse solution for which the method is stable."""
@@ -208,13 +209,14 @@ class Motion:
         of_waves = longest_step(self.schedule.problem, self.basis_in_laboratory, mass, mean_field, avoids_resonance)
         return min(of_waves, _MOST_KICK_ANGLE / (LONGEST_KICK * of_action + 1e-300))
 
-    def _choose_step(self, longest_trial: float) -> None:
+    def _choose_step(self, longest_trial: float, piece_length: float) -> None:
         """Compare one step with two of half the length, whose difference falls as the fifth power."""
         progress = self.progress
         progress.unchecked_steps = 0
         step = min(progress.step_growth * progress.time_step, self._longest_step())
-        # A grid that cannot grow leaves an error that shorter steps do not mend.
-        rate = _STEP_BUDGET * max(self._goal, progress.tail) / self.schedule.duration
+        # A grid that cannot grow leaves an error that shorter steps do not mend. A brief piece has a share of its own.
+        per_time = max(_STEP_BUDGET / self.schedule.duration, 1 / (len(self.schedule.stops) * piece_length))
+        rate = per_time * max(self._goal, progress.tail)
         for _ in range(12):
             trial = min(step, longest_trial)
             whole, halved = self._carried(progress.time + trial, (self.psi, 1, False), (self.psi, 2, False))

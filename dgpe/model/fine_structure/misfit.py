@@ -42,13 +42,18 @@ class FineStructure:
     def _smallest_cell(self) -> np.ndarray:
         return self.probes.sizes.min() * self.lengths
 
+    def _tested(self, axis: int, spacing: float) -> float:
+        """Beside edges the test is less sensitive, so that twice the spacing must pass it."""
+        return 2 * spacing if self.has_edges[axis] else spacing
+
     def is_plain(self, axis: int, spacing: float) -> bool:
         """Tell whether nothing can be hidden from a spacing, without evaluating the function."""
-        return bool(self._smallest_cell[axis] > spacing / 2)
+        return bool(self._smallest_cell[axis] > self._tested(axis, spacing) / 2)
 
     def hidden(self, axis: int, spacing: float, power: int = 1) -> np.ndarray:
         """Return each probe's share of the integral of a power of the hidden part. It is negative where none is."""
         axis %= len(self.lengths)
+        spacing = self._tested(axis, spacing)
         rung = round(RUNGS_PER_HALVING * np.log2(self.lengths[axis] / spacing))
         coarse, fine = (self._misfit(axis, rung + more) for more in (0, RUNGS_PER_HALVING))
         explained = (_SHARE_OF_CUSP if self.has_edges[axis] else _SHARE_OF_SHORTEST_WAVE) * coarse
@@ -63,7 +68,7 @@ class FineStructure:
             if is_narrow.any():
                 errors = [self._error(is_narrow, axis, spacing, _OFFSETS)]
                 if self.has_edges[axis]:  # Beside a lone edge, one side is always clear.
-                    errors += [self._error(is_narrow, axis, spacing / 2, side) for side in _ONE_SIDED]
+                    errors += [self._error(is_narrow, axis, spacing, side) for side in _ONE_SIDED]
                 misfits[is_narrow] = np.min(errors, axis=0)
             self._misfits[axis, rung] = misfits
         return self._misfits[axis, rung]
