@@ -2,7 +2,7 @@
 
 import re
 from functools import cache, partial
-from unittest.mock import Mock
+from unittest.mock import Mock, patch
 
 import numpy as np
 import pytest
@@ -18,10 +18,12 @@ from dgpe.grid.discretisation.placement import Placement
 from dgpe.grid.discretisation.space import Space
 from dgpe.grid.equation import Equation
 from dgpe.grid.evolution.engine import EvolutionEngine
+from dgpe.grid.evolution.grids import Grids
 from dgpe.grid.modes.engine import ModesEngine
 from dgpe.grid.modes.progress import ModeSettings
 from dgpe.runs.adapters.evolution import EvolutionAdapter
 from dgpe.runs.identity.request import Request
+from tests.runs.test_motion_runs import RELEASED
 
 pytestmark = pytest.mark.cuda
 PROBLEMS = {
@@ -124,6 +126,20 @@ def test_the_programs_of_a_motion_gather_nothing_and_fit_the_estimate(name, devi
     program = compiled(grid_program(steps, devices, basis))
     assert program.peak_bytes < (grids.context.bytes_needed(basis) + grids.further_bytes(basis)) / devices
     assert ("all-to-all" in program.hlo) == (devices > 1) and Thunk.parse(program.thunks).loops()
+
+
+@pytest.mark.parametrize(("devices", "dipoles"), [(1, {"dipolar": {"length": "60 a0"}}), (8, {})])
+def test_the_programs_of_a_comoving_grid_compile_and_gather_nothing(devices, dipoles):
+    problem = {key: value for key, value in RELEASED["problem"].items() if key != "dipolar"} | dipoles
+    request = Request.read(RELEASED | {"problem": problem})
+    adapter = EvolutionAdapter()
+    adapter.check(request, None)
+    engine = partial(EvolutionEngine, asked=adapter._asked, recorder=Mock())
+    with patch.object(Grids, "repays_compiling", return_value=False), patch.object(EvolutionEngine, "_show"):
+        calls = solve_on_host(request.config, engine, tolerance=1e-4).calls
+    assert calls["take_steps"].arguments[1].comoving is not None
+    for name in ("take_steps", "flow_sums", "boosted", "gathered", "of_frame"):
+        assert not re.search("all-gather|callback", compiled(grid_program(calls[name], devices)).hlo), name
 
 
 def test_newtons_method_compiles_and_gathers_nothing():

@@ -34,6 +34,20 @@ PLANE = {
         "changes": {"potential": "r^2/2 + t/(1 + (x - t)^2)", "rotation": 0.3, "mixture": {"rabi": "1 + t"}},
     },
 }
+RELEASED = {
+    "problem": {
+        **{"dimension": 2, "species": "Rb-87", "atoms": 300, "scattering_length": "100 a0"},
+        **{"trap_frequencies": ["50 Hz", "70 Hz", "1 kHz"], "potential": "exp(-(r/0.15)^2)"},
+        "dipolar": {"length": "60 a0"},
+    },
+    "refine": {"tolerance": 1e-4},
+    "evolution": {
+        "duration": 2,
+        "frames": 3,
+        "tolerance": 1e-3,
+        "changes": {"trap_frequencies": ["0 Hz", "0 Hz", "1 kHz"]},
+    },
+}
 X = np.linspace(-4, 4, 33)[:, None]
 POINTS = np.random.default_rng(0).uniform(-2, 2, (30, 2))
 
@@ -133,6 +147,21 @@ def test_two_ranks_are_preempted_and_resume(plane, tmp_path, monkeypatch, slabs_
     done = shell("mpirun", "-n", "2", "dgpe", *arguments)
     assert done.returncode == 0 and "Resuming" in done.stderr, done.stderr
     np.testing.assert_allclose(all_frames(tmp_path / "run", POINTS), all_frames(plane, POINTS), atol=1e-7)
+
+
+@pytest.mark.slow
+def test_two_ranks_follow_a_released_cloud_in_slabs_and_one_device_resumes(tmp_path, monkeypatch):
+    """The first state has a thin spot, which the slabs must weigh together."""
+    steps = evolve_here(RELEASED, tmp_path / "alone").steps
+    assert dgpe.load(tmp_path / "alone").frames[2]._state.phases is not None
+    arguments = ("evolve", write_config(tmp_path / "c.toml", RELEASED), "--out", tmp_path / "run")
+    signalling = (sys.executable, "-c", SIGNALLING, "SIGUSR1", steps - 2)
+    with monkeypatch.context() as in_slabs:
+        in_slabs.setenv("DGPE_SLABS_ABOVE", "0")
+        assert shell("mpirun", "-n", "2", *signalling, *arguments).returncode == 75
+    assert len(list((tmp_path / "run" / "frames").glob("000002.*"))) == 2
+    evolve_here(RELEASED, tmp_path / "run")
+    np.testing.assert_allclose(all_frames(tmp_path / "run", POINTS), all_frames(tmp_path / "alone", POINTS), atol=1e-6)
 
 
 @pytest.mark.slow

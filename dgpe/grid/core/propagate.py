@@ -2,9 +2,6 @@
 
 The weights are those of the method SRKN₆ᵇ of order four in Blanes and Moan, "Practical symplectic partitioned
 Runge–Kutta and Runge–Kutta–Nyström methods". Time passes in the drifts, so a kick has the Hamiltonian of one instant.
-
-In the loop ψ is held as its **parts**: the real parts of all components, and then the imaginary ones. XLA makes vector
-code of real arithmetic only.
 """
 
 from itertools import starmap
@@ -14,11 +11,11 @@ import numpy as np
 
 from dgpe.arrays import Array, ArrayLibrary
 from dgpe.control import repeat
+from dgpe.grid.core.drift import drift_along, drifting_wavenumbers, joined, parted, turned
 from dgpe.grid.core.numbers import family_of, for_row, varying_fields
-from dgpe.grid.discretisation.axis import Axis, cut, padded
+from dgpe.grid.discretisation.axis import Axis
 from dgpe.grid.discretisation.basis import Basis
 from dgpe.grid.discretisation.comoving import Comoving
-from dgpe.grid.discretisation.space import Space
 from dgpe.grid.equation import Equation
 from dgpe.grid.operators import GridWave
 from dgpe.model.family import Family, ParameterPath
@@ -108,7 +105,7 @@ def stages_between(
         durations = xp.asarray(drifts[:3, None, None] * inverse_inertias(times) / 2)
     factors = []
     for index, axis in enumerate(basis.axes):
-        wavenumbers = np.minimum(_drifting_wavenumbers(axis), coarse_cutoff(axis) if is_coarse else np.inf)
+        wavenumbers = np.minimum(drifting_wavenumbers(axis), coarse_cutoff(axis) if is_coarse else np.inf)
         angles = durations[..., index, None] * wavenumbers**2
         factors.append(xp.stack([xp.cos(angles), xp.sin(angles)], axis=1))
     return Stages(
@@ -146,36 +143,16 @@ def _kick_terms(equation: Equation, psi: Array) -> tuple[Array, Array | None]:
     return add(value.field for value in values), add(actions) if actions else None
 
 
-def _parted(space: Space, psi: Array) -> Array:
-    return space.xp.concatenate([psi.real, psi.imag])
-
-
-def _joined(parts: Array) -> Array:
-    real, imaginary = parts.reshape(2, -1, *parts.shape[1:])
-    if isinstance(parts, np.ndarray):
-        return real + 1j * imaginary
-    from jax import lax
-
-    return lax.complex(real, imaginary)
-
-
-def _turned(parts: Array, cosine: Array, sine: Array) -> Array:
-    """Multiply by cosine − i·sine."""
-    pair = parts.reshape(2, -1, *parts.shape[1:])
-    signs = np.reshape([1.0, -1.0], (2, *(1,) * parts.ndim))
-    return (cosine * pair + signs * sine * pair[::-1]).reshape(parts.shape)
-
-
 def _kick(equation: Equation, parts: Array, time: Array) -> Array:
     """Fields keep the densities, and so turn the phases exactly.
 
     Any further action takes a step of Runge and Kutta's method of order four, in the frame of the first field.
     """
     space = equation.space
-    psi = _joined(parts)
+    psi = joined(parts)
     field, action = _kick_terms(equation, psi)
     if action is None:
-        return _turned(parts, *space.cosine_and_sine(time * field))
+        return turned(parts, *space.cosine_and_sine(time * field))
     cosine, sine = space.cosine_and_sine(time / 2 * field)
     half_turn = cosine - 1j * sine
 
@@ -188,7 +165,7 @@ def _kick(equation: Equation, parts: Array, time: Array) -> Array:
     second = change(middle + first / 2)
     third = change(middle + second / 2)
     fourth = change(half_turn * (middle + third))
-    return _parted(space, half_turn * (middle + first / 6 + (second + third) / 3) + fourth / 6)
+    return parted(space, half_turn * (middle + first / 6 + (second + third) / 3) + fourth / 6)
 
 
 def _drift(equation: Equation, parts: Array, stages: Stages, kind: Array) -> Array:
@@ -197,35 +174,11 @@ def _drift(equation: Equation, parts: Array, stages: Stages, kind: Array) -> Arr
     xp = space.xp
     if (squares := equation.numbers.projected_square) is not None:
         angles = space.per_component(stages.drifts[kind]) * squares
-        even, odd = (space.convolved(part(angles), _joined(parts), space.basis.shape) for part in (xp.cos, xp.sin))
-        return _parted(space, even - 1j * odd)
+        even, odd = (space.convolved(part(angles), joined(parts), space.basis.shape) for part in (xp.cos, xp.sin))
+        return parted(space, even - 1j * odd)
     for index in range(1, len(space.axes)):
-        parts = _drift_along(space, parts, index, stages.factors[index][kind])
-    return space.untransposed(_drift_along(space, space.transposed(parts), 0, stages.factors[0][kind]))
-
-
-def _drift_along(space: Space, parts: Array, index: int, factors: Array) -> Array:
-    """A short axis takes real matrices. On a long one, a complex FFT is twice as quick as the real transforms."""
-    xp = space.xp
-    axis = space.axes[index]
-    along = index + 1
-    cosine, sine = factors.reshape(2, -1, *(1,) * index, factors.shape[-1], *(1,) * (len(space.axes) - along))
-    if axis.is_dense:
-        coefficients = axis.apply("analysis", xp, parts, along)
-        return axis.apply("synthesis", xp, _turned(coefficients, cosine, sine), along)
-    psi = _joined(parts)
-    if not axis.periodic:  # ψ is odd about a wall
-        psi = xp.concatenate([padded(xp, psi, along, 1, 1), -xp.flip(psi, along)], along)
-    waves = (cosine - 1j * sine) * space.fft("fft")(psi, axis=along)
-    first = 0 if axis.periodic else 1
-    return _parted(space, cut(space.fft("ifft")(waves, axis=along), along, first, first + axis.size))
-
-
-def _drifting_wavenumbers(axis: Axis) -> np.ndarray:
-    """Return those of the waves that `_drift_along` turns."""
-    if axis.is_dense:
-        return axis.wavenumbers
-    return np.abs(2 * np.pi * np.fft.fftfreq(axis.size if axis.periodic else 2 * axis.cells, axis.spacing))
+        parts = drift_along(space, parts, index, stages.factors[index][kind])
+    return space.untransposed(drift_along(space, space.transposed(parts), 0, stages.factors[0][kind]))
 
 
 class _Kick(NamedTuple):
@@ -267,8 +220,8 @@ def take_steps(equation: Equation, psi: Array, stages: Stages) -> tuple[Array, N
         parts, now = loop
         return kicked(drift + 1, _drift(equation, parts, stages, stages.kinds[drift]), now)
 
-    first = kicked(0, _parted(space, psi), _prepared(equation, stages, 0))
-    return _joined(repeat(space.xp, stages.length, next_stage, first)[0]), None
+    first = kicked(0, parted(space, psi), _prepared(equation, stages, 0))
+    return joined(repeat(space.xp, stages.length, next_stage, first)[0]), None
 
 
 def fastest_rates(equation: Equation, psi: Array, row: Array) -> tuple[None, tuple[Array, Array]]:

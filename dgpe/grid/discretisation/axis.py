@@ -143,10 +143,10 @@ class Axis:
             return self._by_transforms(operator, xp, array, along)
         if xp is np and array.dtype.kind == "c" and along == array.ndim - 1 and self.size <= _SHORT_AXIS:
             pairs = _real_view(array).reshape(-1, 2 * self.size)
-            return product(pairs, self._matrix(operator, pairs.dtype, True)).view(array.dtype).reshape(array.shape)
-        return contract(xp, self._matrix(operator, np.finfo(array.dtype).dtype), array, along)
+            return product(pairs, self.matrix(operator, pairs.dtype, True)).view(array.dtype).reshape(array.shape)
+        return contract(xp, self.matrix(operator, np.finfo(array.dtype).dtype), array, along)
 
-    def _matrix(self, operator: Operator, precision: np.dtype, for_pairs: bool = False) -> np.ndarray:
+    def matrix(self, operator: Operator, precision: np.dtype, for_pairs: bool = False) -> np.ndarray:
         """Return an operator's matrix, or the one that acts from the right on pairs of real and imaginary parts."""
         key = (operator, precision, for_pairs)
         if key not in self._matrices:

@@ -56,6 +56,14 @@ class ShardedSpace(Space):
         """Use all devices of the run's mesh or, for a descent that `is_serial`, the first one of this rank."""
         return cls(basis, make_mesh(mesh.local_devices[:1]) if is_serial else mesh, is_serial)
 
+    @property
+    def _is_on_cpus(self) -> bool:
+        return self.mesh.devices.flat[0].platform == "cpu"
+
+    @property
+    def is_bound_by_arithmetic(self) -> bool:
+        return self._is_on_cpus and len(self.axes) > 1
+
     def like(self, basis: Basis) -> Space:
         return ShardedSpace(basis, self.mesh, self.is_serial)
 
@@ -88,7 +96,7 @@ class ShardedSpace(Space):
 
     def launch_all(self, launches: Sequence[Callable[[], Output]]) -> list[Output]:
         """Over several devices the order of the collectives must be the same on all."""
-        if self.mesh.size > 1 or self.mesh.devices.flat[0].platform != "cpu":
+        if self.mesh.size > 1 or not self._is_on_cpus:
             return super().launch_all(launches)
         return side_by_side([lambda one=one: jax.block_until_ready(one()) for one in launches], self.basis.size)  # type: ignore[misc]
 
@@ -143,7 +151,7 @@ class ShardedSpace(Space):
 
     def cosine_and_sine(self, angle: Array) -> tuple[Array, Array]:
         """On a CPU, XLA calls a library for each sine in double precision, but turns a polynomial into vector code."""
-        if self.mesh.devices.flat[0].platform != "cpu":
+        if not self._is_on_cpus:
             return super().cosine_and_sine(angle)
         half_turns = jnp.round(angle / np.pi)
         rest = angle - np.pi * half_turns

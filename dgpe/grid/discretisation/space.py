@@ -54,6 +54,11 @@ class Space:
         space.precision = np.float32
         return space
 
+    @property
+    def is_bound_by_arithmetic(self) -> bool:
+        """Whether it pays to save multiplications by more operations on arrays. In NumPy and on a GPU it does not."""
+        return False
+
     def like(self, basis: Basis) -> "Space":
         """Return the space of another grid, in the same place."""
         return Space(basis, self.xp)

@@ -1,6 +1,7 @@
 """The engine of `dgpe evolve`: the grid engine finds any ground state, and a `Motion` goes on from it."""
 
 from pathlib import Path
+from time import monotonic
 
 import numpy as np
 
@@ -234,9 +235,9 @@ class EvolutionEngine:
 
     def _timed_stretch(self, motion: Motion) -> None:
         steps = motion.progress.time_steps
-        started = self._watch.request.elapsed
+        started = monotonic()
         motion.advance()
-        self._pace.note(motion, motion.progress.time_steps - steps, self._watch.request.elapsed - started)
+        self._pace.note(motion, motion.progress.time_steps - steps, monotonic() - started)
         if advice := self._pace.advice(motion):
             self.progress.advise(advice)
 
