@@ -41,11 +41,12 @@ RELEASED = {
         "dipolar": {"length": "60 a0"},
     },
     "refine": {"tolerance": 1e-4},
+    "run": {"starts": 1},
     "evolution": {
         "duration": 2,
         "frames": 3,
         "tolerance": 1e-3,
-        "changes": {"trap_frequencies": ["0 Hz", "0 Hz", "1 kHz"]},
+        "changes": {"trap_frequencies": ["0 Hz", "0 Hz", "1 kHz"], "potential": "0"},
     },
 }
 X = np.linspace(-4, 4, 33)[:, None]
@@ -151,10 +152,15 @@ def test_two_ranks_are_preempted_and_resume(plane, tmp_path, monkeypatch, slabs_
 
 @pytest.mark.slow
 def test_two_ranks_follow_a_released_cloud_in_slabs_and_one_device_resumes(tmp_path, monkeypatch):
-    """The first state has a thin spot, which the slabs must weigh together."""
+    """The first state has a thin spot, which the ranks weigh: each by itself in a search, and together in slabs."""
     steps = evolve_here(RELEASED, tmp_path / "alone").steps
+    search = ("refine", write_config(tmp_path / "c.toml", RELEASED), "--out", tmp_path / "search", "--set=run.starts=3")
+    assert shell("mpirun", "-n", "2", "dgpe", *search).returncode == 0
+    first_energy = dgpe.load(tmp_path / "search").energy
+    at_rest = dgpe.refine({"problem": RELEASED["problem"], "run": RELEASED["run"]}).energy
+    assert first_energy.value == pytest.approx(at_rest.value, abs=3 * (first_energy.error + at_rest.error))
     assert dgpe.load(tmp_path / "alone").frames[2]._state.phases is not None
-    arguments = ("evolve", write_config(tmp_path / "c.toml", RELEASED), "--out", tmp_path / "run")
+    arguments = ("evolve", tmp_path / "c.toml", "--out", tmp_path / "run")
     signalling = (sys.executable, "-c", SIGNALLING, "SIGUSR1", steps - 2)
     with monkeypatch.context() as in_slabs:
         in_slabs.setenv("DGPE_SLABS_ABOVE", "0")

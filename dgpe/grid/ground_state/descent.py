@@ -307,7 +307,8 @@ class Descent:
         state = self.state
         structures = of_inputs.at_rest(self.problem, state.basis.domain)
         allowed = _HIDDEN_SHARE * self.policy.tolerance * state.diagnostics.scale
-        state.hidden = hidden_from(state.basis, structures, by_density(self.equation, self.psi), allowed)
+        weights = by_density(self.equation, self.psi)
+        state.hidden = hidden_from(state.basis, structures, weights, allowed, is_alone=state.is_serial)
         if self.policy.may_be_limited_by_aliases:
             state.hidden = state.hidden._replace(amount=state.hidden.amount + aliased_energy(self.equation, self.psi))
         needed = self.policy.resolving()
