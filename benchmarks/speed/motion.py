@@ -16,8 +16,7 @@ from benchmarks.common import motion_case
 from benchmarks.speed.figure import Figure
 from benchmarks.speed.large_grids import MPIRUN
 from dgpe.grid.discretisation.sharded import ShardedSpace
-from dgpe.grid.evolution import grids
-from dgpe.grid.evolution.motion import Motion
+from dgpe.grid.evolution import grids, stretch
 from dgpe.runs.identity.request import Request
 
 GOAL = 1e-5
@@ -36,7 +35,7 @@ def own_seconds(config):
     """Return the solution, and the time of all of its stretches, with their checks, but without compilation."""
     laps = []
     compiling = []
-    advance = Motion.advance
+    advance = stretch.advance
     compile_program = ShardedSpace.compile
 
     def timed_compile(*arguments):
@@ -53,7 +52,7 @@ def own_seconds(config):
         laps.append(time.perf_counter() - start - sum(compiling))
 
     with (
-        patch.object(Motion, "advance", timed_stretch),
+        patch.object(stretch, "advance", timed_stretch),
         patch.object(ShardedSpace, "compile", timed_compile),
         patch.object(grids, "_LEAST_COMPILED_WORK", 0),
     ):

@@ -392,7 +392,7 @@ class EvolutionSettings(Section):
     tolerance: Real | None = _key(
         None,
         "The error of the density at the end, as a share of its peak.",
-        derived="1e-5; [more](evolution.md#potentials-with-edges) if V has kinks or jumps",
+        derived="1e-5; [more](evolution.md#edges) if V or the first state has an edge",
         ge=1e-10,
         le=0.1,
     )

@@ -9,9 +9,8 @@ from dgpe.grid.discretisation.basis import Basis
 from dgpe.grid.discretisation.comoving import Comoving
 from dgpe.grid.discretisation.space import Space
 from dgpe.grid.equation import Equation
-from dgpe.grid.evolution import grids
-from dgpe.grid.evolution.following import placed
-from dgpe.grid.evolution.motion import Motion
+from dgpe.grid.evolution import following, grids, stretch
+from dgpe.grid.evolution.flow import placed
 from dgpe.grid.ground_state.stored import GridState
 from dgpe.grid.operators import apply_hamiltonian, energy
 from dgpe.reading.family import Variants
@@ -144,7 +143,9 @@ def test_a_cloud_that_meets_the_wall_of_a_wide_box_is_reflected_all_the_same(mon
     box = {"dimension": 1, "beta": 0, "potential": "0", "domain": [-120, 12]}
     evolution = {"duration": 3, "frames": 1, "initial": "exp(-x^2/2 + 3*i*x)"}
     is_followed = []
-    monkeypatch.setattr(Motion, "set_out", lambda motion, _: is_followed.append(motion._begins_to_follow(True)))
+    monkeypatch.setattr(
+        stretch, "set_out", lambda motion, _: is_followed.append(following.begins_to_follow(motion, True))
+    )
     with pytest.warns(UserWarning, match="reaches a wall"):
         solution = dgpe.evolve({"problem": box, "evolution": evolution})
     assert is_followed == [True, False] and solution.status == "converged"

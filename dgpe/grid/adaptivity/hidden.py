@@ -5,7 +5,6 @@ This is the one rule by which ground states, modes and motions resolve their inp
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -43,27 +42,15 @@ class Hidden(NamedTuple):
 
 
 def hidden_from(
-    basis: Basis,
-    structures: Sequence[FineStructure],
-    weights: Weights,
-    allowed: float,
-    power: int = 1,
-    is_alone: bool = False,
+    basis: Basis, structures: Sequence[FineStructure], weights: Weights, allowed: float, power: int = 1
 ) -> Hidden:
-    """Find what is hidden from a grid, as the mean of a power of it.
-
-    All ranks make this call together, and get the first one's answer, unless the caller `is_alone`.
-    """
+    """Find what is hidden from a grid, as the mean of a power of it. All ranks make this call together."""
     axes = list(enumerate(basis.spacings))
-
-    def suspects() -> list[bool]:
-        return [any(not one.is_plain(*axis) and one.hidden(*axis).max() > 0 for axis in axes) for one in structures]
-
-    weighed = [(one, weights(one)) for one in compress(structures, suspects() if is_alone else on_leader(suspects))]
-    if not weighed:
-        return Hidden()
-    summed = partial(_summed, basis, weighed, allowed, power)
-    return summed() if is_alone else on_leader(summed)
+    suspects = on_leader(
+        lambda: [any(not one.is_plain(*axis) and one.hidden(*axis).max() > 0 for axis in axes) for one in structures]
+    )
+    weighed = [(one, weights(one)) for one, is_suspect in zip(structures, suspects) if is_suspect]
+    return on_leader(lambda: _summed(basis, weighed, allowed, power)) if weighed else Hidden()
 
 
 def _summed(basis: Basis, weighed: list[tuple[FineStructure, np.ndarray]], allowed: float, power: int) -> Hidden:

@@ -10,7 +10,8 @@ from dgpe.errors import DgpeError
 from dgpe.grid.adaptivity import resolution
 from dgpe.grid.adaptivity.refiner import Growth
 from dgpe.grid.context import GridContext
-from dgpe.grid.evolution import first_state, following
+from dgpe.grid.evolution import first_state, stretch
+from dgpe.grid.evolution.flow import envelope
 from dgpe.grid.evolution.grids import Grids
 from dgpe.grid.evolution.measures import frame_columns
 from dgpe.grid.evolution.motion import LOST_ERROR, Motion
@@ -153,7 +154,7 @@ class EvolutionEngine:
         self.motion = Motion(self.asked, self.grids, progress, first.psi, first.psi)
         diagnostics = first.diagnostics
         del first
-        self.motion.set_out(diagnostics)
+        stretch.set_out(self.motion, diagnostics)
         self._check_room()
         loosened = f", to a tolerance of {progress.looser_tolerance:.0e}" if progress.looser_tolerance else ""
         self.progress.say(f"Real time, from the grid {progress.basis}{loosened}")
@@ -227,7 +228,7 @@ class EvolutionEngine:
         laboratory = self.problem.laboratory
         milliseconds = [1e3 * progress.time / laboratory.angular_frequency] if laboratory else []
         row = (time, *milliseconds, *motion.frame(), progress.error, progress.basis.size)
-        values = motion.equation.space.store(following.envelope(motion.equation, motion.psi, progress.comoving))
+        values = motion.equation.space.store(envelope(motion.equation, motion.psi, progress.comoving))
         state = RecordedState(time, motion.basis_in_laboratory, values, progress.phases)
         self.recorder.record(progress.frames, progress.attempt, state)
         progress.frames += 1
@@ -236,7 +237,7 @@ class EvolutionEngine:
     def _timed_stretch(self, motion: Motion) -> None:
         steps = motion.progress.time_steps
         started = monotonic()
-        motion.advance()
+        stretch.advance(motion)
         self._pace.note(motion, motion.progress.time_steps - steps, monotonic() - started)
         if advice := self._pace.advice(motion):
             self.progress.advise(advice)

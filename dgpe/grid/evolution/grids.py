@@ -12,7 +12,7 @@ from dgpe.grid.core.propagate import coarse_cutoff
 from dgpe.grid.discretisation.axis import good_size
 from dgpe.grid.discretisation.basis import Basis
 from dgpe.grid.discretisation.space import Space
-from dgpe.grid.evolution.following import KERNEL_NODES
+from dgpe.grid.evolution.flow import KERNEL_NODES
 from dgpe.grid.evolution.inputs import Inputs
 from dgpe.grid.evolution.measures import MotionDiagnostics
 from dgpe.limits import MAX_TIME_STEPS

@@ -33,7 +33,7 @@ class MotionProgress:
     first_spacings: list[float]
     first_peak: float
     first_edges: list[list[float]]
-    least_tail: float = 0.0  # that a first state with a jump or a singularity has, on any grid
+    least_tail: float = 0.0  # that is not worth refining, since the first state or V is not resolved on any grid
     attempt: int = 0  # each begins at the time 0, and is stricter than the last
     tolerance_factor: float = 1.0  # the factor on the tolerance, for the choice of steps and grids
     avoids_resonance: bool = False  # in its steps, as every attempt but the first is

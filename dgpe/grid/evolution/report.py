@@ -9,7 +9,7 @@ from dgpe.grid.adaptivity.diagnostics import diagnose, marginals_of
 from dgpe.grid.adaptivity.hidden import aliased_energy
 from dgpe.grid.equation import Equation
 from dgpe.grid.evolution.first_state import STATE_DIGITS
-from dgpe.grid.evolution.following import envelope
+from dgpe.grid.evolution.flow import envelope
 from dgpe.grid.evolution.measures import count_vortices
 from dgpe.grid.evolution.motion import LOST_ERROR, Motion
 from dgpe.grid.evolution.progress import Failure

@@ -5,6 +5,7 @@ move to another grid or box.
 """
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -37,6 +38,7 @@ from dgpe.grid.solvers.minimiser import Iterate, Minimiser, WorkFields
 from dgpe.grid.solvers.nodes import without_nodes
 from dgpe.model.fine_structure import of_inputs
 from dgpe.model.results.report import Values
+from dgpe.parallel.ranks import solo
 
 # Near a minimum the energy falls by no more than this many decrements, or by this share of its size.
 _FALL_OVER_DECREMENT = 1000
@@ -307,8 +309,8 @@ class Descent:
         state = self.state
         structures = of_inputs.at_rest(self.problem, state.basis.domain)
         allowed = _HIDDEN_SHARE * self.policy.tolerance * state.diagnostics.scale
-        weights = by_density(self.equation, self.psi)
-        state.hidden = hidden_from(state.basis, structures, weights, allowed, is_alone=state.is_serial)
+        with solo() if state.is_serial else nullcontext():
+            state.hidden = hidden_from(state.basis, structures, by_density(self.equation, self.psi), allowed)
         if self.policy.may_be_limited_by_aliases:
             state.hidden = state.hidden._replace(amount=state.hidden.amount + aliased_energy(self.equation, self.psi))
         needed = self.policy.resolving()
