@@ -60,6 +60,14 @@ class StoredFrames:
             return float(file["time"])
         return np.nan
 
+    def boxes(self) -> list[np.ndarray]:
+        """Return the bounds (2, d) of each frame that is not lost."""
+        boxes = []
+        for first, *_ in self._names.values():
+            with suppress(*UNREADABLE), np.load(self._folder / first) as file:
+                boxes.append(np.array([file["lower"], file["upper"]]))
+        return boxes
+
     def read(self, frame: int) -> StoredFrame:
         """Read one. Its archives verify their checksums."""
         try:

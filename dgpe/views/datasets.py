@@ -45,9 +45,10 @@ def state_dataset(run: OpenedRun, points: Counts, axes: Axes, at: Mapping[str, f
     """See `Solution.to_xarray`."""
     warn_unless_converged(run)
     scales = _Scales(run)
-    mesh = Mesh.of(run, points, axes, at, scales.length)
+    mesh = Mesh.of(run, run._whole_box, points, axes, at, scales.length)
     if points is None:
-        mesh = Mesh.of(run, _resolving_counts(run, mesh), axes, at, scales.length)
+        mesh = Mesh.of(run, run._whole_box, _resolving_counts(run, mesh), axes, at, scales.length)
+    mesh.warn_of_narrow_frames(run)
     dimension = len(mesh.through)
     components = ["component"] if run._state.components > 1 else []
     lines = dict(zip(mesh.names, mesh.lines))
@@ -84,7 +85,9 @@ def state_dataset(run: OpenedRun, points: Counts, axes: Axes, at: Mapping[str, f
 def _resolving_counts(run: OpenedRun, mesh: Mesh) -> list[int]:
     """Take the usual points, or the grid's own where those are more, and fewer only if they cannot be held."""
     state = run._state
-    own = [state.basis.shape[axis] + 1 for axis in mesh.spanned] if isinstance(state, GridState) else mesh.shape
+    own = np.array(mesh.shape)
+    if isinstance(state, GridState):
+        own = np.round((np.add(state.basis.shape, 1) * run._whole_box.lengths / state.domain.lengths)[mesh.spanned])
     counts = np.maximum(mesh.shape, own)
     fields = state.components * max(1, len(run.frames), 2 * len(run.modes))
     excess = fields * counts.prod() / MAX_EXPORT_POINTS

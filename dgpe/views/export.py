@@ -54,7 +54,10 @@ def export(
 
         write_film(run, out)
         return [out]
-    mesh = Mesh.of(run, points, axes, at)
+    has_frames = bool(run.frames) and kind != ".npz"
+    mesh = Mesh.of(run, run._whole_box if has_frames else run._state.domain, points, axes, at)
+    if has_frames:
+        mesh.warn_of_narrow_frames(run)
     most_samples = MAX_EXPORT_POINTS // len(mesh.through)
     if not 0 <= samples <= most_samples:
         raise InputError(f"samples = {samples}: the limit is {most_samples} in this dimension.")
@@ -62,7 +65,7 @@ def export(
     if kind == ".vtk":
         return _write_vtk(run, out, mesh, drawn)
     arrays = _arrays(run, mesh) | ({} if drawn is None else {"samples": drawn})
-    if run.frames and kind != ".npz":
+    if has_frames:
         write_hdf5(out, run.frames, mesh, arrays, _facts(run, mesh))
     else:
         _write_arrays(out, arrays, _facts(run, mesh))

@@ -1,6 +1,7 @@
 """The points at which a state is exported: a rectangular mesh through the box, or through a slice of it."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import NamedTuple
@@ -28,9 +29,10 @@ class Mesh(NamedTuple):
     through: np.ndarray  # a point of the mesh's plane or line, which gives the other coordinates
 
     @classmethod
-    def of(cls, run: OpenedRun, points: Counts, axes: Axes, at: Mapping[str, float], length: float = 1.0) -> "Mesh":
+    def of(
+        cls, run: OpenedRun, domain: Domain, points: Counts, axes: Axes, at: Mapping[str, float], length: float = 1.0
+    ) -> "Mesh":
         """Read the user's choice. `length` is the solver's unit in that of `at`. Other axes cut the cloud's centre."""
-        domain = run._state.domain
         fixed = _fixed(at, domain, length)
         spanned = _spanned_axes(axes, fixed, domain)
         counts = _counts(points, len(spanned))
@@ -62,6 +64,18 @@ class Mesh(NamedTuple):
         self.check_room(2 * len(run.modes), f"{len(run.modes)} modes")
         halves = enumerate("uv" if run.modes else "")
         return {name: np.array([self.values(mode._shape(half)) for mode in run.modes]) for half, name in halves}
+
+    def warn_of_narrow_frames(self, run: OpenedRun) -> None:
+        """Warn if a motion's cloud is at some time so small, beside its whole way, that the points miss its shape."""
+        for name, line in zip(self.names, self.lines):
+            size = np.fmin.reduce(run.history.get(f"rms_size_{name}", []), initial=np.inf)
+            if line[1] - line[0] > size:
+                warnings.warn(
+                    f"The {len(line)} points along {name} are further apart than the cloud is wide in some frames. Ask "
+                    f"for {len(line) * (line[1] - line[0]) / size * 2:.0f} or more, or evaluate each frame's own psi.",
+                    stacklevel=2,
+                )
+                return
 
     def check_room(self, fields: int, what: str) -> None:
         """Refuse to hold so many fields at once, if they are too large."""

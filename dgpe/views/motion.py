@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from dgpe.errors import InputError
+from dgpe.grid.ground_state.stored import GridState
 from dgpe.runs.results.opened import Frame, OpenedRun
 from dgpe.store.directory import atomic_file
 from dgpe.units.quantities import time_unit_for
@@ -21,6 +22,7 @@ _MOST_FILM_FRAMES = 240
 _FILM_SECONDS = 6
 _POINTS = {1: 600, 2: 200, 3: 96}  # along each axis
 _VISIBLE = 2e-3  # of the peak of the density along an axis, down to which the window reaches
+_LONGEST_WAY = 8  # that a window shows, over the greatest length of the cloud
 _STEADY_PEAK = 2.5  # the ratio of peaks, up to which all frames share a colour scale
 
 
@@ -28,13 +30,26 @@ def _evenly(frames: Sequence[Frame], most: int) -> list[Frame]:
     return [frames[index] for index in np.unique(np.linspace(0, len(frames) - 1, most).round().astype(int))]
 
 
+def _extent(state: GridState) -> np.ndarray:
+    """Return the bounds (2, d) of what is visible of a cloud."""
+    marginals = (np.moveaxis(state.cell_shares, index, 0) for index in range(state.domain.dimension))
+    along = (shares.reshape(len(shares), -1).sum(axis=1) for shares in marginals)
+    return np.transpose(
+        [axis.points[one > _VISIBLE * one.max()][[0, -1]] for axis, one in zip(state.basis.axes, along)]
+    )
+
+
 class Camera:
-    """Looks at all frames of a run through one window. A cloud in 3D is summed along the axis that shows least."""
+    """Looks at all frames of a run through one window, or follows a cloud that travels far.
+
+    A cloud in 3D is summed along the axis that shows least.
+    """
 
     def __init__(self, solution: OpenedRun, time_unit: tuple[str, float] | None = None) -> None:
         self.solution = solution
         self.dimension = solution._state.domain.dimension
         self.components = solution._state.components
+        self._box = solution._whole_box
         self.length = solution.laboratory.get("length_unit_um", 1.0)
         history = solution.history
         self.times = history["time"]
@@ -54,31 +69,33 @@ class Camera:
             del self.plane[int(np.argmax([two.sum() + 2 * np.ptp(two) + 1e-3 * i for i, two in enumerate(others)]))]
 
     @cached_property
-    def _lines(self) -> list[np.ndarray]:
-        ends = []
-        for frame in _evenly(self.solution.frames, 2 * _STRIP_FRAMES):
-            state = frame._state
-            marginals = (np.moveaxis(state.cell_shares, index, 0) for index in range(self.dimension))
-            along = (shares.reshape(len(shares), -1).sum(axis=1) for shares in marginals)
-            ends.append(
-                [axis.points[one > _VISIBLE * one.max()][[0, -1]] for axis, one in zip(state.basis.axes, along)]
-            )
-        lower = np.min(ends, axis=0)[:, 0]
-        upper = np.max(ends, axis=0)[:, 1]
-        domain = self.solution._state.domain
-        bounds = np.clip([1.08 * lower - 0.08 * upper, 1.08 * upper - 0.08 * lower], domain.lower, domain.upper)
-        return [np.linspace(start, end, _POINTS[self.dimension]) for start, end in bounds.T]
+    def _extents(self) -> np.ndarray:
+        return np.array([_extent(frame._state) for frame in _evenly(self.solution.frames, 2 * _STRIP_FRAMES)])
 
-    def picture(self, frame: Frame) -> np.ndarray:
-        """Return the density (components, …) in the plane, in the picture's units."""
-        densities = np.abs(frame._state.on_mesh(self._lines)) ** 2
-        for axis in set(range(self.dimension)) - set(self.plane):
-            densities = np.trapezoid(densities, self._lines[axis], axis=axis + 1)
-        return densities / self.length ** len(self.plane)
+    @property
+    def is_following(self) -> np.ndarray:
+        """Whether the window moves along each axis."""
+        return np.ptp(self._extents, axis=(0, 1)) > _LONGEST_WAY * np.ptp(self._extents, axis=1).max(axis=0)
+
+    def picture(self, frame: Frame) -> tuple[list[np.ndarray], np.ndarray]:
+        """Return the coordinates of the plane, and the density (components, …) there, in the picture's units."""
+        state = frame._state
+        own = _extent(state)
+        common = np.array([self._extents[:, 0].min(axis=0), self._extents[:, 1].max(axis=0)])
+        followed = own.mean(axis=0) + np.outer([-0.5, 0.5], np.ptp(self._extents, axis=1).max(axis=0))
+        lower, upper = np.where(self.is_following, followed, common)
+        bounds = np.clip([1.08 * lower - 0.08 * upper, 1.08 * upper - 0.08 * lower], self._box.lower, self._box.upper)
+        lines = [np.linspace(start, end, _POINTS[self.dimension]) for start, end in bounds.T]
+        summed = tuple(set(range(self.dimension)) - set(self.plane))
+        for axis in summed:
+            lines[axis] = state.basis.axes[axis].points
+        densities = (np.abs(state.on_mesh(lines)) ** 2).sum(axis=tuple(axis + 1 for axis in summed))
+        weight = state.basis.spacings[list(summed)].prod() / self.length ** len(self.plane)
+        return [lines[axis] * self.length for axis in self.plane], weight * densities
 
     def peak(self, frames: Sequence[Frame]) -> float | None:
         """Return the top of a scale that suits these frames, or None if each needs its own."""
-        peaks = [self.picture(frame).max() for frame in frames]
+        peaks = [self.picture(frame)[1].max() for frame in frames]
         return max(peaks) if self.dimension == 1 or max(peaks) < _STEADY_PEAK * min(peaks) else None
 
     @property
@@ -88,26 +105,26 @@ class Camera:
 
     def draw(self, frame: Frame, all_axes: Sequence[Axes], peak: float | None) -> Callable[[Frame], None]:
         """Draw a frame into its panels. Return the function that puts another in its place."""
-        places = [self._lines[axis] * self.length for axis in self.plane]
         labels = ["xyz"[axis] + self.length_unit for axis in self.plane]
-        picture = self.picture(frame)
+        places, picture = self.picture(frame)
         if self.dimension == 1:
             curves = all_axes[0].plot(places[0], picture.T)
             all_axes[0].set(xlabel=labels[0], ylabel="|ψ|²", ylim=(0, 1.05 * (peak or picture.max())))
         else:
-            extent = (places[0][0], places[0][-1], places[1][0], places[1][-1])
             aspect = "equal" if np.ptp(places, axis=1).max() < 4 * np.ptp(places, axis=1).min() else "auto"
-            images = [axes.imshow([[0]], "magma", extent=extent, origin="lower", aspect=aspect) for axes in all_axes]  # type: ignore[arg-type]
+            images = [axes.imshow([[0]], "magma", origin="lower", aspect=aspect) for axes in all_axes]  # type: ignore[arg-type]
             for axes in all_axes:
                 axes.set(xlabel=labels[0], ylabel=labels[1])
 
         def show(other: Frame) -> None:
-            densities = self.picture(other)
+            lines, densities = self.picture(other)
+            ends = [end for line in lines for end in line[[0, -1]]]
             for component, density in enumerate(densities):
                 if self.dimension == 1:
-                    curves[component].set_ydata(density)
+                    curves[component].set_data(lines[0], density)
+                    all_axes[0].set_xlim(*ends)
                 else:
-                    images[component].set(data=density.T, clim=(0, peak or densities.max()))
+                    images[component].set(data=density.T, extent=ends, clim=(0, peak or densities.max()))
             time = self.times[self.solution.frames.index(other)]
             for component, axes in enumerate(all_axes):
                 axes.set_title(f"t = {time:.3g}{self._time_unit}" + (f", component {component}" * (self.panels > 1)))
@@ -169,11 +186,14 @@ def draw_motion(figure: Figure, solutions: Sequence[OpenedRun], title: str) -> N
     lower = figure.add_subfigure(parts[1])
     frames = _evenly(camera.solution.frames, _STRIP_FRAMES)
     peak = camera.peak(frames)
-    strip = upper.subplots(camera.panels, len(frames), sharex=True, sharey=True, squeeze=False)
+    moves = [*camera.is_following[camera.plane], False]
+    strip = upper.subplots(camera.panels, len(frames), sharex=not moves[0], sharey=not moves[1], squeeze=False)
     for frame, column in zip(frames, strip.T):
         camera.draw(frame, list(column), peak)
     for axes in strip.flat:
         axes.label_outer()
+        if moves[1]:
+            axes.tick_params(labelleft=True)
     places = lower.add_gridspec(rows, -(-len(curves) // rows))
     for index, (label, columns) in enumerate(curves.items()):
         _draw_curve(lower.add_subplot(places[index]), cameras, label, columns)

@@ -15,6 +15,7 @@ from dgpe.grid.ground_state.stored import GridState
 from dgpe.grid.operators import apply_hamiltonian, energy
 from dgpe.reading.family import Variants
 from dgpe.runs.identity.request import Request
+from dgpe.views.motion import Camera
 from tests.model.test_terms import PROBLEMS
 from tests.runs.test_grid_runs import stopping_at
 from tests.runs.test_motion_runs import all_frames, evolve_here
@@ -60,6 +61,17 @@ def test_a_packet_falls_for_thousands_of_its_sizes_on_one_grid_and_is_stored_in_
     solution.export(tmp_path / "last.npz")
     with np.load(tmp_path / "last.npz") as exported:
         assert_same_but_for_a_phase(exported["psi"], falling_packet(exported["x"], 30), 1e-5)
+
+
+def test_the_views_of_a_fall_have_every_frame(tmp_path):
+    solution = dgpe.evolve(FALLING, tmp_path)
+    camera = Camera(solution)
+    for frame in solution.frames:
+        (x,), density = camera.picture(frame)
+        assert np.trapezoid(density[0], x) == pytest.approx(1, abs=0.02)
+    with pytest.warns(UserWarning, match="further apart than the cloud is wide"):
+        solution.to_xarray()
+    np.testing.assert_allclose(solution.to_xarray(points=20000).density.integrate("x"), 1, atol=1e-6)
 
 
 def test_it_resumes_to_the_same_bits(tmp_path):

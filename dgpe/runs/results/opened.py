@@ -227,10 +227,19 @@ class OpenedRun(RunInMemory):
         self.frames = (
             [Frame(time, partial(frames.read, number)) for number, time in times] if frames is not None else []
         )
+        self._stored_frames = frames
         self.zero_modes: int | None = result.report.facts.get("zero_modes")
         self.growth_rate: Estimate = result.report.facts.get("growth_rate", UNKNOWN)
         self.stability: str | None = result.report.facts.get("stability")
         vars(self).update({name: estimates[name] for name in EXTRAS if name in estimates})
+
+    @property
+    def _whole_box(self) -> Domain:
+        """The box that holds the last state and every frame."""
+        last = self._state.domain
+        of_frames = self._stored_frames.boxes() if self.frames and self._stored_frames else []
+        boxes = np.array([[last.lower, last.upper], *of_frames])
+        return Domain(boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0), last.periodic)
 
     @classmethod
     def _of(
