@@ -1,19 +1,25 @@
 """Grids that follow a cloud, against exact solutions and against grids at rest."""
 
+import jax
 import numpy as np
 import pytest
 
 import dgpe
 from dgpe.grid.core.numbers import for_row, tabulate
+from dgpe.grid.core.propagate import stages_between, take_steps
 from dgpe.grid.discretisation.basis import Basis
 from dgpe.grid.discretisation.comoving import Comoving
+from dgpe.grid.discretisation.sharded import ShardedSpace
 from dgpe.grid.discretisation.space import Space
 from dgpe.grid.equation import Equation
 from dgpe.grid.evolution import following, grids, stretch
 from dgpe.grid.evolution.flow import placed
 from dgpe.grid.ground_state.stored import GridState
 from dgpe.grid.operators import apply_hamiltonian, energy
+from dgpe.model.domain import Domain
+from dgpe.parallel.devices.mesh import make_mesh
 from dgpe.reading.family import Variants
+from dgpe.reading.in_time.schedule import read_schedule
 from dgpe.runs.identity.request import Request
 from dgpe.views.motion import Camera
 from tests.model.test_terms import PROBLEMS
@@ -118,6 +124,26 @@ def test_every_term_acts_in_comoving_coordinates_as_it_does_in_the_laboratory(se
     exact = apply_hamiltonian(at_rest, in_laboratory(phi))
     np.testing.assert_allclose(in_laboratory(apply_hamiltonian(moving, phi)), exact, atol=1e-6 * np.abs(exact).max())
     assert energy(moving, phi) == pytest.approx(energy(at_rest, in_laboratory(phi)), rel=1e-8)
+
+
+@pytest.mark.parametrize("is_comoving", [False, True])
+@pytest.mark.slow
+def test_three_devices_take_the_steps_of_numpy(is_comoving):
+    settings = {"dimension": 2, "beta": [[9, 4], [4, 7]], "potential": "r^2/2", "domain": [-5, 5]}
+    changes = {"potential": "x*y + t/r + t*(y > 1)", "coupling": [{"matrix": "sigma_x", "strength": "cos(y)"}]}
+    request = Request.read({"problem": settings})
+    schedule = read_schedule(request.config.problem, request.problem, changes, 0.1, ROOT, None)
+    basis = Basis(Domain(np.array([-5, -5.1]), np.array([5.2, 5]), np.zeros(2, bool)), (13, 17))
+    comoving = (
+        Comoving.at_rest(2)._replace(scale_rates=np.array([1.0, 2]), accelerations=np.ones(2)) if is_comoving else None
+    )
+    stages = stages_between(schedule.family, basis, schedule.parameters, (0, 0.1), 2, room=3, comoving=comoving)
+    first = np.random.default_rng(0).normal(size=(2, *basis.shape)) / 10 + 0j
+    results = []
+    for space in (Space(basis), ShardedSpace(basis, make_mesh(jax.devices()[:3]))):
+        psi = tabulate(schedule.family, space).run(take_steps, space.adopt(first), stages)[0]
+        results.append(np.asarray(psi)[:, :13])
+    np.testing.assert_allclose(*results, atol=1e-12)
 
 
 MIXTURE = {

@@ -82,6 +82,7 @@ def test_a_harmonic_pair_potential_binds_an_oscillator():
     )
 
 
+@pytest.mark.slow
 def test_a_boson_star_in_laboratory_units_finds_its_own_box():
     """Its energy is −0.0542564 m(NG)²/ħ² (Moroz, Penrose and Tod)."""
     star = {"dimension": 3, "mass": "87 u", "atoms": 1e4, "scattering_length": "0 a0", "pair_potential": "-G/r"}

@@ -149,6 +149,7 @@ def test_a_dense_solve_has_the_same_modes_and_u_and_v_solve_their_equation(chang
 
 
 @pytest.mark.filterwarnings("ignore:Mode")
+@pytest.mark.slow
 def test_a_soft_mode_is_not_taken_for_a_zero_mode():
     """A soliton in a very weak trap swings at its frequency."""
     solution = modes_of({"dimension": 1, "beta": -4, "potential": "0.002^2*x^2/2", "domain": [-12, 12]}, 2)

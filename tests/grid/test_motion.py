@@ -197,6 +197,7 @@ def test_a_collapse_ends_as_diverged_and_keeps_its_frames():
     assert solution.frames[-1].density([0]) > solution.frames[0].density([0])
 
 
+@pytest.mark.slow
 def test_an_instability_that_grows_from_round_off_is_called_unpredictable():
     ring = {"dimension": 1, "beta": -60, "potential": "0", "domain": [0, 10], "boundary": "periodic"}
     with pytest.warns(UserWarning) as caught:

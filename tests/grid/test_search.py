@@ -59,6 +59,7 @@ def test_a_minimum_close_is_polished_and_can_overtake():
     assert findings.next_to_polish() is None and [one.energy for one in findings.distinct()] == [0.999995, 1.0, 1.1]
 
 
+@pytest.mark.slow
 def test_a_polarised_state_next_to_lower_stripes_is_left():
     guess = 'run.guess=["exp(13.3*i*x - x^2/60)", "-0.036*exp(13.3*i*x - x^2/60)"]'
     assert refined("raman-stripes", guess).energy.value == pytest.approx(-66.5216238, rel=1e-8)

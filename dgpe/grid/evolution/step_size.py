@@ -19,7 +19,8 @@ from dgpe.parallel.ranks import on_leader
 # The errors of the coarse solution's steps may add up to this many tolerances, since most of them cancel.
 _STEP_BUDGET = 30
 _MOST_KICK_ANGLE = 2.0  # Runge and Kutta's method is stable up to 2.8
-_CHECK_EVERY = 24  # steps of the coarse solution
+_CHECK_EVERY = (24, 120)  # steps of the coarse solution, at least and at most
+_UNCHECKED_SHARE = 0.02  # of the steps so far
 _STEPS_PER_PIECE = 3  # of the schedule, at least
 _WORK_AT_ONCE = 2**23  # steps of the coarse solution times complex numbers in a field, between two looks at the signals
 
@@ -31,7 +32,7 @@ def next_stretch(motion: Motion) -> tuple[float, int]:
     frame_time = motion.settings.frame_time(progress.frames)
     target = frame_time if piece_end > frame_time - motion.same_time else piece_end
     leg = min(progress.longest_leg, longest_leg(progress.comoving)) if progress.comoving else np.inf
-    if not 0 <= progress.unchecked_steps < _CHECK_EVERY:
+    if not 0 <= progress.unchecked_steps < np.clip(_UNCHECKED_SHARE * progress.time_steps, *_CHECK_EVERY):
         _choose_step(motion, min(piece_end - progress.time, leg), piece_end - piece_start)
     if target - progress.time > leg:
         target = progress.time + (target - progress.time) / math.ceil((target - progress.time) / leg)
