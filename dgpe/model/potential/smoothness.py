@@ -29,10 +29,15 @@ _POWER_LIMITS = {Roughness.KINKS: 1.6, Roughness.JUMPS: 0.4, Roughness.SINGULAR:
 def find_roughness(
     values: Callable[[np.ndarray], np.ndarray], domain: Domain, suspects: Sequence[np.ndarray] = ()
 ) -> Roughness:
-    """Follow the largest fourth differences to ever smaller steps h. At a kink they fall as h, at a jump they stay.
+    """Find the worst feature. The `suspects` are points (n, d) near those that random points would miss."""
+    at_random = _followed(values, domain, [])
+    if at_random >= Roughness.JUMPS or not any(map(len, suspects)):
+        return at_random
+    return max(at_random, _followed(values, domain, suspects))
 
-    The `suspects` are points (n, d) near features that random ones would miss.
-    """
+
+def _followed(values: Callable[[np.ndarray], np.ndarray], domain: Domain, suspects: Sequence[np.ndarray]) -> Roughness:
+    """Follow the largest fourth differences to ever smaller steps h. At a kink they fall as h, at a jump they stay."""
     random = np.random.default_rng(0)
     d = domain.dimension
     moves = np.arange(-2, 3)[:, None, None] * np.eye(d)
