@@ -147,7 +147,6 @@ class EvolutionEngine:
             obstacles={first.obstacle: 0.0} if first.obstacle else {},
             looser_tolerance=first.tolerance and (looser or first.tolerance),
             hidden=first.hidden,
-            masses=self.asked.schedule.problem.masses.tolist(),
             may_follow=earlier is None or (earlier.may_follow and not earlier.has_met_wall),
         )
         self.recorder.keep_first(0, progress.attempt)

@@ -113,7 +113,7 @@ def basis_for_ground_state(grids: Grids, ground: StationaryState, tolerance: flo
 def basis_for_samples(grids: Grids, given: SampledState, first: Basis, tolerance: float) -> Growth:
     """Return a grid with all the waves that a stored state has, which only its own spacing can tell."""
     sizes = np.maximum(first.domain.lengths / given.spacings - 1, first.shape)
-    own = grids.checked(Basis(first.domain, map(good_size, sizes, first.domain.periodic)))
+    own = grids.refiner.checked(Basis(first.domain, map(good_size, sizes, first.domain.periodic)))
     if own.basis == first or own.obstacle:
         return Growth(first, obstacle=own.obstacle)
     spectra = _state_on(grids, from_function(given.on_mesh), None, own).diagnostics.spectra
@@ -160,7 +160,7 @@ def _basis_for_formulas(
         formulas if basis.domain is formulas.domain else replace(formulas, domain=basis.domain)
     )
     hidden = hidden_from(basis, structures, weights, _most_tail(grids, tolerance) ** 2, power=2)
-    needed = grids.checked(Basis(basis.domain, hidden.shape or basis.shape))
+    needed = grids.checked(Basis(basis.domain, hidden.shape)) if hidden.shape else Growth(basis)
     if not needed.obstacle:
         return needed, 0.0
     cause = f"{hidden.described('the first state', equation.problem)}, and {needed.obstacle}"

@@ -46,6 +46,7 @@ def begins_to_follow(motion: Motion, is_needed: bool) -> bool:
     if not is_needed and not is_too_large and _flow_against(motion, flow, at_rest, axes) < _NOTABLE_FLOW:
         return False
     progress.followed_axes = axes.tolist()
+    progress.masses = motion.schedule.problem.masses.tolist()
     progress.unchecked_steps = -1
     if is_too_large:
         motion.carry_to(Growth(basis, margins))

@@ -60,7 +60,7 @@ class Grids:
         """The context is that of the schedule's problem."""
         self.context = context
         self.schedule = schedule
-        self._refiner = Refiner(context, self.further_bytes)
+        self.refiner = Refiner(context, self.further_bytes)
 
     @cached_property
     def is_rough(self) -> bool:
@@ -95,10 +95,10 @@ class Grids:
         return can_move & ~problem.domain.periodic & (is_endless | is_clear.all(axis=1))
 
     def checked(self, basis: Basis) -> Growth:
-        """Return this grid, with any obstacle to it."""
+        """Return this grid, with any obstacle to a motion on it."""
         if fewest_steps(self.schedule.problem, basis, self.schedule.duration) > MAX_TIME_STEPS:
             return Growth(basis, obstacle=f"that would take more than {MAX_TIME_STEPS:.0e} time steps")
-        return self._refiner.checked(basis)
+        return self.refiner.checked(basis)
 
     def is_affordable(self, basis: Basis) -> bool:
         """Tell whether the whole motion takes well under a minute on a grid."""
@@ -111,7 +111,7 @@ class Grids:
         if_gaussian = (np.log(most_tail / 2) / np.log(np.clip(tails, 1e-300, 0.1))) ** 0.75
         factors = np.where(tails > most_tail / 2, np.clip(if_gaussian, *_REFINEMENT), 1)
         sizes = (good_size(factor * axis.size, axis.periodic) for factor, axis in zip(factors, basis.axes))
-        return self._refiner.checked(Basis(basis.domain, sizes))
+        return self.refiner.checked(Basis(basis.domain, sizes))
 
     def wider(
         self, basis: Basis, diagnostics: MotionDiagnostics, most_edge: float, followed_axes: Sequence[bool] = ()
@@ -121,7 +121,7 @@ class Grids:
         if followed_axes:
             lower, upper = np.where(followed_axes, [[-np.inf], [np.inf]], [limits.lower, limits.upper])
             limits = replace(limits, lower=lower, upper=upper)
-        return self._refiner.wider(basis, diagnostics.edges > max(most_edge, diagnostics.tails.max()), limits=limits)
+        return self.refiner.wider(basis, diagnostics.edges > max(most_edge, diagnostics.tails.max()), limits=limits)
 
     def lack_of_gain(self, basis: Basis, first_spacings: list[float]) -> str:
         """Say why a grid is not worth its work, for a motion that began with these spacings, or return ""."""

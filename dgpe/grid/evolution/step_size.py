@@ -8,12 +8,7 @@ from dgpe.grid.core.propagate import LONGEST_KICK, fastest_rates
 from dgpe.grid.evolution import measures
 from dgpe.grid.evolution.flow import longest_leg
 from dgpe.grid.evolution.grids import longest_step
-from dgpe.grid.evolution.motion import (
-    HIDDEN_SHARE,
-    MOST_STEPS,
-    STEP_RATIO,
-    Motion,
-)
+from dgpe.grid.evolution.motion import HIDDEN_SHARE, MOST_STEPS, STEP_RATIO, Motion
 from dgpe.parallel.ranks import on_leader
 
 # The errors of the coarse solution's steps may add up to this many tolerances, since most of them cancel.
