@@ -9,7 +9,6 @@ from dgpe.errors import InputError
 from dgpe.grid.adaptivity.diagnostics import ResolutionDiagnostics, diagnose, marginals_of
 from dgpe.grid.adaptivity.hidden import by_density, hidden_from
 from dgpe.grid.adaptivity.refiner import Growth, Refiner
-from dgpe.grid.adaptivity.resolution import first_basis
 from dgpe.grid.context import GridContext
 from dgpe.grid.discretisation.axis import good_size
 from dgpe.grid.discretisation.basis import Basis
@@ -31,7 +30,6 @@ from dgpe.parallel.ranks import on_leader
 _BLOCKS = 13  # of which a step holds 11 at once, and the writing of a checkpoint 2
 _COSTLY_POINTS = 2**17  # above which the modes are first found on a grid coarser than the state's
 _COARSENING = 0.75
-_ROUGH_COARSENING = 0.05  # of the points
 _COSTLY_GROWTH = 2.5  # of the points of such a grid, at most: its tails ask for more than the frequencies need
 _POINTS_PER_VECTOR = 8
 _STATE_DIGITS = 1e-4  # the relative error of the state, over the tolerance of the frequencies
@@ -112,11 +110,7 @@ class ModeSearch:
         diagnostics = state.diagnostics
         symmetries = find_symmetries(free, state.psi, multipliers, diagnostics.center, widths, diagnostics.tail)
         least = _POINTS_PER_VECTOR * ordinary_vectors(asked.count) / context.problem.components
-        factor = _COARSENING if basis.size > _COSTLY_POINTS else 1
-        if context.problem.roughness:  # where the energy's digits take a far finer grid than a frequency's
-            least = max(least, first_basis(context.problem).size)
-            factor = min(factor, _ROUGH_COARSENING ** (1 / len(basis.shape)))
-        factor = max((least / basis.size) ** (1 / len(basis.shape)), factor)
+        factor = max((least / basis.size) ** (1 / len(basis.shape)), _COARSENING if basis.size > _COSTLY_POINTS else 1)
         first = Basis(basis.domain, [good_size(factor * axis.size, axis.periodic) for axis in basis.axes])
         psi = context.space(first, not context.needs_slabs(first, False)).resampled(state.psi, basis)
         return cls(context, ModeProgress(asked, first, symmetries), psi, None)
