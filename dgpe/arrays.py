@@ -22,6 +22,9 @@ ArrayLibrary: TypeAlias = ModuleType
 # Maps a library, and points (n, d) of that library, to V (n,).
 Potential: TypeAlias = Callable[[ArrayLibrary, Array], Array]
 
+# Maps points (n, d) to the values (functions, n) of some functions, such as the components of a state.
+PointFunction: TypeAlias = Callable[[np.ndarray], np.ndarray]
+
 
 def library_of(array: Array) -> ArrayLibrary:
     """Return the library that an array belongs to."""

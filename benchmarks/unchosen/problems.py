@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from benchmarks.unchosen import brute_force
 from benchmarks.unchosen.features import Feature, barrier, beam, between, course, lattice, one_of, wall
@@ -35,7 +36,7 @@ def _feature(random, kinds, least_width, lowest_place=-1.5):
     return one_of(random, *kinds)(random, between(random, least_width, 3), round(random.uniform(lowest_place, 1.5), 3))
 
 
-def _ground_state(problem, features, level):
+def _ground_state(problem, features, level, table=None):
     """In two dimensions the features are functions of the radius."""
     dimension = problem["dimension"]
     edges = brute_force.edges_for(-HALF if dimension == 1 else 0, HALF, features)
@@ -44,7 +45,7 @@ def _ground_state(problem, features, level):
     def potential(x):
         return x**2 / 2 + sum(feature.function(np, x) for feature in features)
 
-    return brute_force.GroundState(elements, potential, problem["beta"])
+    return brute_force.GroundState(elements, CubicSpline(*table) if table else potential, problem["beta"])
 
 
 def _at_rest(random, command, problem):
@@ -64,11 +65,15 @@ def _at_rest(random, command, problem):
         center = list(random.uniform(-0.5, 0.5, 2).round(2))
         x = one_of(random, "hypot(x - {}, y - {})", "sqrt((x - {})^2 + (y - {})^2)").format(*center)
     potential = " + ".join([f"{x}^2/2", *(feature.text.format(x=x) for feature in features)])
+    table = None
     if dimension == 1 and random.random() < 0.15:
         potential = _as_function(features)
+    elif dimension == 1 and random.random() < 0.3 and not any(feature.is_rough for feature in features):
+        table = _as_table(features)
+        potential = {"table": {"x": table[0], "V": table[1]}}
 
     def truth(level):
-        state = _ground_state(problem, features, level)
+        state = _ground_state(problem, features, level, table)
         return state.values(center) | (state.frequencies(MODES, dimension) if command == "modes" else {})
 
     modes = {"modes": {"count": MODES}} if command == "modes" else {}
@@ -82,6 +87,12 @@ def _as_function(features):
         return point[0] ** 2 / 2 + sum(feature.function(jnp, point[0]) for feature in features)
 
     return potential
+
+
+def _as_table(features):
+    """It has five entries to the shortest wave's radian, and stands for the cubic spline through them."""
+    x = np.linspace(-HALF, HALF, int(10 * HALF * max(10, *(feature.wavenumber for feature in features))) + 1)
+    return x, x**2 / 2 + sum(feature.function(np, x) for feature in features)
 
 
 def _tilt(random, width, c):

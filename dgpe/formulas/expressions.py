@@ -37,11 +37,13 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Array]]] = {
 }
 COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 COMPARISONS |= {"==": operator.eq, "!=": operator.ne}
-JUMPS = {"sign", "floor", "ceil", "round", "step", "mod", "%", "&", "|", *COMPARISONS}
+JUMPS = {"sign", "floor", "ceil", "round", "step", "mod", "%", *COMPARISONS}
 _LINKS: dict[str, Callable[[Any, Any], Any]] = {
-    **{"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "%": operator.mod},
-    "&": lambda a, b: 1.0 * ((a != 0) & (b != 0)),
-    "|": lambda a, b: 1.0 * ((a != 0) | (b != 0)),
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "%": operator.mod,
 }
 
 
@@ -145,6 +147,11 @@ def substituted(node: Node, coordinates: Sequence[Node], dimension: int = 0) -> 
     return apply(*(substituted(part, coordinates, dimension) for part in node))
 
 
+def without_radius(node: Node, dimension: int) -> Node:
+    """Write the radius out in the coordinates."""
+    return substituted(node, [("axis", axis) for axis in range(dimension)], dimension)
+
+
 def replaced(node: Node, replacements: Mapping[Node, Node]) -> Node:
     """Put another tree in the place of each of some parts."""
     if not isinstance(node, tuple):
@@ -177,6 +184,27 @@ def plus(a: Node, b: Node, sign: str = "+") -> Node:
     return b if a == 0.0 and sign == "+" else apply("chain", sign, a, b)
 
 
+def is_truth(node: Node) -> bool:
+    """Tell whether a tree is a comparison, or a product or the opposite of such, and so is either 0 or 1."""
+    match node:
+        case ("chain", links, *factors) if set(links) == {"*"}:
+            return all(map(is_truth, factors))
+        case ("chain", "-", 1.0, test):
+            return is_truth(test)
+    return isinstance(node, tuple) and node[0] in COMPARISONS
+
+
+def all_of(tests: Sequence[Node]) -> Node:
+    """Return the tree that is 1 where none of these is 0. As a product, it is treated like one that is so written."""
+    truths = [test if is_truth(test) else apply("!=", test, 0.0) for test in tests]
+    return apply("chain", "*" * (len(truths) - 1), *truths) if len(truths) > 1 else truths[0]
+
+
+def opposite(test: Node) -> Node:
+    """Return the tree that is 1 where this one is 0."""
+    return apply("chain", "-", 1.0, all_of([test]))
+
+
 _SLOPES: dict[str, Callable[[Node], Node]] = {
     "negative": lambda a: -1.0,
     "exp": lambda a: ("exp", a),
@@ -201,7 +229,7 @@ def derivative(node: Node, axis: int = 0) -> Node:
     if axis not in axes_of(node):
         return 0.0
     match node:
-        case ("sign" | "step" | "<" | "<=" | ">" | ">=", *_):
+        case ("sign" | "step" | "<" | "<=" | ">" | ">=" | "==" | "!=", *_):
             return 0.0
         case ("axis", _):
             return 1.0

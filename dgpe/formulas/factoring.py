@@ -2,13 +2,13 @@
 
 from collections.abc import Set
 
-from dgpe.formulas.expressions import JUMPS, Node, apply, axes_of, operations, plus, replaced, times
+from dgpe.formulas.expressions import JUMPS, Node, all_of, apply, axes_of, operations, opposite, plus, replaced, times
 
 
 def factored(tree: Node, axes: Set[int], first_axis: int) -> tuple[Node, list[Node]]:
     """Return the tree with a new coordinate, from `first_axis` on, for each largest part in these axes, and the parts.
 
-    All such factors of one product make one part. A choice by such a part becomes a sum of two products.
+    All such factors of one product make one part. A choice by such parts becomes a sum of two products.
     """
     parts: list[Node] = []
 
@@ -24,8 +24,8 @@ def factored(tree: Node, axes: Set[int], first_axis: int) -> tuple[Node, list[No
                 parts.append(node)
             return ("axis", first_axis + parts.index(node))
         match node:
-            case ("where", test, if_true, if_false) if is_part(test):
-                return visit(plus(times(("!=", test, 0.0), if_true), times(("==", test, 0.0), if_false)))
+            case ("where", test, if_true, if_false) if any(is_part(factor) for _, factor in _factors(test)):
+                return visit(plus(times(all_of([test]), if_true), times(opposite(test), if_false)))
             case ("chain", links, *_) if set(links) <= set("*/"):
                 factors = _factors(node)
                 outer = [(link, factor) for link, factor in factors if is_part(factor)]

@@ -198,8 +198,6 @@ _REAL_RULES: dict[str, Callable[..., Interval]] = {
     ">=": lambda a, b: _truth(a.low >= b.high, a.high >= b.low),
     "!=": lambda a, b: _is_nonzero(_difference(a, b)),
     "==": lambda a, b: _difference(_exactly(1.0), _is_nonzero(_difference(a, b))),
-    "&": lambda a, b: Interval(*map(np.minimum, _is_nonzero(a), _is_nonzero(b))),
-    "|": lambda a, b: Interval(*map(np.maximum, _is_nonzero(a), _is_nonzero(b))),
 }
 
 

@@ -27,11 +27,13 @@ from dgpe.formulas.expressions import (
     FUNCTIONS,
     JUMPS,
     Node,
+    all_of,
     apply,
     axes_of,
     derivative,
     evaluate,
     operations,
+    opposite,
     repeats,
 )
 from dgpe.formulas.varying import Varying
@@ -188,13 +190,18 @@ class _Parser:
         return apply("chain", "".join(links), *operands) if links else operands[0]
 
     def either(self) -> Node:
-        return self.chain(lambda: self.chain(self.comparison, "&"), "|")
+        links, tests = self.operands(self.both, "|")
+        return opposite(all_of(list(map(opposite, tests)))) if links else tests[0]
+
+    def both(self) -> Node:
+        links, tests = self.operands(self.comparison, "&")
+        return all_of(tests) if links else tests[0]
 
     def comparison(self) -> Node:
         """As in mathematics, a < x < b is both a < x and x < b."""
         links, operands = self.operands(lambda: self.chain(self.product, "+", "-"), *COMPARISONS)
         tests = [apply(symbol, *pair) for symbol, pair in zip(links, pairwise(operands))]
-        return apply("chain", "*" * (len(tests) - 1), *tests) if tests else operands[0]
+        return all_of(tests) if tests else operands[0]
 
     def product(self) -> Node:
         return self.chain(self.signed, "*", "/", "%")

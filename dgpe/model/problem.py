@@ -9,7 +9,7 @@ import numpy as np
 
 from dgpe.arrays import Array, ArrayLibrary, Potential, on_host
 from dgpe.errors import InputError
-from dgpe.formulas.expressions import PARAMETER_AXIS, substituted
+from dgpe.formulas.expressions import PARAMETER_AXIS, without_radius
 from dgpe.formulas.parser import Formula
 from dgpe.model.approximations import bands, uniform
 from dgpe.model.constraints import Constraints
@@ -204,13 +204,17 @@ class Problem:
         """Where those vary quickly in the problem's box."""
         return self.probes_in(self.domain)
 
+    @property
+    def has_fine_structure(self) -> bool:
+        """Whether they do so anywhere on a length far below the box's."""
+        return any(len(probes.sharpest) for probes in self.probes)
+
     def probes_in(self, box: Domain) -> list[search.Probes]:
         """Search the formulas among them, and any others. That takes few axes."""
         if self.dimension > search.MOST_AXES:
             return []
-        axes = [("axis", axis) for axis in range(self.dimension)]
         formulas = (function for function in self.steady_functions if isinstance(function, Formula))
-        trees = [substituted(formula.tree, axes, self.dimension) for formula in formulas]
+        trees = [without_radius(formula.tree, self.dimension) for formula in formulas]
         found = [search.probes_of_formulas(trees, box.lower, box.upper)]
         if self.samples:
             found.append(

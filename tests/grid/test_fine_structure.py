@@ -74,6 +74,13 @@ def test_a_thin_barrier_is_found_however_it_is_given(form, tmp_path):
     assert solution.energy.value == pytest.approx(by_elements(THIN).values([])["energy"], abs=3e-9)
 
 
+def test_a_fine_lattice_takes_no_more_steps_than_its_trap():
+    """In second order, V₀ cos kx lowers the energy by (V₀/k)²."""
+    solution = dgpe.refine({"problem": IDEAL | {"potential": "x^2/2 + 20*cos(100*x)"}})
+    assert solution.energy.value == pytest.approx(0.5 - 0.04, abs=1e-5)
+    assert len(solution.history["energy"]) < 60
+
+
 def test_a_thin_barrier_with_edges_is_found_in_a_function():
     slab = Feature("", lambda xp, x: 30.0 * ((x > 0.31) & (x < 0.318)), (0.31, 0.318), 0.008)
     problem = IDEAL | {"potential": lambda x: x**2 / 2 + slab.function(jnp, x)}
@@ -143,8 +150,11 @@ def test_the_first_row_of_a_history_has_a_barrier_that_is_switched_on():
     np.testing.assert_allclose(energies, 0.5 + 2 / 1.0001**0.5 * np.exp(-(0.37**2) / 1.0001), rtol=1e-7)
 
 
-def test_a_step_that_is_ramped_up_lies_where_it_was_put():
-    solution = evolved(duration=1e-3, changes={"potential": "x^2/2 + (2 + t)*(x > 0.3)"})
+@pytest.mark.parametrize(
+    "step", ["(2 + t)*(x > 0.3)", "2*((x > 0.3) & (t < 1))", "where(t < 1 and x > 0.3, 2, 0)", "2*(x > 0.3 or t > 1)"]
+)
+def test_a_step_that_changes_in_time_lies_where_it_was_put(step):
+    solution = evolved(duration=1e-3, changes={"potential": f"x^2/2 + {step}"})
     assert solution.history["energy"][0] == pytest.approx(0.5 + erfc(0.3), abs=1e-4)
 
 

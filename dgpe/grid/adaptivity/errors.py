@@ -10,7 +10,6 @@ from dgpe.model.results.report import TERM_NAMES, Values
 
 _OF_THE_WHOLE_SCALE = ("chemical_potential", "chemical_potentials", "potential")  # these have V's constant in them
 _SIZES = ("mean_square_radius", "rms_size", "component_sizes")
-_SHIFT_OVER_MISSING_ENERGY = 3
 _PEAK_OVER_SHIFT = 10  # since the peak may lie just where V is missed
 _SOFTEST = 3e-3  # the least curvature, over the scale, that counts. A softer mode is measured along its line.
 
@@ -128,11 +127,15 @@ def error_bars(now: Measurement, before: Measurement | None, is_rough: bool) -> 
     return errors
 
 
-def with_missing_energy(errors: Values, now: Measurement, energy: float) -> Values:
-    """Add the errors from a part of V that the grid does not see, and whose mean size is this energy."""
+def with_missing_energy(errors: Values, now: Measurement, energy: float, response: float) -> Values:
+    """Add the errors from a part of V that is missed, and whose mean size is this energy.
+
+    Args:
+        response: The relative change of the state, over that of the energy.
+    """
     if not energy:
         return errors
-    added = errors_of_shift(now.values, now.scale, _SHIFT_OVER_MISSING_ENERGY * energy / now.scale)
+    added = errors_of_shift(now.values, now.scale, response * energy / now.scale)
     added["energy"] = np.array(energy)
     added["peak_density"] *= _PEAK_OVER_SHIFT
     return {name: error + np.nan_to_num(added[name]) for name, error in errors.items()}

@@ -31,7 +31,7 @@ class Hidden(NamedTuple):
     """The part of some functions that a grid does not see."""
 
     amount: float = 0.0  # its mean size: for V an energy
-    shape: tuple[int, ...] = ()  # of the grid that is needed, if that is more than is allowed
+    shape: tuple[int, ...] = ()  # of the grid that would see enough, unless this one does
     place: tuple[float, ...] = ()  # where most of it is
 
     def described(self, name: str, problem: Problem) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 
 from dgpe.arrays import Array, ArrayLibrary, Potential
 from dgpe.errors import InputError
-from dgpe.formulas.expressions import PARAMETER_AXIS, replaced, substituted
+from dgpe.formulas.expressions import PARAMETER_AXIS, replaced, without_radius
 from dgpe.formulas.parser import Formula
 from dgpe.grid.discretisation.basis import Basis
 from dgpe.grid.discretisation.space import Space
@@ -71,8 +71,7 @@ def _on_lines(xp: ArrayLibrary, potential: Potential, coordinates: list[Array]) 
     """Evaluate a potential at all combinations of some coordinates. A formula needs no list of the points for that."""
     dimension = len(coordinates)
     if isinstance(potential, Formula):
-        tree = substituted(potential.tree, [("axis", axis) for axis in range(dimension)], dimension)
-        return Formula(tree).at(xp, coordinates) + 0 * coordinates[0]
+        return Formula(without_radius(potential.tree, dimension)).at(xp, coordinates) + 0 * coordinates[0]
     points = xp.stack(xp.broadcast_arrays(*coordinates), axis=-1)
     return potential(xp, points.reshape(-1, dimension)).reshape(points.shape[:-1])
 

@@ -1,19 +1,17 @@
 """A tensor-product grid in a box."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
+from dgpe.arrays import PointFunction
 from dgpe.grid.discretisation.axis import Axis, Operator
 from dgpe.model.domain import Domain
 
 _POINTS_AT_ONCE = 2**16  # at which a function is evaluated, which bounds the memory of its temporaries
-
-# Maps points (n, d) to values (components, n).
-PointFunction = Callable[[np.ndarray], np.ndarray]
 
 _axis = lru_cache(32)(Axis)  # equal axes share their matrices
 

@@ -46,7 +46,7 @@ class Flow(NamedTuple):
         )
 
     def against(self, comoving: Comoving, basis: Basis, mass: float) -> np.ndarray:
-        """Return the wavenumber of the cloud's rim in some coordinates, over the grid's highest, for each axis."""
+        """Return the wavenumber at the cloud's edge in some coordinates, over the grid's highest, for each axis."""
         gradients = comoving.scale_rates / comoving.scales
         at_center = self.velocities - comoving.velocities - gradients * (self.centers - comoving.shifts)
         speeds = np.abs(at_center) + _CLOUD_RADIUS * self.sizes * np.abs(self.expansion_rates - gradients)

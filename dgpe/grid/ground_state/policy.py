@@ -21,6 +21,7 @@ LEAST_GAIN = 1e-2  # of the tolerance: a smaller fall of the energy does not cou
 _CHEAP_POINTS = 2**19  # up to which a rough potential is refined beyond its tolerance, towards the next
 _SMOOTH_TOLERANCE = 1e-9
 _EXTRA_TIGHTENING = 1e-6
+_RESPONSE_TO_HIDDEN = 3  # of the state, over that of the energy, to a part of V that the grid does not see
 _CUT_WIDENING = 0.05  # the share by which the box of a search grows on one side, since it is nearly right
 _MOST_WIDENING = 300  # of an automatic box that a self-bound cloud fills
 # The force of the walls over the quantum pressure: below the first a cloud is free, and above the second they hold it.
@@ -142,7 +143,7 @@ class RefinementPolicy:
         if search_box.is_cut(self.context.problem, state.basis):
             own_errors["energy"] = own_errors["energy"] + diagnostics.wall_errors.sum() * diagnostics.scale
         errors = with_memory(own_errors, now, state.before) if state.before and self._is_rough else own_errors
-        errors = with_missing_energy(errors, now, state.hidden.amount)
+        errors = with_missing_energy(errors, now, state.hidden.amount, _RESPONSE_TO_HIDDEN)
         now = replace(now, own_errors=own_errors, errors=errors)
         return replace(now, is_resolved=self._agrees_with_grid_before(now))
 

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from dgpe.grid.adaptivity.errors import Measurement, error_bars, errors_of_shift
+from dgpe.grid.adaptivity.errors import Measurement, error_bars, with_missing_energy
 from dgpe.grid.adaptivity.refiner import TOO_MANY_POINTS
 from dgpe.grid.ground_state import likeness
 from dgpe.grid.ground_state.descent import Descent
@@ -131,11 +131,7 @@ def _with_errors_of_the_setting(descent: Descent, measurement: Measurement) -> V
             lambda rows: basis.tabulate(problem.values, rows) - basis.tabulate(as_given.values, rows)
         )
         energy += 2 * observables.mean_of(descent.equation, descent.psi, rise)
-    if energy == 0:
-        return measurement.errors
-    added = errors_of_shift(measurement.values, measurement.scale, _SHIFT_OVER_ENERGY * energy / measurement.scale)
-    added["energy"] = np.array(energy)
-    return {name: error + np.nan_to_num(added[name]) for name, error in measurement.errors.items()}
+    return with_missing_energy(measurement.errors, measurement, energy, _SHIFT_OVER_ENERGY)
 
 
 def _windings(descent: Descent, values: Values) -> dict[str, int]:

@@ -1,7 +1,8 @@
 """The preconditioner of the grid's minimiser: s (s + W)^-½ (s + T)⁻¹ (s + W)^-½.
 
 T is the kinetic operator, W the part of the Hessian that is local and positive, and s a shift near their mean. It
-approximates the inverse Hessian where either T or W dominates. All of this runs inside a program.
+approximates the inverse Hessian where either T or W dominates. A structure of W that is too fine for ψ to follow is
+averaged first. All of this runs inside a program.
 """
 
 from dataclasses import replace
@@ -14,6 +15,8 @@ from dgpe.grid.projections import odd_coefficients, odd_part
 from dgpe.model.terms.base import add
 
 _LEAST_SINGLE_POINTS = 2**15  # from which single precision repays the two conversions
+_STIFF_WAVES = 4  # times the shift: the kinetic energy of the waves in W that ψ no longer follows
+_HIGHEST_AVERAGED = 4  # times the W that the cloud's edge runs into. What lies above would spread into the cloud.
 
 
 class Preconditioner(NamedTuple):
@@ -41,10 +44,20 @@ def preconditioner_at(
 
 
 def with_shift(equation: Equation, local: LocalTerms, curvature: Array, kinetic: Array | float) -> Preconditioner:
-    """Choose the shift for W = `curvature`.
+    """Build the preconditioner for W = `curvature`."""
+    space = equation.space
+    shift, at_edge = _shift(equation, local, curvature, kinetic)
+    if equation.problem.has_fine_structure:
+        curvature = _averaged(equation, curvature, _HIGHEST_AVERAGED * at_edge, _STIFF_WAVES * shift)
+        shift, _ = _shift(equation, local, curvature, kinetic)
+    return Preconditioner(space.xp.sqrt(space.rounded(shift) / (space.rounded(shift) + curvature)), shift)
 
-    It is the energy in the cloud or, if the cloud's edge runs into a far higher W, such as a box trap's, a few times
-    the geometric mean of the two.
+
+def _shift(equation: Equation, local: LocalTerms, curvature: Array, kinetic: Array | float) -> tuple[Array, Array]:
+    """Return the shift, and the W that the cloud's edge runs into.
+
+    The shift is the energy in the cloud or, if the other is far higher, as in a box trap, a few times their geometric
+    mean.
     """
     space = equation.space
     xp = space.xp
@@ -54,8 +67,21 @@ def with_shift(equation: Equation, local: LocalTerms, curvature: Array, kinetic:
     highest_kinetic = sum(axis.wavenumbers[-1] ** 2 for axis in space.axes)
     at_edge = xp.minimum(third_moment / (second_moment + 1e-300), highest_kinetic)
     inside = kinetic + first_moment
-    shift = xp.maximum(inside, 4 * xp.sqrt(inside * at_edge) - 6 * inside)
-    return Preconditioner(xp.sqrt(space.rounded(shift) / (space.rounded(shift) + curvature)), shift)
+    return xp.maximum(inside, 4 * xp.sqrt(inside * at_edge) - 6 * inside), at_edge
+
+
+def _averaged(equation: Equation, curvature: Array, ceiling: Array, cutoff: Array) -> Array:
+    """Take the waves whose kinetic energy exceeds a cutoff out of the part of W below a ceiling.
+
+    With a fine lattice in it, the scaling would mix long waves with short ones, and a descent take thirty times the
+    steps. A thin barrier would raise the shift, and the decrement then understate the error.
+    """
+    space = equation.space
+    xp = space.xp
+    lower_part = xp.minimum(curvature, space.rounded(ceiling))
+    squares = add(space.line(axis.wavenumbers**2, index, transposed=True) for index, axis in enumerate(space.axes))
+    mean = space.synthesis(space.analysis(lower_part) * xp.exp(-squares / space.rounded(2 * cutoff)))
+    return curvature - lower_part + xp.maximum(mean, 0)
 
 
 def apply_preconditioner(

@@ -10,7 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from dgpe.model.fine_structure.search import PointFunction, Probes, evaluated
+from dgpe.arrays import PointFunction
+from dgpe.model.fine_structure.search import Probes, evaluated
 
 RUNGS_PER_HALVING = 4  # of the spacings at which misfits are taken, and kept
 _OFFSETS = np.arange(-5.0, 7)  # of the points of the interpolation, in spacings

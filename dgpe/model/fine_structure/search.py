@@ -10,12 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dgpe.arrays import Potential
+from dgpe.arrays import PointFunction, Potential
 from dgpe.formulas.expressions import Node
 from dgpe.formulas.intervals import Interval, bounds
-
-# Maps points (n, D) to values (functions, n).
-PointFunction = Callable[[np.ndarray], np.ndarray]
 
 # Maps the lower corners (n, D) of some cells, and their size (D,), to a label for each: 0 unless it is sharp. Cells
 # that are sharp for the same reason share theirs.

@@ -6,6 +6,7 @@ import pkgutil
 import re
 import sys
 from collections import Counter
+from functools import cache
 from importlib.metadata import entry_points
 from importlib.util import find_spec
 from typing import NamedTuple
@@ -24,8 +25,13 @@ def jax_can_use_gpus() -> bool:
     # JAX looks for plugins in both of these places.
     package = find_spec("jax_plugins")
     names = [module.name for module in pkgutil.iter_modules(package.submodule_search_locations)] if package else []
-    names += [point.value for point in entry_points(group="jax_plugins")]
-    return any("cuda" in name for name in names)
+    return any("cuda" in name for name in [*names, *_registered_plugins(tuple(sys.path))])
+
+
+@cache
+def _registered_plugins(_search_path: tuple[str, ...]) -> list[str]:
+    """To find them takes as long as a small solve."""
+    return [point.value for point in entry_points(group="jax_plugins")]
 
 
 def visible_gpus() -> list[str]:

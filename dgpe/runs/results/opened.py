@@ -6,7 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Protocol, Self
 
@@ -233,7 +233,7 @@ class OpenedRun(RunInMemory):
         self.stability: str | None = result.report.facts.get("stability")
         vars(self).update({name: estimates[name] for name in EXTRAS if name in estimates})
 
-    @property
+    @cached_property
     def _whole_box(self) -> Domain:
         """The box that holds the last state and every frame."""
         last = self._state.domain
