@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from dgpe.api.solvers import evolve, modes, refine, solve
     from dgpe.api.sweep import sweep
     from dgpe.config.schema import Config
-    from dgpe.model.results.report import Estimate
+    from dgpe.model.results.estimate import Estimate
 
 __version__ = "0.4.0.dev0"
 __all__ = [
@@ -30,7 +30,7 @@ __all__ = [
 
 _HOMES = {
     "Config": "dgpe.config.schema",
-    "Estimate": "dgpe.model.results.report",
+    "Estimate": "dgpe.model.results.estimate",
     "Solution": "dgpe.api.solution",
     "evolve": "dgpe.api.solvers",
     "load": "dgpe.api.solution",

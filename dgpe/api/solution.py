@@ -81,7 +81,7 @@ class Solution(OpenedRun):
             for warning in stored.result.warnings:
                 listener.warn(warning)
             solution = Solution._of(stored, listener.warn, None)
-        solution._own_sources = self._own_sources
+        solution._own_config = self._own_config
         return solution
 
     @library_defaults()

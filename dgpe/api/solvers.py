@@ -196,4 +196,4 @@ def _carry_out(
         if result.status == "diverged":
             progress.warn(f"The run diverged: {result.reason}.")
         stored = on_leader(lambda: StoredRun.read(RunDirectory(path), progress.warn))
-        return on_all(lambda: Solution._of(stored, progress.warn, frames, request.config.problem))
+        return on_all(lambda: Solution._of(stored, progress.warn, frames, request.config))

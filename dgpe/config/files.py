@@ -121,6 +121,9 @@ def stored_settings(config: Config) -> ConfigTree:
             table["potential"] = [{"function": UNSTORED_FUNCTION} if callable(one) else one for one in potential]
         elif callable(potential):
             table["potential"] = {"function": UNSTORED_FUNCTION}
+    for name, observable in data.get("observables", {}).items():
+        if callable(observable.get("formula") if isinstance(observable, dict) else observable):
+            data["observables"][name] = UNSTORED_FUNCTION
     return data
 
 

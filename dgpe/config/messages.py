@@ -28,10 +28,18 @@ def explain(error: ValidationError, known: list[str]) -> str:
     return "\n".join(lines.values())
 
 
+def _without_name(key: str) -> str:
+    """The keys of an observable are the same whatever its name."""
+    return re.sub(r"^observables\.[^.]+\.", "observables.", key)
+
+
 def _dotted(finding: ErrorDetails, known: list[str]) -> str:
     parts: list[str] = []
     for part in finding["loc"]:
-        if ".".join([*parts, str(part)]) in known or parts == ["problem", "constants"]:
+        if _without_name(".".join([*parts, str(part)])) in known or parts in (
+            ["problem", "constants"],
+            ["observables"],
+        ):
             parts.append(str(part))
     if finding["type"] == "extra_forbidden":
         parts.append(str(finding["loc"][-1]))
@@ -46,10 +54,12 @@ def _sentence(key: str, finding: ErrorDetails, known: list[str]) -> str:
     if finding["type"] == "missing":
         return f"{key} is missing. `dgpe init` writes an example config."
     if finding["type"] == "extra_forbidden":
-        return f"{key} is not a config key. {_nearest(key, known)}"
+        return f"{key} is not a config key. {_nearest(_without_name(key), known)}"
     reason = re.sub(r"^(Input |Value error, )", "", finding["msg"])
     if finding["type"] == "model_type":
         reason = f"should be a section, [{key}]"
+    if re.fullmatch(r"observables\.[^.]+", key):
+        reason = 'should be a formula in quotes, such as "sign(x)", or a table such as { overlap = "initial" }'
     if finding["type"] == "string_type" and re.search(r"(mass|scattering_lengths?|frequencies|dipolar.length)$", key):
         reason = 'should be a number with its unit, in quotes, such as "100.4 a0" or "50 Hz"'
     if isinstance(finding["input"], str) and re.search(rf"\b{POSITION}\b", finding["input"]):

@@ -58,6 +58,7 @@ Matrix = Annotated[list[Vector], BeforeValidator(_array)]
 Quantity = Annotated[Real | str, Field(union_mode="left_to_right")]  # a number, or text such as "50 Hz"
 Formulas = Annotated[str | list[str] | None, BeforeValidator(_formulas)]  # one for all components, or one for each
 FirstState = Annotated[Formulas, OR_ARRAY, AS_IT_IS]
+HermitianMatrix = Annotated[str | list[list[Quantity]], BeforeValidator(_complex_matrix)]
 Boundary = Literal["dirichlet", "periodic"]
 
 
@@ -117,7 +118,7 @@ class MixtureSettings(Section):
 class CouplingSettings(Section):
     """Any number of these, each in double brackets: ⟨f M⟩ or, with `momentum`, ⟨½(f p + p f) M⟩."""
 
-    matrix: Annotated[str | list[list[Quantity]], BeforeValidator(_complex_matrix)] = _key(
+    matrix: HermitianMatrix = _key(
         ...,
         'M: `sigma_x`, `sigma_y`, `sigma_z`, `F_x`, `F_y`, `F_z`, or a Hermitian matrix with entries such as `"-i"`.',
     )
@@ -405,6 +406,22 @@ class EvolutionSettings(Section):
     )
 
 
+class ObservableSettings(Section):
+    """Each key is a name of your choice. Its value is a formula, or an inline table with the keys below."""
+
+    formula: Annotated[str | Callable[..., Any] | None, BeforeValidator(_formulas)] = _key(
+        None,
+        "f in ⟨ψ\\|f M\\|ψ⟩: a formula in the coordinates, `rho` and `t`, or in `kx`, `ky`, `kz` and `t`. From Python, "
+        "also a JAX function of the position, or of that and the time.",
+        derived="1",
+    )
+    matrix: HermitianMatrix | None = _key(None, "M, as for a coupling.", derived="the identity")
+    overlap: FirstState = _key(None, "φ in \\|⟨φ\\|ψ⟩\\|²: `initial`, or a state as for `run.guess`.")
+
+
+OneObservable = Annotated[str | ObservableSettings | Callable[..., Any], BeforeValidator(_formulas)]
+
+
 class Config(Section):
     """All settings of a run, checked for their types and ranges. It cannot be changed.
 
@@ -433,6 +450,7 @@ class Config(Section):
     refine: RefineSettings = RefineSettings()
     modes: ModesSettings | None = None
     evolution: EvolutionSettings | None = None
+    observables: dict[str, OneObservable] | None = None
 
     def __init__(self, /, **sections: Any) -> None:
         try:
@@ -441,12 +459,15 @@ class Config(Section):
             raise InputError(explain(error, known_keys())) from None
 
 
+def _kinds_in(annotation: object) -> list[object]:
+    return [annotation, *(kind for member in get_args(annotation) for kind in _kinds_in(member))]
+
+
 def sections(model: type[Section] = Config, prefix: str = "") -> dict[str, type[Section]]:
     """Collect every section, by its dotted name."""
     by_name: dict[str, type[Section]] = {}
     for name, field in model.model_fields.items():
-        members = get_args(field.annotation)
-        for kind in (field.annotation, *members, *(inner for member in members for inner in get_args(member))):
+        for kind in _kinds_in(field.annotation):
             if isinstance(kind, type) and issubclass(kind, Section):
                 by_name |= {prefix + name: kind} | sections(kind, f"{prefix}{name}.")
     return by_name

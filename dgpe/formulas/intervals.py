@@ -30,7 +30,7 @@ class Interval(NamedTuple):
         return (self.low <= number) & (number <= self.high)
 
 
-_UNKNOWN = Interval(np.array(np.nan), np.array(np.nan))
+UNKNOWN = Interval(np.array(np.nan), np.array(np.nan))
 _LOWEST_SINC = -0.2173
 
 
@@ -92,7 +92,7 @@ def _power(base: Interval, exponent: Interval) -> Interval:
         return _reciprocal(_power(base, _negative(exponent)))
     if base.is_complex:
         is_short_product = is_number and exponent.low in range(1, 9)
-        return reduce(_product, [base] * int(exponent.low)) if is_short_product else _UNKNOWN
+        return reduce(_product, [base] * int(exponent.low)) if is_short_product else UNKNOWN
     if is_number and exponent.low % 1 == 0:
         return Interval(*(bound**exponent.low for bound in (base if exponent.low % 2 else _size(base))))
     return _exp(_product(exponent, Interval(*np.log(np.maximum(base, 0)))))
@@ -206,7 +206,7 @@ def _applied(operation: str | Callable, *operands: Interval) -> Interval:
     if operation in _COMPLEX_RULES:
         return _COMPLEX_RULES[operation](*operands)  # type: ignore[index]
     if any(operand.is_complex for operand in operands):
-        return _UNKNOWN
+        return UNKNOWN
     if callable(operation):
         return operation.bounds(*operands) if hasattr(operation, "bounds") else _at_ends(operation, *operands)
     return (

@@ -17,6 +17,7 @@ from dgpe.model.domain import Domain
 from dgpe.model.fine_structure import search
 from dgpe.model.potential.barrier import Barrier
 from dgpe.model.potential.smoothness import Roughness, find_roughness
+from dgpe.model.results.user_observables import UserObservable
 from dgpe.model.terms.base import Term
 from dgpe.units.laboratory import Laboratory
 from dgpe.units.user import Units
@@ -44,6 +45,7 @@ class Problem:
     warnings: tuple[str, ...] = ()
     formulas: tuple[Formula, ...] = ()  # those among the potentials, in the user's units
     samples: int = 0  # the number of values from which the fine structure of the others is found
+    observables: tuple[UserObservable, ...] = ()  # that are measured of its states, besides the built-in results
 
     @property
     def dimension(self) -> int:

@@ -25,6 +25,7 @@ class Schedule:
     at: Callable[[float], Problem]  # reads the problem of one time anew, with plain numbers
     stops: np.ndarray  # the ends of the pieces of time in which all numbers are smooth and slow
     warnings: tuple[str, ...]
+    constants: dict[str, float]  # of the formulas, of which the time and those that change are parameters
 
     @property
     def problem(self) -> Problem:

@@ -11,6 +11,7 @@ from dgpe.engine import PartialEvaluation, StateArrays
 from dgpe.errors import InputError
 from dgpe.model.problem import Problem
 from dgpe.model.results.report import Ending, Report
+from dgpe.model.results.user_observables import is_of_positions
 from dgpe.network.ansatz.wavefunction import Wavefunction
 from dgpe.network.evaluation.adaptive import AdaptiveEvaluation, sampler_diagnostics
 from dgpe.network.evaluation.reference import Reference
@@ -46,6 +47,8 @@ def check_problem(problem: Problem) -> None:
     try:
         if problem.turning_periodic_axes.any():
             raise InputError("On the network, problem.rotation needs walls on both axes of its plane.")
+        for observable in (one for one in problem.observables if not is_of_positions(one)):
+            raise InputError(f"observables.{observable.name}: the network has no wavenumbers and no overlaps.")
         for term in problem.terms:
             term.check_points()
     except InputError as error:
@@ -296,7 +299,7 @@ class NetworkEngine:
             most = MOST_SAMPLES
         elif not self.settings.accuracy and (ending := self.ending()) and ending.status == "converged":
             most = _MOST_SAMPLES_UNASKED
-        report = self.evaluation.report(self._network(), self.step, most, watch, partial)
+        report = self.evaluation.report(self._network(), self.step, most, watch, partial, is_result=True)
         report.diagnostics |= sampler_diagnostics(self.trainer, self.state, watch) | {
             "parameters": self.wavefunction.size,
             "walkers": self.layout.count,

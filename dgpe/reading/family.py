@@ -23,7 +23,6 @@ from dgpe.reading.build import assemble, read_sources, read_terms, term_inputs
 from dgpe.reading.sources import Reader, Source
 from dgpe.units.quantities import number_and_unit
 
-_NO_POTENTIAL = Source(Formula(0.0))
 _FIXED_KEYS = {
     "the box and its axes stay those of [problem]": ("dimension", "domain", "boundary", "projection"),
     "it only prepares the first state": ("odd", "winding", "mixture.populations", "spinor.magnetization"),
@@ -81,7 +80,9 @@ class Variants:
             stiffnesses = slot(inputs.units.laboratory.stiffnesses)
             untrapped = replace(plain.units.laboratory, trap=0 * plain.units.laboratory.trap)
             plain = plain._replace(units=replace(plain.units, laboratory=untrapped))
-        steady_sources = [_NO_POTENTIAL if _has_parameters(source) else source for source in sources]
+        steady_sources = [
+            Source(Formula(0.0), data_file=one.data_file) if _has_parameters(one) else one for one in sources
+        ]
         return Family(
             parameters=values,
             problem=self._assembled(plain, steady_sources, tuple(map(_with_present_numbers, terms))),

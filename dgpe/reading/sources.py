@@ -12,6 +12,8 @@ from dgpe.config.files import UNSTORED_FUNCTION
 from dgpe.config.schema import OnePotential, PotentialSource, ProblemSettings
 from dgpe.errors import InputError
 from dgpe.formulas.parser import Formula, parse_formula
+from dgpe.formulas.user_functions import UserFunction, black_box, import_function
+from dgpe.formulas.varying import tree_of
 from dgpe.model.domain import Domain, axis_names
 from dgpe.model.potential import functions
 from dgpe.reading.files.tables import Table, read_matrix, read_table
@@ -71,16 +73,22 @@ class Reader(NamedTuple):
             file, _, name = source.function.rpartition(":")
             if not file:
                 raise InputError(f'problem.potential.function = "{source.function}": write "file.py:name".')
-            return self._function(functions.import_function(self.folder / file, name), self.folder / file)
+            return self._function(import_function(self.folder / file, name), self.folder / file)
         path = self.folder / source.quadratic if isinstance(source.quadratic, str) else None
         matrix = read_matrix(path) if path else source.quadratic
         assert matrix is not None and not isinstance(matrix, str)
         return Source(converted(functions.quadratic_potential(matrix, d)), data_file=path)
 
-    def _function(self, function: functions.UserFunction, path: Path | None = None) -> Source:
+    def _function(self, function: UserFunction, path: Path | None = None) -> Source:
+        """One that takes the time becomes a formula of that, which is a constant of the changes."""
         d = self.settings.dimension
-        potential = self.units.converted(functions.function_potential(function, d), d)
-        return Source(potential, data_file=path, samples=_SAMPLES_OF_A_FUNCTION)
+        operation = black_box(function, d, "problem.potential")
+        if not operation.takes_time:
+            return Source(self.units.converted(operation.potential, d), data_file=path, samples=_SAMPLES_OF_A_FUNCTION)
+        if "t" not in self.settings.constants:
+            raise InputError("problem.potential: this function takes the time. Give it under [evolution.changes].")
+        formula = Formula(operation.tree(tree_of(self.units.constants(self.settings.constants)["t"])))
+        return Source(self.units.converted(formula, d), True, path, formula=formula, samples=_SAMPLES_OF_A_FUNCTION)
 
     def _table(self, path: Path, nearest: bool) -> Source:
         box = self.box

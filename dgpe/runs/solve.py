@@ -22,7 +22,7 @@ from dgpe.runs.adapters.choice import adapter_for
 from dgpe.runs.adapters.grid import GridAdapter
 from dgpe.runs.adapters.modes import ModesAdapter, stored_modes
 from dgpe.runs.devices import Devices
-from dgpe.runs.identity.manifest import stored_request
+from dgpe.runs.identity.manifest import AS_GIVEN, stored_request
 from dgpe.runs.identity.request import Folder, Request
 from dgpe.runs.loop import RunLoop
 from dgpe.runs.results.opened import OpenedRun
@@ -54,7 +54,7 @@ def refinement(
         return Request.read(cast(ConfigLike, source), overrides, out)
     allowed = [f"{name}." for name in sections if name != "problem"]
     if any(not key.startswith(tuple(allowed)) for key in by_key(overrides)):
-        keys = " and ".join(f"{prefix}*" for prefix in allowed)
+        keys = ", ".join(f"{prefix}*" for prefix in allowed)
         raise InputError(f"With a run, only {keys} keys can be set. To change the problem, give a config.")
     if isinstance(source, OpenedRun):
         request = request_of(source)
@@ -63,7 +63,8 @@ def refinement(
         folder = Path(source).absolute()
         request = stored_request(RunDirectory(folder), run_code)
     settings = {"problem": request.config.problem, "run": {"engine": "grid", "start_from": str(folder)}}
-    return request.with_config(read_config(settings, overrides)[0])
+    settings["observables"] = explicit_settings(request.config).get("observables")
+    return request.with_observables(read_config(settings, overrides)[0])
 
 
 def request_of(opened: OpenedRun) -> Request:
@@ -71,8 +72,8 @@ def request_of(opened: OpenedRun) -> Request:
     scratch = Scratch()
     folder = scratch.path / "source"
     opened._write_into(folder)
-    own_sources = opened._own_sources
-    return stored_request(RunDirectory(folder), own_sources is not None, own_sources or ())._replace(scratch=scratch)
+    own = opened._own_config
+    return stored_request(RunDirectory(folder), own is not None, own)._replace(scratch=scratch)
 
 
 def modes_request(source: ConfigLike | OpenedRun, overrides: Overrides, out: Folder | None, run_code: bool) -> Request:
@@ -153,7 +154,7 @@ def run(
             start.warnings += [text for text in (*request.problem.warnings, *about_keys) if text not in start.warnings]
             return start
 
-        config = Config(problem=request.config.problem, **start.settings)
+        config = Config(**{name: getattr(request.config, name) for name in AS_GIVEN}, **start.settings)
         if not is_temporary:  # only rank 0 sees such a folder
             request = request.with_run_key("start_from", start.origin)
         if not (request.problem.domain.lengths == start.box.lengths).all():

@@ -10,7 +10,7 @@ from dgpe.model.domain import Domain
 from dgpe.progress import Progress
 from dgpe.runs.adapters.base import EngineAdapter, FreshStart
 from dgpe.runs.identity.earlier_formats import inherited_faults
-from dgpe.runs.identity.manifest import check_resumable, check_same_problem, record_run, resumed_config
+from dgpe.runs.identity.manifest import AS_GIVEN, check_resumable, check_same_problem, record_run, resumed_config
 from dgpe.runs.identity.origin import check_same_origin, given_origin, with_own_origin
 from dgpe.runs.identity.request import Request
 from dgpe.store.checkpoints import Checkpoint
@@ -101,7 +101,7 @@ def _commit(
     manifest = record_run(adapter, directory, request, config, earlier, is_resume=state.step != NO_STEP)
     if directory.result.exists() and not Result.read(directory.result).has_values:
         directory.result.unlink()
-    settings = config.model_dump(exclude={"problem"}, exclude_none=True)
+    settings = config.model_dump(exclude=set(AS_GIVEN), exclude_none=True)
     start_from = request.config.run.start_from if given_origin(adapter, request) else None
     origin = str(directory.first_state) if directory.first_state.exists() else start_from
     return Start(settings, request.problem.domain, state, origin, inherited_faults(request, manifest))

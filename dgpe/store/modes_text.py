@@ -3,7 +3,8 @@
 import math
 from collections.abc import Mapping
 
-from dgpe.model.results.report import Estimate, Report
+from dgpe.model.results.estimate import Estimate
+from dgpe.model.results.report import Report
 from dgpe.store.result_text import Row
 
 

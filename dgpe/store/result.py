@@ -10,16 +10,16 @@ from pathlib import Path
 from typing import Any
 
 from dgpe import __version__
-from dgpe.model.results.report import ESTIMATES, LISTS, QUANTITIES, Estimate, Report
+from dgpe.model.results.estimate import UNKNOWN, Estimate
+from dgpe.model.results.report import ESTIMATES, LISTS, QUANTITIES, Report
 from dgpe.store.directory import FORMAT, Damaged, RunDirectory, check_format, read_json, write_atomically
 from dgpe.store.manifest import EVOLUTION_KIND, NETWORK_KIND, Manifest
 from dgpe.store.modes_text import mode_rows
 from dgpe.store.result_text import Row, laboratory_rows, notes_on_errors, report_rows
 from dgpe.store.states import newest_step
 
-__all__ = ["Estimate", "Result"]
+__all__ = ["UNKNOWN", "Estimate", "Result"]
 
-UNKNOWN = Estimate(math.nan, math.nan)
 _FACTS = (
     *("vortices", "circulation", "minima", "time"),
     *("modes", "zero_modes", "stability", "growth_rate", "negative_directions"),
@@ -85,6 +85,7 @@ class Result:
         head = {name: value for name, value in vars(self).items() if name != "report"}
         estimates = dict.fromkeys(QUANTITIES, UNKNOWN) | self.report.estimates
         body = {"rms_size": self.report.rms_size, **self.report.lists, **self.report.facts}
+        body |= {"observables": self.report.observables} if self.report.observables else {}
         body["diagnostics"] = self.report.diagnostics
         return json.dumps(_encode({"format": FORMAT} | head | estimates | body), indent=2) + "\n"
 
@@ -102,7 +103,8 @@ class Result:
             head = {name: data[name] for name in cls.__dataclass_fields__ if name != "report"}
             lists = {name: data[name] for name in LISTS if name in data}
             facts = {name: data[name] for name in _FACTS if name in data}
-            return cls(**head, report=Report(estimates, data["rms_size"], data["diagnostics"], lists, facts))
+            report = Report(estimates, data["rms_size"], data["diagnostics"], lists, facts, data.get("observables", {}))
+            return cls(**head, report=report)
         except (KeyError, AttributeError) as error:
             raise Damaged(f"{path} is incomplete ({error}). Delete it, and run the same command again.") from None
 
@@ -110,7 +112,8 @@ class Result:
         """List the names and the values to display."""
         head = [("status", f"{self.status_text}: {self.reason}"), ("steps", f"{self.steps} in {self.seconds:.1f} s")]
         modes = mode_rows(self.report, self.laboratory.get("energy_unit_hz"))
-        return head + report_rows(self.report) + laboratory_rows(self.laboratory) + modes
+        observables = [(name, str(estimate)) for name, estimate in self.report.observables.items()]
+        return head + report_rows(self.report) + laboratory_rows(self.laboratory) + observables + modes
 
     def notes(self) -> list[str]:
         """List the sentences that go below those."""
@@ -146,7 +149,8 @@ def _encode(value: Any) -> Any:
 def _decode(value: Any) -> Any:
     if isinstance(value, dict):
         parts = {key: _decode(part) for key, part in value.items()}
-        return Estimate(**parts) if parts.keys() == {"value", "error"} else parts
+        is_estimate = parts.keys() == {"value", "error"} and isinstance(parts["value"], int | float)
+        return Estimate(**parts) if is_estimate else parts
     if isinstance(value, list):
         return [_decode(part) for part in value]
     return math.nan if value is None else value

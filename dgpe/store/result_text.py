@@ -4,8 +4,9 @@ import math
 from collections.abc import Mapping, Sequence
 
 from dgpe.model.domain import axis_names
+from dgpe.model.results.estimate import Estimate
 from dgpe.model.results.laboratory_values import LaboratoryValue
-from dgpe.model.results.report import Estimate, Report
+from dgpe.model.results.report import Report
 
 Row = tuple[str, str]  # a name and a value
 

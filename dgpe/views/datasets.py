@@ -10,7 +10,8 @@ from xarray import Dataset, Variable
 from dgpe.grid.ground_state.stored import GridState
 from dgpe.limits import MAX_EXPORT_POINTS
 from dgpe.model.domain import axis_names
-from dgpe.model.results.report import QUANTITIES, Estimate
+from dgpe.model.results.estimate import Estimate
+from dgpe.model.results.report import QUANTITIES
 from dgpe.runs.results.opened import OpenedRun
 from dgpe.runs.sweep import Point, SweptValue
 from dgpe.store.result import UNKNOWN, Result

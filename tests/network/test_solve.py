@@ -13,7 +13,8 @@ import dgpe
 from benchmarks.common import INPUTS, case_file
 from benchmarks.training import untrained
 from dgpe.config.files import read_config
-from dgpe.model.results.report import Estimate, Report
+from dgpe.model.results.estimate import Estimate
+from dgpe.model.results.report import Report
 from dgpe.network.evaluation.verdict import judge
 from dgpe.network.settings import Settings as NetworkSettings
 from dgpe.network.training.drift import Drift

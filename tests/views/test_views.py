@@ -12,7 +12,8 @@ from vtkmodules.vtkIOLegacy import vtkDataSetReader
 
 import dgpe
 from dgpe.config.files import read_config
-from dgpe.model.results.report import Estimate, Report
+from dgpe.model.results.estimate import Estimate
+from dgpe.model.results.report import Report
 from dgpe.runs.sweep import _table
 from dgpe.store.result import Result
 from dgpe.views.export import export_run

@@ -7,6 +7,7 @@ import numpy as np
 
 from dgpe.grid.discretisation.basis import Basis
 from dgpe.model.results.report import TERM_NAMES, Values
+from dgpe.model.results.user_observables import PREFIX, Reading
 
 _OF_THE_WHOLE_SCALE = ("chemical_potential", "chemical_potentials", "potential")  # these have V's constant in them
 _SIZES = ("mean_square_radius", "rms_size", "component_sizes")
@@ -93,6 +94,8 @@ def errors_of_shift(values: Values, scale: float, shift: float) -> Values:
             errors[name] = shift * np.sqrt(scale * np.minimum(np.abs(values[name]), scale)) + 1e-14 * scale
         elif name in _SIZES:  # a size weighs the cloud's thin edge, which the energy hardly feels
             errors[name] = 3 * errors[name]
+        elif name.startswith(PREFIX):
+            errors[name] = np.full(len(values[name]), 3 * shift * Reading.of(values[name]).size)
     if "populations" in values:
         shares = values["populations"]
         errors["populations"] = 2 * shift * np.sqrt(np.abs(shares * (1 - shares))) + 30 * shift**2 + 1e-15
@@ -108,8 +111,8 @@ def error_bars(now: Measurement, before: Measurement | None, is_rough: bool) -> 
     shift = 0.4 * (now.decrement * now.softness / now.scale) ** 0.5 + 3 * now.beyond + 1e-14
     errors = errors_of_shift(values, now.scale, shift)
     errors["energy"] = now.iteration_error + (2 * now.beyond + 1e-14) * now.scale + 1e-15 * np.abs(values["energy"])
-    # A peak feels short waves in first order.
-    errors["peak_density"] = errors["peak_density"] + now.beyond**0.5 * values["peak_density"] / 5
+    for name in (name for name in values if name.startswith(PREFIX)):
+        errors[name] = errors[name] + Reading.of(values[name]).error
 
     def add_distance(other: Values, share_of_energy: float, share_of_rest: float) -> None:
         for name, change in _differences(values, other).items():
@@ -120,10 +123,22 @@ def error_bars(now: Measurement, before: Measurement | None, is_rough: bool) -> 
     if now.earlier:
         fall = now.decrement / now.earlier.decrement
         add_distance(now.earlier.values, min(3 * fall, 1), min(3 * fall**0.5, 1))
-    if before:
-        ratio = _error_ratio(now, before, is_rough)
-        remaining_share = min(3 * ratio, 1) / (1 - ratio)  # the sum of a geometric series, with a margin
-        add_distance(before.values, remaining_share, remaining_share)
+    of_grid = errors_of_grid(now, before, is_rough)
+    return {name: error + of_grid[name] for name, error in errors.items()}
+
+
+def errors_of_grid(now: Measurement, before: Measurement | None, is_rough: bool) -> Values:
+    """Return the errors from the waves that the grid lacks.
+
+    A peak feels those in first order, and so does an observable with an edge. That one's error falls as their root.
+    """
+    errors = _differences(now.values, before.values if before else now.values)
+    ratio = _error_ratio(now, before, is_rough) if before else 0.0
+    for name, value in now.values.items():
+        sharp_size = Reading.of(value).sharp_size if name.startswith(PREFIX) else 0.0
+        fall = min(ratio**0.5, 0.9) if sharp_size else ratio
+        errors[name] = errors[name] * min(3 * fall, 1) / (1 - fall)  # the sum of a geometric series, with a margin
+        errors[name] = errors[name] + now.beyond**0.5 * (value if name == "peak_density" else sharp_size) / 5
     return errors
 
 

@@ -14,12 +14,12 @@ class ObservedWave(GridWave):
 
     def __init__(self, equation: Equation, psi: Array) -> None:
         super().__init__(equation, psi)
-        self._terms = equation.terms
+        self._equation = equation
 
     @cached_property
     def term_values(self) -> list[TermValue]:
         """Those of the problem's terms, in their order. Energies count from the equation's floor."""
-        return [term(self) for term in self._terms]
+        return [term(self) for term in self._equation.terms]
 
 
 # Gives a small array that is an integral over the grid: the share of it that this part of the grid has.

@@ -43,6 +43,7 @@ class Stages(NamedTuple):
     comoving: Comoving | None = None  # the coordinates at each kick
     kernels: tuple[dict[str, Array], ...] = ()  # for a few sizes of a comoving grid
     kernel_weights: Array | None = None  # (stages + 1, sizes): their share in each kick
+    turn: Array | complex = 1.0  # the factor on ψ from the equation's floor, which no kick has
 
 
 def propagate(equation: Equation, psi: Array, path: ParameterPath, start: float, end: float, steps: int) -> Array:
@@ -52,7 +53,8 @@ def propagate(equation: Equation, psi: Array, path: ParameterPath, start: float,
     over. That keeps one state for each stage.
     """
     stages = stages_between(family_of(equation), equation.space.basis, path, (start, end), steps, xp=equation.space.xp)
-    return take_steps(equation, psi, stages._replace(length=len(stages.kinds)))[0]
+    turn = equation.space.xp.exp(-1j * equation.floor * (end - start))
+    return take_steps(equation, psi, stages._replace(length=len(stages.kinds), turn=turn))[0]
 
 
 def stages_between(
@@ -221,7 +223,7 @@ def take_steps(equation: Equation, psi: Array, stages: Stages) -> tuple[Array, N
         return kicked(drift + 1, _drift(equation, parts, stages, stages.kinds[drift]), now)
 
     first = kicked(0, parted(space, psi), _prepared(equation, stages, 0))
-    return joined(repeat(space.xp, stages.length, next_stage, first)[0]), None
+    return stages.turn * joined(repeat(space.xp, stages.length, next_stage, first)[0]), None
 
 
 def fastest_rates(equation: Equation, psi: Array, row: Array) -> tuple[None, tuple[Array, Array]]:

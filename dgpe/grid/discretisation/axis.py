@@ -146,6 +146,13 @@ class Axis:
             return product(pairs, self.matrix(operator, pairs.dtype, True)).view(array.dtype).reshape(array.shape)
         return contract(xp, self.matrix(operator, np.finfo(array.dtype).dtype), array, along)
 
+    def carried_to(self, other: "Axis", xp: ArrayLibrary, array: Array, along: int) -> Array:
+        """Take values to the points of an axis that differs only in its size. A smaller one keeps the long waves."""
+        if other == self:
+            return array
+        coefficients = self.apply("analysis", xp, array, along) * (self.spacing / other.spacing) ** 0.5
+        return other.apply("synthesis", xp, padded(xp, coefficients, along, 0, other.size - self.size), along)
+
     def matrix(self, operator: Operator, precision: np.dtype, for_pairs: bool = False) -> np.ndarray:
         """Return an operator's matrix, or the one that acts from the right on pairs of real and imaginary parts."""
         key = (operator, precision, for_pairs)

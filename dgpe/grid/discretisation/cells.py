@@ -7,6 +7,7 @@ The means come from a Gauss rule in each cell between points, corrected by a lat
 
 import math
 from functools import reduce
+from itertools import accumulate
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -28,10 +29,13 @@ _ROUGH_MISS = 0.02
 _JUMP_MISS = 0.15
 
 
-def _lagrange(nodes: np.ndarray, x: np.ndarray) -> np.ndarray:
+def lagrange(nodes: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Evaluate the cardinal polynomials of the nodes at x, to an array (*x.shape, nodes)."""
-    factors = [[(x - other) / (node - other) for other in nodes if other != node] for node in nodes]
-    return np.stack([reduce(np.multiply, row) for row in factors], axis=-1)
+    distances = [x - node for node in nodes]
+    before = accumulate(distances[:-1], np.multiply, initial=np.ones_like(x))
+    after = reversed(list(accumulate(distances[:0:-1], np.multiply, initial=np.ones_like(x))))
+    scales = (nodes[:, None] - nodes + np.eye(len(nodes))).prod(axis=1)
+    return np.moveaxis(np.array([left * right / scale for left, right, scale in zip(before, after, scales)]), 0, -1)
 
 
 def _corners(axis: Axis) -> np.ndarray:
@@ -43,7 +47,7 @@ def _weights(axis: Axis, nodes: np.ndarray, weights: np.ndarray, order: int) -> 
     from scipy.sparse import csc_array
 
     offsets = np.arange(order) - order // 2
-    local = _lagrange(offsets + 1.0, nodes) * weights[:, None]
+    local = lagrange(offsets + 1.0, nodes) * weights[:, None]
     columns = np.arange(axis.cells * len(nodes))
     targets = np.arange(axis.cells).repeat(len(nodes))[:, None] + offsets
     if axis.periodic:
@@ -80,10 +84,10 @@ def mean_potential(problem: Problem, basis: Basis, wanted: slice) -> np.ndarray:
         for mean, (first, *others) in zip(means, rules):
             part = values
             for along, matrix in reversed(list(enumerate(others, 2))):
-                part = _sparse_product(matrix, part, along)
+                part = sparse_product(matrix, part, along)
             block = first[:, columns][rows]
             touched = np.unique(block.nonzero()[0])
-            mean[:, touched] += _sparse_product(block[touched], part, 1)
+            mean[:, touched] += sparse_product(block[touched], part, 1)
     # Beside a step too high for the grid, the overshoot of the high order would be a well that binds a state.
     excess = means[0] - means[1]
     nearby = (
@@ -92,7 +96,8 @@ def mean_potential(problem: Problem, basis: Basis, wanted: slice) -> np.ndarray:
     return (means[1] + excess / (1 + (2 * nearby) ** 4))[:, wanted.start - rows.start : wanted.stop - rows.start]
 
 
-def _sparse_product(matrix: "csc_array", array: np.ndarray, along: int) -> np.ndarray:
+def sparse_product(matrix: "csc_array", array: np.ndarray, along: int) -> np.ndarray:
+    """Multiply a sparse matrix into each line of an array that runs along one axis."""
     moved = np.moveaxis(array, along, 0)
     return np.moveaxis((matrix @ moved.reshape(len(moved), -1)).reshape(-1, *moved.shape[1:]), 0, along)
 
@@ -123,7 +128,7 @@ def _gauss_values(
 
     windows = np.lib.stride_tricks.sliding_window_view(on_mesh(potential, corners), (2,) * d, tuple(range(1, d + 1)))
     at_corners = np.moveaxis(windows, range(-d, 0), range(d)).reshape(2**d, -1)
-    misses = np.abs(reduce(np.kron, [_lagrange(nodes, np.array([0.0, 1.0]))] * d) @ values - at_corners).max(axis=0)
+    misses = np.abs(reduce(np.kron, [lagrange(nodes, np.array([0.0, 1.0]))] * d) @ values - at_corners).max(axis=0)
     least = 1e-10 * np.abs(values[0]) + 1e-9 / spacings.max() ** 2
     rough = np.flatnonzero(misses > _ROUGH_MISS * np.ptp(at_corners, axis=0) + least)
     if len(rough):
@@ -139,7 +144,7 @@ def _gauss_values(
         for part in np.array_split(np.arange(len(rough)), min(len(rough), 1 + len(rough) * count // 2**15)):
             inside = (lattice + random.random((len(part), 1, d))) % 1
             sampled = potential((origins[part, None] + spacings * inside).reshape(-1, d)).reshape(-1, len(part), count)
-            factors = [_lagrange(nodes, inside[..., index]) for index in range(d)]
+            factors = [lagrange(nodes, inside[..., index]) for index in range(d)]
             cardinal = reduce(lambda a, b: (a[..., None] * b[..., None, :]).reshape(len(part), count, -1), factors)
             rest = sampled[which[part], np.arange(len(part))] - (cardinal @ values.T[rough[part], :, None])[..., 0]
             values[:, rough[part]] += ((rest[:, None] @ cardinal)[:, 0] / (count * cell_weights)).T

@@ -96,14 +96,10 @@ class Space:
             new = self.axes[index]
             if margins:
                 return padded(self.xp, values, index + 1, *margins[index])
-            if old == new:
-                return values
             if (old.lower, old.length) != (new.lower, new.length):
                 is_inside = (new.points > old.lower) & (new.points < old.lower + old.length)
                 return contract(self.xp, is_inside[:, None] * old.interpolation(new.points), values, index + 1)
-            coefficients = old.apply("analysis", self.xp, values, index + 1) * (old.spacing / new.spacing) ** 0.5
-            coefficients = padded(self.xp, coefficients, index + 1, 0, new.size - old.size)
-            return new.apply("synthesis", self.xp, coefficients, index + 1)
+            return old.carried_to(new, self.xp, values, index + 1)
 
         def program(values: Array) -> tuple[Array, None]:
             values = resample_axis(old_space.transposed(values), 0)

@@ -10,14 +10,14 @@ from dgpe.errors import DgpeError
 from dgpe.grid.adaptivity import resolution
 from dgpe.grid.adaptivity.refiner import Growth
 from dgpe.grid.context import GridContext
-from dgpe.grid.evolution import first_state, stretch
+from dgpe.grid.evolution import first_state, stretch, watching
 from dgpe.grid.evolution.flow import envelope
 from dgpe.grid.evolution.grids import Grids
 from dgpe.grid.evolution.measures import frame_columns
 from dgpe.grid.evolution.motion import LOST_ERROR, Motion
 from dgpe.grid.evolution.pace import Pace, describe_seconds
-from dgpe.grid.evolution.progress import COARSE_STATE, PLAN, STATE, MotionProgress
-from dgpe.grid.evolution.report import describe_time, ending_of, report_of
+from dgpe.grid.evolution.progress import COARSE_STATE, INITIAL_STATE, PLAN, STATE, MotionProgress
+from dgpe.grid.evolution.report import describe_error, describe_time, ending_of, report_of
 from dgpe.grid.evolution.settings import MotionSettings, RecordedState, Recorder
 from dgpe.grid.ground_state.engine import GridEngine
 from dgpe.grid.records import codec
@@ -25,6 +25,7 @@ from dgpe.grid.records import ground_state as records
 from dgpe.grid.settings import GridSettings
 from dgpe.model.problem import Problem
 from dgpe.model.results.report import Ending, Report
+from dgpe.model.results.user_observables import is_initial_overlap
 from dgpe.parallel.process.watch import Watch
 from dgpe.parallel.ranks import gather_objects
 from dgpe.progress import Progress
@@ -69,7 +70,14 @@ class EvolutionEngine:
         self._pace = Pace()
         self._stored = arrays or {}
         in_laboratory = ("time_ms",) if problem.laboratory else ()
-        self.columns = ("time", *in_laboratory, *frame_columns(problem), "density_error", "grid_points")
+        self.columns: tuple[str, ...] = (
+            "time",
+            *in_laboratory,
+            *frame_columns(problem),
+            "density_error",
+            "grid_points",
+        )
+        self.columns += tuple(name for observable in asked.observables for name in observable.columns)
 
     @property
     def step(self) -> int:
@@ -96,7 +104,8 @@ class EvolutionEngine:
         progress = codec.decode(MotionProgress, arrays[PLAN])
         progress.is_continued |= progress.duration != self.asked.schedule.duration and progress.frames > 1
         progress.duration = self.asked.schedule.duration
-        self.motion = Motion(self.asked, self.grids, progress, arrays[STATE], arrays[COARSE_STATE])  # type: ignore[arg-type]
+        fields = (arrays[STATE], arrays[COARSE_STATE], arrays.get(INITIAL_STATE))
+        self.motion = Motion(self.asked, self.grids, progress, *fields)  # type: ignore[arg-type]
         if not self.recorder.keep_first(progress.frames, progress.attempt):
             self.progress.say("Some frames, or their rows of history.csv, are missing. So the motion begins again.")
             self._begin(progress, progress.tolerance_factor)
@@ -141,16 +150,17 @@ class EvolutionEngine:
             attempt=earlier.attempt + 1 if earlier else 0,
             tolerance_factor=tolerance_factor,
             avoids_resonance=is_stricter or (earlier is not None and earlier.avoids_resonance),
-            earlier_error=earlier.error if earlier and is_stricter and earlier.avoids_resonance else np.inf,
+            earlier_error=earlier.worst_error if earlier and is_stricter and earlier.avoids_resonance else np.inf,
             step=step,
             unchecked_steps=-1,
             obstacles={first.obstacle: 0.0} if first.obstacle else {},
             looser_tolerance=first.tolerance and (looser or first.tolerance),
             hidden=first.hidden,
             may_follow=earlier is None or (earlier.may_follow and not earlier.has_met_wall),
+            initial_basis=basis if any(map(is_initial_overlap, self.asked.observables)) else None,
         )
         self.recorder.keep_first(0, progress.attempt)
-        self.motion = Motion(self.asked, self.grids, progress, first.psi, first.psi)
+        self.motion = Motion(self.asked, self.grids, progress, first.psi, first.psi, first.psi)
         diagnostics = first.diagnostics
         del first
         stretch.set_out(self.motion, diagnostics)
@@ -175,19 +185,20 @@ class EvolutionEngine:
         tolerance = self.motion.tolerance
         if progress.has_met_wall:
             return progress.tolerance_factor
-        if progress.error <= tolerance or progress.is_continued or progress.attempt + 1 >= _MOST_ATTEMPTS:
+        error = progress.worst_error
+        if error <= tolerance or progress.is_continued or progress.attempt + 1 >= _MOST_ATTEMPTS:
             return None
         if progress.hidden > tolerance:
             return None
         has_grid_at_fault = progress.obstacles or progress.least_tail
         has_ended = progress.frames > self.asked.frames
         if not progress.avoids_resonance:
-            is_off = has_ended or progress.error > _PASSING_EXCESS * tolerance
+            is_off = has_ended or error > _PASSING_EXCESS * tolerance
             return None if not is_off else 1.0 if has_grid_at_fault else _AIM
-        has_gained = _LEAST_GAIN * progress.error < progress.earlier_error
-        if not has_ended or has_grid_at_fault or progress.error > LOST_ERROR or not has_gained:
+        has_gained = _LEAST_GAIN * error < progress.earlier_error
+        if not has_ended or has_grid_at_fault or error > LOST_ERROR or not has_gained:
             return None
-        tolerance_factor = progress.tolerance_factor * _AIM * tolerance / progress.error
+        tolerance_factor = progress.tolerance_factor * _AIM * tolerance / error
         return max(tolerance_factor, _LEAST_TOLERANCE_FACTOR, 1e-12 / tolerance)
 
     def ending(self) -> Ending | None:
@@ -212,7 +223,7 @@ class EvolutionEngine:
             self.progress.say(
                 f"The cloud reaches the end of the box at t = {now}. Once more, on a grid that fills the box."
                 if progress.has_met_wall
-                else f"The error is {progress.error:.0e} of the peak density at t = {now}. Once more, more finely."
+                else f"At t = {now} {describe_error(progress)}. Once more, more finely."
             )
             del motion
             self._begin(progress, tolerance_factor)
@@ -226,7 +237,7 @@ class EvolutionEngine:
         time = progress.time / self.problem.units.time
         laboratory = self.problem.laboratory
         milliseconds = [1e3 * progress.time / laboratory.angular_frequency] if laboratory else []
-        row = (time, *milliseconds, *motion.frame(), progress.error, progress.basis.size)
+        row = (time, *milliseconds, *motion.frame(), progress.error, progress.basis.size, *watching.columns(motion))
         values = motion.equation.space.store(envelope(motion.equation, motion.psi, progress.comoving))
         state = RecordedState(time, motion.basis_in_laboratory, values, progress.phases)
         self.recorder.record(progress.frames, progress.attempt, state)
@@ -273,6 +284,8 @@ class EvolutionEngine:
                 STATE: space.store(motion.psi),
                 COARSE_STATE: space.store(motion.coarse),
             }
+            if initial := motion.observer.initial:
+                arrays[INITIAL_STATE] = initial.space.store(initial.field)
         return arrays
 
     def measure(self, watch: Watch, partial: PartialEvaluation) -> Report:

@@ -16,6 +16,7 @@ from dgpe.grid.evolution.flow import MovingKernels, placed
 from dgpe.grid.evolution.grids import Grids
 from dgpe.grid.evolution.progress import MotionProgress
 from dgpe.grid.evolution.settings import MotionSettings
+from dgpe.grid.measuring.observer import FieldOnGrid, Observer
 from dgpe.grid.measuring.report import ACROSS_THE_EDGE, CLEAR_THE_EDGE
 from dgpe.model.schedule import SAME_TIME
 
@@ -32,7 +33,13 @@ class Motion:
     """The arguments are its whole state. In comoving coordinates, `psi` and `coarse` are their φ."""
 
     def __init__(
-        self, settings: MotionSettings, grids: Grids, progress: MotionProgress, psi: Array, coarse: Array
+        self,
+        settings: MotionSettings,
+        grids: Grids,
+        progress: MotionProgress,
+        psi: Array,
+        coarse: Array,
+        initial: Array | None = None,
     ) -> None:
         self.settings = settings
         self.schedule = settings.schedule
@@ -41,6 +48,10 @@ class Motion:
         self._tabulate()
         self.psi = self.equation.space.adopt(psi)
         self.coarse = self.equation.space.adopt(coarse)
+        self.observer = Observer(self.schedule.problem, rungs=progress.rungs)
+        if initial is not None and progress.initial_basis:
+            space = grids.space(progress.initial_basis, False)
+            self.observer.initial = FieldOnGrid(space, space.adopt(initial))
 
     def _tabulate(self) -> None:
         space = self.grids.space(self.progress.basis, self.progress.is_compiled)
@@ -107,7 +118,7 @@ class Motion:
                 margin=TIME_MARGIN * schedule.duration,
                 is_coarse=is_coarse,
                 comoving=progress.comoving,
-            )
+            )._replace(turn=np.exp(-1j * self.equation.floor * (end - progress.time)))
             with np.errstate(all="ignore"):
                 return self.equation.launch(take_steps, psi, kernels.added_to(stages) if kernels else stages)[0]
 

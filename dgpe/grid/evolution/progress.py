@@ -7,11 +7,13 @@ import numpy as np
 
 from dgpe.grid.discretisation.basis import Basis
 from dgpe.grid.discretisation.comoving import Comoving
+from dgpe.grid.measuring.observer import Rung
 
 # The names of a checkpoint's arrays.
 PLAN = "evolution-plan"
 STATE = "evolution-psi"
 COARSE_STATE = "evolution-twin"
+INITIAL_STATE = "evolution-initial"  # if an overlap needs it
 
 
 class Failure(StrEnum):
@@ -65,6 +67,15 @@ class MotionProgress:
     longest_leg: float = np.inf  # the time after which they are chosen anew, at the latest
     may_follow: bool = True  # unless an attempt before this one `has_met_wall`
     has_met_wall: bool = False  # of the user's box, which a comoving grid does not have
+
+    rungs: dict[str, Rung] = field(default_factory=dict)  # of the user's observables, by name
+    observables_error: float = 0.0  # the largest at the last frame, as a share of what each can span
+    initial_basis: Basis | None = None  # of the `INITIAL_STATE`
+
+    @property
+    def worst_error(self) -> float:
+        """That of the density or of an observable."""
+        return max(self.error, self.observables_error)
 
     @property
     def phases(self) -> np.ndarray | None:

@@ -8,15 +8,17 @@ from dgpe.arrays import Array
 from dgpe.grid.adaptivity.diagnostics import diagnose, marginals_of
 from dgpe.grid.adaptivity.hidden import aliased_energy
 from dgpe.grid.equation import Equation
+from dgpe.grid.evolution import watching
 from dgpe.grid.evolution.first_state import STATE_DIGITS
 from dgpe.grid.evolution.flow import envelope
 from dgpe.grid.evolution.measures import count_vortices
 from dgpe.grid.evolution.motion import LOST_ERROR, Motion
-from dgpe.grid.evolution.progress import Failure
+from dgpe.grid.evolution.progress import Failure, MotionProgress
 from dgpe.grid.measuring import observables
 from dgpe.grid.measuring.report import report_on_grid
 from dgpe.model.problem import Problem
 from dgpe.model.results.report import TERM_NAMES, Ending, Report, Values
+from dgpe.model.results.user_observables import Overlap
 from dgpe.units.quantities import time_unit_for
 
 _ONLY_AT_REST = ("chemical_potential", "residual", "virial_ratio")
@@ -27,6 +29,7 @@ _WEIGHT_AT_WALLS = 4
 _LEAST_WALL_SHARE = 1e-3  # of the confinement, from which that holds
 _ENERGY_OVER_BEYOND = 2  # the kinetic energy of the waves beyond the grid's, as its spectrum is extrapolated
 _SHARE_OF_ALIAS_BOUND = 0.1
+_SHARP_SHARE = 0.2  # of the density's error, for an observable that looks at a small part of the cloud
 _ROUND_OFF = 1e-14  # that a step adds to the norm, at most
 
 
@@ -38,6 +41,13 @@ def describe_time(motion: Motion, time: float) -> str:
         name, seconds = time_unit_for(motion.schedule.duration / omega)
         return f"{time / omega / seconds:.4g} {name}"
     return f"{time / units.time:.4g}"
+
+
+def describe_error(progress: MotionProgress) -> str:
+    """Give the worst error in a clause."""
+    if progress.observables_error > progress.error:
+        return f"an observable's error is {progress.observables_error:.0e} of its range"
+    return f"the density's error is {progress.error:.0e} of its peak"
 
 
 def ending_of(motion: Motion) -> Ending:
@@ -52,10 +62,8 @@ def ending_of(motion: Motion) -> Ending:
         )
     if progress.failure is Failure.BROKEN:
         return Ending("diverged", f"ψ became NaN after t = {now}. Check that V and local_energy stay finite")
-    if progress.error > motion.tolerance:
-        return Ending(
-            "max_steps", f"t = {now} was reached, but the density's error is {progress.error:.0e} of its peak"
-        )
+    if progress.worst_error > motion.tolerance:
+        return Ending("max_steps", f"t = {now} was reached, but {describe_error(progress)}")
     return Ending(
         "converged", f"t = {now} was reached, in {progress.time_steps} time steps, on a grid {progress.basis}"
     )
@@ -65,7 +73,8 @@ def report_of(motion: Motion) -> Report:
     """Measure the last state under the last Hamiltonian. The bars follow from the coarse solution."""
     progress = motion.progress
     basis = motion.basis_in_laboratory
-    problem = replace(motion.schedule.at(progress.time), domain=basis.domain)
+    asked = tuple(watching.observables_now(motion))
+    problem = replace(motion.schedule.at(progress.time), domain=basis.domain, observables=asked)
     equation = Equation.tabulate(problem, motion.equation.space.like(basis), motion.equation.floor)
     if progress.comoving:
         equation = equation.with_numbers(equation.numbers._replace(comoving=progress.comoving.unstretched()))
@@ -87,6 +96,12 @@ def report_of(motion: Motion) -> Report:
         of_potential = aliased_energy(equation, psi)
         for name in ("energy", *(term.name for term in problem.terms if term.is_trap)):
             errors[name] = errors[name] + of_potential
+    for observable, own, other in zip(asked, *(watching.readings(motion, one) for one in (motion.psi, motion.coarse))):
+        of_state = shared * own.size + _SHARP_SHARE * density_error * own.sharp_size
+        if isinstance(observable, Overlap):  # whose phase sums up the error of the energy
+            of_state += of_both * progress.time * abs(own.value * values["interaction"])
+        values[observable.key] = np.array(own)
+        errors[observable.key] = np.array(abs(own.value - other.value) + own.error + of_state)
     report = report_on_grid(equation, values, errors)
     report.estimates = {name: one for name, one in report.estimates.items() if name not in _ONLY_AT_REST}
     report.lists.pop("chemical_potentials", None)
@@ -100,7 +115,7 @@ def report_of(motion: Motion) -> Report:
         "density_error": progress.error,
         "tolerance": motion.tolerance,
     }
-    report.warnings = _warnings(motion)
+    report.warnings += _warnings(motion)
     return report
 
 
@@ -137,7 +152,7 @@ def _warnings(motion: Motion) -> list[str]:
             f"{progress.looser_tolerance:.0e}, and the kinetic energy, which may be infinite, is only that of the "
             "grid's waves. For more digits, give the edge a width, or set evolution.tolerance."
         )
-    if progress.error <= motion.tolerance:
+    if progress.worst_error <= motion.tolerance:
         return warnings
     if progress.hidden > motion.tolerance / 2 and progress.obstacles:
         cause = f"{next(iter(progress.obstacles))}. Widen that structure, or shrink problem.domain"
@@ -151,6 +166,8 @@ def _warnings(motion: Motion) -> list[str]:
     elif progress.obstacles:
         obstacle, since = next(iter(progress.obstacles.items()))
         cause = f"from t = {describe_time(motion, since)} on the grid is too small, and {obstacle}"
+    elif progress.error <= motion.tolerance:
+        cause = "the density meets it, but an observable feels the shortest waves or the phase far more"
     elif progress.is_continued and progress.lost_at is None:
         cause = "its steps were chosen for a shorter duration. A run in a new folder does better"
     else:

@@ -7,6 +7,7 @@ import numpy as np
 
 from dgpe.grid.discretisation.basis import Basis
 from dgpe.model.guess import SampledState, StateFormulas
+from dgpe.model.results.user_observables import UserObservable
 from dgpe.model.schedule import Schedule
 from dgpe.parallel.blocks import Blocks
 
@@ -43,6 +44,7 @@ class MotionSettings(NamedTuple):
     read_first_state: Callable[[], SampledState] | None  # in place of the ground state
     formulas: StateFormulas | None  # that multiply either
     may_loosen: bool  # whether the tolerance is only a default
+    observables: tuple[UserObservable, ...] = ()  # whose parameters are those of the schedule
 
     def frame_time(self, frame: int) -> float:
         """Return the time of a frame."""

@@ -31,6 +31,8 @@ from dgpe.grid.ground_state.descent_state import (
 from dgpe.grid.ground_state.policy import COARSE_TAIL, UNRESOLVED_TAIL, RefinementPolicy
 from dgpe.grid.ground_state.relaxation import Relaxation, Review
 from dgpe.grid.measuring import observables
+from dgpe.grid.measuring.observer import Aim, FieldOnGrid, Observer
+from dgpe.grid.measuring.sampling import sampled
 from dgpe.grid.multistart import search_box
 from dgpe.grid.multistart.signature import SOFT, Signature
 from dgpe.grid.projections import allowed_part, odd_part
@@ -38,6 +40,7 @@ from dgpe.grid.solvers.minimiser import Iterate, Minimiser, WorkFields
 from dgpe.grid.solvers.nodes import without_nodes
 from dgpe.model.fine_structure import of_inputs
 from dgpe.model.results.report import Values
+from dgpe.model.results.user_observables import Overlap
 from dgpe.parallel.ranks import solo
 
 # Near a minimum the energy falls by no more than this many decrements, or by this share of its size.
@@ -48,6 +51,7 @@ _COLLAPSE_GROWTH = 30  # of the kinetic energy on one grid
 _EXTRA_NUMBERS = 2 * 10**6  # the extra steps times the size of a field, within the next limits
 _EXTRA_STEPS = (40, 1000)
 _GUESS_TAIL = 1e-6  # at which a grid has all that a guess knows
+_INTEGRALS_SHARE = 0.01  # of the tolerance of the user's observables, that their integration may take
 _HIDDEN_SHARE = 0.3  # of the tolerance, that the hidden part of V may take
 
 
@@ -72,6 +76,7 @@ class Descent:
         self.equation = context.equation(state.basis, state.is_serial)
         self._is_known = is_known
         self._measured: tuple[Array, Values] | None = None
+        self._observer = Observer(self.problem, rungs=state.rungs)
 
         adopt = self.equation.space.adopt
         self.psi = adopt(saved.fields.psi)
@@ -142,8 +147,23 @@ class Descent:
     def values(self) -> Values:
         """Measure the present ψ."""
         if self._measured is None or self._measured[0] is not self.psi:
-            self._measured = (self.psi, observables.measure(self.equation, self.psi))
+            self._measured = (self.psi, self._values_of(self.psi))
         return self._measured[1]
+
+    def _values_of(self, psi: Array) -> Values:
+        """Only a candidate for the result needs the user's observables. Its overlaps are those of a positive ψ."""
+        values = observables.measure(self.equation, psi)
+        asked = self.problem.observables if self.state.purpose is Purpose.POLISH else ()
+        aim = Aim(_INTEGRALS_SHARE * self.policy.observables_tolerance)
+        with solo() if self.state.is_serial else nullcontext():
+            readings = self._observer.read(asked, FieldOnGrid(self.equation.space, psi), aim)
+        for observable, reading in zip(asked, readings):
+            if isinstance(observable, Overlap):
+                value = reading.value
+                sign = np.sign(sampled(self.equation, psi, list(values["center"][:, None])).real.sum())
+                reading = reading._replace(value=(sign or 1) * value if self.problem.is_nodeless else abs(value))
+            values[observable.key] = np.array(reading)
+        return values
 
     def advance(self, most: int) -> list[LastIterate]:
         """Take at least one step and at most so many, and what follows from them. Return a description of each.
@@ -370,7 +390,7 @@ class Descent:
         if state.curvature is None:  # the mode was that of the state which is left
             self.mode = None
         if verdict.relax_from is None:
-            self._conclude(verdict.free_shift, verdict.along_mode)
+            self._conclude(verdict.free_shift, list(map(self._values_of, verdict.along_mode)))
         else:
             self._relax_from(verdict.relax_from)
         return described
@@ -423,7 +443,8 @@ class Descent:
             return
         self.psi = observables.shifted(self.equation, self.psi, shift)
         if before := self.state.before:
-            placed = {name: self.values()[name] for name in ("center", "mean_square_radius")}
+            names = {"center", "mean_square_radius", *(one.key for one in self.problem.observables if one.has_place)}
+            placed = {name: value for name, value in self.values().items() if name in names}
             self.state.before = replace(before, values=before.values | placed)
 
     def _end(self, outcome: Outcome) -> None:

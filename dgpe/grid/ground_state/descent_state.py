@@ -11,6 +11,7 @@ from dgpe.grid.adaptivity.diagnostics import ResolutionDiagnostics
 from dgpe.grid.adaptivity.errors import EarlierIterate, Measurement
 from dgpe.grid.adaptivity.hidden import Hidden
 from dgpe.grid.discretisation.basis import Basis
+from dgpe.grid.measuring.observer import Rung
 from dgpe.grid.multistart.signature import Signature
 from dgpe.grid.solvers.minimiser import Iterate, MinimiserMemory, WorkFields
 from dgpe.model.results.report import Values
@@ -128,6 +129,7 @@ class DescentState:
     measurement: Measurement | None = None  # on the last grid, once the descent has ended
     coarse_signature: Signature | None = None  # by which other starts that lead to the same minimum are recognised
     hidden: Hidden = field(default_factory=Hidden)  # of V and the profiles, as the last relaxed state weighs them
+    rungs: dict[str, Rung] = field(default_factory=dict)  # of the user's observables, by name
 
 
 class DescentFields(NamedTuple):

@@ -72,7 +72,8 @@ class GridEngine:
 
     @property
     def _demands(self) -> Demands:
-        return Demands(self.settings.tolerance, self.settings.max_points, self.settings.starts)
+        keys = tuple(observable.key for observable in self.problem.observables)
+        return Demands(self.settings.tolerance, self.settings.max_points, self.settings.starts, keys)
 
     @property
     def _stopping_rule(self) -> StoppingRule:

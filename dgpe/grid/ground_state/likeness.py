@@ -15,7 +15,7 @@ from dgpe.grid.ground_state.descent_state import SavedDescent
 from dgpe.grid.measuring.sampling import sampled
 from dgpe.model.domain import Domain
 from dgpe.model.guess import GivenState
-from dgpe.model.results.report import Estimate
+from dgpe.model.results.estimate import Estimate
 from dgpe.parallel.ranks import on_leader
 
 _LINES = {1: 256, 2: 32, 3: 12, 4: 7}  # along each axis

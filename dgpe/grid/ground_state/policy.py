@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dgpe.grid.adaptivity.errors import Measurement, error_bars, with_memory, with_missing_energy
+from dgpe.grid.adaptivity.errors import Measurement, error_bars, errors_of_grid, with_memory, with_missing_energy
 from dgpe.grid.adaptivity.refiner import WIDENING, Growth, Refiner
 from dgpe.grid.context import GridContext
 from dgpe.grid.discretisation.basis import Basis
@@ -13,6 +13,7 @@ from dgpe.grid.ground_state.descent_state import DescentState, ExtraSteps, Purpo
 from dgpe.grid.multistart import search_box
 from dgpe.model.potential.smoothness import Roughness
 from dgpe.model.results.report import Values
+from dgpe.model.results.user_observables import Reading
 
 COARSE_TAIL = 1e-3  # above it, a grid pins solitons and vortices, and its state is no start for the next
 UNRESOLVED_TAIL = 10 * COARSE_TAIL  # a state with such a tail is a few points wide
@@ -20,6 +21,9 @@ SEARCH_TOLERANCE = 1e-6  # at which a minimum's energy is good enough to choose 
 LEAST_GAIN = 1e-2  # of the tolerance: a smaller fall of the energy does not count as progress
 _CHEAP_POINTS = 2**19  # up to which a rough potential is refined beyond its tolerance, towards the next
 _SMOOTH_TOLERANCE = 1e-9
+_OBSERVABLES_SHARE = 0.03  # of the tolerance's root
+_MOST_GROWTH_FOR_OBSERVABLES = 8  # of a grid beyond `_CHEAP_POINTS`, from the first
+_LEAST_TAIL = 1e-24  # which is round-off
 _EXTRA_TIGHTENING = 1e-6
 _RESPONSE_TO_HIDDEN = 3  # of the state, over that of the energy, to a part of V that the grid does not see
 _CUT_WIDENING = 0.05  # the share by which the box of a search grows on one side, since it is nearly right
@@ -48,6 +52,11 @@ class RefinementPolicy:
         """The error of the energy, over its scale, that this descent aims for."""
         wanted = self.context.settings.tolerance
         return wanted if self.state.purpose is Purpose.POLISH else max(wanted, SEARCH_TOLERANCE)
+
+    @property
+    def observables_tolerance(self) -> float:
+        """The same for a user's observable, which feels an error of ψ in first order, over the rms of its function."""
+        return _OBSERVABLES_SHARE * self.context.settings.tolerance**0.5
 
     @property
     def _is_rough(self) -> bool:
@@ -154,7 +163,7 @@ class RefinementPolicy:
         """
         has_arrived = decrement <= 2 * _EXTRA_TIGHTENING * self.finest_goal
         share = 10 * _EXTRA_TIGHTENING**0.5 if has_arrived else 1.0
-        others = {name: value + share * (extra_steps.values[name] - value) for name, value in values.items()}
+        others = {name: value + share * (extra_steps.values.get(name, 0) - value) for name, value in values.items()}
         return max(decrement, 0.1 * share**2 * self.finest_goal), others
 
     def _agrees_with_grid_before(self, now: Measurement) -> bool:
@@ -189,7 +198,23 @@ class RefinementPolicy:
             and now.tail > 1e-10
         ):
             return NextGrid(self._finer_within(_SMOOTH_TOLERANCE, _CHEAP_POINTS).basis)
+        if now and is_polish and now.tail > _LEAST_TAIL and self._observables_need_more(now):
+            most = max(_CHEAP_POINTS, _MOST_GROWTH_FOR_OBSERVABLES * int(np.prod(self.state.first_shape)))
+            return NextGrid(self._finer_within(now.tail / 100, most).basis)
         return NextGrid(None)
+
+    def _observables_need_more(self, now: Measurement) -> bool:
+        """Tell whether the grid's own share in the bar of any of the user's is beyond their tolerance."""
+        before = self.state.before
+        if before is None or not self.context.problem.observables:
+            return False
+        of_grid = errors_of_grid(now, before, self._is_rough)
+        of_rest = [error_bars(replace(one, beyond=0.0), None, self._is_rough) for one in (now, before)]
+        for key in (observable.key for observable in self.context.problem.observables):
+            allowed = self.observables_tolerance * Reading.of(now.values[key]).size
+            if of_grid[key][0] > allowed + sum(errors[key][0] for errors in of_rest if key in errors):
+                return True
+        return False
 
     def resolving(self) -> Growth | None:
         """Return the grid that the structure of V needs, if that is not this one."""

@@ -20,7 +20,8 @@ from dgpe.model.domain import axis_names
 from dgpe.model.guess import GivenState
 from dgpe.model.potential.smoothness import Roughness
 from dgpe.model.problem import Problem
-from dgpe.model.results.report import Ending, Estimate, Report, Values
+from dgpe.model.results.estimate import UNKNOWN, Estimate
+from dgpe.model.results.report import Ending, Report, Values
 from dgpe.model.results.vortices import count_windings, plane_of_windings
 
 _CUT_SHORT = "The steps ran out, so this is no ground state yet. Raise run.max_steps and run the command again."
@@ -80,6 +81,8 @@ def report_of(run: RunState, descent: Descent) -> Report:
     residual = {"residual": np.array(state.last.residual)}
     errors = _with_errors_of_the_setting(descent, measurement)
     report = report_on_grid(descent.equation, measurement.values | residual, errors | residual)
+    if not problem.is_nodeless:  # the state's own phase is then arbitrary
+        report.observables |= {name: UNKNOWN for one in problem.observables for name in one.columns[1:]}
     report.diagnostics |= {"curvature": measurement.curvature, "unique": problem.is_convex}
     winner = run.findings.winner()
     # A single start that was symmetric has left its saddle point to one side, which the seed has chosen.
@@ -89,7 +92,7 @@ def report_of(run: RunState, descent: Descent) -> Report:
     energy = report.estimates["energy"]
     if not problem.is_basic or not problem.is_convex:
         report.facts["minima"] = _listed_minima(run, energy)
-    report.warnings = _warnings(run, state, measurement, problem) if is_done else [_CUT_SHORT]
+    report.warnings += _warnings(run, state, measurement, problem) if is_done else [_CUT_SHORT]
     if is_done and (droplet := _metastable_droplet(run.findings)):
         report.warnings.append(_droplet_advice(droplet, problem))
         report.diagnostics["fills_box"] = True

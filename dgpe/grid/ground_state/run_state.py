@@ -24,6 +24,7 @@ class Demands(NamedTuple):
     tolerance: float
     max_points: int
     starts: int | None
+    observables: tuple[str, ...] = ()  # the keys of the user's
 
 
 @dataclass

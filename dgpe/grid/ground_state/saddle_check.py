@@ -1,5 +1,6 @@
 """Whether a relaxed state is a minimum: find the Hessian's softest mode and, if that is soft, try the way along it."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +9,9 @@ from dgpe.arrays import Array
 from dgpe.grid.equation import Equation
 from dgpe.grid.ground_state.descent_state import DescentState, Purpose
 from dgpe.grid.ground_state.policy import SEARCH_TOLERANCE, RefinementPolicy
-from dgpe.grid.measuring import observables
 from dgpe.grid.multistart.signature import SOFT
 from dgpe.grid.solvers.minimiser import Minimiser, StepLimits, WorkFields
 from dgpe.grid.solvers.soft_mode import RayleighQuotient, Scan, begin_mode_search, displaced, scan
-from dgpe.model.results.report import Values
 
 _MOST_ESCAPES = 12
 _LEAST_SADDLE_GAIN = 100  # over the least gain that counts at all, from which the state is surely a saddle point
@@ -24,7 +23,7 @@ class Verdict(NamedTuple):
 
     relax_from: Array | None = None
     free_shift: float = 0.0  # how far the state can move along its softest mode at no measurable cost
-    along_mode: list[Values] | None = None  # what a polish measures there
+    along_mode: Iterable[Array] = ()  # the states there, for a polish to measure
 
 
 def begin(policy: RefinementPolicy, equation: Equation, psi: Array, last_mode: Array | None) -> Minimiser:
@@ -106,4 +105,4 @@ def _kept(state: DescentState, equation: Equation, psi: Array, mode: Array, scan
     # Far along the mode a quantity may be back at its value, as when two wells have swapped their atoms.
     places = [place, 0.4 * place] if abs(place) > 0.1 else [place]
     states = (displaced(equation, psi, mode, t) for t in places)
-    return Verdict(free_shift=abs(place), along_mode=[observables.measure(equation, one) for one in states])
+    return Verdict(free_shift=abs(place), along_mode=states)

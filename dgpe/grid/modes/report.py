@@ -7,7 +7,8 @@ from dgpe.grid.measuring.report import described
 from dgpe.grid.modes.progress import ModeProgress
 from dgpe.grid.modes.spectrum import Spectrum
 from dgpe.model.problem import Problem
-from dgpe.model.results.report import Ending, Estimate, Report
+from dgpe.model.results.estimate import Estimate
+from dgpe.model.results.report import Ending, Report
 
 _NOTABLE_SHIFT = 1e-4  # of a frequency, by the walls
 _CLEAR_OF_WALLS = 1e-3  # the state's weight at an edge, over the mode's

@@ -6,12 +6,15 @@ import numpy as np
 
 from dgpe.formulas.expressions import PARAMETER_AXIS, substituted, with_parameters
 from dgpe.formulas.parser import Formula
+from dgpe.formulas.user_functions import black_boxes
 from dgpe.model.domain import Domain
 from dgpe.model.fine_structure.misfit import FineStructure
-from dgpe.model.fine_structure.search import probes_of_formulas, together
+from dgpe.model.fine_structure.search import probes_of_formulas, probes_of_function, together
 from dgpe.model.guess import StateFormulas
 from dgpe.model.problem import Problem
 from dgpe.model.schedule import Schedule
+
+_SAMPLES_IN_TIME = 2**20  # of a Python function
 
 
 def at_rest(problem: Problem, box: Domain) -> list[FineStructure]:
@@ -38,9 +41,12 @@ def in_time(schedule: Schedule, box: Domain, is_rough: bool) -> list[FineStructu
     trees = [with_parameters(formula.tree, controls) for formula in changing]
     lower = np.append(box.lower, 0)
     upper = np.append(box.upper, schedule.duration)
-    probes = probes_of_formulas(trees, lower, upper)
+    function = together(list(map(Formula, trees)))
+    searches = [probes_of_formulas(trees, lower, upper)]
+    if any(map(black_boxes, trees)):
+        searches.append(probes_of_function(function, lower, upper, _SAMPLES_IN_TIME))
     has_edges = np.append(np.full(problem.dimension, is_rough), True)
-    return [FineStructure(together(list(map(Formula, trees))), upper - lower, probes, has_edges, has_time=True)]
+    return [FineStructure(function, upper - lower, probes, has_edges, has_time=True) for probes in searches]
 
 
 def of_state(state: StateFormulas) -> list[FineStructure]:

@@ -48,7 +48,7 @@ class Probes(NamedTuple):
         return crowded[:: 1 + len(crowded) // _PROBES[1]]
 
 
-class _SharpByBounds:
+class SharpByBounds:
     """The `SharpnessTest` of formulas. A label tells which subexpressions are sharp."""
 
     def __init__(self, trees: Sequence[Node]) -> None:
@@ -113,7 +113,7 @@ def probes_of_formulas(
     trees: Sequence[Node], lower: np.ndarray, upper: np.ndarray, most_halvings: int = _MOST_HALVINGS
 ) -> Probes:
     """Search formulas of the coordinates in a box. They must have no radius."""
-    return _search(_SharpByBounds(trees), lower, upper, _FIRST_CELLS[len(lower) - 1], most_halvings)
+    return _search(SharpByBounds(trees), lower, upper, _FIRST_CELLS[len(lower) - 1], most_halvings)
 
 
 def probes_of_function(function: PointFunction, lower: np.ndarray, upper: np.ndarray, samples: int) -> Probes:

@@ -1,21 +1,13 @@
-"""Potentials other than formulas: quadratic forms, interpolated tables, and a user's JAX functions."""
+"""Potentials other than formulas: quadratic forms and interpolated tables."""
 
-import inspect
 import itertools
 import math
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dgpe.arrays import Array, ArrayLibrary, Potential
-from dgpe.config.text import check_file
-from dgpe.errors import InputError, suggestion
-from dgpe.limits import MAX_CONFIG_BYTES
-
-# As a user writes it: of one point, of one coordinate for each axis, or of a batch of points.
-UserFunction = Callable[..., Array]
+from dgpe.errors import InputError
 
 
 def quadratic_potential(rows: np.ndarray | list[list[float]], dimension: int) -> Potential:
@@ -85,56 +77,3 @@ def _cubic_basis(xp: ArrayLibrary, knots: Array, x: Array) -> tuple[Array, list[
             raised[index + 1] = raised[index + 1] + share * value
         basis = raised
     return span - 3, basis
-
-
-def import_function(path: Path, name: str) -> UserFunction:
-    """Run a Python file and take a function from it."""
-    import runpy
-
-    import jax
-
-    check_file(path, MAX_CONFIG_BYTES)
-    try:
-        with jax.enable_x64(True):
-            namespace = runpy.run_path(str(path))
-    except (Exception, SystemExit) as error:
-        raise InputError(f"problem.potential.function: {path} raised {type(error).__name__}: {error}") from None
-    if not callable(namespace.get(name)):
-        functions = [key for key, value in namespace.items() if inspect.isfunction(value)]
-        raise InputError(f"problem.potential.function: {path} has no function '{name}'. {suggestion(name, functions)}")
-    return namespace[name]
-
-
-def function_potential(function: UserFunction, dimension: int) -> Potential:
-    """Wrap a JAX function of one point (d,), of d coordinates, or of a batch (n, d)."""
-    import jax
-
-    forms: list[UserFunction] = [jax.vmap(function), jax.vmap(lambda point: function(*point)), function]
-    count = dimension + 2
-    failures = []
-    for form in forms:
-        try:
-            with jax.enable_x64(True):
-                result = jax.eval_shape(form, jax.ShapeDtypeStruct((count, dimension), float))
-            if result.shape == (count,) and result.dtype.kind != "c":
-                return _either_library(form)
-            failures.append(f"it returned {result.dtype} of shape {result.shape[1:]}")
-        except Exception as error:
-            failures.append(f"{type(error).__name__}: {str(error).splitlines()[0] if str(error) else ''}")
-    reason = next((failure for failure in failures if "positional argument" not in failure), failures[0])
-    raise InputError(
-        f"problem.potential: the function must take a point of shape ({dimension},), use jax.numpy, "
-        f"and return a real number, but {reason}"
-    )
-
-
-def _either_library(batched: UserFunction) -> Potential:
-    import jax
-
-    compiled = jax.jit(lambda points: batched(points).astype(points.dtype))
-
-    def potential(xp: ArrayLibrary, points: Array) -> Array:
-        with jax.enable_x64(True):
-            return xp.asarray(compiled(points))
-
-    return potential

@@ -3,7 +3,8 @@
 import math
 
 from dgpe.model.problem import Problem
-from dgpe.model.results.report import Estimate, Report
+from dgpe.model.results.estimate import Estimate
+from dgpe.model.results.report import Report
 from dgpe.units.quantities import BOLTZMANN
 
 LaboratoryValue = Estimate | float | list[Estimate] | list[list[float]]

@@ -1,6 +1,5 @@
 """What an evaluation reports, whichever solver made it. Imports no JAX."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -8,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dgpe.model.problem import Problem
+from dgpe.model.results.estimate import Estimate
+from dgpe.model.results.user_observables import Reading, uncertainty_warnings
 from dgpe.model.terms import TERMS
 
 QUANTITIES = ("energy", "chemical_potential", "kinetic", "potential", "interaction", "mean_square_radius", "residual")
@@ -29,41 +30,6 @@ class Ending(NamedTuple):
     reason: str  # a clause that follows the status, without a full stop
 
 
-class Estimate(NamedTuple):
-    """A value and its error, as a pair that can be unpacked.
-
-    Attributes:
-        value: The value.
-        error: The estimate of its distance from the exact one. Expect the truth within three times this.
-
-    Examples:
-        >>> energy = dgpe.Estimate(1.234567, 0.0021)
-        >>> print(energy, "|", energy.scaled(50))
-        1.2346 ± 2.1e-03 | 61.73 ± 1.0e-01
-    """
-
-    value: float
-    error: float
-
-    def __str__(self) -> str:
-        if not math.isfinite(self.value):
-            return "not available"
-        if not math.isfinite(self.error):
-            return f"{self.value:.4g} (no error bar can be given)"
-        return f"{self.digits()} ± {self.error:.1e}"
-
-    def digits(self, most: int = 16) -> str:
-        """Write a finite value down to the second digit of its bar."""
-        if not self.value:
-            return "0"
-        count = 2 + math.floor(math.log10(abs(self.value))) - math.floor(math.log10(max(self.error, 1e-300)))
-        return f"{self.value:#.{min(max(count, 2), most)}g}"
-
-    def scaled(self, factor: float) -> "Estimate":
-        """Return the same quantity in another unit: both numbers times a positive `factor`."""
-        return Estimate(self.value * factor, self.error * factor)
-
-
 @dataclass
 class Report:
     """What an engine has measured of its state."""
@@ -73,6 +39,7 @@ class Report:
     diagnostics: dict[str, Any] = field(default_factory=dict)
     lists: dict[str, list[Estimate]] = field(default_factory=dict)
     facts: dict[str, Any] = field(default_factory=dict)  # `vortices`, `circulation`, `minima`, and the modes
+    observables: dict[str, Estimate] = field(default_factory=dict)  # the user's
     warnings: list[str] = field(default_factory=list)  # the engine's own, on their way to the result
     objection: Ending | None = None  # why the run has not converged after all
     # What keeps the energy's bar above a given size, and how much more work that would take.
@@ -100,7 +67,12 @@ class Report:
             "wall_energy": float(values["wall_energy"]),
             "center": values["center"].tolist(),
         }
-        return cls(estimates, lists.pop("rms_size"), diagnostics, lists)
+        report = cls(estimates, lists.pop("rms_size"), diagnostics, lists)
+        for observable in (one for one in problem.observables if one.key in values):
+            reading = Reading.of(values[observable.key])
+            report.observables |= observable.estimates(reading.value, float(errors[observable.key].flat[0]))
+            report.warnings += uncertainty_warnings(observable, reading)
+        return report
 
 
 def allowed_error(accuracy: float, energy: float, energy_scale: float) -> float:

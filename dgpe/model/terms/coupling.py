@@ -1,6 +1,7 @@
 """`[[problem.coupling]]`: any matrix on the components, with any strength, and with or without a momentum."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -66,7 +67,8 @@ class MomentumCoupling(Coupling):
 
 
 def _read_entry(inputs: TermInputs, table: CouplingSettings, key: str) -> _Entry:
-    matrix = _read_matrix(inputs, table.matrix, f"{key}.matrix")
+    constants = inputs.units.constants(inputs.settings.constants)
+    matrix = read_matrix(table.matrix, len(inputs.masses), constants, f"{key}.matrix")
     axis = None if table.momentum is None else _read_axis(inputs, table.momentum, f"{key}.momentum")
     if re.search(r"\bi\b", str(table.strength)) and "i" not in inputs.settings.constants:
         raise InputError(
@@ -87,8 +89,10 @@ def _read_axis(inputs: TermInputs, given: str, key: str) -> int:
     return axis_numbers(dimension)[name]
 
 
-def _read_matrix(inputs: TermInputs, given: str | list[list[float | str]], key: str) -> np.ndarray:
-    components = len(inputs.masses)
+def read_matrix(
+    given: str | list[list[float | str]], components: int, constants: Mapping[str, float], key: str
+) -> np.ndarray:
+    """Read a Hermitian matrix on the components, from its name or its rows."""
     if isinstance(given, str):
         return _named_matrix(given, components, key)
     if len(given) != components or any(len(row) != components for row in given):
@@ -96,7 +100,7 @@ def _read_matrix(inputs: TermInputs, given: str | list[list[float | str]], key: 
             f"{key} must have a row and a column for each of the {components} component(s). "
             "A matrix beta, or [problem.spinor], sets their number."
         )
-    names = {"i": 1j, "j": 1j} | inputs.units.constants(inputs.settings.constants)
+    names: dict[str, complex] = {"i": 1j, "j": 1j, **constants}
     matrix = np.array([[_read_number(entry, names, key) for entry in row] for row in given])
     if not np.isfinite(matrix).all():
         raise InputError(f"{key} has an entry that is not finite.")

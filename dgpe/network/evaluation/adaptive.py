@@ -25,6 +25,10 @@ from dgpe.progress import Progress
 _MIXING_STEPS = 20
 _TRACED_WALKERS = 1024
 _MOST_FOR_A_MARGIN = 4  # a factor on evaluation.samples
+_MOST_FOR_OBSERVABLES = 16  # likewise
+_OBSERVABLES_SHARE = 0.1  # of the goal's root, since an observable feels an error of ψ in first order
+_USUAL_GOAL = 1e-5
+_NOISY_SHARE = 0.4
 
 
 class AdaptiveEvaluation:
@@ -55,8 +59,13 @@ class AdaptiveEvaluation:
             report, allowed_error(accuracy, report.estimates["energy"].value, self.settings.scales.energy)
         )
 
-    def report(self, network: Network, step: int, most: int, watch: Watch, stored: PartialEvaluation) -> Report:
-        """Measure on up to `most` times the samples of the settings. A pause leaves what is done in `stored`."""
+    def report(
+        self, network: Network, step: int, most: int, watch: Watch, stored: PartialEvaluation, is_result: bool = False
+    ) -> Report:
+        """Measure on up to `most` times the samples of the settings. A pause leaves what is done in `stored`.
+
+        If this `is_result`, the user's observables may call for more.
+        """
         first = self.settings.evaluation.samples
         accuracy = self.settings.goal
         samples: Any = stored["samples"] if stored.get("job") == [step, first, accuracy] else first
@@ -68,8 +77,17 @@ class AdaptiveEvaluation:
                 report = on_leader(partial(report_of, summary, network, self.problem, self.reference, samples))
                 self._last = {(step, samples): report}
             report = self._last[step, samples]
-            samples = self._next_samples(report, samples, most * first)
+            is_noisy = is_result and samples < _MOST_FOR_OBSERVABLES * first and self._has_noisy_observable(report)
+            samples = self._next_samples(report, samples, most * first) or (4 * samples if is_noisy else None)
         return report
+
+    def _has_noisy_observable(self, report: Report) -> bool:
+        """Tell whether the sampling is most of any one's bar, and beyond what goes with the goal for the energy."""
+        tolerance = _OBSERVABLES_SHARE * (self.settings.goal or _USUAL_GOAL) ** 0.5
+        return any(
+            noise["sampling_error"] > max(tolerance * noise["rms"], _NOISY_SHARE * report.observables[name].error)
+            for name, noise in report.diagnostics.get("observables", {}).items()
+        )
 
     def _next_samples(self, report: Report, samples: int, most: int) -> int | None:
         if not self.settings.goal:

@@ -11,6 +11,7 @@ from jax.stages import Compiled
 
 from dgpe.engine import PartialEvaluation
 from dgpe.model.problem import Problem
+from dgpe.model.results.user_observables import Mean
 from dgpe.network.ansatz.structure import in_precision
 from dgpe.network.evaluation.diffusion import can_diffuse, correlation_time
 from dgpe.network.evaluation.response import Response
@@ -102,7 +103,8 @@ class Evaluator:
         self.problem = problem
         self.mesh = mesh
         self._like = freeze(like, problem)
-        evaluation = EvaluationPrograms.of(like.wavefunction, samples, Hardware.of(mesh), with_response)
+        means = tuple(one for one in problem.observables if isinstance(one, Mean))
+        evaluation = EvaluationPrograms.of(like.wavefunction, samples, Hardware.of(mesh), with_response, means)
         self.evaluation = evaluation
         self._heavy = samples * like.wavefunction.size >= mesh.size * _HEAVY_WORK or like.settings.accuracy is not None
         count = mesh.size * (evaluation.fine.per_device + evaluation.coarse.per_device)
@@ -126,7 +128,8 @@ class Evaluator:
 
     def _draw(self, rule: str) -> "Future[Compiled]":
         arguments = self._placed(np.zeros(2, np.uint32), np.zeros((2, 2), np.uint32))
-        return self._compiled(replace(self.evaluation, rule=rule), "draw", (REPLICATED, REPLICATED), _DRAW, *arguments)
+        evaluation = replace(self.evaluation, rule=rule, observables=())
+        return self._compiled(evaluation, "draw", (REPLICATED, REPLICATED), _DRAW, *arguments)
 
     def _placed(self, *trees: Any) -> Any:
         return jax.tree.map(lambda array: place(array, self.mesh), trees)
@@ -153,6 +156,7 @@ class Evaluator:
         pilot = replicate(self._placed(frozen)[0], keys[0])[0]
         frozen = on_leader(lambda: _improved(frozen, pilot, self.problem))
         label = [*Sums._fields, samples, seed, float(np.abs(frozen.parameters).sum())]
+        label += [observable.key for observable in self.problem.observables]
         done = _Replicates.read(partial, label)
         (placed,) = self._placed(frozen)
         try:

@@ -53,6 +53,11 @@ def report_of(summary: Summary, network: Network, problem: Problem, reference: R
         "model_error": float(bound),
         "unique": problem.is_convex,
     }
+    if problem.observables:
+        report.diagnostics["observables"] = {
+            one.name: {"rms": float(values[one.key][1]), "sampling_error": float(sampling[one.key][0])}
+            for one in problem.observables
+        }
     if to_ground and not problem.is_convex and not problem.is_nodeless:
         report.diagnostics |= {"curvature": to_ground.softest, "saddle": to_ground.softest < -0.05 * to_ground.typical}
     if not problem.is_basic:

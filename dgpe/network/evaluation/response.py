@@ -24,6 +24,7 @@ _DRAWS = 16  # of steps that the basis may have missed
 _MISSED_RESPONSE = 0.5  # of a quantity to the modes outside the basis, over that to the modes inside
 _LEAST_SEEN_SHARE = 1 / 8  # of the energy's error, that is taken to lie in modes like those of the basis
 _SOFTEST = 1e-3  # of a typical curvature: a softer mode is taken to be a symmetry
+_SOFTEST_BEYOND_BASIS = 0.1  # likewise, for the functions that the basis lacks
 _RESOLVED = 1e-5  # the least norm, over the largest, of a combination of basis functions that float32 resolves
 _EMPTY = 1e-14  # the population of a component that has no modes
 
@@ -34,6 +35,8 @@ class Response(NamedTuple):
     norms: Array  # (C, M, M)
     hessian: Array  # (C, M, C, M)
     fields: Array  # (C, F, M): with the fields of `response_sums`, then with ρⱼ times r·∇V, each x, and each x²
+    # (3, C, M, O), for the user's observables. With ρⱼfⱼ the change of one with log ρⱼ: ρⱼfⱼ, ρⱼfⱼ² and fⱼ ψ̄ⱼHψⱼ.
+    observed: Array
 
 
 class _OfPosition(NamedTuple):
@@ -94,6 +97,7 @@ def response_sums(
     points: Array,
     jets: Jets,
     fields: Array,
+    observed: Array,
     radial_slopes: Array,
 ) -> Response:
     """Sum the integrals of a `Response` over some points.
@@ -102,6 +106,7 @@ def response_sums(
         levels: The mean and the spread of each amplitude, of shape (2, C).
         fields: Weighted overlaps with ψⱼ, of shape (F, C, n): of ψⱼ, of Hψⱼ, of its change with each log ρₖ,
             and others.
+        observed: The weighted changes of the user's observables with each log ρⱼ, of shape (O, C, n).
         radial_slopes: r·∇V, of shape (C, n).
     """
     dtype = points.dtype
@@ -124,8 +129,11 @@ def response_sums(
         of_mean_field = 2 * bases[j] * fields[2 + k, j].astype(dtype) @ bases[k].T
         return of_mean_field + kinetic[j] if j == k else of_mean_field
 
+    shares = jnp.where(fields[0] > 0, observed / fields[0], 0)
+    rows = jnp.stack([observed, shares * observed, shares * fields[1]])
+    of_observed = jnp.einsum("aojn,jmn->ajmo", rows, jnp.stack(bases).astype(jnp.float64))
     hessian = jnp.array([[hessian_block(j, k) for k in components] for j in components], jnp.float64)
-    return Response(jnp.stack(norms).astype(jnp.float64), hessian.swapaxes(1, 2), jnp.stack(sums))
+    return Response(jnp.stack(norms).astype(jnp.float64), hessian.swapaxes(1, 2), jnp.stack(sums), of_observed)
 
 
 class Distance(NamedTuple):
@@ -136,6 +144,7 @@ class Distance(NamedTuple):
     changes: np.ndarray  # (1 + draws, C, F): of the fields' integrals, in the Newton step and in typical missed ones
     softest: float  # eigenvalue of the Hessian
     typical: float
+    observables: np.ndarray  # (O,): the errors of the user's
 
     @property
     def energy(self) -> float:
@@ -182,7 +191,24 @@ def distance(
     missed_steps = _MISSED_RESPONSE * signs * np.sqrt(energy_per_mode / stiffnesses)
     steps = (np.vstack([-slopes / stiffnesses, missed_steps]) @ modes.T).reshape(-1, count, size)
     changes = 2 * np.einsum("jfm,sjm->sjf", response.fields, steps)
-    return Distance(seen, unseen, changes, float(curvatures[0]), typical)
+
+    in_basis = 2 * np.einsum("jmo,sjm->so", response.observed[0], steps)
+    coupling, variance = _beyond_basis(response, gradient, multipliers)
+    # The first function that the basis lacks is a product of two of its own, and so twice as stiff as those.
+    stiffness = np.clip(2 * stiffnesses.min(), _SOFTEST_BEYOND_BASIS * typical, typical)
+    of_step = np.abs(in_basis[0]) + 2 * np.abs(coupling) / stiffness
+    of_missed = (in_basis[1:] ** 2).mean(axis=0) + (2 * _MISSED_RESPONSE) ** 2 * variance * energy_per_mode / stiffness
+    return Distance(seen, unseen, changes, float(curvatures[0]), typical, np.sqrt(of_step**2 + of_missed))
+
+
+def _beyond_basis(response: Response, gradient: Array, multipliers: np.ndarray) -> tuple[Array, Array]:
+    """For the part of each observable that the basis lacks, return its overlap with the residual, and its variance."""
+    with_basis, squares, with_action = response.observed
+    columns = _orthonormal(response.norms, np.zeros((1, *gradient.shape)))
+    coefficients = columns.T @ with_basis.reshape(len(columns), with_basis.shape[-1])
+    with_residual = (with_action[:, 0] - multipliers[:, None] * with_basis[:, 0]).sum(axis=0)
+    variance = squares[:, 0].sum(axis=0) - (coefficients**2).sum(axis=0)
+    return with_residual - gradient.ravel() @ columns @ coefficients, np.maximum(variance, 0)
 
 
 def _orthonormal(norms: Array, constraints: np.ndarray) -> np.ndarray:

@@ -40,6 +40,7 @@ class _Constrained(NamedTuple):
     angular_momentum: float
     growth: np.ndarray  # the relative change of each density from the guess
     moments: np.ndarray  # (2, C, d): ∫ρⱼx and ∫ρⱼx²
+    observed: np.ndarray  # (2, O): the user's observables, and the rms of their functions
 
 
 def _derive(sums: Sums, problem: Problem) -> _Constrained:
@@ -70,7 +71,8 @@ def _derive(sums: Sums, problem: Problem) -> _Constrained:
         sums.wall_pressure,
     )
     component_moments = factors[:, None] * np.array([sums.mean, sums.mean_square])
-    return _Constrained(integrals, populations, multipliers, turning, growth, component_moments)
+    observed = np.array([sums.observed[0] + growth @ sums.observed[2:], sums.observed[1] ** 0.5])
+    return _Constrained(integrals, populations, multipliers, turning, growth, component_moments, observed)
 
 
 def _changed(state: _Constrained, change: np.ndarray, problem: Problem) -> _Constrained:
@@ -101,6 +103,7 @@ def _model_errors(values: Values, changed: list[Values], to_ground: Distance, pr
     """Return each value's own error, from what it becomes after the Newton step and after typical missed steps."""
     after_step, *after_missed = changed
     errors: Values = {"energy": to_ground.energy}
+    errors |= {one.key: error for one, error in zip(problem.observables, to_ground.observables)}
     for name in values.keys() - errors.keys():
         missed = np.mean([(one[name] - values[name]) ** 2 for one in after_missed], axis=0)
         errors[name] = np.sqrt((after_step[name] - values[name]) ** 2 + missed)
@@ -142,6 +145,7 @@ def summarize(
         )
         values = observables(integrals, problem, problem.domain, center)
         values["log_norm"] = -log_scales(problem.constraints, frozen.log_norms) - np.log1p(state.growth)
+        values |= {one.key: reading for one, reading in zip(problem.observables, state.observed.T)}
         if structure.is_complex and problem.dimension > 1:
             values["angular_momentum"] = np.array(state.angular_momentum)
         if problem.components > 1:
@@ -179,4 +183,6 @@ def summarize(
             sampling[name] = np.hypot(sampling[name], rounding + 1e-14 * (abs(floor) + frozen.hamiltonian.unit))
     if problem.components > 1:
         sampling["populations"] += 1e-15
+    for one, size in zip(problem.observables, state.observed[1]):
+        sampling[one.key] += np.finfo(frozen.parameters.dtype).eps * size
     return Summary(values, sampling, model | {"residual": 0.0}, to_ground)

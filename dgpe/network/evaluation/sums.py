@@ -7,15 +7,17 @@ and a coarse one for Hψ, whose Laplacian is costly but whose variance is small.
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from dgpe.arrays import Array
+from dgpe.model.results.user_observables import Mean
 from dgpe.model.terms.base import angular_momentum
 from dgpe.network.ansatz.structure import AnsatzConstants
 from dgpe.network.ansatz.wavefunction import Wavefunction
 from dgpe.network.evaluation.response import Response, response_sums
-from dgpe.network.hamiltonian import Hamiltonian, overlaps
+from dgpe.network.hamiltonian import Hamiltonian, LocalValues, overlaps
 from dgpe.network.sampling.hashing import split
 from dgpe.network.sampling.mixture import Mixture
 from dgpe.network.sampling.rules import Rule, adis_rule, grid_rule, grid_side, radial_rule
@@ -67,6 +69,7 @@ class Sums(NamedTuple):
     radial_slope: np.ndarray  # (C,)
     wall_pressure: np.ndarray  # (2, d)
     levels: np.ndarray  # (2, C): the moments of each amplitude
+    observed: np.ndarray  # (2 + C, O): each of the user's observables, its ∫f²ρ, and its change with each log ρⱼ
     moments: np.ndarray  # (C, 2 + C, 2 + C), on the coarse rule: products of ψⱼ, Hψⱼ and its change with each log ρₖ
     coarse_fields: np.ndarray  # (T + 1, C), on the coarse rule: of all terms, and of the angular momentum
 
@@ -80,10 +83,16 @@ class EvaluationPrograms:
     fine: Layout
     coarse: Layout
     with_response: bool
+    observables: tuple[Mean, ...] = ()
 
     @classmethod
     def of(
-        cls, wavefunction: Wavefunction, samples: int, hardware: Hardware, with_response: bool
+        cls,
+        wavefunction: Wavefunction,
+        samples: int,
+        hardware: Hardware,
+        with_response: bool,
+        observables: tuple[Mean, ...] = (),
     ) -> "EvaluationPrograms":
         """Choose the rule, and batches that suit this many samples."""
         periodic = wavefunction.periodic
@@ -95,7 +104,7 @@ class EvaluationPrograms:
         counts = sizes ** len(periodic) if rule == "grid" else sizes
         batches = -(-counts[0] // (devices * _MOST_PER_DEVICE))
         fine, coarse = (Layout(int(-(-count // batches)), devices, chunk) for count in counts)
-        return cls(wavefunction, rule, fine, coarse, with_response)
+        return cls(wavefunction, rule, fine, coarse, with_response, observables)
 
     def batches(self, samples: int) -> list[np.ndarray]:
         """Return the last argument of `draw`, for each batch of a replicate."""
@@ -153,6 +162,7 @@ class EvaluationPrograms:
             (atoms * slopes).sum(axis=1),
             near @ (1 / hamiltonian.particle_masses @ atoms) * 1.5 / layer**3 * ~box.periodic,
             jnp.stack([atoms * amplitudes, atoms * amplitudes**2]).sum(axis=2),
+            _observed(self.observables, local) @ weights,
         )
 
     def _coarse_sums(self, frozen: FrozenState, points: Array, log_weights: Array, potential: Array) -> tuple[Any, ...]:
@@ -166,12 +176,36 @@ class EvaluationPrograms:
         rows = jnp.concatenate([local.spinor[None], local.action[None], changes]).swapaxes(0, 1)
         turning = angular_momentum(local.wave) if structure.is_complex and len(points) > 1 else 0 * local.spinor
         fields = overlaps(local.spinor, jnp.concatenate([rows.swapaxes(0, 1), local.actions, turning[None]])) * weights
-        response = (
-            response_sums(constants, proposal, levels, hamiltonian, points, jets, fields, slopes)
-            if self.with_response
-            else ()
-        )
+        response: Response | tuple[()] = ()
+        if self.with_response:
+            observed = _observed(self.observables, local)[2:].swapaxes(0, 1) * weights
+            response = response_sums(constants, proposal, levels, hamiltonian, points, jets, fields, observed, slopes)
         return (rows * weights @ jnp.conj(rows).mT).real, fields[2 + structure.components :].sum(axis=2), response
+
+
+def _observed(observables: tuple[Mean, ...], local: LocalValues) -> Array:
+    """Evaluate the integrands of `Sums.observed` over the guide, to an array (2 + C, O, n)."""
+    components, count = local.spinor.shape
+    if not observables:
+        return jnp.zeros((2 + components, 0, count))
+    coordinates = list(local.wave.positions)
+    factors = [[factor.at(jnp, coordinates) for factor in mean.factors] for mean in observables]
+
+    def integrands(log_factors: Array) -> tuple[Array, Array]:
+        spinor = local.spinor * jnp.exp(log_factors / 2)[:, None]
+        densities = local.wave.density * jnp.exp(log_factors)[:, None]
+        total = overlaps(spinor, spinor).sum(axis=0, keepdims=True)
+        means = []
+        squares = []
+        for mean, own in zip(observables, factors):
+            weight = mean.integrand.weight(jnp, densities, own) if mean.has_densities else own[0]
+            weight = jnp.where(total > 0, weight, 0)
+            means.append(weight * (mean.integrand.form(spinor) if mean.integrand.matrix else total))
+            squares.append((mean.integrand.matrix_norm * weight) ** 2 * total)
+        return jnp.concatenate(means), jnp.concatenate(squares)
+
+    changes = jax.jacfwd(lambda log_factors: integrands(log_factors)[0])(jnp.zeros(components))
+    return jnp.concatenate([jnp.stack(integrands(jnp.zeros(components))), jnp.moveaxis(changes, -1, 0)])
 
 
 def _sizes(rule: str, dimension: int, samples: int) -> np.ndarray:

@@ -4,7 +4,8 @@ import math
 from typing import Any
 
 from dgpe.model.problem import Problem
-from dgpe.model.results.report import Ending, Estimate, Report, allowed_error
+from dgpe.model.results.estimate import Estimate
+from dgpe.model.results.report import Ending, Report, allowed_error
 from dgpe.network.settings import Settings
 from dgpe.network.training.accuracy import ErrorBudget
 
@@ -73,7 +74,7 @@ def judge(report: Report, problem: Problem, settings: Settings) -> Report:
         return Report(objection=Ending("diverged", COLLAPSE))
     if cause := _why_no_state(report, unit):
         return Report(objection=Ending("diverged", f"no state was found: {cause}. {_LIKELY_CAUSE}"))
-    report.warnings = _about_samples(diagnostics) + _about_state(report, settings)
+    report.warnings += _about_samples(diagnostics) + _about_state(report, settings)
     residual = estimates["residual"].value
     if chains_are_frozen(diagnostics):
         report.objection = Ending("max_steps", "the residual met the tolerance, but only on frozen chains")
@@ -93,6 +94,8 @@ def judge(report: Report, problem: Problem, settings: Settings) -> Report:
         )
         if diagnostics.get("error_method") == "grid":
             return report
+        for name, (value, error) in report.observables.items():
+            report.observables[name] = Estimate(value, max(error, diagnostics["observables"][name]["rms"]))
         width = max(size.value for size in report.rms_size)
         report.rms_size = [Estimate(value, max(error, value)) for value, error in report.rms_size]
         for name, floor in (("mean_square_radius", width**2), ("peak_density", 0)):

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dgpe.config.files import explicit_settings
+from dgpe.config.files import explicit_settings, flatten, with_value
 from dgpe.config.objects import GivenArray, RunInMemory, file_or_array
 from dgpe.config.schema import Config
 from dgpe.errors import InputError
@@ -37,21 +37,20 @@ def with_table_files(config: Config, folder: FolderMaker) -> Config:
 
 
 def with_state_files(config: Config, problem: Problem, folder: FolderMaker) -> Config:
-    """Replace a first state that is an array or a run."""
+    """Replace a first state, or that of an overlap, that is an array or a run."""
     settings = explicit_settings(config)
     has_changed = False
-    for section, key in (("run", "guess"), ("evolution", "initial"), ("run", "start_from")):
-        given = settings.get(section, {}).get(key)
+    for key, given in flatten(settings):
+        name = key.rpartition(".")[2]
         if isinstance(given, GivenArray) and _is_uniform(given, problem):
-            settings[section][key] = given.values.tolist()
+            settings = with_value(settings, key, given.values.tolist())
             has_changed = True
         elif isinstance(given, GivenArray):
-            arrays = _as_export(given, config, problem, f"{section}.{key}")
-            settings[section][key] = _write(arrays, key, folder)
+            settings = with_value(settings, key, _write(_as_export(given, config, problem, key), name, folder))
             has_changed = True
         elif isinstance(given, RunInMemory):
-            given._write_into(folder() / key)
-            settings[section][key] = str(folder() / key)
+            given._write_into(folder() / name)
+            settings = with_value(settings, key, str(folder() / name))
             has_changed = True
     return Config(**settings) if has_changed else config
 

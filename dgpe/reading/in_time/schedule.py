@@ -10,8 +10,11 @@ import numpy as np
 
 from dgpe.config.schema import ProblemSettings
 from dgpe.errors import InputError
-from dgpe.formulas.expressions import with_parameters
+from dgpe.formulas.expressions import Node, evaluate, substituted, with_parameters
+from dgpe.formulas.user_functions import black_boxes
+from dgpe.formulas.varying import Varying
 from dgpe.model.constraints import Constraints
+from dgpe.model.domain import Domain
 from dgpe.model.family import Family, Parameters
 from dgpe.model.problem import Problem
 from dgpe.model.schedule import Schedule
@@ -24,6 +27,7 @@ from dgpe.reading.in_time.smooth_pieces import check_finite, smooth_pieces
 from dgpe.units.quantities import angular_frequency
 
 _CHECKED_TIMES = 9  # at which the whole problem is read and checked, besides both ends
+_PLACES = 64  # at which a Python function is watched
 _REFERENCE = 0.618  # of the duration: the time whose numbers the family's problem has
 
 
@@ -92,14 +96,28 @@ def read_schedule(
         return changes.parameters_at(at) | {name: one for kernel in kernels for name, one in kernel.at(at).items()}
 
     warnings = (*changes.warnings, *_about_tight_axes(changes, first, given, duration))
-    return Schedule(duration, family, parameters, changes.trees, timeline.problem, edges[1:], warnings)
+    constants: dict = first.units.constants(changes.constants)
+    constants |= {name: Varying.parameter(f"constants.{name}", 0.0) for name in changes.varying_constants}
+    return Schedule(duration, family, parameters, changes.trees, timeline.problem, edges[1:], warnings, constants)
 
 
 def _signals(family: Family, changes: Changes) -> list[Control]:
     """List the functions of time that the steps must follow. A constant matters only as the formulas use it."""
     controls = changes.parameters if family.varying_kernels else changes.controls
     parts = (Control(f"A formula of [{KEY}]", with_parameters(part, changes.trees)) for part in family.parts)
-    return [*controls.values(), *parts]
+    clock = [("axis", family.problem.dimension)]
+    in_time = {name: substituted(tree, clock) for name, tree in changes.trees.items()}
+    trees = (with_parameters(one.tree, in_time) for one in family.potentials if black_boxes(one.tree))
+    functions = (Control(f"{KEY}.potential", _at_fixed_places(tree, family.problem.domain)) for tree in trees)
+    return [*controls.values(), *parts, *functions]
+
+
+def _at_fixed_places(tree: Node, domain: Domain) -> Node:
+    """Of a Python function only values are known. Their sum over some places changes whenever it does."""
+    random = np.random.default_rng(0)
+    offsets = (random.random((_PLACES, domain.dimension)) - 0.5) * 0.5 ** random.integers(5, size=(_PLACES, 1))
+    places = domain.middle + domain.lengths * offsets
+    return (lambda xp, times: evaluate(tree, xp, [*places.T, times[..., None]]).sum(axis=-1), ("axis", 0))
 
 
 def _check_atoms(later: Problem, first: Problem) -> None:

@@ -10,11 +10,16 @@ from dgpe.config.schema import Config
 from dgpe.engine import Engine, MeshSource, StateArrays
 from dgpe.model.problem import Problem
 from dgpe.progress import Progress
+from dgpe.reading.observables import names_initial_state
 from dgpe.runs.identity.request import Request
 from dgpe.store.directory import RunDirectory
+from dgpe.store.manifest import EVOLUTION_KIND
 
 # The keys that begin like these have no bearing on a result, or are compared in another way.
-INCIDENTAL = ("problem.", "run.max_seconds", "run.checkpoint_", "run.keep_checkpoints", "run.start_from", "run.engine")
+INCIDENTAL = (
+    *("problem.", "observables."),
+    *("run.max_seconds", "run.checkpoint_", "run.keep_checkpoints", "run.start_from", "run.engine"),
+)
 
 
 class FreshStart(NamedTuple):
@@ -49,6 +54,9 @@ class EngineAdapter(ABC):
         }
         if request.config.run.guess is not None:
             reasons["run.start_from"] = "run.guess gives the state to start from"
+        if self.name != EVOLUTION_KIND:
+            initial = (name for name, one in (request.config.observables or {}).items() if names_initial_state(one))
+            reasons |= {f"observables.{name}": "only a motion has an initial state" for name in initial}
         return reasons
 
     def restricted(self, request: Request) -> Request:

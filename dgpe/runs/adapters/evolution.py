@@ -12,6 +12,7 @@ from dgpe.config.files import ConfigTree, stored_settings
 from dgpe.config.schema import Config, EvolutionSettings
 from dgpe.engine import Engine, MeshSource, StateArrays
 from dgpe.errors import InputError
+from dgpe.formulas.user_functions import black_boxes
 from dgpe.grid.adaptivity.resolution import first_basis
 from dgpe.grid.discretisation.basis import on_mesh
 from dgpe.grid.discretisation.kernels import kernel_probe
@@ -29,6 +30,7 @@ from dgpe.model.schedule import Schedule
 from dgpe.progress import Progress
 from dgpe.reading.guess import is_file, read_export, read_formulas
 from dgpe.reading.in_time.schedule import read_schedule
+from dgpe.reading.observables import read_observables
 from dgpe.runs.adapters.base import FreshStart
 from dgpe.runs.adapters.grid import GridAdapter
 from dgpe.runs.guess import stored_guess
@@ -111,10 +113,14 @@ class EvolutionAdapter(GridAdapter):
         stored_tolerance = section.tolerance or _default_tolerance([problem, *schedule.samples])  # as format 3 has it
         formulas = _formulas(request, section)
         spacing = f"{duration / section.frames:.10g}"
-        identity = digest([_described(request, section, schedule), stored_tolerance, spacing])
+        observables = read_observables(request.config, problem, request.folder, schedule.constants)
+        keys = [observable.key for observable in observables]
+        identity = digest([_described(request, section, schedule), stored_tolerance, spacing, *keys])
         initial, about_initial = _initial(request, section, tolerance)
         may_loosen = section.tolerance is None
-        self._asked = MotionSettings(schedule, section.frames, tolerance, identity, initial, formulas, may_loosen)
+        self._asked = MotionSettings(
+            schedule, section.frames, tolerance, identity, initial, formulas, may_loosen, observables
+        )
         self.warnings = [*schedule.warnings, *about_initial]
         if not self.frames.path.exists() or isinstance(self.frames, TemporaryFrames):
             self.frames.check_room_here(section.frames + 1, first_basis(problem).size * problem.components)
@@ -139,9 +145,10 @@ class EvolutionAdapter(GridAdapter):
         progress = codec.decode(MotionProgress, arrays[PLAN])
         if progress.identity != self._asked.identity or progress.frames > self._asked.frames + 1:
             raise InputError(
-                "The run directory was started with another [evolution]. A run goes on only to a longer duration, with "
-                f"its frames still {progress.spacing / problem.units.time:.6g} apart: raise evolution.frames in "
-                "proportion. Restore the rest to resume, or choose another folder for a new run."
+                "The run directory was started with another [evolution] or [observables]. A run goes on only to a "
+                f"longer duration, with its frames still {progress.spacing / problem.units.time:.6g} apart: raise "
+                "evolution.frames in proportion. Restore the rest to resume, or choose another folder for a new run. "
+                "From Python, `expect` measures further observables on its frames."
             )
         return arrays
 
@@ -159,7 +166,8 @@ class EvolutionAdapter(GridAdapter):
                 *self.warnings,
                 *_about_origin(RunDirectory(request.folder / request.config.run.start_from)),
             ]
-        return EvolutionEngine(request.problem, settings, mesh, progress, asked, self.frames, arrays)
+        problem = replace(request.problem, observables=()) if request.problem.observables else request.problem
+        return EvolutionEngine(problem, settings, mesh, progress, asked, self.frames, arrays)
 
 
 def _check_steps(problem: Problem, duration: float, section: EvolutionSettings) -> None:
@@ -233,4 +241,5 @@ def _described(request: Request, section: EvolutionSettings, schedule: Schedule)
         changes["potential"] = files
     initial = describe_file(request.folder / str(section.initial)) if is_file(section.initial) else section.initial
     values = schedule.at(0.0).fingerprint()[:8] if callable(section.changes.get("potential")) else []
-    return squeezed([changes, initial, section.imprint, [f"{value:.6g}" for value in values]])
+    in_time = [repr(one) for potential in schedule.family.potentials for one in black_boxes(potential.tree)]
+    return squeezed([changes, initial, section.imprint, [f"{value:.6g}" for value in values], *in_time * (not files)])

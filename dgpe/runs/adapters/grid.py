@@ -33,7 +33,7 @@ class GridAdapter(EngineAdapter):
     """The spectral engine. In its `short` form, that of `dgpe refine`, a small grid needs neither JAX nor Orbax."""
 
     name = GRID_KIND
-    sections: ClassVar[tuple[str, ...]] = ("problem", "refine", "run")
+    sections: ClassVar[tuple[str, ...]] = ("problem", "refine", "run", "observables")
     fixed_keys = ("run.guess",)
     stores_compactly = True
 
@@ -66,7 +66,7 @@ class GridAdapter(EngineAdapter):
         run = {key: value for key, value in settings["run"].items() if key not in ("tolerance", "precision")}
         if not self.always_uses_jax:  # `dgpe run` takes this file too, on the engine that the problem calls for
             run = {key: run[key] for key in _SHARED_RUN_KEYS if run.get(key)}
-        shown = {"problem": settings["problem"], "refine": settings["refine"]}
+        shown: ConfigTree = {name: settings[name] for name in ("problem", "observables", "refine") if name in settings}
         return shown | {"run": run} if run else shown
 
     def saves_slabs(self, config: Config) -> bool:
@@ -116,6 +116,7 @@ class GridAdapter(EngineAdapter):
     def digest(self, config: Config, problem: Problem) -> str:
         """Limits count only if they are set, so that the digest is that of format 1, which had none."""
         limits: dict[str, object] = {"starts": config.run.starts, "accuracy": config.run.accuracy}
+        limits["observables"] = [observable.key for observable in problem.observables]
         if config.run.max_steps != defaults(problem)["run"]["max_steps"]:
             limits["max_steps"] = [config.run.max_steps]
         return digest(config.refine.model_dump() | {key: value for key, value in limits.items() if value})

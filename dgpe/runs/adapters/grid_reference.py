@@ -43,4 +43,5 @@ class GridReference:
             return {}
         report = solution.report
         named = report.estimates | report.lists | {"rms_size": report.rms_size}
+        named |= {one.key: report.observables[one.name] for one in self.problem.observables}
         return {name: np.array(estimate).T for name, estimate in named.items() if name != "residual"}

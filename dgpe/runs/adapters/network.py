@@ -107,7 +107,8 @@ class NetworkAdapter(EngineAdapter):
         return start.resumed_arrays(NetworkSettings.of(config), problem.domain, Hardware.of(mesh()), arrays)
 
     def digest(self, config: Config, problem: Problem) -> str:
-        return digest({key: value for key, value in flatten(stored_settings(config)) if not key.startswith(INCIDENTAL)})
+        settings = {key: value for key, value in flatten(stored_settings(config)) if not key.startswith(INCIDENTAL)}
+        return digest(settings | {observable.key: None for observable in problem.observables})
 
     def engine(
         self, request: Request, config: Config, arrays: StateArrays, mesh: MeshSource, progress: Progress

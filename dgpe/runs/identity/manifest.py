@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dgpe.config.files import (
+    UNSTORED_FUNCTION,
     ConfigTree,
     explicit_settings,
     flatten,
@@ -18,7 +19,7 @@ from dgpe.config.files import (
     with_defaults,
     with_value,
 )
-from dgpe.config.schema import Config, OnePotential
+from dgpe.config.schema import Config
 from dgpe.errors import InputError
 from dgpe.parallel.launch.cores import are_cores
 from dgpe.reading.guess import is_file
@@ -32,23 +33,30 @@ from dgpe.store.directory import FIRST_STATE, FORMAT, RunDirectory
 from dgpe.store.manifest import Manifest, first_format, read_manifest, write_manifest
 from dgpe.store.states import copy_state
 
+AS_GIVEN = ("problem", "evolution", "observables")  # the sections in which a run fills in no key
 _CONSTANTS_SHARE = 1e-8  # by which a number moves when CODATA revises the constants
 _UNITS_SHARE = 2e-7  # the same for the units, which are stored with eight digits
 _KEYS_OF_ONE_JOB = ("max_seconds", "start_from")  # under [run]; a resume does not take them over
 
 
-def stored_request(directory: RunDirectory, run_code: bool, own_sources: Sequence[OnePotential] = ()) -> Request:
+def stored_request(directory: RunDirectory, run_code: bool, own: Config | None = None) -> Request:
     """Rebuild the request of a run from the copies in its directory.
 
     Args:
         run_code: Whether its Python files may run.
-        own_sources: The potentials that the run was given, of which the functions are taken: no directory holds those.
+        own: The config that the run was given, of which the functions are taken: no directory holds those.
     """
     manifest = read_manifest(directory)
     settings = manifest["settings"]
+    own_sources = own.problem.sources if own else []
+    for name, observable in (own.observables or {}).items() if own else ():
+        if settings["observables"][name] == UNSTORED_FUNCTION:
+            settings = with_value(settings, f"observables.{name}", observable)
     if any(map(callable, own_sources)):
         kept = settings["problem"]["potential"]
-        restored = [own if callable(own) else one for own, one in zip(own_sources, np.ravel(np.array(kept, object)))]
+        restored = [
+            given if callable(given) else one for given, one in zip(own_sources, np.ravel(np.array(kept, object)))
+        ]
         settings = with_value(settings, "problem.potential", restored if isinstance(kept, list) else restored[0])
     config = Config(**settings)
     if runs_code(config.problem) and not run_code:
@@ -96,7 +104,7 @@ def resumed_config(adapter: EngineAdapter, request: Request, manifest: Manifest)
     defaults = {
         section: {key: value for key, value in values.items() if f"{section}.{key}" not in not_inherited}
         for section, values in manifest["settings"].items()
-        if section in sections and section not in ("problem", "evolution")
+        if section in sections and section not in AS_GIVEN
     }
     config = with_defaults(request.config, defaults)
     is_complete = same_accuracy and "run" in defaults and given_before <= set(_given_keys(request.config))
@@ -140,6 +148,9 @@ def record_run(
     inputs = _InputFiles()
     relocate_potentials(settings["problem"], request.problem.data_files, inputs.add)
     adapter.relocate(settings, request, inputs.add)
+    for observable in settings.get("observables", {}).values():
+        if isinstance(observable, dict) and is_file(observable.get("overlap")):
+            observable["overlap"] = inputs.add(request.folder / observable["overlap"])
 
     guess_file = _guess_file(request)
     guess_checksum = earlier.get("guess") if earlier else None

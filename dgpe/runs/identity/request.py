@@ -3,6 +3,7 @@
 import hashlib
 import os
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from dgpe.arrays import Array
 from dgpe.config.files import (
+    UNSTORED_FUNCTION,
     ConfigLike,
     Overrides,
     explicit_settings,
@@ -22,9 +24,11 @@ from dgpe.config.objects import RunInMemory
 from dgpe.config.schema import Config
 from dgpe.errors import DgpeError, InputError
 from dgpe.model.problem import Problem
+from dgpe.model.results.user_observables import is_initial_overlap, is_of_positions
 from dgpe.parallel.launch.cores import make_cpu_devices
 from dgpe.reading.build import build_problem
 from dgpe.reading.files.given import with_state_files, with_table_files
+from dgpe.reading.observables import read_observables, warnings_about_observables
 from dgpe.reading.sources import runs_code
 from dgpe.store.directory import RunDirectory, digest
 from dgpe.store.manifest import first_format, read_manifest, stored_domain
@@ -68,12 +72,22 @@ class Request(NamedTuple):
                 reads_plain_tables = first_format(manifest) == 1
                 same_request = manifest["settings"].get("run", {}).get("accuracy") == config.run.accuracy
                 cores = manifest.get("cores") if same_request else None
-        if runs_code(config.problem) or any(map(callable, config.problem.sources)):
-            make_cpu_devices(cores or 1)  # now, since such a potential starts JAX
+        if runs_code(config.problem) or UNSTORED_FUNCTION in str(stored_settings(config)):
+            make_cpu_devices(cores or 1)  # now, since such a function starts JAX
         scratch = Scratch()
         config = with_table_files(config, lambda: scratch.path)
         problem = build_problem(config.problem, folder, earlier_box, reads_plain_tables)
-        return cls(config, problem, folder, cores, scratch).with_config(config)
+        return cls(config, problem, folder, cores, scratch).with_observables(config)
+
+    def with_observables(self, config: Config) -> "Request":
+        """Return the request of another config with the same equation. Only a motion has an initial state."""
+        request = self.with_config(config)
+        if config.observables is None and not self.problem.observables:
+            return request
+        observables = read_observables(request.config, self.problem, self.folder)
+        at_rest = tuple(one for one in observables if not is_initial_overlap(one))
+        warnings = tuple(dict.fromkeys([*self.problem.warnings, *warnings_about_observables(config)]))
+        return request._replace(problem=replace(self.problem, observables=at_rest, warnings=warnings))
 
     def with_config(self, config: Config) -> "Request":
         """Return the request of another config with the same problem."""
@@ -86,10 +100,14 @@ class Request(NamedTuple):
 
     @property
     def wants_grid(self) -> bool:
-        """Whether `dgpe run` takes the grid: by default it does for d ≤ 3, with more than V and a number β."""
+        """Whether `dgpe run` takes the grid: by default it does for d ≤ 3, with more than V and a number β.
+
+        So it does for an observable that the network does not have.
+        """
         if self.config.run.engine:
             return self.config.run.engine == "grid"
-        return self.problem.dimension <= 3 and not self.problem.is_basic
+        suits_network = self.problem.is_basic and all(map(is_of_positions, self.problem.observables))
+        return self.problem.dimension <= 3 and not suits_network
 
     def identity(self) -> dict[str, Any]:
         """Describe the problem free of spelling and of paths, as `run.json` keeps it."""
@@ -130,6 +148,7 @@ class Request(NamedTuple):
         settings = dict(flatten(stored_settings(self.config) | {"problem": self.identity()}))
         if self.scratch:  # which is another folder on each rank
             settings |= {key: Path(value).name for key, value in settings.items() if self.scratch.holds(value)}
+        settings |= {f"observables.{one.name}": one.key for one in self.problem.observables}
         return {key: digest(value) for key, value in settings.items()}
 
 

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from dgpe.arrays import Array, ArrayLibrary
 from dgpe.config.objects import RunInMemory
-from dgpe.config.schema import OnePotential, ProblemSettings
+from dgpe.config.schema import Config
 from dgpe.errors import DgpeError, InputError
 from dgpe.grid.ground_state.stored import GridState
 from dgpe.grid.modes.stored import StoredModes
@@ -193,8 +193,8 @@ class OpenedRun(RunInMemory):
         self._state_or_loss = state
         self._stored: StoredRun | None = None
         self._label = ""  # the folder, for a run that was loaded
-        # The potentials as this process was given them, with any functions. Their code is the caller's, and may run.
-        self._own_sources: list[OnePotential] | None = None
+        # The config as this process was given it, with any functions. Their code is the caller's, and may run.
+        self._own_config: Config | None = None
         self.reason: str = result.reason
         self.status: str = result.status
         self.steps: int = result.steps
@@ -212,6 +212,7 @@ class OpenedRun(RunInMemory):
         self.peak_density: Estimate = estimates.get("peak_density", UNKNOWN)
         self.rms_size: list[Estimate] = result.report.rms_size
         self.laboratory: dict[str, Any] = result.laboratory
+        self.observables: dict[str, Estimate] = result.report.observables
         self.angular_momentum: Estimate = estimates.get("angular_momentum", UNKNOWN)
         self.populations: list[Estimate] = result.report.lists.get("populations", [Estimate(1.0, 0.0)])
         self.chemical_potentials: list[Estimate] = result.report.lists.get(
@@ -247,16 +248,16 @@ class OpenedRun(RunInMemory):
         stored: StoredRun,
         warn: Callable[[str], None],
         frames: StoredFrames | None,
-        own_problem: ProblemSettings | None = None,
+        own_config: Config | None = None,
     ) -> Self:
-        """Open what a run has stored. `own_problem` is given for a run that this process has carried out."""
+        """Open what a run has stored. `own_config` is given for a run that this process has carried out."""
         state = stored.state(warn)
         has_modes = "modes" in stored.result.report.facts and isinstance(state, GridState)
         shapes = StoredModes(stored.checkpoint.arrays, state) if has_modes else None  # type: ignore[arg-type]
         history = stored.history if frames is None else stored.history_of(frames, warn)
         run = cls(stored.result, state, history, shapes, frames)
         run._stored = stored
-        run._own_sources = own_problem.sources if own_problem else None
+        run._own_config = own_config
         return run
 
     @classmethod
@@ -276,7 +277,7 @@ class OpenedRun(RunInMemory):
 
     def __getstate__(self) -> dict[str, object]:
         """Leave out the caller's functions, which pickle may refuse."""
-        return vars(self) | {"_own_sources": None}
+        return vars(self) | {"_own_config": None}
 
     @property
     def _contents(self) -> StoredRun:

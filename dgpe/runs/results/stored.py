@@ -33,7 +33,7 @@ class StoredRun(NamedTuple):
     checkpoint: Checkpoint
     result: Result  # a stand-in with the status `interrupted`, if none is stored for the checkpoint's step
     history: dict[str, np.ndarray]
-    inputs: dict[str, bytes]  # the files of the potentials, by their names
+    inputs: dict[str, bytes]  # the files of the potentials and the overlaps, by their names
 
     @classmethod
     def read(cls, directory: RunDirectory, warn: Callable[[str], None]) -> "StoredRun":
@@ -47,8 +47,8 @@ class StoredRun(NamedTuple):
             checkpoint = checkpoint._replace(step=result.steps if result else 0)
         if result is None or (result.steps != checkpoint.step and result.status != "diverged"):
             result = Result("interrupted", "no result is stored for this step", checkpoint.step, 0.0)
-        potentials = json.dumps(manifest["settings"]["problem"].get("potential"))
-        named = [file for file in directory.inputs.glob("*") if json.dumps(f"inputs/{file.name}")[:-1] in potentials]
+        users = json.dumps([manifest["settings"]["problem"].get("potential"), manifest["settings"].get("observables")])
+        named = [file for file in directory.inputs.glob("*") if json.dumps(f"inputs/{file.name}")[:-1] in users]
         inputs = {file.name: file.read_bytes() for file in named if file.is_file()}
         history = read_history(directory.history)
         if result.has_values:  # a successor may have added rows, and no state yet

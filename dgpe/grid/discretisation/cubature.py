@@ -1,0 +1,187 @@
+"""Weights that integrate any function times a smooth density, from that density at evenly spaced nodes.
+
+Between the nodes the density is a local polynomial. The function may jump, be singular, or be far narrower than their
+spacing: each cell gets a Lobatto rule, and is split wherever that does not fit. A cell is split only along the axes
+on which it is rough, so an edge that lies along an axis is followed to all digits.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.legendre import Legendre
+
+from dgpe.formulas.intervals import Interval, bounds
+from dgpe.formulas.parser import Formula
+from dgpe.formulas.user_functions import black_boxes
+from dgpe.grid.discretisation.cells import lagrange, sparse_product
+from dgpe.grid.discretisation.line_maps import Nodes, local_interpolation
+from dgpe.model.fine_structure.search import SharpByBounds
+
+MOST_VALUES = 2**26  # of the function, before any cell is split
+_VALUES_AT_ONCE = 2**21
+_VALUES_IN_PARTS = (2**15, 2**21)  # of the cells that are split: the least and the most that are allowed
+_CURVE_COST = 100  # the values that a jump along a curve takes, times the error to the power 2/3
+_SMALLEST_PART = 1e-3  # of a cell's edge, over the error
+_OUTLIER = 1e3  # over the largest value elsewhere, to which one is cut
+_LEAST_SAMPLES = 2**16  # of a function that has no bounds, so that a narrow feature is seen
+
+
+class _Rule(NamedTuple):
+    """A Lobatto rule on [0, 1], and how a cell that it does not fit is recognised and split."""
+
+    nodes: np.ndarray
+    weights: np.ndarray
+    highest_order: np.ndarray  # gives the last coefficient of the polynomial through the values
+    misfit: float  # that coefficient over their spread, from which a cell is rough
+    parts: int  # along an axis
+
+
+@cache
+def _rule(dimension: int) -> _Rule:
+    count, misfit, parts = {1: (8, 1e-5, 16), 2: (5, 1e-3, 2)}.get(dimension, (4, 1e-2, 2))
+    last = Legendre.basis(count - 1)
+    nodes = np.array([-1, *np.real(last.deriv().roots()), 1])
+    weights = 1 / (count * (count - 1) * last(nodes) ** 2)
+    return _Rule((nodes + 1) / 2, weights, (count - 1) * weights * last(nodes), misfit, parts)
+
+
+def values_needed(nodes: Sequence[Nodes]) -> int:
+    """Count the values of a function that its weights take at least."""
+    return math.prod(len(_rule(len(nodes)).nodes) * one.axis.cells for one in nodes)
+
+
+class _Cells(NamedTuple):
+    """Parts of the cells between the nodes, as shares of those. The last axis counts the parts."""
+
+    parents: np.ndarray  # (n,)
+    offsets: np.ndarray  # (D, n)
+    sizes: np.ndarray  # (D, n)
+
+    def chosen(self, which: np.ndarray) -> "_Cells":
+        return _Cells(*(array[..., which] for array in self))
+
+    def split(self, along: np.ndarray, parts: int) -> "_Cells":
+        """Split each along the axes that are marked in an array (D, n)."""
+        cells = self
+        for axis in range(len(along)):
+            counts = np.where(along[axis], parts, 1)
+            origins = np.arange(len(counts)).repeat(counts)
+            cells = cells.chosen(origins)
+            along = along[:, origins]
+            cells.sizes[axis] /= counts[origins]
+            cells.offsets[axis] += cells.sizes[axis] * (np.arange(len(origins)) - (counts.cumsum() - counts)[origins])
+        return cells
+
+
+class _Cubature:
+    """Integrates one function, a slab of cells at a time."""
+
+    def __init__(self, function: Formula, nodes: Sequence[Nodes], error: float) -> None:
+        self.function = function
+        self.dimension = len(nodes)
+        self.rule = _rule(self.dimension)
+        self.widths = np.array([[0 if one.is_discrete else one.axis.spacing] for one in nodes])
+        self._is_sharp = SharpByBounds([function.tree])
+        self._largest = 0.0
+        self._smallest = _SMALLEST_PART * error
+        cells = math.prod(one.axis.cells for one in nodes)
+        samples = _LEAST_SAMPLES if black_boxes(function.tree) else 0
+        self._least_splitting = (samples / cells) ** (1 / self.dimension) / len(self.rule.nodes)
+
+    def shares(self, corners: np.ndarray, budget: float) -> np.ndarray:
+        """Return the function's weight on each node of the rule, in cells with these corners (D, n): (nodes, n)."""
+        from scipy.sparse import csr_array
+
+        count = corners.shape[1]
+        per_cell = len(self.rule.nodes) ** self.dimension
+        cells = _Cells(np.arange(count), np.zeros(corners.shape), np.ones(corners.shape))
+        total: np.ndarray | None = None
+        while len(cells.parents):
+            lower = corners[:, cells.parents] + self.widths * cells.offsets
+            values = self._values(lower, self.widths * cells.sizes)
+            along = self._rough_axes(values, lower, cells.sizes) & (cells.sizes > self._smallest) & (self.widths > 0)
+            budget -= per_cell * (self.rule.parts ** along.sum(axis=0)) @ along.any(axis=0)
+            is_split = along.any(axis=0) & (budget > 0)
+            if total is None:
+                total = self._weighted(values, None).reshape(per_cell, count) * ~is_split
+            else:
+                done = cells.chosen(~is_split)
+                places = np.arange(len(done.parents))
+                to_parents = csr_array((done.sizes.prod(axis=0), (places, done.parents)), (len(places), count))
+                total += self._weighted(values[..., ~is_split], done).reshape(per_cell, -1) @ to_parents
+            cells = cells.chosen(is_split).split(along[:, is_split], self.rule.parts)
+        assert total is not None
+        return total
+
+    def _along(self, axis: int, array: np.ndarray) -> np.ndarray:
+        """Shape an array (nodes, n) so that it runs along one axis of the values."""
+        return np.expand_dims(array, [other for other in range(self.dimension) if other != axis])
+
+    def _values(self, lower: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        lines = [self._along(axis, lower[axis] + np.outer(self.rule.nodes, size)) for axis, size in enumerate(sizes)]
+        with np.errstate(all="ignore"):
+            values = np.asarray(self.function.at(np, list(lines)))
+        values = np.where(np.isfinite(values), values, 0.0)
+        # A singularity may lie on a corner, or all but on it. It never lies on the next node.
+        self._largest = max(self._largest, np.abs(values[(1,) * self.dimension]).max())
+        return np.clip(values, -_OUTLIER * self._largest, _OUTLIER * self._largest) if self._largest else values
+
+    def _rough_axes(self, values: np.ndarray, lower: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        count = values.shape[-1]
+        flat = values.reshape(-1, count)
+        least, most = flat.min(axis=0), flat.max(axis=0)
+        negligible = 0.01 * self.rule.misfit**2 * self._largest
+        coefficients = (np.tensordot(self.rule.highest_order, values, (0, axis)) for axis in range(self.dimension))
+        misses = np.array([np.abs(one).reshape(-1, count).max(axis=0) for one in coefficients])
+        along = misses > self.rule.misfit * (most - least) + negligible
+        # A feature that lies between the nodes shows only in the bounds.
+        upper = lower + self.widths * sizes
+        hides = (self._is_sharp(lower.T, (upper - lower).T) > 0) & ~along.any(axis=0)
+        tree = self.function.tree
+        low, high = bounds([tree], list(map(Interval, lower[:, hides], upper[:, hides])))[tree]
+        hides[hides] = high - low > 2 * (most - least)[hides] + negligible
+        return along | hides | (sizes * self._least_splitting > 1)
+
+    def _weighted(self, values: np.ndarray, parts: _Cells | None) -> np.ndarray:
+        """Weigh the values, and hand those in any parts on to the nodes of their parents."""
+        for axis in range(self.dimension):
+            values = values * self._along(axis, self.rule.weights[:, None])
+            if parts is not None:
+                places = parts.offsets[axis] + np.outer(self.rule.nodes, parts.sizes[axis])
+                moved = np.einsum("i...n,inj->j...n", np.moveaxis(values, axis, 0), lagrange(self.rule.nodes, places))
+                values = np.moveaxis(moved, 0, axis)
+        return values
+
+
+def weights(function: Formula, nodes: Sequence[Nodes], error: float) -> np.ndarray:
+    """Return what takes the place of the function's values at the nodes. It must depend on all of their axes.
+
+    The relative `error` sets the work that is spent, and is no promise.
+    """
+    cubature = _Cubature(function, nodes, error)
+    budget = np.clip(_CURVE_COST * error ** (-2 / 3), *_VALUES_IN_PARTS)
+    rule = cubature.rule
+    dimension = len(nodes)
+    edges = [
+        one.points if one.is_discrete else one.axis.lower + one.axis.spacing * np.arange(one.axis.cells)
+        for one in nodes
+    ]
+    spreads = [
+        local_interpolation(one.axis, (line[:, None] + width * rule.nodes).ravel(), parity=1).T.tocsc()
+        for one, line, width in zip(nodes, edges, cubature.widths)
+    ]
+    slabs = min(-(-values_needed(nodes) // _VALUES_AT_ONCE), len(edges[0]))
+    total = np.zeros([one.axis.size for one in nodes])
+    for rows in np.array_split(np.arange(len(edges[0])), slabs):
+        corners = np.array(np.meshgrid(edges[0][rows], *edges[1:], indexing="ij"))
+        shares = cubature.shares(corners.reshape(dimension, -1), budget / slabs**0.5)
+        shares = shares.reshape(*(len(rule.nodes),) * dimension, *corners.shape[1:])
+        shares = shares.transpose([axis + shift for axis in range(dimension) for shift in (dimension, 0)])
+        shares = shares.reshape(len(rule.nodes) * np.array(corners.shape[1:]))
+        for axis in reversed(range(1, dimension)):
+            shares = sparse_product(spreads[axis], shares, axis)
+        total += sparse_product(spreads[0][:, len(rule.nodes) * rows[0] : len(rule.nodes) * (rows[-1] + 1)], shares, 0)
+    return total

@@ -1,0 +1,50 @@
+"""The user's observables along a motion: their columns at each frame, and their bars at its end."""
+
+import numpy as np
+
+from dgpe.arrays import Array
+from dgpe.formulas.expressions import PARAMETER_AXIS
+from dgpe.grid.evolution.flow import envelope
+from dgpe.grid.evolution.motion import ERROR_OVER_DISTANCE, Motion
+from dgpe.grid.measuring.observer import Aim, FieldOnGrid
+from dgpe.grid.measuring.rules import PlacedGrid
+from dgpe.model.results.user_observables import Mean, Reading, UserObservable
+from dgpe.parallel.ranks import on_leader
+
+_SHARE_OF_A_RESULT = 0.01  # of the tolerance, for the integrals at the end. Those of the frames may take all of it.
+
+
+def observables_now(motion: Motion) -> list[UserObservable]:
+    """Return them for the present time, and the present values of the constants."""
+    observables = motion.settings.observables
+    varies = [isinstance(one, Mean) and PARAMETER_AXIS in one.axes for one in observables]
+    parameters = motion.schedule.parameters(np.array([motion.progress.time])) if any(varies) else {}
+    values = {name: float(np.ravel(value)[0]) for name, value in parameters.items()}
+    return [
+        one.with_parameters(values) if isinstance(one, Mean) and is_varying else one
+        for one, is_varying in zip(observables, varies)
+    ]
+
+
+def readings(motion: Motion, psi: Array, needs_bar: bool = True) -> list[Reading]:
+    """Measure ψ or the coarse solution."""
+    if not motion.settings.observables:
+        return []
+    progress = motion.progress
+    state = FieldOnGrid(motion.equation.space, envelope(motion.equation, psi, progress.comoving))
+    grid = PlacedGrid(motion.basis_in_laboratory, progress.phases)
+    aim = Aim(motion.tolerance * (_SHARE_OF_A_RESULT if needs_bar else 1), needs_bar)
+    return motion.observer.read(observables_now(motion), state, aim, grid)
+
+
+def columns(motion: Motion) -> list[float]:
+    """Return their values in a frame's row. At the last, note how far the coarse solution's are from them."""
+    progress = motion.progress
+    is_last = progress.frames == motion.settings.frames
+    found = readings(motion, motion.psi, needs_bar=is_last)
+    if is_last and found:
+        pairs = zip(found, readings(motion, motion.coarse))
+        distances = [abs(one.value - other.value) / (2 * one.size + 1e-300) for one, other in pairs]
+        progress.observables_error = on_leader(lambda: ERROR_OVER_DISTANCE * float(np.nan_to_num(distances).max()))
+    estimates = (one.estimates(reading.value, 0.0) for one, reading in zip(motion.settings.observables, found))
+    return [estimate.value for of_one in estimates for estimate in of_one.values()]

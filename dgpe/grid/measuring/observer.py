@@ -1,0 +1,253 @@
+"""Measuring the user's observables on a grid, each to its own error.
+
+An observable is summed on two or three meshes of slightly different fineness, and the spread of those sums is its
+error. While that is too large it climbs a **rung**, to meshes that are twice as fine. On the first rung a plain
+function is taken at the nodes, and else it is integrated between them. No rung changes ψ, whose error comes on top.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from dgpe.arrays import Array
+from dgpe.grid.discretisation import line_maps
+from dgpe.grid.discretisation.axis import DENSE_LIMIT, Axis
+from dgpe.grid.discretisation.line_maps import Nodes
+from dgpe.grid.discretisation.space import Space
+from dgpe.grid.equation import Equation, Numbers
+from dgpe.grid.measuring import rules
+from dgpe.grid.measuring.rules import Mesh, PlacedGrid, SumsOnMesh
+from dgpe.model.problem import Problem
+from dgpe.model.results.user_observables import Mean, Overlap, Reading, UserObservable
+from dgpe.parallel.blocks import Blocks, joined
+
+Kept = TypeVar("Kept")
+
+HOST_LIMIT = 2**20  # of the numbers in a state, up to which it takes less time to fetch it than to compile
+_FINENESSES = (1.3, 1.0, 1.14)  # of the meshes on the first rung. The first gives the value.
+_ERROR_OVER_SPREAD = 2
+_RUNGS = 7
+_LEAST_GAIN = 5  # of a rung that takes a cubature, for another to follow. With less, the nodes are not at fault.
+_MOST_NODES = 2**20  # of a mesh, unless that is within the next factor of the grid's points
+_MOST_EXPANSION = 6
+
+
+class FieldOnGrid(NamedTuple):
+    """A field, with the space that holds it."""
+
+    space: Space
+    field: Array
+
+    def moved_to(self, space: Space) -> Array:
+        """Return the field in the place where another space has its own."""
+        if space.xp is np and self.space.xp is not np:
+            stored = self.space.store(self.field)
+            return joined(stored) if isinstance(stored, Blocks) else stored
+        return self.field if space.xp is np else space.like(self.space.basis).adopt(self.field)
+
+
+class Aim(NamedTuple):
+    """What is asked of a measurement."""
+
+    error: float  # of an integral, over the rms of its function
+    needs_bar: bool = True  # which takes a third mesh, since two may agree by chance
+
+
+class Rung(NamedTuple):
+    """How finely an observable is summed."""
+
+    number: int = 0
+    accepted: float = 0.0  # the relative error at which it has stopped gaining, if it has
+
+
+class _Rule(NamedTuple):
+    mesh: Mesh
+    bare: Mean | None  # see `SumsOnMesh`
+    tables: tuple[Array, ...]
+    cell: float  # the volume that each node stands for
+    is_plain: bool
+    is_costly: bool = False  # to make
+
+
+class Observer:
+    """Measures one state after another, and keeps the tables for as long as they serve. All ranks call it together.
+
+    Args:
+        initial: The first state of a motion, if an overlap needs it.
+        rungs: The rung that each observable has needed so far, by its name. It is kept up to date.
+    """
+
+    def __init__(
+        self, problem: Problem, initial: FieldOnGrid | None = None, rungs: dict[str, Rung] | None = None
+    ) -> None:
+        self.problem = problem
+        self.initial = initial
+        self.rungs = {} if rungs is None else rungs
+        self._place: Hashable = None
+        self._kept: dict[Hashable, Any] = {}
+        self._kept_before: dict[Hashable, Any] = {}
+        self._equations: dict[Hashable, Equation] = {}
+
+    def read(
+        self, observables: Sequence[UserObservable], state: FieldOnGrid, aim: Aim, grid: PlacedGrid | None = None
+    ) -> list[Reading]:
+        """Measure a state, which lies on its space's own grid unless another is given."""
+        if not observables:
+            return []
+        psi = self._set_up(state, grid or PlacedGrid(state.space.basis))
+        readings: dict[str, Reading] = {}
+        costly_errors: dict[str, float] = {}
+        waiting = list(observables)
+        while waiting:
+            pairs = list(zip(waiting, self._on_their_rungs(waiting, psi, aim)))
+            waiting = []
+            for observable, reading in pairs:
+                name = observable.name
+                readings[name] = reading
+                rung = self.rungs[name]
+                error = reading.error / (reading.size + 1e-300)
+                if not error > max(aim.error, _LEAST_GAIN * rung.accepted):
+                    continue
+                if _LEAST_GAIN * error > costly_errors.get(name, np.inf):
+                    self.rungs[name] = Rung(rung.number, max(error, costly_errors[name]))
+                elif self._can_climb(observable, rung.number):
+                    if self._rules(observable, aim)[0].is_costly:
+                        costly_errors[name] = error
+                    self.rungs[name] = Rung(rung.number + 1)
+                    waiting.append(observable)
+        return [readings[observable.name] for observable in observables]
+
+    def _set_up(self, state: FieldOnGrid, grid: PlacedGrid) -> Array:
+        """Choose where the sums are made, and return ψ there. Forget the tables that the last call has not used."""
+        space = state.space
+        is_on_host = space.xp is np or space.basis.size * self.problem.components <= HOST_LIMIT
+        key = (is_on_host, space.basis)
+        if key not in self._equations:
+            bare = Numbers(np.zeros(0), (), {})
+            self._equations = {key: Equation(self.problem, Space(space.basis) if is_on_host else space, 0.0, bare)}
+        place = (key, grid.basis, None if grid.phases is None else grid.phases.tobytes())
+        self._kept_before = self._kept if place == self._place else {}
+        self._kept = {}
+        self._place = place
+        self._grid = grid
+        self._equation = self._equations[key]
+        return state.moved_to(self._equation.space)
+
+    def _cached(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
+        if key not in self._kept:
+            self._kept[key] = self._kept_before[key] if key in self._kept_before else make()
+        return self._kept[key]
+
+    def _mesh(self, observable: UserObservable, fineness: float) -> Mesh:
+        if isinstance(observable, Mean):
+            return rules.mesh_of_mean(observable, self._grid, fineness)
+        target = rules.basis_of_state(observable, fineness) if observable.state else self._first_state.space.basis
+        return Mesh(False, (1.0,) * self.problem.dimension, True, target)
+
+    @property
+    def _first_state(self) -> FieldOnGrid:
+        assert self.initial is not None
+        return self.initial
+
+    def _nodes(self, mesh: Mesh) -> list[Nodes]:
+        return self._cached(("nodes", mesh), lambda: mesh.nodes(self._grid))
+
+    def _can_climb(self, observable: UserObservable, rung: int) -> bool:
+        return rung + 1 < _RUNGS and self._cached((observable.key, rung), lambda: self._fits(observable, rung + 1))
+
+    def _fits(self, observable: UserObservable, rung: int) -> bool:
+        mesh = self._mesh(observable, 2**rung * max(_FINENESSES))
+        most = max(_MOST_NODES, _MOST_EXPANSION * self._grid.basis.size)
+        if mesh.target:
+            return mesh.target.size <= most
+        nodes = self._nodes(mesh)
+        assert isinstance(observable, Mean)
+        is_sharp = (
+            not rules.is_plain(one, nodes) and not rules.can_integrate(one, nodes) for one in observable.factors
+        )
+        return math.prod(one.axis.size for one in nodes) <= most and not any(is_sharp)
+
+    def _rules(self, observable: UserObservable, aim: Aim) -> list[_Rule]:
+        """Return those of an observable's rung. It steps down from one that a larger grid has put beyond the limits."""
+        rung = self.rungs.setdefault(observable.name, Rung()).number
+        while rung and not self._can_climb(observable, rung - 1):
+            rung -= 1
+            self.rungs[observable.name] = Rung(rung)
+        return self._cached((observable.key, rung, aim), lambda: self._new_rules(observable, rung, aim))
+
+    def _new_rules(self, observable: UserObservable, rung: int, aim: Aim) -> list[_Rule]:
+        finenesses = _FINENESSES if aim.needs_bar else _FINENESSES[:2]
+        meshes = list(dict.fromkeys(self._mesh(observable, 2**rung * fineness) for fineness in finenesses))
+        if isinstance(observable, Overlap):
+            return [self._rule_of_overlap(observable, mesh) for mesh in meshes]
+        coarsest = self._nodes(self._mesh(observable, 1.0))
+        are_plain = [rules.is_plain(factor, coarsest) for factor in observable.factors]
+        finest = self._nodes(meshes[0])
+        are_integrated = [
+            observable.is_linear_in_factors and (rung > 0 or not is_plain) and rules.can_integrate(factor, finest)
+            for factor, is_plain in zip(observable.factors, are_plain)
+        ]
+        bare = replace(observable, name="", factors=())
+        found = []
+        for mesh in meshes:
+            nodes = self._nodes(mesh)
+            pairs = zip(observable.factors, are_integrated)
+            tables = tuple(
+                rules.table(factor, nodes, self._equation.space, choice * aim.error) for factor, choice in pairs
+            )
+            cell = math.prod(one.axis.spacing for one in nodes)
+            is_costly = any(are_integrated) and not observable.has_densities
+            found.append(_Rule(mesh, bare, tables, cell, all(are_plain), is_costly))
+        return found
+
+    def _rule_of_overlap(self, overlap: Overlap, mesh: Mesh) -> _Rule:
+        target = mesh.target
+        assert target is not None
+        if overlap.state is None:
+            return _Rule(mesh, None, (self._first_state.moved_to(self._equation.space),), target.cell, True)
+        on_mesh = overlap.state.on_mesh
+        first, *others = (axis.points for axis in target.axes)
+        values = self._equation.space.like(target).build(lambda rows: np.array(on_mesh([first[rows], *others])))
+        return _Rule(mesh, None, (values,), target.cell, False, is_costly=True)
+
+    def _maps(self, mesh: Mesh) -> list[line_maps.LineMap | Array | None]:
+        is_compiled = self._equation.space.xp is not np
+
+        def is_small(nodes: Nodes, axis: Axis) -> bool:
+            return axis.is_dense and (len(self._grid.basis.axes) > 1 or nodes.axis.size < 2 * DENSE_LIMIT)
+
+        return [
+            line_maps.as_matrix(one.map, axis) if one.map and (is_compiled or is_small(one, axis)) else one.map
+            for one, axis in zip(self._nodes(mesh), self._grid.basis.axes)
+        ]
+
+    def _on_their_rungs(self, observables: Sequence[UserObservable], psi: Array, aim: Aim) -> list[Reading]:
+        by_mesh: dict[Mesh, list[tuple[int, _Rule]]] = defaultdict(list)
+        of_each = [self._rules(observable, aim) for observable in observables]
+        for index, own in enumerate(of_each):
+            for rule in own:
+                by_mesh[rule.mesh].append((index, rule))
+        sums: dict[tuple[int, Mesh], Reading] = {}
+        for mesh, users in by_mesh.items():
+            maps = self._cached(("maps", mesh), lambda: self._maps(mesh))  # noqa: B023
+            program = SumsOnMesh(tuple(rule.bare for _, rule in users))
+            found = self._equation.run(program, psi, maps, [rule.tables for _, rule in users])[1]
+            sums |= {(index, mesh): _reading(rule, *one.tolist()) for (index, rule), one in zip(users, found)}
+        return [_compared([sums[index, rule.mesh] for rule in own]) for index, own in enumerate(of_each)]
+
+
+def _reading(rule: _Rule, first: complex, second: complex) -> Reading:
+    norm = abs(second * rule.cell) ** 0.5
+    if rule.bare is None:
+        return Reading(first * rule.cell / (norm + 1e-300), 0.5, 0.0 if rule.is_plain else 0.5)
+    size = norm * rule.bare.integrand.matrix_norm
+    return Reading(first * rule.cell, size, 0.0 if rule.is_plain else size)
+
+
+def _compared(readings: list[Reading]) -> Reading:
+    spread = max(abs(one.value - other.value) for one in readings for other in readings)
+    return readings[0]._replace(error=_ERROR_OVER_SPREAD * spread + 1e-14 * readings[0].size)
