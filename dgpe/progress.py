@@ -3,8 +3,9 @@
 import time
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 
 class Progress:
@@ -13,6 +14,8 @@ class Progress:
     def __init__(self) -> None:
         self.timings: dict[str, float] = defaultdict(float)
         self.share_done: float | None = None  # of the work, where an engine knows it
+        # Gives the `StoredRun` that the run under way would leave now. All ranks must call it together.
+        self.snapshot: Callable[[], Any] | None = None
 
     @contextmanager
     def timed(self, phase: str) -> Iterator[None]:

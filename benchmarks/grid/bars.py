@@ -7,7 +7,7 @@ import numpy as np
 import dgpe
 from benchmarks.common import PHYSICS, REFERENCES, case_file, header, row
 from dgpe.config.files import read_config
-from dgpe.runs.sweep import columns
+from dgpe.runs.sweeps.table import columns
 
 CASES = [name for name, reference in REFERENCES.items() if "grid" in reference]
 CASES += [name for name in PHYSICS if name.endswith(("1d", "2d")) or name in ("vortices7", "dipolar3d")]

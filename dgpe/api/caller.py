@@ -8,14 +8,13 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from traceback import walk_stack
 
-from dgpe.errors import InputError
 from dgpe.parallel.process.caller_settings import library_defaults
 from dgpe.parallel.process.signals import StopRequest
 from dgpe.parallel.ranks import is_leader
 from dgpe.progress import Progress
 from dgpe.views.progress_bars import ProgressBar, bar_for_the_screen
 
-Callback = Callable[[dict[str, float]], object]
+RowTaker = Callable[[dict[str, float], Progress], None]
 
 
 def _callers_level() -> int:
@@ -28,9 +27,7 @@ def _callers_level() -> int:
 class CallerProgress(Progress):
     """Passes each step to the caller's function, and shows it if someone is watching."""
 
-    def __init__(self, callback: Callback | None, is_shown: bool) -> None:
-        if callback is not None and not callable(callback):
-            raise InputError(f"callback must be a function of one argument, not {type(callback).__name__}.")
+    def __init__(self, callback: RowTaker | None, is_shown: bool) -> None:
         super().__init__()
         self._callback = callback
         self._make_bar = bar_for_the_screen() if is_shown else None
@@ -52,7 +49,7 @@ class CallerProgress(Progress):
     def step(self, row: dict[str, float], text: str) -> None:
         self._show(text)
         if self._callback is not None:
-            self._callback(dict(row))
+            self._callback(row, self)
 
     def warn(self, text: str) -> None:
         self.close()
@@ -67,7 +64,7 @@ class CallerProgress(Progress):
 
 @contextmanager
 def in_callers_process(
-    callback: Callback | None, is_shown: bool, is_kept: bool
+    callback: RowTaker | None, is_shown: bool, is_kept: bool
 ) -> Iterator[tuple[StopRequest, Progress]]:
     """Set the process up for a run, for the duration of a block. Signals are caught only for a run that `is_kept`."""
     stop = StopRequest()

@@ -4,17 +4,21 @@ import os
 from collections.abc import Mapping, Sequence
 from numbers import Integral
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, overload
 
 from dgpe.api.caller import in_callers_process
 from dgpe.errors import InputError
+from dgpe.grid.ground_state.stored import GridState
 from dgpe.limits import FEWEST_SAMPLES, HIGHEST_SEED, MOST_SAMPLES
+from dgpe.model.results.estimate import Estimate
 from dgpe.parallel.process.caller_settings import library_defaults
+from dgpe.runs.results.expectations import Given
+from dgpe.runs.results.marginals import Pixel, marginal
 from dgpe.runs.results.opened import OpenedRun
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-    from xarray import Dataset
+    from xarray import DataArray, Dataset
 
 
 class Solution(OpenedRun):
@@ -40,6 +44,7 @@ class Solution(OpenedRun):
         populations (list[Estimate]): Each component's share of the atoms. `component_sizes` has their rms radii.
         vortices (int | None): Their number, in a rotating cloud. `circulation` is the winding round a hole.
         minima (list[dict]): The distinct minima that the grid's search has met, lowest first.
+        observables (dict[str, Estimate]): Those of the config's `observables`, by name.
         laboratory (dict): The results in Hz, nK and µm, if the problem has laboratory units.
         modes (list[Mode]): The Bogoliubov modes, from `dgpe.modes`.
         zero_modes (int | None): The number of those of frequency zero, which are not listed.
@@ -52,6 +57,67 @@ class Solution(OpenedRun):
         >>> solution.status, round(solution.mean_square_radius.value, 4)
         ('converged', 0.5)
     """
+
+    @overload
+    def expect(self, observable: list[Given]) -> list[Estimate]: ...
+
+    @overload
+    def expect(self, observable: Given) -> Estimate: ...
+
+    @library_defaults()
+    def expect(self, observable: Given | list[Given]) -> Estimate | list[Estimate]:
+        """Measure an observable on the stored state. For a motion that is the last one, and each frame can do the same.
+
+        Args:
+            observable: A formula, a JAX function or a dict, as under `observables` in a config. Or a list of those,
+                which a network measures together.
+
+        Returns:
+            Its estimate, or a list of those. The bar includes the error of the state.
+
+        Raises:
+            InputError: The observable is wrong, or the network does not have its kind.
+
+        Examples:
+            >>> round(solution.expect("abs(x) < 1").value, 6), round(solution.expect("kx^2").value, 6)
+            (0.842701, 0.5)
+        """
+        given = observable if isinstance(observable, list) else [observable]
+        state = self._state
+        time, error = self._contents.time_and_error()
+        if isinstance(state, GridState):
+            estimates = self._expectations.on_grid(given, state, error, time)
+        else:
+            from dgpe.runs.evaluate import expect_of_network
+
+            estimates = expect_of_network(self, self._expectations.means(given), error)
+        return estimates if isinstance(observable, list) else estimates[0]
+
+    @library_defaults()
+    def marginal(self, *axes: str, pixel: Pixel = None, component: int | None = None) -> "DataArray":
+        """Sum the density over all other axes, which gives what an absorption image shows.
+
+        A network of more than three axes gives a histogram of samples.
+
+        Args:
+            axes: The one to three axes to keep, such as `"x"`, `"y"`.
+            pixel: Average over pixels of this size, or of one for each axis. It is in the unit of the coordinates, or
+                a quantity such as `"2 um"`. Their centres lie at its multiples.
+            component: The number of one, from 0. By default the sum of all, which integrates to 1.
+
+        Returns:
+            An xarray `DataArray`, in the units of `to_xarray`. Its coordinate `error` has the bar of each value.
+
+        Raises:
+            InputError: An axis or the component is unknown, or the pixels are too many.
+
+        Examples:
+            >>> image = solution.marginal("x", pixel=2)
+            >>> round(float(image.sel(x=0)), 4), round(2 * float(image.sum()), 6)
+            (0.4214, 1.0)
+        """
+        error = self._contents.time_and_error()[1]
+        return marginal(self._state, axes, pixel, component, error, self._contents.length_in_micrometres())
 
     def evaluate(self, samples: int | None = None, *, seed: int | None = None, progress: bool = True) -> "Solution":
         """Measure a network's state again, as `dgpe evaluate` does. This solution and its folder stay as they are.

@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from functools import partial
 
-from dgpe.api.caller import Callback, in_callers_process
+from dgpe.api.caller import in_callers_process
 from dgpe.api.solution import Solution
+from dgpe.api.step import Callback, for_rows
 from dgpe.config.files import ConfigLike, Overrides
 from dgpe.errors import DgpeError
 from dgpe.parallel.ranks import on_all, on_leader, solo
@@ -38,7 +39,8 @@ def solve(
             stop the run at a checkpoint. Without it, nothing is kept, and signals are left to the caller.
         overrides: Values that replace the config's, by dotted key, as in `{"problem.beta": 50}`.
         callback: Called after each step with a dict of its figures: the row that `history` gets, with `step`,
-            `seconds`, `energy` and `residual`. It is called on every rank. An exception in it ends the run.
+            `seconds`, `energy` and `residual`. Its attribute `state` has ψ as it is now. It is called on every rank.
+            An exception in it ends the run.
         progress: Show a progress bar, if there is a notebook or a terminal to show it in.
 
     Returns:
@@ -182,7 +184,7 @@ def _carry_out(
     is_shown: bool,
     joins_ranks: bool = True,
 ) -> Solution:
-    with in_callers_process(callback, is_shown, is_kept=out is not None) as (stop, progress):
+    with in_callers_process(for_rows(callback), is_shown, is_kept=out is not None) as (stop, progress):
         request = agreed_request(read, out or "") if joins_ranks else read()
         scratch = Scratch()
         path = on_leader(lambda: scratch.path) if out is None else out

@@ -136,15 +136,15 @@ def evolve(
 def sweep(
     config: ConfigFile,
     out: Out,
-    parameter: Annotated[str, Option(metavar="KEY", help="Such as problem.beta or problem.constants.depth.")],
-    values: Annotated[str, Option(help="Separated by commas, in the order to run: 10,20,50.")],
+    parameter: Annotated[list[str], Option(metavar="KEY", help="Such as problem.beta. Repeat it for further keys.")],
+    values: Annotated[list[str], Option(help="Those of each key, separated by commas: 10,20,50.")],
     overrides: Overrides = None,
     cold: Annotated[bool, Option("--cold", help="Start each run afresh, not from its neighbour.")] = False,
 ) -> None:
-    """Solve for a list of values of one key, into sweep.csv and sweep.png. The same command again resumes."""
+    """Solve for all values of one key or more, into sweep.csv and sweep.png. The same command again resumes."""
     stop, progress = process.begin_job()
     process.join()
-    from dgpe.runs.sweep import run_sweep
+    from dgpe.runs.sweeps.sweep import run_sweep
     from dgpe.views.sweep_plot import plot_sweep
 
     table, status = run_sweep(config, overrides or [], parameter, values, out, cold, stop, progress, plot_sweep)

@@ -3,6 +3,7 @@
 A single process never imports JAX here.
 """
 
+import itertools
 import pickle
 import sys
 from collections.abc import Callable, Iterator, Mapping
@@ -21,6 +22,8 @@ Description = Mapping[str, str | int | None]  # of what the ranks must agree on,
 
 
 _SOLO = ContextVar("solo", default=False)
+_BARRIERS = itertools.count()
+_PATIENCE_MILLISECONDS = 2**31 - 1  # which is 24 days
 
 
 @contextmanager
@@ -119,6 +122,27 @@ def from_all(function: Callable[[], T]) -> list[T]:
         if error:
             raise _shared(type(error)(f"On rank {rank}: {error}") if rank else error)
     return [value for value, _ in outcomes]
+
+
+def each_alone(function: Callable[[], T]) -> list[T]:
+    """Do the same for work that each rank does `solo`, however long one must then wait for another."""
+    with solo():
+        value, error = _outcome(function)
+    _wait_patiently()
+
+    def hand_over() -> T:
+        if error:
+            raise error
+        return value
+
+    return from_all(hand_over)
+
+
+def _wait_patiently() -> None:
+    """A collective gives up after some minutes. JAX's coordinator does not, but its barrier is private."""
+    client = getattr(getattr(sys.modules.get("jax._src.distributed"), "global_state", None), "client", None)
+    if process_count() > 1 and hasattr(client, "wait_at_barrier"):
+        client.wait_at_barrier(f"dgpe-{next(_BARRIERS)}", _PATIENCE_MILLISECONDS)  # type: ignore[union-attr]
 
 
 def on_all(function: Callable[[], T], describe: Callable[[T], Description] = lambda _: {}) -> T:

@@ -1,18 +1,24 @@
 """`dgpe evaluate` and `Solution.evaluate`: a stored network, measured again."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import jax
+
 from dgpe.errors import InputError
 from dgpe.model.problem import Problem
+from dgpe.model.results.estimate import UNKNOWN, Estimate
+from dgpe.model.results.user_observables import Mean
 from dgpe.network.evaluation.report import measure_stored
 from dgpe.network.stored import Network
 from dgpe.parallel.devices.mesh import make_mesh, numerics
 from dgpe.parallel.launch.cores import make_cpu_devices
-from dgpe.parallel.ranks import is_leader, on_all, on_leader
+from dgpe.parallel.ranks import is_leader, on_all, on_leader, solo
 from dgpe.progress import Progress
 from dgpe.runs.adapters.grid_reference import GridReference
 from dgpe.runs.identity.manifest import stored_request
+from dgpe.runs.results.expectations import by_samples
 from dgpe.runs.results.opened import OpenedRun
 from dgpe.runs.results.stored import StoredRun
 from dgpe.runs.results.verdict import conclude
@@ -20,6 +26,8 @@ from dgpe.runs.solve import request_of
 from dgpe.store.directory import RunDirectory
 from dgpe.store.manifest import NETWORK_KIND, Manifest, read_manifest
 from dgpe.store.result import Result
+
+_ERROR_OVER_SIZES = 2  # since a size is a root
 
 
 def evaluate(path: Path, samples: int | None, seed: int | None, run_code: bool, progress: Progress) -> Result:
@@ -53,6 +61,30 @@ def evaluate_in_memory(run: OpenedRun, samples: int | None, seed: int | None, pr
         network = stored.network(lambda _: None)  # of a missing norm, which is about to be measured
         samples = samples or _default_samples(network, stored.result)
         return stored._replace(result=_measure(network, problem, stored.result, samples, seed, progress))
+
+
+def expect_of_network(run: OpenedRun, means: Sequence[Mean], state_error: float) -> list[Estimate]:
+    """Measure some observables on a stored network, in this process alone.
+
+    The error that ψ gives each is found from the equation. Where that needs code which may not run, the relative
+    `state_error` of the stored results stands in.
+    """
+    stored = run._contents
+    _check_has_state(stored.result, "This solution")
+    with solo():
+        make_cpu_devices()
+        try:
+            problem = replace(request_of(run).problem, observables=tuple(means))
+        except InputError:
+            return by_samples(means, run._state, _ERROR_OVER_SIZES * state_error * run._state.domain.dimension**0.5)
+        network = stored.network(lambda _: None)
+        settings = network.settings
+        samples = max(_samples_of(stored.result), 4 * settings.evaluation.samples)
+        reference = GridReference(problem, settings.accuracy)
+        with numerics():
+            mesh = make_mesh(jax.local_devices())
+            report = measure_stored(network, problem, reference, samples, settings.seed + 1, mesh, {})
+    return [report.observables.get(mean.name, UNKNOWN) for mean in means]
 
 
 def _check_is_network(manifest: Manifest, name: str) -> None:

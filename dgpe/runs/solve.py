@@ -4,12 +4,17 @@ import os
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeGuard, cast
 
+import numpy as np
+
 from dgpe.config.files import ConfigLike, Overrides, by_key, explicit_settings, read_config, with_defaults
 from dgpe.config.schema import Config
+from dgpe.engine import Engine
 from dgpe.errors import InputError
+from dgpe.parallel.blocks import Blocks, joined
 from dgpe.parallel.launch.launcher import detect_launch
 from dgpe.parallel.process.signals import StopRequest
 from dgpe.parallel.process.threads import one_blas_thread
@@ -26,9 +31,11 @@ from dgpe.runs.identity.manifest import AS_GIVEN, stored_request
 from dgpe.runs.identity.request import Folder, Request
 from dgpe.runs.loop import RunLoop
 from dgpe.runs.results.opened import OpenedRun
+from dgpe.runs.results.stored import StoredRun
 from dgpe.runs.results.verdict import conclude
 from dgpe.runs.saving import Saver, TemporarySaver
 from dgpe.runs.start import begin
+from dgpe.store.checkpoints import Checkpoint
 from dgpe.store.directory import RunDirectory, write_atomically
 from dgpe.store.manifest import EVOLUTION_KIND, read_manifest
 from dgpe.store.result import Result
@@ -163,6 +170,8 @@ def run(
         engine = adapter.engine(request, config, start.state.arrays, devices, progress)
         saver = (TemporarySaver if is_temporary else Saver)(directory, adapter, config, start.state.step)
         loop = RunLoop(engine, saver, start.state, Watch(stop, config.run.max_seconds), progress)
+        progress.snapshot = partial(_snapshot, engine, directory)
+        contexts.callback(setattr, progress, "snapshot", None)
         ending, report = loop.carry_out(profile)
 
         result = Result(
@@ -180,6 +189,14 @@ def run(
         conclude(result, report, request.problem, engine.energy_scale, config.run.accuracy)
         on_leader(lambda: _write_result(result, directory))
         return result
+
+
+def _snapshot(engine: Engine, directory: RunDirectory) -> StoredRun:
+    """Return a run's contents with its present state, of which each rank gets a whole copy."""
+    arrays = {name: joined(one) if isinstance(one, Blocks) else np.array(one) for name, one in engine.arrays().items()}
+    result = Result("interrupted", "the run is under way", engine.step, 0.0)
+    state = Checkpoint(engine.step, 0.0, dict(arrays))
+    return on_leader(lambda: StoredRun.around(directory, result))._replace(checkpoint=state)
 
 
 def _keeping_modes(

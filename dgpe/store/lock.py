@@ -22,6 +22,10 @@ RENEWAL_SECONDS = 2.0
 LAPSE_SECONDS = 30.0  # long enough for a busy file system, and for NFS's caches
 
 
+class FolderInUse(InputError):
+    """Another job holds a folder."""
+
+
 def _flock(descriptor: int, kind: int, pause: float = 0) -> bool | None:
     """Try for a lock, after a pause. Return whether that worked, or None on a file system without locks."""
     time.sleep(pause)
@@ -74,7 +78,7 @@ class Lock:
         if rival is not None:
             self.release()
             where = f", on {rival['host']}" if "host" in rival else ""
-            raise InputError(
+            raise FolderInUse(
                 f"Another job is running in {self.folder}{where}. Wait for it, or choose another folder. "
                 "If a launcher started both as ranks of one job, set DGPE_LAUNCHER=mpi."
             )

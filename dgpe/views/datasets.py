@@ -1,4 +1,4 @@
-"""A state, and the results of a sweep, as xarray datasets."""
+"""A state, with its modes or its frames, as an xarray dataset."""
 
 import math
 import re
@@ -10,18 +10,11 @@ from xarray import Dataset, Variable
 from dgpe.grid.ground_state.stored import GridState
 from dgpe.limits import MAX_EXPORT_POINTS
 from dgpe.model.domain import axis_names
-from dgpe.model.results.estimate import Estimate
-from dgpe.model.results.report import QUANTITIES
 from dgpe.runs.results.opened import OpenedRun
-from dgpe.runs.sweep import Point, SweptValue
-from dgpe.store.result import UNKNOWN, Result
 from dgpe.views.mesh import Axes, Counts, Mesh, components_last
 from dgpe.views.slices import warn_unless_converged
 
-_SOLVERS_UNIT = "1"
-_UNITS_BY_SUFFIX = {"_per_um": "atoms/um^d", "_um": "um", "_hz": "Hz", "_nk": "nK", "_per_s": "1/s"}
-_COUNTS = ("time", "vortices", "circulation", "zero_modes")
-_QUANTITY = re.compile(r"\s*([-+]?[\d.]+(?:e[-+]?\d+)?)\s+([^\W\d][\w/]*)\s*")  # such as "90 a0"
+SOLVERS_UNIT = "1"
 
 
 class _Scales:
@@ -34,7 +27,7 @@ class _Scales:
 
     def variable(self, axes: Sequence[str], values: np.ndarray, factor: float = 1.0, unit: str = "") -> Variable:
         """Scale values by `factor`, which takes them into `unit`."""
-        name = unit if unit and self.is_laboratory else _SOLVERS_UNIT
+        name = unit if unit and self.is_laboratory else SOLVERS_UNIT
         return Variable(axes, values if factor == 1 else factor * values, {"units": name})
 
     def of_length(self, axes: Sequence[str], values: np.ndarray, power: float) -> Variable:
@@ -106,14 +99,15 @@ def _frames(run: OpenedRun, mesh: Mesh) -> np.ndarray:
 def _curves(run: OpenedRun, scales: _Scales) -> dict[str, Variable]:
     curves = {}
     for name, column in run.history.items():
-        if name.startswith(("center_", "rms_size_")):
+        if re.fullmatch(r"(center|rms_size)_[xyz]", name):
             curves[name] = scales.of_length(["time"], column, 1)
         elif name == "mean_square_radius":
             curves[name] = scales.of_length(["time"], column, 2)
         elif name == "energy":
             curves[name] = scales.variable(["time"], column, scales.hertz, "Hz")
         elif name not in ("step", "seconds", "time", "time_ms"):
-            curves[name] = scales.variable(["time"], column)
+            is_an_axis = name in axis_names(run._state.domain.dimension)
+            curves[f"{name}_result" if is_an_axis else name] = scales.variable(["time"], column)
     return curves
 
 
@@ -132,69 +126,8 @@ def _attributes(run: OpenedRun, scales: _Scales) -> dict[str, str | float]:
     attributes["warnings"] = " ".join(run.warnings)
     for name in ("energy", "chemical_potential"):
         attributes[name], attributes[f"{name}_error"] = getattr(run, name)
+    for name, estimate in run.observables.items():
+        attributes[name], attributes[f"{name}_error"] = estimate
     if scales.is_laboratory:
         attributes |= {"length_unit_um": scales.length, "energy_unit_hz": scales.hertz}
     return attributes
-
-
-def sweep_dataset(key: str, points: Sequence[Point]) -> Dataset:
-    """See `dgpe.sweep`. Results keep the names and the units that they have in `result.json`."""
-    results = [result for _, result in points]
-    by_run = list(map(_estimates, results))
-    axis = re.sub(r"\.(?=\d+(\.|$))", "_", key).rpartition(".")[2]  # an entry of a list keeps the list's name
-    variables = {
-        "status": Variable([axis], [result.status for result in results]),
-        "reason": Variable([axis], [result.reason for result in results]),
-        "warnings": Variable([axis], [" ".join(result.warnings) for result in results]),
-        "steps": Variable([axis], [result.steps for result in results]),
-    }
-    facts = [result.report.facts for result in results]
-    for name, missing in (*((name, math.nan) for name in _COUNTS), ("stability", "")):
-        if name != axis and any(name in one for one in facts):
-            variables[name] = Variable([axis], [one.get(name, missing) for one in facts])
-    for name in dict.fromkeys([*QUANTITIES, *(name for estimates in by_run for name in estimates)]):
-        # The axis keeps its name where a result has the same, as the energy of `problem.rotation` has.
-        label = f"{name}_result" if name == axis else name
-        variables |= _with_errors(label, axis, [estimates.get(name) for estimates in by_run])
-    dataset = Dataset(variables)
-    labels = {name: np.arange(dataset.sizes[name]) for name in ("component", "mode") if name in dataset.sizes}
-    dataset = dataset.assign_coords({axis: _swept_coordinate(axis, [value for value, _ in points]), **labels})
-    if "axis" in dataset.sizes:
-        dataset = dataset.assign_coords(axis=axis_names(dataset.sizes["axis"]))
-    return dataset.assign_attrs(key=key)
-
-
-def _estimates(result: Result) -> dict[str, Estimate | list[Estimate]]:
-    report = result.report
-    estimates: dict[str, Estimate | list[Estimate]] = {**report.estimates, **report.lists, "rms_size": report.rms_size}
-    for name in ("frequency", "growth_rate"):
-        estimates[name] = [mode[name] for mode in report.facts.get("modes", [])]
-    for name, value in result.laboratory.items():
-        if isinstance(value, Estimate) or (isinstance(value, list) and isinstance(value[0], Estimate)):
-            estimates[name] = value
-    return {name: value for name, value in estimates.items() if value}
-
-
-def _with_errors(name: str, axis: str, by_run: list[Estimate | list[Estimate] | None]) -> dict[str, Variable]:
-    """Make the variables of one result and of its error. What a run lacks is NaN."""
-    if lists := [entry for entry in by_run if isinstance(entry, list)]:
-        width = max(map(len, lists))
-        rows = [list(entry) if isinstance(entry, list) else [] for entry in by_run]
-        table = np.array([row + [UNKNOWN] * (width - len(row)) for row in rows])
-        is_of_modes = name.startswith(("frequency", "growth_rate", "mode_"))
-        axes = [axis, "mode" if is_of_modes else "axis" if name.startswith("rms_size") else "component"]
-    else:
-        table = np.array([entry or UNKNOWN for entry in by_run])
-        axes = [axis]
-    unit = next((unit for suffix, unit in _UNITS_BY_SUFFIX.items() if name.endswith(suffix)), _SOLVERS_UNIT)
-    return {name + end: Variable(axes, table[..., part], {"units": unit}) for part, end in enumerate(("", "_error"))}
-
-
-def _swept_coordinate(axis: str, values: list[SweptValue]) -> Variable:
-    """Quantities in one unit become numbers with that unit, and whatever else is no number becomes text."""
-    if all(isinstance(value, int | float) for value in values):
-        return Variable([axis], values)
-    quantities = [match for value in values if (match := _QUANTITY.fullmatch(str(value)))]
-    if len(quantities) == len(values) and len({match[2] for match in quantities}) == 1:
-        return Variable([axis], [float(match[1]) for match in quantities], {"units": quantities[0][2]})
-    return Variable([axis], list(map(str, values)))

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dgpe.runs.results.opened import Frame
+from dgpe.runs.results.parts import Frame
 from dgpe.store.directory import atomic_file, write_atomically
 from dgpe.views import vtk
 from dgpe.views.mesh import Mesh, components_last

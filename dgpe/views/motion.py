@@ -1,204 +1,152 @@
 """The pictures of a motion: its curves with a strip of frames, and a film."""
 
-from collections.abc import Callable, Sequence
-from functools import cached_property
+import textwrap
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from PIL import Image
 
 from dgpe.errors import InputError
-from dgpe.grid.ground_state.stored import GridState
-from dgpe.runs.results.opened import Frame, OpenedRun
+from dgpe.runs.results.opened import OpenedRun
 from dgpe.store.directory import atomic_file
 from dgpe.units.quantities import time_unit_for
-from dgpe.views.figures import style
+from dgpe.views.camera import Camera, evenly
+from dgpe.views.figures import literal, style
+from dgpe.views.frame_panels import VORTEX_LEGEND, FramePanels, draw_map, panels_per_frame
 
 _STRIP_FRAMES = 6
 _MOST_FILM_FRAMES = 240
 _FILM_SECONDS = 6
-_POINTS = {1: 600, 2: 200, 3: 96}  # along each axis
-_VISIBLE = 2e-3  # of the peak of the density along an axis, down to which the window reaches
-_LONGEST_WAY = 8  # that a window shows, over the greatest length of the cloud
-_STEADY_PEAK = 2.5  # the ratio of peaks, up to which all frames share a colour scale
+_MOST_COLUMNS = 4
+_FLAT = 30  # times the density's error, by which a curve must change to be drawn
+_INCHES = {"strip": 1.9, "map": 2.8, "curves": 2.5}  # of the height of a row
 
 
-def _evenly(frames: Sequence[Frame], most: int) -> list[Frame]:
-    return [frames[index] for index in np.unique(np.linspace(0, len(frames) - 1, most).round().astype(int))]
+class _Curve(NamedTuple):
+    """A panel with some columns of the history."""
 
+    label: str
+    columns: list[str]
+    size: float | None = None  # against which its changes count, or None if it is always drawn
+    unit: str = ""  # of the laboratory, that it is converted to
 
-def _extent(state: GridState) -> np.ndarray:
-    """Return the bounds (2, d) of what is visible of a cloud."""
-    marginals = (np.moveaxis(state.cell_shares, index, 0) for index in range(state.domain.dimension))
-    along = (shares.reshape(len(shares), -1).sum(axis=1) for shares in marginals)
-    return np.transpose(
-        [axis.points[one > _VISIBLE * one.max()][[0, -1]] for axis, one in zip(state.basis.axes, along)]
-    )
-
-
-class Camera:
-    """Looks at all frames of a run through one window, or follows a cloud that travels far.
-
-    A cloud in 3D is summed along the axis that shows least.
-    """
-
-    def __init__(self, solution: OpenedRun, time_unit: tuple[str, float] | None = None) -> None:
-        self.solution = solution
-        self.dimension = solution._state.domain.dimension
-        self.components = solution._state.components
-        self._box = solution._whole_box
-        self.length = solution.laboratory.get("length_unit_um", 1.0)
-        history = solution.history
-        self.times = history["time"]
-        self._time_unit = ""
-        self.time_label = "t"
-        if np.isfinite(history.get("time_ms", np.nan)).all():
-            name, seconds = time_unit or time_unit_for(1e-3 * history["time_ms"][-1] or 1)
-            self.times = history["time_ms"] * 1e-3 / seconds
-            self._time_unit = f" {name}"
-            self.time_label = f"t ({name})"
-        self.length_unit = " (µm)" if solution.laboratory else ""
-        self.plane = list(range(self.dimension))
-        if self.dimension == 3:
-            spans = {name: np.ptp(np.nan_to_num(column)) for name, column in history.items()}
-            moves = [spans.get(f"center_{x}", 0) + spans.get(f"rms_size_{x}", 0) for x in "xyz"]
-            others = [np.delete(moves, axis) for axis in range(3)]
-            del self.plane[int(np.argmax([two.sum() + 2 * np.ptp(two) + 1e-3 * i for i, two in enumerate(others)]))]
-
-    @cached_property
-    def _extents(self) -> np.ndarray:
-        return np.array([_extent(frame._state) for frame in _evenly(self.solution.frames, 2 * _STRIP_FRAMES)])
+    def factor(self, camera: Camera) -> float:
+        """Return what takes its columns to its unit."""
+        return {"µm": camera.length, "Hz": camera.solution.laboratory.get("energy_unit_hz", 1.0)}.get(self.unit, 1.0)
 
     @property
-    def is_following(self) -> np.ndarray:
-        """Whether the window moves along each axis."""
-        return np.ptp(self._extents, axis=(0, 1)) > _LONGEST_WAY * np.ptp(self._extents, axis=1).max(axis=0)
-
-    def picture(self, frame: Frame) -> tuple[list[np.ndarray], np.ndarray]:
-        """Return the coordinates of the plane, and the density (components, …) there, in the picture's units."""
-        state = frame._state
-        own = _extent(state)
-        common = np.array([self._extents[:, 0].min(axis=0), self._extents[:, 1].max(axis=0)])
-        followed = own.mean(axis=0) + np.outer([-0.5, 0.5], np.ptp(self._extents, axis=1).max(axis=0))
-        lower, upper = np.where(self.is_following, followed, common)
-        bounds = np.clip([1.08 * lower - 0.08 * upper, 1.08 * upper - 0.08 * lower], self._box.lower, self._box.upper)
-        lines = [np.linspace(start, end, _POINTS[self.dimension]) for start, end in bounds.T]
-        summed = tuple(set(range(self.dimension)) - set(self.plane))
-        for axis in summed:
-            lines[axis] = state.basis.axes[axis].points
-        densities = (np.abs(state.on_mesh(lines)) ** 2).sum(axis=tuple(axis + 1 for axis in summed))
-        weight = state.basis.spacings[list(summed)].prod() / self.length ** len(self.plane)
-        return [lines[axis] * self.length for axis in self.plane], weight * densities
-
-    def peak(self, frames: Sequence[Frame]) -> float | None:
-        """Return the top of a scale that suits these frames, or None if each needs its own."""
-        peaks = [self.picture(frame)[1].max() for frame in frames]
-        return max(peaks) if self.dimension == 1 or max(peaks) < _STEADY_PEAK * min(peaks) else None
-
-    @property
-    def panels(self) -> int:
-        """The number of those that a frame takes."""
-        return 1 if self.dimension == 1 else self.components
-
-    def draw(self, frame: Frame, all_axes: Sequence[Axes], peak: float | None) -> Callable[[Frame], None]:
-        """Draw a frame into its panels. Return the function that puts another in its place."""
-        labels = ["xyz"[axis] + self.length_unit for axis in self.plane]
-        places, picture = self.picture(frame)
-        if self.dimension == 1:
-            curves = all_axes[0].plot(places[0], picture.T)
-            all_axes[0].set(xlabel=labels[0], ylabel="|ψ|²", ylim=(0, 1.05 * (peak or picture.max())))
-        else:
-            aspect = "equal" if np.ptp(places, axis=1).max() < 4 * np.ptp(places, axis=1).min() else "auto"
-            images = [axes.imshow([[0]], "magma", origin="lower", aspect=aspect) for axes in all_axes]  # type: ignore[arg-type]
-            for axes in all_axes:
-                axes.set(xlabel=labels[0], ylabel=labels[1])
-
-        def show(other: Frame) -> None:
-            lines, densities = self.picture(other)
-            ends = [end for line in lines for end in line[[0, -1]]]
-            for component, density in enumerate(densities):
-                if self.dimension == 1:
-                    curves[component].set_data(lines[0], density)
-                    all_axes[0].set_xlim(*ends)
-                else:
-                    images[component].set(data=density.T, extent=ends, clim=(0, peak or densities.max()))
-            time = self.times[self.solution.frames.index(other)]
-            for component, axes in enumerate(all_axes):
-                axes.set_title(f"t = {time:.3g}{self._time_unit}" + (f", component {component}" * (self.panels > 1)))
-
-        show(frame)
-        return show
+    def title(self) -> str:
+        """Its label, with the unit."""
+        return literal(self.label) + (f" ({self.unit})" if self.unit else "")
 
 
-def _curves(camera: Camera) -> dict[str, list[str]]:
-    """Choose the columns of the history for each panel, by its label."""
+def _curves(camera: Camera) -> list[_Curve]:
+    """List the user's observables, which follow the built-in columns, and then the main ones of those."""
+    history = camera.solution.history
+    names = list(history)
     axes = "xyz"[: camera.dimension]
-    curves = {
-        "energy (Hz)" if camera.solution.laboratory else "energy": ["energy"],
-        f"rms size{camera.length_unit}": [f"rms_size_{axis}" for axis in axes],
-        f"centre of mass{camera.length_unit}": [f"center_{axis}" for axis in axes],
-    }
+    micrometres, hertz = ("µm", "Hz") if camera.solution.laboratory else ("", "")
+    sizes = [f"rms_size_{axis}" for axis in axes]
+    size = np.nanmax([history.get(name, [1.0]) for name in sizes])
+    curves = (
+        [_Curve(name, [name]) for name in names[names.index("grid_points") + 1 :]] if "grid_points" in names else []
+    )
+    curves += [
+        _Curve("energy", ["energy"], np.nanmax(np.abs(history.get("energy", [1.0]))), hertz),
+        _Curve("rms size", sizes, size, micrometres),
+        _Curve("centre of mass", [f"center_{axis}" for axis in axes], size, micrometres),
+    ]
     if camera.components > 1:
-        curves["population"] = [f"population_{component}" for component in range(camera.components)]
+        curves.append(_Curve("population", [f"population_{component}" for component in range(camera.components)], 1))
     if camera.dimension > 1:
-        curves |= {"angular momentum": ["angular_momentum"], "vortices": ["vortices"]}
-    return curves | {"error of the density, over its peak": ["density_error"]}
+        curves += [_Curve("angular momentum", ["angular_momentum"], 1), _Curve("vortices", ["vortices"], 0)]
+    return [*curves, _Curve("error of the density, over its peak", ["density_error"])]
 
 
-def _draw_curve(axes: Axes, cameras: Sequence[Camera], label: str, columns: list[str]) -> None:
+def _constant_values(curve: _Curve, cameras: Sequence[Camera]) -> list[float]:
+    """Return the value of each column if it is the same at all times and in all runs, and else nothing."""
+    histories = [camera.solution.history for camera in cameras]
+    if curve.size is None or not all(name in history for history in histories for name in curve.columns):
+        return []
+    noise = min(_FLAT * max(np.nanmax(history["density_error"]) for history in histories) + 1e-9, 0.01) * curve.size
+    columns = [np.concatenate([history[name] for history in histories]) for name in curve.columns]
+    if any(np.nanmax(column) - np.nanmin(column) > noise for column in columns):
+        return []
+    return [curve.factor(cameras[0]) * column[-1] if abs(column[-1]) > noise else 0.0 for column in columns]
+
+
+def _draw_curve(axes: Axes, cameras: Sequence[Camera], curve: _Curve) -> None:
     for camera, dashes in zip(cameras, ["-", "--", ":", "-."] * len(cameras)):
         history = camera.solution.history
-        factor = camera.length if "µm" in label else 1.0
-        if "Hz" in label:
-            factor = camera.solution.laboratory.get("energy_unit_hz", 1.0)
-        for index, column in enumerate(column for column in columns if column in history):
+        for index, column in enumerate(column for column in curve.columns if column in history):
             name = column.rpartition("_")[2] if camera is cameras[0] else None
-            axes.plot(camera.times, factor * history[column], dashes, color=f"C{index}", label=name)
-    axes.set(xlabel=cameras[0].time_label, ylabel=label)
-    if columns == ["density_error"]:
+            axes.plot(camera.times, curve.factor(camera) * history[column], dashes, color=f"C{index}", label=name)
+    axes.set(xlabel=cameras[0].time_label, ylabel=curve.title)
+    if curve.columns == ["density_error"]:
         axes.set_yscale("log", nonpositive="mask")
-    elif columns == ["vortices"]:
+    elif curve.columns == ["vortices"]:
         axes.set_ylim(-0.2, max(1.2, axes.get_ylim()[1]))
         axes.locator_params(axis="y", integer=True)
-    else:  # what is constant should look so, and not show its round-off
+    elif curve.size is None:  # an observable that is constant should look so, and not show its round-off
         low, high = axes.get_ylim()
-        least = 0.01 * max(abs(low), abs(high), 1)
+        least = 1e-4 * max(abs(low), abs(high), 1e-4)
         axes.set_ylim(min(low, (low + high) / 2 - least), max(high, (low + high) / 2 + least))
-    if len(columns) > 1:
+    if len(curve.columns) > 1:
         axes.legend()
 
 
+def _draw_strip(figure: SubFigure, camera: Camera) -> bool:
+    """Draw a few frames side by side. Tell whether any has vortices."""
+    frames = evenly(camera.solution.frames, _STRIP_FRAMES)
+    peak = camera.peak(frames)
+    moves = [*camera.is_following[camera.plane], False]
+    rows = panels_per_frame(camera)
+    strip = figure.subplots(rows, len(frames), sharex=not moves[0] or "col", sharey=not moves[1], squeeze=False)
+    columns = [FramePanels(camera, list(column), peak) for column in strip.T]
+    for panels, frame in zip(columns, frames):
+        panels.show(frame)
+    for row, all_axes in enumerate(strip if camera.dimension > 1 else []):
+        columns[0].add_colour_bar(figure, row, all_axes)
+    for axes in strip.flat:
+        axes.label_outer()
+        if moves[1]:
+            axes.tick_params(labelleft=True)
+    return any(panels.has_marked_vortices for panels in columns)
+
+
 def draw_motion(figure: Figure, solutions: Sequence[OpenedRun], title: str) -> None:
-    """Fill a figure with a strip of the first run's frames, and the curves of all, and set its height to fit them."""
+    """Fill a figure with the first run's frames, and the curves of all, and set its height to fit them.
+
+    A built-in curve that stays flat is not drawn, and its value goes into the title.
+    """
     milliseconds = max(solution.history.get("time_ms", [0])[-1] for solution in solutions)
     cameras = [Camera(solution, time_unit_for(1e-3 * milliseconds or 1)) for solution in solutions]
     camera = cameras[0]
     if any(other.dimension != camera.dimension for other in cameras):
         raise InputError("These runs differ in dimension. Plot them one at a time.")
-    curves = _curves(camera)
-    rows = -(-len(curves) // 4) if len(curves) != 6 else 2
-    figure.set_figheight(0.4 + 2.1 * camera.panels + 2.6 * rows)
-    parts = figure.add_gridspec(2, 1, height_ratios=[2.1 * camera.panels, 2.6 * rows])
-    upper = figure.add_subfigure(parts[0])
-    lower = figure.add_subfigure(parts[1])
-    frames = _evenly(camera.solution.frames, _STRIP_FRAMES)
-    peak = camera.peak(frames)
-    moves = [*camera.is_following[camera.plane], False]
-    strip = upper.subplots(camera.panels, len(frames), sharex=not moves[0], sharey=not moves[1], squeeze=False)
-    for frame, column in zip(frames, strip.T):
-        camera.draw(frame, list(column), peak)
-    for axes in strip.flat:
-        axes.label_outer()
-        if moves[1]:
-            axes.tick_params(labelleft=True)
-    places = lower.add_gridspec(rows, -(-len(curves) // rows))
-    for index, (label, columns) in enumerate(curves.items()):
-        _draw_curve(lower.add_subplot(places[index]), cameras, label, columns)
-    scale = "" if peak else ";  each frame has its own colour scale"
-    figure.suptitle(f"{title}:  {camera.solution._result.status_text}{scale}")
+    constants = [(curve, _constant_values(curve, cameras)) for curve in _curves(camera)]
+    curves = [curve for curve, values in constants if not values]
+    rows = -(-len(curves) // _MOST_COLUMNS)
+    heights = {"strip": 0.5 + _INCHES["strip"] * panels_per_frame(camera), "curves": _INCHES["curves"] * rows}
+    if camera.dimension == 1 and len(camera.solution.frames) > 2:
+        heights = {"map": _INCHES["map"]} | heights
+    figure.set_figheight(0.5 + sum(heights.values()))
+    layout = figure.add_gridspec(len(heights), 1, height_ratios=list(heights.values()))
+    parts = {name: figure.add_subfigure(layout[index]) for index, name in enumerate(heights)}
+    has_vortices = _draw_strip(parts["strip"], camera)
+    if "map" in parts:
+        draw_map(parts["map"], camera)
+    places = parts["curves"].add_gridspec(rows, -(-len(curves) // rows))
+    for index, curve in enumerate(curves):
+        _draw_curve(parts["curves"].add_subplot(places[index]), cameras, curve)
+    steady = [f"{curve.title} {', '.join(f'{one:.5g}' for one in values)}" for curve, values in constants if values]
+    lines = [f"{title}:  {camera.solution._result.status_text}" + f";  {VORTEX_LEGEND}" * has_vortices]
+    figure.suptitle("\n".join(lines + textwrap.wrap(f"constant:  {';  '.join(steady)}" if steady else "", 130)))
 
 
 def write_film(solution: OpenedRun, out: Path) -> None:
@@ -206,15 +154,19 @@ def write_film(solution: OpenedRun, out: Path) -> None:
     if not solution.frames:
         raise InputError(f"{out}: a film needs the frames of a motion, and this run has none. See `dgpe evolve`.")
     camera = Camera(solution)
-    frames = _evenly(solution.frames, _MOST_FILM_FRAMES)
+    frames = evenly(solution.frames, _MOST_FILM_FRAMES)
+    count = panels_per_frame(camera)
+    rows = 2 if camera.dimension == 2 and camera.components > 1 else 1
     images = []
     with style():
-        figure = Figure(figsize=(0.6 + 4 * camera.panels, 4), dpi=100, layout="constrained")
+        figure = Figure(figsize=(4.8 * count / rows, 3.8 * rows), dpi=100, layout="constrained")
         canvas = FigureCanvasAgg(figure)
-        all_axes = figure.subplots(1, camera.panels, squeeze=False)[0]
-        show = camera.draw(frames[0], list(all_axes), camera.peak(_evenly(frames, 4 * _STRIP_FRAMES)))
+        all_axes = list(figure.subplots(rows, count // rows, squeeze=False).flat)
+        panels = FramePanels(camera, all_axes, camera.peak(evenly(frames, 4 * _STRIP_FRAMES)))
+        for row, axes in enumerate(all_axes if camera.dimension > 1 else []):
+            panels.add_colour_bar(figure, row, [axes])
         for frame in frames:
-            show(frame)
+            panels.show(frame)
             canvas.draw()
             figure.set_layout_engine("none")  # so that the axes keep their place
             images.append(Image.fromarray(np.asarray(canvas.buffer_rgba())[..., :3]).quantize())

@@ -19,7 +19,7 @@ import dgpe
 from dgpe import InputError
 from dgpe.progress import Progress
 from dgpe.runs.evaluate import evaluate
-from dgpe.runs.results.opened import Frame, Mode
+from dgpe.runs.results.parts import Frame, Mode
 from tests.support import shell, tiny
 
 LINE = {"dimension": 1, "beta": 0, "potential": "x^2/2", "domain": [-8, 8]}
@@ -31,9 +31,10 @@ ON_GRID = {"run": {"engine": "grid"}}
 X = np.linspace(-7, 7, 71)
 Y = np.linspace(-5, 5, 41)
 V = X[:, None] ** 2 / 2 + 2 * Y**2
-METHODS = ("psi", "log_psi", "density", "sample", "evaluate", "plot", "export", "to_xarray")
+METHODS = ("psi", "log_psi", "density", "expect", "marginal", "sample", "evaluate", "plot", "export", "to_xarray")
 PUBLIC = {name: getattr(dgpe, name) for name in dgpe.__all__} | {name: getattr(dgpe.Solution, name) for name in METHODS}
 PUBLIC |= {method.__qualname__: method for method in (Mode.u, Mode.v, Frame.psi, Frame.density)}
+PUBLIC |= {method.__qualname__: method for method in (Frame.expect, Frame.marginal)}
 
 
 @pytest.fixture(scope="module")

@@ -21,7 +21,7 @@ from dgpe.parallel.devices.mesh import make_mesh
 from dgpe.reading.family import Variants
 from dgpe.reading.in_time.schedule import read_schedule
 from dgpe.runs.identity.request import Request
-from dgpe.views.motion import Camera
+from dgpe.views.camera import Camera
 from tests.model.test_terms import PROBLEMS
 from tests.runs.test_grid_runs import stopping_at
 from tests.runs.test_motion_runs import all_frames, evolve_here

@@ -15,7 +15,7 @@ from dgpe.network.training.trainer import Trainer
 from dgpe.parallel.devices.mesh import make_mesh
 from dgpe.runs.adapters.first_pattern import find_pattern
 from dgpe.runs.identity.request import Request
-from dgpe.runs.sweep import run_sweep
+from dgpe.runs.sweeps.sweep import run_sweep
 from dgpe.views.export import export_run
 from dgpe.views.sheet import plot_runs
 from dgpe.views.sweep_plot import plot_sweep

@@ -12,7 +12,7 @@ from benchmarks.common import case_file
 from dgpe.cli.status import describe_run
 from dgpe.errors import InputError
 from dgpe.parallel.devices.mesh import make_mesh
-from dgpe.runs.sweep import run_sweep
+from dgpe.runs.sweeps.sweep import run_sweep
 from dgpe.views.sweep_plot import plot_sweep
 from tests.runs.test_resume import flip
 from tests.support import ROOT, Listener, outcome, run_here, shell, write_config

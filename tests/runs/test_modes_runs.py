@@ -11,7 +11,7 @@ from dgpe.errors import InputError
 from dgpe.parallel.devices.mesh import make_mesh
 from dgpe.runs import solve
 from dgpe.runs.adapters.modes import ModesAdapter
-from dgpe.runs.sweep import run_sweep
+from dgpe.runs.sweeps.sweep import run_sweep
 from dgpe.views.sweep_plot import plot_sweep
 from tests.runs.test_grid_runs import stopping_at
 from tests.support import Listener, run_here, shell, tiny, write_config

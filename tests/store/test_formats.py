@@ -9,7 +9,7 @@ import pytest
 import dgpe
 from dgpe.cli.status import describe_run
 from dgpe.config.files import read_config
-from dgpe.runs.sweep import run_sweep
+from dgpe.runs.sweeps.sweep import run_sweep
 from dgpe.store.directory import FORMAT
 from dgpe.views.sweep_plot import plot_sweep
 from tests.support import ROOT, Listener, contents, run_here

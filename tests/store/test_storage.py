@@ -9,7 +9,7 @@ import pytest
 
 import dgpe
 from dgpe.errors import DgpeError, InputError
-from dgpe.runs.sweep import run_sweep
+from dgpe.runs.sweeps.sweep import run_sweep
 from dgpe.store.arrays import cause_of
 from dgpe.store.checkpoints import newest_sound
 from dgpe.views.export import export_run

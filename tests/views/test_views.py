@@ -14,7 +14,8 @@ import dgpe
 from dgpe.config.files import read_config
 from dgpe.model.results.estimate import Estimate
 from dgpe.model.results.report import Report
-from dgpe.runs.sweep import _table
+from dgpe.runs.sweeps.points import Points
+from dgpe.runs.sweeps.table import table
 from dgpe.store.result import Result
 from dgpe.views.export import export_run
 from dgpe.views.figures import figure_file
@@ -195,7 +196,9 @@ def test_the_plot_of_a_ring_gives_its_circulation(tmp_path):
 
 def test_text_in_a_sweep_table_is_no_spreadsheet_formula():
     result = Result("converged", "", 3, 1.0, report=Report({"energy": Estimate(-2.5, 0.1)}))
-    assert [line[:22] for line in _table("k", [("=1+x", result), (-1, result)]).split("\n")[1:3]] == [
+    assert [
+        line[:22] for line in table(Points({"k": ["=1+x", -1]}), {(0,): result, (1,): result}).split("\n")[1:3]
+    ] == [
         "'=1+x,converged,3,-2.5",
         "-1,converged,3,-2.5,0.",
     ]

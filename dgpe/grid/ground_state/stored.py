@@ -19,7 +19,7 @@ _EVEN_SHARE = 0.1  # of the proposal for samples, that is spread over the whole 
 
 @dataclass(frozen=True, eq=False)
 class GridState:
-    """ψ as a sum of the grid's functions. See `runs.opened.StoredState` for its methods."""
+    """ψ as a sum of the grid's functions. See `runs.results.states.StoredState` for its methods."""
 
     basis: Basis
     coefficients: np.ndarray  # (components, *shape), of the orthonormal functions
@@ -107,6 +107,11 @@ class GridState:
                 others = [along for along in range(1, values.ndim) if along != index + 1]
                 values = values * np.expand_dims(self._phase_factor(index, np.asarray(x)).T, others)
         return np.abs(values) if self.is_nodeless else np.asarray(values)
+
+    @property
+    def values(self) -> np.ndarray:
+        """ψ at the grid's points, without any `phases`."""
+        return self.basis.transformed("synthesis", self.coefficients) / self.basis.cell**0.5
 
     @cached_property
     def cell_shares(self) -> np.ndarray:

@@ -74,6 +74,29 @@ def detect_launch(
     return mpi or other or Launch()
 
 
+class ArrayTask(NamedTuple):
+    """A job's place in a SLURM array."""
+
+    number: int  # from 0
+    tasks: int
+    is_sure: bool  # whether the indices are evenly spaced, so that no other task has the same number
+
+
+def array_task(environment: Mapping[str, str]) -> ArrayTask | None:
+    """Read it from the environment, if the job is one of several."""
+    texts = [environment.get(f"SLURM_ARRAY_TASK_{name}", "") for name in ("ID", "COUNT", "MIN", "MAX")]
+    if not all(text.isdigit() for text in texts[:2]) or int(texts[1]) < 2:
+        return None
+    index, count = map(int, texts[:2])
+    least = int(texts[2]) if texts[2].isdigit() else 0
+    span = int(texts[3]) - least if texts[3].isdigit() else count - 1
+    step = max(span // (count - 1), 1)
+    is_sure = span == count - 1 or (
+        str(step) == environment.get("SLURM_ARRAY_TASK_STEP") and span == step * (count - 1)
+    )
+    return ArrayTask((index - least) // step % count, count, is_sure)
+
+
 def slurm_coordinator(environment: Mapping[str, str]) -> tuple[str, int]:
     """Return the host and the port at which the tasks of a SLURM step meet."""
     first_host = re.sub(r"\[(\d+)[^\]]*\]", r"\1", environment["SLURM_STEP_NODELIST"]).split(",")[0]

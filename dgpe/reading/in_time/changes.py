@@ -209,8 +209,11 @@ class Changes:
                 return {name: filled(entry) for name, entry in value.items()}
             return list(map(filled, value)) if isinstance(value, list) else value
 
-        constants = self.constants | {name: one.setting(time) for name, one in self.varying_constants.items()}
-        return Config(problem=filled(self.tree)).problem.model_copy(update={"constants": constants})
+        return Config(problem=filled(self.tree)).problem.model_copy(update={"constants": self.constants_at(time)})
+
+    def constants_at(self, time: float) -> dict[str, float | str]:
+        """Return the constants at a time, with `t` among them."""
+        return self.constants | {name: one.setting(time) for name, one in self.varying_constants.items()}
 
 
 def _texts(value: Setting) -> list[str]:

@@ -3,17 +3,16 @@
 import html
 import math
 import os
-import sys
 import warnings
 from collections.abc import Callable
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dgpe.arrays import Array, ArrayLibrary
+from dgpe.arrays import Array
 from dgpe.config.objects import RunInMemory
 from dgpe.config.schema import Config
 from dgpe.errors import DgpeError, InputError
@@ -22,160 +21,18 @@ from dgpe.grid.modes.stored import StoredModes
 from dgpe.model.domain import Domain
 from dgpe.model.results.report import EXTRAS
 from dgpe.parallel.process.caller_settings import library_defaults
+from dgpe.runs.results.expectations import Expectations
+from dgpe.runs.results.parts import Frame, Mode
+from dgpe.runs.results.states import StoredState, density_of, evaluated
 from dgpe.runs.results.stored import StoredRun
 from dgpe.store.directory import RunDirectory
 from dgpe.store.history import read_history
 from dgpe.store.result import UNKNOWN, Estimate, Result
 from dgpe.store.states import loss_of_state
-from dgpe.store.stored_frames import StoredFrame, StoredFrames
+from dgpe.store.stored_frames import StoredFrames
 
 _ACCEPTED_JUMPS = 12  # on average, after which a chain of independent proposals has forgotten its start
 _MOST_JUMPS = 500
-
-
-class StoredState(Protocol):
-    """A network or a grid solution."""
-
-    @property
-    def domain(self) -> Domain:
-        """The box."""
-
-    @property
-    def center(self) -> np.ndarray:
-        """A point in the middle of the cloud."""
-
-    @property
-    def chunk(self) -> int:
-        """The number of points to evaluate at once."""
-
-    @property
-    def components(self) -> int:
-        """The number of components."""
-
-    def psi(self, points: Array) -> Array:
-        """Evaluate the normalised ψ at points (n, d) inside the box, to an array (n, components)."""
-
-    def log_psi(self, points: Array) -> Array:
-        """Evaluate log ψ in the same way."""
-
-    def propose(self, count: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Draw points (count, d) from something near the density, and return them with its logarithm there."""
-
-
-class Mode:
-    """A Bogoliubov mode, which changes ψ by u·exp(−iωt) + v̄·exp(iω̄t).
-
-    Attributes:
-        frequency (Estimate): Re ω, in the solver's unit. It is negative if the mode lowers the energy.
-        growth_rate (Estimate): Im ω.
-        symmetry (dict[str, int]): Its angular momentum `m`, and the parity ±1 of its change of the density along `x`,
-            `y` and `z`, as far as it has those.
-    """
-
-    def __init__(self, record: dict[str, Any], shape: Callable[[int], GridState]) -> None:
-        self.frequency: Estimate = record["frequency"]
-        self.growth_rate: Estimate = record["growth_rate"]
-        self.symmetry: dict[str, int] = record["symmetry"]
-        self._shape = shape
-
-    def u(self, points: ArrayLike) -> Array:
-        """Evaluate u. ∫|u|² − |v|² is 1, or for a mode that grows ∫|u|² + |v|².
-
-        Args:
-            points: An array (…, d), in the solver's unit of length.
-
-        Returns:
-            An array (…), or (…, components) if there are several.
-
-        Raises:
-            InputError: The last axis of `points` is not d long.
-
-        Examples:
-            >>> abs(mode.u([[0.0], [1.0]])).round(3)
-            array([0.   , 0.644])
-        """
-        shape = self._shape(0)
-        return _evaluated(shape, shape.psi, points, 0)
-
-    def v(self, points: ArrayLike) -> Array:
-        """Evaluate v, which vanishes for a gas without interaction.
-
-        Args:
-            points: An array (…, d), in the solver's unit of length.
-
-        Returns:
-            An array (…), or (…, components) if there are several.
-
-        Raises:
-            InputError: The last axis of `points` is not d long.
-
-        Examples:
-            >>> abs(mode.v([[1.0]])).round(3)
-            array([0.])
-        """
-        shape = self._shape(1)
-        return _evaluated(shape, shape.psi, points, 0)
-
-    def __repr__(self) -> str:
-        return f"Mode(frequency {self.frequency}, growth rate {self.growth_rate}, symmetry {self.symmetry})"
-
-
-class Frame:
-    """The state of a motion at one time. It is read from the disk when it is evaluated.
-
-    Attributes:
-        time (float): In the unit of `t`.
-    """
-
-    def __init__(self, time: float, read: Callable[[], StoredFrame]) -> None:
-        self.time = time
-        self._read = read
-
-    @property
-    def _state(self) -> GridState:
-        stored = self._read()
-        return GridState.from_values(stored.basis, stored.psi, stored.phases)
-
-    def psi(self, points: ArrayLike) -> Array:
-        """Evaluate ψ at this time.
-
-        Args:
-            points: An array (…, d), in the solver's unit of length.
-
-        Returns:
-            An array (…), or (…, components) if there are several.
-
-        Raises:
-            InputError: The last axis of `points` is not d long.
-
-        Examples:
-            >>> abs(frame.psi([[0.0]])).round(4)
-            array([0.7511])
-        """
-        state = self._state
-        return _evaluated(state, state.psi, points, 0)
-
-    def density(self, points: ArrayLike, component: int | None = None) -> Array:
-        """Evaluate |ψ|² at this time.
-
-        Args:
-            points: An array (…, d), in the solver's unit of length.
-            component: The number of one, from 0. By default the sum of all.
-
-        Returns:
-            An array (…).
-
-        Raises:
-            InputError: The last axis of `points` is not d long, or there is no such component.
-
-        Examples:
-            >>> frame.density([[0.0]]).round(4)
-            array([0.5642])
-        """
-        return _density(self._state, points, component)
-
-    def __repr__(self) -> str:
-        return f"Frame(time {self.time:g})"
 
 
 class OpenedRun(RunInMemory):
@@ -187,7 +44,6 @@ class OpenedRun(RunInMemory):
         state: StoredState | DgpeError,
         history: dict[str, np.ndarray],
         shapes: StoredModes | None = None,
-        frames: StoredFrames | None = None,
     ) -> None:
         self._result = result
         self._state_or_loss = state
@@ -224,11 +80,8 @@ class OpenedRun(RunInMemory):
         self.minima: list[dict[str, Any]] = result.report.facts.get("minima", [])
         records = enumerate(result.report.facts.get("modes", []))
         self.modes = [Mode(record, partial(shapes.shape, number)) for number, record in records] if shapes else []
-        times = enumerate(history.get("time", np.zeros(0)).tolist())
-        self.frames = (
-            [Frame(time, partial(frames.read, number)) for number, time in times] if frames is not None else []
-        )
-        self._stored_frames = frames
+        self.frames: list[Frame] = []
+        self._stored_frames: StoredFrames | None = None
         self.zero_modes: int | None = result.report.facts.get("zero_modes")
         self.growth_rate: Estimate = result.report.facts.get("growth_rate", UNKNOWN)
         self.stability: str | None = result.report.facts.get("stability")
@@ -255,8 +108,16 @@ class OpenedRun(RunInMemory):
         has_modes = "modes" in stored.result.report.facts and isinstance(state, GridState)
         shapes = StoredModes(stored.checkpoint.arrays, state) if has_modes else None  # type: ignore[arg-type]
         history = stored.history if frames is None else stored.history_of(frames, warn)
-        run = cls(stored.result, state, history, shapes, frames)
+        run = cls(stored.result, state, history, shapes)
         run._stored = stored
+        run._stored_frames = frames
+        if frames is not None and "time" in history:
+            errors = history.get("density_error", np.nan * history["time"])
+            shared = (run._expectations, stored.length_in_micrometres())
+            rows = enumerate(zip(history["time"].tolist(), errors.tolist()))
+            run.frames = [
+                Frame(time, partial(_frame_state, frames, row), error, *shared) for row, (time, error) in rows
+            ]
         run._own_config = own_config
         return run
 
@@ -285,6 +146,11 @@ class OpenedRun(RunInMemory):
             raise DgpeError(str(self._state_or_loss))
         return self._stored
 
+    @property
+    def _expectations(self) -> Expectations:
+        frames = self._stored_frames
+        return Expectations(self._contents.manifest, partial(_frame_state, frames, 0) if frames else None)
+
     def _write_into(self, folder: Path) -> None:
         self._contents.write(RunDirectory(folder))
 
@@ -312,7 +178,7 @@ class OpenedRun(RunInMemory):
             >>> solution.psi([[0.0], [1.0]]).round(4)
             array([0.7511, 0.4556])
         """
-        return _evaluated(self._state, self._state.psi, points, 0)
+        return evaluated(self._state, self._state.psi, points, 0)
 
     def log_psi(self, points: ArrayLike) -> Array:
         """Evaluate log ψ, which stays finite where ψ in many dimensions would underflow.
@@ -330,7 +196,7 @@ class OpenedRun(RunInMemory):
             >>> (solution.log_psi([1.0]) - solution.log_psi([0.0])).round(4).item()
             -0.5
         """
-        return _evaluated(self._state, self._state.log_psi, points, -math.inf)
+        return evaluated(self._state, self._state.log_psi, points, -math.inf)
 
     def density(self, points: ArrayLike, component: int | None = None) -> Array:
         """Evaluate |ψ|².
@@ -349,7 +215,7 @@ class OpenedRun(RunInMemory):
             >>> solution.density([[0.0]]).round(4)
             array([0.5642])
         """
-        return _density(self._state, points, component)
+        return density_of(self._state, points, component)
 
     @library_defaults()
     def sample(self, count: int, seed: int = 0) -> np.ndarray:
@@ -399,35 +265,6 @@ class OpenedRun(RunInMemory):
         return f"<table>{body}</table><p>{html.escape(' '.join(self._result.notes()))}</p>"
 
 
-@library_defaults(keeps_mesh=True)
-def _evaluated(state: StoredState, function: Callable[[Array], Array], points: ArrayLike, beyond_walls: float) -> Array:
-    xp = _library(points)
-    array = np.asarray(points, float) if xp is np else xp.asarray(points) * 1.0
-    domain = state.domain
-    if array.shape[-1:] != (domain.dimension,):
-        raise InputError(f"points must have shape (n, {domain.dimension}), not {array.shape}.")
-    rows = array.reshape(-1, domain.dimension)
-    is_outside = (~domain.contains(rows) & ~xp.isnan(rows).any(axis=1))[:, None]
-    rows = xp.where(is_outside, (domain.middle).astype(rows.dtype), rows)
-    chunk = state.chunk
-    components = state.components
-    chunks = [function(rows[start : start + chunk]) for start in range(0, len(rows), chunk)]
-    values = xp.where(is_outside, beyond_walls, xp.concatenate([xp.zeros((0, components), rows.dtype), *chunks]))
-    return values.reshape(array.shape[:-1] if components == 1 else (*array.shape[:-1], components))
-
-
-@library_defaults(keeps_mesh=True)
-def _density(state: StoredState, points: ArrayLike, component: int | None) -> Array:
-    count = state.components
-    psi = _evaluated(state, state.psi, points, 0)
-    if component is not None and component not in range(count):
-        raise InputError(f"component = {component}: this state has the components 0 to {count - 1}.")
-    squares = psi.real**2 + psi.imag**2
-    if count == 1:
-        return squares
-    return squares.sum(axis=-1) if component is None else squares[..., component]
-
-
-def _library(points: ArrayLike) -> ArrayLibrary:
-    jax = sys.modules.get("jax")
-    return jax.numpy if jax and isinstance(points, jax.Array) else np
+def _frame_state(frames: StoredFrames, number: int) -> GridState:
+    stored = frames.read(number)
+    return GridState.from_values(stored.basis, stored.psi, stored.phases)

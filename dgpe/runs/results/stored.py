@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from dgpe.config.schema import Config
+from dgpe.config.schema import Config, ProblemSettings
 from dgpe.engine import StateArrays
 from dgpe.errors import InputError
 from dgpe.grid.evolution import progress as evolution
 from dgpe.grid.ground_state.stored import GridState
 from dgpe.grid.records import codec
 from dgpe.parallel.blocks import StoredBlocks, rows_of
+from dgpe.reading.build import term_inputs
 from dgpe.store.checkpoints import Checkpoint
 from dgpe.store.directory import RunDirectory, write_atomically, write_record, writing
 from dgpe.store.history import read_history
@@ -21,6 +22,7 @@ from dgpe.store.manifest import NETWORK_KIND, Manifest, first_format, read_manif
 from dgpe.store.result import Result
 from dgpe.store.states import has_state, read_state, write_compact
 from dgpe.store.stored_frames import StoredFrames
+from dgpe.units.user import Units
 
 if TYPE_CHECKING:
     from dgpe.network.stored import Network
@@ -38,7 +40,7 @@ class StoredRun(NamedTuple):
     @classmethod
     def read(cls, directory: RunDirectory, warn: Callable[[str], None]) -> "StoredRun":
         """Read the newest sound state. No code from the directory is run."""
-        manifest = read_manifest(directory)
+        read_manifest(directory)  # which says best what is wrong with a folder that is no run
         if not has_state(directory):
             raise InputError(f"{directory.path} has no state: no checkpoint yet, or its solve found none.")
         checkpoint = read_state(directory, warn)
@@ -47,13 +49,19 @@ class StoredRun(NamedTuple):
             checkpoint = checkpoint._replace(step=result.steps if result else 0)
         if result is None or (result.steps != checkpoint.step and result.status != "diverged"):
             result = Result("interrupted", "no result is stored for this step", checkpoint.step, 0.0)
+        return cls.around(directory, result)._replace(checkpoint=checkpoint)
+
+    @classmethod
+    def around(cls, directory: RunDirectory, result: Result) -> "StoredRun":
+        """Read all that goes with a result, but for its state."""
+        manifest = read_manifest(directory)
         users = json.dumps([manifest["settings"]["problem"].get("potential"), manifest["settings"].get("observables")])
         named = [file for file in directory.inputs.glob("*") if json.dumps(f"inputs/{file.name}")[:-1] in users]
         inputs = {file.name: file.read_bytes() for file in named if file.is_file()}
         history = read_history(directory.history)
         if result.has_values:  # a successor may have added rows, and no state yet
             history = {name: column[history["step"] <= result.steps] for name, column in history.items()}
-        return cls(manifest, checkpoint, result, history, inputs)
+        return cls(manifest, Checkpoint(result.steps, 0.0, {}), result, history, inputs)
 
     def write(self, directory: RunDirectory) -> None:
         """Make a directory from which another run can take the problem and the state."""
@@ -83,6 +91,29 @@ class StoredRun(NamedTuple):
             return GridState.from_values(progress.basis, psi)
         winding = self.manifest["settings"]["problem"].get("winding")
         return GridState.from_arrays(arrays, stored_domain(self.manifest), winding)
+
+    def _units(self) -> Units:
+        return term_inputs(ProblemSettings(**self.manifest["settings"]["problem"])).units
+
+    def length_in_micrometres(self) -> float | None:
+        """Return the solver's unit of length, if it has one. A paused run has no result that gives it."""
+        if self.result.laboratory or not self.manifest["identity"].get("units"):
+            return self.result.laboratory.get("length_unit_um")
+        laboratory = self._units().laboratory
+        return 1e6 * laboratory.length if laboratory else None
+
+    def time_and_error(self) -> tuple[float, float]:
+        """Return the state's time in the user's unit, and its relative error.
+
+        At rest, that is the largest of the results which feel it in first order.
+        """
+        if evolution.PLAN in self.checkpoint.arrays:
+            progress = codec.decode(evolution.MotionProgress, self.checkpoint.arrays[evolution.PLAN])
+            return progress.time / self._units().time, progress.error
+        report = self.result.report
+        named = (report.estimates[name] for name in ("peak_density", "mean_square_radius") if name in report.estimates)
+        shares = [error / value for value, error in (*named, *report.rms_size) if value > 0 and math.isfinite(error)]
+        return 0.0, max(shares, default=math.nan)
 
     def history_of(self, frames: StoredFrames, warn: Callable[[str], None]) -> dict[str, np.ndarray]:
         """Return the history with a row for each frame of a motion. Of a row that is lost, only the time is known."""

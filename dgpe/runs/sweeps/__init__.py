@@ -1,0 +1,1 @@
+"""A run for each combination of the values of some keys."""
