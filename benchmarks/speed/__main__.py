@@ -27,6 +27,7 @@ MEASURES = {
     "arpack": "modes",
     "real_time": "motion",
     "real_time_on_ranks": "motion",
+    "observables": "observables",
     "ranks": "ranks",
     "walkers": "sizes",
     "million": "sizes",
@@ -36,7 +37,7 @@ MEASURES = {
     **dict.fromkeys(("last_release", "long_ramp"), "regressions"),
     "netket": "few_bodies",
 }
-ON_ALL_CORES = ("ranks", "large_grids", "searches", "waiting", "regressions")
+ON_ALL_CORES = ("ranks", "large_grids", "searches", "waiting", "regressions", "observables")
 
 
 def work(name):

@@ -34,7 +34,7 @@ def summary(title, judged):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("seeds", nargs="*", type=int, default=[1000, 1299])
+    parser.add_argument("seeds", nargs="*", type=int, default=[2000, 2299])
     parser.add_argument("--jobs", type=int, default=2)
     arguments = parser.parse_args()
     first, last = arguments.seeds

@@ -30,6 +30,7 @@ def estimates(solution, drawn):
     found = {name: getattr(solution, name) for name in names}
     found |= {name: solution._result.report.estimates[name] for name in ("kinetic", "potential", "interaction")}
     found |= {f"rms_size_{axis}": size for axis, size in enumerate(solution.rms_size)}
+    found |= solution.observables
     if drawn.command == "modes":
         found |= {f"frequency_{number}": mode.frequency for number, mode in enumerate(solution.modes)}
     if drawn.command == "evolve":

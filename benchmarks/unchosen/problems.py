@@ -10,6 +10,7 @@ from scipy.interpolate import CubicSpline
 
 from benchmarks.unchosen import brute_force
 from benchmarks.unchosen.features import Feature, barrier, beam, between, course, lattice, one_of, wall
+from benchmarks.unchosen.observables import Observables
 
 HALF = 9  # of the box
 MODES = 4
@@ -72,12 +73,15 @@ def _at_rest(random, command, problem):
         table = _as_table(features)
         potential = {"table": {"x": table[0], "V": table[1]}}
 
+    observables = Observables.draw(random, least_width=1e-3 if dimension == 1 else 0.01)
+
     def truth(level):
         state = _ground_state(problem, features, level, table)
-        return state.values(center) | (state.frequencies(MODES, dimension) if command == "modes" else {})
+        values = state.values(center) | observables.at_rest(state, dimension)
+        return values | (state.frequencies(MODES, dimension) if command == "modes" else {})
 
-    modes = {"modes": {"count": MODES}} if command == "modes" else {}
-    return Drawn(command, {"problem": problem | {"potential": potential}} | modes, truth)
+    config = {"problem": problem | {"potential": potential}, "observables": observables.section(x, dimension == 1)}
+    return Drawn(command, config | ({"modes": {"count": MODES}} if command == "modes" else {}), truth)
 
 
 def _as_function(features):
@@ -153,6 +157,8 @@ def _motion(random, command, problem):
         places[:180, 0] + kick * duration, np.resize(feature.places or [0.0], 20) + places[180:, 0] / wavenumber
     )
 
+    observables = Observables.draw(random, kick)
+
     def truth(level):
         grid = brute_force.Motion(HALF, dimension, wavenumber, level)
         radius = np.sqrt(sum(x**2 for x in grid.mesh))
@@ -162,16 +168,19 @@ def _motion(random, command, problem):
             psi = _ground_state(problem, [], level).psi(radius)
         stops = np.unique([0, *in_time.stops, duration])
         steps = _longest_steps(stops, in_time, min(feature.width / (speed + 1e-9), 1 / (size * (1 + beta) ** 0.5)))
+        first = psi * np.exp(1j * kick * grid.mesh[0])
         values = grid.run(
-            psi * np.exp(1j * kick * grid.mesh[0]),
+            first,
             potential,
             lambda time: beta + (final_beta - beta) * time / duration,
             stops,
             steps,
         )
-        return values | {"density": grid.density(places)}
+        return values | {"density": grid.density(places)} | observables.in_motion(grid, first)
 
-    return Drawn(command, {"problem": problem | {"potential": trap}, "evolution": evolution}, truth, places)
+    config = {"problem": problem | {"potential": trap}, "evolution": evolution}
+    config["observables"] = observables.section() | {"survival": {"overlap": "initial"}}
+    return Drawn(command, config, truth, places)
 
 
 def _longest_steps(stops, in_time, time_scale):

@@ -19,10 +19,10 @@ from dgpe.formulas.varying import tree_of
 from dgpe.model.domain import Domain
 from dgpe.model.fine_structure.search import MOST_AXES, probes_of_formulas
 from dgpe.model.guess import StateFormulas
+from dgpe.model.matrices import read_matrix
 from dgpe.model.problem import Problem
 from dgpe.model.results.report import ESTIMATES, LISTS, TERM_NAMES
 from dgpe.model.results.user_observables import Integrand, Mean, Overlap, OverlapState, UserObservable
-from dgpe.model.terms.coupling import read_matrix
 from dgpe.reading.guess import is_file, read_export, read_formulas
 
 _INITIAL = "initial"

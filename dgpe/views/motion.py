@@ -65,7 +65,7 @@ def _curves(camera: Camera) -> list[_Curve]:
         curves.append(_Curve("population", [f"population_{component}" for component in range(camera.components)], 1))
     if camera.dimension > 1:
         curves += [_Curve("angular momentum", ["angular_momentum"], 1), _Curve("vortices", ["vortices"], 0)]
-    return [*curves, _Curve("error of the density, over its peak", ["density_error"])]
+    return [*curves, _Curve("density error / peak", ["density_error"])]
 
 
 def _constant_values(curve: _Curve, cameras: Sequence[Camera]) -> list[float]:

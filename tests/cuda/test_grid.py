@@ -4,21 +4,26 @@ import re
 from functools import cache, partial
 from unittest.mock import Mock, patch
 
+import jax
 import numpy as np
 import pytest
+from jax.sharding import NamedSharding
 
 from benchmarks.common import case_file, mode_case
 from benchmarks.gpu.counts import Thunk
-from benchmarks.gpu.programs import Call, compiled, grid_program, solve_on_host
+from benchmarks.gpu.programs import Call, a100s, compiled, grid_program, solve_on_host, without_devices
 from dgpe.grid.context import GridContext
 from dgpe.grid.core.propagate import stages_between
 from dgpe.grid.core.stationary import stationary
 from dgpe.grid.discretisation.basis import Basis
 from dgpe.grid.discretisation.placement import Placement
+from dgpe.grid.discretisation.sharded import FIELD, ShardedSpace
 from dgpe.grid.discretisation.space import Space
 from dgpe.grid.equation import Equation
 from dgpe.grid.evolution.engine import EvolutionEngine
 from dgpe.grid.evolution.grids import Grids
+from dgpe.grid.measuring import observer
+from dgpe.grid.measuring.observer import FieldOnGrid
 from dgpe.grid.modes.engine import ModesEngine
 from dgpe.grid.modes.progress import ModeSettings
 from dgpe.runs.adapters.evolution import EvolutionAdapter
@@ -140,6 +145,35 @@ def test_the_programs_of_a_comoving_grid_compile_and_gather_nothing(devices, dip
     assert calls["take_steps"].arguments[1].comoving is not None
     for name in ("take_steps", "flow_sums", "boosted", "gathered", "of_frame"):
         assert not re.search("all-gather|callback", compiled(grid_program(calls[name], devices)).hlo), name
+
+
+@pytest.mark.parametrize("devices", [1, 8])
+def test_the_sums_of_the_users_observables_compile_and_gather_nothing(devices):
+    asked = {"a": "(x > 1)*rho", "b": "kx*ky", "c": {"overlap": "exp(-r^2)"}}
+    problem = Request.read({"problem": PROBLEMS["rotation"], "observables": asked}).problem
+    space = ShardedSpace(Basis(problem.domain, (63, 63)), a100s(devices))
+    programs = []
+
+    def shape_of(own, rows):
+        first = rows(slice(0, 1))
+        shape = (len(first), devices * own.share(own.basis.shape[0]), *first.shape[2:])
+        return jax.ShapeDtypeStruct(shape, first.dtype, sharding=NamedSharding(own.mesh, FIELD))
+
+    def compile_only(equation, program, *arguments):
+        with without_devices():
+            programs.append(space.compile(equation.as_pure(program), (equation.numbers, *arguments)))
+        return None, [np.ones(2)] * len(program.means)
+
+    state = FieldOnGrid(space, shape_of(space, lambda _: np.ones((1, 1, 63), complex)))
+    with (
+        patch.object(observer, "HOST_LIMIT", 0),
+        patch.object(ShardedSpace, "build", shape_of),
+        patch.object(Equation, "run", compile_only),
+        patch.object(FieldOnGrid, "moved_to", lambda own, _: own.field),
+    ):
+        observer.Observer(problem).read(problem.observables, state, observer.Aim(1.0, needs_bar=False))
+    assert len(programs) == 6
+    assert not any(re.search("all-gather|callback", compiled(program).hlo) for program in programs)
 
 
 def test_newtons_method_compiles_and_gathers_nothing():

@@ -21,6 +21,8 @@ RUNS = [FEW, ("coupled8d", None, 8), ("mixture8d", None, 1), ("mixture8d", None,
 @cache
 def run_of(case, walkers, devices):
     overrides = [f"sampling.walkers={walkers}"] if walkers else []
+    if case == "mixture8d":
+        overrides += ["observables.pair=x1*x8*rho", 'observables.spin={formula = "x1 > 0", matrix = "sigma_z"}']
     return network_programs(read_config(case_file(case), overrides)[0], devices)
 
 

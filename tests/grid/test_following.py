@@ -73,7 +73,7 @@ def test_the_views_of_a_fall_have_every_frame(tmp_path):
     solution = dgpe.evolve(FALLING, tmp_path)
     camera = Camera(solution)
     for frame in solution.frames:
-        (x,), density = camera.picture(frame)
+        (x,), density, *_ = camera.picture(frame)
         assert np.trapezoid(density[0], x) == pytest.approx(1, abs=0.02)
     with pytest.warns(UserWarning, match="further apart than the cloud is wide"):
         solution.to_xarray()

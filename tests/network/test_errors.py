@@ -6,6 +6,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pytest
+from scipy.linalg import sqrtm
 
 import dgpe
 from benchmarks.training import untrained
@@ -19,7 +20,7 @@ from dgpe.parallel.devices.mesh import make_mesh
 from dgpe.parallel.process.watch import Watch
 from dgpe.runs.adapters.grid_reference import GridReference
 from dgpe.runs.identity.request import Request
-from tests.support import Listener, outcome, run_here, tiny
+from tests.support import TINY, Listener, outcome, run_here, tiny
 
 pytestmark = pytest.mark.usefixtures("x64")
 QUANTITIES = ("energy", "chemical_potential", "kinetic", "potential", "interaction", "mean_square_radius")
@@ -46,6 +47,19 @@ def test_sampling_errors_match_the_scatter_around_an_exact_value():
     exact = 5 / 8 + 5 / 2 + 200 / (4 * np.pi) ** 2.5
     scores = [(one.values["energy"] - exact) / one.sampling["energy"] for one in summaries]
     assert 0.6 < np.sqrt(np.mean(np.square(scores))) < 1.7
+
+
+def test_the_bar_of_an_observable_is_its_distance_to_the_exact_state():
+    """The error of ψ is a correlation between two axes, which no function of one coordinate shows."""
+    coupled = "r^2/2 + 0.1*x1*x5"
+    exact = np.linalg.inv(sqrtm(np.eye(5) + 0.1 * np.eye(5, k=4) + 0.1 * np.eye(5, k=-4))) / 2
+    truths = {"x1*x5": exact[0, 4], "sign(x1*x5)": 2 / np.pi * np.arcsin(exact[0, 4] / exact[0, 0])}
+    truths |= {"x2^2": 0.5, "rho": np.linalg.det(4 * np.pi * exact) ** -0.5}
+    network, problem = gaussian([0.5, 0.51, 0.5, 0.5, 0.5], potential=coupled)
+    asked = {"problem": TINY["problem"] | {"dimension": 5}, "observables": dict(zip("abcd", truths))}
+    report = measured(network, replace(problem, observables=Request.read(asked).problem.observables))
+    for (value, bar), truth in zip(report.observables.values(), truths.values(), strict=True):
+        assert 0.2 < abs(value - truth) / bar < 1.5
 
 
 def test_above_three_dimensions_the_bar_is_the_distance_to_the_exact_state():

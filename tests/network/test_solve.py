@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import erf
 
 import dgpe
 from benchmarks.common import INPUTS, case_file
@@ -47,7 +48,12 @@ def test_without_interaction_the_energy_is_half_the_sum_of_frequencies(tmp_path)
         optimizer={"pcg_iterations": 20},
         run={"precision": "float32", "tolerance": 1e-6, "max_steps": 100},
     )
-    solution = dgpe.solve(dgpe.Config(**settings), out=tmp_path)
+    solution = dgpe.solve(dgpe.Config(**settings, observables={"slab": "abs(x2) < 0.5"}), out=tmp_path)
+    # A run that is loaded lacks its function, and so is measured without the equation.
+    for value, bar in (solution.observables["slab"], dgpe.load(tmp_path).expect("abs(x2) < 0.5")):
+        assert abs(value - erf(0.5**0.5)) < 3 * bar < 0.02
+    histogram = solution.marginal("x2", pixel=1).sel(x2=0)
+    assert abs(histogram - erf(0.5**0.5)) < 3 * histogram.error < 0.02
     assert solution.status == "converged" and not solution.warnings and not jax.config.jax_enable_x64
     assert solution.energy.value + 1e6 == pytest.approx(omegas.sum() / 2, abs=1e-4)
     offsets = np.random.default_rng(0).normal(0, 0.4, (20, 4))

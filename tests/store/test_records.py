@@ -16,7 +16,8 @@ from tests.support import box
 # To change one of these, give its earlier spelling a place in `records/earlier.py`. A field may be added at the end.
 STORED = {
     "RunState": "stage demands first_basis step findings continuation shares_starts",
-    "Demands": "tolerance max_points starts",
+    "Demands": "tolerance max_points starts observables",
+    "Rung": "number accepted",
     "Findings": "starts minima failures",
     "Minimum": "signature error error_bound starts coarse_signatures sizes is_self_bound is_degenerate "
     "is_polished saved",
@@ -26,7 +27,7 @@ STORED = {
     "in_single_precision is_magnetic last best earlier first_kinetic tightening extra_steps "
     "node_removals has_stalled may_be_on_slope mode_search curvature escapes expected_floor "
     "has_left_saddle is_saddle settled_basis may_cut_box obstacle energies before measurement "
-    "coarse_signature hidden",
+    "coarse_signature hidden rungs",
     "Hidden": "amount shape place",
     "ResolutionDiagnostics": "kinetic scale tails tail_powers beyond edges wall_forces center beyond_nodes wall_errors",
     "MinimiserMemory": "populations local_energies steps last_decrement step_length energy shift action_error",
@@ -46,7 +47,7 @@ STORED = {
     " attempt tolerance_factor avoids_resonance earlier_error step time frames is_continued "
     "time_step unchecked_steps time_steps tail error highest_edge lost_at wall_at obstacles "
     "failure step_growth looser_tolerance hidden distance aliased has_hidden_structure comoving masses followed_axes "
-    "longest_leg may_follow has_met_wall",
+    "longest_leg may_follow has_met_wall rungs observables_error initial_basis",
     "Comoving": "shifts scales velocities scale_rates accelerations scale_accelerations",
 }
 

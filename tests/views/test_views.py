@@ -202,3 +202,29 @@ def test_text_in_a_sweep_table_is_no_spreadsheet_formula():
         "'=1+x,converged,3,-2.5",
         "-1,converged,3,-2.5,0.",
     ]
+
+
+def labels_of(figure):
+    return [axes.get_ylabel() for axes in figure.get_axes()]
+
+
+def test_a_motion_on_a_line_has_a_map_and_its_observables_in_place_of_flat_curves():
+    problem = {"dimension": 1, "beta": 0, "potential": "(x - 1)^2/2", "domain": [-8, 8]}
+    evolution = {"duration": np.pi, "frames": 6, "changes": {"potential": "x^2/2"}}
+    figure = dgpe.evolve({"problem": problem, "evolution": evolution, "observables": {"right": "x > 0"}}).plot()
+    assert {"right", "centre of mass"} <= set(labels_of(figure)) and "rms size" not in labels_of(figure)
+    assert "constant:  energy 1;  rms size 0.70711" in figure.get_suptitle()
+    (mesh,) = next(axes for axes in figure.get_axes() if axes.get_ylabel() == "x").collections
+    places = mesh.get_coordinates()[mesh.get_array().argmax(axis=0), 0, 1]
+    np.testing.assert_allclose(places, np.cos(np.linspace(0, np.pi, 7)), atol=0.03)
+
+
+def test_frames_in_a_plane_mark_each_vortex_and_those_in_space_say_what_they_sum():
+    problem = {"dimension": 2, "beta": 0, "potential": "r^2/2", "domain": [-6, 6]}
+    evolution = {"duration": 0.01, "frames": 1, "tolerance": 1e-2, "initial": "(x - 1 + i*y)*(x + 1 - i*y)*exp(-r^2/4)"}
+    figure = dgpe.evolve({"problem": problem, "evolution": evolution}).plot()
+    vortices, antivortices = (line.get_xydata() for line in figure.get_axes()[0].lines)
+    np.testing.assert_allclose([vortices, antivortices], [[[1, 0]], [[-1, 0]]], atol=0.06)
+    assert {"density", "phase"} <= set(labels_of(figure))
+    ball = {"problem": problem | {"dimension": 3}, "evolution": evolution | {"initial": "exp(-r^2/2)"}}
+    assert "column density along z" in labels_of(dgpe.evolve(ball).plot())

@@ -198,7 +198,7 @@ class RefinementPolicy:
             and now.tail > 1e-10
         ):
             return NextGrid(self._finer_within(_SMOOTH_TOLERANCE, _CHEAP_POINTS).basis)
-        if now and is_polish and now.tail > _LEAST_TAIL and self._observables_need_more(now):
+        if now and is_polish and self._observables_need_more(now):
             most = max(_CHEAP_POINTS, _MOST_GROWTH_FOR_OBSERVABLES * int(np.prod(self.state.first_shape)))
             return NextGrid(self._finer_within(now.tail / 100, most).basis)
         return NextGrid(None)
@@ -211,8 +211,10 @@ class RefinementPolicy:
         of_grid = errors_of_grid(now, before, self._is_rough)
         of_rest = [error_bars(replace(one, beyond=0.0), None, self._is_rough) for one in (now, before)]
         for key in (observable.key for observable in self.context.problem.observables):
+            if key not in before.values:  # it has been asked for since
+                return True
             allowed = self.observables_tolerance * Reading.of(now.values[key]).size
-            if of_grid[key][0] > allowed + sum(errors[key][0] for errors in of_rest if key in errors):
+            if now.tail > _LEAST_TAIL and of_grid[key][0] > allowed + sum(errors[key][0] for errors in of_rest):
                 return True
         return False
 

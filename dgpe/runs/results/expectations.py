@@ -32,7 +32,7 @@ from dgpe.reading.files.given import with_state_files
 from dgpe.reading.in_time.changes import Changes
 from dgpe.reading.observables import ObservableReader
 from dgpe.runs.results.states import StoredState, weighted_samples
-from dgpe.store.manifest import Manifest, stored_domain
+from dgpe.store.manifest import EVOLUTION_KIND, Manifest, stored_domain
 from dgpe.store.scratch import Scratch
 
 # An observable as a value under `[observables]` has it.
@@ -49,7 +49,7 @@ class Expectations(NamedTuple):
     """Measures the states of one run."""
 
     manifest: Manifest
-    read_first_frame: Callable[[], GridState] | None  # if it is a motion
+    read_first_frame: Callable[[], GridState] | None  # if it has frames
 
     def observables(self, given: Sequence[Given], time: float = 0.0) -> tuple[Problem, list[UserObservable]]:
         """Read some at a time, in the user's unit. The problem that is returned has no terms and no potential."""
@@ -61,7 +61,7 @@ class Expectations(NamedTuple):
         problem = assemble(inputs, box, [], (), Constraints.of_norm(len(inputs.masses)))
         problem = replace(problem, limits=None if config.problem.domain else box)
         constants = None
-        if self.read_first_frame:
+        if self.manifest["kind"] == EVOLUTION_KIND:
             changes = Changes.read(config.problem, settings["evolution"]["changes"], inputs.units)
             constants = inputs.units.constants(changes.constants_at(time * inputs.units.time))
         scratch = Scratch()
@@ -86,7 +86,7 @@ class Expectations(NamedTuple):
 
     def _initial(self) -> FieldOnGrid:
         if self.read_first_frame is None:
-            raise InputError(f"{_NAME}: only a motion has an initial state. Give the overlap a formula, or an array.")
+            raise InputError(f"{_NAME}: the initial state is a motion's first frame, and this has none. Give another.")
         first = self.read_first_frame()
         if first.phases is None:
             return FieldOnGrid(Space(first.basis), first.values)

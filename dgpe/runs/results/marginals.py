@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -29,8 +30,8 @@ _BINS = (100, 40, 16)  # across the cloud, for samples
 _SAMPLES = 2**20
 _SAMPLES_FOR_A_BOX = 2**14
 _CLOUD_RADIUS = 9  # in its rms sizes
-_FINENESS = 2  # of the points at which a density is interpolated
-_GAUSS_NODES = 5  # for each of their spacings
+_FINENESS = 2  # of the points that hold all waves of a density
+_GAUSS_NODES = 3  # for each spacing of the points at which that is interpolated
 
 
 def marginal(
@@ -115,7 +116,7 @@ def _tabulated(state: StoredState) -> GridState:
     dimension = state.domain.dimension
     basis = Basis(_cloud(state.domain, points, weights), [_NETWORK_POINTS[dimension - 1]] * dimension)
     psi = basis.tabulate(lambda places: np.asarray(evaluated(state, state.psi, places, 0)).reshape(len(places), -1).T)
-    return GridState.from_values(basis, psi)
+    return GridState.from_values(basis, psi / (np.linalg.norm(psi) * basis.cell**0.5))
 
 
 def _on_grid(
@@ -131,11 +132,22 @@ def _on_grid(
     summed = [axis for axis in range(len(axes)) if axis not in kept]
     density = np.einsum(psi.real**2 + psi.imag**2, [len(axes), *range(len(axes))], kept)
     for along, (axis, line, pixel) in enumerate(zip(kept, lines, pixels)):
-        density = _pixel_means(nodes[axis].axis, line, pixel, density, along)
+        density = _pixel_means(*_tripled(nodes[axis].axis, density, along), line, pixel, along)
     return np.maximum(density, 0) * state.basis.spacings[summed].prod()
 
 
-def _pixel_means(axis: Axis, centres: np.ndarray, pixel: float, density: np.ndarray, along: int) -> np.ndarray:
+def _tripled(axis: Axis, density: np.ndarray, along: int) -> tuple[Axis, np.ndarray]:
+    """Take a density to points so close that local polynomials follow it to all digits. It is even about a wall."""
+    values = np.moveaxis(density, along, 0)
+    if not axis.periodic:
+        wall = np.zeros_like(values[:1])
+        values = np.concatenate([wall, values, wall, values[::-1]])
+    finer = 3 * np.fft.irfft(np.fft.rfft(values, axis=0), 3 * len(values), axis=0)
+    finer = np.roll(finer, 1, axis=0) if axis.periodic else finer[1 : 3 * axis.cells]
+    return replace(axis, size=len(finer)), np.moveaxis(finer, 0, along)
+
+
+def _pixel_means(axis: Axis, density: np.ndarray, centres: np.ndarray, pixel: float, along: int) -> np.ndarray:
     """Average over the pixels along one axis, or interpolate if they have no size. Outside the box there is nothing."""
     from scipy.sparse import csr_array
 
