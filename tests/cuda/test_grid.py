@@ -171,7 +171,7 @@ def test_the_sums_of_the_users_observables_compile_and_gather_nothing(devices):
         patch.object(Equation, "run", compile_only),
         patch.object(FieldOnGrid, "moved_to", lambda own, _: own.field),
     ):
-        observer.Observer(problem).read(problem.observables, state, observer.Aim(1.0, needs_bar=False))
+        observer.Observer(problem).read(problem.observables, state, observer.Aim(1.0, meshes=2))
     assert len(programs) == 6
     assert not any(re.search("all-gather|callback", compiled(program).hlo) for program in programs)
 

@@ -87,11 +87,11 @@ def test_formulas_follow_the_users_units():
 
 
 def test_the_grid_is_refined_for_an_observable_that_needs_it():
-    config = {"problem": PLANE | {"beta": 30}, "refine": {"tolerance": 1e-4}}
-    plain, asked = (dgpe.refine(config | more) for more in ({}, {"observables": {"tail": "k^14"}}))
+    config = {"problem": LINE | {"beta": 4000, "domain": [-22, 22]}}
+    plain, asked = (dgpe.refine(config | more) for more in ({}, {"observables": {"tail": "abs(kx) > 7"}}))
     assert asked.history["grid_points"][-1] > plain.history["grid_points"][-1]
-    truth = dgpe.refine({"problem": PLANE | {"beta": 30}, "refine": {"tolerance": 1e-13}}).expect("k^14").value
-    assert_contains(asked.observables["tail"], truth, 0.1 * truth)
+    truth = dgpe.refine(config | {"refine": {"tolerance": 1e-13}}).expect("abs(kx) > 7").value
+    assert_contains(asked.observables["tail"], truth, 0.02 * truth)
 
 
 def test_an_infinite_observable_warns():
@@ -295,7 +295,7 @@ def test_slabs_give_what_the_host_does():
         lambda p: np.exp(-((p - 0.4) ** 2).sum(axis=1) / 2 + 1j * np.outer([0.2, 0.5], p.prod(axis=1)))
     )
     slabs = ShardedSpace(basis, make_mesh(jax.devices()[:2]))
-    aim = Aim(1.0, needs_bar=False)
+    aim = Aim(1.0, meshes=2)
     on_host = Observer(problem).read(problem.observables, FieldOnGrid(Space(basis), psi), aim)
     with patch.object(observer, "HOST_LIMIT", 0):
         sharded = Observer(problem).read(problem.observables, FieldOnGrid(slabs, slabs.adopt(psi)), aim)

@@ -24,7 +24,7 @@ MOST_VALUES = 2**26  # of the function, before any cell is split
 _VALUES_AT_ONCE = 2**21
 _VALUES_IN_PARTS = (2**15, 2**21)  # of the cells that are split: the least and the most that are allowed
 _CURVE_COST = 100  # the values that a jump along a curve takes, times the error to the power 2/3
-_SMALLEST_PART = 1e-3  # of a cell's edge, over the error
+_SMALLEST_PART = 1e-2  # of a cell's edge, over the error
 _OUTLIER = 1e3  # over the largest value elsewhere, to which one is cut
 _LEAST_SAMPLES = 2**16  # of a function that has no bounds, so that a narrow feature is seen
 
@@ -41,7 +41,7 @@ class _Rule(NamedTuple):
 
 @cache
 def _rule(dimension: int) -> _Rule:
-    count, misfit, parts = {1: (8, 1e-5, 16), 2: (5, 1e-3, 2)}.get(dimension, (4, 1e-2, 2))
+    count, misfit, parts = {1: (8, 1e-5, 64), 2: (5, 1e-3, 2)}.get(dimension, (4, 1e-2, 2))
     last = Legendre.basis(count - 1)
     nodes = np.array([-1, *np.real(last.deriv().roots()), 1])
     weights = 1 / (count * (count - 1) * last(nodes) ** 2)
@@ -140,9 +140,10 @@ class _Cubature:
         # A feature that lies between the nodes shows only in the bounds.
         upper = lower + self.widths * sizes
         hides = (self._is_sharp(lower.T, (upper - lower).T) > 0) & ~along.any(axis=0)
-        tree = self.function.tree
-        low, high = bounds([tree], list(map(Interval, lower[:, hides], upper[:, hides])))[tree]
-        hides[hides] = high - low > 2 * (most - least)[hides] + negligible
+        if hides.any():
+            tree = self.function.tree
+            low, high = bounds([tree], list(map(Interval, lower[:, hides], upper[:, hides])))[tree]
+            hides[hides] = high - low > 2 * (most - least)[hides] + negligible
         return along | hides | (sizes * self._least_splitting > 1)
 
     def _weighted(self, values: np.ndarray, parts: _Cells | None) -> np.ndarray:

@@ -15,6 +15,7 @@ from numpy.polynomial.legendre import leggauss
 from dgpe.arrays import Array, ArrayLibrary
 from dgpe.grid.discretisation.axis import Axis, contract, good_size, padded
 from dgpe.grid.discretisation.cells import lagrange, sparse_product
+from dgpe.parallel.process.threads import product
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -98,8 +99,8 @@ def positions(axis: Axis, fineness: float, phases: np.ndarray | None) -> Nodes:
 def wavenumbers(axis: Axis, fineness: float, phases: np.ndarray | None) -> Nodes:
     """Return wavenumbers, with the Fourier transform of ψ as their map. Beyond walls, ψ is zero.
 
-    With the `fineness` they grow both closer and further out. A phase that spreads the waves over a wide range also
-    makes their distribution smooth, so that it takes hardly more nodes.
+    With the `fineness` they grow closer, and more slowly further out. A phase that spreads the waves over a wide range
+    also makes their distribution smooth, so that it takes hardly more nodes.
     """
     middle = 0.0
     fine = axis
@@ -109,7 +110,7 @@ def wavenumbers(axis: Axis, fineness: float, phases: np.ndarray | None) -> Nodes
         flows = np.zeros(1) if phases is None else phases[1] + 2 * phases[2] * ends
         least_spread = np.ptp(flows, axis=0).min() * axis.spacing / (2 * np.pi)  # over the range of the grid's waves
         middle = (flows.max() + flows.min()) / 2
-        fine = _finer(axis, fineness + np.ptp(flows) * axis.spacing / (2 * np.pi))
+        fine = _finer(axis, fineness / (2 if fineness >= 2 else 1) + np.ptp(flows) * axis.spacing / (2 * np.pi))
         count = good_size(fineness * fine.cells / max(least_spread, 1), periodic=True)
     step = 2 * np.pi / (count * fine.spacing)
 
@@ -155,6 +156,8 @@ def mapped(xp: ArrayLibrary, line_map: LineMap | Array, values: Array, along: in
         return line_map(np.asarray(values), along)
     if len(line_map) > 1:
         return xp.concatenate([mapped(xp, line_map[j : j + 1], values[j : j + 1], along) for j in range(len(values))])
+    if line_map.dtype.kind == "c" and xp is np and along == 1:
+        return product(line_map[0], values.reshape(*values.shape[:2], -1)).reshape(len(values), -1, *values.shape[2:])
     if line_map.dtype.kind == "c":
         return mapped(xp, line_map.real, values, along) + 1j * mapped(xp, line_map.imag, values, along)
     return contract(xp, line_map[0], values, along)

@@ -12,6 +12,7 @@ from dgpe.model.results.user_observables import Mean, Reading, UserObservable
 from dgpe.parallel.ranks import on_leader
 
 _SHARE_OF_A_RESULT = 0.01  # of the tolerance, for the integrals at the end. Those of the frames may take all of it.
+_CHECKED_FRAMES = 12  # at least, at which the integrals are checked on a second mesh
 
 
 def observables_now(motion: Motion) -> list[UserObservable]:
@@ -26,22 +27,22 @@ def observables_now(motion: Motion) -> list[UserObservable]:
     ]
 
 
-def readings(motion: Motion, psi: Array, needs_bar: bool = True) -> list[Reading]:
-    """Measure ψ or the coarse solution."""
+def readings(motion: Motion, psi: Array, aim: Aim | None = None) -> list[Reading]:
+    """Measure ψ or the coarse solution, by default as a result needs it."""
     if not motion.settings.observables:
         return []
     progress = motion.progress
     state = FieldOnGrid(motion.equation.space, envelope(motion.equation, psi, progress.comoving))
     grid = PlacedGrid(motion.basis_in_laboratory, progress.phases)
-    aim = Aim(motion.tolerance * (_SHARE_OF_A_RESULT if needs_bar else 1), needs_bar)
-    return motion.observer.read(observables_now(motion), state, aim, grid)
+    return motion.observer.read(observables_now(motion), state, aim or Aim(_SHARE_OF_A_RESULT * motion.tolerance), grid)
 
 
 def columns(motion: Motion) -> list[float]:
     """Return their values in a frame's row. At the last, note how far the coarse solution's are from them."""
     progress = motion.progress
     is_last = progress.frames == motion.settings.frames
-    found = readings(motion, motion.psi, needs_bar=is_last)
+    is_checked = progress.frames % max(1, motion.settings.frames // _CHECKED_FRAMES) == 0
+    found = readings(motion, motion.psi, None if is_last else Aim(motion.tolerance, meshes=2 if is_checked else 1))
     if is_last and found:
         pairs = zip(found, readings(motion, motion.coarse))
         distances = [abs(one.value - other.value) / (2 * one.size + 1e-300) for one, other in pairs]

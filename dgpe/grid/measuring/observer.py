@@ -1,6 +1,6 @@
 """Measuring the user's observables on a grid, each to its own error.
 
-An observable is summed on two or three meshes of slightly different fineness, and the spread of those sums is its
+An observable is summed on a few meshes of slightly different fineness, and the spread of those sums is its
 error. While that is too large it climbs a **rung**, to meshes that are twice as fine. On the first rung a plain
 function is taken at the nodes, and else it is integrated between them. No rung changes ψ, whose error comes on top.
 """
@@ -9,6 +9,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -28,7 +29,7 @@ from dgpe.parallel.blocks import Blocks, joined
 Kept = TypeVar("Kept")
 
 HOST_LIMIT = 2**20  # of the numbers in a state, up to which it takes less time to fetch it than to compile
-_FINENESSES = (1.3, 1.0, 1.14)  # of the meshes on the first rung. The first gives the value.
+_FINENESSES = (1.0, 1.3, 1.14)  # of the meshes on the first rung. The finest that is used gives the value.
 _ERROR_OVER_SPREAD = 2
 _RUNGS = 7
 _LEAST_GAIN = 5  # of a rung that takes a cubature, for another to follow. With less, the nodes are not at fault.
@@ -54,7 +55,7 @@ class Aim(NamedTuple):
     """What is asked of a measurement."""
 
     error: float  # of an integral, over the rms of its function
-    needs_bar: bool = True  # which takes a third mesh, since two may agree by chance
+    meshes: int = 3  # One gives a value, and a second checks it. A bar takes a third, since two may agree by chance.
 
 
 class Rung(NamedTuple):
@@ -89,7 +90,6 @@ class Observer:
         self.rungs = {} if rungs is None else rungs
         self._place: Hashable = None
         self._kept: dict[Hashable, Any] = {}
-        self._kept_before: dict[Hashable, Any] = {}
         self._equations: dict[Hashable, Equation] = {}
 
     def read(
@@ -122,7 +122,7 @@ class Observer:
         return [readings[observable.name] for observable in observables]
 
     def _set_up(self, state: FieldOnGrid, grid: PlacedGrid) -> Array:
-        """Choose where the sums are made, and return ψ there. Forget the tables that the last call has not used."""
+        """Choose where the sums are made, and return ψ there. Forget the tables of another grid."""
         space = state.space
         is_on_host = space.xp is np or space.basis.size * self.problem.components <= HOST_LIMIT
         key = (is_on_host, space.basis)
@@ -130,17 +130,17 @@ class Observer:
             bare = Numbers(np.zeros(0), (), {})
             self._equations = {key: Equation(self.problem, Space(space.basis) if is_on_host else space, 0.0, bare)}
         place = (key, grid.basis, None if grid.phases is None else grid.phases.tobytes())
-        self._kept_before = self._kept if place == self._place else {}
-        self._kept = {}
+        self._kept = self._kept if place == self._place else {}
         self._place = place
         self._grid = grid
         self._equation = self._equations[key]
         return state.moved_to(self._equation.space)
 
-    def _cached(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
-        if key not in self._kept:
-            self._kept[key] = self._kept_before[key] if key in self._kept_before else make()
-        return self._kept[key]
+    def _cached(self, key: Hashable, make: Callable[[], Kept], version: Hashable = None) -> Kept:
+        """Only the last version is kept, such as the table of one time."""
+        if key not in self._kept or self._kept[key][0] != version:
+            self._kept[key] = version, make()
+        return self._kept[key][1]
 
     def _mesh(self, observable: UserObservable, fineness: float) -> Mesh:
         if isinstance(observable, Mean):
@@ -157,19 +157,24 @@ class Observer:
         return self._cached(("nodes", mesh), lambda: mesh.nodes(self._grid))
 
     def _can_climb(self, observable: UserObservable, rung: int) -> bool:
-        return rung + 1 < _RUNGS and self._cached((observable.key, rung), lambda: self._fits(observable, rung + 1))
+        fits = partial(self._fits, observable, rung + 1)
+        return rung + 1 < _RUNGS and self._cached(("fits", observable.name, rung), fits)
 
     def _fits(self, observable: UserObservable, rung: int) -> bool:
         mesh = self._mesh(observable, 2**rung * max(_FINENESSES))
         most = max(_MOST_NODES, _MOST_EXPANSION * self._grid.basis.size)
-        if mesh.target:
-            return mesh.target.size <= most
+        if isinstance(observable, Overlap):
+            return mesh.target is not None and mesh.target.size <= most
         nodes = self._nodes(mesh)
-        assert isinstance(observable, Mean)
-        is_sharp = (
-            not rules.is_plain(one, nodes) and not rules.can_integrate(one, nodes) for one in observable.factors
-        )
-        return math.prod(one.axis.size for one in nodes) <= most and not any(is_sharp)
+        pairs = zip(observable.factors, self._are_plain(observable))
+        can_be_summed = all(is_plain or rules.can_integrate(factor, nodes) for factor, is_plain in pairs)
+        return can_be_summed and math.prod(one.axis.size for one in nodes) <= most
+
+    def _are_plain(self, mean: Mean) -> list[bool]:
+        def find() -> list[bool]:
+            return [rules.is_plain(factor, self._nodes(self._mesh(mean, 1.0))) for factor in mean.factors]
+
+        return self._cached(("plain", mean.name), find, mean.key)
 
     def _rules(self, observable: UserObservable, aim: Aim) -> list[_Rule]:
         """Return those of an observable's rung. It steps down from one that a larger grid has put beyond the limits."""
@@ -177,32 +182,29 @@ class Observer:
         while rung and not self._can_climb(observable, rung - 1):
             rung -= 1
             self.rungs[observable.name] = Rung(rung)
-        return self._cached((observable.key, rung, aim), lambda: self._new_rules(observable, rung, aim))
-
-    def _new_rules(self, observable: UserObservable, rung: int, aim: Aim) -> list[_Rule]:
-        finenesses = _FINENESSES if aim.needs_bar else _FINENESSES[:2]
-        meshes = list(dict.fromkeys(self._mesh(observable, 2**rung * fineness) for fineness in finenesses))
-        if isinstance(observable, Overlap):
-            return [self._rule_of_overlap(observable, mesh) for mesh in meshes]
-        coarsest = self._nodes(self._mesh(observable, 1.0))
-        are_plain = [rules.is_plain(factor, coarsest) for factor in observable.factors]
-        finest = self._nodes(meshes[0])
-        are_integrated = [
-            observable.is_linear_in_factors and (rung > 0 or not is_plain) and rules.can_integrate(factor, finest)
-            for factor, is_plain in zip(observable.factors, are_plain)
+        version = (observable.key, rung, aim.error)
+        found = [
+            self._cached((observable.name, fineness), partial(self._rule, observable, rung, fineness, aim), version)
+            for fineness in sorted(_FINENESSES[: aim.meshes], reverse=True)
         ]
+        return list({rule.mesh: rule for rule in found}.values())
+
+    def _rule(self, observable: UserObservable, rung: int, fineness: float, aim: Aim) -> _Rule:
+        mesh = self._mesh(observable, 2**rung * fineness)
+        if isinstance(observable, Overlap):
+            return self._rule_of_overlap(observable, mesh)
+        nodes = self._nodes(mesh)
+        finest = self._nodes(self._mesh(observable, 2**rung * max(_FINENESSES)))
+        are_plain = self._are_plain(observable)
+        tables = []
+        is_costly = False
+        for factor, is_plain in zip(observable.factors, are_plain):
+            is_worth_it = observable.is_linear_in_factors and (rung > 0 or not is_plain)
+            is_integrated = is_worth_it and rules.can_integrate(factor, finest)
+            tables.append(rules.table(factor, nodes, self._equation.space, aim.error if is_integrated else 0))
+            is_costly |= is_integrated and not observable.has_densities
         bare = replace(observable, name="", factors=())
-        found = []
-        for mesh in meshes:
-            nodes = self._nodes(mesh)
-            pairs = zip(observable.factors, are_integrated)
-            tables = tuple(
-                rules.table(factor, nodes, self._equation.space, choice * aim.error) for factor, choice in pairs
-            )
-            cell = math.prod(one.axis.spacing for one in nodes)
-            is_costly = any(are_integrated) and not observable.has_densities
-            found.append(_Rule(mesh, bare, tables, cell, all(are_plain), is_costly))
-        return found
+        return _Rule(mesh, bare, tuple(tables), math.prod(one.axis.spacing for one in nodes), all(are_plain), is_costly)
 
     def _rule_of_overlap(self, overlap: Overlap, mesh: Mesh) -> _Rule:
         target = mesh.target
@@ -218,7 +220,7 @@ class Observer:
         is_compiled = self._equation.space.xp is not np
 
         def is_small(nodes: Nodes, axis: Axis) -> bool:
-            return axis.is_dense and (len(self._grid.basis.axes) > 1 or nodes.axis.size < 2 * DENSE_LIMIT)
+            return axis.is_dense and (len(self._grid.basis.axes) > 1 or nodes.axis.size < 3 * DENSE_LIMIT)
 
         return [
             line_maps.as_matrix(one.map, axis) if one.map and (is_compiled or is_small(one, axis)) else one.map
@@ -233,7 +235,7 @@ class Observer:
                 by_mesh[rule.mesh].append((index, rule))
         sums: dict[tuple[int, Mesh], Reading] = {}
         for mesh, users in by_mesh.items():
-            maps = self._cached(("maps", mesh), lambda: self._maps(mesh))  # noqa: B023
+            maps = self._cached(("maps", mesh), partial(self._maps, mesh))
             program = SumsOnMesh(tuple(rule.bare for _, rule in users))
             found = self._equation.run(program, psi, maps, [rule.tables for _, rule in users])[1]
             sums |= {(index, mesh): _reading(rule, *one.tolist()) for (index, rule), one in zip(users, found)}

@@ -23,6 +23,7 @@ from dgpe.model.domain import Domain
 from dgpe.model.fine_structure.search import probes_of_formulas
 from dgpe.model.results.user_observables import Mean, Overlap
 
+_VISIBLE_CELL = 0.15  # in spacings. A feature that is plain in cells of this size shows at some nodes.
 _MOST_STATE_POINTS = (2**13, 2**9, 2**7, 2**5)  # along each axis of a given φ at first, for 1 to 4 axes
 
 
@@ -101,8 +102,8 @@ def is_plain(factor: Formula, nodes: Sequence[Nodes]) -> bool:
     lower = np.array([one.axis.lower for one in own])
     upper = lower + [one.axis.length for one in own]
     fewest_cells = min(one.axis.cells for one in own)
-    halvings = max(1, math.ceil(math.log2(fewest_cells / 3)))  # which end well below the spacing
-    return bool(probes_of_formulas([function.tree], lower, upper, halvings).sizes.min() * fewest_cells > 0.5)
+    halvings = max(1, math.ceil(math.log2(fewest_cells / _VISIBLE_CELL / 6)))  # which end below that size
+    return bool(probes_of_formulas([function.tree], lower, upper, halvings).sizes.min() * fewest_cells > _VISIBLE_CELL)
 
 
 def can_integrate(factor: Formula, nodes: Sequence[Nodes]) -> bool:
