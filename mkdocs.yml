@@ -15,11 +15,12 @@ nav:
   - first-steps.md
   - Tutorials:
       - tutorials/time-of-flight.md
+      - tutorials/josephson.md
       - tutorials/vortex-lattice.md
       - tutorials/soft-mode.md
       - tutorials/three-bosons.md
       - tutorials/preemptible-job.md
-  - Guide: [python.md, input.md, physics.md, modes.md, evolution.md, clusters.md]
+  - Guide: [python.md, input.md, physics.md, modes.md, evolution.md, observables.md, sweeps.md, clusters.md]
   - Reference: [api.md, config.md, accuracy.md, performance.md]
   - Background: [method.md, paper.md, architecture.md, measurements.md]
 

@@ -1,4 +1,4 @@
-"""What ten observables add to a motion of 100 frames, on all cores."""
+"""What ten observables add to a motion of 100 frames, on all cores: the quickest of LAPS runs with and without."""
 
 import time
 import tomllib
@@ -37,5 +37,6 @@ def observables(_):
 
         seconds({"observables": TEN})  # which compiles
         laps = np.array([(seconds({}), seconds({"observables": TEN})) for _ in range(LAPS)])
-        detail = "{1:.2f} s, from {0:.2f} s".format(*np.median(laps, axis=0))
-        yield Figure(f"Time with ten observables, {name}", np.median(laps[:, 1] / laps[:, 0]), None, 1.1, detail)
+        plain, observed = laps.min(axis=0)
+        detail = f"{observed:.2f} s, from {plain:.2f} s"
+        yield Figure(f"Time with ten observables, {name}", observed / plain, None, 1.1, detail)

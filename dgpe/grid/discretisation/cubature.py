@@ -24,7 +24,7 @@ MOST_VALUES = 2**26  # of the function, before any cell is split
 _VALUES_AT_ONCE = 2**21
 _VALUES_IN_PARTS = (2**15, 2**21)  # of the cells that are split: the least and the most that are allowed
 _CURVE_COST = 100  # the values that a jump along a curve takes, times the error to the power 2/3
-_SMALLEST_PART = 1e-2  # of a cell's edge, over the error
+_SMALLEST_PART = 7  # of a cell's edge, over the error
 _OUTLIER = 1e3  # over the largest value elsewhere, to which one is cut
 _LEAST_SAMPLES = 2**16  # of a function that has no bounds, so that a narrow feature is seen
 
@@ -93,8 +93,6 @@ class _Cubature:
 
     def shares(self, corners: np.ndarray, budget: float) -> np.ndarray:
         """Return the function's weight on each node of the rule, in cells with these corners (D, n): (nodes, n)."""
-        from scipy.sparse import csr_array
-
         count = corners.shape[1]
         per_cell = len(self.rule.nodes) ** self.dimension
         cells = _Cells(np.arange(count), np.zeros(corners.shape), np.ones(corners.shape))
@@ -109,9 +107,8 @@ class _Cubature:
                 total = self._weighted(values, None).reshape(per_cell, count) * ~is_split
             else:
                 done = cells.chosen(~is_split)
-                places = np.arange(len(done.parents))
-                to_parents = csr_array((done.sizes.prod(axis=0), (places, done.parents)), (len(places), count))
-                total += self._weighted(values[..., ~is_split], done).reshape(per_cell, -1) @ to_parents
+                shares = self._weighted(values[..., ~is_split], done).reshape(per_cell, -1) * done.sizes.prod(axis=0)
+                total += [np.bincount(done.parents, of_node, count) for of_node in shares]
             cells = cells.chosen(is_split).split(along[:, is_split], self.rule.parts)
         assert total is not None
         return total
@@ -171,7 +168,7 @@ def weights(function: Formula, nodes: Sequence[Nodes], error: float) -> np.ndarr
         for one in nodes
     ]
     spreads = [
-        local_interpolation(one.axis, (line[:, None] + width * rule.nodes).ravel(), parity=1).T.tocsc()
+        local_interpolation(one.axis, (line[:, None] + width * rule.nodes).ravel(), parity=1).T
         for one, line, width in zip(nodes, edges, cubature.widths)
     ]
     slabs = min(-(-values_needed(nodes) // _VALUES_AT_ONCE), len(edges[0]))

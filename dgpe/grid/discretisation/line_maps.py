@@ -4,6 +4,7 @@ A map is a function on the host, of an array and of the axis along which it acts
 the components, since the phases of a comoving grid differ between them. A program takes the map as a matrix.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
@@ -15,7 +16,7 @@ from numpy.polynomial.legendre import leggauss
 from dgpe.arrays import Array, ArrayLibrary
 from dgpe.grid.discretisation.axis import Axis, contract, good_size, padded
 from dgpe.grid.discretisation.cells import lagrange, sparse_product
-from dgpe.parallel.process.threads import product
+from dgpe.parallel.process.threads import product, workers
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -33,6 +34,7 @@ class Nodes(NamedTuple):
     axis: Axis
     map: LineMap | None  # or None if they are the grid's own points
     is_discrete: bool = False  # whether nothing lies between them, as with the wavenumbers of a periodic axis
+    is_one_fft: bool = False  # whether the map is, which on the host is quicker than its matrix
 
     @property
     def points(self) -> np.ndarray:
@@ -51,6 +53,8 @@ def _finer(axis: Axis, fineness: float) -> Axis:
 
 
 def _resampled(old: Axis, new: Axis, values: np.ndarray, along: int) -> np.ndarray:
+    if old is new:
+        return values
     old, new = (_of_unit_length(axis.periodic, axis.size) for axis in (old, new))
     return np.asarray(old.carried_to(new, np, values, along))
 
@@ -82,7 +86,7 @@ def local_interpolation(axis: Axis, x: np.ndarray, parity: int) -> "csr_array":
         from_wall = (targets + 1) % (2 * axis.cells)
         entries *= np.where(from_wall > axis.cells, parity, 1) * (from_wall % axis.cells > 0)
         targets = np.clip(np.minimum(from_wall, 2 * axis.cells - from_wall) - 1, 0, axis.size - 1)
-    return csr_array((entries.ravel(), (np.arange(len(x)).repeat(len(_STENCIL)), targets.ravel())), (len(x), axis.size))
+    return csr_array((entries.ravel(), targets.ravel(), len(_STENCIL) * np.arange(len(x) + 1)), (len(x), axis.size))
 
 
 def positions(axis: Axis, fineness: float, phases: np.ndarray | None) -> Nodes:
@@ -102,6 +106,8 @@ def wavenumbers(axis: Axis, fineness: float, phases: np.ndarray | None) -> Nodes
     With the `fineness` they grow closer, and more slowly further out. A phase that spreads the waves over a wide range
     also makes their distribution smooth, so that it takes hardly more nodes.
     """
+    from scipy.fft import fft, next_fast_len
+
     middle = 0.0
     fine = axis
     count = axis.size
@@ -111,17 +117,21 @@ def wavenumbers(axis: Axis, fineness: float, phases: np.ndarray | None) -> Nodes
         least_spread = np.ptp(flows, axis=0).min() * axis.spacing / (2 * np.pi)  # over the range of the grid's waves
         middle = (flows.max() + flows.min()) / 2
         fine = _finer(axis, fineness / (2 if fineness >= 2 else 1) + np.ptp(flows) * axis.spacing / (2 * np.pi))
-        count = good_size(fineness * fine.cells / max(least_spread, 1), periodic=True)
+        count = math.ceil(fineness * fine.cells / max(least_spread, 1)) | 1
+        while next_fast_len(count) > count:
+            count += 2
     step = 2 * np.pi / (count * fine.spacing)
+    lowest = middle - count // 2 * step
+    factors = _turns(phases, fine.points) * np.exp(-1j * lowest * fine.points) * fine.spacing / (2 * np.pi) ** 0.5
 
     def transform(values: np.ndarray, along: int) -> np.ndarray:
-        factors = _turns(phases, fine.points) * np.exp(-1j * middle * fine.points) * fine.spacing / (2 * np.pi) ** 0.5
         values = _times(factors, _resampled(axis, fine, values, along), along)
-        values = np.asarray(padded(np, values, along, 0, -fine.size % count))
-        folded = values.reshape(*values.shape[:along], -1, count, *values.shape[along + 1 :]).sum(axis=along)
-        return np.fft.fftshift(np.fft.fft(folded, axis=along), along)
+        if fine.size > count:
+            values = np.asarray(padded(np, values, along, 0, -fine.size % count))
+            values = values.reshape(*values.shape[:along], -1, count, *values.shape[along + 1 :]).sum(axis=along)
+        return fft(values, count, along, overwrite_x=True, workers=workers(values.size))
 
-    return Nodes(Axis(middle - count * step / 2, count * step, True, count), transform, axis.periodic)
+    return Nodes(Axis(middle - count * step / 2, count * step, True, count), transform, axis.periodic, fine is axis)
 
 
 def projection(axis: Axis, target: Axis, phases: np.ndarray | None) -> Nodes:

@@ -7,7 +7,7 @@ function is taken at the nodes, and else it is integrated between them. No rung 
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -31,6 +31,7 @@ Kept = TypeVar("Kept")
 HOST_LIMIT = 2**20  # of the numbers in a state, up to which it takes less time to fetch it than to compile
 _FINENESSES = (1.0, 1.3, 1.14)  # of the meshes on the first rung. The finest that is used gives the value.
 _ERROR_OVER_SPREAD = 2
+_ERROR_ON_A_LINE = 1e-8  # which costs so little that the frames of a motion share their weights with its result
 _RUNGS = 7
 _LEAST_GAIN = 5  # of a rung that takes a cubature, for another to follow. With less, the nodes are not at fault.
 _MOST_NODES = 2**20  # of a mesh, unless that is within the next factor of the grid's points
@@ -88,7 +89,8 @@ class Observer:
         self.problem = problem
         self.initial = initial
         self.rungs = {} if rungs is None else rungs
-        self._place: Hashable = None
+        self._place = 0  # counts the grids
+        self._lines: Sequence[Hashable] = []  # describes each axis of the last
         self._kept: dict[Hashable, Any] = {}
         self._equations: dict[Hashable, Equation] = {}
 
@@ -122,22 +124,26 @@ class Observer:
         return [readings[observable.name] for observable in observables]
 
     def _set_up(self, state: FieldOnGrid, grid: PlacedGrid) -> Array:
-        """Choose where the sums are made, and return ψ there. Forget the tables of another grid."""
+        """Choose where the sums are made, and return ψ there."""
         space = state.space
         is_on_host = space.xp is np or space.basis.size * self.problem.components <= HOST_LIMIT
         key = (is_on_host, space.basis)
         if key not in self._equations:
             bare = Numbers(np.zeros(0), (), {})
             self._equations = {key: Equation(self.problem, Space(space.basis) if is_on_host else space, 0.0, bare)}
-        place = (key, grid.basis, None if grid.phases is None else grid.phases.tobytes())
-        self._kept = self._kept if place == self._place else {}
-        self._place = place
+        phases = (grid.phases_along(index) for index in range(len(grid.basis.axes)))
+        lines = [(is_on_host, axis, one is None or one.tobytes()) for axis, one in zip(grid.basis.axes, phases)]
+        self._place += lines != self._lines
+        self._lines = lines
         self._grid = grid
         self._equation = self._equations[key]
         return state.moved_to(self._equation.space)
 
-    def _cached(self, key: Hashable, make: Callable[[], Kept], version: Hashable = None) -> Kept:
-        """Only the last version is kept, such as the table of one time."""
+    def _cached(
+        self, key: Hashable, make: Callable[[], Kept], version: Hashable = None, axes: Iterable[int] | None = None
+    ) -> Kept:
+        """Only the last version is kept. It lasts until the grid changes, or only until some of its axes do."""
+        version = (version, self._place if axes is None else tuple(self._lines[axis] for axis in axes if axis >= 0))
         if key not in self._kept or self._kept[key][0] != version:
             self._kept[key] = version, make()
         return self._kept[key][1]
@@ -174,7 +180,7 @@ class Observer:
         def find() -> list[bool]:
             return [rules.is_plain(factor, self._nodes(self._mesh(mean, 1.0))) for factor in mean.factors]
 
-        return self._cached(("plain", mean.name), find, mean.key)
+        return self._cached(("plain", mean.name), find, mean.key, mean.axes)
 
     def _rules(self, observable: UserObservable, aim: Aim) -> list[_Rule]:
         """Return those of an observable's rung. It steps down from one that a larger grid has put beyond the limits."""
@@ -198,10 +204,13 @@ class Observer:
         are_plain = self._are_plain(observable)
         tables = []
         is_costly = False
-        for factor, is_plain in zip(observable.factors, are_plain):
+        for number, (factor, is_plain) in enumerate(zip(observable.factors, are_plain)):
             is_worth_it = observable.is_linear_in_factors and (rung > 0 or not is_plain)
             is_integrated = is_worth_it and rules.can_integrate(factor, finest)
-            tables.append(rules.table(factor, nodes, self._equation.space, aim.error if is_integrated else 0))
+            error = aim.error if len(factor.axes) > 1 else min(aim.error, _ERROR_ON_A_LINE)
+            make = partial(rules.table, factor, nodes, self._equation.space, error * is_integrated)
+            version = (factor, rung, error * is_integrated)
+            tables.append(self._cached((observable.name, fineness, number), make, version, factor.axes))
             is_costly |= is_integrated and not observable.has_densities
         bare = replace(observable, name="", factors=())
         return _Rule(mesh, bare, tuple(tables), math.prod(one.axis.spacing for one in nodes), all(are_plain), is_costly)
@@ -220,12 +229,17 @@ class Observer:
         is_compiled = self._equation.space.xp is not np
 
         def is_small(nodes: Nodes, axis: Axis) -> bool:
-            return axis.is_dense and (len(self._grid.basis.axes) > 1 or nodes.axis.size < 3 * DENSE_LIMIT)
+            is_applied_often = len(self._grid.basis.axes) > 1 or nodes.axis.size < 3 * DENSE_LIMIT
+            return axis.is_dense and is_applied_often and not nodes.is_one_fft
 
-        return [
-            line_maps.as_matrix(one.map, axis) if one.map and (is_compiled or is_small(one, axis)) else one.map
-            for one, axis in zip(self._nodes(mesh), self._grid.basis.axes)
-        ]
+        maps: list[line_maps.LineMap | Array | None] = []
+        for index, (one, axis) in enumerate(zip(self._nodes(mesh), self._grid.basis.axes)):
+            key = ("matrix", index, mesh._replace(finenesses=(mesh.finenesses[index],)))
+            if one.map and (is_compiled or is_small(one, axis)):
+                maps.append(self._cached(key, partial(line_maps.as_matrix, one.map, axis), axes=[index]))
+            else:
+                maps.append(one.map)
+        return maps
 
     def _on_their_rungs(self, observables: Sequence[UserObservable], psi: Array, aim: Aim) -> list[Reading]:
         by_mesh: dict[Mesh, list[tuple[int, _Rule]]] = defaultdict(list)

@@ -137,12 +137,12 @@ def _sums_of_mean(mean: Mean, tables: Sequence[Array], wave: ObservedWave) -> Ar
     forms = [integrand.form(wave.psi), wave.total] if integrand.matrix else [wave.total]
     if summed := tuple(axis for axis in range(1, weight.ndim) if weight.shape[axis] < wave.psi.shape[axis]):
         forms = [form.sum(axis=summed, keepdims=True) for form in forms]
-    return xp.stack([xp.vdot(weight, forms[0]), xp.vdot(weight, weight * forms[-1])])
+    return xp.asarray([xp.vdot(weight, forms[0]), xp.vdot(weight, weight * forms[-1])])
 
 
 def _sums_of_overlap(tables: Sequence[Array], wave: ObservedWave) -> Array:
     """The observable that has Σ φ̄ψ and Σ|φ|²."""
-    return wave.xp.stack([wave.xp.vdot(tables[0], wave.psi), wave.xp.vdot(tables[0], tables[0])])
+    return wave.xp.asarray([wave.xp.vdot(tables[0], wave.psi), wave.xp.vdot(tables[0], tables[0])])
 
 
 @dataclass(frozen=True)
