@@ -123,7 +123,7 @@ class ObservableReader:
         if callable(table.formula):
             tree = black_box(table.formula, self.problem.dimension, key).tree(tree_of(self.constants["t"]))
         else:
-            tree = self._parsed(table.formula or "1", key)
+            tree = self._parsed("1" if table.formula is None else table.formula, key)
         return self._mean(name, tree, matrix, key)
 
     def _parsed(self, text: str, key: str) -> Node:

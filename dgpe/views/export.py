@@ -107,6 +107,7 @@ def _facts(run: OpenedRun, mesh: Mesh) -> dict[str, ArrayLike]:
         "energy": run.energy.value,
         "chemical_potential": run.chemical_potential.value,
     }
+    facts |= {f"observables.{name}": np.array(estimate) for name, estimate in run.observables.items()}
     if len(mesh.spanned) < len(mesh.through):
         facts["through"] = mesh.through
     if run.laboratory:

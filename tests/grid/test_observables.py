@@ -123,6 +123,7 @@ def test_a_finished_run_measures_new_observables_and_keeps_them(tmp_path):
     [
         ({"a": "sing(x)"}, "observables.a, character 1: unknown function 'sing'. Did you mean"),
         ({"a": "ky"}, "unknown name 'ky'"),
+        ({"a": ""}, "expected a number, a name"),
         ({"a": "x*kx"}, "mixes wavenumbers with positions"),
         ({"a": "rho*k"}, "mixes wavenumbers with rho"),
         ({"energy": "x"}, "has a result of this name"),
@@ -171,7 +172,8 @@ def swing(tmp_path_factory):
     return dgpe.load(folder)
 
 
-def test_a_motion_has_a_column_and_an_estimate_for_each(swing):
+def test_a_motion_has_a_column_and_an_estimate_for_each(swing, tmp_path):
+    assert tuple(np.load(swing.export(tmp_path / "last.npz"))["observables.beyond"]) == swing.observables["beyond"]
     for (name, estimate), truths in zip(swing.observables.items(), swung(swing.history["time"]), strict=True):
         np.testing.assert_allclose(swing.history[name], truths, atol=1e-6)
         assert_contains(estimate, truths[-1], 1e-5)

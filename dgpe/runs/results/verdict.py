@@ -1,5 +1,7 @@
 """A run's result from its engine's report, with the warnings that concern the problem. Each says what to change."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dgpe.model.potential.wells import well_elsewhere
@@ -27,7 +29,7 @@ def conclude(
         _judge_barriers(report, problem)
     if report.objection and (result.status == "converged" or report.objection.status == "diverged"):
         result.status, result.reason = report.objection
-    result.report = Report() if result.status == "diverged" else report
+    result.report = Report() if result.status == "diverged" else replace(report, shortfall=None)
     result.laboratory = in_laboratory_units(result.report, problem)
     result.warnings += _about_problem(problem, result.report, energy_scale) + result.report.warnings
 
