@@ -87,8 +87,11 @@ def _draw_curve(axes: Axes, cameras: Sequence[Camera], curve: _Curve) -> None:
             name = column.rpartition("_")[2] if camera is cameras[0] else None
             axes.plot(camera.times, curve.factor(camera) * history[column], dashes, color=f"C{index}", label=name)
     axes.set(xlabel=cameras[0].time_label, ylabel=curve.title)
+    axes.ticklabel_format(axis="y", useOffset=False)
     if curve.columns == ["density_error"]:
         axes.set_yscale("log", nonpositive="mask")
+        low, high = np.log10(axes.get_ylim())
+        axes.set_ylim(10 ** np.floor(min(low, high - 1)), 10 ** np.ceil(high))
     elif curve.columns == ["vortices"]:
         axes.set_ylim(-0.2, max(1.2, axes.get_ylim()[1]))
         axes.locator_params(axis="y", integer=True)

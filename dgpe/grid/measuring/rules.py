@@ -63,8 +63,7 @@ class Mesh(NamedTuple):
 def mesh_of_mean(mean: Mean, grid: PlacedGrid, fineness: float) -> Mesh:
     """Choose the mesh of a mean. Only a matrix sees the phases between the components, unless waves are counted."""
     has_own_phases = grid.phases is not None and bool(mean.integrand.matrix) and np.ptp(grid.phases, axis=1).any()
-    needs_all = mean.has_densities or (has_own_phases and not mean.over_wavenumbers)
-    along_others = fineness if needs_all else 0.0
+    along_others = fineness if mean.has_densities or has_own_phases else 0.0
     finenesses = tuple(fineness if axis in mean.axes else along_others for axis in range(len(grid.basis.axes)))
     return Mesh(mean.over_wavenumbers, finenesses, bool(has_own_phases or mean.over_wavenumbers))
 
