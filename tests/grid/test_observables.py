@@ -61,6 +61,7 @@ def slow_atoms_in_a_box():
         (PAIR, {"matrix": [[0, 1], [1, 0]]}, -0.6, 1e-6),
         (PAIR, "rho2/rho", 0.9, 1e-6),
         (PLANE, "(x > 0.5) & (y > 0.2)", erfc(0.5) * erfc(0.2) / 4, 1e-6),
+        (PLANE, "abs(x - 0.1) < 0.04", (erf(0.14) - erf(0.06)) / 2, 1e-7),
         (PLANE, "r < 1", 1 - np.exp(-1), 2e-5),
         (BOX, "x^2", 1 / 3 - 1 / (2 * np.pi**2), 1e-7),
         (BOX, "kx^2", np.pi**2, 0.1),
@@ -303,3 +304,20 @@ def test_slabs_give_what_the_host_does():
         sharded = Observer(problem).read(problem.observables, FieldOnGrid(slabs, slabs.adopt(psi)), aim)
     np.testing.assert_allclose(sharded, on_host, atol=1e-12)
     assert min(abs(reading.value) for reading in on_host) > 1e-3
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_a_long_line_has_weights_at_its_edges_and_its_ends(periodic):
+    asked = {"a": "x*(x > 0.3)", "b": "exp(-((x - 0.7)/1e-7)^2)*1e7", "c": "abs(x - 0.4)"}
+    boundary = "periodic" if periodic else "dirichlet"
+    problem = Request.read({"problem": BOX | {"boundary": boundary}, "observables": asked}).problem
+    basis = Basis(problem.domain, [6561 if periodic else 8191])
+
+    def psi(x):
+        return np.sin(2 * np.pi * x) + periodic
+
+    state = FieldOnGrid(Space(basis), psi(basis.axes[0].points)[None])
+    truths = [quad(lambda x: x * psi(x) ** 2, 0.3, 1)[0], np.pi**0.5 * psi(0.7) ** 2]
+    truths.append(quad(lambda x: abs(x - 0.4) * psi(x) ** 2, 0, 1, points=[0.4])[0])
+    readings = Observer(problem).read(problem.observables, state, Aim(1e-11))
+    np.testing.assert_allclose([one.value for one in readings], truths, rtol=1e-9, atol=1e-9)
