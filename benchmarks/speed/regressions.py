@@ -1,6 +1,7 @@
 """Whole processes on all cores, in turns with the last release: the time, and whether the energy is the same.
 
 LAPS sets the repeats, each with another seed. The network compiles in the first, and has its cache in the others.
+That release needs a library of the extra `benchmarks`.
 """
 
 import json

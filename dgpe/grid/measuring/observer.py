@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import combinations
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -183,8 +184,12 @@ class Observer:
         return self._cached(("plain", mean.name), find, mean.key, mean.axes)
 
     def _rules(self, observable: UserObservable, aim: Aim) -> list[_Rule]:
+        version = (observable.key, self.rungs.setdefault(observable.name, Rung()), aim.error)
+        return self._cached(("rules", observable.name, aim.meshes), partial(self._new_rules, observable, aim), version)
+
+    def _new_rules(self, observable: UserObservable, aim: Aim) -> list[_Rule]:
         """Return those of an observable's rung. It steps down from one that a larger grid has put beyond the limits."""
-        rung = self.rungs.setdefault(observable.name, Rung()).number
+        rung = self.rungs[observable.name].number
         while rung and not self._can_climb(observable, rung - 1):
             rung -= 1
             self.rungs[observable.name] = Rung(rung)
@@ -265,5 +270,6 @@ def _reading(rule: _Rule, first: complex, second: complex) -> Reading:
 
 
 def _compared(readings: list[Reading]) -> Reading:
-    spread = max(abs(one.value - other.value) for one in readings for other in readings)
-    return readings[0]._replace(error=_ERROR_OVER_SPREAD * spread + 1e-14 * readings[0].size)
+    value, size, sharp_size, _ = readings[0]
+    spread = max((abs(one.value - other.value) for one, other in combinations(readings, 2)), default=0.0)
+    return Reading(value, size, sharp_size, _ERROR_OVER_SPREAD * spread + 1e-14 * size)
