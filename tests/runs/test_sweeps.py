@@ -98,7 +98,7 @@ def test_a_task_finds_its_place_in_an_array():
 
 def test_the_tasks_of_an_array_share_the_points_and_any_layout_resumes(tmp_path, monkeypatch):
     with monkeypatch.context() as task:
-        for name, value in in_array(2, 4, 1, 4).items():
+        for name, value in in_array(2, 3, 1, 3).items():
             task.setenv(name, value)
         with pytest.warns(UserWarning, match="Only 2 of 6 runs have ended"):
             assert (dgpe.sweep(CONFIG, KEYS, tmp_path).status == "converged").sum() == len(rows_of(tmp_path)) == 2
@@ -110,7 +110,7 @@ def test_a_task_with_one_key_takes_all_that_no_other_holds(tmp_path, monkeypatch
         monkeypatch.setenv(name, value)
     with RunDirectory(tmp_path / "001") as held, pytest.warns(UserWarning, match="Only 2 of 3"):
         held.lock()
-        results = dgpe.sweep(CONFIG, "problem.constants.w", [1, 2, 3], tmp_path)
+        results = dgpe.sweep(CONFIG, "problem.constants.w", [1, 2, 3], tmp_path, cold=True)
     np.testing.assert_allclose(results.energy, [0.5, np.nan, 1.5])
 
 

@@ -76,9 +76,12 @@ class Sweep:
         return self.out / folder_name(place) if self.out else None
 
     def _shares(self, workers: int) -> list[list[Chain]]:
-        """Where there are several minima, a row may follow one of them, and so stays whole."""
-        is_unique = workers > 1 and all(request.problem.is_convex for request in self.requests.values())
-        return self.points.shares(workers, self._is_warm, keeps_rows=not is_unique)
+        """Where there are several minima, a row may follow one of them, and so stays whole.
+
+        Nor is it cut into single points, none of which would have a neighbour to start from.
+        """
+        may_cut = 1 < workers <= len(self.points) / 2 and all(one.problem.is_convex for one in self.requests.values())
+        return self.points.shares(workers, self._is_warm, keeps_rows=not may_cut)
 
     def _fits_one_rank(self, request: Request) -> bool:
         """The default number of walkers suits any devices."""
