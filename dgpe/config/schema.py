@@ -158,6 +158,9 @@ class ProblemSettings(Section):
     """The equation. Give `beta`, or the laboratory quantities from `species` on."""
 
     dimension: Whole = _key(..., "The number of axes, d.", ge=1, le=MAX_DIMENSION)
+    particles: Whole | None = _key(
+        None, "N identical bosons, [solved exactly](bosons.md). All other keys then describe one atom.", ge=1
+    )
     beta: Real | Matrix | None = _key(None, "The interaction strength β, or a symmetric matrix for a mixture.")
     potential: OnePotential | list[OnePotential] | None = _key(
         None, "A formula, a `[problem.potential]` table or, from Python, a JAX function; or one per component."
@@ -215,8 +218,14 @@ class Scales(Section):
 class AnsatzSettings(Section):
     """The network. It cannot change on resume."""
 
-    width: Whole = _key(32, "Units in each hidden layer.", ge=1, le=4096)
-    depth: Whole = _key(3, "Hidden layers.", ge=1, le=32)
+    kind: Literal["graph", "dense"] | None = _key(
+        None,
+        "A small network at each node of V's graph, or one of all coordinates. The keys from `pursuit` on need `dense`.",
+        derived="[by the problem](method.md#the-ansatz)",
+    )
+    width: Whole = _key(32, "Units in each hidden layer.", derived="12 for `graph`, else 32", ge=1, le=4096)
+    depth: Whole = _key(3, "Hidden layers.", derived="2 for `graph`, else 3", ge=1, le=32)
+    pursuit: bool = _key(True, "For d > 3, look for the coordinates that ψ depends on first, by projection pursuit.")
     coordinates: bool = _key(True, "Feed the coordinates in beside the Fourier features.")
     fourier: Literal["trainable", "fixed", "none"] = _key(
         "trainable", "The Fourier features.", derived="`trainable` for d ≤ 3 or a lattice, else `none`"
@@ -291,7 +300,11 @@ class OptimizerSettings(Section):
     )
     momentum: Real = _key(0.8, "The share of the last direction that the next solve starts from.", ge=0, lt=1)
     max_change: Real = _key(0.3, "The most that a step may change log ψ, as a standard deviation.", gt=0)
-    gram: Literal["implicit", "explicit", "dense"] = _key("implicit", "Store nothing, J and K, or the Gram matrix.")
+    gram: Literal["auto", "implicit", "explicit", "dense", "walkers"] = _key(
+        "implicit",
+        "Store nothing, J and K, the Gram matrix of the parameters, or that of the walkers. `auto` takes the quickest.",
+        derived="`auto`, unless a key below is set",
+    )
     preconditioner: Literal["nystrom", "block_jacobi", "none"] = _key(
         "nystrom", "For the preconditioned conjugate gradients (PCG) that find the direction."
     )

@@ -4,6 +4,7 @@ import hashlib
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from dgpe.model.domain import Domain
 from dgpe.model.fine_structure import search
 from dgpe.model.potential.barrier import Barrier
 from dgpe.model.potential.smoothness import Roughness, find_roughness
+from dgpe.model.radial import RadialFunction
 from dgpe.model.results.user_observables import UserObservable
 from dgpe.model.terms.base import Term
 from dgpe.units.laboratory import Laboratory
@@ -24,6 +26,21 @@ from dgpe.units.user import Units
 
 _FINGERPRINT_POINTS = 256
 _PROBES = 256
+
+
+class Bosons(NamedTuple):
+    """The identical atoms of a problem whose coordinates are those of all of them, atom by atom."""
+
+    count: int  # type: ignore[assignment]
+    mean_field: "Problem"  # of one atom, with all others in the same orbital
+    contact: float  # g in g δ(xᵢ − xⱼ)
+    potential: RadialFunction | None  # U
+
+    @property
+    def has_mean_field(self) -> bool:
+        """Whether a state without correlations has a finite energy."""
+        box = self.mean_field.domain
+        return self.potential is None or self.potential.is_integrable_at_zero(float(box.lengths.min()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +63,7 @@ class Problem:
     formulas: tuple[Formula, ...] = ()  # those among the potentials, in the user's units
     samples: int = 0  # the number of values from which the fine structure of the others is found
     observables: tuple[UserObservable, ...] = ()  # that are measured of its states, besides the built-in results
+    bosons: Bosons | None = None
 
     @property
     def dimension(self) -> int:
@@ -81,7 +99,7 @@ class Problem:
     def is_basic(self) -> bool:
         """Whether it has nothing but V and a number β."""
         is_unconstrained = self.is_nodeless and self.constraints.winding is None and self.projection is None
-        return is_unconstrained and not self.further_terms and self.masses[0] == 1
+        return is_unconstrained and not self.further_terms and self.masses[0] == 1 and not self.bosons
 
     @property
     def is_nonlocal(self) -> bool:
@@ -227,6 +245,8 @@ class Problem:
     @cached_property
     def roughness(self) -> Roughness:
         """The worst kink, jump or singularity of V and the profiles. That at a barrier, where no atoms are, is none."""
+        if self.bosons:
+            return self.bosons.mean_field.roughness
         functions: list[Potential] = [*self.given_potentials, *self.profiles]
         suspects = [probes.sharpest for probes in self.probes]
         kinds = [find_roughness(on_host(function), self.domain, suspects) for function in functions]

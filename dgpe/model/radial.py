@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import legendre
 
+from dgpe.errors import InputError
 from dgpe.formulas.parser import Formula
 
 SURFACES = {1: 2.0, 2: 2 * np.pi, 3: 4 * np.pi}  # of the unit sphere, by the dimension
@@ -34,6 +35,15 @@ class RadialFunction:
     def finite(self, distances: np.ndarray) -> np.ndarray:
         """Evaluate it, with 0 where it overflows, as a formula may where its value is negligible."""
         return np.nan_to_num(self(distances), posinf=0, neginf=0)
+
+    def check_finite(self, length: float) -> None:
+        """Refuse a pair potential that is not finite somewhere between 0 and this distance."""
+        distances = length * np.concatenate([np.geomspace(1e-9, 1e-3, 64), np.linspace(1e-3, 1, 4096)])
+        for distance in distances[~np.isfinite(self(distances))][:1]:
+            raise InputError(
+                f"problem.pair_potential is not finite at r = {distance:.3g}, in the solver's units. Look for an "
+                "overflow, a division by zero, or a root or logarithm of a negative number."
+            )
 
     def _falls(self, power: int, near: float, far: float) -> bool:
         """Tell whether |U|·r^power falls from about one distance to about another."""

@@ -12,7 +12,7 @@ from dgpe.errors import InputError
 from dgpe.model.problem import Problem
 from dgpe.model.results.report import Ending, Report
 from dgpe.model.results.user_observables import is_of_positions
-from dgpe.network.ansatz.wavefunction import Wavefunction
+from dgpe.network.ansatz.base import Ansatz
 from dgpe.network.evaluation.adaptive import AdaptiveEvaluation, sampler_diagnostics
 from dgpe.network.evaluation.reference import Reference
 from dgpe.network.evaluation.verdict import COLLAPSE, has_collapsed, judge
@@ -85,7 +85,7 @@ class NetworkEngine:
         self._mode: tuple[int, stability.Mode | None] = (-1, None)
         self._adopt(*from_arrays(arrays, settings, problem.domain, problem.projection))
 
-    def _adopt(self, wavefunction: Wavefunction, host: State) -> None:
+    def _adopt(self, wavefunction: Ansatz, host: State) -> None:
         """Go on with this state, at the size that the run has grown to. Nothing is compiled yet."""
         self.wavefunction = wavefunction
         self.trainer = Trainer(self.problem, self.controller.applied(self.settings), wavefunction, self.mesh)

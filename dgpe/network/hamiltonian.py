@@ -21,8 +21,8 @@ from dgpe.model.constraints import Constraints
 from dgpe.model.problem import Problem
 from dgpe.model.terms.base import Term, TermNumbers, TermValue
 from dgpe.network.ansatz import nodes
+from dgpe.network.ansatz.base import Jets
 from dgpe.network.ansatz.structure import AnsatzConstants, AnsatzStructure
-from dgpe.network.ansatz.wavefunction import Jets
 
 # A term's class, and its fields that are no numbers, as pairs of a name and a value.
 TermKind = tuple[type[Term], tuple[tuple[str, Hashable], ...]]

@@ -16,8 +16,9 @@ from pydantic import JsonValue
 from dgpe.arrays import Array
 from dgpe.model.constraints import Constraints
 from dgpe.model.domain import Domain
-from dgpe.network.ansatz.structure import AnsatzStructure
-from dgpe.network.ansatz.wavefunction import Wavefunction, wavefunction_of
+from dgpe.network.ansatz.base import Ansatz
+from dgpe.network.ansatz.choice import wavefunction_of
+from dgpe.network.ansatz.structure import AnsatzStructure, Graph
 from dgpe.network.settings import Settings
 from dgpe.network.training.state import State, initial_state
 
@@ -52,11 +53,15 @@ def as_arrays(state: State, structure: AnsatzStructure, constraints: Constraints
     return {_name(path): np.asarray(leaf) for path, leaf in leaves if np.size(leaf)} | records
 
 
-def stored_wavefunction(arrays: dict[str, np.ndarray], settings: Settings, box: Domain) -> Wavefunction:
+def _frozen(value: JsonValue) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value
+
+
+def stored_wavefunction(arrays: dict[str, np.ndarray], settings: Settings, box: Domain) -> Ansatz:
     """Rebuild the ansatz that a checkpoint's parameters belong to."""
-    fields: Any = {
-        name: tuple(value) if isinstance(value, list) else value for name, value in read_record(arrays, "form").items()
-    }
+    fields = {name: _frozen(value) for name, value in read_record(arrays, "form").items()}
+    if fields.get("graph"):
+        fields["graph"] = Graph(*fields["graph"])
     return wavefunction_of(
         settings.ansatz, box, AnsatzStructure(**fields) if fields else AnsatzStructure(settings.ansatz.width)
     )
@@ -64,7 +69,7 @@ def stored_wavefunction(arrays: dict[str, np.ndarray], settings: Settings, box: 
 
 def from_arrays(
     arrays: dict[str, np.ndarray], settings: Settings, box: Domain, projection: np.ndarray | None
-) -> tuple[Wavefunction, State]:
+) -> tuple[Ansatz, State]:
     """Read a host state.
 
     What format 1 lacks keeps its first value. That format's norm is a number, and not an array of one.

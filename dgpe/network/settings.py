@@ -29,11 +29,18 @@ class Settings(NamedTuple):
     max_steps: int
     tolerance: float
     accuracy: float | None
+    particles: int | None = None
 
     @classmethod
     def of(cls, config: Config) -> "Settings":
         """Pick the network's sections, and its keys under `[run]`, out of a config."""
-        return cls._make(getattr(config if name in Config.model_fields else config.run, name) for name in cls._fields)
+        sections = (config, config.run, config.problem)
+        return cls._make(next(getattr(one, name) for one in sections if hasattr(one, name)) for name in cls._fields)
+
+    @property
+    def has_grid(self) -> bool:
+        """Whether the problem has so few axes that the grid can solve it too."""
+        return self.dimension <= 3 and not self.particles
 
     @property
     def dimension(self) -> int:
@@ -46,6 +53,6 @@ class Settings(NamedTuple):
 
         Up to three dimensions, where the grid gives digits far more cheaply, only the first counts.
         """
-        if self.accuracy or self.dimension <= 3 or self.optimizer.method != "sobolev":
+        if self.accuracy or self.has_grid or self.optimizer.method != "sobolev":
             return self.accuracy
         return _ERROR_PER_RESIDUAL * self.tolerance / self.scales.energy**2 or None

@@ -17,8 +17,8 @@ from dgpe.model.constraints import Constraints
 from dgpe.model.domain import Domain
 from dgpe.model.problem import Problem
 from dgpe.network.ansatz import nodes
+from dgpe.network.ansatz.base import Ansatz
 from dgpe.network.ansatz.structure import AnsatzConstants, in_precision
-from dgpe.network.ansatz.wavefunction import Wavefunction
 from dgpe.network.hamiltonian import log_scales
 from dgpe.network.records import from_arrays, read_record
 from dgpe.network.sampling import mixture
@@ -29,7 +29,7 @@ from dgpe.parallel.devices.mesh import numerics
 
 
 def _logarithms(
-    wavefunction: Wavefunction, parameters: Array, constants: AnsatzConstants, points: Array
+    wavefunction: Ansatz, parameters: Array, constants: AnsatzConstants, points: Array
 ) -> tuple[Array, Array]:
     """Return log |ψ| and ψ/|ψ|, each of shape (n, components), at points (n, d)."""
     columns = constants.box.wrap(points).T
@@ -46,14 +46,14 @@ class Network:
 
     settings: Settings
     domain: Domain
-    wavefunction: Wavefunction
+    wavefunction: Ansatz
     constants: AnsatzConstants
     snapshot: Snapshot
     log_norms: np.ndarray  # (C,): ψⱼ is the network's, over the root of this norm
 
     @classmethod
     def of(
-        cls, settings: Settings, domain: Domain, wavefunction: Wavefunction, state: State, constraints: Constraints
+        cls, settings: Settings, domain: Domain, wavefunction: Ansatz, state: State, constraints: Constraints
     ) -> "Network":
         """Take the last parameters whose residual is known to be sound, with the norms that training has estimated."""
         log_norms = -log_scales(constraints, np.asarray(state.last_sound.norm.log_value))

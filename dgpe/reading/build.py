@@ -18,6 +18,7 @@ from dgpe.model.potential.rotating_trap import with_barriers
 from dgpe.model.problem import Problem
 from dgpe.model.terms import TERMS
 from dgpe.model.terms.base import Term, TermInputs
+from dgpe.reading import bosons
 from dgpe.reading.automatic_box import with_automatic_box
 from dgpe.reading.checks import check_problem, input_warnings
 from dgpe.reading.constraints import positive_per_component, read_constraints
@@ -28,12 +29,19 @@ from dgpe.units.user import Units
 
 
 def build_problem(
-    settings: ProblemSettings, folder: Path, earlier_box: Domain | None = None, plain_tables: bool = False
+    settings: ProblemSettings,
+    folder: Path,
+    earlier_box: Domain | None = None,
+    plain_tables: bool = False,
+    is_exact: bool = False,
 ) -> Problem:
     """Check the settings and read the files that they name, relative to `folder`.
 
-    A run that exists keeps the automatic box that it began with, `earlier_box`, and its way of reading tables.
+    A run that exists keeps the automatic box that it began with, `earlier_box`, and its way of reading tables. If it
+    `is_exact`, a problem with `particles` has the coordinates of all atoms, and else it is their mean field.
     """
+    if settings.particles:
+        bosons.check_keys(settings)
     inputs = term_inputs(settings)
     laboratory = inputs.units.laboratory
     reader = Reader(settings, inputs.units, folder, _given_box(settings, inputs.units), plain_tables)
@@ -43,17 +51,25 @@ def build_problem(
     problem = assemble(inputs, reader.box, sources, terms, constraints)
     if settings.domain is None:
         problem = with_automatic_box(problem, sources)
-        if earlier_box and earlier_box.dimension == problem.dimension:
-            problem = replace(problem, domain=replace(earlier_box, periodic=problem.domain.periodic))
-    check_problem(problem)
+        d = problem.dimension
+        if earlier_box and earlier_box.dimension == d * (settings.particles if is_exact and settings.particles else 1):
+            problem = replace(
+                problem, domain=Domain(earlier_box.lower[:d], earlier_box.upper[:d], problem.domain.periodic)
+            )
+    if is_exact and settings.particles:
+        many = bosons.many_bosons(problem, inputs)
+    else:
+        many = None
+        check_problem(problem)
     warnings = [
         *(laboratory.warnings if laboratory else []),
         *(text for source in sources for text in source.warnings),
         *(text for kind in TERMS for text in kind.input_warnings(inputs)),
         *about_constraints,
         *input_warnings(problem, reader, sources),
+        *(many.warnings if many else bosons.mean_field_warnings(settings)),
     ]
-    return replace(with_barriers(problem), warnings=tuple(dict.fromkeys(warnings)))
+    return replace(many or with_barriers(problem), warnings=tuple(dict.fromkeys(warnings)))
 
 
 def term_inputs(settings: ProblemSettings, at_first: Laboratory | None = None) -> TermInputs:
@@ -110,6 +126,8 @@ def _interaction(settings: ProblemSettings, laboratory: Laboratory | None) -> tu
     else:
         beta = symmetric(settings.beta if isinstance(settings.beta, list) else [[settings.beta]], "problem.beta")
         masses = np.ones(len(beta))
+    if particles := settings.particles:  # each feels the others
+        beta = beta * (particles - 1) / (particles if laboratory else 1)
     if settings.spinor:
         if settings.mixture or len(beta) > 1:
             raise InputError("A spinor has its own components. Give a number as beta, and no [problem.mixture].")

@@ -104,13 +104,14 @@ def read_laboratory(settings: ProblemSettings, at_first: Laboratory | None = Non
         return None
     if settings.beta is not None:
         raise InputError("problem.beta follows from the laboratory quantities. Give either it or them.")
-    if settings.atoms is None:
+    number = float(settings.particles) if settings.particles else settings.atoms
+    if number is None:
         raise InputError("Laboratory units also need problem.atoms.")
     d = settings.dimension
     names, masses = _masses(settings)
     scattering, spin_scattering = _scattering_lengths(settings)
     omegas = _frequencies(settings, at_first)
-    atoms = np.atleast_1d(settings.atoms)
+    atoms = np.atleast_1d(number)
     if isinstance(settings.scattering_length, str):  # one serves for all pairs
         populations = settings.mixture.populations if settings.mixture else None
         count = max(len(masses), len(atoms), len(omegas), len(settings.sources), len(populations or []))

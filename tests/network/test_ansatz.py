@@ -12,7 +12,7 @@ from dgpe.network.ansatz.initial import initial_constants, initial_parameters, w
 from dgpe.network.ansatz.modules import Overtones
 from dgpe.network.ansatz.structure import AnsatzStructure
 from dgpe.network.ansatz.tangents import SlopeTangents
-from dgpe.network.ansatz.wavefunction import wavefunction_of
+from dgpe.network.ansatz.choice import wavefunction_of
 from tests.support import box, call
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -12,7 +12,7 @@ import pytest
 from dgpe.config.schema import AnsatzSettings, OptimizerSettings, Scales
 from dgpe.network.ansatz import nodes
 from dgpe.network.ansatz.initial import initial_constants, initial_parameters
-from dgpe.network.ansatz.wavefunction import wavefunction_of
+from dgpe.network.ansatz.choice import wavefunction_of
 from dgpe.network.hamiltonian import Hamiltonian
 from dgpe.network.initialisation.start import structure_of
 from dgpe.network.initialisation.survey.pairs import find_pairs

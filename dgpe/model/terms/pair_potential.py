@@ -14,11 +14,26 @@ from dgpe.model.terms.base import Spectrum, Term, TermInputs, TermValue, TermVar
 _KEY = "problem.pair_potential"
 
 
+def read_pair_potential(inputs: TermInputs) -> RadialFunction | None:
+    """Return U in the solver's units, if the config has it."""
+    settings = inputs.settings
+    units = inputs.units
+    if settings.pair_potential is None:
+        return None
+    if settings.dimension > 3:
+        raise InputError(f"{_KEY} needs dimension ≤ 3. For the exact state of several atoms, give problem.particles.")
+    inputs.refuse_projection(_KEY)
+    constants = units.constants(settings.constants)
+    tree = parse_formula(str(settings.pair_potential), 0, constants, _KEY, {"r": ("axis", 0)}).tree
+    converted = times(units.energy, substituted(tree, [times(1 / units.length, ("axis", 0))]))
+    return RadialFunction(Formula(converted), settings.dimension)
+
+
 @dataclass(frozen=True, eq=False)
 class PairPotential(Term):
     """½λ∫∫ρ(r) U(|r − r′|) ρ(r′), with all images along periodic axes."""
 
-    strength: np.ndarray  # λ: the number of atoms in laboratory units, and else 1
+    strength: np.ndarray  # λ: the number of atoms in laboratory units, that of the others among `particles`, and else 1
     potential: RadialFunction  # U
 
     name = "pair_potential"
@@ -27,20 +42,11 @@ class PairPotential(Term):
 
     @classmethod
     def read(cls, inputs: TermInputs) -> Term | None:
-        settings = inputs.settings
-        units = inputs.units
-        if settings.pair_potential is None:
-            return None
-        if settings.dimension > 3:
-            raise InputError(
-                f"{_KEY} needs dimension ≤ 3. For a few atoms, write their interaction into the potential."
-            )
-        inputs.refuse_projection(_KEY)
-        constants = units.constants(settings.constants)
-        tree = parse_formula(str(settings.pair_potential), 0, constants, _KEY, {"r": ("axis", 0)}).tree
-        converted = times(units.energy, substituted(tree, [times(1 / units.length, ("axis", 0))]))
-        potential = RadialFunction(Formula(converted), settings.dimension)
-        return cls(np.array(units.laboratory.atoms if units.laboratory else 1.0), potential)
+        potential = read_pair_potential(inputs)
+        laboratory = inputs.units.laboratory
+        particles = inputs.settings.particles
+        partners = particles - 1.0 if particles else laboratory.atoms if laboratory else 1.0
+        return cls(np.array(partners), potential) if potential else None
 
     def __call__(self, wave: Wave) -> TermValue:
         field = wave.convolve(self, self.strength * wave.total)
@@ -72,12 +78,7 @@ class PairPotential(Term):
     def check(self, domain: Domain) -> None:
         dimension = domain.dimension
         diagonal = float(np.linalg.norm(domain.lengths))
-        distances = diagonal * np.concatenate([np.geomspace(1e-9, 1e-3, 64), np.linspace(1e-3, 1, 4096)])
-        for distance in distances[~np.isfinite(self.potential(distances))][:1]:
-            raise InputError(
-                f"{_KEY} is not finite at r = {distance:.3g}, in the solver's units. Look for an overflow, a division "
-                "by zero, or a root or logarithm of a negative number."
-            )
+        self.potential.check_finite(diagonal)
         if not self.potential.is_integrable_at_zero(diagonal):
             raise InputError(
                 f"{_KEY} grows so fast towards r = 0 that the energy is infinite in {dimension}D, where it must stay "

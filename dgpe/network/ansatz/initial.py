@@ -5,42 +5,18 @@ import numpy as np
 from dgpe.arrays import Array
 from dgpe.config.schema import Scales
 from dgpe.model.domain import Domain
+from dgpe.network.ansatz.base import Ansatz
 from dgpe.network.ansatz.modules import factor_scales
 from dgpe.network.ansatz.structure import AnsatzConstants
-from dgpe.network.ansatz.wavefunction import Wavefunction
 
 
-def initial_parameters(wavefunction: Wavefunction, random: np.random.Generator) -> np.ndarray:
-    """Draw parameters for which each amplitude is the first envelope with its wall factor, and all else is zero."""
-    shapes = list(wavefunction.shapes.items()) * wavefunction.structure.channels
-    return np.concatenate([_draw(wavefunction, name, shape, random).ravel() for name, shape in shapes])
+def initial_parameters(wavefunction: Ansatz, random: np.random.Generator) -> np.ndarray:
+    """Draw the parameters of an untrained network."""
+    names = list(wavefunction.shapes) * wavefunction.structure.channels
+    return np.concatenate([wavefunction.draw(name, random).ravel() for name in names])
 
 
-def _draw(
-    wavefunction: Wavefunction, name: tuple[str, ...], shape: tuple[int, ...], random: np.random.Generator
-) -> np.ndarray:
-    match name[-1]:
-        case "factor":
-            return np.eye(shape[0]) * 0.5**0.5
-        case "concentration":
-            return np.full(shape, 0.5)
-        case "quadratic":
-            return random.normal(1, 0.7, shape)
-        case "bias":
-            return random.normal(0, 0.3, shape)
-        case "kernel" if name[-2] == "hidden_00":
-            # The squares start with a large share, as a trapped cloud is nearly a function of them alone.
-            squares = wavefunction.settings.quadratic_features
-            d = len(wavefunction.periodic)
-            rows = np.full(shape[0], (shape[0] - squares) ** -0.5 * (min(1, max(2 / d, 0.25)) if squares else 1))
-            rows[shape[0] - squares :] = 0.5 * max(squares, 1) ** -0.5
-            return random.normal(size=shape) * rows[:, None]
-        case "kernel":
-            return random.normal(0, shape[0] ** -0.5, shape)
-    return np.zeros(shape)
-
-
-def widened(parameters: Array, old: Wavefunction, new: Wavefunction, random: np.random.Generator) -> np.ndarray:
+def widened(parameters: Array, old: Ansatz, new: Ansatz, random: np.random.Generator) -> np.ndarray:
     """Return parameters for a wider network with the same ψ.
 
     The new units are fed as at the start, and feed only each other.
@@ -48,7 +24,7 @@ def widened(parameters: Array, old: Wavefunction, new: Wavefunction, random: np.
     pieces = []
     start = 0
     for name, shape in list(old.shapes.items()) * old.structure.channels:
-        piece = _draw(new, name, new.shapes[name], random)
+        piece = new.draw(name, random)
         size = int(np.prod(shape))
         if name[-1] == "kernel":
             piece[:, : shape[1]] = 0
@@ -60,7 +36,7 @@ def widened(parameters: Array, old: Wavefunction, new: Wavefunction, random: np.
 
 def with_learned_terms(
     parameters: Array,
-    wavefunction: Wavefunction,
+    wavefunction: Ansatz,
     whitening: Array,
     envelope: np.ndarray,
     ridge_amplitudes: np.ndarray,
@@ -83,7 +59,7 @@ def with_learned_terms(
 
 
 def initial_constants(
-    wavefunction: Wavefunction, scales: Scales, bandwidth: float, box: Domain, random: np.random.Generator
+    wavefunction: Ansatz, scales: Scales, bandwidth: float, box: Domain, random: np.random.Generator
 ) -> AnsatzConstants:
     """Choose the constants that follow from the scales. Pairs, learned coordinates, currents and cores stay blank.
 

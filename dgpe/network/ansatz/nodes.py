@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from dgpe.arrays import Array
+from dgpe.network.ansatz.base import Jets
 from dgpe.network.ansatz.curves import Curves, Ridges
 from dgpe.network.ansatz.structure import AnsatzConstants, AnsatzStructure
-from dgpe.network.ansatz.wavefunction import Jets
 
 
 class Cores(NamedTuple):

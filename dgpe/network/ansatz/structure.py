@@ -8,6 +8,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from dgpe.arrays import Array
+from dgpe.config.schema import AnsatzSettings
 from dgpe.model.domain import Domain
 from dgpe.parallel.devices.mesh import Tree
 
@@ -16,6 +17,24 @@ jax.tree_util.register_pytree_node(
     lambda box: ((box.lower, box.upper), tuple(box.periodic.tolist())),
     lambda periodic, bounds: Domain(bounds[0], bounds[1], np.array(periodic)),
 )
+
+
+Table = tuple[tuple[int, ...], ...]
+
+
+class Graph(NamedTuple):
+    """The nodes of a graph network, which are coordinates or atoms, and what each of them sees."""
+
+    axes: Table  # of each node
+    classes: tuple[int, ...]  # of the nodes. Those of one class are alike in V, and share their weights.
+    bumps: int  # among the functions of an axis with walls
+    waves: int  # among the functions of a node's place
+    # For coordinates:
+    neighbours: Table = ()  # of each node, after itself, in an order that is alike within a class; −1 for none
+    steps: Table = ()  # along the graph, from each node to each other; 0 if no path leads there
+    # For identical atoms, which all see each other:
+    pair_bumps: int = 0  # among the functions of a distance
+    has_power: bool = False  # whether ψ vanishes or diverges as a power of the distance
 
 
 @dataclass(frozen=True)
@@ -38,6 +57,7 @@ class AnsatzStructure:
     distance_axes: int = 0  # the most squares in a distance
     ridges: int = 0  # learned coordinates that are linear in the point
     quadrics: int = 0  # and those that are quadratic
+    graph: Graph | None = None  # without one, the network is dense
 
     @property
     def channels(self) -> int:
@@ -58,6 +78,29 @@ class AnsatzStructure:
         return self.components == 1 and not self.is_complex and not self.odd
 
 
+class PairConstants(NamedTuple):
+    """The untrained numbers in the functions of the distance r between two identical atoms."""
+
+    length: Array  # ℓ, the shortest on which ψ varies with r
+    extent: Array  # about log(1 + r/ℓ), at the largest r that matters
+    is_smooth: Array  # 1 if ψ is a smooth function of r², and else 0
+    cusp: Array  # the slope of log ψ by r/ℓ, at r = 0
+    power: Array  # the λ in ψ ∝ r^λ there
+    means: Array  # (pair_bumps,): of the sum of each bump over an atom's partners
+    scales: Array  # which bring those sums to a spread near 1
+
+
+class NodeConstants(NamedTuple):
+    """The untrained numbers of a graph network, for N nodes of s axes each."""
+
+    origins: Array  # (N, s)
+    inverse_widths: Array  # (N, s): of the first envelope; 0 along a periodic axis
+    wavevectors: Array  # (N, waves, s)
+    phases: Array  # (N, waves): of those waves, at the centre
+    wall_steepness: Array
+    pair: PairConstants
+
+
 class AnsatzConstants(NamedTuple):
     """The untrained numbers, for w axes with walls and p periodic ones. Places count from the envelope's centre."""
 
@@ -75,6 +118,7 @@ class AnsatzConstants(NamedTuple):
     signs: Array  # (components,)
     currents: Array  # (components, d)
     cores: Array  # (components, planes, cores, 3): two coordinates and the charge, which is 0 for padding
+    nodes: NodeConstants | None = None
     # These come from the problem, and are not stored.
     box: Any = None
     projection: Array | None = None  # (k, d), or None
@@ -83,6 +127,44 @@ class AnsatzConstants(NamedTuple):
     def singularities(self) -> Array:
         """The cusps and the powers together, of shape (components, 2, distances)."""
         return self.cusps.__array_namespace__().stack([self.cusps, self.powers], axis=1)
+
+
+def frequency_count(settings: AnsatzSettings) -> int:
+    """Return the number of a dense network's Fourier features."""
+    return 0 if settings.fourier == "none" else settings.fourier_features
+
+
+def blank_constants(settings: AnsatzSettings, periodic: np.ndarray, structure: AnsatzStructure) -> AnsatzConstants:
+    """Return constants of the right shapes, to be filled in."""
+    d = len(periodic)
+    periodic_axes = int(periodic.sum())
+    wall_axes = d - periodic_axes
+    return AnsatzConstants(
+        whitening=np.zeros((wall_axes, wall_axes)),
+        angular_widths=np.zeros(periodic_axes),
+        wavevectors=np.zeros((d, frequency_count(settings))),
+        wall_steepness=np.zeros(wall_axes),
+        differences=np.zeros((structure.differences, d)),
+        distances=np.zeros((structure.distances, structure.distance_axes, d + 1)),
+        cusps=np.zeros((structure.components, structure.distances)),
+        powers=np.zeros((structure.components, structure.distances)),
+        ridges=np.zeros((structure.ridges, d + 1)),
+        quadrics=np.zeros((structure.quadrics, d + 1, d + 1)),
+        healing=np.ones(()),
+        signs=np.ones(structure.components),
+        currents=np.zeros((structure.components, d)),
+        cores=np.zeros((structure.components, len(structure.planes), structure.cores, 3)),
+        nodes=structure.graph and blank_node_constants(structure.graph),
+        box=Domain(-np.ones(d), np.ones(d), periodic),
+    )
+
+
+def blank_node_constants(graph: Graph) -> NodeConstants:
+    """Return those of a graph network alone."""
+    count, axes = np.shape(graph.axes)
+    pair = PairConstants._make([*np.ones((5, 1))[:, 0], np.zeros(graph.pair_bumps), np.ones(graph.pair_bumps)])
+    waves = np.zeros((count, graph.waves, axes))
+    return NodeConstants(np.zeros((count, axes)), np.ones((count, axes)), waves, waves[..., 0], np.ones(()), pair)
 
 
 def in_precision(tree: Tree, dtype: DTypeLike) -> Tree:

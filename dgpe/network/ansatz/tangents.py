@@ -6,10 +6,11 @@ from typing import Any
 import jax
 
 from dgpe.arrays import Array
+from dgpe.network.ansatz.base import Ansatz, Channel, per_channel
+from dgpe.network.ansatz.dense import DenseNetwork
 from dgpe.network.ansatz.perceptron import Linearized, Weights
 from dgpe.network.ansatz.stacked import Stacked
 from dgpe.network.ansatz.structure import AnsatzConstants
-from dgpe.network.ansatz.wavefunction import Channel, Wavefunction, per_channel
 
 # A tree of arrays and linear maps, whose form is each class's own.
 Linearisation = Any
@@ -19,7 +20,7 @@ Linearisation = Any
 class ValueTangents:
     """The derivative of the channels by the parameters, J = ∂channels/∂θ, as an operator."""
 
-    wavefunction: Wavefunction
+    wavefunction: Ansatz
     parameters: Array
     constants: AnsatzConstants
     stacks_layers: bool = False  # which saves launches on a GPU
@@ -38,10 +39,26 @@ class ValueTangents:
 
 
 class SlopeTangents(ValueTangents):
-    """Also has K = ∂∇channels/∂θ, which a Sobolev metric needs.
+    """Also has K = ∂∇channels/∂θ, which a Sobolev metric needs."""
 
-    The perceptron's part is by hand, the rest by autodiff.
-    """
+    def at(self, points: Array) -> Linearisation:
+        def with_slopes(parameters: Array) -> tuple[Array, Array]:
+            channels = self.wavefunction.split(parameters, self.constants)
+            return per_channel(lambda one: self.wavefunction.with_slopes(one, self.constants, points), channels)
+
+        return jax.linearize(with_slopes, self.parameters)[1]
+
+    def push_forward(self, linear: Linearisation, vector: Array) -> tuple[Array, Array | None]:
+        return linear(vector)
+
+    def pull_back(self, linear: Linearisation, by_value: Array, by_slope: Array | None) -> Array:
+        return jax.linear_transpose(linear, self.parameters)((by_value, by_slope))[0]
+
+
+class DenseTangents(ValueTangents):
+    """The `SlopeTangents` of the dense network, with the perceptron's part by hand."""
+
+    wavefunction: DenseNetwork
 
     def at(self, points: Array) -> Linearisation:
         wavefunction = self.wavefunction
@@ -88,3 +105,11 @@ class SlopeTangents(ValueTangents):
             return self.wavefunction.pack(pulled, weights)
 
         return per_channel(of_channel, linear, self.parameters.reshape(len(by_value), -1), by_value, by_slope).ravel()
+
+
+def tangents_of(
+    wavefunction: Ansatz, parameters: Array, constants: AnsatzConstants, with_slopes: bool, stacks_layers: bool
+) -> ValueTangents:
+    """Return the quickest form of the map that an ansatz has."""
+    kind = DenseTangents if isinstance(wavefunction, DenseNetwork) else SlopeTangents
+    return (kind if with_slopes else ValueTangents)(wavefunction, parameters, constants, stacks_layers)

@@ -15,8 +15,8 @@ import numpy as np
 
 from dgpe.arrays import Array
 from dgpe.model.problem import Problem
+from dgpe.network.ansatz.base import Ansatz
 from dgpe.network.ansatz.structure import AnsatzConstants, in_precision
-from dgpe.network.ansatz.wavefunction import Wavefunction
 from dgpe.network.hamiltonian import Hamiltonian
 from dgpe.network.stored import Network
 from dgpe.parallel.devices.compiling import compile_later
@@ -43,7 +43,7 @@ def can_diffuse(network: Network, problem: Problem) -> bool:
 
 
 def _without_potential(
-    wavefunction: Wavefunction,
+    wavefunction: Ansatz,
     parameters: Array,
     constants: AnsatzConstants,
     hamiltonian: Hamiltonian,

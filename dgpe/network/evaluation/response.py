@@ -14,10 +14,10 @@ import numpy as np
 
 from dgpe.arrays import Array
 from dgpe.model.constraints import Constraints
+from dgpe.network.ansatz.base import Jets
 from dgpe.network.ansatz.structure import AnsatzConstants
-from dgpe.network.ansatz.wavefunction import Jets
 from dgpe.network.hamiltonian import Hamiltonian
-from dgpe.network.sampling.mixture import Mixture
+from dgpe.network.sampling.mixture import Mixture, axis_widths
 
 _KNOTS = np.arange(-2.0, 4)[:, None]  # of the functions of an amplitude, in its standard deviations from its mean
 _DRAWS = 16  # of steps that the basis may have missed
@@ -52,7 +52,7 @@ def _functions_of_position(constants: AnsatzConstants, proposal: Mixture, points
     box = constants.box
     dtype = points.dtype
     mean = proposal.weights @ proposal.means
-    widths = jnp.sqrt(proposal.weights @ ((proposal.factors**2).sum(axis=2) + (proposal.means - mean) ** 2))
+    widths = axis_widths(proposal)
     scales = jnp.where(box.periodic, (2 * np.pi / box.lengths).astype(dtype), 1 / widths)
     cloud_axes = constants.whitening.T @ np.eye(len(points), dtype=dtype)[box.wall_axes]
 

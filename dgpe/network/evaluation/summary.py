@@ -59,8 +59,8 @@ def _derive(sums: Sums, problem: Problem) -> _Constrained:
     energies = np.where([term.order for term in problem.terms], fields, sums.energies + sums.fields @ growth)
     # The kinetic energy is what is left of μ, because μ alone has no variance at the solution.
     kinetic = kinetic_index(problem.terms)
-    first_order = sum(energy for energy, term in zip(energies, problem.terms) if term.is_linear_in_momentum)
-    energies[kinetic] = means.sum() - (sums.fields @ factors).sum() - sums.stiffness @ growth - first_order
+    others = sum(energy for energy, term in zip(energies, problem.terms) if term.order and not term.is_kinetic)
+    energies[kinetic] = means.sum() - (sums.fields @ factors).sum() - sums.stiffness @ growth - others
     integrals = Integrals(
         energies,
         means.sum(),

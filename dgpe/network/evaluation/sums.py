@@ -14,8 +14,8 @@ import numpy as np
 from dgpe.arrays import Array
 from dgpe.model.results.user_observables import Mean
 from dgpe.model.terms.base import angular_momentum
+from dgpe.network.ansatz.base import Ansatz
 from dgpe.network.ansatz.structure import AnsatzConstants
-from dgpe.network.ansatz.wavefunction import Wavefunction
 from dgpe.network.evaluation.response import Response, response_sums
 from dgpe.network.hamiltonian import Hamiltonian, LocalValues, overlaps
 from dgpe.network.sampling.hashing import split
@@ -78,7 +78,7 @@ class Sums(NamedTuple):
 class EvaluationPrograms:
     """The programs for a replicate of any size, which they take in batches. The repr tells all that shapes them."""
 
-    wavefunction: Wavefunction
+    wavefunction: Ansatz
     rule: str
     fine: Layout
     coarse: Layout
@@ -88,7 +88,7 @@ class EvaluationPrograms:
     @classmethod
     def of(
         cls,
-        wavefunction: Wavefunction,
+        wavefunction: Ansatz,
         samples: int,
         hardware: Hardware,
         with_response: bool,

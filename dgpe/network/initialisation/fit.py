@@ -10,8 +10,8 @@ import numpy as np
 from dgpe.arrays import Array
 from dgpe.model.guess import Guess
 from dgpe.network.ansatz import nodes
+from dgpe.network.ansatz.base import Ansatz, Channel
 from dgpe.network.ansatz.structure import AnsatzConstants, AnsatzStructure
-from dgpe.network.ansatz.wavefunction import Channel, Wavefunction
 from dgpe.parallel.devices.compiling import compile_later
 
 _POINTS = 768  # a step solves a dense system of this size
@@ -32,7 +32,7 @@ class _Misfit(NamedTuple):
 
 
 def fitted(
-    wavefunction: Wavefunction,
+    wavefunction: Ansatz,
     constants: AnsatzConstants,
     parameters: Array,
     channel: int,
@@ -69,12 +69,13 @@ def fitted(
     jitted = jax.jit(partial(_values_and_scores, wavefunction))
     program = compile_later(jitted, *arguments, identity=("fit", wavefunction)).result()
     rows[channel], offset = _gauss_newton(misfit, rows[channel])
-    rows[channel, wavefunction.offset] += offset
+    if wavefunction.offset is not None:
+        rows[channel, wavefunction.offset] += offset
     return rows.ravel()
 
 
 def _values_and_scores(
-    wavefunction: Wavefunction, channel: Channel, constants: AnsatzConstants, points: Array
+    wavefunction: Ansatz, channel: Channel, constants: AnsatzConstants, points: Array
 ) -> tuple[Array, Array]:
     def value(theta: Array, point: Array) -> Array:
         return wavefunction.value(channel._replace(parameters=theta), constants, point[:, None])[0]
@@ -100,7 +101,7 @@ def _gauss_newton(misfit: Callable[[np.ndarray], _Misfit], theta: np.ndarray) ->
 
 
 def matched(
-    wavefunction: Wavefunction, constants: AnsatzConstants, parameters: np.ndarray, points: np.ndarray, guess: Guess
+    wavefunction: Ansatz, constants: AnsatzConstants, parameters: np.ndarray, points: np.ndarray, guess: Guess
 ) -> tuple[AnsatzConstants, np.ndarray]:
     """Fit the signs and the parameters to a guess, at points (n, d) that count from the centre."""
     structure = wavefunction.structure
@@ -126,7 +127,7 @@ def matched(
 
 
 def _with_phases(
-    wavefunction: Wavefunction,
+    wavefunction: Ansatz,
     constants: AnsatzConstants,
     parameters: np.ndarray,
     points: np.ndarray,

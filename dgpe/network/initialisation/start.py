@@ -5,18 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from dgpe.config.schema import Scales
+from dgpe.config.schema import AnsatzSettings, Scales
 from dgpe.errors import InputError
 from dgpe.model.domain import Domain
 from dgpe.model.guess import Guess
 from dgpe.model.problem import Problem
+from dgpe.network.ansatz.choice import wavefunction_of
 from dgpe.network.ansatz.structure import AnsatzStructure, in_precision
-from dgpe.network.ansatz.wavefunction import wavefunction_of
 from dgpe.network.initialisation.fit import matched
 from dgpe.network.initialisation.phases import find_cores, find_waves
 from dgpe.network.initialisation.pursuit.learned import Learned, learn
+from dgpe.network.initialisation.survey.bosons import survey_bosons
+from dgpe.network.initialisation.survey.graphs import find_graph
 from dgpe.network.initialisation.survey.pairs import Pairs, find_pairs, is_pair_potential
-from dgpe.network.initialisation.survey.scales import Survey
+from dgpe.network.initialisation.survey.scales import Survey, survey
 from dgpe.network.records import as_arrays, stored_wavefunction
 from dgpe.network.settings import Settings
 from dgpe.network.stored import Network
@@ -25,6 +27,8 @@ from dgpe.network.training.control import MAX_FAILURES
 from dgpe.network.training.memory import check_memory
 from dgpe.network.training.state import Snapshot, State, initial_state, into_box, unknown_norm
 from dgpe.parallel.devices.hardware import Hardware
+
+GRAPH_KEYS = {"kind", "width", "depth"}  # those under [ansatz] that a graph network has
 
 
 def has_free_phase(problem: Problem) -> bool:
@@ -51,6 +55,37 @@ def structure_of(problem: Problem, width: int, pairs: Pairs) -> AnsatzStructure:
         distances=len(pairs.distances),
         distance_axes=pairs.distances.shape[1],
     )
+
+
+def survey_of(problem: Problem) -> Survey:
+    """Find the size and the shape of the cloud."""
+    return survey_bosons(problem.bosons) if problem.bosons else survey(problem)
+
+
+def check_kind(settings: AnsatzSettings, problem: Problem) -> None:
+    """Refuse a kind of ansatz that cannot hold the problem's state, or that has no use for a key."""
+    if problem.bosons and settings.kind == "dense":
+        raise InputError("A dense network is not symmetric in the atoms of problem.particles. Leave out ansatz.kind.")
+    if settings.kind == "graph" and (not problem.is_nodeless or problem.projection is not None):
+        raise InputError(
+            'ansatz.kind = "graph" holds one positive ψ: no mixture, phase, node or projection. Leave the key out.'
+        )
+
+
+def choose_kind(settings: AnsatzSettings, problem: Problem, surveyed: Survey) -> str:
+    """Take the graph network where ψ is a sum over nodes: without a mean field, and with a V of few couplings each.
+
+    The dense network's envelope solves a harmonic trap by itself, and its distances follow a singularity.
+    """
+    if problem.bosons:
+        return "graph"
+    is_plain = problem.is_nodeless and problem.projection is None and not problem.profiles
+    if problem.dimension <= 3 or surveyed.harmonic or not is_plain or not problem.is_linear:
+        return "dense"
+    scales = Scales(**surveyed.scales)
+    if settings.model_fields_set - GRAPH_KEYS - {"pursuit"} or find_pairs(problem, scales).is_singular:
+        return "dense"
+    return "graph" if find_graph(problem, scales).sees_all_couplings else "dense"
 
 
 def needs_pursuit(problem: Problem, surveyed: Survey) -> bool:
@@ -80,10 +115,12 @@ def can_take_over(source: Network, problem: Problem) -> bool:
     structure = source.wavefunction.structure
     if source.domain.dimension != problem.dimension:
         return True  # and is refused
+    if structure.graph:
+        return problem.is_nodeless and find_graph(problem, source.settings.scales).graph == structure.graph
     needed = structure_of(problem, structure.width, find_pairs(problem, source.settings.scales))
     # These only help: the network keeps those that it has.
     needed = replace(needed, differences=structure.differences, ridges=structure.ridges, quadrics=structure.quadrics)
-    return not needs_pattern(problem) and structure == needed
+    return not needs_pattern(problem) and not problem.bosons and structure == needed
 
 
 def first_arrays(
@@ -96,11 +133,7 @@ def first_arrays(
 ) -> dict[str, np.ndarray]:
     """Make the first checkpoint's arrays: from another run's network, a guess or the pursuit, or else untrained."""
     scales = settings.scales
-    pairs = find_pairs(problem, settings.scales)
-    structure = source.wavefunction.structure if source else structure_of(problem, settings.ansatz.width, pairs)
-    features: dict[str, Any] = pairs._asdict()
-    if len(pairs.differences) != structure.differences:
-        del features["differences"]
+    structure, features = (_on_graph if settings.ansatz.kind == "graph" else _dense)(settings, problem, source)
     if learned:
         learned = learned.around(np.array(scales.center))
         structure = replace(structure, ridges=len(learned.ridges), quadrics=len(learned.quadrics))
@@ -139,6 +172,27 @@ def first_arrays(
     )
 
 
+def _dense(settings: Settings, problem: Problem, source: Network | None) -> tuple[AnsatzStructure, dict[str, Any]]:
+    """Return the structure of a dense network, and those of its constants that follow from the problem."""
+    pairs = find_pairs(problem, settings.scales)
+    structure = source.wavefunction.structure if source else structure_of(problem, settings.ansatz.width, pairs)
+    features: dict[str, Any] = pairs._asdict()
+    if len(pairs.differences) != structure.differences:
+        del features["differences"]
+    return structure, features
+
+
+def _on_graph(settings: Settings, problem: Problem, source: Network | None) -> tuple[AnsatzStructure, dict[str, Any]]:
+    """Do so for a graph network. One that is taken over keeps its descriptors, but needs this problem's cusp."""
+    graph, constants, _ = find_graph(problem, settings.scales)
+    if source is None or source.constants.nodes is None:
+        return AnsatzStructure(settings.ansatz.width, graph=graph), {"nodes": constants}
+    pair = constants.pair
+    kept = source.constants.nodes.pair
+    kept = kept._replace(cusp=pair.cusp * kept.length / pair.length, power=pair.power, is_smooth=pair.is_smooth)
+    return source.wavefunction.structure, {"nodes": source.constants.nodes._replace(pair=kept)}
+
+
 def resumed_arrays(settings: Settings, domain: Domain, hardware: Hardware, arrays: dict[str, Any]) -> dict[str, Any]:
     """Check that a stored state fits on the devices. A run that has diverged gets a new chance."""
     check_memory(
@@ -165,7 +219,7 @@ def inherited(source: Network, domain: Domain) -> dict[str, dict[str, Any]]:
     ):
         raise InputError("run.start_from: that run has another dimension, boundary or period. Start without it.")
     return {
-        "ansatz": settings.ansatz.model_dump(),
+        "ansatz": settings.ansatz.model_dump() | {"kind": settings.ansatz.kind or "dense"},
         "scales": settings.scales.model_dump(include={"center", "covariance", "wavevectors"}),
         "normalization": {"components": settings.normalization.components},
     }

@@ -6,20 +6,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from dgpe.arrays import Array
 from dgpe.config.schema import SamplingSettings
 from dgpe.model.domain import Domain
 from dgpe.network.ansatz.derivatives import Field
+from dgpe.network.ansatz.structure import Graph
 from dgpe.network.sampling import hmc, metropolis
 from dgpe.network.sampling.hashing import random_uniforms
-from dgpe.network.sampling.mixture import Mixture, local_factor, log_density, normal_quantiles, transform
+from dgpe.network.sampling.mixture import Mixture, axis_widths, local_factor, log_density, normal_quantiles, transform
 from dgpe.parallel.devices.compiling import computed_once
 from dgpe.parallel.devices.mesh import Layout, all_reduce
 
 # The Gaussians' share in a jump. It is apart from ADIS's α, so that varying α leaves the walkers alone.
 _JUMP_ALPHA = 0.9
+_NODE_JUMPS = 2  # in each round
+_HOP = 1.5  # their length, in widths of the cloud
 
 
 class Chains(NamedTuple):
@@ -52,11 +56,18 @@ def log_core_boost(log_density: Array, chains: Chains, settings: SamplingSetting
 
 
 def advance(
-    key: Array, chains: Chains, log_target: Field, settings: SamplingSettings, domain: Domain, layout: Layout
+    key: Array,
+    chains: Chains,
+    log_target: Field,
+    settings: SamplingSettings,
+    domain: Domain,
+    layout: Layout,
+    graph: Graph | None = None,
 ) -> tuple[Chains, Array, Acceptance]:
     """Move the walkers under the density exp(log_target), and retune the move size.
 
-    Returns the chains, `log_target` at the new walkers (n,), and the acceptance.
+    With a `graph`, the jump of a whole walker is followed by those of single nodes, which in many dimensions are
+    accepted far more often. Returns the chains, `log_target` at the new walkers (n,), and the acceptance.
     """
     dtype = chains.walkers.dtype
     d = domain.dimension
@@ -66,6 +77,7 @@ def advance(
         propose = partial(hmc.propose, leapfrog_steps=settings.leapfrog_steps)
         wanted = hmc.TARGET_ACCEPTANCE
     factor = chains.move_size * local_factor(chains.proposal)
+    jumps = 1 + _NODE_JUMPS if graph else 1
 
     def bounded(points: Array) -> Array:
         return jnp.where(domain.contains(points), log_target(points), -jnp.inf)
@@ -87,11 +99,35 @@ def advance(
         back, forth = log_density(chains.proposal, _JUMP_ALPHA, domain, both).reshape(2, -1)
         return accept((points, current), (landings, proposed, proposed - current + back - forth), uniforms[:, 0])
 
+    def jumps_on_graph(points: Array, uniforms: Array) -> tuple[tuple[Array, Array], Array]:
+        """One loop evaluates the target at the start, after the whole jump, and after each node's."""
+        assert graph
+        nodes = np.argsort(np.ravel(graph.axes)) // len(graph.axes[0])
+        landings = transform(chains.proposal, _JUMP_ALPHA, domain, uniforms[0, :, 1:])
+        both = jnp.concatenate([points, landings])
+        back, forth = log_density(chains.proposal, _JUMP_ALPHA, domain, both).reshape(2, -1)
+        is_moved = nodes == (uniforms[1:, :, 1:2] * len(graph.axes)).astype(int)
+        hops = is_moved * normal_quantiles(uniforms[1:, :, 2:]) * (_HOP * axis_widths(chains.proposal))
+        shifts = jnp.concatenate([0 * points[None], (landings - points)[None], hops])
+        biases = jnp.concatenate([0 * back[None], (back - forth)[None], 0 * hops[..., 0]])
+
+        def attempt(carry: tuple[Array, Array], move: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
+            shift, bias, uniform = move
+            proposed = bounded(carry[0] + shift)
+            return accept(carry, (carry[0] + shift, proposed, proposed - carry[1] + bias), uniform)
+
+        thresholds = jnp.concatenate([uniforms[:1, :, 0], uniforms[..., 0]])
+        carry, accepted = lax.scan(attempt, (points, jnp.full_like(back, -jnp.inf)), (shifts, biases, thresholds))
+        return carry, accepted[1:].mean(axis=0)
+
     def move(points: Array, indices: Array) -> tuple[Array, ...]:
-        uniforms = random_uniforms(key, indices, (settings.sweeps + 1) * (d + 2), dtype)
+        uniforms = random_uniforms(key, indices, (settings.sweeps + jumps) * (d + 2), dtype)
         uniforms = computed_once(uniforms).reshape(-1, d + 2, len(indices)).mT
-        carry, jumped = jump(points, uniforms[0]) if settings.jumps else ((points, bounded(points)), 0 * points[:, 0])
-        (points, logs), accepted = lax.scan(sweep, carry, uniforms[1:])
+        if not settings.jumps:
+            carry, jumped = (points, bounded(points)), 0 * points[:, 0]
+        else:
+            carry, jumped = jumps_on_graph(points, uniforms[:jumps]) if graph else jump(points, uniforms[0])
+        (points, logs), accepted = lax.scan(sweep, carry, uniforms[jumps:])
         return points, logs, accepted.mean(axis=0), jumped
 
     indices = layout.indices()

@@ -121,3 +121,9 @@ def refit(mixture: Mixture, domain: Domain, layout: Layout, walkers: Array, coun
 def local_factor(mixture: Mixture) -> Array:
     """Return the Cholesky factor of the mean covariance within a component: the shape of a local move."""
     return jnp.linalg.cholesky(jnp.einsum("k,kij,klj->il", mixture.weights, mixture.factors, mixture.factors))
+
+
+def axis_widths(mixture: Mixture) -> Array:
+    """Return the standard deviation of the whole mixture along each axis."""
+    offsets = mixture.means - mixture.weights @ mixture.means
+    return jnp.sqrt(mixture.weights @ ((mixture.factors**2).sum(axis=2) + offsets**2))

@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from dgpe.arrays import Array
 from dgpe.model.domain import Domain
 from dgpe.network.sampling.hashing import seeds_of
-from dgpe.network.sampling.mixture import Mixture, log_density, normal_quantiles, transform
+from dgpe.network.sampling.mixture import Mixture, axis_widths, log_density, normal_quantiles, transform
 from dgpe.network.sampling.sobol import sobol_points
 from dgpe.parallel.devices.compiling import computed_once
 
@@ -87,7 +87,7 @@ def grid_rule(domain: Domain, side: Count) -> Rule:
 
     def draw(key: Array, mixture: Mixture, indices: Array) -> tuple[Array, Array]:
         mean = mixture.weights @ mixture.means
-        width = 1.5 * jnp.sqrt(mixture.weights @ ((mixture.factors**2).sum(axis=2) + (mixture.means - mean) ** 2))
+        width = 1.5 * axis_widths(mixture)
         lower = domain.lower[:, None]
         upper = domain.upper[:, None]
         mean = mean[:, None]

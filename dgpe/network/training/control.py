@@ -15,6 +15,8 @@ from dgpe.parallel.devices.mesh import all_reduce
 MAX_FAILURES = 8
 _SMOOTHING = 0.3
 _BLOW_UP = 30.0
+_STEPS_TO_SETTLE = 12
+LEAST_SHARE = 0.25
 
 # The number of a try at a step, its size, its change in the channels, and the spread of that.
 _Attempt = tuple[Array, Array, Array, Array]
@@ -28,6 +30,7 @@ class Control(NamedTuple):
     failures: Array  # steps undone lately; it decays as steps succeed
     best_residual: Array
     steps_since_best: Array
+    share: Array  # of the full step that is taken. It falls once the noise of the walkers is all that moves ψ.
 
 
 def initial_control() -> Control:
@@ -38,6 +41,7 @@ def initial_control() -> Control:
         np.array(0, float),
         np.array(np.inf, float),
         np.array(0, np.int32),
+        np.array(1, float),
     )
 
 
@@ -65,6 +69,16 @@ def after_success(control: Control, residual: Array) -> Control:
         jnp.maximum(control.failures - 0.25, 0),
         jnp.where(improved, smoothed, control.best_residual),
         jnp.where(improved, 0, control.steps_since_best + 1),
+        control.share,
+    )
+
+
+def settled(control: Control) -> Control:
+    """Halve the step if the residual has stopped falling. The parameters then average the noise over more steps."""
+    is_due = (control.steps_since_best >= _STEPS_TO_SETTLE) & (control.share > LEAST_SHARE)
+    return control._replace(
+        share=jnp.where(is_due, control.share / 2, control.share),
+        steps_since_best=jnp.where(is_due, 0, control.steps_since_best),
     )
 
 
@@ -88,7 +102,7 @@ def schedule(settings: OptimizerSettings, control: Control, residual: Array, uni
     # Only with the Hessian as the metric is a doubled step known to be stable: it is Newton's.
     newton = (settings.method, settings.metric, settings.schedule) == ("sobolev", "curvature", "adaptive")
     caution = control.caution if newton else jnp.maximum(control.caution, 1)
-    return step_size / caution, damping * caution ** jnp.where(caution < 1, 3.3, 2)
+    return step_size * control.share / caution, damping * caution ** jnp.where(caution < 1, 3.3, 2)
 
 
 def limit_step(change_of: Callable[[Array], Array], weights: Array, size: Array, limit: float) -> tuple[Array, Array]:

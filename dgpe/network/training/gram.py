@@ -12,17 +12,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import cho_solve
 
 from dgpe.arrays import Array
+from dgpe.network.ansatz.base import Ansatz, Channel, per_channel
 from dgpe.network.ansatz.structure import AnsatzConstants
-from dgpe.network.ansatz.tangents import Linearisation, SlopeTangents, ValueTangents
-from dgpe.network.ansatz.wavefunction import Channel, Wavefunction, per_channel
+from dgpe.network.ansatz.tangents import Linearisation, tangents_of
 from dgpe.network.sampling.hashing import random_signs
 from dgpe.network.training.metrics import Metric
-from dgpe.parallel.devices.mesh import Layout, all_reduce, filled_up, in_chunks, sum_in_chunks, sum_over
+from dgpe.parallel.devices.mesh import AXIS, Layout, all_reduce, filled_up, in_chunks, sum_in_chunks, sum_over
 from dgpe.parallel.devices.narrow_products import with_narrow_products_fused
 
 Product = Callable[[Array], Array]
+
+_ABOVE_ROUND_OFF = 10
 
 
 class Blocks(NamedTuple):
@@ -33,13 +36,14 @@ class Blocks(NamedTuple):
     sketch: int
     multiple: int = 1  # to which the walkers of a product are filled up
     saves_launches: bool = False  # at the cost of more passes over memory
+    gram: str = "implicit"  # the form in which G is held: a value of `optimizer.gram`
 
 
 @dataclass(frozen=True)
 class Geometry:
     """G, by this device's walkers and their metric. A `local` product is its share: the sum over devices is Gv."""
 
-    wavefunction: Wavefunction
+    wavefunction: Ansatz
     constants: AnsatzConstants
     parameters: Array  # (P,)
     points: Array  # (d, n)
@@ -58,9 +62,11 @@ class Geometry:
 
         It pushes v forward to the changes in the channels and their slopes, weighs them, and pulls them back.
         """
-        kind = ValueTangents if self.metric.slope_root is None else SlopeTangents
+        with_slopes = self.metric.slope_root is not None
         centring = self._centring
-        tangents = kind(self.wavefunction, self.parameters, self.constants, self.blocks.saves_launches)
+        tangents = tangents_of(
+            self.wavefunction, self.parameters, self.constants, with_slopes, self.blocks.saves_launches
+        )
         count = self.points.shape[1]
 
         def product(vector: Array, linear: Linearisation, metric: Metric) -> Array:
@@ -86,15 +92,9 @@ class Geometry:
         constants = self.constants
 
         def of_channel(channel: Channel, by_value: Array, by_slope: Array | None) -> Array:
-            def form(parameters: Array, point: Array, by_value: Array, direction: Array | None) -> Array:
-                value = partial(wavefunction.value, channel._replace(parameters=parameters), constants)
-                changes = (value(point), 0) if direction is None else jax.jvp(value, (point,), (direction,))
-                return (by_value * changes[0] + changes[1]).sum()
-
             if by_slope is not None and constants.projection is not None:
                 by_slope = constants.projection.T @ by_slope
-            singly = jax.tree.map(lambda array: array[..., None, :], (points, by_value, by_slope))
-            return jax.vmap(partial(jax.grad(form), channel.parameters), in_axes=-1, out_axes=1)(*singly)
+            return wavefunction.scores(channel, constants, points, by_value, by_slope)
 
         columns = per_channel(of_channel, wavefunction.split(self.parameters, constants), by_value, by_slope)
         return columns.reshape(len(self.parameters), -1)
@@ -139,17 +139,41 @@ class Geometry:
         G is the sum of their squares.
         """
 
-        def of_row(unit: Array) -> Array:
+        def of_row(metric: Metric, unit: Array) -> Array:
             by_value, by_slope = self._cotangents(metric, jnp.outer(unit, jnp.ones(points.shape[1])))
             return self._scores(points, by_value, by_slope) - self._centring.T @ by_value
 
-        return jax.lax.map(of_row, jnp.eye(self._rows))
+        of_values = metric._replace(slope_root=None, drift=None, response_slopes=None)
+        count = int(self._row_shapes(of_values)[2][-1])
+        units = ((of_values, jnp.eye(count)), (metric, jnp.eye(self._rows)[count:]))
+        return jnp.concatenate([jax.lax.map(partial(of_row, part), rows) for part, rows in units if len(rows)])
+
+    def _stored_rows(self) -> Array:
+        """Return this device's rows, of shape (P, rows·n)."""
+        jacobian = self.layout.map(self.jacobian, self.points, self.metric, axis=-1)
+        return jnp.moveaxis(jacobian, 1, 0).reshape(len(self.parameters), -1)
 
     def explicit_local_product(self) -> Product:
         """Return v ↦ Gv, from the stored Jacobian."""
-        jacobian = self.layout.map(self.jacobian, self.points, self.metric, axis=-1)
-        rows = jnp.moveaxis(jacobian, 1, 0).reshape(len(self.parameters), -1)
+        rows = self._stored_rows()
         return lambda vector: rows @ (vector @ rows)
+
+    def in_walkers_space(self, damping: Array) -> tuple[Product, Product]:
+        """Return that product, and v ↦ (G + λI)⁻¹v by a solve with the Gram matrix of the rows, after Woodbury.
+
+        The inverse is a small difference of large terms, so its λ stays above their round-off. It then serves as the
+        preconditioner of a solve that needs few iterations.
+        """
+        own = self._stored_rows()
+        rows = jax.lax.all_gather(own, AXIS, axis=1, tiled=True)
+        kernel = jax.lax.all_gather(own.T @ rows, AXIS, tiled=True)
+        shift = jnp.maximum(damping, _ABOVE_ROUND_OFF * jnp.finfo(kernel.dtype).eps * jnp.trace(kernel))
+        factor = jnp.linalg.cholesky(kernel + shift * jnp.eye(len(kernel), dtype=kernel.dtype))
+
+        def inverse(vector: Array) -> Array:
+            return (vector - rows @ cho_solve((factor, True), vector @ rows)) / shift
+
+        return lambda vector: own @ (vector @ own), inverse
 
     def diagonal_blocks(self, blocks: list[slice]) -> list[Array]:
         """Return G[block, block] for each block, summed over the devices."""

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from dgpe.model.domain import Domain
+from dgpe.network.ansatz.base import Ansatz
+from dgpe.network.ansatz.choice import wavefunction_of
 from dgpe.network.ansatz.initial import widened
 from dgpe.network.ansatz.structure import in_precision
-from dgpe.network.ansatz.wavefunction import Wavefunction, wavefunction_of
 from dgpe.network.settings import Settings
 from dgpe.network.training.control import initial_control
 from dgpe.network.training.memory import check_memory
@@ -16,8 +17,8 @@ from dgpe.parallel.devices.hardware import Hardware
 
 
 def grown(
-    state: State, wavefunction: Wavefunction, settings: Settings, box: Domain, wider: bool, hardware: Hardware
-) -> tuple[Wavefunction, State]:
+    state: State, wavefunction: Ansatz, settings: Settings, box: Domain, wider: bool, hardware: Hardware
+) -> tuple[Ansatz, State]:
     """Return the same ψ for settings with more walkers or precision or, if `wider`, in a network of twice the width."""
     old = wavefunction
     parameters = state.last_sound.parameters

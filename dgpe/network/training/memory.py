@@ -3,7 +3,7 @@
 import numpy as np
 
 from dgpe.errors import InputError
-from dgpe.network.ansatz.wavefunction import Wavefunction
+from dgpe.network.ansatz.base import Ansatz
 from dgpe.network.settings import Settings
 from dgpe.network.training.gram import Blocks
 from dgpe.parallel.devices.hardware import Hardware
@@ -12,46 +12,81 @@ from dgpe.parallel.devices.hardware import Hardware
 _COPIES = 10
 _SKETCH_BYTES = 32  # that the sketch may need for each walker and parameter
 _FEW_ACTIVATIONS = 2**22  # of a device's walkers, up to which a GPU takes longer to launch a kernel than to run it
+_ACTIVATIONS_IN_CACHE = 2**18  # of the points that a CPU takes at once
+# The costs of the forms of G count in the multiplications of a large matrix product.
+_USUAL_ITERATIONS = 25  # of the conjugate gradients
+_PER_MULTIPLICATION = 20  # of a forward pass, in an implicit product
+_OVER_MEMORY = 8  # for a product with a vector, which waits for the memory
+_MOST_STORED = 2**26  # entries of a matrix
 _GPU_MULTIPLE = 1024  # XLA splits a sum over the walkers among the cores, and copies any array that does not divide
 
 
-def _uses_jacobians(settings: Settings) -> bool:
-    optimizer = settings.optimizer
-    return optimizer.method != "adam" and (optimizer.gram != "implicit" or optimizer.preconditioner == "block_jacobi")
-
-
-def _jacobian_row(settings: Settings, wavefunction: Wavefunction) -> int:
-    """The entries of J and K for one walker."""
+def _rows(settings: Settings, wavefunction: Ansatz) -> int:
+    """The rows of J and K for one walker."""
     rows = wavefunction.structure.components * (2 if wavefunction.structure.free_phase else 1)
-    return wavefunction.size * rows * (1 if settings.optimizer.method == "sr" else 1 + settings.dimension)
+    if settings.optimizer.method == "sr":
+        return rows
+    return rows * (2 if wavefunction.is_sum_over_nodes else 1 + settings.dimension)
 
 
-def _bytes_per_point(settings: Settings, wavefunction: Wavefunction) -> int:
+def gram_form(settings: Settings, wavefunction: Ansatz) -> str:
+    """Return `optimizer.gram`, or for `auto` the form in which a step's solve takes the fewest operations."""
+    if settings.optimizer.gram != "auto":
+        return settings.optimizer.gram
+    size = wavefunction.size
+    walkers = settings.sampling.walkers
+    rows = walkers * _rows(settings, wavefunction)
+    of_iterations = _USUAL_ITERATIONS * 2 * rows * size * _OVER_MEMORY
+    costs = {"implicit": _USUAL_ITERATIONS * _PER_MULTIPLICATION * walkers * wavefunction.multiplications}
+    if size**2 <= _MOST_STORED:
+        costs["dense"] = rows * size**2 + size**3
+    if rows * size <= _MOST_STORED:
+        costs["explicit"] = of_iterations
+        costs["walkers"] = rows**2 * size + rows**3 + of_iterations / 10
+    return min(costs, key=costs.__getitem__)
+
+
+def _uses_jacobians(settings: Settings, wavefunction: Ansatz) -> bool:
+    optimizer = settings.optimizer
+    is_implicit = gram_form(settings, wavefunction) == "implicit" and optimizer.preconditioner != "block_jacobi"
+    return optimizer.method != "adam" and not is_implicit
+
+
+def _jacobian_row(settings: Settings, wavefunction: Ansatz) -> int:
+    """The entries of J and K for one walker."""
+    return wavefunction.size * _rows(settings, wavefunction)
+
+
+def _bytes_per_point(settings: Settings, wavefunction: Ansatz) -> int:
     numbers = _COPIES * wavefunction.activations + 3 * settings.normalization.components * settings.dimension
     numbers += 2 * settings.sampling.sweeps * (settings.dimension + 2)
-    if _uses_jacobians(settings):
+    if _uses_jacobians(settings, wavefunction):
         numbers += 4 * _jacobian_row(settings, wavefunction)
     return numbers * np.dtype(settings.precision).itemsize
 
 
-def chunk_size(settings: Settings, wavefunction: Wavefunction, hardware: Hardware) -> int:
+def chunk_size(settings: Settings, wavefunction: Ansatz, hardware: Hardware) -> int:
     """Return how many points a device takes at once."""
-    return max(1, hardware.chunk_bytes // _bytes_per_point(settings, wavefunction))
+    most = max(1, hardware.chunk_bytes // _bytes_per_point(settings, wavefunction))
+    if hardware.is_gpu or not wavefunction.is_sum_over_nodes:
+        return most
+    return min(most, 2 ** max(5, (_ACTIVATIONS_IN_CACHE // wavefunction.activations).bit_length()))
 
 
-def gram_blocks(settings: Settings, wavefunction: Wavefunction, hardware: Hardware, walkers: int) -> Blocks:
+def gram_blocks(settings: Settings, wavefunction: Ansatz, hardware: Hardware, walkers: int) -> Blocks:
     """Choose the blocks for this many walkers on a device. On a CPU, they go faster in blocks that fit its cache."""
     stored = chunk_size(settings, wavefunction, hardware)
+    form = gram_form(settings, wavefunction)
     if hardware.is_gpu:
         sketch = max(64, hardware.chunk_bytes // (_SKETCH_BYTES * wavefunction.size))
         if walkers * wavefunction.activations <= _FEW_ACTIVATIONS:
-            return Blocks(stored, stored, sketch, saves_launches=True)
-        return Blocks(stored, stored, sketch, multiple=_GPU_MULTIPLE)
+            return Blocks(stored, stored, sketch, saves_launches=True, gram=form)
+        return Blocks(stored, stored, sketch, multiple=_GPU_MULTIPLE, gram=form)
     product = min(stored, 256) if walkers * wavefunction.activations > 2**18 else stored
-    return Blocks(stored, product, sketch=max(64, 2**22 // wavefunction.size))
+    return Blocks(stored, product, sketch=max(64, 2**22 // wavefunction.size), gram=form)
 
 
-def estimate_bytes(settings: Settings, wavefunction: Wavefunction, hardware: Hardware) -> dict[str, int]:
+def estimate_bytes(settings: Settings, wavefunction: Ansatz, hardware: Hardware) -> dict[str, int]:
     """Estimate one device's need of memory, in parts that are named by the change which would reduce them."""
     optimizer = settings.optimizer
     size = wavefunction.size
@@ -66,9 +101,13 @@ def estimate_bytes(settings: Settings, wavefunction: Wavefunction, hardware: Har
     }
     if optimizer.method == "adam":
         return needs
-    if optimizer.gram == "dense":
+    form = gram_form(settings, wavefunction)
+    if form == "walkers":
+        rows = settings.sampling.walkers * _rows(settings, wavefunction)
+        return needs | {'set optimizer.gram = "implicit"': (2 * rows * size + 3 * rows**2) * itemsize}
+    if form == "dense":
         return needs | {'set optimizer.gram = "implicit"': 4 * size**2 * itemsize}
-    if optimizer.gram == "explicit":
+    if form == "explicit":
         needs['set optimizer.gram = "implicit"'] = 2 * walkers * _jacobian_row(settings, wavefunction) * itemsize
     if optimizer.preconditioner == "block_jacobi":
         blocks = sum((layer.stop - layer.start) ** 2 for layer in wavefunction.layers())
@@ -80,7 +119,7 @@ def estimate_bytes(settings: Settings, wavefunction: Wavefunction, hardware: Har
     return needs
 
 
-def check_memory(settings: Settings, wavefunction: Wavefunction, hardware: Hardware) -> None:
+def check_memory(settings: Settings, wavefunction: Ansatz, hardware: Hardware) -> None:
     """Refuse a run that would not fit on its devices."""
     needs = estimate_bytes(settings, wavefunction, hardware)
     available = hardware.memory

@@ -30,6 +30,7 @@ class Metric(NamedTuple):
     drift: Array | None = None  # (C, k, n)
     responses: Array | None = None  # of `Cores`
     response_slopes: Array | None = None
+    signs: Array | None = None  # (k, n), random. With them, the sum along the k directions stands for all k rows.
 
     def rows(self, values: Array, slopes: Array | None) -> list[Array]:
         """Return real arrays whose squares add up to the norm, for changes (channels, n) and (channels, k, n)."""
@@ -44,6 +45,8 @@ class Metric(NamedTuple):
         if self.drift is not None:
             gradient = gradient + self.drift * u[:, None]
         flux = self.slope_root[:, None] * gradient
+        if self.signs is not None:
+            flux = (self.signs * flux).sum(axis=1)
         return [value_rows, flux.real, flux.imag] if jnp.iscomplexobj(flux) else [value_rows, flux]
 
     def _by_kind(self, channels: Array) -> Array:

@@ -48,7 +48,7 @@ def natural_gradient(settings: OptimizerSettings, layers: list[slice]) -> optax.
     The damping λ thus holds x near the previous direction and not near zero, and what one sample cannot resolve
     builds up over steps. `update` takes `geometry`, `damping` and `preconditioner`, and runs inside `shard_map`.
     """
-    kind = "none" if settings.gram == "dense" else settings.preconditioner
+    kind = "none" if settings.gram in ("dense", "walkers") else settings.preconditioner
 
     def init(parameters: Array) -> NaturalGradientState:
         zeros = partial(np.zeros, dtype=parameters.dtype)
@@ -71,12 +71,16 @@ def natural_gradient(settings: OptimizerSettings, layers: list[slice]) -> optax.
         preconditioner: Product,
     ) -> tuple[Array, NaturalGradientState]:
         start = settings.momentum * state.direction
-        if settings.gram == "dense":
+        form = geometry.blocks.gram
+        if form == "dense":
             whole = [slice(None)]
             factors = block_jacobi.factorize(geometry.diagonal_blocks(whole), damping)
             direction = block_jacobi.solve(factors, whole, gradient + damping * start)
-            return direction, NaturalGradientState(state.count + 1, direction, (), state.iterations)
-        local = geometry.implicit_local_product() if settings.gram == "implicit" else geometry.explicit_local_product()
+            return direction, NaturalGradientState(state.count + 1, direction, state.preconditioner, state.iterations)
+        if form == "walkers":
+            local, preconditioner = geometry.in_walkers_space(damping)
+        else:
+            local = geometry.implicit_local_product() if form == "implicit" else geometry.explicit_local_product()
         direction, iterations = pcg(
             local,
             damping,

@@ -11,9 +11,9 @@ from jax.typing import ArrayLike
 
 from dgpe.arrays import Array
 from dgpe.model.domain import Domain
+from dgpe.network.ansatz.base import Ansatz
 from dgpe.network.ansatz.initial import initial_constants, initial_parameters
 from dgpe.network.ansatz.structure import AnsatzConstants, in_precision
-from dgpe.network.ansatz.wavefunction import Wavefunction
 from dgpe.network.sampling.chains import Chains
 from dgpe.network.sampling.mixture import MAX_ANGULAR_WIDTH, Mixture
 from dgpe.network.settings import Settings
@@ -46,9 +46,7 @@ class State(NamedTuple):
     control: Control
 
 
-def initial_state(
-    settings: Settings, wavefunction: Wavefunction, box: Domain, projection: np.ndarray | None = None
-) -> State:
+def initial_state(settings: Settings, wavefunction: Ansatz, box: Domain, projection: np.ndarray | None = None) -> State:
     """Return the state before burn-in, on the host. The walkers and the proposal follow the first envelope."""
     random = np.random.default_rng(settings.seed)
     domain = box.relative_to(np.array(settings.scales.center))
@@ -87,7 +85,7 @@ def _initial_chains(settings: Settings, domain: Domain, random: np.random.Genera
     return Chains(walkers, np.array(_FIRST_MOVE_SIZE), proposal, log_mean_density), log_norm
 
 
-def initial_optimizer(settings: Settings, wavefunction: Wavefunction, parameters: Array) -> OptimizerState:
+def initial_optimizer(settings: Settings, wavefunction: Ansatz, parameters: Array) -> OptimizerState:
     """Return a fresh state of the optimiser, on the host."""
     return jax.device_get(make_optimizer(settings.optimizer, wavefunction.layers()).init(parameters))
 

@@ -15,11 +15,11 @@ from jax.typing import ArrayLike
 from dgpe.arrays import Array
 from dgpe.config.schema import NormalizationSettings, OptimizerSettings, SamplingSettings
 from dgpe.network.ansatz import nodes
+from dgpe.network.ansatz.base import Ansatz
 from dgpe.network.ansatz.structure import AnsatzConstants
-from dgpe.network.ansatz.wavefunction import Wavefunction
 from dgpe.network.hamiltonian import Hamiltonian, LocalValues
 from dgpe.network.sampling.chains import Acceptance, Chains, advance, log_core_boost
-from dgpe.network.sampling.hashing import split
+from dgpe.network.sampling.hashing import random_signs, split
 from dgpe.network.sampling.mixture import refit
 from dgpe.network.sampling.rules import Rule, adis_rule, grid_rule, grid_side
 from dgpe.network.settings import Settings
@@ -83,7 +83,7 @@ class Diagnostics(NamedTuple):
 class Steps:
     """The steps for one ansatz, one set of settings and the devices at hand: all that shapes their programs."""
 
-    def __init__(self, settings: Settings, wavefunction: Wavefunction, hardware: Hardware) -> None:
+    def __init__(self, settings: Settings, wavefunction: Ansatz, hardware: Hardware) -> None:
         self.wavefunction = wavefunction
         self.structure = wavefunction.structure
         self.sampling: SamplingSettings = settings.sampling.model_copy(update={"burn_in": 1})
@@ -130,7 +130,9 @@ class Steps:
             logs = log_guide(points)
             return sampling.tempering * logs + log_core_boost(logs, chains, sampling)
 
-        moved, log_targets, acceptance = advance(key, chains, log_target, sampling, constants.box, self.layout)
+        moved, log_targets, acceptance = advance(
+            key, chains, log_target, sampling, constants.box, self.layout, self.structure.graph
+        )
         weights = (self.layout.indices() < self.layout.count).astype(parameters.dtype)
         if sampling.core_weight:
             logs = self.layout.map(log_guide, moved.walkers)
@@ -239,6 +241,9 @@ class Steps:
             self.structure.free_phase,
             parameters.dtype,
         )
+        if self.wavefunction.is_sum_over_nodes and metric.slope_root is not None:
+            signs = random_signs(split(state.key[::-1], 3)[3], self.layout.indices(), len(points))
+            metric = metric._replace(signs=signs.T.astype(parameters.dtype))
         return self.geometry(parameters, state.constants, points, metric, mean_scores)
 
     def geometry(
@@ -302,6 +307,8 @@ class Steps:
             optimizer = optimizer._replace(direction=(taken / step_size).astype(parameters.dtype) * direction)
             iterations = optimizer.iterations
         controls = control.after_success(state.control, estimates.averages.residual)
+        if self.wavefunction.is_sum_over_nodes and self.settings.method == "sobolev":
+            controls = control.settled(controls)
         state = state._replace(current=current, last_sound=state.current, optimizer=optimizer, control=controls)
         return state, _floats(Update(taken, damping, iterations))
 

@@ -13,7 +13,7 @@ from jax.stages import Compiled, Wrapped
 from dgpe.arrays import Array
 from dgpe.model.problem import Problem
 from dgpe.network import algorithm
-from dgpe.network.ansatz.wavefunction import Wavefunction
+from dgpe.network.ansatz.base import Ansatz
 from dgpe.network.hamiltonian import Hamiltonian
 from dgpe.network.potential import potential_program
 from dgpe.network.sampling.chains import Acceptance
@@ -51,7 +51,7 @@ class Trainer:
     `wait` gives the result of a compilation. No method changes a state, so one that is paused can be repeated.
     """
 
-    def __init__(self, problem: Problem, settings: Settings, wavefunction: Wavefunction, mesh: Mesh) -> None:
+    def __init__(self, problem: Problem, settings: Settings, wavefunction: Ansatz, mesh: Mesh) -> None:
         self.steps = Steps(settings, wavefunction, Hardware.of(mesh))
         self.mesh = mesh
         self.hamiltonian = jax.tree.map(lambda array: place(array, mesh), Hamiltonian.of(problem, settings.scales))
@@ -116,7 +116,12 @@ class Trainer:
     def step(self, state: State) -> tuple[State, Diagnostics, Acceptance]:
         """Take a whole iteration. The diagnostics and the acceptance are on the host."""
         state, geometry, diagnostics, acceptance = self.learn(state)
-        if not diagnostics.update.undone and wants_preconditioner(self.steps.settings, state.optimizer):
+        is_iterative = self.steps.blocks.gram in ("implicit", "explicit")
+        if (
+            is_iterative
+            and not diagnostics.update.undone
+            and wants_preconditioner(self.steps.settings, state.optimizer)
+        ):
             self.compile_preconditioner(state, geometry)
             preconditioner = self.program("precondition")(state, *geometry)
             state = state._replace(optimizer=state.optimizer._replace(preconditioner=preconditioner))

@@ -132,6 +132,7 @@ def _known_options(is_cpu: bool) -> CompilerOptions:
     return options
 
 
+@jax.custom_jvp
 def computed_once(array: Array) -> Array:
     """Return the array, held in memory. XLA would otherwise redo its whole computation inside each of its uses.
 
@@ -144,3 +145,9 @@ def computed_once(array: Array) -> Array:
     if not array.size:
         return array
     return jax.lax.platform_dependent(array, cpu=idle_loop, default=jax.lax.optimization_barrier)
+
+
+@computed_once.defjvp
+def _change_of_computed(arrays: tuple[Array], changes: tuple[Array]) -> tuple[Array, Array]:
+    """A loop cannot be transposed, so the change passes as it is."""
+    return computed_once(*arrays), changes[0]

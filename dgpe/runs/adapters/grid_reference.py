@@ -18,13 +18,13 @@ class GridReference:
     def __init__(self, problem: Problem, accuracy: float | None) -> None:
         self.problem = problem
         self.tolerance = max(min(_TOLERANCE, (accuracy or 1) / 10), 1e-13)
-        self.is_competent = problem.dimension <= 3 and problem.roughness < Roughness.SINGULAR
+        self.is_competent = problem.dimension <= 3 and not problem.bosons and problem.roughness < Roughness.SINGULAR
         self._unique: dict[str, np.ndarray] | None = None
 
     @cached_property
     def is_sure(self) -> bool:
         problem = self.problem
-        return problem.dimension <= 3 and not problem.roughness and not problem.attracts and is_small(problem, 8)
+        return self.is_competent and not problem.roughness and not problem.attracts and is_small(problem, 8)
 
     def prepare(self) -> None:
         """A unique ground state can be found before the network has."""

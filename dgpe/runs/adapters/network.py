@@ -15,7 +15,7 @@ from dgpe.network.engine import NetworkEngine, check_problem
 from dgpe.network.initialisation import start
 from dgpe.network.initialisation.survey.defaults import derived, for_hardware
 from dgpe.network.initialisation.survey.guessed import envelope_of, stripes_of
-from dgpe.network.initialisation.survey.scales import Survey, survey
+from dgpe.network.initialisation.survey.scales import Survey
 from dgpe.network.settings import Settings as NetworkSettings
 from dgpe.network.stored import Network
 from dgpe.parallel.devices.hardware import Hardware
@@ -58,33 +58,41 @@ class NetworkAdapter(EngineAdapter):
 
     def check(self, request: Request, mesh: MeshSource) -> None:
         check_problem(request.problem)
+        start.check_kind(request.config.ansatz, request.problem)
 
     def complete(self, config: Config, problem: Problem) -> Config:
-        return _with_surveyed_defaults(config, problem, survey(problem))
+        return _with_surveyed_defaults(config, problem, start.survey_of(problem))
 
     def start_afresh(
         self, request: Request, config: Config, mesh: MeshSource, progress: Progress, is_new: bool
     ) -> FreshStart:
         problem = request.problem
-        if problem.dimension <= 3 and config.run.engine is None:
+        if problem.dimension <= 3 and config.run.engine is None and not problem.bosons:
             progress.advise(_GRID_IS_QUICKER)
-        if is_new and problem.limits and (config.problem.sources or not problem.is_basic):
+        if is_new and problem.limits and not problem.bosons and (config.problem.sources or not problem.is_basic):
             problem = replace(problem, domain=settled_box(problem))
         request = request._replace(problem=problem)
         start.check_scales(config.scales, problem)
         source = self._network_to_take_over(request)
-        surveyed = survey(problem)
+        surveyed = start.survey_of(problem)
         guess = None if source else first_guess(request)
         if source:
             config = _with_inherited_keys(config, start.inherited(source, problem.domain))
             start.check_scales(config.scales, problem)
         elif start.needs_pattern(problem) and config.run.guess is None:
             guess = find_pattern(problem, Scales(**surveyed.scales), config.run.seed, guess)
-        if guess:
+        if config.ansatz.kind is None:
+            config = with_defaults(config, {"ansatz": {"kind": start.choose_kind(config.ansatz, problem, surveyed)}})
+        if guess and not problem.bosons:
             config = with_defaults(config, {"scales": envelope_of(guess, problem)})
             surveyed.scales["wavevectors"] += stripes_of(guess, problem, config.scales)
         learned = None
-        if not source and start.needs_pursuit(problem, surveyed):
+        if (
+            not source
+            and config.ansatz.kind == "dense"
+            and config.ansatz.pursuit
+            and start.needs_pursuit(problem, surveyed)
+        ):
             progress.say("Learning which coordinates the state depends on.")
             surveyed, learned = start.with_pursuit(problem, surveyed, wants_state=guess is None)
         hardware = Hardware.of(mesh())

@@ -76,7 +76,7 @@ class Request(NamedTuple):
             make_cpu_devices(cores or 1)  # now, since such a function starts JAX
         scratch = Scratch()
         config = with_table_files(config, lambda: scratch.path)
-        problem = build_problem(config.problem, folder, earlier_box, reads_plain_tables)
+        problem = build_problem(config.problem, folder, earlier_box, reads_plain_tables, config.run.engine != "grid")
         return cls(config, problem, folder, cores, scratch).with_observables(config)
 
     def with_observables(self, config: Config) -> "Request":
@@ -107,7 +107,7 @@ class Request(NamedTuple):
         if self.config.run.engine:
             return self.config.run.engine == "grid"
         suits_network = self.problem.is_basic and all(map(is_of_positions, self.problem.observables))
-        return self.problem.dimension <= 3 and not suits_network
+        return self.problem.dimension <= 3 and not suits_network and not self.problem.bosons
 
     def identity(self) -> dict[str, Any]:
         """Describe the problem free of spelling and of paths, as `run.json` keeps it."""
@@ -129,6 +129,7 @@ class Request(NamedTuple):
             "constants": settings["constants"],
             "units": [float(f"{x:.8g}") for x in (laboratory.length, laboratory.atoms)] if laboratory else [],
         }
+        basic |= {"particles": settings["particles"]} if "particles" in settings else {}
         if problem.is_basic:
             return basic
         terms = {term.name: {key: _rounded(v) for key, v in term.numbers().items()} for term in problem.further_terms}

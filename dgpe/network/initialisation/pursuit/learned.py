@@ -8,8 +8,8 @@ import numpy as np
 from dgpe.config.schema import Scales
 from dgpe.model.approximations.uniform import even_chemical_potential
 from dgpe.model.problem import Problem
+from dgpe.network.ansatz.base import Ansatz
 from dgpe.network.ansatz.initial import with_learned_terms
-from dgpe.network.ansatz.wavefunction import Wavefunction
 from dgpe.network.initialisation.pursuit.equation import ScalarEquation
 from dgpe.network.initialisation.pursuit.expansion import hessians
 from dgpe.network.initialisation.pursuit.rounds import Outcome, pursue
@@ -58,7 +58,7 @@ class Learned(NamedTuple):
             origin=center, ridges=self.ridges @ shift, quadrics=shift.T @ self.quadrics @ shift, state=state
         )
 
-    def started(self, snapshot: Snapshot, wavefunction: Wavefunction, whitening: np.ndarray) -> Snapshot:
+    def started(self, snapshot: Snapshot, wavefunction: Ansatz, whitening: np.ndarray) -> Snapshot:
         """Give an untrained snapshot the learned state, with the norm that the snapshot expects."""
         assert self.state is not None
         envelope = self.state.envelope.copy()

@@ -11,6 +11,7 @@ from dgpe.parallel.devices.hardware import Hardware
 _STEP_SIZES = {"sobolev": 0.25, "sr": 0.05, "adam": 3e-3}
 _STEPS = {"sobolev": 400, "sr": 2000, "adam": 20_000}
 _MORE_STEPS_FOR_AN_ACCURACY = 10
+_KEYS_OF_PCG = {"preconditioner", "nystrom_rank", "refresh_every", "pcg_iterations", "pcg_tolerance"}
 _POINTS_PER_GPU = 2**14
 _TEMPERING = {2: 0.4, 8: 0.7, 32: 0.8, 64: 0.85}  # by dimension, and interpolated in its logarithm
 
@@ -19,16 +20,31 @@ def derived(settings: Settings, problem: Problem, survey: Survey) -> ConfigTree:
     """Return the defaults that follow from the dimension, the scales and the chosen methods, by section and key."""
     method = settings.optimizer.method
     damping = 0.15 if settings.optimizer.schedule == "paper" else np.clip(4 / problem.dimension, 0.15, 2)
-    return {
+    gram = "implicit" if settings.optimizer.model_fields_set & _KEYS_OF_PCG else "auto"
+    defaults: ConfigTree = {
         "ansatz": _ansatz(settings, survey),
         "sampling": _sampling(settings, problem),
         "normalization": {"components": 8 if problem.dimension <= 3 or survey.several_wells else 1},
-        "optimizer": {"step_size": _STEP_SIZES[method], "damping": round(float(damping), 3)},
+        "optimizer": {"step_size": _STEP_SIZES[method], "damping": round(float(damping), 3), "gram": gram},
         "evaluation": {"samples": _samples(settings, problem, survey)},
         "run": {
             "max_steps": _STEPS[method] * (_MORE_STEPS_FOR_AN_ACCURACY if settings.accuracy else 1),
             "tolerance": float(f"{_tolerance(settings, problem) * settings.scales.energy**2:.2g}"),
         },
+    }
+    if settings.ansatz.kind == "graph":
+        defaults = {name: keys | _on_a_graph(problem).get(name, {}) for name, keys in defaults.items()}
+    return defaults
+
+
+def _on_a_graph(problem: Problem) -> ConfigTree:
+    """The equation of a linear problem does not need Z, so a rough one serves in training."""
+    return {
+        "ansatz": {"width": 12, "depth": 2, "fourier": "none", "overtones": 0, "profiles": 0},
+        "sampling": {"walkers": 1024, "method": "hmc", "sweeps": 1, "burn_in": 15, "tempering": 0.8, "core_weight": 0},
+        "normalization": {"samples": 256} if problem.is_linear else {},
+        "evaluation": {"samples": 2**18},
+        "optimizer": {"damping": 1.0},
     }
 
 
