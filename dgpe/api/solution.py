@@ -41,6 +41,8 @@ class Solution(OpenedRun):
         residual (Estimate): The norm of (H − μ)ψ.
         virial_ratio (Estimate): 1 for an exact state, where the virial theorem applies.
         angular_momentum (Estimate): ⟨L_z⟩.
+        condensate_fraction (Estimate): With `particles`: the largest eigenvalue of the one-body density matrix, over N.
+            Energies are then those of all atoms, and `mean_field_energy` is that of their best product state.
         populations (list[Estimate]): Each component's share of the atoms. `component_sizes` has their rms radii.
         vortices (int | None): Their number, in a rotating cloud. `circulation` is the winding round a hole.
         minima (list[dict]): The distinct minima that the grid's search has met, lowest first.
@@ -219,6 +221,9 @@ class Solution(OpenedRun):
         The density is that of all components, and integrates to 1. With several, `psi` has a last axis `component`.
         A motion has a first axis `time`, and the columns of its history. Modes add `u`, `v` and `density_change`
         with a first axis `mode`, along which lie `frequency`, `growth_rate` and their errors.
+
+        With `particles` and no argument, it has one atom's `density`, the `mean_field_density`, and along `distance`
+        the `pair_distribution` and its `uncorrelated` form. Each has its bar, under its name with `_error`.
 
         Each variable names its unit in `attrs["units"]`. They are µm, ms and Hz if the problem has laboratory units,
         and else the solver's, written "1".

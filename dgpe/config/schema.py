@@ -225,7 +225,12 @@ class AnsatzSettings(Section):
     )
     width: Whole = _key(32, "Units in each hidden layer.", derived="12 for `graph`, else 32", ge=1, le=4096)
     depth: Whole = _key(3, "Hidden layers.", derived="2 for `graph`, else 3", ge=1, le=32)
-    pursuit: bool = _key(True, "For d > 3, look for the coordinates that ψ depends on first, by projection pursuit.")
+    module: Annotated[Any, AS_IT_IS] = _key(
+        None, "From Python, [a Flax module](python.md#your-own-network) in place of the hidden layers."
+    )
+    pursuit: bool | None = _key(
+        None, "For d > 3, first look for the coordinates that ψ depends on, by projection pursuit.", derived="`true`"
+    )
     coordinates: bool = _key(True, "Feed the coordinates in beside the Fourier features.")
     fourier: Literal["trainable", "fixed", "none"] = _key(
         "trainable", "The Fourier features.", derived="`trainable` for d ≤ 3 or a lattice, else `none`"

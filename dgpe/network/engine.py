@@ -35,7 +35,7 @@ from dgpe.progress import Progress
 _HOST_WALKERS = 4096
 # A factor on evaluation.samples. A reference can judge only what the sampling resolves.
 _MOST_SAMPLES_FOR_A_REVIEW = 64
-_MOST_SAMPLES_UNASKED = 8  # likewise, without run.accuracy
+_MOST_SAMPLES_UNASKED = 16  # likewise, without run.accuracy
 # Without run.accuracy, the error is first measured when the residual has not fallen for some steps, and is within a
 # factor of the tolerance.
 _PAUSE = 8
@@ -108,8 +108,7 @@ class NetworkEngine:
             with self.progress.timed("compilation"):
                 self._compiling = True
                 if not self.trainer.compile(self.state):  # there is time to get the measurement ready
-                    self.evaluation.evaluator(self._network())
-                    on_leader(self.evaluation.reference.prepare)
+                    self.evaluation.prepare(self._network())
                 self.trainer.program("sample")
         with self.progress.timed("burn-in"):
             while self._burn_in_left:

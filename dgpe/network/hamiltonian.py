@@ -257,7 +257,7 @@ class Hamiltonian:
                 derivatives.slopes * factors[:, None], derivatives.laplacians * factors
             )
             wave = PointWave(local.log_guide, local.wave.positions, jnp.zeros(()), local.spinor * factors, scaled)
-            return sum(_action(term(wave), wave.psi) for term in terms) / factors
+            return sum((_action(term(wave), wave.psi) for term in terms), 0 * wave.psi) / factors
 
         return jax.jacfwd(lambda parts: action(parts).T)(jnp.zeros(2 * count if to_phases else count)).T
 

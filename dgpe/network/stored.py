@@ -22,10 +22,24 @@ from dgpe.network.ansatz.structure import AnsatzConstants, in_precision
 from dgpe.network.hamiltonian import log_scales
 from dgpe.network.records import from_arrays, read_record
 from dgpe.network.sampling import mixture
+from dgpe.network.sampling.sobol import host_points
+from dgpe.network.sampling.walks import MOVES, Target, Walks
 from dgpe.network.settings import Settings
 from dgpe.network.training.state import Snapshot, State
 from dgpe.parallel.devices.compiling import compile_later
-from dgpe.parallel.devices.mesh import numerics
+from dgpe.parallel.devices.hardware import Hardware
+from dgpe.parallel.devices.mesh import make_mesh, numerics
+
+_PROPOSALS = 4096  # that are drawn at once
+_LEAST_SHARE = 0.15
+_SETTLING_CALLS = 2  # of the chains, before they count
+_THINNING = 4
+
+
+def resampled(log_weights: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+    """Return so many indices, each about as often as its weight calls for."""
+    sums = np.cumsum(np.exp(log_weights - log_weights.max()))
+    return np.searchsorted(sums, (np.arange(count) + random.random()) / count * sums[-1])
 
 
 def _logarithms(
@@ -137,10 +151,73 @@ class Network:
             return compile_later(jax.jit(partial(_logarithms, self.wavefunction)), *arguments, identity=identity)
 
     def propose(self, count: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Draw points (count, d) from the importance sampling's proposal, and return its log density there too."""
+        """Draw points (count, d) from something near the density, and return its logarithm there too."""
+        if self.needs_chains:
+            points = self._from_chains(count, random)
+            return points, 2 * self.log_psi(points)[:, 0]
+        return self._from_proposal(random.random((count, self.domain.dimension + 1)))
+
+    def _from_proposal(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         with numerics():
-            points, log_density = self._proposal(random.random((count, self.domain.dimension + 1)))
+            points, log_density = self._proposal(uniforms)
         return np.asarray(points) + self.center, np.asarray(log_density)
+
+    def log_weights(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return Sobol points (count, d) that follow the proposal, and log of the first density over the proposal's."""
+        uniforms = host_points(self.domain.dimension + 1, count, 0)
+        blocks = np.resize(uniforms, (-(-count // _PROPOSALS), _PROPOSALS, uniforms.shape[1]))
+        points, log_proposal = (np.concatenate(parts)[:count] for parts in zip(*map(self._from_proposal, blocks)))
+        is_inside = self.domain.contains(points)
+        logs = 2 * self.log_psi(np.where(is_inside[:, None], points, self.walkers[0]))[:, 0].real
+        return points, np.where(is_inside, logs - log_proposal, -np.inf)
+
+    @property
+    def proposal_size(self) -> int:
+        """The number of points that the host can weigh in about a second."""
+        return 2 ** int(np.clip((2**27 // self.wavefunction.activations).bit_length(), 13, 17))
+
+    @cached_property
+    def effective_share(self) -> float:
+        """The effective size of a sample of the proposal, over its number of points."""
+        logs = self.log_weights(_PROPOSALS)[1]
+        weights = np.exp(logs - logs.max())
+        return float(weights.mean() ** 2 / np.mean(weights**2))
+
+    @property
+    def needs_chains(self) -> bool:
+        """Whether the proposal resembles the density too little to serve. Only a graph network's many nodes do that."""
+        return self.wavefunction.structure.graph is not None and self.effective_share < _LEAST_SHARE
+
+    def untempered_walkers(self, count: int, random: np.random.Generator) -> np.ndarray:
+        """Choose so many of the walkers (count, d), such that they follow the density itself."""
+        logs = 2 * (1 - self.settings.sampling.tempering) * self.log_psi(self.walkers)[:, 0].real
+        return self.walkers[random.permutation(resampled(logs, count, random))]
+
+    def walks(self, hardware: Hardware) -> Walks:
+        """Return the program with which Markov chains walk under this ψ."""
+        return Walks.of(self.wavefunction, self.settings.sampling, self.settings.normalization.alpha, hardware)
+
+    def target(self, tempering: float | None = None) -> Target:
+        """Return what those chains follow: by default the same power of the density as the walkers of the training."""
+        parameters, chains, _ = self.snapshot
+        numbers = np.array([self.log_norms[0], tempering or self.settings.sampling.tempering], parameters.dtype)
+        constants = self.constants._replace(projection=None)
+        return Target(parameters, constants, chains._replace(walkers=None), *numbers)  # type: ignore[arg-type]
+
+    def _from_chains(self, count: int, random: np.random.Generator) -> np.ndarray:
+        """Draw points of the density on this process's first device. Those of one chain lie some moves apart."""
+        with numerics():
+            mesh = make_mesh(jax.local_devices()[:1])
+            walks = self.walks(Hardware.of(mesh))
+            target = self.target(tempering=1.0)
+            starts = self.untempered_walkers(walks.layout.count, random) - self.center
+            calls = _SETTLING_CALLS - (-count * _THINNING // (MOVES * walks.layout.count))
+            key = random.integers(2**32, size=2, dtype=np.uint32)
+            stretches = walks.stretches(walks.compile(target, mesh).result(), target, mesh, starts, key, np.ones(calls))
+            points = np.concatenate(
+                [walks.by_move(np.asarray(one.points))[:, ::_THINNING] for one in stretches], axis=1
+            )
+        return points.reshape(len(points), -1).T[::-1][:count] + self.center
 
     @cached_property
     def _proposal(self) -> Callable[[Array], tuple[Array, Array]]:

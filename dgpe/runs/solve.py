@@ -58,7 +58,7 @@ def refinement(
 ) -> Request:
     """Read the request of `dgpe refine`, or of another command that can change these sections of a run."""
     if not _is_run(source):
-        return Request.read(cast(ConfigLike, source), overrides, out)
+        return Request.on_grid(cast(ConfigLike, source), overrides, out)
     allowed = [f"{name}." for name in sections if name != "problem"]
     if any(not key.startswith(tuple(allowed)) for key in by_key(overrides)):
         keys = ", ".join(f"{prefix}*" for prefix in allowed)
@@ -69,6 +69,10 @@ def refinement(
     else:
         folder = Path(source).absolute()
         request = stored_request(RunDirectory(folder), run_code)
+    if request.problem.bosons:
+        raise InputError(
+            "This run is the exact state of its particles, which no grid holds. For their mean field, give its config."
+        )
     settings = {"problem": request.config.problem, "run": {"engine": "grid", "start_from": str(folder)}}
     settings["observables"] = explicit_settings(request.config).get("observables")
     return request.with_observables(read_config(settings, overrides)[0])
@@ -106,7 +110,7 @@ def evolution_request(config: ConfigLike, overrides: Overrides, out: Folder | No
         raise InputError(
             "A run is no config. Give a config with [evolution], and the run as its run.start_from or --start-from."
         )
-    return Request.read(config, overrides, out)
+    return Request.on_grid(config, overrides, out)
 
 
 def agreed_request(read: Callable[[], Request], out: Folder) -> Request:

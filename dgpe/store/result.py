@@ -21,7 +21,7 @@ from dgpe.store.states import newest_step
 __all__ = ["UNKNOWN", "Estimate", "Result"]
 
 _FACTS = (
-    *("vortices", "circulation", "minima", "time"),
+    *("vortices", "circulation", "minima", "time", "distributions"),
     *("modes", "zero_modes", "stability", "growth_rate", "negative_directions"),
 )
 _NEARLY_STATIONARY = 1e-3  # the error of the energy, over the size of its terms
@@ -117,7 +117,12 @@ class Result:
 
     def notes(self) -> list[str]:
         """List the sentences that go below those."""
-        notes = ["Trap frequencies in Hz are ω/2π, and energies in Hz are E/h, per atom."] if self.laboratory else []
+        are_totals = "condensate_fraction" in self.report.estimates
+        notes = ["Energies are those of all atoms together, and sizes those of the cloud."] if are_totals else []
+        if self.laboratory:
+            notes.append(
+                f"Trap frequencies in Hz are ω/2π, and energies in Hz are E/h{'' if are_totals else ', per atom'}."
+            )
         return notes + notes_on_errors(self.report, self.method == NETWORK_KIND)
 
     def __str__(self) -> str:

@@ -10,6 +10,7 @@ from xarray import Dataset, Variable
 from dgpe.grid.ground_state.stored import GridState
 from dgpe.limits import MAX_EXPORT_POINTS
 from dgpe.model.domain import axis_names
+from dgpe.runs.results.distributions import Distributions
 from dgpe.runs.results.opened import OpenedRun
 from dgpe.views.mesh import Axes, Counts, Mesh, components_last
 from dgpe.views.slices import warn_unless_converged
@@ -39,6 +40,8 @@ def state_dataset(run: OpenedRun, points: Counts, axes: Axes, at: Mapping[str, f
     """See `Solution.to_xarray`."""
     warn_unless_converged(run)
     scales = _Scales(run)
+    if (distributions := Distributions.of(run._result)) and points is None and axes is None and not at:
+        return _of_bosons(run, distributions, scales)
     mesh = Mesh.of(run, run._whole_box, points, axes, at, scales.length)
     if points is None:
         mesh = Mesh.of(run, run._whole_box, _resolving_counts(run, mesh), axes, at, scales.length)
@@ -74,6 +77,19 @@ def state_dataset(run: OpenedRun, points: Counts, axes: Axes, at: Mapping[str, f
         variables["density_change"] = scales.of_length(of_modes, components_last(change, 1), -dimension)
         coordinates |= _spectrum(run, scales)
     return Dataset(variables, coordinates, _attributes(run, scales))
+
+
+def _of_bosons(run: OpenedRun, distributions: Distributions, scales: _Scales) -> Dataset:
+    names = axis_names(len(distributions.lines))
+    lines = zip([*names, "distance"], [*distributions.lines, distributions.distances])
+    spans = {"place": names, "distance": ["distance"]}
+    variables = {
+        name: scales.of_length(spans[kind], values, -len(spans[kind]))
+        for name, (kind, values) in distributions.by_name().items()
+    }
+    return Dataset(
+        variables, {name: scales.of_length([name], line, 1) for name, line in lines}, _attributes(run, scales)
+    )
 
 
 def _resolving_counts(run: OpenedRun, mesh: Mesh) -> list[int]:
@@ -124,7 +140,8 @@ def _spectrum(run: OpenedRun, scales: _Scales) -> dict[str, Variable]:
 def _attributes(run: OpenedRun, scales: _Scales) -> dict[str, str | float]:
     attributes: dict[str, str | float] = {"status": run.status, "reason": run.reason}
     attributes["warnings"] = " ".join(run.warnings)
-    for name in ("energy", "chemical_potential"):
+    of_bosons = (name for name in ("condensate_fraction", "mean_field_energy") if name in run._result.report.estimates)
+    for name in ("energy", "chemical_potential", *of_bosons):
         attributes[name], attributes[f"{name}_error"] = getattr(run, name)
     for name, estimate in run.observables.items():
         attributes[name], attributes[f"{name}_error"] = estimate

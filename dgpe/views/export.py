@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from dgpe.errors import InputError
 from dgpe.limits import MAX_EXPORT_POINTS
+from dgpe.runs.results.distributions import Distributions
 from dgpe.runs.results.opened import OpenedRun
 from dgpe.store.directory import RunDirectory, atomic_file, write_atomically
 from dgpe.views import vtk
@@ -93,6 +94,10 @@ def _arrays(run: OpenedRun, mesh: Mesh) -> dict[str, np.ndarray]:
     arrays["psi"] = components_last(psi)
     arrays["density"] = (np.abs(psi) ** 2).sum(axis=0)
     arrays |= {name: components_last(block, axis=1) for name, block in shapes.items()}
+    if distributions := Distributions.of(run._result):
+        of_atom = dict(zip("xyz", distributions.lines)) | {"distance": distributions.distances}
+        of_atom |= {name: values for name, (_, values) in distributions.by_name().items()}
+        arrays |= {f"atom_{name}": values for name, values in of_atom.items()}
     if run.modes:
         arrays["frequency"] = np.array([mode.frequency.value for mode in run.modes])
         arrays["growth_rate"] = np.array([mode.growth_rate.value for mode in run.modes])
@@ -108,6 +113,8 @@ def _facts(run: OpenedRun, mesh: Mesh) -> dict[str, ArrayLike]:
         "chemical_potential": run.chemical_potential.value,
     }
     facts |= {f"observables.{name}": np.array(estimate) for name, estimate in run.observables.items()}
+    if run._result.report.facts.get("distributions"):
+        facts["condensate_fraction"] = np.array(run.condensate_fraction)
     if len(mesh.spanned) < len(mesh.through):
         facts["through"] = mesh.through
     if run.laboratory:

@@ -8,13 +8,17 @@ from matplotlib.figure import Figure, SubFigure
 
 from dgpe.config.schema import ProblemSettings
 from dgpe.errors import InputError
+from dgpe.runs.results.distributions import Distributions
 from dgpe.runs.results.opened import OpenedRun
+from dgpe.views.boson_panels import boson_panels
 from dgpe.views.figures import literal, new_figure, save_figure, style
 from dgpe.views.mode_panels import mode_panels
 from dgpe.views.motion import draw_motion, write_film
-from dgpe.views.panels import panels_of
+from dgpe.views.panels import Panel, panels_of
 from dgpe.views.scene import Scene, ShownRun
 from dgpe.views.slices import open_run, warn_unless_converged
+
+Labelled = Sequence[tuple[str, OpenedRun]]
 
 _COLUMNS = 3
 _LONG_HISTORY = 200  # steps, beyond which the energy's axis leaves out the high first steps of each start
@@ -41,6 +45,8 @@ def sheet_of(runs: Sequence[OpenedRun]) -> Figure:
         figure = new_figure(12, 7)
         if all(run.frames for run in runs):
             draw_motion(figure, runs, _label(runs, 0))
+        elif all("distributions" in run._result.report.facts for run in runs):
+            draw_bosons(figure, runs)
         else:
             draw_sheet(figure, scene_of(runs))
     return figure
@@ -71,7 +77,24 @@ def scene_of(solutions: Sequence[OpenedRun]) -> Scene:
 
 def draw_sheet(figure: Figure, scene: Scene) -> None:
     """Fill a figure with the scene's panels and its convergence, and set its height to fit them."""
-    panels = panels_of(scene) + mode_panels(scene)
+    _draw_panels(figure, panels_of(scene) + mode_panels(scene), [(run.label, run.solution) for run in scene.runs])
+
+
+def draw_bosons(figure: Figure, runs: Sequence[OpenedRun]) -> None:
+    """Do so for runs of identical bosons, whose numbers may differ."""
+    in_micrometres = all(run.laboratory for run in runs)
+    labelled = [(_label(runs, index), run) for index, run in enumerate(runs)]
+    shown = {
+        label: distributions
+        for label, run in labelled
+        if (distributions := Distributions.of(run._result, run.laboratory["length_unit_um"] if in_micrometres else 1))
+    }
+    if len({len(one.lines) for one in shown.values()}) > 1:
+        raise InputError("These runs differ in dimension. Plot them one at a time.")
+    _draw_panels(figure, boson_panels(shown, " (µm)" * in_micrometres), labelled)
+
+
+def _draw_panels(figure: Figure, panels: Sequence[Panel], runs: Labelled) -> None:
     rows = -(-len(panels) // _COLUMNS)
     figure.set_figheight(3.3 + 3.4 * rows)
     halves = figure.add_gridspec(2, 1, height_ratios=[1.1 * rows, 1])
@@ -79,23 +102,23 @@ def draw_sheet(figure: Figure, scene: Scene) -> None:
     places = upper.add_gridspec(rows, -(-len(panels) // rows))
     for index, panel in enumerate(panels):
         panel(upper.add_subplot(places[index]))
-    _draw_convergence(figure.add_subfigure(halves[1]), scene.runs)
-    solution = scene.first.solution
-    figure.suptitle(f"{scene.first.label}:  {solution._result.status_text},  energy {solution.energy}")
+    _draw_convergence(figure.add_subfigure(halves[1]), runs)
+    label, solution = runs[0]
+    figure.suptitle(f"{label}:  {solution._result.status_text},  energy {solution.energy}")
 
 
-def _draw_convergence(figure: SubFigure, runs: Sequence[ShownRun]) -> None:
-    first_history = runs[0].solution.history
+def _draw_convergence(figure: SubFigure, runs: Labelled) -> None:
+    first_history = runs[0][1].history
     columns = ("energy", "residual", "damping" if "damping" in first_history else "grid_points")
     energy_axes, residual_axes, _ = all_axes = figure.subplots(1, len(columns))
     for axes, column in zip(all_axes, columns):
-        for index, run in enumerate(runs):
-            history = run.solution.history
+        for index, (label, run) in enumerate(runs):
+            history = run.history
             if column in history:
                 kept = history.get("undone", 0 * history["step"]) == 0
-                axes.plot(history["step"][kept], history[column][kept], color=f"C{index}", linewidth=1, label=run.label)
-            if column == "energy" and np.isfinite(run.solution.energy.value):
-                axes.axhline(run.solution.energy.value, color=f"C{index}", linestyle=":", linewidth=1)
+                axes.plot(history["step"][kept], history[column][kept], color=f"C{index}", linewidth=1, label=label)
+            if column == "energy" and np.isfinite(run.energy.value):
+                axes.axhline(run.energy.value, color=f"C{index}", linestyle=":", linewidth=1)
         axes.set(xlabel="step", ylabel=column.replace("_", " "), yscale="linear" if column == "energy" else "log")
         axes.locator_params(axis="x", nbins=6, integer=True)
         axes.set_visible(bool(axes.lines))

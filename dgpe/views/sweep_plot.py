@@ -15,7 +15,14 @@ from dgpe.views.sweep_dataset import axis_names_of, sweep_dataset
 
 Panel = Callable[[Axes], None]
 
-_RESULTS = ("energy", "chemical_potential", "mean_square_radius", "angular_momentum", "populations")
+_RESULTS = (
+    "energy",
+    "chemical_potential",
+    "mean_square_radius",
+    "condensate_fraction",
+    "angular_momentum",
+    "populations",
+)
 _MOST_COLUMNS = 4
 _MOST_OBSERVABLES = 12
 _LOGARITHMIC_RANGE = 50  # from which positive values with growing gaps get such an axis

@@ -74,6 +74,11 @@ class GridState:
         return library_of(x).exp(1j * (constant + x[:, None] * (linear + x[:, None] * quadratic)))
 
     @property
+    def needs_chains(self) -> bool:
+        """It never does: its cells are a good proposal."""
+        return False
+
+    @property
     def chunk(self) -> int:
         return max(16, 2**22 // (self.coefficients[:, 0].size + sum(self.basis.shape)))
 

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from dgpe.model.problem import Problem
 from dgpe.model.results.estimate import Estimate
 from dgpe.model.results.report import Report
@@ -13,7 +15,7 @@ LaboratoryValue = Estimate | float | list[Estimate] | list[list[float]]
 def in_laboratory_units(report: Report, problem: Problem) -> dict[str, LaboratoryValue]:
     """Convert a report's main quantities. A problem that was given β has no such units, and gives nothing."""
     laboratory = problem.laboratory
-    beta = problem.beta
+    beta = np.array([[problem.bosons.contact]]) if problem.bosons else problem.beta
     if laboratory is None:
         return {}
     micrometres = laboratory.length * 1e6

@@ -14,7 +14,10 @@ from dgpe.model.terms import TERMS
 QUANTITIES = ("energy", "chemical_potential", "kinetic", "potential", "interaction", "mean_square_radius", "residual")
 TERM_NAMES = tuple(term.name for term in TERMS)
 # Those that only some problems have.
-EXTRAS = (*(term.name for term in TERMS if term.name not in QUANTITIES), "angular_momentum")
+EXTRAS = (
+    *(term.name for term in TERMS if term.name not in QUANTITIES),
+    *("angular_momentum", "mean_field_energy", "condensate_fraction"),
+)
 # All single numbers, in the order of their lines in a result.
 ESTIMATES = (*QUANTITIES[:-2], *EXTRAS, *QUANTITIES[-2:], "peak_density", "virial_ratio")
 LISTS = ("populations", "chemical_potentials", "component_sizes")  # with an entry per component

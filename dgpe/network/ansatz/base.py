@@ -119,6 +119,22 @@ class Ansatz(ABC):
             lambda channel: self.value(channel, constants, points), self.split(parameters, constants, count)
         )
 
+    @property
+    def _odd(self) -> np.ndarray:
+        return np.isin(np.arange(len(self.periodic)), self.structure.odd)[:, None]
+
+    @staticmethod
+    def _from_mirrors(constants: AnsatzConstants, points: Array) -> Array:
+        return constants.box.shortest(points.T).T
+
+    def mirrored(self, constants: AnsatzConstants, points: Array) -> Array:
+        """Return the points' mirror images on the positive side of each odd axis, of which a channel is a function."""
+        return (
+            jnp.where(self._odd, jnp.abs(self._from_mirrors(constants, points)), points)
+            if self.structure.odd
+            else points
+        )
+
     def with_slopes(self, channel: Channel, constants: AnsatzConstants, points: Array) -> tuple[Array, Array]:
         """Return a channel's values (n,) and slopes (k, n)."""
         values, gradients = with_gradient(partial(self.value, channel, constants), points)

@@ -83,8 +83,7 @@ class DenseNetwork(Ansatz):
 
         Along odd axes it is even: it sees the mirror images on the positive side.
         """
-        if self.structure.odd:
-            points = jnp.where(self._odd, jnp.abs(self._from_mirrors(constants, points)), points)
+        points = self.mirrored(constants, points)
         return self._feature_map.apply({"params": outer}, points, constants, channel.gate, channel.singularities)
 
     def linearized(self, weights: Weights, features: Features) -> tuple[Array, Linearized]:
@@ -97,14 +96,6 @@ class DenseNetwork(Ansatz):
         if self.structure.odd:
             gradients = jnp.where(self._odd & (self._from_mirrors(constants, points) < 0), -gradients, gradients)
         return gradients if constants.projection is None else constants.projection @ gradients
-
-    @property
-    def _odd(self) -> np.ndarray:
-        return np.isin(np.arange(len(self.periodic)), self.structure.odd)[:, None]
-
-    @staticmethod
-    def _from_mirrors(constants: AnsatzConstants, points: Array) -> Array:
-        return constants.box.shortest(points.T).T
 
     def _value(self, channel: Channel, constants: AnsatzConstants, points: Array) -> Array:
         outer, weights = self.unpack(channel.parameters)

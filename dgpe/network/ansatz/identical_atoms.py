@@ -20,6 +20,7 @@ from dgpe.network.ansatz.structure import AnsatzConstants
 from dgpe.parallel.devices.compiling import computed_once
 
 _VECTORS = 3  # that each atom makes of the directions to the others
+_KINK_SCALE = 16
 _NEAREST = 1e-10  # the least square of a distance, in pair lengths
 
 
@@ -28,7 +29,7 @@ class _OfPairs(NamedTuple):
 
     radial: Array  # bumps along the distance
     directed: Array  # fewer of those, times each axis of the direction. They alone are odd.
-    tails: Array  # functions that go on growing with the distance
+    tails: Array  # functions that go on growing with the distance, and odd powers of it that follow a cusp
     singular: Array  # the cusp or the power, with which ψ cancels a contact or a divergence of U
 
 
@@ -54,6 +55,11 @@ class IdenticalAtoms(GraphNetwork):
         first, second = np.triu_indices(len(units), 1)
         return units[second] - units[first]
 
+    def _vectors(self, constants: AnsatzConstants, places: Array) -> Array:
+        """Each atom's place counts from a centre of its own, and its origin is the same point for all."""
+        assert constants.nodes
+        return jnp.tensordot(self._incidence(places.dtype), places - constants.nodes.origins[..., None], 1)
+
     def _of_pairs(self, constants: AnsatzConstants, vectors: Array) -> _OfPairs:
         """Along a periodic axis the distance is the chord, which is smooth all round the ring."""
         assert constants.nodes
@@ -73,10 +79,12 @@ class IdenticalAtoms(GraphNetwork):
         directions = computed_once(vectors / (pair.length * (1 + rounded)))
         radial = bumps(logs / pair.extent, self.graph.pair_bumps)
         directed = directions[:, :, None] * radial[:, None, : 2 * self._directed_bumps : 2]
-        singular = pair.cusp * distances / (1 + distances)
+        saturated = computed_once(distances / (1 + distances))
+        singular = pair.cusp * saturated
         if self.graph.has_power:
             singular += pair.power * jnp.log(distances + _NEAREST)
-        tails = jnp.concatenate([logs / pair.extent, rounded / jnp.expm1(pair.extent)], axis=1)
+        kinks = [(1 - pair.is_smooth) * _KINK_SCALE * saturated**3 * (1 - saturated) ** power for power in (1, 3)]
+        tails = jnp.concatenate([logs, rounded / jnp.exp(pair.extent / 2), *kinks], axis=1)
         return _OfPairs(
             radial, directed.reshape(len(vectors), len(axes) * self._directed_bumps, vectors.shape[-1]), tails, singular
         )
@@ -106,15 +114,14 @@ class IdenticalAtoms(GraphNetwork):
 
     def describe(self, constants: AnsatzConstants, places: Array) -> Descriptors:
         assert constants.nodes
-        of_pairs = self._of_pairs(constants, jnp.tensordot(self._incidence(places.dtype), places, 1))
+        of_pairs = self._of_pairs(constants, self._vectors(constants, places))
         sums = self._summed(of_pairs, odd="directed")
         centred = sums._replace(radial=sums.radial - constants.nodes.pair.means[:, None])
         return self._joined(constants, one_body(self.graph, constants, places), centred)
 
     def differentiate(self, constants: AnsatzConstants, places: Array) -> tuple[Array, Descriptors]:
         own = differentiated(partial(one_body, self.graph, constants), places)
-        vectors = jnp.tensordot(self._incidence(places.dtype), places, 1)
-        pairs = differentiated(partial(self._of_pairs, constants), vectors)
+        pairs = differentiated(partial(self._of_pairs, constants), self._vectors(constants, places))
         slopes = [self._input_slopes(constants, *along_axis) for along_axis in zip(own.slopes, pairs.slopes)]
         of_both_ends = jax.tree.map(lambda array: 2 * array, self._summed(pairs.laplacians, odd="directed"))
         return jnp.concatenate(slopes), self._joined(constants, own.laplacians, of_both_ends)

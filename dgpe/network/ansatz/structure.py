@@ -58,6 +58,7 @@ class AnsatzStructure:
     ridges: int = 0  # learned coordinates that are linear in the point
     quadrics: int = 0  # and those that are quadratic
     graph: Graph | None = None  # without one, the network is dense
+    module: str = ""  # the name of a user's module, which takes the place of the hidden layers
 
     @property
     def channels(self) -> int:
@@ -119,6 +120,7 @@ class AnsatzConstants(NamedTuple):
     currents: Array  # (components, d)
     cores: Array  # (components, planes, cores, 3): two coordinates and the charge, which is 0 for padding
     nodes: NodeConstants | None = None
+    center: Array | None = None  # (d,), for a user's module, which takes the problem's own coordinates
     # These come from the problem, and are not stored.
     box: Any = None
     projection: Array | None = None  # (k, d), or None
@@ -155,6 +157,7 @@ def blank_constants(settings: AnsatzSettings, periodic: np.ndarray, structure: A
         currents=np.zeros((structure.components, d)),
         cores=np.zeros((structure.components, len(structure.planes), structure.cores, 3)),
         nodes=structure.graph and blank_node_constants(structure.graph),
+        center=np.zeros(d) if structure.module else None,
         box=Domain(-np.ones(d), np.ones(d), periodic),
     )
 

@@ -9,10 +9,11 @@ from jax.sharding import Mesh
 from dgpe.engine import PartialEvaluation
 from dgpe.model.problem import Problem
 from dgpe.model.results.report import Report, allowed_error
-from dgpe.network.evaluation.evaluator import Evaluator
+from dgpe.network.evaluation.diffusion import can_diffuse
+from dgpe.network.evaluation.evaluator import Evaluator, uses_chains
 from dgpe.network.evaluation.mixing import chain_diagnostics, weight_diagnostics
 from dgpe.network.evaluation.reference import Reference
-from dgpe.network.evaluation.report import report_of
+from dgpe.network.evaluation.report import completed, report_of
 from dgpe.network.settings import Settings
 from dgpe.network.stored import Network
 from dgpe.network.training.accuracy import ErrorBudget, next_samples, wants_margin
@@ -45,13 +46,26 @@ class AdaptiveEvaluation:
         self._evaluators: dict[Any, Evaluator] = {}
         self._last: dict[tuple[int, int], Report] = {}  # by the step and the samples
 
-    def evaluator(self, network: Network) -> Evaluator:
+    def evaluator(self, network: Network, with_chains: bool) -> Evaluator:
         """Return the evaluator for a network. The first call for a structure and a precision begins the compilation."""
-        kind = network.wavefunction.structure, network.snapshot.parameters.dtype
+        kind = network.wavefunction.structure, network.snapshot.parameters.dtype, with_chains
         if kind not in self._evaluators:
             samples = self.settings.evaluation.samples
-            self._evaluators = {kind: Evaluator(self.problem, network, samples, self.mesh, not self.reference.is_sure)}
+            with_response = not self.reference.is_sure
+            self._evaluators = {kind: Evaluator(self.problem, network, samples, self.mesh, with_response, with_chains)}
         return self._evaluators[kind]
+
+    def prepare(self, network: Network) -> None:
+        """Begin to compile what the trained network is likely to need. Gaussians fit no cloud that fills a torus."""
+        problem = self.problem
+        has_graph = network.wavefunction.structure.graph is not None
+        fills_torus = has_graph and problem.is_linear and bool(problem.domain.periodic.any())
+        evaluator = self.evaluator(network, fills_torus or problem.bosons is not None)
+        if has_graph and can_diffuse(network, problem):
+            evaluator.diffusion(network)
+        if problem.bosons:
+            evaluator.orbitals(network)
+        on_leader(self.reference.prepare)
 
     def budget(self, report: Report, accuracy: float) -> ErrorBudget:
         """Compare a report's bar on the energy with the one that an accuracy allows."""
@@ -67,19 +81,22 @@ class AdaptiveEvaluation:
         If this `is_result`, the user's observables may call for more.
         """
         first = self.settings.evaluation.samples
+        evaluator = self.evaluator(network, uses_chains(network, self.problem))
         accuracy = self.settings.goal
         samples: Any = stored["samples"] if stored.get("job") == [step, first, accuracy] else first
         while samples:
             stored.update(job=[step, first, accuracy], samples=samples)
             if (step, samples) not in self._last:
                 self.progress.say(f"Evaluating on {samples} points.")
-                summary = self.evaluator(network).summary(network, samples, self.settings.seed, watch, stored)
-                report = on_leader(partial(report_of, summary, network, self.problem, self.reference, samples))
+                summary = evaluator.summary(network, samples, self.settings.seed, watch, stored)
+                report = on_leader(
+                    partial(report_of, summary, network, self.problem, self.reference, samples, evaluator.uses_chains)
+                )
                 self._last = {(step, samples): report}
             report = self._last[step, samples]
             is_noisy = is_result and samples < _MOST_FOR_OBSERVABLES * first and self._has_noisy_observable(report)
             samples = self._next_samples(report, samples, most * first) or (4 * samples if is_noisy else None)
-        return report
+        return completed(report, evaluator, network, self.reference, watch) if is_result else report
 
     def _has_noisy_observable(self, report: Report) -> bool:
         """Tell whether the sampling is most of any one's bar, and beyond what goes with the goal for the energy."""
@@ -93,7 +110,7 @@ class AdaptiveEvaluation:
         if not self.settings.goal:
             return None
         budget = self.budget(report, self.settings.goal)
-        on_grids = self.problem.dimension <= 3
+        on_grids = self.settings.has_grid
         is_cheap = 4 * samples <= min(most, _MOST_FOR_A_MARGIN * self.settings.evaluation.samples)
         if self.settings.accuracy and not on_grids and is_cheap and wants_margin(budget):
             return 4 * samples

@@ -1,58 +1,47 @@
 """Running an evaluation's programs: a pilot, and then the replicates."""
 
-from concurrent.futures import Future
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jax.stages import Compiled
 
 from dgpe.engine import PartialEvaluation
+from dgpe.limits import FEWEST_SAMPLES
 from dgpe.model.problem import Problem
 from dgpe.model.results.user_observables import Mean
 from dgpe.network.ansatz.structure import in_precision
-from dgpe.network.evaluation.diffusion import can_diffuse, correlation_time
+from dgpe.network.evaluation.diffusion import Diffusion, can_diffuse
+from dgpe.network.evaluation.one_atom import GROUPS, OneAtom, Orbitals
+from dgpe.network.evaluation.points import ChainPoints, RulePoints, merged
 from dgpe.network.evaluation.response import Response
 from dgpe.network.evaluation.summary import Summary, summarize
-from dgpe.network.evaluation.sums import REPLICATES, Draw, EvaluationPrograms, FrozenState, Sums
+from dgpe.network.evaluation.sums import DRAW_SPECS, REPLICATES, Draw, EvaluationPrograms, FrozenState, Sums
 from dgpe.network.hamiltonian import Hamiltonian, log_scales
 from dgpe.network.potential import potential_program
-from dgpe.network.sampling.mixture import Mixture
-from dgpe.network.stored import Network
-from dgpe.network.training.state import place
+from dgpe.network.sampling.walks import MOVES
+from dgpe.network.stored import Network, resampled
+from dgpe.network.training.state import gather, replicated
 from dgpe.parallel.devices.compiling import compile_later
 from dgpe.parallel.devices.hardware import Hardware
-from dgpe.parallel.devices.mesh import COLUMNS, REPLICATED, SHARDED, Specs, over_devices, sharded_shape
+from dgpe.parallel.devices.mesh import COLUMNS, REPLICATED, SHARDED, over_devices, sharded_shape
 from dgpe.parallel.process.watch import Watch
 from dgpe.parallel.ranks import on_leader
 
-_DRAW = Draw(COLUMNS, SHARDED)  # type: ignore[arg-type]
 _FLOAT32_ACCURACY = 1e-6
-_ONE_CLOUD = 3  # the most that its variance exceeds that of its parts by, in any direction
-_HEAVY_WORK = 2**34  # samples times parameters on a device, from which a slower compilation pays
+_HEAVY_WORK = 2**34  # samples times multiplications on a device, from which a slower compilation pays
 
 
-def _merged(mixture: Mixture) -> tuple[Mixture, bool]:
-    """Return one Gaussian in place of a mixture, and whether that is one cloud: nowhere much wider than its parts."""
-    weights, means, factors = in_precision(mixture, float)
-    offsets = means - weights @ means
-    within = np.einsum("k,kij,klj->il", weights, factors, factors)
-    total = within + offsets.T * weights @ offsets
-    merged = Mixture._make([np.ones(1), (weights @ means)[None], np.linalg.cholesky(total)[None]])
-    return merged, bool(np.linalg.eigvals(np.linalg.solve(within, total)).real.max() < _ONE_CLOUD)
-
-
-def freeze(network: Network, problem: Problem) -> FrozenState:
+def freeze(network: Network, problem: Problem, uses_chains: bool) -> FrozenState:
     """Prepare a network for measurement.
 
     It is in float64 where the rule, or the request, is more exact than float32.
     """
     parameters, chains, norm = network.snapshot
-    is_exact = problem.dimension <= 2 or (network.settings.accuracy or 1) < _FLOAT32_ACCURACY
-    dtype = float if is_exact else parameters.dtype
-    cloud = _merged(chains.proposal)[0]
+    is_exact = (problem.dimension <= 2 and not problem.bosons) or (network.settings.accuracy or 1) < _FLOAT32_ACCURACY
+    dtype = float if is_exact and not uses_chains else parameters.dtype
+    cloud = merged(chains.proposal)[0]
     offsets = np.linalg.solve(cloud.factors[0], (chains.walkers - cloud.means[0]).T)
     log_radii = np.log(np.linalg.norm(offsets, axis=0) + 1e-30)
     # The median is that of the density, whose walkers are tempered. The scale makes the law a little wider than theirs.
@@ -93,95 +82,121 @@ class _Replicates(NamedTuple):
         return _Replicates([*self.sums, sums], shares)
 
 
+def uses_chains(network: Network, problem: Problem) -> bool:
+    """Tell whether Markov chains give the points. A mean field needs a more precise Z than they can find."""
+    return problem.is_linear and (problem.bosons is not None or on_leader(lambda: network.needs_chains))
+
+
 class Evaluator:
     """Measures networks of the same structure as `like`. It starts compiling when it is made.
 
     `with_response` also estimates the distance to the ground state, for which a reference may leave no need.
     """
 
-    def __init__(self, problem: Problem, like: Network, samples: int, mesh: Mesh, with_response: bool) -> None:
+    def __init__(
+        self, problem: Problem, like: Network, samples: int, mesh: Mesh, with_response: bool, uses_chains: bool = False
+    ) -> None:
         self.problem = problem
         self.mesh = mesh
-        self._like = freeze(like, problem)
+        self.uses_chains = uses_chains
+        frozen = freeze(like, problem, uses_chains)
         means = tuple(one for one in problem.observables if isinstance(one, Mean))
-        evaluation = EvaluationPrograms.of(like.wavefunction, samples, Hardware.of(mesh), with_response, means)
+        chains = ChainPoints(like, mesh) if uses_chains else None
+        from_chains = MOVES * chains.walks.layout.count if chains else 0
+        wavefunction = like.wavefunction
+        evaluation = EvaluationPrograms.of(wavefunction, samples, Hardware.of(mesh), with_response, means, from_chains)
         self.evaluation = evaluation
-        self._heavy = samples * like.wavefunction.size >= mesh.size * _HEAVY_WORK or like.settings.accuracy is not None
-        count = mesh.size * (evaluation.fine.per_device + evaluation.coarse.per_device)
-        points = sharded_shape(mesh, COLUMNS, self._like.parameters.dtype, problem.dimension, count)
+        is_heavy = (
+            samples * wavefunction.multiplications >= mesh.size * _HEAVY_WORK or like.settings.accuracy is not None
+        )
+        count = evaluation.batch_size
+        points = sharded_shape(mesh, COLUMNS, frozen.parameters.dtype, problem.dimension, count)
         draw = Draw(points, sharded_shape(mesh, SHARDED, np.float64, count))
         potential = sharded_shape(mesh, COLUMNS, np.float64, 2 * problem.components, count)
-        self._sums = self._compiled(evaluation, "sums", (_DRAW, COLUMNS), REPLICATED, draw, potential)
+        program = jax.jit(over_devices(evaluation.sums, mesh, (REPLICATED, DRAW_SPECS, COLUMNS), REPLICATED))
+        arguments = (*replicated(mesh, frozen), draw, potential)
+        self._sums = compile_later(program, *arguments, heavy=is_heavy, identity=("sums", evaluation))
         self._potential = compile_later(
-            potential_program(problem, like.settings.scales, mesh, True), points, heavy=self._heavy
+            potential_program(problem, like.settings.scales, mesh, True), points, heavy=is_heavy
         )
-        self._draw(evaluation.rule)
+        self.points = chains or RulePoints(evaluation, frozen, mesh, is_heavy)
         like.program(1024)
+        self._diffusion: Diffusion | None = None
+        self._orbitals: Orbitals | None = None
 
-    def _compiled(
-        self, evaluation: EvaluationPrograms, name: str, inputs: tuple[Specs, ...], outputs: Specs, *arguments: Any
-    ) -> "Future[Compiled]":
-        program = jax.jit(over_devices(getattr(evaluation, name), self.mesh, (REPLICATED, *inputs), outputs))
-        return compile_later(
-            program, *self._placed(self._like), *arguments, heavy=self._heavy, identity=(name, evaluation)
-        )
+    def diffusion(self, like: Network) -> Diffusion:
+        """Return the diffusion. The first call begins its compilation."""
+        self._diffusion = self._diffusion or Diffusion(like, self.problem, self.mesh)
+        return self._diffusion
 
-    def _draw(self, rule: str) -> "Future[Compiled]":
-        arguments = self._placed(np.zeros(2, np.uint32), np.zeros((2, 2), np.uint32))
-        evaluation = replace(self.evaluation, rule=rule, observables=())
-        return self._compiled(evaluation, "draw", (REPLICATED, REPLICATED), _DRAW, *arguments)
-
-    def _placed(self, *trees: Any) -> Any:
-        return jax.tree.map(lambda array: place(array, self.mesh), trees)
+    def orbitals(self, like: Network) -> Orbitals:
+        """Return the orbitals of identical bosons, in the same way."""
+        assert self.problem.bosons
+        self._orbitals = self._orbitals or Orbitals(like, self.problem.bosons.count, self.mesh)
+        return self._orbitals
 
     def summary(self, network: Network, samples: int, seed: int, watch: Watch, partial: PartialEvaluation) -> Summary:
         """Measure a network. A pause leaves the finished replicates in `partial`, as plain data, to go on from."""
-        rule = self.evaluation.rule
-        frozen = freeze(network, self.problem)
-        if rule == "radial" and not on_leader(lambda: _merged(frozen.proposal)[1]):
-            rule = "adis"
-        draw, potential, add = map(watch.result, (self._draw(rule), self._potential, self._sums))
+        frozen = freeze(network, self.problem, self.uses_chains)
+        potential, add = map(watch.result, (self._potential, self._sums))
         keys = np.random.default_rng([seed, 1]).integers(2**32, size=(1 + REPLICATES, 2), dtype=np.uint32)
-        batches = self._placed(*self.evaluation.batches(samples))
 
-        def replicate(placed: FrozenState, key: np.ndarray) -> tuple[Sums, Any]:
+        def replicate(placed: FrozenState, number: int) -> tuple[Sums, Any]:
             total: Any = None
-            for batch in batches:
-                points = draw(placed, *self._placed(key), batch)
+            for points in self.points.batches(network, placed, samples, number, keys[number], watch):
                 of_batch = jax.device_get(add(placed, points, potential(points.points)))
                 total = jax.tree.map(np.add, total, of_batch) if total else of_batch
                 watch.check()
             return total
 
-        pilot = replicate(self._placed(frozen)[0], keys[0])[0]
+        pilot = replicate(replicated(self.mesh, frozen)[0], 0)[0]
         frozen = on_leader(lambda: _improved(frozen, pilot, self.problem))
         label = [*Sums._fields, samples, seed, float(np.abs(frozen.parameters).sum())]
         label += [observable.key for observable in self.problem.observables]
         done = _Replicates.read(partial, label)
-        (placed,) = self._placed(frozen)
+        (placed,) = replicated(self.mesh, frozen)
         try:
-            for key in keys[1 + len(done.sums) :]:
-                done = done.added(*replicate(placed, key))
+            for number in range(1 + len(done.sums), 1 + REPLICATES):
+                done = done.added(*replicate(placed, number))
         finally:
             done.write(partial, label)
         response = Response(*done.response) if done.response else None
-        return on_leader(lambda: self._summarized(network, frozen, done.sums, response))
+        return self._summarized(network, frozen, done.sums, response, watch)
 
     def _summarized(
-        self, network: Network, frozen: FrozenState, replicates: list[Sums], response: Response | None
+        self, network: Network, frozen: FrozenState, replicates: list[Sums], response: Response | None, watch: Watch
     ) -> Summary:
-        def time_of(log_norms: np.ndarray, typical: float) -> float:
-            return correlation_time(replace(network, log_norms=log_norms), self.problem, typical)
+        """Where the bound on the energy's error matters, a diffusion sharpens it."""
+        structure = network.wavefunction.structure
+        arguments = (replicates, response, frozen, self.problem, structure, network.settings.scales.potential_floor)
+        summary = on_leader(lambda: summarize(*arguments))
+        if not (summary.distance and summary.has_loose_bound and can_diffuse(network, self.problem)):
+            return summary
+        normalised = network if self.uses_chains else replace(network, log_norms=summary.values["log_norm"])
+        time = self.diffusion(network).correlation_time(normalised, summary.distance.typical, watch)
+        return on_leader(lambda: summarize(*arguments, correlation_time=time))
 
-        return summarize(
-            replicates,
-            response,
-            frozen,
-            self.problem,
-            network.wavefunction.structure,
-            network.settings.scales.potential_floor,
-            time_of if can_diffuse(network, self.problem) else None,
-        )
+    def one_atom(self, network: Network, shift: float, seed: int, watch: Watch) -> OneAtom:
+        """Measure what one of the identical bosons does, for a ψ that lies within `shift` of the ground state."""
+        orbitals = self.orbitals(network)
+        atoms = orbitals.atoms
+        random = np.random.default_rng([seed, 2])
+
+        def chosen(points: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
+            logs = 2 * network.log_psi(points)[:, 0] + log_weights
+            samples = points[resampled(logs, orbitals.count, random)].reshape(orbitals.count, atoms, -1)
+            order = np.argsort(random.random((orbitals.count, atoms, 1)), axis=1)
+            return np.take_along_axis(samples, order, axis=1).reshape(orbitals.count, -1)
+
+        groups = []
+        tables = []
+        for number, key in enumerate(random.integers(2**32, size=(GROUPS, 2), dtype=np.uint32)):
+            draw = next(self.points.batches(network, None, FEWEST_SAMPLES, number, key, watch))  # type: ignore[arg-type]
+            points, log_weights = gather(draw.points).T + network.center, gather(draw.log_weights)
+            groups.append(on_leader(lambda points=points, logs=log_weights: chosen(points, logs)))  # type: ignore[misc]
+            tables.append(orbitals.tabulate(network, groups[-1], watch))
+            watch.check()
+        return on_leader(lambda: orbitals.summarize(network, groups, tables, shift))
 
 
 def _improved(frozen: FrozenState, pilot: Sums, problem: Problem) -> FrozenState:

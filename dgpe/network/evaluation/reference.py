@@ -5,6 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from dgpe.model.guess import Guess
+from dgpe.model.results.estimate import Estimate
 
 
 class Reference(Protocol):
@@ -23,3 +24,6 @@ class Reference(Protocol):
 
     def estimates(self, psi: Guess) -> dict[str, np.ndarray]:
         """Return values and errors, stacked, by name: of the minimum nearest to ψ, if one is found."""
+
+    def mean_field(self, lines: list[np.ndarray]) -> tuple[Estimate, np.ndarray] | None:
+        """For identical bosons, return the total energy of their mean field, and its density on a mesh, if it has one."""

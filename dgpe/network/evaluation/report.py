@@ -7,10 +7,11 @@ import numpy as np
 from jax.sharding import Mesh
 
 from dgpe.model.problem import Problem
-from dgpe.model.results.report import Report
+from dgpe.model.results.report import ESTIMATES, Report
 from dgpe.model.results.vortices import count_windings, plane_of_windings
-from dgpe.network.evaluation.evaluator import Evaluator
+from dgpe.network.evaluation.evaluator import Evaluator, uses_chains
 from dgpe.network.evaluation.peak import peak_density
+from dgpe.network.evaluation.points import ChainPoints
 from dgpe.network.evaluation.reference import Reference
 from dgpe.network.evaluation.summary import Summary
 from dgpe.network.evaluation.verdict import judge
@@ -20,7 +21,9 @@ from dgpe.parallel.process.watch import Watch
 from dgpe.parallel.ranks import on_leader
 
 
-def report_of(summary: Summary, network: Network, problem: Problem, reference: Reference, samples: int) -> Report:
+def report_of(
+    summary: Summary, network: Network, problem: Problem, reference: Reference, samples: int, uses_chains: bool
+) -> Report:
     """Turn a summary into a report, on one rank. A reference, where there is one, gives the network's own error."""
     values = dict(summary.values)
     sampling = dict(summary.sampling)
@@ -28,7 +31,9 @@ def report_of(summary: Summary, network: Network, problem: Problem, reference: R
     to_ground = summary.distance
     network = replace(network, log_norms=values["log_norm"])
     sound = bool(np.isfinite(values["energy"]))
-    if sound and (peak := peak_density(network)) is not None:
+    if problem.bosons:  # whose μ is the difference of two energies
+        del values["chemical_potential"]
+    if sound and not uses_chains and (peak := peak_density(network)) is not None:
         # The error of ψ at one point does not follow from integrals.
         values["peak_density"] = peak
         model["peak_density"] = np.nan
@@ -53,6 +58,8 @@ def report_of(summary: Summary, network: Network, problem: Problem, reference: R
         "model_error": float(bound),
         "unique": problem.is_convex,
     }
+    if to_ground:
+        report.diagnostics["shift"] = (to_ground.energy / to_ground.typical) ** 0.5
     if problem.observables:
         report.diagnostics["observables"] = {
             one.name: {"rms": float(values[one.key][1]), "sampling_error": float(sampling[one.key][0])}
@@ -60,11 +67,38 @@ def report_of(summary: Summary, network: Network, problem: Problem, reference: R
         }
     if to_ground and not problem.is_convex and not problem.is_nodeless:
         report.diagnostics |= {"curvature": to_ground.softest, "saddle": to_ground.softest < -0.05 * to_ground.typical}
-    if not problem.is_basic:
+    if not problem.is_basic and not problem.bosons:
         report.facts["minima"] = [dict(zip(("energy", "error"), report.estimates["energy"]), starts=1)]
     if sound and problem.dimension in (2, 3) and problem.components == 1 and network.wavefunction.structure.is_complex:
         report.facts |= _windings(network, problem, values["center"], values["rms_size"])
     return report
+
+
+def completed(report: Report, evaluator: Evaluator, network: Network, reference: Reference, watch: Watch) -> Report:
+    """Add what only a result needs: Z, if chains gave the points, and what one of many bosons does."""
+    if not np.isfinite(report.estimates["energy"].value):
+        return report
+    if isinstance(evaluator.points, ChainPoints):
+        log_norm = evaluator.points.log_norm(network, watch)
+        report.diagnostics |= {"log_norm": log_norm.value, "log_norm_error": log_norm.error, "sampler": "chains"}
+    if not evaluator.problem.bosons:
+        return report
+    has_bars = np.isfinite(report.estimates["energy"].error)
+    one_atom = evaluator.one_atom(
+        network, report.diagnostics["shift"] if has_bars else np.nan, network.settings.seed, watch
+    )
+    curves = {
+        name: getattr(one_atom, name) for name in ("lines", "density", "distances", "pair_distribution", "uncorrelated")
+    }
+    report.estimates["condensate_fraction"] = one_atom.condensate_fraction
+    if mean_field := on_leader(lambda: reference.mean_field(one_atom.lines)):
+        report.estimates["mean_field_energy"], curves["mean_field_density"] = mean_field
+    report.estimates = {name: report.estimates[name] for name in ESTIMATES if name in report.estimates}
+    report.facts["distributions"] = {name: _digits(values).tolist() for name, values in curves.items()}
+    return report
+
+
+_digits = np.vectorize(lambda value: float(f"{value:.7g}"))
 
 
 def _windings(network: Network, problem: Problem, center: np.ndarray, sizes: np.ndarray) -> dict[str, int]:
@@ -88,8 +122,10 @@ def measure_stored(
 ) -> Report:
     """Measure a network outside its run. The diagnostics of the training are taken from the `earlier` ones."""
     network = network.for_problem(problem)
-    evaluator = Evaluator(problem, network, samples, mesh, with_response=not reference.is_sure)
-    summary = evaluator.summary(network, samples, seed, Watch(StopRequest()), {})
-    report = on_leader(lambda: report_of(summary, network, problem, reference, samples))
+    watch = Watch(StopRequest())
+    evaluator = Evaluator(problem, network, samples, mesh, not reference.is_sure, uses_chains(network, problem))
+    summary = evaluator.summary(network, samples, seed, watch, {})
+    report = on_leader(lambda: report_of(summary, network, problem, reference, samples, evaluator.uses_chains))
+    report = completed(report, evaluator, network, reference, watch)
     report.diagnostics = earlier | report.diagnostics
     return judge(report, problem, network.settings)

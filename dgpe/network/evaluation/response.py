@@ -136,6 +136,16 @@ def response_sums(
     return Response(jnp.stack(norms).astype(jnp.float64), hessian.swapaxes(1, 2), jnp.stack(sums), of_observed)
 
 
+def symmetrised(response: Response, axes: np.ndarray) -> Response:
+    """Keep the changes that treat identical atoms alike. `axes` (atoms, axes of one) are those of each atom."""
+    size = response.norms.shape[-1]
+    units = np.eye(size)
+    of_atoms = [units[1 + kind * axes.size + same].sum(axis=0) for kind in range(3) for same in axes.T]
+    rows = np.array([units[0], *of_atoms, *units[size - 1 - len(_KNOTS) :]])
+    hessian = (rows @ response.hessian[0, :, 0] @ rows.T)[None, :, None]
+    return Response(rows @ response.norms @ rows.T, hessian, response.fields @ rows.T, rows @ response.observed)
+
+
 class Distance(NamedTuple):
     """How far the ground state lies from ψ."""
 

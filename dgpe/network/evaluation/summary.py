@@ -1,6 +1,5 @@
 """From an evaluation's sums to every quantity, its sampling error, and its distance from the true ground state."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,14 +7,11 @@ import numpy as np
 from dgpe.model.problem import Problem
 from dgpe.model.results.observables import Integrals, component_sizes, observables
 from dgpe.network.ansatz.structure import AnsatzStructure
-from dgpe.network.evaluation.response import Distance, Response, distance
+from dgpe.network.evaluation.response import Distance, Response, distance, symmetrised
 from dgpe.network.evaluation.sums import FrozenState, Sums
 from dgpe.network.hamiltonian import kinetic_index, log_scales
 
 Values = dict[str, Any]
-
-# Gives the energy's error over the residual, from the measured log Z and a typical excitation energy.
-CorrelationTime = Callable[[np.ndarray, float], float]
 
 # Beyond this share of a typical excitation energy, a Newton step says nothing about the distance that is left.
 _LINEAR = 0.1
@@ -29,6 +25,7 @@ class Summary(NamedTuple):
     sampling: Values
     model: Values  # NaN where none can be given
     distance: Distance | None
+    has_loose_bound: bool  # whether a correlation time might lower the energy's error by enough to matter
 
 
 class _Constrained(NamedTuple):
@@ -99,6 +96,18 @@ def _changed(state: _Constrained, change: np.ndarray, problem: Problem) -> _Cons
     )
 
 
+def _of_one_atom(integrals: Integrals, center: np.ndarray, atoms: int) -> Values:
+    """Return the size of a cloud of identical atoms, as the mean field has it."""
+    mean, mean_square, origin = (
+        np.reshape(one, (atoms, -1)).mean(axis=0) for one in (integrals.mean, integrals.mean_square, center)
+    )
+    return {
+        "center": origin + mean,
+        "mean_square_radius": (mean_square + 2 * mean * origin + origin**2).sum(),
+        "rms_size": np.sqrt(np.maximum(mean_square - mean**2, 0)),
+    }
+
+
 def _model_errors(values: Values, changed: list[Values], to_ground: Distance, problem: Problem) -> Values:
     """Return each value's own error, from what it becomes after the Newton step and after typical missed steps."""
     after_step, *after_missed = changed
@@ -123,7 +132,7 @@ def summarize(
     problem: Problem,
     structure: AnsatzStructure,
     floor: float,
-    correlation_time: CorrelationTime | None,
+    correlation_time: float = np.nan,
 ) -> Summary:
     """Derive every quantity and its errors. The sampling errors are from a jackknife, and so include the error of Z.
 
@@ -131,7 +140,7 @@ def summarize(
         replicates: The sums of independent randomisations of the rule.
         response: For the estimate of the distance to the ground state, if one is wanted.
         floor: The value of V from which the energies count.
-        correlation_time: If there is a way to measure it. It is used where the bound on the energy's error matters.
+        correlation_time: The energy's error over the residual, if that has been measured.
     """
     stacked = Sums(*map(np.array, zip(*replicates)))
     count = len(replicates)
@@ -146,6 +155,8 @@ def summarize(
         values = observables(integrals, problem, problem.domain, center)
         values["log_norm"] = -log_scales(problem.constraints, frozen.log_norms) - np.log1p(state.growth)
         values |= {one.key: reading for one, reading in zip(problem.observables, state.observed.T)}
+        if problem.bosons:
+            values |= _of_one_atom(integrals, center, problem.bosons.count)
         if structure.is_complex and problem.dimension > 1:
             values["angular_momentum"] = np.array(state.angular_momentum)
         if problem.components > 1:
@@ -164,14 +175,16 @@ def summarize(
         ]
         sampling = {name: np.std([one[name] for one in without], axis=0) * (count - 1) ** 0.5 for name in values}
         to_ground = None
+        has_loose_bound = False
         if response and np.isfinite(values["energy"]) and all(np.isfinite(part).all() for part in response):
             has_cores = structure.free_phase and bool(structure.cores)
             residual = state.integrals.residual
+            if structure.graph and not structure.graph.neighbours:
+                response = symmetrised(response, np.array(structure.graph.axes))
             to_ground = distance(response, problem.constraints, state.growth, state.multipliers, residual, has_cores)
             negligible = max(sampling["energy"] / 2, _NEGLIGIBLE * frozen.hamiltonian.unit)
-            if correlation_time and negligible < to_ground.unseen < to_ground.typical:
-                measured = residual * correlation_time(values["log_norm"], to_ground.typical)
-                to_ground = to_ground._replace(unseen=float(np.fmin(to_ground.unseen, measured)))
+            has_loose_bound = bool(negligible < to_ground.unseen < to_ground.typical * problem.dimension)
+            to_ground = to_ground._replace(unseen=float(np.fmin(to_ground.unseen, residual * correlation_time)))
         if to_ground and to_ground.energy < _LINEAR * to_ground.typical:
             changed = [named(_changed(state, change, problem)) for change in to_ground.changes]
             model = _model_errors(values, changed, to_ground, problem)
@@ -185,4 +198,4 @@ def summarize(
         sampling["populations"] += 1e-15
     for one, size in zip(problem.observables, state.observed[1]):
         sampling[one.key] += np.finfo(frozen.parameters.dtype).eps * size
-    return Summary(values, sampling, model | {"residual": 0.0}, to_ground)
+    return Summary(values, sampling, model | {"residual": 0.0}, to_ground, has_loose_bound)

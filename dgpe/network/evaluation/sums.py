@@ -4,6 +4,7 @@ It is repeated on independent randomisations of a rule, the replicates. Each has
 and a coarse one for Hψ, whose Laplacian is costly but whose variance is small.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -22,7 +23,7 @@ from dgpe.network.sampling.hashing import split
 from dgpe.network.sampling.mixture import Mixture
 from dgpe.network.sampling.rules import Rule, adis_rule, grid_rule, grid_side, radial_rule
 from dgpe.parallel.devices.hardware import Hardware
-from dgpe.parallel.devices.mesh import Layout, all_reduce
+from dgpe.parallel.devices.mesh import COLUMNS, SHARDED, Layout, all_reduce
 
 REPLICATES = 16
 _ALPHA = 0.9
@@ -47,11 +48,15 @@ class FrozenState(NamedTuple):
 class Draw(NamedTuple):
     """A batch of points.
 
-    It is sharded: each device has its points of the fine rule, and then those of the coarse one.
+    It is sharded: each device has its points of the fine rule, and then those of the coarse one. The points of
+    Markov chains serve as both.
     """
 
     points: Array  # (d, n)
     log_weights: Array
+
+
+DRAW_SPECS = Draw._make([COLUMNS, SHARDED])
 
 
 class Sums(NamedTuple):
@@ -93,18 +98,33 @@ class EvaluationPrograms:
         hardware: Hardware,
         with_response: bool,
         observables: tuple[Mean, ...] = (),
+        from_chains: int = 0,
     ) -> "EvaluationPrograms":
-        """Choose the rule, and batches that suit this many samples."""
+        """Choose the rule, and batches that suit this many samples. Or take so many points `from_chains` at once."""
         periodic = wavefunction.periodic
         devices = hardware.devices
         activations = hardware.chunk_bytes // _BYTES_PER_ACTIVATION if hardware.is_gpu else _ACTIVATIONS_IN_CACHE
         chunk = max(64, activations // wavefunction.activations)
+        if from_chains:
+            per_device = from_chains // devices
+            layout = Layout(from_chains, devices, math.gcd(per_device, 2 ** chunk.bit_length()))
+            return cls(wavefunction, "chains", layout, layout, with_response, observables)
         rule = "grid" if len(periodic) <= 3 else "adis" if periodic.any() else "radial"
         sizes = _sizes(rule, len(periodic), samples)
         counts = sizes ** len(periodic) if rule == "grid" else sizes
         batches = -(-counts[0] // (devices * _MOST_PER_DEVICE))
         fine, coarse = (Layout(int(-(-count // batches)), devices, chunk) for count in counts)
         return cls(wavefunction, rule, fine, coarse, with_response, observables)
+
+    @staticmethod
+    def chain_points(samples: int) -> int:
+        """Return the points that a replicate takes from chains: as many as its coarse rule would have."""
+        return int(_sizes("chains", 4, samples)[1])
+
+    @property
+    def batch_size(self) -> int:
+        """The number of points in a `Draw`, on all devices."""
+        return self.fine.devices * (self.fine.per_device + self.coarse.per_device * (self.rule != "chains"))
 
     def batches(self, samples: int) -> list[np.ndarray]:
         """Return the last argument of `draw`, for each batch of a replicate."""
@@ -132,7 +152,7 @@ class EvaluationPrograms:
     def sums(self, frozen: FrozenState, draw: Draw, potential: Array) -> tuple[Sums, Response | tuple[()]]:
         """Integrate over a batch, on all devices. `potential`, of shape (2C, n), has V and r·∇V."""
         parts = [jnp.split(array, [self.fine.per_device], axis=-1) for array in (*draw, potential)]
-        fine, coarse = zip(*parts)
+        fine, coarse = [(*draw, potential)] * 2 if self.rule == "chains" else zip(*parts)
         first = self.fine.sum(lambda *arrays: self._fine_sums(frozen, *arrays), *fine)
         *second, response = self.coarse.sum(lambda *arrays: self._coarse_sums(frozen, *arrays), *coarse)
         return all_reduce((Sums._make([*first, *second]), response))

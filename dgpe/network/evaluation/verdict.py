@@ -119,7 +119,8 @@ def _about_samples(diagnostics: dict[str, Any]) -> list[str]:
             "Raise sampling.sweeps or normalization.components, and keep sampling.jumps on."
         )
     share = diagnostics.get("effective_share", 0.1)
-    if (diagnostics.get("pareto_k", 0) >= 0.7 and share < 0.5) or share < 0.01:  # nearly equal weights have no tail
+    has_tail = diagnostics.get("pareto_k", 0) >= 0.7 and share < 0.5  # nearly equal weights have none
+    if (has_tail or share < 0.01) and diagnostics.get("sampler") != "chains":
         warnings.append(
             f"The ADIS sample is poor (Pareto k {diagnostics['pareto_k']:.2f}, effective size "
             f"{diagnostics['effective_sample_size']:.0f}), so Z and the error bars are unreliable. "

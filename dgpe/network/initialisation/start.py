@@ -28,7 +28,8 @@ from dgpe.network.training.memory import check_memory
 from dgpe.network.training.state import Snapshot, State, initial_state, into_box, unknown_norm
 from dgpe.parallel.devices.hardware import Hardware
 
-GRAPH_KEYS = {"kind", "width", "depth"}  # those under [ansatz] that a graph network has
+_MOST_CHANGE_OF_LENGTH = 2  # as a factor, with which the functions of a pair still serve
+GRAPH_KEYS = {"kind", "width", "depth", "module"}  # those under [ansatz] that a graph network has
 
 
 def has_free_phase(problem: Problem) -> bool:
@@ -80,7 +81,7 @@ def choose_kind(settings: AnsatzSettings, problem: Problem, surveyed: Survey) ->
     if problem.bosons:
         return "graph"
     is_plain = problem.is_nodeless and problem.projection is None and not problem.profiles
-    if problem.dimension <= 3 or surveyed.harmonic or not is_plain or not problem.is_linear:
+    if settings.module or problem.dimension <= 3 or surveyed.harmonic or not is_plain or not problem.is_linear:
         return "dense"
     scales = Scales(**surveyed.scales)
     if settings.model_fields_set - GRAPH_KEYS - {"pursuit"} or find_pairs(problem, scales).is_singular:
@@ -88,13 +89,28 @@ def choose_kind(settings: AnsatzSettings, problem: Problem, surveyed: Survey) ->
     return "graph" if find_graph(problem, scales).sees_all_couplings else "dense"
 
 
-def needs_pursuit(problem: Problem, surveyed: Survey) -> bool:
+def symmetrised(problem: Problem, surveyed: Survey) -> Survey:
+    """Make the first cloud the same for all atoms, if V treats them alike. The best Gaussian may keep them in order."""
+    graph, constants, _ = find_graph(problem, Scales(**surveyed.scales))
+    axes = np.array(graph.axes)
+    if graph.neighbours or problem.bosons:
+        return surveyed
+    center = np.array(surveyed.scales["center"])
+    variances = np.diag(surveyed.scales["covariance"]).copy()
+    center[axes] += constants.origins
+    variances[axes] = (variances[axes] + constants.origins**2).mean(axis=0)
+    scales = surveyed.scales | {"center": center.tolist(), "covariance": np.diag(variances).tolist()}
+    return surveyed._replace(scales=scales, several_wells=False)
+
+
+def needs_pursuit(settings: AnsatzSettings, problem: Problem, surveyed: Survey) -> bool:
     """Tell whether the network needs the pursuit's help.
 
     The functions of the distances serve better for a pair potential, and at a singularity, which no smooth profile
     can follow.
     """
-    if problem.dimension <= 3 or surveyed.harmonic:
+    is_wanted = settings.kind != "graph" and settings.pursuit is not False and not settings.module
+    if not is_wanted or problem.dimension <= 3 or surveyed.harmonic:
         return False
     scales = Scales(**surveyed.scales)
     pairs = find_pairs(problem, scales)
@@ -116,10 +132,14 @@ def can_take_over(source: Network, problem: Problem) -> bool:
     if source.domain.dimension != problem.dimension:
         return True  # and is refused
     if structure.graph:
-        return problem.is_nodeless and find_graph(problem, source.settings.scales).graph == structure.graph
+        assert source.constants.nodes
+        graph, constants, _ = find_graph(problem, source.settings.scales)
+        change = abs(np.log(constants.pair.length / source.constants.nodes.pair.length))
+        return problem.is_nodeless and graph == structure.graph and change < np.log(_MOST_CHANGE_OF_LENGTH)
     needed = structure_of(problem, structure.width, find_pairs(problem, source.settings.scales))
     # These only help: the network keeps those that it has.
     needed = replace(needed, differences=structure.differences, ridges=structure.ridges, quadrics=structure.quadrics)
+    needed = replace(needed, module=structure.module)
     return not needs_pattern(problem) and not problem.bosons and structure == needed
 
 
@@ -134,6 +154,9 @@ def first_arrays(
     """Make the first checkpoint's arrays: from another run's network, a guess or the pursuit, or else untrained."""
     scales = settings.scales
     structure, features = (_on_graph if settings.ansatz.kind == "graph" else _dense)(settings, problem, source)
+    if settings.ansatz.module and not source:
+        structure = replace(structure, width=0, module=settings.ansatz.module)
+        features["center"] = np.array(scales.center)
     if learned:
         learned = learned.around(np.array(scales.center))
         structure = replace(structure, ridges=len(learned.ridges), quadrics=len(learned.quadrics))
@@ -219,7 +242,7 @@ def inherited(source: Network, domain: Domain) -> dict[str, dict[str, Any]]:
     ):
         raise InputError("run.start_from: that run has another dimension, boundary or period. Start without it.")
     return {
-        "ansatz": settings.ansatz.model_dump() | {"kind": settings.ansatz.kind or "dense"},
+        "ansatz": settings.ansatz.model_dump(exclude_none=True) | {"kind": settings.ansatz.kind or "dense"},
         "scales": settings.scales.model_dump(include={"center", "covariance", "wavevectors"}),
         "normalization": {"components": settings.normalization.components},
     }

@@ -111,13 +111,14 @@ def advance(
         shifts = jnp.concatenate([0 * points[None], (landings - points)[None], hops])
         biases = jnp.concatenate([0 * back[None], (back - forth)[None], 0 * hops[..., 0]])
 
-        def attempt(carry: tuple[Array, Array], move: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
+        def attempt(carry: tuple[Array, Array], move: Any) -> tuple[tuple[Array, Array], Array]:
             shift, bias, uniform = move
             proposed = bounded(carry[0] + shift)
             return accept(carry, (carry[0] + shift, proposed, proposed - carry[1] + bias), uniform)
 
         thresholds = jnp.concatenate([uniforms[:1, :, 0], uniforms[..., 0]])
-        carry, accepted = lax.scan(attempt, (points, jnp.full_like(back, -jnp.inf)), (shifts, biases, thresholds))
+        start: tuple[Array, Array] = (points, jnp.full_like(back, -jnp.inf))
+        carry, accepted = lax.scan(attempt, start, (shifts, biases, thresholds))
         return carry, accepted[1:].mean(axis=0)
 
     def move(points: Array, indices: Array) -> tuple[Array, ...]:

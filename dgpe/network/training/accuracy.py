@@ -98,7 +98,7 @@ class AccuracyController:
         """
         if budget.is_met or budget.model <= _MODEL_SHARE * budget.goal:
             return replace(self, done=True), ""
-        if settings.accuracy and settings.dimension > 3 and budget.more_samples(_BEST_RATE) > 16 * MOST_SAMPLES:
+        if settings.accuracy and not settings.has_grid and budget.more_samples(_BEST_RATE) > 16 * MOST_SAMPLES:
             return replace(self, done=True, obstacle=lack_of_samples(budget, settings.evaluation.samples)), ""
         excess = budget.model / (_MODEL_SHARE * budget.goal)
         lowered = replace(self, tolerance=residual * min(max(0.7 / excess, 0.01), 0.7))
@@ -127,7 +127,7 @@ class AccuracyController:
         if not self.precise and settings.precision == "float32" and residual < 1e-10 * settings.scales.energy**2:
             return "precision"
         if self.growths and self.growths[-1][0] == "walkers" and errors[-1] > errors[-2] / 2:
-            return "width"
+            return "walkers" if settings.ansatz.module else "width"
         return "walkers"
 
     def shortfall(self, budget: ErrorBudget, samples: int) -> str:

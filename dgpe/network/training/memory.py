@@ -37,7 +37,9 @@ def gram_form(settings: Settings, wavefunction: Ansatz) -> str:
     walkers = settings.sampling.walkers
     rows = walkers * _rows(settings, wavefunction)
     of_iterations = _USUAL_ITERATIONS * 2 * rows * size * _OVER_MEMORY
-    costs = {"implicit": _USUAL_ITERATIONS * _PER_MULTIPLICATION * walkers * wavefunction.multiplications}
+    costs: dict[str, float] = {
+        "implicit": _USUAL_ITERATIONS * _PER_MULTIPLICATION * walkers * wavefunction.multiplications
+    }
     if size**2 <= _MOST_STORED:
         costs["dense"] = rows * size**2 + size**3
     if rows * size <= _MOST_STORED:

@@ -137,6 +137,11 @@ def place(array: ArrayLike, mesh: Mesh, spec: PartitionSpec = REPLICATED) -> jax
     return jax.make_array_from_callback(array.shape, NamedSharding(mesh, spec), lambda index: array[index])
 
 
+def replicated(mesh: Mesh, *trees: Any) -> Any:
+    """Put a copy of each tree on every device."""
+    return jax.tree.map(lambda array: place(array, mesh), trees)
+
+
 def to_host(state: State, count: int) -> State:
     """Give every process the whole state, with the first `count` walkers. All must call this together."""
     return jax.device_get(map_walkers(lambda walkers: gather(walkers)[:count], state))

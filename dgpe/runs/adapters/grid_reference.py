@@ -4,12 +4,17 @@ from functools import cached_property
 
 import numpy as np
 
+from dgpe.errors import InputError
 from dgpe.grid.ground_state.serial import is_small, solve_serial
 from dgpe.model.guess import Guess
 from dgpe.model.potential.smoothness import Roughness
 from dgpe.model.problem import Problem
+from dgpe.model.results.estimate import Estimate
+from dgpe.reading.checks import check_problem
 
 _TOLERANCE = 1e-8
+_MEAN_FIELD_TOLERANCE = 1e-6
+_MEAN_FIELD_STARTS = 3
 
 
 class GridReference:
@@ -36,6 +41,18 @@ class GridReference:
         if not self.is_competent or self._unique is not None:
             return self._unique or {}
         return self._solve(psi)
+
+    def mean_field(self, lines: list[np.ndarray]) -> tuple[Estimate, np.ndarray] | None:
+        bosons = self.problem.bosons
+        assert bosons
+        try:
+            check_problem(bosons.mean_field)
+        except InputError:
+            return None
+        solution = solve_serial(bosons.mean_field, _MEAN_FIELD_TOLERANCE, None, starts=_MEAN_FIELD_STARTS)
+        if solution is None or not solution.report.estimates:
+            return None
+        return solution.report.estimates["energy"].scaled(bosons.count), np.abs(solution.state.on_mesh(lines)[0]) ** 2
 
     def _solve(self, guess: Guess | None) -> dict[str, np.ndarray]:
         solution = solve_serial(self.problem, self.tolerance, (lambda: guess) if guess else None, starts=1)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dgpe.config.files import ConfigTree, explicit_settings, flatten, stored_settings, with_defaults
-from dgpe.config.schema import Config, Scales
+from dgpe.config.schema import AnsatzSettings, Config, Scales
 from dgpe.engine import Engine, MeshSource, StateArrays
 from dgpe.errors import InputError
 from dgpe.grid.ground_state.serial import settled_box
@@ -30,6 +30,7 @@ from dgpe.runs.results.stored import StoredRun
 from dgpe.store.directory import RunDirectory, digest
 from dgpe.store.manifest import NETWORK_KIND, read_manifest
 
+_DENSE_KEYS = sorted(AnsatzSettings.model_fields.keys() - start.GRAPH_KEYS)
 _WALKERS_PER_CORE = 256  # with fewer, the all-reduces cost more than a further core gains
 _EXPECTED_GROWTH = 8  # of the walkers, in a run that asks for an accuracy
 _GRID_IS_QUICKER = 'This runs on the network. For d ≤ 3 the grid is quicker: use refine, or set run.engine = "grid".'
@@ -48,7 +49,17 @@ class NetworkAdapter(EngineAdapter):
 
     def unused_keys(self, request: Request) -> dict[str, str]:
         on_the_grid = 'the run is on the network. For the grid, set run.engine = "grid"'
-        return super().unused_keys(request) | dict.fromkeys(("refine", "run.starts"), on_the_grid)
+        reasons = super().unused_keys(request) | dict.fromkeys(("refine", "run.starts"), on_the_grid)
+        if request.problem.bosons or request.config.ansatz.kind == "graph":
+            reasons |= {f"ansatz.{key}": "only a dense network has that" for key in _DENSE_KEYS}
+        if request.config.ansatz.module:
+            reasons |= dict.fromkeys(("ansatz.width", "ansatz.depth"), "ansatz.module takes the place of the layers")
+        return reasons
+
+    def shown_settings(self, settings: ConfigTree) -> ConfigTree:
+        if settings["ansatz"].get("kind") != "graph":
+            return settings
+        return settings | {"ansatz": {key: one for key, one in settings["ansatz"].items() if key not in _DENSE_KEYS}}
 
     def cores(self, request: Request) -> int:
         walkers = request.config.sampling.walkers
@@ -83,16 +94,13 @@ class NetworkAdapter(EngineAdapter):
             guess = find_pattern(problem, Scales(**surveyed.scales), config.run.seed, guess)
         if config.ansatz.kind is None:
             config = with_defaults(config, {"ansatz": {"kind": start.choose_kind(config.ansatz, problem, surveyed)}})
+        if config.ansatz.kind == "graph":
+            surveyed = start.symmetrised(problem, surveyed)
         if guess and not problem.bosons:
             config = with_defaults(config, {"scales": envelope_of(guess, problem)})
             surveyed.scales["wavevectors"] += stripes_of(guess, problem, config.scales)
         learned = None
-        if (
-            not source
-            and config.ansatz.kind == "dense"
-            and config.ansatz.pursuit
-            and start.needs_pursuit(problem, surveyed)
-        ):
+        if not source and start.needs_pursuit(config.ansatz, problem, surveyed):
             progress.say("Learning which coordinates the state depends on.")
             surveyed, learned = start.with_pursuit(problem, surveyed, wants_state=guess is None)
         hardware = Hardware.of(mesh())

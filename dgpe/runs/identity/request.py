@@ -55,6 +55,12 @@ class Request(NamedTuple):
         return cls.of(*read_config(source, overrides), out)
 
     @classmethod
+    def on_grid(cls, source: ConfigLike, overrides: Overrides = (), out: Folder | None = None) -> "Request":
+        """Do so for a command that works on the grid."""
+        config, folder = read_config(source, overrides)
+        return cls.of(for_the_grid(config), folder, out)
+
+    @classmethod
     def of(cls, config: Config, folder: Path, out: Folder | None = None) -> "Request":
         """Build a config's problem.
 
@@ -72,11 +78,20 @@ class Request(NamedTuple):
                 reads_plain_tables = first_format(manifest) == 1
                 same_request = manifest["settings"].get("run", {}).get("accuracy") == config.run.accuracy
                 cores = manifest.get("cores") if same_request else None
-        if runs_code(config.problem) or UNSTORED_FUNCTION in str(stored_settings(config)):
+        if (
+            config.ansatz.module is not None
+            or runs_code(config.problem)
+            or UNSTORED_FUNCTION in str(stored_settings(config))
+        ):
             make_cpu_devices(cores or 1)  # now, since such a function starts JAX
         scratch = Scratch()
         config = with_table_files(config, lambda: scratch.path)
         problem = build_problem(config.problem, folder, earlier_box, reads_plain_tables, config.run.engine != "grid")
+        if config.ansatz.module is not None and not str(config.ansatz.module).startswith(UNSTORED_FUNCTION):
+            from dgpe.network.ansatz.user_module import register
+
+            name = register(config.ansatz.module, problem)
+            config = Config(**with_value(explicit_settings(config), "ansatz.module", name))
         return cls(config, problem, folder, cores, scratch).with_observables(config)
 
     def with_observables(self, config: Config) -> "Request":
@@ -106,6 +121,8 @@ class Request(NamedTuple):
         """
         if self.config.run.engine:
             return self.config.run.engine == "grid"
+        if self.config.ansatz.module:
+            return False
         suits_network = self.problem.is_basic and all(map(is_of_positions, self.problem.observables))
         return self.problem.dimension <= 3 and not suits_network and not self.problem.bosons
 
@@ -151,6 +168,11 @@ class Request(NamedTuple):
             settings |= {key: Path(value).name for key, value in settings.items() if self.scratch.holds(value)}
         settings |= {f"observables.{one.name}": one.key for one in self.problem.observables}
         return {key: digest(value) for key, value in settings.items()}
+
+
+def for_the_grid(config: Config) -> Config:
+    """Return the config of a command that works on the grid, where `problem.particles` stands for their mean field."""
+    return Config(**with_value(explicit_settings(config), "run.engine", "grid")) if config.problem.particles else config
 
 
 def describe_file(file: Path) -> str:

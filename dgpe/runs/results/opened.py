@@ -69,6 +69,8 @@ class OpenedRun(RunInMemory):
         self.rms_size: list[Estimate] = result.report.rms_size
         self.laboratory: dict[str, Any] = result.laboratory
         self.observables: dict[str, Estimate] = result.report.observables
+        self.condensate_fraction: Estimate = estimates.get("condensate_fraction", UNKNOWN)
+        self.mean_field_energy: Estimate = estimates.get("mean_field_energy", UNKNOWN)
         self.angular_momentum: Estimate = estimates.get("angular_momentum", UNKNOWN)
         self.populations: list[Estimate] = result.report.lists.get("populations", [Estimate(1.0, 0.0)])
         self.chemical_potentials: list[Estimate] = result.report.lists.get(
@@ -104,7 +106,11 @@ class OpenedRun(RunInMemory):
         own_config: Config | None = None,
     ) -> Self:
         """Open what a run has stored. `own_config` is given for a run that this process has carried out."""
-        state = stored.state(warn)
+        try:
+            state: StoredState | DgpeError = stored.state(warn)
+        except InputError as error:  # its network is a user's module, which this process has not been given
+            warn(f"Only the results can be opened, and not ψ. {error}")
+            state = error
         has_modes = "modes" in stored.result.report.facts and isinstance(state, GridState)
         shapes = StoredModes(stored.checkpoint.arrays, state) if has_modes else None  # type: ignore[arg-type]
         history = stored.history if frames is None else stored.history_of(frames, warn)
@@ -221,6 +227,8 @@ class OpenedRun(RunInMemory):
     def sample(self, count: int, seed: int = 0) -> np.ndarray:
         """Draw independent points from the density. Each is the end of its own Metropolis chain.
 
+        For many strongly correlated coordinates, the points lie some moves apart on longer chains.
+
         Args:
             count: The number of points.
             seed: The same seed gives the same points.
@@ -238,6 +246,8 @@ class OpenedRun(RunInMemory):
         if not isinstance(count, int | np.integer) or count < 0:
             raise InputError(f"count = {count!r}: give the number of points, such as 1000.")
         random = np.random.default_rng(seed)
+        if count and self._state.needs_chains:
+            return self._state.propose(count, random)[0]
         points = np.zeros((count, self._state.domain.dimension))
         log_weights = np.full(count, -np.inf)
         moves = 0.0

@@ -13,6 +13,7 @@ from dgpe.model.domain import Domain
 from dgpe.parallel.process.caller_settings import library_defaults
 
 _COORDINATES_AT_ONCE = 2**23
+_MOST_FROM_CHAINS = 2**15
 
 
 class StoredState(Protocol):
@@ -33,6 +34,10 @@ class StoredState(Protocol):
     @property
     def components(self) -> int:
         """The number of components."""
+
+    @property
+    def needs_chains(self) -> bool:
+        """Whether `propose` runs Markov chains, whose points are costly but follow the density itself."""
 
     def psi(self, points: Array) -> Array:
         """Evaluate the normalised ψ at points (n, d) inside the box, to an array (n, components)."""
@@ -82,7 +87,7 @@ def _library(points: ArrayLike) -> ArrayLibrary:
 
 def weighted_samples(state: StoredState, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Draw points (n, d). Return them with ψ there (components, n), and their shares of the atoms."""
-    count = min(most, _COORDINATES_AT_ONCE // state.domain.dimension)
+    count = min(most, _MOST_FROM_CHAINS if state.needs_chains else _COORDINATES_AT_ONCE // state.domain.dimension)
     points, log_proposal = state.propose(count, np.random.default_rng(0))
     log_psi = np.asarray(evaluated(state, state.log_psi, points, -np.inf)).reshape(count, -1).T
     log_weights = np.logaddexp.reduce(2 * log_psi.real, axis=0) - log_proposal

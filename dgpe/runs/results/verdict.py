@@ -19,7 +19,7 @@ def conclude(
     result: Result, report: Report, problem: Problem, energy_scale: float, accuracy: float | None = None
 ) -> None:
     """Enter the report and its warnings in the result, and lower the status if the report calls for it."""
-    if accuracy and "chemical_potential" in report.estimates:
+    if accuracy and ("chemical_potential" in report.estimates or (problem.bosons and report.estimates)):
         value, bar = report.estimates["energy"]
         if not bar <= (goal := allowed_error(accuracy, value, energy_scale)):
             missed = f"run.accuracy = {accuracy:g} was not reached"
@@ -30,8 +30,9 @@ def conclude(
     if report.objection and (result.status == "converged" or report.objection.status == "diverged"):
         result.status, result.reason = report.objection
     result.report = Report() if result.status == "diverged" else replace(report, shortfall=None)
+    one_atom = problem.bosons.mean_field if problem.bosons else problem
     result.laboratory = in_laboratory_units(result.report, problem)
-    result.warnings += _about_problem(problem, result.report, energy_scale) + result.report.warnings
+    result.warnings += _about_problem(problem, one_atom, result.report, energy_scale) + result.report.warnings
 
 
 def _judge_barriers(report: Report, problem: Problem) -> None:
@@ -51,7 +52,7 @@ def _judge_barriers(report: Report, problem: Problem) -> None:
         )
 
 
-def _about_problem(problem: Problem, report: Report, energy_scale: float) -> list[str]:
+def _about_problem(problem: Problem, one_atom: Problem, report: Report, energy_scale: float) -> list[str]:
     warnings = []
     if problem.can_collapse:
         cause = "With β < 0 in three or more dimensions" if problem.is_basic else "With this much attraction"
@@ -61,11 +62,12 @@ def _about_problem(problem: Problem, report: Report, energy_scale: float) -> lis
         )
     if not report.estimates:
         return warnings
-    warnings += _about_walls(problem, report, energy_scale)
+    warnings += _about_walls(one_atom, report, energy_scale)
     laboratory = problem.laboratory
     estimates = report.estimates
     if laboratory and laboratory.frozen.any():
-        ratio = 2 * abs(estimates["interaction"].value) / laboratory.frozen.min()
+        atoms = problem.bosons.count if problem.bosons else 1
+        ratio = 2 * abs(estimates["interaction"].value) / (atoms * laboratory.frozen.min())
         if ratio > _MOST_FROZEN_MEAN_FIELD:
             warnings.append(
                 f"The mean field is {ratio:.2g} times ħω of a tight axis, so the reduction to "

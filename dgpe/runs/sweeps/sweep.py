@@ -7,7 +7,7 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from dgpe.config.files import ConfigLike, Overrides, by_key
+from dgpe.config.files import ConfigLike, Overrides, by_key, read_config
 from dgpe.errors import DgpeError
 from dgpe.grid.adaptivity.resolution import first_basis
 from dgpe.parallel.launch.launcher import array_task
@@ -17,7 +17,7 @@ from dgpe.progress import Progress
 from dgpe.runs.adapters.base import EngineAdapter
 from dgpe.runs.adapters.evolution import EvolutionAdapter
 from dgpe.runs.adapters.modes import ModesAdapter
-from dgpe.runs.identity.request import Request
+from dgpe.runs.identity.request import Request, for_the_grid
 from dgpe.runs.results.opened import OpenedRun
 from dgpe.runs.results.stored import StoredRun
 from dgpe.runs.solve import agreed_request, check, run
@@ -32,7 +32,7 @@ from dgpe.store.scratch import Scratch
 Draw = Callable[[Path, Points, Results], None]  # draws the results into a file
 Origin = str | OpenedRun | None  # as `run.start_from` takes it
 
-_KEYS_OF_ANOTHER_SPACE = ("problem.dimension", "problem.boundary")
+_KEYS_OF_ANOTHER_SPACE = ("problem.dimension", "problem.boundary", "problem.particles")
 _MOST_POINTS_OF_ONE_RANK = 2**17  # on the first grid. A larger problem may need the memory of all.
 _SECONDS_BETWEEN_TABLES = 10
 
@@ -50,7 +50,7 @@ class Sweep:
         others = {name: value for name, value in by_key(overrides).items() if name not in points.keys}
         self.requests = {
             place: agreed_request(
-                partial(Request.read, config, others | points.settings(place), self._folder(place)), out or ""
+                partial(_read, config, others | points.settings(place), self._folder(place)), out or ""
             )
             for place in points
         }
@@ -175,6 +175,11 @@ class Sweep:
                 self._draw(self.out / "sweep.png", self.points, ended)
         self._written_at = time.monotonic()
         return results
+
+
+def _read(source: ConfigLike, overrides: Overrides, out: Path | None) -> Request:
+    config, folder = read_config(source, overrides)
+    return Request.of(for_the_grid(config) if config.modes or config.evolution else config, folder, out)
 
 
 def _has_locked(directory: RunDirectory) -> bool:

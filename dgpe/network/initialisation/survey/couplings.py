@@ -45,7 +45,7 @@ class Probes(NamedTuple):
 
     def strengths(self) -> np.ndarray:
         """Return the rms mixed difference of each pair of axes, as a symmetric matrix. It is 0 within round-off."""
-        base, first, second = self.places[:3]
+        base, first, second = (self.places[kind] for kind in range(3))
         is_moved = np.eye(self.problem.dimension, dtype=bool)[:, None]
         at_base = self.potential(base)
         with_second = np.where(is_moved, second, base)

@@ -34,6 +34,8 @@ def derived(settings: Settings, problem: Problem, survey: Survey) -> ConfigTree:
     }
     if settings.ansatz.kind == "graph":
         defaults = {name: keys | _on_a_graph(problem).get(name, {}) for name, keys in defaults.items()}
+    if settings.ansatz.module:  # the frame around it needs no more than its envelope
+        defaults["ansatz"] |= {"depth": 1, "quadratic_features": 0, "profiles": 0}
     return defaults
 
 

@@ -1,7 +1,7 @@
 """The graph network that suits a problem: its nodes, what each sees, and its untrained numbers."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,7 +43,7 @@ def find_graph(problem: Problem, scales: Scales) -> FoundGraph:
     return _of_coordinates(problem, scales, probes)
 
 
-def _envelope(problem: Problem, scales: Scales, axes: np.ndarray, classes: np.ndarray) -> dict[str, np.ndarray]:
+def _envelope(problem: Problem, scales: Scales, axes: np.ndarray, classes: np.ndarray) -> dict[str, Any]:
     """Give the nodes of a class one Gaussian, which covers those that the survey has found for them."""
     centers = np.array(scales.center)[axes]
     sharing = (classes[:, None] == classes) / np.bincount(classes)[classes]
