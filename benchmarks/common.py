@@ -18,6 +18,7 @@ ROOT = Path(__file__).parents[1]
 FIRST_RELEASE = "a320bad"
 LAST_RELEASE = "5454b0d"
 FOLDERS = [Path(__file__).parent / name for name in ("cases", "physics", "inputs", "terms")]
+NATURAL, PARTICLES = (Path(__file__).parent / name for name in ("natural", "particles"))
 REFERENCES, PHYSICS, INPUTS, TERM_CASES = (json.loads((folder / "references.json").read_text()) for folder in FOLDERS)
 MODE_CASES, MOTION_CASES = (
     json.loads((ROOT / "benchmarks" / name / "references.json").read_text()) for name in ("modes", "evolution")
@@ -40,7 +41,11 @@ class Finished(NamedTuple):
 
 
 def case_file(name):
-    return next(path for folder in (*FOLDERS, ROOT / "configs") if (path := folder / f"{name}.toml").exists())
+    return next(
+        path
+        for folder in (*FOLDERS, NATURAL, PARTICLES, ROOT / "configs")
+        if (path := folder / f"{name}.toml").exists()
+    )
 
 
 def motion_case(name):
@@ -60,10 +65,16 @@ def unpack_release(folder, commit=FIRST_RELEASE):
 
 def network_settings(request):
     """With every default derived. JAX is imported late, since a child's peak memory starts at its parent's."""
+    from dgpe.config.files import with_defaults
+    from dgpe.network.initialisation import start
     from dgpe.network.settings import Settings as NetworkSettings
     from dgpe.runs.adapters.network import NetworkAdapter
 
-    return NetworkSettings.of(NetworkAdapter().complete(request.config, request.problem))
+    config, problem = request.config, request.problem
+    config = with_defaults(
+        config, {"ansatz": {"kind": start.choose_kind(config.ansatz, problem, start.survey_of(problem))}}
+    )
+    return NetworkSettings.of(NetworkAdapter().complete(config, problem))
 
 
 def run_dgpe(config, folder, *settings, prefix=(), flags=(), command="run"):

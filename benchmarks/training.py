@@ -11,7 +11,7 @@ import dgpe
 from benchmarks.common import case_file, grid_points, network_settings
 from dgpe.config.files import read_config, with_defaults
 from dgpe.network import algorithm
-from dgpe.network.evaluation.evaluator import Evaluator
+from dgpe.network.evaluation.evaluator import Evaluator, uses_chains
 from dgpe.network.initialisation.start import first_arrays
 from dgpe.network.records import from_arrays
 from dgpe.network.stored import Network
@@ -157,7 +157,7 @@ class Training:
         """As a run would measure it."""
         host = to_host(self.state, self.steps.layout.count)
         network = Network.of(self.config, self.problem.domain, self.steps.wavefunction, host, self.problem.constraints)
-        evaluator = Evaluator(self.problem, network, samples, self.mesh, with_response=False)
+        evaluator = Evaluator(self.problem, network, samples, self.mesh, False, uses_chains(network, self.problem))
         return evaluator.summary(network, samples, len(self.diagnostics), Watch(StopRequest()), {}).values["energy"]
 
     def log_psi(self, points):

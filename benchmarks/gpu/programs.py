@@ -102,7 +102,12 @@ def without_devices():
         stack.enter_context(patch.object(compiling, "_pool", _Compiler))
         stack.enter_context(patch.object(compiling, "_recent", {}))
         stack.enter_context(patch.object(programs, "load", return_value=None))
-        for module in ("training.state", "training.trainer", "evaluation.evaluator"):
+        for module in (
+            "training.state",
+            "training.trainer",
+            *(f"evaluation.{name}" for name in ("diffusion", "one_atom")),
+            "sampling.walks",
+        ):
             stack.enter_context(patch(f"dgpe.network.{module}.place", _shape_on))
         yield
 
@@ -137,12 +142,16 @@ def network_programs(config, devices):
         trainer.compile_preconditioner(state, (mean_scores, metric, _shape_on(0.0, mesh)))
 
         network = Network.of(settings, problem.domain, wavefunction, host, problem.constraints)
-        evaluator = Evaluator(problem, network, settings.evaluation.samples, mesh, with_response=True)
+        evaluator = Evaluator(problem, network, settings.evaluation.samples, mesh, True, problem.bosons is not None)
         futures = trainer.futures | {
-            "draw": evaluator._draw(evaluator.evaluation.rule),
+            "draw": evaluator.points.program,
             "potential and slope": evaluator._potential,
             "sums": evaluator._sums,
         }
+        if wavefunction.structure.graph:
+            futures["diffusion"] = evaluator.diffusion(network).program
+        if problem.bosons:
+            futures["orbitals"] = evaluator.orbitals(network).program
         estimate = sum(estimate_bytes(settings, wavefunction, Hardware.of(mesh)).values())
     return NetworkPrograms(settings, trainer, evaluator, futures, estimate)
 

@@ -21,7 +21,7 @@ from dgpe.network.settings import Settings
 from dgpe.network.stored import Network
 from dgpe.network.training import stability
 from dgpe.network.training.accuracy import MOST_SAMPLES, AccuracyController, ErrorBudget, lack_of_training
-from dgpe.network.training.control import MAX_FAILURES
+from dgpe.network.training.control import LEAST_SHARE, MAX_FAILURES
 from dgpe.network.training.drift import Drift
 from dgpe.network.training.growth import grown
 from dgpe.network.training.profiling import profile_steps
@@ -128,7 +128,8 @@ class NetworkEngine:
         if self.settings.accuracy:
             is_due = self._is_below(self._tolerance) or self._has_levelled_off()
         else:
-            is_worth_a_look = self._idle_steps >= _PAUSE and self._is_below(self._tolerance)
+            has_settled = not self.wavefunction.is_sum_over_nodes or self.control.share <= LEAST_SHARE
+            is_worth_a_look = has_settled and self._idle_steps >= _PAUSE and self._is_below(self._tolerance)
             is_due = (is_worth_a_look or self._has_levelled_off()) and not self._is_below(self.settings.tolerance)
         if is_due:
             self._measure_and_grow(goal)

@@ -72,6 +72,16 @@ def test_many_walkers_keep_their_activations_and_move_few_bytes():
     assert program.peak_bytes < run_of(*MANY).estimated_bytes
 
 
+@pytest.mark.parametrize(
+    "run", [("lieb-liniger8", None, 1), ("lieb-liniger8", None, 8), ("quartic-chain8d", None, 8)], ids=str
+)
+def test_the_programs_of_a_graph_network_compile_and_gather_nothing(run):
+    for name in set(run_of(*run).futures) - {"potential", "potential and slope", "precondition"}:
+        program = program_of(run, name)
+        assert not re.search("all-gather|all-to-all|collective-permute|callback|infeed|outfeed", program.hlo), name
+        assert program.peak_bytes < USABLE_BYTES / 3, name
+
+
 def test_general_terms_compile_too():
     run = ("charged-pair5d", None, 8)
     program = program_of(run, "learn")

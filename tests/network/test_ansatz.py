@@ -7,12 +7,12 @@ import pytest
 
 from dgpe.config.schema import AnsatzSettings, Scales
 from dgpe.network.ansatz import nodes
+from dgpe.network.ansatz.choice import wavefunction_of
 from dgpe.network.ansatz.curves import Ridges
 from dgpe.network.ansatz.initial import initial_constants, initial_parameters, widened
 from dgpe.network.ansatz.modules import Overtones
 from dgpe.network.ansatz.structure import AnsatzStructure
-from dgpe.network.ansatz.tangents import SlopeTangents
-from dgpe.network.ansatz.choice import wavefunction_of
+from dgpe.network.ansatz.tangents import DenseTangents
 from tests.support import box, call
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -76,7 +76,7 @@ def test_the_hand_derived_tangents_match_autodiff(form):
         def outputs(theta):
             return wavefunction.jets(theta, constants, points)[:2]
 
-        tangents = SlopeTangents(wavefunction, theta, constants)
+        tangents = DenseTangents(wavefunction, theta, constants)
         linear = tangents.at(points)
         plain = *jax.jvp(outputs, (theta,), (vector,))[1], *jax.vjp(outputs, theta)[1]((by_value, by_slope))
         return (*tangents.push_forward(linear, vector), tangents.pull_back(linear, by_value, by_slope)), plain

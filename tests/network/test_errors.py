@@ -10,7 +10,7 @@ from scipy.linalg import sqrtm
 
 import dgpe
 from benchmarks.training import untrained
-from dgpe.network.evaluation.diffusion import correlation_time
+from dgpe.network.evaluation.diffusion import Diffusion
 from dgpe.network.evaluation.evaluator import Evaluator
 from dgpe.network.evaluation.report import measure_stored
 from dgpe.network.settings import Settings as NetworkSettings
@@ -83,7 +83,8 @@ def test_the_diffusion_finds_the_excitation_energy_of_the_residual(frequency, mo
     spreads = np.sqrt(np.diag(network.settings.scales.covariance) / network.settings.sampling.tempering)
     chains = network.snapshot.chains._replace(walkers=spreads * random.normal(size=(2048, 5)))
     network = replace(network, snapshot=network.snapshot._replace(chains=chains))
-    assert 0.85 < correlation_time(network, problem, 2.0) * 2 * frequency < most
+    time = Diffusion(network, problem, MESH).correlation_time(network, 2.0, Watch(Listener().stop))
+    assert 0.85 < time * 2 * frequency < most
 
 
 def test_far_from_a_solution_no_bar_is_given():

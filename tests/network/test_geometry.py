@@ -11,8 +11,8 @@ import pytest
 
 from dgpe.config.schema import AnsatzSettings, OptimizerSettings, Scales
 from dgpe.network.ansatz import nodes
-from dgpe.network.ansatz.initial import initial_constants, initial_parameters
 from dgpe.network.ansatz.choice import wavefunction_of
+from dgpe.network.ansatz.initial import initial_constants, initial_parameters
 from dgpe.network.hamiltonian import Hamiltonian
 from dgpe.network.initialisation.start import structure_of
 from dgpe.network.initialisation.survey.pairs import find_pairs
@@ -256,7 +256,9 @@ def test_the_rough_products_average_to_the_exact_ones(name, metric):
 
 
 @pytest.mark.parametrize(
-    "choice", [{}, {"gram": "dense"}, {"gram": "explicit", "preconditioner": "block_jacobi"}], ids=str
+    "choice",
+    [{}, {"gram": "dense"}, {"gram": "walkers"}, {"gram": "explicit", "preconditioner": "block_jacobi"}],
+    ids=str,
 )
 def test_each_solver_gives_the_damped_natural_gradient(choice):
     settings = OptimizerSettings(metric="energy", nystrom_rank=12, pcg_iterations=200, pcg_tolerance=1e-10, **choice)
@@ -265,6 +267,7 @@ def test_each_solver_gives_the_damped_natural_gradient(choice):
     previous, keys = np.random.default_rng(2).normal(size=len(case.theta)), np.arange(4, dtype=np.uint32).reshape(2, 2)
 
     def solve(geometry, state):
+        geometry = replace(geometry, blocks=geometry.blocks._replace(gram=settings.gram))
         if len(state.preconditioner):
             state = state._replace(
                 preconditioner=rebuilt_preconditioner(settings, state.preconditioner, geometry, 0.01, keys)

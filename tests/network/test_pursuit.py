@@ -10,6 +10,7 @@ import sympy
 
 import dgpe
 from benchmarks.traps.generator import Shape, draw, manufactured
+from dgpe.config.schema import AnsatzSettings
 from dgpe.network.initialisation.pursuit.equation import ScalarEquation
 from dgpe.network.initialisation.pursuit.expansion import Expansion
 from dgpe.network.initialisation.start import needs_pursuit, with_pursuit
@@ -82,7 +83,8 @@ def test_a_pair_potential_gets_neither_waves_nor_a_pursuit():
     for further_term, is_needed in (("", False), (" + 2*tanh(x1 + x4)*tanh(x5)", True)):
         problem = Request.read({"problem": bosons | {"potential": bosons["potential"] + further_term}}).problem
         surveyed = survey(problem)
-        assert needs_pursuit(problem, surveyed) == is_needed
+        assert needs_pursuit(AnsatzSettings(), problem, surveyed) == is_needed
+        assert not needs_pursuit(AnsatzSettings(pursuit=False), problem, surveyed)
         assert is_needed or not surveyed.scales["wavevectors"]
 
 

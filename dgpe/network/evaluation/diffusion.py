@@ -37,6 +37,7 @@ _SETTLING_STEPS = 12  # in which the time step tunes itself
 _MOST_STEPS = 400
 _DURATION = 3  # in lifetimes of a typical smooth mode
 _DURATION_IN_OWN_TIMES = 16  # or in those of the residual itself, if that is shorter
+_TARGET_DECAY = 0.45  # of the autocorrelation of the residual, in one step
 _TARGET_ACCEPTANCE = 0.85  # a refused move slows the diffusion, and so can only raise the estimate
 
 
@@ -112,25 +113,37 @@ class Diffusion:
 
         Over a time T the variance of ∫r dt is 2T Σₙ (rₙ²/λₙ) g(λₙT), with g(x) = 1 − (1 − e⁻ˣ)/x. Dividing by
         g(typical·T) errs on the safe side for all stiffer modes, however short T is. Once T is long beside the time
-        that it gives, the residual has shown that it lies in modes no softer than about 3/T.
+        that it gives, the residual has shown that it lies in modes no softer than a third of its own rate.
         """
         program = watch.result(self.program)
         state = self._state(network)
         keys = iter(split(np.array([1, 2], np.uint32), 1 + _SETTLING_STEPS + _MOST_STEPS))
         starts = on_leader(lambda: network.untempered_walkers(_WALKERS, np.random.default_rng(0)))
-        walkers = program(state, self._at(starts, network), *self._step(next(keys), 0))[0]
+        walkers = self._at(starts, network)
+
+        def move(time_step: float) -> tuple[np.ndarray, float]:
+            nonlocal walkers
+            walkers, acceptance = program(state, walkers, *self._step(next(keys), time_step))
+            potential = self.problem.raw_values(gather(walkers.places).T + network.center)[0]
+            watch.check()
+            return gather(walkers.local)[0] + potential, float(acceptance)
+
+        history = [move(0)[0]]
         time_step = 0.3 / network.settings.scales.energy
         for _ in range(_SETTLING_STEPS):
-            walkers, acceptance = program(state, walkers, *self._step(next(keys), time_step))
-            time_step *= np.exp(4 * (float(acceptance) - _TARGET_ACCEPTANCE))
-        history = []
+            local, acceptance = move(time_step)
+            time_step *= on_leader(partial(_factor_on_time_step, history[-1], local, acceptance))
+            history = [local]
         while True:
-            walkers = program(state, walkers, *self._step(next(keys), time_step))[0]
-            potential = self.problem.raw_values(gather(walkers.places).T + network.center)[0]
-            history.append(gather(walkers.local)[0] + potential)
-            watch.check()
+            history.append(move(time_step)[0])
             if time := on_leader(lambda: _settled_time(np.array(history), time_step, typical)):
                 return time
+
+
+def _factor_on_time_step(before: np.ndarray, after: np.ndarray, acceptance: float) -> float:
+    """A step must be accepted, and be short enough to resolve the decay: no time below half of it can be found."""
+    decay = np.var(after - before) / (np.var(after) + np.var(before) + 1e-300)
+    return float(np.fmin(np.exp(4 * (acceptance - _TARGET_ACCEPTANCE)), (_TARGET_DECAY / (decay + 1e-9)) ** 0.7))
 
 
 def _settled_time(history: np.ndarray, time_step: float, typical: float) -> float | None:
@@ -141,5 +154,5 @@ def _settled_time(history: np.ndarray, time_step: float, typical: float) -> floa
     has_decayed = duration >= _DURATION_IN_OWN_TIMES * time
     if len(history) < _MOST_STEPS and (len(history) < 2 or not (has_decayed or typical * duration >= _DURATION)):
         return None
-    decay = max(typical * duration, _DURATION if has_decayed else 0)
+    decay = max(typical * duration, _DURATION_IN_OWN_TIMES / 3 if has_decayed else 0)
     return float(time / (1 + np.expm1(-decay) / decay)) or np.nan

@@ -74,7 +74,7 @@ def check_kind(settings: AnsatzSettings, problem: Problem) -> None:
 
 
 def choose_kind(settings: AnsatzSettings, problem: Problem, surveyed: Survey) -> str:
-    """Take the graph network where ψ is a sum over nodes: without a mean field, and with a V of few couplings each.
+    """Take the graph network where ψ is a sum over nodes: without a mean field, and with a V that couples pairs of them.
 
     The dense network's envelope solves a harmonic trap by itself, and its distances follow a singularity.
     """
@@ -86,7 +86,7 @@ def choose_kind(settings: AnsatzSettings, problem: Problem, surveyed: Survey) ->
     scales = Scales(**surveyed.scales)
     if settings.model_fields_set - GRAPH_KEYS - {"pursuit"} or find_pairs(problem, scales).is_singular:
         return "dense"
-    return "graph" if find_graph(problem, scales).sees_all_couplings else "dense"
+    return "graph" if find_graph(problem, scales).is_apt else "dense"
 
 
 def symmetrised(problem: Problem, surveyed: Survey) -> Survey:

@@ -84,6 +84,7 @@ def make_metric(
     residual: Array,
     free_phase: bool,
     dtype: DTypeLike,
+    nodes: int = 1,
 ) -> Metric:
     """The chosen metric, in units of `hamiltonian.unit`.
 
@@ -91,6 +92,7 @@ def make_metric(
     `curvature` replaces μ by the energy's true curvature, 2βρ for one component. Slow modes then relax as fast as the
     others, which matters when μ is far above the gap, as in high dimensions. Away from the solution the curvature also
     has a term in Hψ − μψ of either sign; a multiple of its size stands in, and keeps steps short where ψ is wrong.
+    If that is a sum over some `nodes`, a change at one of them feels only its own part.
     """
     densities = local.densities + 1e-200
     unit = hamiltonian.unit
@@ -114,7 +116,7 @@ def make_metric(
         drift = local.drift
     else:
         least = 0.5 * jnp.sqrt(residual)
-        unknown = jnp.tile(4 * jnp.abs(residuals.values) / jnp.sqrt(densities) + least, (copies, 1))
+        unknown = jnp.tile(4 * jnp.abs(residuals.values) / jnp.sqrt(densities) + least, (copies, 1)) / nodes**0.5
         root = _root(_curvature(hamiltonian, local, densities, free_phase), unknown) / jnp.sqrt(unit)
     metric = Metric(root * jnp.sqrt(jnp.tile(weights, (copies, 1))), slope_root, drift, responses, response_slopes)
     return jax.tree.map(

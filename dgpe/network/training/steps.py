@@ -240,6 +240,7 @@ class Steps:
             estimates.averages.residual,
             self.structure.free_phase,
             parameters.dtype,
+            len(self.structure.graph.axes) if self.structure.graph else 1,
         )
         if self.wavefunction.is_sum_over_nodes and metric.slope_root is not None:
             signs = random_signs(split(state.key[::-1], 3)[3], self.layout.indices(), len(points))

@@ -72,7 +72,10 @@ class NetworkAdapter(EngineAdapter):
         start.check_kind(request.config.ansatz, request.problem)
 
     def complete(self, config: Config, problem: Problem) -> Config:
-        return _with_surveyed_defaults(config, problem, start.survey_of(problem))
+        surveyed = start.survey_of(problem)
+        if config.ansatz.kind == "graph":
+            surveyed = start.symmetrised(problem, surveyed)
+        return _with_surveyed_defaults(config, problem, surveyed)
 
     def start_afresh(
         self, request: Request, config: Config, mesh: MeshSource, progress: Progress, is_new: bool

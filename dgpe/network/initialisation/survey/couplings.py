@@ -43,18 +43,26 @@ class Probes(NamedTuple):
         """Evaluate V at points (…, d)."""
         return self.problem.confinement(points.reshape(-1, points.shape[-1]))[0].reshape(points.shape[:-1])
 
+    def _mixed_differences(self, base: np.ndarray, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return V's rises (d, probes) as each axis moves to its `first` place, and the mixed ones (d, d, probes)."""
+        is_moved = np.eye(self.problem.dimension, dtype=bool)[:, None]
+        with_second = np.where(is_moved, second, base)
+        rises = self.potential(np.where(is_moved, first, base)) - self.potential(base)
+        of_both = np.array([self.potential(np.where(moved, first, with_second)) for moved in is_moved])
+        return rises, (of_both - rises[:, None] - self.potential(with_second)) * ~is_moved.swapaxes(1, 2)
+
     def strengths(self) -> np.ndarray:
         """Return the rms mixed difference of each pair of axes, as a symmetric matrix. It is 0 within round-off."""
-        base, first, second = (self.places[kind] for kind in range(3))
-        is_moved = np.eye(self.problem.dimension, dtype=bool)[:, None]
-        at_base = self.potential(base)
-        with_second = np.where(is_moved, second, base)
-        of_first = self.potential(np.where(is_moved, first, base))
-        of_second = self.potential(with_second)
-        of_both = np.array([self.potential(np.where(moved, first, with_second)) for moved in is_moved])
-        squares = np.mean((of_both - of_first[:, None] - of_second + at_base) ** 2, axis=2)
-        strengths = np.sqrt((squares + squares.T) / 2) * ~is_moved[:, 0]
-        return np.where(strengths < _ROUND_OFF * np.abs(of_both).max(), 0, strengths)
+        squares = np.mean(self._mixed_differences(*self.places[:3])[1] ** 2, axis=2)
+        strengths = np.sqrt((squares + squares.T) / 2)
+        return np.where(strengths < _ROUND_OFF * np.abs(self.potential(self.places[:3])).max(), 0, strengths)
+
+    def is_pairwise(self) -> bool:
+        """Tell whether V is a sum of functions of at most two coordinates each."""
+        base, moved = _scattered(self, 0), _scattered(self, 1)
+        rises, mixed = self._mixed_differences(base, moved, moved)
+        expansion = self.potential(base) + rises.sum(axis=0) + mixed.sum(axis=(0, 1)) / 2
+        return are_alike(self.potential(moved), expansion)
 
     def classes(self, neighbours: list[list[int]]) -> list[int]:
         """Number the axes so that two have one number if V is the same function of their neighbourhoods."""

@@ -43,10 +43,10 @@ def _on_a_graph(problem: Problem) -> ConfigTree:
     """The equation of a linear problem does not need Z, so a rough one serves in training."""
     return {
         "ansatz": {"width": 12, "depth": 2, "fourier": "none", "overtones": 0, "profiles": 0},
-        "sampling": {"walkers": 1024, "method": "hmc", "sweeps": 1, "burn_in": 15, "tempering": 0.8, "core_weight": 0},
+        "sampling": {"walkers": 1024, "method": "hmc", "sweeps": 1, "burn_in": 15, "tempering": 0.7, "core_weight": 0},
         "normalization": {"samples": 256} if problem.is_linear else {},
         "evaluation": {"samples": 2**18},
-        "optimizer": {"damping": 1.0},
+        "optimizer": {"damping": 0.5},
     }
 
 

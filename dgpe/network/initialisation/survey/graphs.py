@@ -27,7 +27,7 @@ class FoundGraph(NamedTuple):
 
     graph: Graph
     constants: NodeConstants
-    sees_all_couplings: bool = True  # whether V is a sum of terms that each lie within a neighbourhood smaller than all
+    is_apt: bool = True  # whether V is a sum over pairs of nodes, which are identical atoms or have few bonds each
 
 
 def find_graph(problem: Problem, scales: Scales) -> FoundGraph:
@@ -83,7 +83,9 @@ def _of_coordinates(problem: Problem, scales: Scales, probes: Probes) -> FoundGr
         **_envelope(problem, scales, np.array(graph.axes), np.array(classes)),
     )
     bonds = np.count_nonzero(strengths > 1e-2 * strengths.max(), axis=1)
-    return FoundGraph(graph, constants, bool(bonds.max() <= _MOST_NEIGHBOURS and bonds.min() < d - 1))
+    return FoundGraph(
+        graph, constants, bool(bonds.max() <= _MOST_NEIGHBOURS and bonds.min() < d - 1 and probes.is_pairwise())
+    )
 
 
 def _neighbourhood(distances: np.ndarray, axis: int) -> list[int]:
