@@ -5,7 +5,7 @@
     singular      H₂, H⁻ and Calogero's gas, with run.accuracy = 1e-4
     draws         random traps. The defaults were tuned on numbers below 100 only.
 
-A trap that is off by more than its limit is solved by the last release too. Exits 1 if a target is missed.
+With default settings, a trap that is off by more than its limit is solved by the last release too. Exits 1 if a target is missed.
 """
 
 import argparse
@@ -96,7 +96,8 @@ def run_suite(suite, arguments):
     folder = arguments.out / suite
     folder.mkdir(parents=True, exist_ok=True)
     traps = traps_of(suite, arguments, folder)
-    runs = in_parallel(lambda trap, prefix: solve(trap, folder, target.settings, prefix), traps, arguments.jobs)
+    settings = (*target.settings, *arguments.set)
+    runs = in_parallel(lambda trap, prefix: solve(trap, folder, settings, prefix), traps, arguments.jobs)
     print(header("trap", "β", "energy error", "bar", "status", "steps", "seconds"), flush=True)
     successes = []
     distances = []
@@ -116,7 +117,7 @@ def run_suite(suite, arguments):
     print(f"\n{sum(successes)} of {len(traps)} meet the target.", end=" ")
     print(f"Of {len(distances)} values {coverage:.1%} lie within 3 bars, and the worst at {max(distances):.1f}.")
     is_no_worse = True
-    for trap, error in missed:
+    for trap, error in [] if arguments.set else missed:
         source = unpack_release(arguments.out, LAST_RELEASE).resolve()
         released = solve(trap, folder, (f"run.max_steps={RELEASE_STEPS}",), (), source).error("energy", trap.exact)
         print(f"{trap.name} is off by {error:.1e}, and in the last release by {released:.1e}.")
@@ -130,6 +131,7 @@ def main():
     parser.add_argument("--first", type=int, default=100, help="the number of the first draw")
     parser.add_argument("--count", type=int, default=30, help="of the draws")
     parser.add_argument("--jobs", type=int, default=1, help="runs at a time, each on one core")
+    parser.add_argument("--set", action="append", default=[], help="a setting for all, such as ansatz.pursuit=false")
     parser.add_argument("--out", type=Path, default=Path("runs/traps"))
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(TARGETS):

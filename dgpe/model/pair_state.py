@@ -12,7 +12,7 @@ Radial = Callable[[np.ndarray], np.ndarray]
 
 _NEAR = 1e-5  # of the spacing: where U shows its singularity
 _SHORTEST = 1 / 30  # of the spacing: a jump in U counts as this wide
-_CONTACT_RANGE = 4  # over |g|
+_BOUND_PAIR = 2  # the size of one, over the length on which an attractive cusp lets ψ fall
 _KEY = "problem.pair_potential"
 
 
@@ -41,7 +41,7 @@ class PairState(NamedTuple):
         is_impenetrable = bool(of_square or (dimension == 1 and of_inverse))
         power = 1 - dimension / 2 + discriminant**0.5 if is_impenetrable else 0.0
         cusp = of_inverse / (2 * power + dimension - 1) if of_inverse or power else contact / 2
-        length = min(spacing, _CONTACT_RANGE / (2 * abs(cusp) + 1e-300))
+        length = min(spacing, _BOUND_PAIR / -cusp) if cusp < 0 else spacing
         if potential is None:
             return cls(cusp, power, not cusp, length)
 

@@ -9,6 +9,7 @@ import pytest
 import sympy
 
 import dgpe
+from benchmarks.common import case_file
 from benchmarks.traps.generator import Shape, draw, manufactured
 from dgpe.config.schema import AnsatzSettings
 from dgpe.network.initialisation.pursuit.equation import ScalarEquation
@@ -79,7 +80,7 @@ def test_the_directions_of_two_ridges_are_found():
 
 def test_a_pair_potential_gets_neither_waves_nor_a_pursuit():
     """Both would make each step dearer, and the fit worse."""
-    bosons = tomllib.loads((ROOT / "configs" / "bosons.toml").read_text("utf-8"))["problem"]
+    bosons = tomllib.loads(case_file("bosons3x2d").read_text("utf-8"))["problem"]
     for further_term, is_needed in (("", False), (" + 2*tanh(x1 + x4)*tanh(x5)", True)):
         problem = Request.read({"problem": bosons | {"potential": bosons["potential"] + further_term}}).problem
         surveyed = survey(problem)

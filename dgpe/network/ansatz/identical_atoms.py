@@ -80,10 +80,13 @@ class IdenticalAtoms(GraphNetwork):
         radial = bumps(logs / pair.extent, self.graph.pair_bumps)
         directed = directions[:, :, None] * radial[:, None, : 2 * self._directed_bumps : 2]
         saturated = computed_once(distances / (1 + distances))
-        singular = pair.cusp * saturated
+        # Strong repulsion makes ψ linear in the distance, up to the next atom. Attraction binds, and makes log ψ linear.
+        rise = pair.cusp * distances * jax.lax.rsqrt(1 + squares)
+        singular = jnp.where(pair.cusp > 0, jnp.log1p(jnp.abs(rise)), pair.cusp * distances)
         if self.graph.has_power:
             singular += pair.power * jnp.log(distances + _NEAREST)
         kinks = [(1 - pair.is_smooth) * _KINK_SCALE * saturated**3 * (1 - saturated) ** power for power in (1, 3)]
+        kinks.append((1 - pair.is_smooth) * _KINK_SCALE * saturated**2 / (1 + jnp.abs(rise)) / 4)
         tails = jnp.concatenate([logs, rounded / jnp.exp(pair.extent / 2), *kinks], axis=1)
         return _OfPairs(
             radial, directed.reshape(len(vectors), len(axes) * self._directed_bumps, vectors.shape[-1]), tails, singular

@@ -114,7 +114,7 @@ class AdaptiveEvaluation:
         is_cheap = 4 * samples <= min(most, _MOST_FOR_A_MARGIN * self.settings.evaluation.samples)
         if self.settings.accuracy and not on_grids and is_cheap and wants_margin(budget):
             return 4 * samples
-        return next_samples(budget, samples, most, on_grids)
+        return next_samples(budget, samples, most, on_grids, report.diagnostics.get("sampler") == "chains")
 
 
 def sampler_diagnostics(trainer: Trainer, state: State, watch: Watch) -> dict[str, float]:
@@ -126,7 +126,10 @@ def sampler_diagnostics(trainer: Trainer, state: State, watch: Watch) -> dict[st
         state, sample = trainer.sample(state)
         trace.append(gather(state.current.chains.walkers)[: min(_TRACED_WALKERS, steps.layout.count)].copy())
         watch.check()
-    diagnostics = chain_diagnostics(np.array(trace))
+    places = np.array(trace)
+    if (graph := steps.structure.graph) and not graph.neighbours:  # which of identical atoms is where does not matter
+        places = np.sort(places[..., np.array(graph.axes)], axis=2).reshape(places.shape)
+    diagnostics = chain_diagnostics(places)
     if steps.normalization.method == "adis":
         diagnostics |= weight_diagnostics(gather(sample.rule_weights)[: steps.rule_layout.count])
     return diagnostics

@@ -58,6 +58,8 @@ def report_of(
         "model_error": float(bound),
         "unique": problem.is_convex,
     }
+    if uses_chains:
+        report.diagnostics["sampler"] = "chains"
     if to_ground:
         report.diagnostics["shift"] = (to_ground.energy / to_ground.typical) ** 0.5
     if problem.observables:
@@ -80,7 +82,7 @@ def completed(report: Report, evaluator: Evaluator, network: Network, reference:
         return report
     if isinstance(evaluator.points, ChainPoints):
         log_norm = evaluator.points.log_norm(network, watch)
-        report.diagnostics |= {"log_norm": log_norm.value, "log_norm_error": log_norm.error, "sampler": "chains"}
+        report.diagnostics |= {"log_norm": log_norm.value, "log_norm_error": log_norm.error}
     if not evaluator.problem.bosons:
         return report
     has_bars = np.isfinite(report.estimates["energy"].error)

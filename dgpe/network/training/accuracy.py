@@ -137,17 +137,18 @@ class AccuracyController:
         return self.obstacle or lack_of_training(budget, "the steps ran out", "raise run.max_steps")
 
 
-def next_samples(budget: ErrorBudget, samples: int, most: int, on_grids: bool) -> int | None:
+def next_samples(budget: ErrorBudget, samples: int, most: int, on_grids: bool, is_random: bool = False) -> int | None:
     """Return the samples of a further evaluation, if at `most` could meet the goal or tell whether the network does.
 
-    The error of a rule on grids can fall faster than any power.
+    The error of a rule on grids can fall faster than any power. That of points which are `random` falls as the root.
     """
     room = min(most, 2**35) // samples
     if budget.is_met or not budget.sampling > 0.2 * max(budget.goal, budget.model) or room < 2:
         return None
     if not on_grids and budget.more_samples(_BEST_RATE) > room:
         return None
-    return samples * min(2 ** max(1, math.ceil(math.log2(1.2 * budget.more_samples()))), 4 if on_grids else 16, room)
+    wanted = 1.2 * budget.more_samples(0.5 if is_random else _USUAL_RATE)
+    return samples * min(2 ** max(1, math.ceil(math.log2(wanted))), 4 if on_grids else 16, room)
 
 
 def wants_margin(budget: ErrorBudget) -> bool:

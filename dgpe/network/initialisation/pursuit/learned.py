@@ -82,9 +82,9 @@ def learn(problem: Problem, scales: Scales, has_several_wells: bool, wants_state
     wants_state = wants_state and problem.is_nodeless and len(walls) == problem.dimension
     with ThreadPoolExecutor(own_cores()) as threads:
         equation = _scalar_equation(problem, scales, threads)
-        first, best, is_exhausted = pursue(equation, 1 if wants_state else _WORK_FOR_COORDINATES)
+        first, best, is_exhausted, is_slow = pursue(equation, 1 if wants_state else _WORK_FOR_COORDINATES)
     is_close = best.residual < _CLOSE
-    if not best.expansion.members or not best.fault < first.fault / _LEAST_GAIN:
+    if is_slow or not best.expansion.members or not best.fault < first.fault / _LEAST_GAIN:
         return Learned.nothing(problem.dimension, needs_more=is_exhausted)
     to_whitened = np.zeros((len(walls) + 1, problem.dimension + 1))
     to_whitened[:-1, walls] = equation.whitening.T

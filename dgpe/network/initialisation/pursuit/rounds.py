@@ -21,6 +21,8 @@ _MOVES = 4  # of the points, in a round
 _STEPS = 3  # of the fit, in a round
 _GOAL = 3e-7  # of the residual: a little below the default tolerance
 _MOST_WORK = 1.8e12  # multiplications: about a minute on one core
+_FAIR_TRIAL = 5e10  # multiplications, after which its pace is judged
+_NEARLY_SOLVED = 1e-5  # the misfit from which it may take its time
 _MOST_ROUNDS = 24
 _MOST_MEMBERS = 80
 _PATIENCE = 3  # rounds without progress. One counts a quarter if its fit was cut short.
@@ -68,6 +70,7 @@ class Pursuit(NamedTuple):
     first: Outcome  # of the first envelope
     best: Outcome
     is_exhausted: bool  # whether it ended for want of work or of room, and not because it had found all that it can
+    is_slow: bool  # whether it ended because log ψ has terms of every order, which it gains on too slowly
 
 
 def pursue(equation: ScalarEquation, share_of_work: float) -> Pursuit:
@@ -77,6 +80,8 @@ def pursue(equation: ScalarEquation, share_of_work: float) -> Pursuit:
     points = first_points(equation, _POINTS, random)
     effort = Effort()
     outcomes: list[Outcome] = []
+    works: list[float] = []
+    is_slow = False
     idle_rounds = 0.0
     settled_rounds = 0
     is_gaining = False
@@ -90,7 +95,10 @@ def pursue(equation: ScalarEquation, share_of_work: float) -> Pursuit:
         is_progress = all(outcome.misfit < _PROGRESS * earlier.misfit for earlier in outcomes)
         idle_rounds = 0 if is_progress else idle_rounds + (0.25 if is_gaining else 1)
         outcomes.append(outcome)
+        works.append(effort.work)
         if not outcome.residual > _GOAL or effort.work > share_of_work * _MOST_WORK or idle_rounds >= _PATIENCE:
+            break
+        if is_slow := _is_slow([one.misfit for one in outcomes], works):
             break
 
         expansion = outcome.expansion
@@ -108,7 +116,14 @@ def pursue(equation: ScalarEquation, share_of_work: float) -> Pursuit:
         expansion = fit.expansion if fit.has_moved_far else fit.pruned(_NEGLIGIBLE)
         effort.relax()
     is_exhausted = effort.work > share_of_work * _MOST_WORK or expansion.members >= _MOST_MEMBERS - 1
-    return Pursuit(outcomes[0], min(outcomes, key=lambda outcome: outcome.fault), is_exhausted)
+    return Pursuit(outcomes[0], min(outcomes, key=lambda outcome: outcome.fault), is_exhausted, is_slow)
+
+
+def _is_slow(misfits: list[float], works: list[float]) -> bool:
+    """Tell whether twice the work has not even halved the misfit, well short of the goal. The network does better."""
+    earlier = [misfit for misfit, work in zip(misfits, works) if work <= works[-1] / 2]
+    is_under_way = works[-1] > _FAIR_TRIAL and len(earlier) > 3 and _NEARLY_SOLVED < min(misfits) < _SETTLED
+    return is_under_way and min(misfits) > min(earlier) / 2
 
 
 def _extended(
