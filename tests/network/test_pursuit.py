@@ -17,7 +17,7 @@ from dgpe.network.initialisation.pursuit.expansion import Expansion
 from dgpe.network.initialisation.start import needs_pursuit, with_pursuit
 from dgpe.network.initialisation.survey.scales import survey
 from dgpe.runs.identity.request import Request
-from tests.support import ROOT, Listener, outcome, run_here, tiny
+from tests.support import Listener, outcome, run_here, tiny
 
 pytestmark = pytest.mark.usefixtures("x64")
 RIDGES = np.array([[1.2, -0.8, 0.5, 0.3, 0.0], [0.1, 0.9, 1.1, -0.6, 0.7]])

@@ -6,6 +6,7 @@ excitation energies. They are also the rates of the diffusion dx = ∇log ψ dt/
 modes, and is left out.
 """
 
+from collections.abc import Iterator
 from concurrent.futures import Future
 from functools import partial
 from typing import NamedTuple
@@ -37,6 +38,9 @@ _SETTLING_STEPS = 12  # in which the time step tunes itself
 _MOST_STEPS = 400
 _DURATION = 3  # in lifetimes of a typical smooth mode
 _DURATION_IN_OWN_TIMES = 16  # or in those of the residual itself, if that is shorter
+_FEWEST_OWN_STEPS = 32  # in that case
+_MOST_GROWTH = 1.15  # of the result, over the second half of that duration
+_LEAST_FACTOR = 0.8  # by which one settling step shortens the time step for the sake of the decay
 _TARGET_DECAY = 0.45  # of the autocorrelation of the residual, in one step
 _TARGET_ACCEPTANCE = 0.85  # a refused move slows the diffusion, and so can only raise the estimate
 
@@ -86,6 +90,12 @@ class Diffusion:
     def __init__(self, like: Network, problem: Problem, mesh: Mesh) -> None:
         self.problem = problem
         self.mesh = mesh
+        # The moves so far, for a further measurement of the same ψ.
+        self._kept: tuple[object, Iterator[tuple[np.ndarray, float]], list[tuple[np.ndarray, float]]] = (
+            None,
+            iter(()),
+            [],
+        )
         hardware = Hardware.of(mesh)
         self.layout = Layout(_WALKERS, mesh.size, chunk_size(like.settings, like.wavefunction, hardware))
         specs = (REPLICATED, COLUMNS, REPLICATED, REPLICATED), (COLUMNS, REPLICATED)
@@ -115,9 +125,23 @@ class Diffusion:
         g(typical·T) errs on the safe side for all stiffer modes, however short T is. Once T is long beside the time
         that it gives, the residual has shown that it lies in modes no softer than a third of its own rate.
         """
-        program = watch.result(self.program)
+        checksum = float(np.abs(network.snapshot.parameters).sum()), *network.log_norms.tolist()
+        if self._kept[0] != checksum:
+            self._kept = checksum, self._moves(network, watch.result(self.program)), []
+        _, moves, done = self._kept
+        for steps in range(2, _MOST_STEPS + 1):
+            while len(done) < steps:
+                done.append(next(moves))
+                watch.check()
+            history = np.array([local for local, _ in done[:steps]])
+            if time := on_leader(partial(_settled_time, history, done[0][1], typical)):
+                return time
+        raise AssertionError("the last step settles it")
+
+    def _moves(self, network: Network, program: Compiled) -> Iterator[tuple[np.ndarray, float]]:
+        """Tune the time step. Then yield the local energies after each move, with that time step."""
         state = self._state(network)
-        keys = iter(split(np.array([1, 2], np.uint32), 1 + _SETTLING_STEPS + _MOST_STEPS))
+        keys = iter(split(np.array([1, 2], np.uint32), _SETTLING_STEPS + _MOST_STEPS))
         starts = on_leader(lambda: network.untempered_walkers(_WALKERS, np.random.default_rng(0)))
         walkers = self._at(starts, network)
 
@@ -125,34 +149,45 @@ class Diffusion:
             nonlocal walkers
             walkers, acceptance = program(state, walkers, *self._step(next(keys), time_step))
             potential = self.problem.raw_values(gather(walkers.places).T + network.center)[0]
-            watch.check()
             return gather(walkers.local)[0] + potential, float(acceptance)
 
-        history = [move(0)[0]]
+        before = move(0)[0]
         time_step = 0.3 / network.settings.scales.energy
         for _ in range(_SETTLING_STEPS):
-            local, acceptance = move(time_step)
-            time_step *= on_leader(partial(_factor_on_time_step, history[-1], local, acceptance))
-            history = [local]
+            after, acceptance = move(time_step)
+            time_step *= on_leader(partial(_factor_on_time_step, before, after, acceptance))
+            before = after
         while True:
-            history.append(move(time_step)[0])
-            if time := on_leader(lambda: _settled_time(np.array(history), time_step, typical)):
-                return time
+            yield move(time_step)[0], time_step
 
 
 def _factor_on_time_step(before: np.ndarray, after: np.ndarray, acceptance: float) -> float:
-    """A step must be accepted, and be short enough to resolve the decay: no time below half of it can be found."""
-    decay = np.var(after - before) / (np.var(after) + np.var(before) + 1e-300)
-    return float(np.fmin(np.exp(4 * (acceptance - _TARGET_ACCEPTANCE)), (_TARGET_DECAY / (decay + 1e-9)) ** 0.7))
+    """A step must be accepted, and be short enough to resolve the decay: no time below half of it can be found.
+
+    Medians keep a few large values from setting the step.
+    """
+    decay = np.median((after - before) ** 2) / (2 * np.median((after - np.median(after)) ** 2) + 1e-300)
+    of_decay = np.clip((_TARGET_DECAY / (decay + 1e-9)) ** 0.7, _LEAST_FACTOR, None)
+    return float(np.fmin(np.exp(4 * (acceptance - _TARGET_ACCEPTANCE)), of_decay))
+
+
+def _time_over(history: np.ndarray, time_step: float) -> float:
+    return len(history) * time_step / 2 * np.var(history.mean(axis=0)) / np.var(history)
 
 
 def _settled_time(history: np.ndarray, time_step: float, typical: float) -> float | None:
-    """Return the correlation time of the local energies (steps, walkers), if they span enough time."""
-    duration = len(history) * time_step
+    """Return the correlation time of the local energies (steps, walkers), if they span enough time.
+
+    A slow mode with little of the variance would show in a result that still grows with the duration.
+    """
+    steps = len(history)
+    duration = steps * time_step
     with np.errstate(all="ignore"):
-        time = duration / 2 * np.var(history.mean(axis=0)) / np.var(history)
-    has_decayed = duration >= _DURATION_IN_OWN_TIMES * time
-    if len(history) < _MOST_STEPS and (len(history) < 2 or not (has_decayed or typical * duration >= _DURATION)):
+        time = _time_over(history, time_step)
+        of_halves = np.mean([_time_over(half, time_step) for half in np.array_split(history, 2)])
+    is_long = steps >= _FEWEST_OWN_STEPS and duration >= _DURATION_IN_OWN_TIMES * time
+    has_decayed = is_long and time < _MOST_GROWTH * of_halves
+    if steps < _MOST_STEPS and not (has_decayed or typical * duration >= _DURATION):
         return None
     decay = max(typical * duration, _DURATION_IN_OWN_TIMES / 3 if has_decayed else 0)
     return float(time / (1 + np.expm1(-decay) / decay)) or np.nan

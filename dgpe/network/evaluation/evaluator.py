@@ -8,13 +8,12 @@ import numpy as np
 from jax.sharding import Mesh
 
 from dgpe.engine import PartialEvaluation
-from dgpe.limits import FEWEST_SAMPLES
 from dgpe.model.problem import Problem
 from dgpe.model.results.user_observables import Mean
 from dgpe.network.ansatz.structure import in_precision
 from dgpe.network.evaluation.diffusion import Diffusion, can_diffuse
 from dgpe.network.evaluation.one_atom import GROUPS, OneAtom, Orbitals
-from dgpe.network.evaluation.points import ChainPoints, RulePoints, merged
+from dgpe.network.evaluation.points import ChainPoints, Replicate, RulePoints, merged
 from dgpe.network.evaluation.response import Response
 from dgpe.network.evaluation.summary import Summary, summarize
 from dgpe.network.evaluation.sums import DRAW_SPECS, REPLICATES, Draw, EvaluationPrograms, FrozenState, Sums
@@ -142,12 +141,10 @@ class Evaluator:
         keys = np.random.default_rng([seed, 1]).integers(2**32, size=(1 + REPLICATES, 2), dtype=np.uint32)
 
         def replicate(placed: FrozenState, number: int) -> tuple[Sums, Any]:
-            total: Any = None
-            for points in self.points.batches(network, placed, samples, number, keys[number], watch):
-                of_batch = jax.device_get(add(placed, points, potential(points.points)))
-                total = jax.tree.map(np.add, total, of_batch) if total else of_batch
-                watch.check()
-            return total
+            def measure(draw: Draw) -> tuple[Sums, Any]:
+                return jax.device_get(add(placed, draw, potential(draw.points)))
+
+            return self.points.integrals(Replicate(network, samples, number, keys[number]), placed, measure, watch)
 
         pilot = replicate(replicated(self.mesh, frozen)[0], 0)[0]
         frozen = on_leader(lambda: _improved(frozen, pilot, self.problem))
@@ -178,6 +175,7 @@ class Evaluator:
 
     def one_atom(self, network: Network, shift: float, seed: int, watch: Watch) -> OneAtom:
         """Measure what one of the identical bosons does, for a ψ that lies within `shift` of the ground state."""
+        assert isinstance(self.points, ChainPoints)
         orbitals = self.orbitals(network)
         atoms = orbitals.atoms
         random = np.random.default_rng([seed, 2])
@@ -191,7 +189,7 @@ class Evaluator:
         groups = []
         tables = []
         for number, key in enumerate(random.integers(2**32, size=(GROUPS, 2), dtype=np.uint32)):
-            draw = next(self.points.batches(network, None, FEWEST_SAMPLES, number, key, watch))  # type: ignore[arg-type]
+            draw = next(self.points.draws(network, number, key, watch))
             points, log_weights = gather(draw.points).T + network.center, gather(draw.log_weights)
             groups.append(on_leader(lambda points=points, logs=log_weights: chosen(points, logs)))  # type: ignore[misc]
             tables.append(orbitals.tabulate(network, groups[-1], watch))

@@ -1,9 +1,11 @@
 """Where a measurement gets its weighted points: from an integration rule, or from Markov chains."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import repeat
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -20,7 +22,7 @@ from dgpe.network.stored import Network
 from dgpe.network.training.state import gather, replicated
 from dgpe.parallel.devices.compiling import compile_later
 from dgpe.parallel.devices.hardware import Hardware
-from dgpe.parallel.devices.mesh import REPLICATED, over_devices
+from dgpe.parallel.devices.mesh import REPLICATED, Tree, over_devices
 from dgpe.parallel.process.watch import Watch
 from dgpe.parallel.ranks import on_leader
 
@@ -37,6 +39,15 @@ def merged(mixture: Mixture) -> tuple[Mixture, bool]:
     total = within + offsets.T * weights @ offsets
     whole = Mixture._make([np.ones(1), (weights @ means)[None], np.linalg.cholesky(total)[None]])
     return whole, bool(np.linalg.eigvals(np.linalg.solve(within, total)).real.max() < _ONE_CLOUD)
+
+
+class Replicate(NamedTuple):
+    """One of the independent parts of a measurement. Number 0 is the pilot."""
+
+    network: Network
+    samples: int  # of the whole measurement
+    number: int
+    key: np.ndarray
 
 
 class RulePoints:
@@ -60,36 +71,69 @@ class RulePoints:
             )
         return self._programs[rule]
 
-    def batches(
-        self, network: Network, frozen: FrozenState, samples: int, number: int, key: np.ndarray, watch: Watch
-    ) -> Iterator[Draw]:
-        """Yield the points of the replicate with this number and this key. All ranks call this together."""
+    def integrals(
+        self, replicate: Replicate, frozen: FrozenState, measure: Callable[[Draw], Tree], watch: Watch
+    ) -> Tree:
+        """Add up what `measure` gives for the batches of a replicate. All ranks call this together."""
         rule = self.evaluation.rule
-        if rule == "radial" and not on_leader(lambda: merged(network.snapshot.chains.proposal)[1]):
+        if rule == "radial" and not on_leader(lambda: merged(replicate.network.snapshot.chains.proposal)[1]):
             rule = "adis"
         draw = watch.result(self._program_of(rule))
-        for batch in self.evaluation.batches(samples):
-            yield draw(frozen, *replicated(self.mesh, key, batch))
+        total = None
+        for batch in self.evaluation.batches(replicate.samples):
+            of_batch = measure(draw(frozen, *replicated(self.mesh, replicate.key, batch)))
+            total = jax.tree.map(np.add, total, of_batch) if total else of_batch
+            watch.check()
+        return cast(Tree, total)
+
+
+@dataclass
+class _Walked:
+    """How far a replicate's chains have come."""
+
+    label: object  # of the ψ and the key
+    draws: Iterator[Draw]
+    count: int = 0
+    total: Any = None
 
 
 class ChainPoints:
-    """The places that Markov chains visit. Each replicate starts from walkers of its own."""
+    """The places that Markov chains visit. Each replicate starts from walkers of its own.
+
+    A measurement on more samples goes on along the same chains, so the sums of the one before are kept.
+    """
 
     def __init__(self, like: Network, mesh: Mesh) -> None:
         self.mesh = mesh
         self.walks = like.walks(Hardware.of(mesh))
         self.program = self.walks.compile(like.target(), mesh)
+        self._kept: dict[int, _Walked] = {}
 
-    def batches(
-        self, network: Network, frozen: FrozenState, samples: int, number: int, key: np.ndarray, watch: Watch
-    ) -> Iterator[Draw]:
-        """Do what `RulePoints.batches` does. The weights are known up to a factor, which is the same in all."""
-        per_call = MOVES * self.walks.layout.count
-        calls = math.ceil(EvaluationPrograms.chain_points(samples) / per_call)
+    def draws(self, network: Network, number: int, key: np.ndarray, watch: Watch) -> Iterator[Draw]:
+        """Yield a replicate's points without end. The weights of each draw are right up to one common factor."""
         starts = np.asarray(network.snapshot.chains.walkers)[number % REPLICATES :: REPLICATES]
-        program = watch.result(self.program)
-        for stretch in self.walks.stretches(program, network.target(), self.mesh, starts, key, np.ones(calls)):
-            yield Draw(stretch.points, -(stretch.log_targets.astype(float) + math.log(calls * per_call)))
+        stretches = self.walks.stretches(
+            watch.result(self.program), network.target(), self.mesh, starts, key, repeat(1.0)
+        )
+        log_count = math.log(MOVES * self.walks.layout.count)
+        return (Draw(one.points, -(one.log_targets.astype(float) + log_count)) for one in stretches)
+
+    def integrals(
+        self, replicate: Replicate, frozen: FrozenState, measure: Callable[[Draw], Tree], watch: Watch
+    ) -> Tree:
+        """Do what `RulePoints.integrals` does. The pilot, which only sets scales, takes one draw."""
+        network, samples, number, key = replicate
+        calls = math.ceil(EvaluationPrograms.chain_points(samples) / (MOVES * self.walks.layout.count)) if number else 1
+        label = float(np.abs(network.snapshot.parameters).sum()), key.tolist()
+        walked = self._kept.get(number)
+        if walked is None or walked.label != label or walked.count > calls:
+            walked = self._kept[number] = _Walked(label, self.draws(network, number, key, watch))
+        while walked.count < calls:
+            sums = measure(next(walked.draws))
+            walked.total = jax.tree.map(np.add, walked.total, sums) if walked.count else sums
+            walked.count += 1
+            watch.check()
+        return jax.tree.map(lambda total: total / calls, walked.total)
 
     def log_norm(self, network: Network, watch: Watch) -> Estimate:
         """Measure log Z, which the chains do not show: by the proposal if that is near enough, and else by annealing."""

@@ -4,7 +4,7 @@ The chains follow (|ψ|²/Z₀)^t, for the tempering t and a rough norm Z₀, or
 from q to the density give its integral by annealed importance sampling: see Neal, Statistics and Computing 11 (2001).
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -87,9 +87,10 @@ class Walks:
             of_proposal = log_proposal(moved.walkers)
             return moved.walkers, Stretch(moved.walkers.T, (logs - (1 - blend) * of_proposal) / blend, of_proposal)
 
-        walkers, (points, *logs) = lax.scan(move, walkers, (split(key, MOVES)[1:], blends))
-        columns = jnp.moveaxis(points, 0, 1).reshape(points.shape[1], -1)
-        return walkers, Stretch(columns, *(part.ravel() for part in logs))
+        inputs: Any = (split(key, MOVES)[1:], blends)
+        walkers, visited = lax.scan(move, walkers, inputs)
+        columns = jnp.moveaxis(visited.points, 0, 1).reshape(walkers.shape[1], -1)
+        return walkers, Stretch(columns, visited.log_targets.ravel(), visited.log_proposals.ravel())
 
     def compile(self, target: Target, mesh: Mesh) -> "Future[Compiled]":
         """Begin to compile the program for targets like this one."""
@@ -111,11 +112,18 @@ class Walks:
         return np.broadcast_to(values, MOVES).astype(target.parameters.dtype)
 
     def stretches(
-        self, program: Compiled, target: Target, mesh: Mesh, starts: np.ndarray, key: np.ndarray, blends: np.ndarray
+        self,
+        program: Compiled,
+        target: Target,
+        mesh: Mesh,
+        starts: np.ndarray,
+        key: np.ndarray,
+        blends: Iterable[np.ndarray | float],
     ) -> Iterator[Stretch]:
         """Walk from the `starts` (n, d), which are repeated if they are few, with a call for each row of `blends`."""
         placed, walkers = self._placed(target, starts, mesh)
-        for row, own_key in zip(blends, split(key, len(blends))[1:]):
+        for row in blends:
+            key, own_key = split(key, 1)
             walkers, stretch = program(placed, walkers, *replicated(mesh, own_key, self._blends(target, row)))
             yield stretch
 

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from dgpe.model.pair_state import PairState
 from dgpe.model.problem import Bosons
 from dgpe.network.initialisation.survey.scales import Survey, survey
 from dgpe.network.sampling.mixture import MAX_ANGULAR_WIDTH
@@ -30,9 +29,7 @@ def survey_bosons(bosons: Bosons) -> Survey:
         one_atom = survey(bosons.mean_field)
     scales = one_atom.scales
     # Atoms bind through the functions of their distances, and the trap still holds their centre of mass as widely.
-    has_cusp = PairState.of(bosons.potential, bosons.contact, box.dimension, box.lengths.min() / count).cusp < 0
-    least = np.diag(alone.scales["covariance"]) / (1 if has_cusp else count**0.5)
-    variances = np.maximum(np.diag(scales["covariance"]), least)
+    variances = np.maximum(np.diag(scales["covariance"]), np.diag(alone.scales["covariance"]))
     is_uniform = box.periodic & bosons.mean_field.flat_axes
     variances = np.where(is_uniform, (MAX_ANGULAR_WIDTH * box.lengths / (2 * np.pi)) ** 2, variances)
     variances = np.where(box.periodic, variances, np.minimum(variances, box.lengths**2 / 12))
