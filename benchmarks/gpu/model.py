@@ -29,7 +29,7 @@ def work_of_network(program):
     """Count a program's work. A loop of unknown length is PCG's, or else one that usually turns once."""
     work = Hlo(program.hlo).work(lambda text: PCG_PASSES if "/solve/" in text else 1)
     loops = Thunk.parse(program.thunks).loops()
-    if "/solve/" in program.hlo and not loops[0][1]:  # the host decides on each pass
+    if "/solve/while" in program.hlo and not loops[0][1]:  # the host decides on each pass
         work["waits"] = PCG_PASSES
     return work
 
@@ -54,7 +54,8 @@ def main():
         run = network_programs(read_config(given.config, [f"sampling.walkers={walkers}"])[0], devices)
         programs = {name: compiled(run.futures[name]) for name in ("sample", "learn")}
         works = {name: work_of_network(program) for name, program in programs.items()}
-        of_pass = Thunk.parse(programs["learn"].thunks).loops()[0][0].launches
+        is_iterative = run.trainer.steps.blocks.gram != "dense"
+        of_pass = Thunk.parse(programs["learn"].thunks).loops()[0][0].launches if is_iterative else ""
         peak = math.ceil(max(program.peak_bytes for program in programs.values()) / 1e6)
         step = seconds(sum(works.values(), Counter()), machine)
         learn = works["learn"]

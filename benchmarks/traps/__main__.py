@@ -5,7 +5,8 @@
     singular      H₂, H⁻ and Calogero's gas, with run.accuracy = 1e-4
     draws         random traps. The defaults were tuned on numbers below 100 only.
 
-With default settings, a trap that is off by more than its limit is solved by the last release too. Exits 1 if a target is missed.
+With default settings, a trap that is off by more than its limit is solved by the last release too.
+Exits 1 if a target is missed.
 """
 
 import argparse

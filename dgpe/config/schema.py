@@ -220,7 +220,7 @@ class AnsatzSettings(Section):
 
     kind: Literal["graph", "dense"] | None = _key(
         None,
-        "A small network at each node of V's graph, or one of all coordinates. The keys from `pursuit` on need `dense`.",
+        "A small network at each node of V's graph, or one of all axes. The keys from `pursuit` on need `dense`.",
         derived="[by the problem](method.md#the-ansatz)",
     )
     width: Whole = _key(32, "Units in each hidden layer.", derived="12 for `graph`, else 32", ge=1, le=4096)

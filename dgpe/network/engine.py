@@ -284,7 +284,8 @@ class NetworkEngine:
         )
 
     def describe(self, row: dict[str, float]) -> str:
-        values = f"mu {row['chemical_potential']:.6g}  residual {row['residual']:.2e}"
+        name = "energy" if self.problem.bosons else "mu"
+        values = f"{name} {row['chemical_potential']:.6g}  residual {row['residual']:.2e}"
         return f"step {row['step']}/{self.settings.max_steps}  {values}"
 
     def arrays(self) -> StateArrays:

@@ -10,14 +10,10 @@ from dgpe.config.schema import ProblemSettings
 from dgpe.errors import InputError
 from dgpe.limits import MAX_DIMENSION
 from dgpe.model.domain import Domain
-from dgpe.model.pair_state import PairState
+from dgpe.model.potential.smoothness import Roughness
 from dgpe.model.problem import Bosons, Problem
-from dgpe.model.terms.base import Term, TermInputs
-from dgpe.model.terms.between_atoms import ContactOfAtoms, KineticAtCusps, PairsOfAtoms
-from dgpe.model.terms.contact import Contact
-from dgpe.model.terms.external import External
-from dgpe.model.terms.kinetic import Kinetic
-from dgpe.model.terms.pair_potential import read_pair_potential
+from dgpe.model.terms.base import TermInputs
+from dgpe.model.terms.between_atoms import terms_of_atoms
 from dgpe.reading.checks import check_terms
 
 _KEYS = (
@@ -66,25 +62,17 @@ def many_bosons(mean_field: Problem, inputs: TermInputs) -> Problem:
             f'problem.{key}, and give a problem.pair_potential of finite range, such as "5*exp(-r^2)".'
         )
     check_terms(replace(mean_field, terms=()))
-    potential = read_pair_potential(inputs) if count > 1 else None
-    terms: list[Term] = [Kinetic(inputs.masses), External(), Contact(np.zeros((1, 1)))]
-    if contact:
-        terms = [KineticAtCusps(count), External(), ContactOfAtoms(np.array(contact), count)]
-    if potential:
-        size = float(mean_field.domain.lengths.min())
-        potential.check_finite(float(np.linalg.norm(mean_field.domain.lengths)))
-        PairState.of(potential, contact, d, size / count)  # which refuses a divergence that ψ cannot follow
-        terms.append(PairsOfAtoms.of(potential, count, mean_field.domain))
+    terms, potential = terms_of_atoms(inputs, count, contact, mean_field.domain)
     return replace(
         mean_field,
         domain=_repeated(mean_field.domain, count),
         limits=mean_field.limits and _repeated(mean_field.limits, count),
         given_potentials=(partial(_of_all_atoms, mean_field.given_potentials[0], d),),
-        terms=tuple(terms),
+        terms=terms,
         beta=np.zeros((1, 1)),
         formulas=(),
         samples=0,
-        warnings=tuple(_about_confinement(mean_field)),
+        warnings=(*_about_confinement(mean_field), *_about_trap(mean_field)),
         bosons=Bosons(count, mean_field, contact, potential),
     )
 
@@ -96,6 +84,15 @@ def _repeated(box: Domain, count: int) -> Domain:
 def _of_all_atoms(potential: Potential, dimension: int, xp: ArrayLibrary, points: Array) -> Array:
     places = xp.moveaxis(points.reshape(len(points), -1, dimension), 1, 0)
     return xp.ones(len(places), points.dtype) @ potential(xp, places.reshape(-1, dimension)).reshape(len(places), -1)
+
+
+def _about_trap(mean_field: Problem) -> list[str]:
+    if mean_field.roughness < Roughness.SINGULAR:
+        return []
+    return [
+        "With problem.particles, ψ has no cusp where problem.potential is singular, so it will be rough there. Soften "
+        "the singularity. Or leave out particles, and write V as a formula of the coordinates of all atoms."
+    ]
 
 
 def _about_confinement(mean_field: Problem) -> list[str]:

@@ -83,7 +83,7 @@ def expect_of_network(run: OpenedRun, means: Sequence[Mean], state_error: float)
         reference = GridReference(problem, settings.accuracy)
         with numerics():
             mesh = make_mesh(jax.local_devices())
-            report = measure_stored(network, problem, reference, samples, settings.seed + 1, mesh, {})
+            report = measure_stored(network, problem, reference, samples, settings.seed + 1, mesh, None)
     return [report.observables.get(mean.name, UNKNOWN) for mean in means]
 
 

@@ -7,7 +7,10 @@ from scipy.optimize import brentq, fsolve
 from scipy.special import gamma, pbdv
 
 import dgpe
+from dgpe.model.results.report import Report
 from dgpe.runs.identity.request import Request
+from dgpe.runs.results.verdict import conclude
+from dgpe.store.result import Estimate, Result
 from tests.support import Listener, outcome, run_here, shell, write_config
 
 TRAPPED = {"dimension": 1, "particles": 2, "beta": 3, "potential": "x^2/2", "domain": [-8, 8]}
@@ -100,6 +103,16 @@ def test_in_laboratory_units_the_contact_is_that_of_the_tight_axes():
     problem = Request.read({"problem": RUBIDIUM}).problem
     assert problem.bosons.contact == pytest.approx(2 * 100 * 100 * 5.29177e-11 / problem.laboratory.length, rel=1e-5)
     assert problem.dimension == 6 and "true g by about 2%" in problem.warnings[0]
+
+
+@pytest.mark.parametrize(("tilt", "status"), [(0, "max_steps"), (0.1, "converged")])
+def test_bosons_on_one_side_of_a_symmetric_trap_have_not_converged(tilt, status):
+    problem = Request.read({"problem": TRAPPED | {"potential": f"(x^2 - 4)^2 + {tilt}*x"}}).problem
+    diagnostics = {"center": [-2.0], "wall_share": 0.0}
+    report = Report({"energy": Estimate(1, 0)}, [Estimate(0.3, 0.01)], diagnostics)
+    result = Result("converged", "", 1, 0.0)
+    conclude(result, report, problem, 1.0)
+    assert result.status == status and bool(result.warnings) == (not tilt)
 
 
 @pytest.mark.slow

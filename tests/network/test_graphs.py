@@ -18,6 +18,7 @@ from dgpe.network.initialisation.survey.graphs import find_graph
 from dgpe.network.initialisation.survey.scales import Survey
 from dgpe.network.settings import Settings
 from dgpe.network.training.memory import gram_form
+from dgpe.parallel.devices.compiling import compile_later
 from dgpe.runs.identity.request import Request
 from tests.support import call
 
@@ -73,7 +74,7 @@ def log_psi(name, points):
     return call(ansatz.values, theta, constants, points - center[:, None])[0]
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("name", ["coordinates", "contact", pytest.param("power", marks=pytest.mark.slow)])
 def test_the_laplacian_and_the_scores_are_those_of_finite_differences(name):
     ansatz, constants, theta, points, center = network(name)
     random = np.random.default_rng(1)
@@ -83,7 +84,7 @@ def test_the_laplacian_and_the_scores_are_those_of_finite_differences(name):
         channel = jax.tree.map(lambda array: array[0], ansatz.split(theta, constants))
         return ansatz.jets(theta, constants, points), ansatz.scores(channel, constants, points, by_value, direction)
 
-    program = jax.jit(derived)
+    program = compile_later(jax.jit(derived), theta, constants, points).result()
     jets, scores = program(theta, constants, points)
     moved = points[:, None, None] + 1e-4 * np.arange(-1, 2)[:, None, None] * np.eye(len(points))[:, None, :, None]
     below, values, above = log_psi(name, moved.reshape(len(points), -1) + center[:, None]).reshape(3, len(points), -1)
@@ -97,6 +98,7 @@ def test_the_laplacian_and_the_scores_are_those_of_finite_differences(name):
     np.testing.assert_allclose(change @ scores, (after - before) / 2e-6, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_default_derivatives_of_an_ansatz_agree_with_the_quick_ones():
     ansatz, constants, theta, points, _ = network("contact")
 

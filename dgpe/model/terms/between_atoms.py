@@ -7,8 +7,13 @@ import numpy as np
 from dgpe.arrays import Array
 from dgpe.errors import InputError
 from dgpe.model.domain import Domain
+from dgpe.model.pair_state import PairState
 from dgpe.model.radial import RadialFunction
-from dgpe.model.terms.base import Term, TermValue, Wave, add
+from dgpe.model.terms.base import Term, TermInputs, TermValue, Wave, add
+from dgpe.model.terms.contact import Contact
+from dgpe.model.terms.external import External
+from dgpe.model.terms.kinetic import Kinetic
+from dgpe.model.terms.pair_potential import read_pair_potential
 
 _MOST_IMAGES = 125  # of each pair, at which U is evaluated
 _FAR_IMAGES = 2**19  # from which the constant share of all others is found
@@ -111,6 +116,21 @@ class PairsOfAtoms(Term):
         )
         field = xp.ones(len(first)) @ (add(of_images) + self.far_images + 0 * vectors[0])
         return TermValue(wave.mean(field), field)
+
+
+def terms_of_atoms(
+    inputs: TermInputs, count: int, contact: float, box: Domain
+) -> tuple[tuple[Term, ...], RadialFunction | None]:
+    """Return all terms of so many atoms in the `box` of one, and their pair potential."""
+    terms: tuple[Term, ...] = (Kinetic(inputs.masses), External(), Contact(np.zeros((1, 1))))
+    if contact:
+        terms = (KineticAtCusps(count), External(), ContactOfAtoms(np.array(contact), count))
+    potential = read_pair_potential(inputs) if count > 1 else None
+    if potential is None:
+        return terms, None
+    potential.check_finite(float(np.linalg.norm(box.lengths)))
+    PairState.of(potential, contact, box.dimension, box.lengths.min() / count)  # refuses what ψ cannot follow
+    return (*terms, PairsOfAtoms.of(potential, count, box)), potential
 
 
 def _shifts(periods: tuple[float, ...], shells: int) -> np.ndarray:

@@ -80,7 +80,7 @@ class IdenticalAtoms(GraphNetwork):
         radial = bumps(logs / pair.extent, self.graph.pair_bumps)
         directed = directions[:, :, None] * radial[:, None, : 2 * self._directed_bumps : 2]
         saturated = computed_once(distances / (1 + distances))
-        # Strong repulsion makes ψ linear in the distance, up to the next atom. Attraction binds, and makes log ψ linear.
+        # Strong repulsion makes ψ linear in the distance, up to the next atom. Attraction makes log ψ linear.
         rise = pair.cusp * distances * jax.lax.rsqrt(1 + squares)
         singular = jnp.where(pair.cusp > 0, jnp.log1p(jnp.abs(rise)), pair.cusp * distances)
         if self.graph.has_power:
@@ -146,7 +146,7 @@ class IdenticalAtoms(GraphNetwork):
         return jnp.concatenate([moved, self._joined(constants, at_rest, by_partner).inputs])
 
     def _prepared(self, layers: Layers, inputs: Array) -> tuple[Array, Array | float]:
-        """Mix the directions into a few vectors, alike along each axis. Their squares are the leading three-body term."""
+        """Mix the directions into a few vectors, alike along each axis. Their squares lead the three-body terms."""
         count, _, points = inputs.shape
         axes = len(self.graph.axes[0])
         scalars, directed = jnp.split(inputs, [inputs.shape[1] - axes * self._directed_bumps], axis=1)

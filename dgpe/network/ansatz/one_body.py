@@ -45,7 +45,7 @@ def bumps(positions: Array, count: int) -> Array:
 
 
 def one_body(graph: Graph, constants: AnsatzConstants, places: Array) -> Descriptors:
-    """Describe the places (nodes, axes, n). The inputs are the scaled coordinates, and then cos and sin of each wave."""
+    """Describe the places (nodes, axes, n). The inputs are the scaled coordinates, and cos and sin of each wave."""
     empty = places[:, :0]
     parts = [Descriptors(empty, empty, empty)]
     if not constants.box.periodic.all():

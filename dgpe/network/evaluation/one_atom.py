@@ -174,7 +174,7 @@ def _natural_orbital(orbitals: np.ndarray) -> np.ndarray:
 
 
 def _largest_eigenvalue(groups: Sequence[np.ndarray]) -> tuple[float, float]:
-    """Noise raises the eigenvalue of the samples that have chosen the eigenvector, and lowers that of others as much."""
+    """Noise raises the eigenvalue of the samples that chose the eigenvector, and lowers that of others as much."""
     halves = [np.concatenate(groups[start::2]) for start in (0, 1)]
     vectors = list(map(_natural_orbital, halves))
     own, other = (

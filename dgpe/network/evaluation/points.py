@@ -136,7 +136,7 @@ class ChainPoints:
         return jax.tree.map(lambda total: total / calls, walked.total)
 
     def log_norm(self, network: Network, watch: Watch) -> Estimate:
-        """Measure log Z, which the chains do not show: by the proposal if that is near enough, and else by annealing."""
+        """Measure log Z, which the chains do not show: by the proposal if that is near enough, or by annealing."""
         if on_leader(lambda: network.effective_share) > _LEAST_SHARE_FOR_A_NORM:
             return on_leader(lambda: _mean_of(network.log_weights(network.proposal_size)[1] + network.log_norms[0]))
         for calls in _ANNEALING_CALLS:

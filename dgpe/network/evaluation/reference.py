@@ -26,4 +26,4 @@ class Reference(Protocol):
         """Return values and errors, stacked, by name: of the minimum nearest to ψ, if one is found."""
 
     def mean_field(self, lines: list[np.ndarray]) -> tuple[Estimate, np.ndarray] | None:
-        """For identical bosons, return the total energy of their mean field, and its density on a mesh, if it has one."""
+        """Return the total energy of identical bosons in their mean field, and its density on a mesh, if found."""

@@ -120,14 +120,18 @@ def measure_stored(
     samples: int,
     seed: int,
     mesh: Mesh,
-    earlier: dict[str, Any],
+    earlier: dict[str, Any] | None,
 ) -> Report:
-    """Measure a network outside its run. The diagnostics of the training are taken from the `earlier` ones."""
+    """Measure a network outside its run. The diagnostics of the training are taken from the `earlier` ones.
+
+    Without those the report is for its observables alone, and is not `completed`.
+    """
     network = network.for_problem(problem)
     watch = Watch(StopRequest())
     evaluator = Evaluator(problem, network, samples, mesh, not reference.is_sure, uses_chains(network, problem))
     summary = evaluator.summary(network, samples, seed, watch, {})
     report = on_leader(lambda: report_of(summary, network, problem, reference, samples, evaluator.uses_chains))
-    report = completed(report, evaluator, network, reference, watch)
-    report.diagnostics = earlier | report.diagnostics
+    if earlier is not None:
+        report = completed(report, evaluator, network, reference, watch)
+        report.diagnostics = earlier | report.diagnostics
     return judge(report, problem, network.settings)

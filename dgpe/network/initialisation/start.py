@@ -74,7 +74,7 @@ def check_kind(settings: AnsatzSettings, problem: Problem) -> None:
 
 
 def choose_kind(settings: AnsatzSettings, problem: Problem, surveyed: Survey) -> str:
-    """Take the graph network where ψ is a sum over nodes: without a mean field, and with a V that couples pairs of them.
+    """Take the graph network where ψ is a sum over nodes: without a mean field, and with a V that couples pairs.
 
     The dense network's envelope solves a harmonic trap by itself, and its distances follow a singularity.
     """

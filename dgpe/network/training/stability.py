@@ -112,8 +112,11 @@ def _has_separate_wells(walkers: np.ndarray, domain: Domain) -> bool:
 
 
 def softest_mode(network: Network, problem: Problem) -> Mode | None:
-    """Find the softest mode of one real component. None means that it is neither a saddle nor nearly degenerate."""
-    if not network.wavefunction.structure.is_plain or problem.projection is not None:
+    """Find the softest mode of one real component. None means that it is neither a saddle nor nearly degenerate.
+
+    Identical bosons have none of this kind, since such a change of one atom alone is not symmetric.
+    """
+    if not network.wavefunction.structure.is_plain or problem.projection is not None or problem.bosons:
         return None
     if problem.is_convex and not _has_separate_wells(network.walkers, network.domain):
         return None
@@ -123,7 +126,7 @@ def softest_mode(network: Network, problem: Problem) -> Mode | None:
     log_density = 2 * network.log_psi(points)[:, 0]
     weights = np.exp(log_density - log_proposal[inside])
     wave: Any = Uniform(np.exp(log_density) * _POINTS / weights.sum(), np.ones((1, len(points))), None, points)
-    stiffness = np.asarray(add([0 * wave.total, *(term.stiffness(wave) for term in problem.terms)]))[0]
+    stiffness = np.asarray(add(term.stiffness(wave) for term in problem.terms))[0]
     families = _families(network.walkers, network.domain)
     modes = [_softest(family, network.walkers, points, weights, stiffness) for family in families]
     return min(modes, key=lambda mode: mode.curvature + 2 * mode.noise)

@@ -120,7 +120,8 @@ class NetworkAdapter(EngineAdapter):
         if read_manifest(directory)["kind"] != self.name:
             return None
         source = StoredRun.read(directory, warnings.warn).network(warnings.warn)
-        return source if start.can_take_over(source, request.problem) else None
+        has_same_layers = source.wavefunction.structure.module == (request.config.ansatz.module or "")
+        return source if has_same_layers and start.can_take_over(source, request.problem) else None
 
     def resumable(self, config: Config, problem: Problem, arrays: StateArrays, mesh: MeshSource) -> StateArrays:
         return start.resumed_arrays(NetworkSettings.of(config), problem.domain, Hardware.of(mesh()), arrays)

@@ -12,6 +12,7 @@ from dgpe.store.result import Result
 
 _NOTABLE_WALL_SHARE = 1e-3  # of the confinement
 _NOTABLE_WALL_ENERGY = 1e-4  # of the energy scale
+_MOST_OFFSET = 0.1  # of the centre of many bosons from a mirror plane, in the width of their cloud
 _MOST_FROZEN_MEAN_FIELD = 0.3  # of ħω of a tight axis, up to which the cloud keeps its shape along that
 
 
@@ -27,6 +28,8 @@ def conclude(
             report.warnings.append(f"{missed}: {report.shortfall(goal)}." if report.shortfall else f"{missed}.")
     if problem.barriers and "chemical_potential" in report.estimates:
         _judge_barriers(report, problem)
+    if problem.bosons and report.estimates:
+        _judge_mirrors(report, problem.bosons.mean_field)
     if report.objection and (result.status == "converged" or report.objection.status == "diverged"):
         result.status, result.reason = report.objection
     result.report = Report() if result.status == "diverged" else replace(report, shortfall=None)
@@ -50,6 +53,25 @@ def _judge_barriers(report: Report, problem: Problem) -> None:
             "This is the state in the trap's own well, which is not the lowest place in the box: beyond the well's "
             "barrier, the centrifugal energy wins. So it is metastable, and atoms can leave by tunnelling."
         )
+
+
+def _judge_mirrors(report: Report, one_atom: Problem) -> None:
+    """Object to bosons on one side of a symmetric trap. An exact ground state has every symmetry of its equation."""
+    box = one_atom.domain
+    points = box.lower + box.lengths * np.random.default_rng(0).random((64, box.dimension))
+    for axis in box.wall_axes:
+        center = report.diagnostics["center"][axis]
+        for mirror in {0.0, float(box.middle[axis])}:
+            images = np.where(np.arange(box.dimension) == axis, 2 * mirror - points, points)
+            is_symmetric = box.contains(images).any() and np.allclose(*map(one_atom.raw_values, (points, images)))
+            is_confined = report.diagnostics["wall_share"] < _NOTABLE_WALL_SHARE or mirror == box.middle[axis]
+            if is_symmetric and is_confined and abs(center - mirror) > _MOST_OFFSET * report.rms_size[axis].value:
+                report.objection = report.objection or Ending("max_steps", "the state lacks the symmetry of its trap")
+                report.warnings.append(
+                    "The atoms lie on one side of a symmetric trap, but the exact state is a superposition of both "
+                    "sides. Only the energy can be trusted, to within the tunnelling. Tilt the trap to choose a side."
+                )
+                return
 
 
 def _about_problem(problem: Problem, one_atom: Problem, report: Report, energy_scale: float) -> list[str]:

@@ -30,11 +30,12 @@ def survey_bosons(bosons: Bosons) -> Survey:
     scales = one_atom.scales
     # Atoms bind through the functions of their distances, and the trap still holds their centre of mass as widely.
     variances = np.maximum(np.diag(scales["covariance"]), np.diag(alone.scales["covariance"]))
+    binds = np.trace(scales["covariance"]) < np.trace(alone.scales["covariance"])
     is_uniform = box.periodic & bosons.mean_field.flat_axes
     variances = np.where(is_uniform, (MAX_ANGULAR_WIDTH * box.lengths / (2 * np.pi)) ** 2, variances)
     variances = np.where(box.periodic, variances, np.minimum(variances, box.lengths**2 / 12))
     all_atoms = {
-        "center": np.tile(scales["center"], count).tolist(),
+        "center": np.tile((alone.scales if binds else scales)["center"], count).tolist(),
         "covariance": np.diag(np.tile(variances, count)).tolist(),
         "wavevectors": [np.pad(row, (0, (count - 1) * len(row))).tolist() for row in scales["wavevectors"]],
         "potential_floor": count * scales["potential_floor"],
