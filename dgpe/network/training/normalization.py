@@ -8,11 +8,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 
 from dgpe.arrays import Array
 from dgpe.network.sampling.mixture import Mixture
 from dgpe.network.sampling.rules import Rule
-from dgpe.parallel.devices.mesh import Layout, all_reduce
+from dgpe.parallel.devices.mesh import AXIS, Layout, all_reduce
 
 # Sobol points and grids have less than the variance of independent samples; this is a cautious guess of how much.
 _VARIANCE_REDUCTION = 10
@@ -27,20 +28,22 @@ class Norm(NamedTuple):
 
 
 def measure_norm(
-    key: Array, log_moduli: Callable[[Array], Array], guess: Array, rule: Rule, proposal: Mixture, layout: Layout
+    key: Array, log_moduli: Callable[[Array], Array], guess: Array | None, rule: Rule, proposal: Mixture, layout: Layout
 ) -> tuple[Norm, Array]:
     """Measure log Z on one draw of a rule. Also returns the weights (n,) of this device's points.
 
     Args:
         log_moduli: Maps points (d, n) to log |ψⱼ|, of shape (C, n).
-        guess: Of log Z. It only prevents overflow.
+        guess: Of log Z. It only prevents overflow. Without one, the largest weight does, at the cost of a collective.
     """
 
     def weigh(indices: Array) -> Array:
         points, log_weights = rule.draw(key, proposal, indices)
-        return jnp.exp((2 * log_moduli(points) + log_weights).astype(jnp.float64) - guess[:, None])
+        return (2 * log_moduli(points) + log_weights).astype(jnp.float64)
 
-    weights = layout.map(weigh, layout.indices(), axis=-1)
+    logs = layout.map(weigh, layout.indices(), axis=-1)
+    guess = lax.pmax(logs.max(axis=1), AXIS) if guess is None else guess
+    weights = jnp.exp(logs - guess[:, None])
     total, squares = all_reduce((weights.sum(axis=1), (weights**2).sum(axis=1)))
     variance = jnp.maximum(squares / total**2 - 1 / rule.count, 1e-14) / _VARIANCE_REDUCTION
     return Norm(guess + jnp.log(total), variance), weights.sum(axis=0)

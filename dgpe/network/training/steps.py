@@ -151,8 +151,9 @@ class Steps:
         """
         parameters, chains, norm = snapshot
         log_moduli = partial(self.log_moduli, parameters, constants)
+        guess = None if self.structure.graph else norm.log_value  # N² pairs can put log Z far from any guess
         measured, weights = normalization.measure_norm(
-            key, log_moduli, norm.log_value, self.rule(constants), chains.proposal, self.rule_layout
+            key, log_moduli, guess, self.rule(constants), chains.proposal, self.rule_layout
         )
         return normalization.combine(norm, measured), weights
 
