@@ -59,7 +59,7 @@ def network(name, width=3):
     """A random one, with its constants, its parameters, some points, and its centre."""
     problem = problem_of(**PROBLEMS[name])
     scales = scales_of(problem)
-    graph, nodes, _ = find_graph(problem, scales)
+    graph, nodes = find_graph(problem, scales)
     domain = problem.domain.relative_to(np.array(scales.center))
     ansatz = wavefunction_of(SMALL, domain, AnsatzStructure(width, graph=graph._replace(bumps=3)))
     random = np.random.default_rng(0)

@@ -165,7 +165,7 @@ def test_numbers_that_describe_no_state_are_withheld(change, cause):
 
 @pytest.mark.slow
 def test_calogeros_gas_is_solved_as_a_formula_and_diverges_as_a_function(tmp_path):
-    """Four particles with λ = 2 have E = 2 + 6λ. A Python function does not show its singularities."""
+    """Four particles with λ = 2 have E = 2 + 6λ. The dense network sees no singularity in a function."""
     config = read_config(ROOT / "benchmarks" / "manufactured" / "calogero4d.toml")[0]
     problem = {"dimension": 4, "beta": 0, "potential": config.problem.potential, "domain": [-8, 8]}
     solution = dgpe.solve({"problem": problem, "evaluation": {"samples": 2**17}})

@@ -16,7 +16,7 @@ from dgpe.network.initialisation.fit import matched
 from dgpe.network.initialisation.phases import find_cores, find_waves
 from dgpe.network.initialisation.pursuit.learned import Learned, learn
 from dgpe.network.initialisation.survey.bosons import survey_bosons
-from dgpe.network.initialisation.survey.graphs import find_graph
+from dgpe.network.initialisation.survey.graphs import find_graph, is_sum_over_nodes
 from dgpe.network.initialisation.survey.pairs import Pairs, find_pairs, is_pair_potential
 from dgpe.network.initialisation.survey.scales import Survey, survey
 from dgpe.network.records import as_arrays, stored_wavefunction
@@ -84,14 +84,20 @@ def choose_kind(settings: AnsatzSettings, problem: Problem, surveyed: Survey) ->
     if settings.module or problem.dimension <= 3 or surveyed.harmonic or not is_plain or not problem.is_linear:
         return "dense"
     scales = Scales(**surveyed.scales)
-    if settings.model_fields_set - GRAPH_KEYS - {"pursuit"} or find_pairs(problem, scales).is_singular:
+    if settings.model_fields_set - GRAPH_KEYS - {"pursuit"} or not is_sum_over_nodes(problem, scales):
         return "dense"
-    return "graph" if find_graph(problem, scales).is_apt else "dense"
+    if find_pairs(problem, scales).is_singular:
+        return "dense"
+    try:
+        find_graph(problem, scales)
+    except InputError:  # the pair potential diverges in a way that it cannot follow
+        return "dense"
+    return "graph"
 
 
 def symmetrised(problem: Problem, surveyed: Survey) -> Survey:
     """Make the first cloud the same for all atoms, if V treats them alike. The best Gaussian may keep them in order."""
-    graph, constants, _ = find_graph(problem, Scales(**surveyed.scales))
+    graph, constants = find_graph(problem, Scales(**surveyed.scales))
     axes = np.array(graph.axes)
     if graph.neighbours or problem.bosons:
         return surveyed
@@ -133,7 +139,7 @@ def can_take_over(source: Network, problem: Problem) -> bool:
         return True  # and is refused
     if structure.graph:
         assert source.constants.nodes
-        graph, constants, _ = find_graph(problem, source.settings.scales)
+        graph, constants = find_graph(problem, source.settings.scales)
         change = abs(np.log(constants.pair.length / source.constants.nodes.pair.length))
         return problem.is_nodeless and graph == structure.graph and change < np.log(_MOST_CHANGE_OF_LENGTH)
     needed = structure_of(problem, structure.width, find_pairs(problem, source.settings.scales))
@@ -207,7 +213,7 @@ def _dense(settings: Settings, problem: Problem, source: Network | None) -> tupl
 
 def _on_graph(settings: Settings, problem: Problem, source: Network | None) -> tuple[AnsatzStructure, dict[str, Any]]:
     """Do so for a graph network. One that is taken over keeps its descriptors, but needs this problem's cusp."""
-    graph, constants, _ = find_graph(problem, settings.scales)
+    graph, constants = find_graph(problem, settings.scales)
     if source is None or source.constants.nodes is None:
         return AnsatzStructure(settings.ansatz.width, graph=graph), {"nodes": constants}
     pair = constants.pair

@@ -59,11 +59,12 @@ def _judge_mirrors(report: Report, one_atom: Problem) -> None:
     """Object to bosons on one side of a symmetric trap. An exact ground state has every symmetry of its equation."""
     box = one_atom.domain
     points = box.lower + box.lengths * np.random.default_rng(0).random((64, box.dimension))
+    values = one_atom.raw_values(points)
     for axis in box.wall_axes:
         center = report.diagnostics["center"][axis]
         for mirror in {0.0, float(box.middle[axis])}:
             images = np.where(np.arange(box.dimension) == axis, 2 * mirror - points, points)
-            is_symmetric = box.contains(images).any() and np.allclose(*map(one_atom.raw_values, (points, images)))
+            is_symmetric = box.contains(images).any() and np.allclose(values, one_atom.raw_values(images))
             is_confined = report.diagnostics["wall_share"] < _NOTABLE_WALL_SHARE or mirror == box.middle[axis]
             if is_symmetric and is_confined and abs(center - mirror) > _MOST_OFFSET * report.rms_size[axis].value:
                 report.objection = report.objection or Ending("max_steps", "the state lacks the symmetry of its trap")

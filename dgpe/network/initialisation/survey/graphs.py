@@ -15,6 +15,7 @@ from dgpe.network.initialisation.survey.couplings import Probes
 
 _NEIGHBOURS = 6  # that a node sees, unless more than these are equally near
 _MOST_NEIGHBOURS = 12
+_NOTABLE_BOND = 1e-2  # of the strongest
 _BUMPS_OF_A_COORDINATE = 10
 _BUMPS_OF_AN_ATOM = {1: 24, 2: 16, 3: 12}  # along each axis, by its dimension
 _FARTHEST_PAIR = 6  # in widths of the cloud
@@ -27,7 +28,18 @@ class FoundGraph(NamedTuple):
 
     graph: Graph
     constants: NodeConstants
-    is_apt: bool = True  # whether V is a sum over pairs of nodes, which are identical atoms or have few bonds each
+
+
+def is_sum_over_nodes(problem: Problem, scales: Scales) -> bool:
+    """Tell whether V is a sum over pairs of nodes, which are identical atoms or coordinates with few bonds each."""
+    probes = Probes.of(problem, scales)
+    with np.errstate(all="ignore"):
+        if couplings.identical_atoms(probes) is not None:
+            return True
+        strengths = probes.strengths()
+        bonds = np.count_nonzero(strengths > _NOTABLE_BOND * strengths.max(), axis=1)
+        is_sparse = bonds.max() <= _MOST_NEIGHBOURS and bonds.min() < problem.dimension - 1
+        return bool(np.isfinite(strengths).all() and is_sparse and probes.is_pairwise())
 
 
 def find_graph(problem: Problem, scales: Scales) -> FoundGraph:
@@ -82,10 +94,7 @@ def _of_coordinates(problem: Problem, scales: Scales, probes: Probes) -> FoundGr
         phases=fundamentals * np.array(scales.center)[:, None],
         **_envelope(problem, scales, np.array(graph.axes), np.array(classes)),
     )
-    bonds = np.count_nonzero(strengths > 1e-2 * strengths.max(), axis=1)
-    return FoundGraph(
-        graph, constants, bool(bonds.max() <= _MOST_NEIGHBOURS and bonds.min() < d - 1 and probes.is_pairwise())
-    )
+    return FoundGraph(graph, constants)
 
 
 def _neighbourhood(distances: np.ndarray, axis: int) -> list[int]:
