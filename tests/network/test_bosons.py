@@ -8,6 +8,8 @@ from scipy.special import gamma, pbdv
 
 import dgpe
 from dgpe.model.results.report import Report
+from dgpe.parallel.devices.mesh import make_mesh
+from dgpe.runs.adapters.network import NetworkAdapter
 from dgpe.runs.identity.request import Request
 from dgpe.runs.results.verdict import conclude
 from dgpe.store.result import Estimate, Result
@@ -113,6 +115,23 @@ def test_bosons_on_one_side_of_a_symmetric_trap_have_not_converged(tilt, status)
     result = Result("converged", "", 1, 0.0)
     conclude(result, report, problem, 1.0)
     assert result.status == status and bool(result.warnings) == (not tilt)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+def test_a_run_takes_over_a_like_state_with_its_own_cusp_and_no_unlike_one(tmp_path):
+    def first_arrays(beta, **run):
+        request = Request.read({"problem": TRAPPED | {"beta": beta}, "run": run})
+        return NetworkAdapter().start_afresh(request, request.config, make_mesh, Listener(), True).arrays
+
+    source = tmp_path / "source"
+    assert run_here({"problem": TRAPPED}, source, Listener(lambda event: "Compiling" in str(event))).steps == 0
+    stored = dgpe.load(source)._state
+    with pytest.warns(UserWarning, match="roughly normalised"):
+        like, unlike = (first_arrays(beta, start_from=str(source), seed=1) for beta in (4, -12))
+    np.testing.assert_array_equal(like["current-parameters"], stored.snapshot.parameters)
+    assert like["frame-nodes-pair-cusp"] / like["frame-nodes-pair-length"] == pytest.approx(2)
+    np.testing.assert_array_equal(unlike["current-parameters"], first_arrays(-12, seed=1)["current-parameters"])
 
 
 @pytest.mark.slow

@@ -140,8 +140,11 @@ def can_take_over(source: Network, problem: Problem) -> bool:
     if structure.graph:
         assert source.constants.nodes
         graph, constants = find_graph(problem, source.settings.scales)
-        change = abs(np.log(constants.pair.length / source.constants.nodes.pair.length))
-        return problem.is_nodeless and graph == structure.graph and change < np.log(_MOST_CHANGE_OF_LENGTH)
+        new, old = constants.pair, source.constants.nodes.pair
+        has_like_pairs = new.cusp * old.cusp >= 0 and abs(np.log(new.length / old.length)) < np.log(
+            _MOST_CHANGE_OF_LENGTH
+        )
+        return problem.is_nodeless and graph == structure.graph and bool(has_like_pairs)
     needed = structure_of(problem, structure.width, find_pairs(problem, source.settings.scales))
     # These only help: the network keeps those that it has.
     needed = replace(needed, differences=structure.differences, ridges=structure.ridges, quadrics=structure.quadrics)

@@ -89,7 +89,11 @@ class NetworkAdapter(EngineAdapter):
         start.check_scales(config.scales, problem)
         source = self._network_to_take_over(request)
         surveyed = start.survey_of(problem)
-        guess = None if source else first_guess(request)
+        guess = None
+        if not source and problem.bosons and config.run.guess is None and config.run.start_from is not None:
+            progress.say("That run's pairs differ too much from these. The first state is better without it.")
+        elif not source:
+            guess = first_guess(request)
         if source:
             config = _with_inherited_keys(config, start.inherited(source, problem.domain))
             start.check_scales(config.scales, problem)
