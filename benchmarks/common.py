@@ -68,13 +68,14 @@ def network_settings(request):
     from dgpe.config.files import with_defaults
     from dgpe.network.initialisation import start
     from dgpe.network.settings import Settings as NetworkSettings
-    from dgpe.runs.adapters.network import NetworkAdapter
+    from dgpe.runs.adapters.network import _with_surveyed_defaults
 
     config, problem = request.config, request.problem
-    config = with_defaults(
-        config, {"ansatz": {"kind": start.choose_kind(config.ansatz, problem, start.survey_of(problem))}}
-    )
-    return NetworkSettings.of(NetworkAdapter().complete(config, problem))
+    surveyed = start.survey_of(problem)
+    config = with_defaults(config, {"ansatz": {"kind": start.choose_kind(config.ansatz, problem, surveyed)}})
+    if config.ansatz.kind == "graph":
+        surveyed = start.symmetrised(problem, surveyed)
+    return NetworkSettings.of(_with_surveyed_defaults(config, problem, surveyed))
 
 
 def run_dgpe(config, folder, *settings, prefix=(), flags=(), command="run"):
