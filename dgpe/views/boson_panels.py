@@ -59,5 +59,5 @@ def _density_map(run: Distributions, unit: str, axes: Axes) -> None:
     image = axes.pcolormesh(*run.lines[:2], _summed(run, run.density[0], 2).T, shading="gouraud", vmin=0)
     x, y = axis_names(2)
     title = "Density of one atom" + ", summed along z" * (len(run.lines) > 2)
-    axes.set(title=title, xlabel=x + unit, ylabel=y + unit)
+    axes.set(title=title, xlabel=x + unit, ylabel=y + unit, aspect="equal")
     axes.figure.colorbar(image, ax=axes)

@@ -64,7 +64,7 @@ def survey_of(problem: Problem) -> Survey:
 
 
 def check_kind(settings: AnsatzSettings, problem: Problem) -> None:
-    """Refuse a kind of ansatz that cannot hold the problem's state, or that has no use for a key."""
+    """Refuse a kind of ansatz that cannot hold the problem's state."""
     if problem.bosons and settings.kind == "dense":
         raise InputError("A dense network is not symmetric in the atoms of problem.particles. Leave out ansatz.kind.")
     if settings.kind == "graph" and (not problem.is_nodeless or problem.projection is not None):
