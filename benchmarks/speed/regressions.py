@@ -23,7 +23,7 @@ from benchmarks.speed.waiting import LAPS, until_result
 COMMANDS = {
     "refine": (
         *("strong1d", "lattice2d", "lattice3d", "immiscible2d", "spinor1d", "stripes1d", "dipolar3d", "droplet3d"),
-        *("vortices7", "vortices8"),
+        *("vortices7", "vortices8", "vortices19"),
     ),
     "modes": ("dark-soliton1d", "thomas-fermi2d", "vortex-pair2d"),
     "evolve": ("ramp1d", "rabi-pulse1d", "trap-quench2d", "expansion2d", "spin-up2d"),
