@@ -32,6 +32,10 @@ class InputError(DgpeError, ValueError):
     exit_status = 2
 
 
+class ModuleNotGivenError(InputError):
+    """A stored network has a user's module, which this process has not been given."""
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """Return a sentence that offers the nearest known word, or lists them all when none is near."""
     by_lower_case = {name.lower(): name for name in known}

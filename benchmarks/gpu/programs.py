@@ -24,6 +24,9 @@ from dgpe.grid.equation import Equation
 from dgpe.grid.ground_state.engine import GridEngine
 from dgpe.grid.settings import GridSettings
 from dgpe.network.evaluation.evaluator import Evaluator
+from dgpe.network.initialisation.pursuit import learned
+from dgpe.network.initialisation.pursuit.batch import Frame
+from dgpe.network.initialisation.pursuit.sharded import ShardedPoints
 from dgpe.network.records import from_arrays
 from dgpe.network.settings import Settings
 from dgpe.network.stored import Network
@@ -107,6 +110,7 @@ def without_devices():
             "training.trainer",
             *(f"evaluation.{name}" for name in ("diffusion", "one_atom")),
             "sampling.walks",
+            "initialisation.pursuit.sharded",
         ):
             stack.enter_context(patch(f"dgpe.network.{module}.place", _shape_on))
         yield
@@ -122,10 +126,18 @@ class NetworkPrograms(NamedTuple):
     estimated_bytes: int
 
 
+def pursuit_programs(dimension, devices):
+    """Return the programs of projection pursuit on so many GPUs, for `compiled`."""
+    ones = np.ones(dimension)
+    with without_devices():
+        return ShardedPoints(a100s(devices), Frame(np.diag(ones), np.diag(ones), -ones, ones, np.ones(()))).programs
+
+
 def network_programs(config, devices):
     """Set up a run of a config on so many GPUs."""
     mesh = a100s(devices)
-    with numerics(), patch.object(memory, "_agreed_device_memory", [USABLE_BYTES]):
+    pursuit_here = patch.object(learned, "mesh_of_ids", lambda _: make_mesh())
+    with numerics(), patch.object(memory, "_agreed_device_memory", [USABLE_BYTES]), pursuit_here:
         request = Request.read(config)
         request, config, arrays = NetworkAdapter().start_afresh(request, request.config, lambda: mesh, Progress(), True)
     problem = request.problem

@@ -10,8 +10,9 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
+from operator import methodcaller
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -104,13 +105,54 @@ def on_leader(function: Callable[[], T]) -> T:
     """Run `function` on rank 0 alone. All ranks get its result, or raise its error."""
     if process_count() == 1:
         return function()
-    words = _pack(_outcome(function) if is_leader() else None)
-    padded = np.resize(words, gather_numbers(len(words))[0, 0])
-    summed = _exchange()(padded if is_leader() else np.zeros_like(padded), True)
-    value, error = pickle.loads(summed.tobytes())
+    value, error = _from_leader(_outcome(function)) if is_leader() else _follow()
     if error:
         raise _shared(error)
     return value
+
+
+def _from_leader(message: T | None = None) -> T:
+    words = _pack(message)
+    padded = np.resize(words, gather_numbers(len(words))[0, 0])
+    summed = _exchange()(padded if is_leader() else np.zeros_like(padded), True)
+    return pickle.loads(summed.tobytes())
+
+
+def _follow() -> tuple[Any, DgpeError | None]:
+    """Wait for the leader's outcome, and meanwhile do what it asks for through `with_all_ranks`."""
+    message: Any
+    while callable(message := _from_leader()):
+        own = message()
+        call: Callable[[object], object] | None
+        while call := _from_leader():
+            call(own)
+    return message
+
+
+class _Repeated:
+    """Stands for an object of which every rank has its own, and has them all call the same methods."""
+
+    def __init__(self, own: object) -> None:
+        self._own = own
+
+    def __getattr__(self, name: str) -> Callable[..., object]:
+        return lambda *arguments: _from_leader(methodcaller(name, *arguments))(self._own)
+
+
+@contextmanager
+def with_all_ranks(make: Callable[[], T]) -> Iterator[T]:
+    """Within `on_leader`, let every rank make an object and repeat each call of its methods, which may be collective.
+
+    So the leader alone takes the decisions, and yet all devices work. `make` and the arguments are pickled.
+    """
+    if process_count() == 1:
+        yield make()
+        return
+    own = _from_leader(make)()
+    try:
+        yield cast(T, _Repeated(own))
+    finally:
+        _from_leader(None)
 
 
 def from_all(function: Callable[[], T]) -> list[T]:

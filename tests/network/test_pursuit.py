@@ -1,7 +1,6 @@
 """Projection pursuit against finite differences and exact states, and the network that starts from it."""
 
 import tomllib
-from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 
 import numpy as np
@@ -12,10 +11,13 @@ import dgpe
 from benchmarks.common import case_file
 from benchmarks.traps.generator import Shape, draw, manufactured
 from dgpe.config.schema import AnsatzSettings
+from dgpe.network.initialisation.pursuit.batch import Frame
 from dgpe.network.initialisation.pursuit.equation import ScalarEquation
 from dgpe.network.initialisation.pursuit.expansion import Expansion
+from dgpe.network.initialisation.pursuit.sharded import ShardedPoints
 from dgpe.network.initialisation.start import needs_pursuit, with_pursuit
 from dgpe.network.initialisation.survey.scales import survey
+from dgpe.parallel.devices.mesh import make_mesh
 from dgpe.runs.identity.request import Request
 from tests.support import Listener, outcome, run_here, tiny
 
@@ -36,21 +38,19 @@ def random_expansion():
         quadrics=expansion.quadrics.extended(list(0.3 * random.normal(size=(1, 10)))),
     )
     size = sum(array.size for array in expansion.arrays())
-    with ThreadPoolExecutor(1) as threads:
-        walls = np.full(3, 3.0)
-        equation = ScalarEquation(
-            whitening, whitening.T @ whitening, -walls, walls, 1.0, np.zeros_like, lambda rho: 0.7 * rho, threads
-        )
-        yield equation, expansion.moved(0.1 * random.normal(size=size)), whitening.T @ random.uniform(-2, 2, (3, 40))
+    walls = np.full(3, 3.0)
+    frame = Frame(np.linalg.inv(whitening.T), whitening.T @ whitening, -walls, walls, np.ones(()))
+    equation = ScalarEquation(frame, np.zeros_like, lambda rho: 0.7 * rho, ShardedPoints(make_mesh(), frame))
+    return equation, expansion.moved(0.1 * random.normal(size=size)), whitening.T @ random.uniform(-2, 2, (3, 5000))
 
 
 def test_the_residual_is_that_of_log_psi(random_expansion):
     equation, expansion, points = random_expansion
-    logs, gradients = equation.log_psi(expansion, points)
+    logs, gradients = equation.with_slopes(expansion, points)
     laplacians = 0
-    for direction in equation.whitening:  # a unit step along an axis of the box
+    for direction in np.linalg.inv(equation.colouring).T:  # a unit step along an axis of the box
         (above, rising), (below, falling) = (
-            equation.log_psi(expansion, points + sign * 0.01 * direction[:, None]) for sign in (1, -1)
+            equation.with_slopes(expansion, points + sign * 0.01 * direction[:, None]) for sign in (1, -1)
         )
         np.testing.assert_allclose(direction @ gradients, (above - below) / 0.02, atol=2e-3)
         laplacians += direction @ (rising - falling) / 0.02 + (direction @ gradients) ** 2
@@ -61,18 +61,44 @@ def test_the_residual_is_that_of_log_psi(random_expansion):
 def test_the_jacobian_matches_finite_differences(random_expansion):
     equation, expansion, points = random_expansion
     size = sum(array.size for array in expansion.arrays())
-    weights = np.full(40, 1 / 40)
-    linearised = equation.linearised(expansion, points, weights, size)
-    for number, step in enumerate(2e-3 * np.eye(size)):
+    random = np.random.default_rng(1)
+    roots, weights, residuals = random.random((3, 5000)) / [[5000**0.5], [5000], [1]]
+
+    def slope(step):
         above, below = (np.array(equation.residuals(expansion.moved(sign * step), points, 0)) for sign in (1, -1))
-        of_residuals, of_logs = (above - below) / 4e-3
-        np.testing.assert_allclose(linearised.of_residuals[number], of_residuals, rtol=3e-3, atol=3e-3)
-        assert linearised.of_mean[number] == pytest.approx(weights @ of_logs, abs=1e-3)
+        return (above - below) / 4e-3
+
+    of_residuals, of_logs = np.array([slope(step) for step in 2e-3 * np.eye(size)]).swapaxes(0, 1)
+    jacobian = of_residuals * roots
+    linearised = equation.linearised(expansion, points, roots, weights, size)
+    np.testing.assert_allclose(linearised.matrix, jacobian @ jacobian.T, rtol=2e-3, atol=1e-3)
+    np.testing.assert_allclose(linearised.gradient(residuals), jacobian @ (roots * residuals), rtol=2e-3, atol=1e-4)
+    np.testing.assert_allclose(linearised.of_mean, of_logs @ weights, atol=1e-4)
+
+
+def test_a_jacobian_of_several_tiles_is_that_of_its_members_alone(random_expansion):
+    """Members without a profile leave ψ as it is, so they only move the rows of the others."""
+    equation, expansion, points = random_expansion
+    roots = np.full(5000, 5000**-0.5)
+    size = sum(array.size for array in expansion.arrays())
+    few = equation.linearised(expansion, points, roots, roots**2, size)
+    more = expansion._replace(ridges=expansion.ridges.extended(list(np.random.default_rng(2).normal(size=(14, 4)))))
+    rows = np.r_[0, 1 + 14 * 24 : 1 + 17 * 24 + 10, 419 + 14 * 4 : 419 + 16 * 4 + 10]
+    many = equation.linearised(more, points, roots, roots**2, rows[-1] + 1)
+    np.testing.assert_allclose(many.matrix[np.ix_(rows, rows)], few.matrix, rtol=1e-4, atol=1e-5)
+
+
+def test_the_periodogram_is_the_sum_over_the_points(random_expansion):
+    equation, _, points = random_expansion
+    random = np.random.default_rng(3)
+    wavevectors, residuals = random.normal(size=(70, 3)), np.cos(points[0]) + random.normal(size=5000)
+    powers = equation.periodogram(wavevectors, points, residuals)[0]
+    np.testing.assert_allclose(powers**0.5, np.abs(np.exp(1j * wavevectors @ points) @ residuals), atol=0.02)
 
 
 def test_the_directions_of_two_ridges_are_found():
     problem = Request.read({"problem": TWO_RIDGES.problem}).problem
-    learned = with_pursuit(problem, survey(problem), wants_state=True)[1]
+    learned = with_pursuit(problem, survey(problem), make_mesh(), wants_state=True)[1]
     found, true = (rows / np.linalg.norm(rows, axis=1, keepdims=True) for rows in (learned.ridges[:, :-1], RIDGES))
     assert learned.is_close and len(found) <= 4
     np.testing.assert_allclose(np.abs(true @ found.T).max(axis=1), 1, atol=1e-4)

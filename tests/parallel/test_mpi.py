@@ -12,6 +12,7 @@ import psutil
 import pytest
 
 from dgpe.store.directory import stored_steps
+from tests.network.test_pursuit import TWO_RIDGES
 from tests.support import (
     ROOT,
     TINY_VORTEX,
@@ -85,6 +86,15 @@ def test_two_ranks_agree_with_one_device_on_a_complex_mixture(tmp_path):
     np.testing.assert_allclose(history["residual"], expected_history["residual"], rtol=1e-6)
     for name in ("energy", "angular_momentum"):
         assert result[name] == pytest.approx(expected[name], rel=1e-5) and result["processes"] == 2
+
+
+def test_two_ranks_share_the_pursuit(tmp_path):
+    settings = tiny(problem=TWO_RIDGES.problem, evaluation={"samples": 2**15}, run={"max_steps": 1})
+    with launched(write_config(tmp_path / "c.toml", settings), tmp_path / "two") as job:
+        assert job.wait(600) == 0, job.stderr.read()
+    result, history = outcome(tmp_path / "two")
+    assert result["processes"] == 2 and history["residual"][0] < 1e-4
+    assert result["energy"]["value"] == pytest.approx(TWO_RIDGES.exact["energy"], rel=2e-5)
 
 
 def test_ranks_with_different_configs_stop_at_once(tmp_path):

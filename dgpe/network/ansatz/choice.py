@@ -25,4 +25,4 @@ def _shared(settings: AnsatzSettings, periodic: tuple[bool, ...], structure: Ans
         return ModuleAnsatz(_shared(settings, periodic, replace(structure, module="")), structure.module)
     if structure.graph is None:
         return DenseNetwork(settings, periodic, structure)
-    return (Neighbourhoods if structure.graph.neighbours else IdenticalAtoms)(settings, periodic, structure)
+    return (IdenticalAtoms if structure.graph.is_of_atoms else Neighbourhoods)(settings, periodic, structure)

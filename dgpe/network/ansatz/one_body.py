@@ -8,7 +8,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 
-from dgpe.arrays import Array
+from dgpe.arrays import Array, SameArray
 from dgpe.network.ansatz.graph import Descriptors
 from dgpe.network.ansatz.structure import AnsatzConstants, Graph
 from dgpe.parallel.devices.compiling import computed_once
@@ -37,10 +37,15 @@ def half_angle(turns: Array) -> tuple[Array, Array]:
     return angles * series(_SINE), series(_COSINE)
 
 
+def offsets_from_bumps(positions: SameArray, count: int) -> SameArray:
+    """Return how many widths some positions (…, n) lie from each of the `bumps`, in an array (…, count, n)."""
+    centers = np.linspace(0, 1, count, dtype=positions.dtype)[:, None]
+    return (positions[..., None, :] - centers) * ((count - 1) / _OVERLAP)
+
+
 def bumps(positions: Array, count: int) -> Array:
     """Evaluate Gaussians that cover the interval from 0 to 1, from positions (m, k, n) to an array (m, k·count, n)."""
-    centers = np.linspace(0, 1, count, dtype=positions.dtype)[:, None]
-    offsets = (computed_once(positions)[:, :, None] - centers) * ((count - 1) / _OVERLAP)
+    offsets = offsets_from_bumps(computed_once(positions), count)
     return jnp.exp(-offsets * offsets).reshape(len(positions), positions.shape[1] * count, positions.shape[-1])
 
 

@@ -36,6 +36,11 @@ class Graph(NamedTuple):
     pair_bumps: int = 0  # among the functions of a distance
     has_power: bool = False  # whether ψ vanishes or diverges as a power of the distance
 
+    @property
+    def is_of_atoms(self) -> bool:
+        """Whether the nodes are identical atoms."""
+        return not self.neighbours
+
 
 @dataclass(frozen=True)
 class AnsatzStructure:

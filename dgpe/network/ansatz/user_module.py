@@ -15,7 +15,7 @@ import numpy as np
 
 from dgpe.arrays import Array
 from dgpe.config.files import UNSTORED_FUNCTION
-from dgpe.errors import InputError
+from dgpe.errors import InputError, ModuleNotGivenError
 from dgpe.model.problem import Problem
 from dgpe.network.ansatz.base import Ansatz, Channel, Name, Shapes
 from dgpe.network.ansatz.structure import AnsatzConstants
@@ -102,7 +102,7 @@ class ModuleAnsatz(Ansatz):
 
     def __init__(self, frame: Ansatz, name: str) -> None:
         if name not in _known:
-            raise InputError(
+            raise ModuleNotGivenError(
                 f"This run's {_KEY} was a Python object, which a run directory cannot hold. "
                 "Call dgpe.solve with that config and this folder again."
             )

@@ -127,7 +127,7 @@ def sampler_diagnostics(trainer: Trainer, state: State, watch: Watch) -> dict[st
         trace.append(gather(state.current.chains.walkers)[: min(_TRACED_WALKERS, steps.layout.count)].copy())
         watch.check()
     places = np.array(trace)
-    if (graph := steps.structure.graph) and not graph.neighbours:  # which of identical atoms is where does not matter
+    if (graph := steps.structure.graph) and graph.is_of_atoms:  # which of identical atoms is where does not matter
         places = np.sort(places[..., np.array(graph.axes)], axis=2).reshape(places.shape)
     diagnostics = chain_diagnostics(places)
     if steps.normalization.method == "adis":

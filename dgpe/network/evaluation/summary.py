@@ -179,7 +179,7 @@ def summarize(
         if response and np.isfinite(values["energy"]) and all(np.isfinite(part).all() for part in response):
             has_cores = structure.free_phase and bool(structure.cores)
             residual = state.integrals.residual
-            if structure.graph and not structure.graph.neighbours:
+            if structure.graph and structure.graph.is_of_atoms:
                 response = symmetrised(response, np.array(structure.graph.axes))
             to_ground = distance(response, problem.constraints, state.growth, state.multipliers, residual, has_cores)
             negligible = max(sampling["energy"] / 2, _NEGLIGIBLE * frozen.hamiltonian.unit)

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from jax.sharding import Mesh
 
 from dgpe.config.schema import AnsatzSettings, Scales
 from dgpe.errors import InputError
@@ -97,10 +98,12 @@ def choose_kind(settings: AnsatzSettings, problem: Problem, surveyed: Survey) ->
 
 def symmetrised(problem: Problem, surveyed: Survey) -> Survey:
     """Make the first cloud the same for all atoms, if V treats them alike. The best Gaussian may keep them in order."""
-    graph, constants = find_graph(problem, Scales(**surveyed.scales))
-    axes = np.array(graph.axes)
-    if graph.neighbours or problem.bosons:
+    if problem.bosons:
         return surveyed
+    graph, constants = find_graph(problem, Scales(**surveyed.scales))
+    if not graph.is_of_atoms:
+        return surveyed
+    axes = np.array(graph.axes)
     center = np.array(surveyed.scales["center"])
     variances = np.diag(surveyed.scales["covariance"]).copy()
     center[axes] += constants.origins
@@ -123,9 +126,9 @@ def needs_pursuit(settings: AnsatzSettings, problem: Problem, surveyed: Survey) 
     return not pairs.is_singular and not is_pair_potential(problem, scales, pairs)
 
 
-def with_pursuit(problem: Problem, surveyed: Survey, wants_state: bool) -> tuple[Survey, Learned]:
+def with_pursuit(problem: Problem, surveyed: Survey, mesh: Mesh, wants_state: bool) -> tuple[Survey, Learned]:
     """Run the pursuit, and let it better the survey."""
-    learned = learn(problem, Scales(**surveyed.scales), surveyed.several_wells, wants_state)
+    learned = learn(problem, Scales(**surveyed.scales), mesh, surveyed.several_wells, wants_state)
     better = surveyed.scales
     if learned.state:
         better = better | learned.state.scales | ({"wavevectors": []} if learned.is_close else {})

@@ -43,6 +43,12 @@ def make_mesh(devices: Sequence[jax.Device] | None = None) -> Mesh:
     return Mesh(np.array(jax.devices() if devices is None else devices), (AXIS,))
 
 
+def mesh_of_ids(ids: Sequence[int]) -> Mesh:
+    """Rebuild a mesh from its `device_ids`, which unlike the devices can be sent to another rank."""
+    by_id = {device.id: device for device in jax.devices()}
+    return make_mesh([by_id[number] for number in ids])
+
+
 def over_devices(
     function: Callable[..., Result], mesh: Mesh, in_specs: Specs, out_specs: Specs
 ) -> Callable[..., Result]:

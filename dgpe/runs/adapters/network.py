@@ -109,7 +109,7 @@ class NetworkAdapter(EngineAdapter):
         learned = None
         if not source and start.needs_pursuit(config.ansatz, problem, surveyed):
             progress.say("Learning which coordinates the state depends on.")
-            surveyed, learned = start.with_pursuit(problem, surveyed, wants_state=guess is None)
+            surveyed, learned = start.with_pursuit(problem, surveyed, mesh(), wants_state=guess is None)
         hardware = Hardware.of(mesh())
         config = _with_surveyed_defaults(with_defaults(config, for_hardware(hardware)), problem, surveyed)
         arrays = start.first_arrays(NetworkSettings.of(config), problem, hardware, source, guess, learned)

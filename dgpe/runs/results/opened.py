@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from dgpe.arrays import Array
 from dgpe.config.objects import RunInMemory
 from dgpe.config.schema import Config
-from dgpe.errors import DgpeError, InputError
+from dgpe.errors import DgpeError, InputError, ModuleNotGivenError
 from dgpe.grid.ground_state.stored import GridState
 from dgpe.grid.modes.stored import StoredModes
 from dgpe.model.domain import Domain
@@ -108,7 +108,7 @@ class OpenedRun(RunInMemory):
         """Open what a run has stored. `own_config` is given for a run that this process has carried out."""
         try:
             state: StoredState | DgpeError = stored.state(warn)
-        except InputError as error:  # its network is a user's module, which this process has not been given
+        except ModuleNotGivenError as error:
             warn(f"Only the results can be opened, and not ψ. {error}")
             state = error
         has_modes = "modes" in stored.result.report.facts and isinstance(state, GridState)

@@ -61,7 +61,7 @@ class _Coordinate(NamedTuple):
     @classmethod
     def of(cls, shape: np.ndarray, points: np.ndarray) -> "_Coordinate":
         """Shift and scale a polynomial to zero mean and unit variance."""
-        values = polynomial_jet(shape[None], points, np.eye(len(points))).values[0]
+        values = np.asarray(polynomial_jet(shape, points, np.eye(len(points))).values)
         coefficients = shape - values.mean() * np.eye(1, len(shape))[0]
         return cls(coefficients / values.std(), (values - values.mean()) / values.std())
 
@@ -81,20 +81,6 @@ def _remainder(functions: np.ndarray, residuals: np.ndarray) -> np.ndarray:
 
 def _explained_share(values: np.ndarray, residuals: np.ndarray) -> float:
     return float(1 - np.mean(_remainder(_functions_of(values), residuals) ** 2) / np.mean(residuals**2))
-
-
-def _periodogram(
-    equation: ScalarEquation, wavevectors: np.ndarray, points: np.ndarray, residuals: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return |F(k)|² for F(k) = Σ residual·exp(ik·z), and ∇log|F|, for each wavevector (m, d)."""
-    weighted = (monomials(points, 1) * residuals).astype(np.float32)
-
-    def of_block(points: np.ndarray, weighted: np.ndarray) -> np.ndarray:
-        phases = wavevectors.astype(np.float32) @ points
-        return np.cos(phases) @ weighted.T + 1j * (np.sin(phases) @ weighted.T)
-
-    sums = np.sum(equation.in_blocks(of_block, points.astype(np.float32), weighted, size=1024), axis=0)
-    return np.abs(sums[:, 0]) ** 2, -(sums[:, 1:] / sums[:, :1]).imag
 
 
 def _distinct(vectors: np.ndarray, most: int) -> np.ndarray:
@@ -121,7 +107,7 @@ def _ridge_shapes(
     starts = np.vstack([axes, *of_pairs, np.linalg.svd(axes)[2], random.normal(size=(_RANDOM_STARTS, d))])
     wavevectors = _FIRST_WAVENUMBER * starts / np.linalg.norm(starts, axis=1, keepdims=True)
     for _ in range(_ASCENTS):
-        powers, steps = _periodogram(equation, wavevectors, standard, residuals)
+        powers, steps = equation.periodogram(wavevectors, standard, residuals)
         lengths = np.linalg.norm(steps, axis=1, keepdims=True)
         wavevectors = (wavevectors + 0.7 * steps / np.maximum(lengths, 1))[np.argsort(-powers)]
         wavevectors = _distinct(wavevectors, max(3 * count + 16, len(powers) // 2))

@@ -3,6 +3,7 @@
 The linear algebra is dense: an expansion has at most a few thousand parameters.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,12 +11,11 @@ import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from dgpe.network.ansatz import sigmoids
-from dgpe.network.initialisation.pursuit.equation import BLOCK, ScalarEquation
+from dgpe.network.initialisation.pursuit.batch import MOST_PARAMETERS
+from dgpe.network.initialisation.pursuit.equation import ScalarEquation
 from dgpe.network.initialisation.pursuit.expansion import Expansion, hessians, quadratic
 from dgpe.network.initialisation.pursuit.points import TEMPERING, density_weights
 
-_MOST_PARAMETERS = 3000  # that a step solves for
-_SHARES = 4  # of the points, each summed by one thread
 _WORK_OF_A_DERIVATIVE = 1000  # in multiplications of the matrix product that take as long
 _OUTLIER = 5  # in typical residuals: beyond this, a residual counts in proportion and not by its square
 
@@ -52,11 +52,11 @@ class Effort:
 
 
 class _NormalEquations(NamedTuple):
-    """The misfit is `misfit` + 2 (transpose·residuals)·δθ + δθᵀ matrix δθ, for a change δθ that keeps ψ's norm."""
+    """The misfit is `misfit` + 2 gradient(residuals)·δθ + δθᵀ matrix δθ, for a change δθ that keeps ψ's norm."""
 
     misfit: float
     matrix: np.ndarray
-    transpose: np.ndarray  # (parameters, points): of the weighted Jacobian
+    gradient: Callable[[np.ndarray], np.ndarray]
 
 
 class _Trial(NamedTuple):
@@ -67,7 +67,7 @@ class _Trial(NamedTuple):
 
 def free_parameters(expansion: Expansion) -> int:
     """Count the parameters that a step moves: the first ones, as far as it can afford them."""
-    return min(sum(array.size for array in expansion.arrays()), _MOST_PARAMETERS)
+    return min(sum(array.size for array in expansion.arrays()), MOST_PARAMETERS)
 
 
 def _outlier_limit(residuals: np.ndarray) -> float:
@@ -109,26 +109,10 @@ class Collocation:
         size = self._size
         count = len(self.residuals)
         limit = _outlier_limit(self.residuals)
-        roots = ((np.hypot(1, self.residuals / limit) * count) ** -0.5).astype(np.float32)
-
-        def sums(points: np.ndarray, weights: np.ndarray, roots: np.ndarray) -> list[np.ndarray]:
-            jacobian = np.empty((size, len(roots)), np.float32)
-            of_mean = np.zeros(size)
-            for start in range(0, len(roots), BLOCK):
-                block = slice(start, start + BLOCK)
-                linearised = self.equation.linearised(self.expansion, points[:, block], weights[block], size)
-                jacobian[:, block] = linearised.of_residuals * roots[block]
-                of_mean += linearised.of_mean
-            matrix = jacobian @ jacobian.T
-            jacobian *= roots
-            return [jacobian, matrix, of_mean]
-
-        shares = self.equation.in_blocks(sums, self.points, self._weights, roots, size=-(-count // _SHARES))
-        transposes, matrices, of_means = zip(*shares)
-        of_mean = sum(of_means)
+        roots = (np.hypot(1, self.residuals / limit) * count) ** -0.5
+        matrix, of_mean, gradient = self.equation.linearised(self.expansion, self.points, roots, self._weights, size)
         self.effort.work += count * size * (size + _WORK_OF_A_DERIVATIVE)
-        matrix = sum(matrices) + np.outer(of_mean, of_mean)
-        return _NormalEquations(misfit_of(self.residuals, limit), matrix, np.hstack(transposes))
+        return _NormalEquations(misfit_of(self.residuals, limit), matrix + np.outer(of_mean, of_mean), gradient)
 
     def _springs(self) -> np.ndarray:
         """Return the stiffness of each free parameter's spring. A large profile is evidently needed, and has little."""
@@ -154,7 +138,7 @@ class Collocation:
 
     def _distance(self, expansion: Expansion) -> float:
         """Tell how far log ψ has moved in this fit. Beyond 1, the points no longer follow it."""
-        logs = self.equation.log_psi(expansion, self.points[:, :1024])[0]
+        logs = self.equation.log_psi(expansion, self.points, most=1024)
         return float(np.std(logs - self._first_logs[:1024]) / (_MOST_CHANGE * expansion.dimension**0.5))
 
     @property
@@ -212,7 +196,7 @@ class Collocation:
 
     def _change(self, trial: _Trial, factor: tuple[np.ndarray, bool], springs: np.ndarray) -> np.ndarray:
         """Solve the damped normal equations, whose Cholesky factor is given, for a trial's residuals."""
-        gradient = self._normal.transpose @ trial.residuals.astype(np.float32)
+        gradient = self._normal.gradient(trial.residuals)
         return -cho_solve(factor, gradient + springs * self._extensions(trial.expansion), check_finite=False)
 
     def _corrected(self, trial: _Trial, factor: tuple[np.ndarray, bool], springs: np.ndarray) -> _Trial:

@@ -1,4 +1,4 @@
-"""log ψ = q(z) + Σₘ fₘ(tₘ(z)), on the host: an envelope q, and a profile fₘ along each of some coordinates tₘ.
+"""log ψ = q(z) + Σₘ fₘ(tₘ(z)): an envelope q, and a profile fₘ along each of some coordinates tₘ.
 
 The points z are whitened, and are the columns of (d, n) arrays. q is a polynomial of degree two. Each tₘ is one of
 degree one, a **ridge**, or two, a **quadric**. The Laplacian is Δ = Σ Sᵢⱼ ∂ᵢ∂ⱼ, for a matrix S, the `mobility`.
@@ -8,23 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dgpe.arrays import Array, SameArray
 from dgpe.network.ansatz import sigmoids
 
 
 class Jet(NamedTuple):
-    """Values (…, n), gradients (…, d, n) and Laplacians (…, n). An axis along which nothing varies has length 1."""
+    """Values (n,), gradients (d, n) and Laplacians (n,). An axis along which nothing varies has length 1."""
 
-    values: np.ndarray
-    gradients: np.ndarray
-    laplacians: np.ndarray
-
-
-class Operator(NamedTuple):
-    """The map g ↦ a·g + b·∇g + c·Δg, or a stack of such maps."""
-
-    of_value: np.ndarray  # (…, n)
-    of_gradient: np.ndarray  # (…, d, n)
-    of_laplacian: np.ndarray  # (…, n)
+    values: Array
+    gradients: Array
+    laplacians: Array
 
 
 def monomials(points: np.ndarray, degree: int) -> np.ndarray:
@@ -36,23 +29,11 @@ def monomials(points: np.ndarray, degree: int) -> np.ndarray:
     return np.concatenate(rows)
 
 
-def applied_to_monomials(operator: Operator, points: np.ndarray, degree: int, mobility: np.ndarray) -> np.ndarray:
-    """Apply each operator of a stack to each monomial. The result has the shape (…, terms, n)."""
-    of_value = operator.of_value[..., None, :]
-    on_linear = of_value * points + operator.of_gradient
-    rows = [of_value, on_linear]
-    if degree == 2:
-        first, second = np.triu_indices(len(points))
-        on_products = on_linear[..., first, :] * points[second] + operator.of_gradient[..., second, :] * points[first]
-        rows.append(on_products + 2 * mobility[first, second][:, None] * operator.of_laplacian[..., None, :])
-    return np.concatenate(rows, axis=-2)
-
-
-def hessians(coefficients: np.ndarray, dimension: int) -> np.ndarray:
+def hessians(coefficients: SameArray, dimension: int) -> SameArray:
     """Return the second derivatives (…, d, d) of polynomials of degree two, from their coefficients (…, terms)."""
-    upper = np.zeros((*coefficients.shape[:-1], dimension, dimension), coefficients.dtype)
-    upper[..., *np.triu_indices(dimension)] = coefficients[..., 1 + dimension :]
-    return upper + upper.mT
+    places = np.zeros((dimension, dimension), np.int32)
+    places[np.triu_indices(dimension)] = np.arange(1 + dimension, coefficients.shape[-1])
+    return coefficients[..., np.maximum(places, places.T)] * (1 + np.eye(dimension, dtype=coefficients.dtype))
 
 
 def quadratic(constant: float, slope: np.ndarray, hessian: np.ndarray) -> np.ndarray:
@@ -61,18 +42,17 @@ def quadratic(constant: float, slope: np.ndarray, hessian: np.ndarray) -> np.nda
     return np.concatenate([[constant], slope, halved_diagonal[np.triu_indices(len(slope))]])
 
 
-def polynomial_jet(coefficients: np.ndarray, points: np.ndarray, mobility: np.ndarray) -> Jet:
-    """Evaluate polynomials of degree one or two, from their coefficients (r, terms)."""
+def polynomial_jet(coefficients: Array, points: Array, mobility: Array) -> Jet:
+    """Evaluate a polynomial of degree one or two, from its coefficients (terms,)."""
     d = len(points)
-    coefficients = coefficients.astype(points.dtype)
-    slopes = coefficients[:, 1 : 1 + d]
-    values = coefficients[:, :1] + slopes @ points
-    if coefficients.shape[1] == 1 + d:
-        return Jet(values, slopes[..., None], np.zeros_like(values[:, :1]))
+    slopes = coefficients[1 : 1 + d]
+    values = coefficients[0] + slopes @ points
+    if len(coefficients) == 1 + d:
+        return Jet(values, slopes[:, None], np.zeros(1, points.dtype))
     second = hessians(coefficients, d)
     bends = second @ points
-    laplacians = (second * mobility).sum(axis=(1, 2))[:, None]
-    return Jet(values + (bends * points).sum(axis=1) / 2, slopes[..., None] + bends, laplacians)
+    halves = np.full(d, 0.5, points.dtype)
+    return Jet(values + halves @ (bends * points), slopes[:, None] + bends, (second * mobility).sum()[None])
 
 
 class Family(NamedTuple):
@@ -96,29 +76,6 @@ class Family(NamedTuple):
     def selected(self, members: np.ndarray) -> "Family":
         """Keep the members that an index picks, in its order."""
         return Family(self.degree, self.coordinates[members], self.amplitudes[members])
-
-
-class FamilyAtPoints:
-    """A family's coordinates, steps and profiles at some points, with derivatives up to an order."""
-
-    def __init__(self, family: Family, points: np.ndarray, mobility: np.ndarray, order: int) -> None:
-        self.coordinates = polynomial_jet(family.coordinates, points, mobility)
-        self.steps = sigmoids.steps_with_derivatives(self.coordinates.values, order)
-        weights = (family.amplitudes @ sigmoids.WEIGHTS_OF_AMPLITUDES).astype(points.dtype)[:, None]
-        self.profiles = [(weights @ derivative)[:, 0] for derivative in self.steps]  # f, f′, …, each (r, n)
-        self.fluxes = mobility @ self.coordinates.gradients  # S∇t
-        self.speeds = (self.fluxes * self.coordinates.gradients).sum(axis=1)  # ∇t·S∇t
-
-    def gradient(self) -> np.ndarray:
-        """Return the gradient of the sum of the profiles, of shape (d, n)."""
-        gradients = self.coordinates.gradients
-        if gradients.shape[-1] == 1:
-            return gradients[..., 0].T @ self.profiles[1]
-        return np.einsum("rn,rdn->dn", self.profiles[1], gradients)
-
-    def laplacian(self) -> np.ndarray:
-        """Return its Laplacian, of shape (n,)."""
-        return (self.profiles[2] * self.speeds + self.profiles[1] * self.coordinates.laplacians).sum(axis=0)
 
 
 class Expansion(NamedTuple):

@@ -1,20 +1,24 @@
 """The pursuit for a whole problem, and what it has learned, in the terms of the network's ansatz."""
 
-from concurrent.futures import Executor, ThreadPoolExecutor
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.sharding import Mesh
 
 from dgpe.config.schema import Scales
 from dgpe.model.approximations.uniform import even_chemical_potential
 from dgpe.model.problem import Problem
 from dgpe.network.ansatz.base import Ansatz
 from dgpe.network.ansatz.initial import with_learned_terms
+from dgpe.network.initialisation.pursuit.batch import Frame
 from dgpe.network.initialisation.pursuit.equation import ScalarEquation
 from dgpe.network.initialisation.pursuit.expansion import hessians
 from dgpe.network.initialisation.pursuit.rounds import Outcome, pursue
+from dgpe.network.initialisation.pursuit.sharded import ShardedPoints
 from dgpe.network.training.state import Snapshot
-from dgpe.parallel.launch.launcher import own_cores
+from dgpe.parallel.devices.mesh import mesh_of_ids
+from dgpe.parallel.ranks import with_all_ranks
 
 _LEAST_GAIN = 3  # in the misfit over the first envelope's. With less, V is of another kind, and nothing is kept.
 _WELL_SOLVED = 1e-3  # the misfit below which the share of each of several wells can be trusted
@@ -70,8 +74,8 @@ class Learned(NamedTuple):
         return snapshot._replace(parameters=parameters, chains=snapshot.chains._replace(walkers=walkers))
 
 
-def learn(problem: Problem, scales: Scales, has_several_wells: bool, wants_state: bool) -> Learned:
-    """Run the pursuit, if there are axes with walls.
+def learn(problem: Problem, scales: Scales, mesh: Mesh, has_several_wells: bool, wants_state: bool) -> Learned:
+    """Run the pursuit, if there are axes with walls. The first rank calls this, within `on_leader`.
 
     It solves for one positive ψ in the mean of the components' traps, through the centre along periodic axes. Where
     that is not the problem itself, only its coordinates are kept.
@@ -80,14 +84,15 @@ def learn(problem: Problem, scales: Scales, has_several_wells: bool, wants_state
     if not len(walls):
         return Learned.nothing(problem.dimension)
     wants_state = wants_state and problem.is_nodeless and len(walls) == problem.dimension
-    with ThreadPoolExecutor(own_cores()) as threads:
-        equation = _scalar_equation(problem, scales, threads)
+    frame = _frame(problem, scales)
+    with with_all_ranks(partial(_sharded_points, mesh.device_ids.tolist(), frame)) as devices:
+        equation = _scalar_equation(problem, scales, frame, devices)
         first, best, is_exhausted, is_slow = pursue(equation, 1 if wants_state else _WORK_FOR_COORDINATES)
     is_close = best.residual < _CLOSE
     if is_slow or not best.expansion.members or not best.fault < first.fault / _LEAST_GAIN:
         return Learned.nothing(problem.dimension, needs_more=is_exhausted)
     to_whitened = np.zeros((len(walls) + 1, problem.dimension + 1))
-    to_whitened[:-1, walls] = equation.whitening.T
+    to_whitened[:-1, walls] = np.linalg.inv(equation.colouring)
     to_whitened[-1, -1] = 1
     ridges = np.roll(best.expansion.ridges.coordinates, -1, axis=1) @ to_whitened
     quadrics = to_whitened.T @ _as_matrices(best.expansion.quadrics.coordinates, len(walls)) @ to_whitened
@@ -97,12 +102,28 @@ def learn(problem: Problem, scales: Scales, has_several_wells: bool, wants_state
     return Learned(np.array(scales.center), ridges, quadrics, state, is_close, is_exhausted and not is_close)
 
 
-def _scalar_equation(problem: Problem, scales: Scales, threads: Executor) -> ScalarEquation:
+def _sharded_points(device_ids: list[int], frame: Frame) -> ShardedPoints:
+    return ShardedPoints(mesh_of_ids(device_ids), frame)
+
+
+def _frame(problem: Problem, scales: Scales) -> Frame:
     domain = problem.domain
     walls = domain.wall_axes
     center = np.array(scales.center)
     variances, directions = np.linalg.eigh(np.array(scales.covariance)[np.ix_(walls, walls)])
-    whitening = directions / np.sqrt(variances)
+    return Frame(
+        colouring=directions * np.sqrt(variances),
+        mobility=np.diag(np.mean(1 / problem.masses) / (scales.energy * variances)),
+        lower=(domain.lower - center)[walls],
+        upper=(domain.upper - center)[walls],
+        wall_steepness=np.array(scales.energy**0.5),
+    )
+
+
+def _scalar_equation(problem: Problem, scales: Scales, frame: Frame, devices: ShardedPoints) -> ScalarEquation:
+    domain = problem.domain
+    walls = domain.wall_axes
+    center = np.array(scales.center)
     periodic_volume = domain.lengths[domain.periodic].prod()
 
     def potential(offsets: np.ndarray) -> np.ndarray:
@@ -113,16 +134,7 @@ def _scalar_equation(problem: Problem, scales: Scales, threads: Executor) -> Sca
     def mean_field(densities: np.ndarray) -> np.ndarray:
         return even_chemical_potential(problem.terms, problem.components, densities / periodic_volume) / scales.energy
 
-    return ScalarEquation(
-        whitening=whitening,
-        mobility=whitening.T @ whitening * np.mean(1 / problem.masses) / scales.energy,
-        lower=(domain.lower - center)[walls],
-        upper=(domain.upper - center)[walls],
-        wall_steepness=scales.energy**0.5,
-        potential=potential,
-        mean_field=mean_field,
-        threads=threads,
-    )
+    return ScalarEquation(frame, potential, mean_field, devices)
 
 
 def _as_matrices(coefficients: np.ndarray, dimension: int) -> np.ndarray:
@@ -141,7 +153,7 @@ def _state_of(outcome: Outcome, equation: ScalarEquation, scales: Scales, to_whi
         envelope=to_whitened.T @ _as_matrices(expansion.envelope, equation.dimension) @ to_whitened,
         ridge_amplitudes=expansion.ridges.amplitudes,
         quadric_amplitudes=expansion.quadrics.amplitudes,
-        wall_steepness=equation.wall_steepness,
+        wall_steepness=float(equation.frame.wall_steepness),
         walkers=walkers,
         scales={
             "center": (outcome.weights @ walkers).tolist(),

@@ -52,7 +52,7 @@ def moved(
     factor = _cloud(places)[1]
 
     def target(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        logs, gradients = equation.log_psi(expansion, places)
+        logs, gradients = equation.with_slopes(expansion, places)
         return 2 * TEMPERING * logs, 2 * TEMPERING * factor.T @ gradients
 
     logs, forces = target(places)
@@ -76,6 +76,6 @@ def log_norm(equation: ScalarEquation, expansion: Expansion, points: Points, ran
     mean, factor = _cloud(points.places)
     factor = factor * TEMPERING**0.25
     normals = random.normal(size=(equation.dimension, 2 * points.places.shape[1]))
-    logs = equation.log_psi(expansion, mean + factor @ normals)[0]
+    logs = np.concatenate([equation.log_psi(expansion, half) for half in np.hsplit(mean + factor @ normals, 2)])
     log_volume = np.linalg.slogdet(np.sqrt(2 * np.pi) * equation.colouring @ factor)[1]
     return float(logsumexp(2 * logs + (normals**2).sum(axis=0) / 2) - np.log(len(logs)) + log_volume)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dgpe.network.initialisation.pursuit.batch import MOST_MEMBERS
 from dgpe.network.initialisation.pursuit.candidates import find_candidates
 from dgpe.network.initialisation.pursuit.collocation import (
     Collocation,
@@ -14,8 +15,8 @@ from dgpe.network.initialisation.pursuit.collocation import (
 from dgpe.network.initialisation.pursuit.equation import ScalarEquation
 from dgpe.network.initialisation.pursuit.expansion import Expansion
 from dgpe.network.initialisation.pursuit.points import density_weights, first_points, log_norm, moved
+from dgpe.network.initialisation.pursuit.sharded import MOST_POINTS
 
-_POINTS = 16384
 _POINTS_PER_PARAMETER = 8  # in a fit, which takes at least half of the points
 _MOVES = 4  # of the points, in a round
 _STEPS = 3  # of the fit, in a round
@@ -24,7 +25,6 @@ _MOST_WORK = 1.8e12  # multiplications: about a minute on one core
 _FAIR_TRIAL = 5e10  # multiplications, after which its pace is judged
 _NEARLY_SOLVED = 1e-5  # the misfit from which it may take its time
 _MOST_ROUNDS = 24
-_MOST_MEMBERS = 80
 _PATIENCE = 3  # rounds without progress. One counts a quarter if its fit was cut short.
 _PROGRESS = 0.6  # the factor on the misfit that counts as progress
 _NEGLIGIBLE = 0.01  # of the misfit: a term that gains less is removed
@@ -77,7 +77,7 @@ def pursue(equation: ScalarEquation, share_of_work: float) -> Pursuit:
     """Grow an expansion until it solves the equation, stops gaining, or has done this share of the usual work."""
     random = np.random.default_rng(0)
     expansion = Expansion.first(equation.dimension)
-    points = first_points(equation, _POINTS, random)
+    points = first_points(equation, MOST_POINTS, random)
     effort = Effort()
     outcomes: list[Outcome] = []
     works: list[float] = []
@@ -89,7 +89,7 @@ def pursue(equation: ScalarEquation, share_of_work: float) -> Pursuit:
         points = moved(equation, expansion, points, _MOVES, random)
         # A fit keeps the norm more exactly than it is measured, so the measurements of a settled ψ are averaged.
         expansion = expansion.shifted(-log_norm(equation, expansion, points, random) / 2 / max(settled_rounds, 1))
-        places = points.places[:, random.permutation(_POINTS)]
+        places = points.places[:, random.permutation(MOST_POINTS)]
         potential = equation.potential_at(places)
         outcome, residuals = _judged(equation, expansion, places, potential)
         is_progress = all(outcome.misfit < _PROGRESS * earlier.misfit for earlier in outcomes)
@@ -110,12 +110,12 @@ def pursue(equation: ScalarEquation, share_of_work: float) -> Pursuit:
         expansion = expansion._replace(ridges=expansion.ridges.selected(turns))
         if not is_gaining:
             expansion = _extended(equation, expansion, places, residuals, random)
-        count = max(_POINTS // 2, _POINTS_PER_PARAMETER * free_parameters(expansion))
+        count = max(MOST_POINTS // 2, _POINTS_PER_PARAMETER * free_parameters(expansion))
         fit = Collocation(equation, expansion, places[:, :count], potential[:count], effort)
         is_gaining = fit.improve(_STEPS)
         expansion = fit.expansion if fit.has_moved_far else fit.pruned(_NEGLIGIBLE)
         effort.relax()
-    is_exhausted = effort.work > share_of_work * _MOST_WORK or expansion.members >= _MOST_MEMBERS - 1
+    is_exhausted = effort.work > share_of_work * _MOST_WORK or expansion.members >= MOST_MEMBERS - 1
     return Pursuit(outcomes[0], min(outcomes, key=lambda outcome: outcome.fault), is_exhausted, is_slow)
 
 
@@ -134,7 +134,7 @@ def _extended(
     random: np.random.Generator,
 ) -> Expansion:
     """Add the coordinates that the residuals call for, as far as a fit can afford them."""
-    most = min(_MOST_MEMBERS - expansion.members - 1, max(equation.dimension, expansion.members // 2))
+    most = min(MOST_MEMBERS - expansion.members - 1, max(equation.dimension, expansion.members // 2))
     if most <= 0:
         return expansion
     candidates = find_candidates(equation, expansion, places, residuals, most, random)

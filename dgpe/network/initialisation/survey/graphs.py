@@ -9,6 +9,7 @@ from dgpe.config.schema import Scales
 from dgpe.model.domain import Domain
 from dgpe.model.pair_state import PairState, Radial
 from dgpe.model.problem import Problem
+from dgpe.network.ansatz.one_body import offsets_from_bumps
 from dgpe.network.ansatz.structure import Graph, NodeConstants, PairConstants, blank_node_constants
 from dgpe.network.initialisation.survey import couplings
 from dgpe.network.initialisation.survey.couplings import Probes
@@ -169,6 +170,6 @@ def _spread_of_sums(
     chords = box.lengths / np.pi * np.sin(np.pi * random.random(shape))
     distances = np.linalg.norm(np.where(box.periodic, chords, 2**0.5 * widths * random.normal(size=shape)), axis=1)
     positions = np.log1p(distances**2 / (length * (length + distances))) / extent
-    bumps = np.exp(-(((positions[:, None] * (graph.pair_bumps - 1) - np.arange(graph.pair_bumps)) / 1.6) ** 2))
+    bumps = np.exp(-(offsets_from_bumps(positions, graph.pair_bumps) ** 2))
     partners = len(graph.axes) - 1
-    return partners * bumps.mean(axis=0), 0.7 / np.sqrt(1 + partners * bumps.var(axis=0))
+    return partners * bumps.mean(axis=1), 0.7 / np.sqrt(1 + partners * bumps.var(axis=1))
