@@ -28,14 +28,14 @@ MEASURES = {
     "real_time": "motion",
     "real_time_on_ranks": "motion",
     "observables": "observables",
-    "ranks": "ranks",
+    **dict.fromkeys(("ranks", "many_bodies_on_ranks"), "ranks"),
     "walkers": "sizes",
     "million": "sizes",
     "dimensions": "sizes",
     "checkpoints": "overheads",
     **dict.fromkeys(("cold", "next_trap", "resume"), "waiting"),
     **dict.fromkeys(("last_release", "long_ramp"), "regressions"),
-    "netket": "few_bodies",
+    "few_bodies": "few_bodies",
 }
 ON_ALL_CORES = ("ranks", "large_grids", "searches", "waiting", "regressions", "observables")
 

@@ -223,7 +223,9 @@ class AnsatzSettings(Section):
         "A small network at each node of V's graph, or one of all axes. The keys from `pursuit` on need `dense`.",
         derived="[by the problem](method.md#the-ansatz)",
     )
-    width: Whole = _key(32, "Units in each hidden layer.", derived="12 for `graph`, else 32", ge=1, le=4096)
+    width: Whole = _key(
+        32, "Units in each hidden layer.", derived="12 for `particles`, 18 for another `graph`, else 32", ge=1, le=4096
+    )
     depth: Whole = _key(3, "Hidden layers.", derived="2 for `graph`, else 3", ge=1, le=32)
     module: Annotated[Any, AS_IT_IS] = _key(
         None, "From Python, [a Flax module](python.md#your-own-network) in place of the hidden layers."
@@ -295,12 +297,15 @@ class OptimizerSettings(Section):
     metric: Literal["curvature", "energy"] = _key("curvature", "The Sobolev product; `energy` is the paper's.")
     schedule: Literal["adaptive", "paper"] = _key("adaptive", "The rule for step size and damping.")
     step_size: Real = _key(
-        0.25, "τ, or Adam's learning rate. The default optimiser starts at twice τ.", derived="by method", gt=0
+        0.25,
+        "τ, or Adam's learning rate. The default optimiser starts at twice τ.",
+        derived="by method; down to half for a `graph` of many nodes",
+        gt=0,
     )
     damping: Real = _key(
         1.0,
         "The damping over the smoothed residual, in units of `scales.energy`.",
-        derived="4/d, from 0.15 to 2; 0.15 for `paper`",
+        derived="4/d, from 0.15 to 2; 0.15 for `paper`; 0.5 to 1 for `graph`",
         gt=0,
     )
     momentum: Real = _key(0.8, "The share of the last direction that the next solve starts from.", ge=0, lt=1)

@@ -130,19 +130,25 @@ def test_a_wider_graph_network_has_the_same_values():
 
 
 def test_a_chain_is_found_however_it_is_spelt_and_numbered():
-    order = [7, 2, 11, 5, 1, 9, 12, 4, 8, 3, 10, 6]
-    plain = graph_of(dimension=12, potential=chain(range(1, 13))).graph
-    assert plain.classes == (0, 1, 2, 3, 4, 4, 4, 4, 3, 2, 1, 0) and set(plain.neighbours[5]) == set(range(2, 9))
-    assert graph_of(dimension=12, potential=chain(range(1, 13), "{0}*{0} - {1}*({0} + {0} - {1})")).graph == plain
-    scrambled = graph_of(dimension=12, potential=chain(order)).graph
+    order = [7, 2, 11, 16, 5, 1, 14, 9, 12, 4, 18, 8, 3, 15, 10, 17, 6, 13]
+    classes = [*range(7), *[7] * 4, *range(6, -1, -1)]
+    plain = graph_of(dimension=18, potential=chain(range(1, 19))).graph
+    assert list(plain.classes) == classes and set(plain.neighbours[8]) == set(range(2, 15))
+    assert graph_of(dimension=18, potential=chain(range(1, 19), "{0}*{0} - {1}*({0} + {0} - {1})")).graph == plain
+    scrambled = graph_of(dimension=18, potential=chain(order)).graph
     along = [scrambled.classes[number - 1] for number in order]
-    assert [along.index(label) for label in along] == [0, 1, 2, 3, 4, 4, 4, 4, 3, 2, 1, 0]
-    assert set(scrambled.neighbours[order[5] - 1]) == {number - 1 for number in order[2:9]}
+    assert [along.index(label) for label in along] == classes
+    assert set(scrambled.neighbours[order[8] - 1]) == {number - 1 for number in order[2:15]}
 
 
-def test_nodes_share_weights_only_where_v_is_alike():
-    with_defect = graph_of(dimension=18, potential=chain(range(1, 19)) + " + 0.01*x1^3").graph.classes
-    assert with_defect[0] != with_defect[-1] and with_defect[4] == with_defect[-5]
+def test_a_place_holds_the_same_shell_at_every_node():
+    neighbours = graph_of(dimension=18, potential=chain(range(1, 19))).graph.neighbours
+    assert neighbours[8][:7] == (8, 9, 7, 10, 6, 11, 5) and neighbours[1][:7] == (1, 2, 0, 3, -1, 4, -1)
+
+
+def test_nodes_are_of_one_class_only_where_v_is_alike():
+    with_defect = graph_of(dimension=24, potential=chain(range(1, 25)) + " + 0.01*x1^3").graph.classes
+    assert with_defect[0] != with_defect[-1] and with_defect[7] == with_defect[-8]
     directed = graph_of(dimension=6, potential=chain(range(1, 7), "{}^2*{}")).graph.classes
     assert len(set(directed)) == 6
 

@@ -18,7 +18,7 @@ from jax import lax
 from dgpe.arrays import Array
 from dgpe.network.ansatz.base import Ansatz, Channel, Jets, Name, Shapes
 from dgpe.network.ansatz.derivatives import second_derivative
-from dgpe.network.ansatz.layers import Layers, class_products, class_sums
+from dgpe.network.ansatz.layers import Layers, class_sums, node_products
 from dgpe.network.ansatz.structure import AnsatzConstants, Graph, in_precision
 
 _FIRST_GAIN = 0.6  # the spread of a first layer's outputs before training, for inputs of spread 1
@@ -67,7 +67,7 @@ class GraphNetwork(Ansatz):
         hidden = jnp.tanh(layers.linear("first", inputs, width)) * layers.linear("gate", inputs, width)
         total = total + layers.readout("of_first", hidden)
         for number in range(1, self.settings.depth):
-            hidden = jnp.tanh(layers.linear(f"hidden_{number:02}", hidden, width, is_common=True))
+            hidden = jnp.tanh(layers.linear(f"hidden_{number:02}", hidden, width))
             total = total + layers.readout(f"of_hidden_{number:02}", hidden)
         return total
 
@@ -94,7 +94,9 @@ class GraphNetwork(Ansatz):
         shape = self.shapes[name]
         if name[-1] == "kernel":
             return random.normal(0, (_FIRST_GAIN if name[0] in ("first", "gate") else 1) / shape[0] ** 0.5, shape)
-        return random.normal(0, 0.5, shape) if name[-1] == "bias" else np.zeros(shape)
+        if name[-1] == "bias":
+            return np.repeat(random.normal(0, 0.5, (shape[0], 1)), shape[1], axis=1)
+        return np.zeros(shape)
 
     @property
     def activations(self) -> int:
@@ -154,14 +156,13 @@ class GraphNetwork(Ansatz):
             values = values * jnp.tile(by_value, values.shape[-1] // len(by_value))
             return values + changes[part][layer] if changes else values
 
-        def of_array(layer: str, kind: str, count: int) -> Array:
-            classes = np.array(self.graph.classes) % count
+        def of_array(layer: str, kind: str) -> Array:
             if kind != "kernel":
-                return class_sums(classes, of_form(kind == "bias", layer))
+                return class_sums(np.array(self.graph.classes), of_form(kind == "bias", layer))
             of_change = [(changes[0][layer], backward[layer])] if changes else []
-            return class_products(classes, [(inputs[layer], of_form(1, layer)), *of_change])
+            return node_products([(inputs[layer], of_form(1, layer)), *of_change])
 
-        pieces = [of_array(name[0], name[1], shape[-1]) for name, shape in self.shapes.items()]
+        pieces = [of_array(*name) for name in self.shapes]
         # A layer that acts along each axis has that many columns for a point.
         columns = [piece.reshape(-1, piece.shape[-1] // len(by_value), len(by_value)) for piece in pieces]
         return jnp.concatenate([piece.sum(axis=1) for piece in columns])

@@ -1,4 +1,4 @@
-"""Linear maps at the nodes of a graph, whose weights the nodes of one class share.
+"""Linear maps at the nodes of a graph. All nodes share a kernel, and those of one class their biases and readouts.
 
 Arrays have the shape (nodes, features, points). The derivative of log ψ by a kernel is the outer product of the map's
 input with the derivative by its output, so one backward pass gives the scores of all points.
@@ -12,7 +12,7 @@ import numpy as np
 from dgpe.arrays import Array
 from dgpe.network.ansatz.base import Name, Shapes
 
-_MOST_UNROLLED = 48  # nodes of a class, whose outer products are written out as one sum
+_MOST_UNROLLED = 48  # nodes, whose outer products are written out as one sum
 
 
 class Layers:
@@ -29,19 +29,19 @@ class Layers:
         self.inputs: dict[str, Array] = {}
         self.outputs: dict[str, Array] = {}
 
-    def _of_nodes(self, name: Name, shape: tuple[int, ...], is_common: bool, like: Array) -> Array:
-        """Return each node's weights, (nodes, *shape). Those that are `common` belong to all classes."""
-        classes = 0 * self.classes if is_common else self.classes
+    def _of_nodes(self, name: Name, shape: tuple[int, ...], like: Array) -> Array:
+        """Return each node's weights, (nodes, *shape)."""
+        classes = 0 * self.classes if name[-1] == "kernel" else self.classes
         self.shapes[name] = (*shape, int(classes.max()) + 1)
         if self.weights is None:
             return jnp.zeros((len(classes), *shape), like.dtype)
         return jnp.tensordot(np.eye(classes.max() + 1, dtype=like.dtype)[classes], self.weights[name], (1, -1))
 
-    def linear(self, name: str, inputs: Array, width: int, is_common: bool = False, has_bias: bool = True) -> Array:
+    def linear(self, name: str, inputs: Array, width: int, has_bias: bool = True) -> Array:
         """Map inputs (nodes, m, n) to outputs (nodes, width, n)."""
-        outputs = self._of_nodes((name, "kernel"), (inputs.shape[1], width), is_common, inputs).mT @ inputs
+        outputs = self._of_nodes((name, "kernel"), (inputs.shape[1], width), inputs).mT @ inputs
         if has_bias:
-            outputs += self._of_nodes((name, "bias"), (width,), is_common, inputs)[..., None]
+            outputs += self._of_nodes((name, "bias"), (width,), inputs)[..., None]
         self.inputs[name] = inputs
         self.outputs[name] = outputs
         return outputs + self.probes[name] if name in self.probes else outputs
@@ -49,7 +49,7 @@ class Layers:
     def readout(self, name: str, inputs: Array) -> Array:
         """Return a linear function of the inputs, summed over the nodes, of shape (n,)."""
         self.inputs[name] = inputs
-        return jnp.tensordot(self._of_nodes((name, "readout"), inputs.shape[1:2], False, inputs), inputs, 2)
+        return jnp.tensordot(self._of_nodes((name, "readout"), inputs.shape[1:2], inputs), inputs, 2)
 
 
 def class_sums(classes: np.ndarray, values: Array) -> Array:
@@ -57,17 +57,14 @@ def class_sums(classes: np.ndarray, values: Array) -> Array:
     return jnp.tensordot(np.eye(classes.max() + 1, dtype=values.dtype)[classes].T, values, 1).swapaxes(0, 1)
 
 
-def class_products(classes: np.ndarray, factors: list[tuple[Array, Array]]) -> Array:
-    """Sum outer products of arrays (nodes, m, n) and (nodes, w, n) in the same way, to an array (m, w, classes, n).
+def node_products(factors: list[tuple[Array, Array]]) -> Array:
+    """Sum outer products of arrays (nodes, m, n) and (nodes, w, n) over all nodes, to an array (m, w, n).
 
     A CPU does a written-out sum several times faster than a batch of tiny matrix products.
     """
-
-    def total(nodes: np.ndarray) -> Array:
-        if len(nodes) > _MOST_UNROLLED:
-            parts = [jnp.einsum("imn,iwn->mwn", left[nodes], right[nodes]) for left, right in factors]
-        else:
-            parts = [left[node][:, None] * right[node] for node in nodes.tolist() for left, right in factors]
-        return sum(parts[1:], parts[0])
-
-    return jnp.stack([total(np.flatnonzero(classes == label)) for label in range(classes.max() + 1)], axis=2)
+    nodes = len(factors[0][0])
+    if nodes > _MOST_UNROLLED:
+        parts = [jnp.einsum("imn,iwn->mwn", left, right) for left, right in factors]
+    else:
+        parts = [left[node][:, None] * right[node] for node in range(nodes) for left, right in factors]
+    return sum(parts[1:], parts[0])

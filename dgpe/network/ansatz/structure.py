@@ -26,11 +26,11 @@ class Graph(NamedTuple):
     """The nodes of a graph network, which are coordinates or atoms, and what each of them sees."""
 
     axes: Table  # of each node
-    classes: tuple[int, ...]  # of the nodes. Those of one class are alike in V, and share their weights.
+    classes: tuple[int, ...]  # of the nodes. Those of one class are alike in V, and share all their weights.
     bumps: int  # among the functions of an axis with walls
     waves: int  # among the functions of a node's place
     # For coordinates:
-    neighbours: Table = ()  # of each node, after itself, in an order that is alike within a class; −1 for none
+    neighbours: Table = ()  # of each node, after itself, shell by shell; −1 for an empty place
     steps: Table = ()  # along the graph, from each node to each other; 0 if no path leads there
     # For identical atoms, which all see each other:
     pair_bumps: int = 0  # among the functions of a distance

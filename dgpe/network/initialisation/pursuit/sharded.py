@@ -11,11 +11,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.stages import Compiled
+from jax.typing import ArrayLike
 
-from dgpe.arrays import Array
 from dgpe.network.ansatz import sigmoids
 from dgpe.network.initialisation.pursuit import batch
 from dgpe.network.initialisation.pursuit.batch import MOST_MEMBERS, MOST_PARAMETERS, FitPoints, Frame, Rows, Terms
@@ -59,7 +59,7 @@ def _linearise(jacobian: Array, points: _Loaded, gradients: Array, fit: Array, f
     """Overwrite the Jacobian. The rows of parameters beyond those that a step can afford land in its margin."""
 
     def fill(number: Array, rows: Rows) -> Rows:
-        def write(rows: Rows, first: Array, new: Rows) -> Rows:
+        def write(rows: Rows, first: ArrayLike, new: Rows) -> Rows:
             first = jnp.minimum(first, MOST_PARAMETERS)
             of_residuals = lax.dynamic_update_slice(
                 rows.of_residuals, new.of_residuals[None], (number, first, 0 * first)
@@ -132,7 +132,7 @@ class ShardedPoints:
         margin = np.clip(len(blank.envelope), sigmoids.COUNT, MOST_PARAMETERS)
         self._rows = _TILE * -(-(MOST_PARAMETERS + int(margin)) // _TILE)
         self._jacobian: Array | None = None
-        self.programs = self._compiled(*replicated(mesh, _as_terms(blank)))
+        self.programs = self._compiled(self._terms(blank))
 
     def _compiled(self, terms: Terms) -> dict[Callable, "Future[Compiled]"]:
         """Begin to compile, in the order in which the programs are first needed."""
@@ -170,6 +170,9 @@ class ShardedPoints:
     def _fetched(batches: Array, count: int) -> np.ndarray:
         return np.concatenate(gather(batches), axis=1)[:, :count]
 
+    def _terms(self, expansion: Expansion) -> Terms:
+        return replicated(self.mesh, _as_terms(expansion))[0]
+
     def _loaded(self, count: int) -> _Loaded:
         return _Loaded(self._points, place(np.int32(-(-count // self._width)), self.mesh))
 
@@ -182,11 +185,11 @@ class ShardedPoints:
 
     def values(self, expansion: Expansion, count: int) -> np.ndarray:
         """Return u and the local kinetic energy at the first points, in an array (2, count)."""
-        return self._fetched(self._evaluated(*replicated(self.mesh, _as_terms(expansion)), count=count)[0], count)
+        return self._fetched(self._evaluated(self._terms(expansion), count)[0], count)
 
     def slopes(self, expansion: Expansion, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Return u and ∇u there."""
-        scalars, gradients = self._evaluated(*replicated(self.mesh, _as_terms(expansion)), count=count)
+        scalars, gradients = self._evaluated(self._terms(expansion), count)
         return self._fetched(scalars, count)[0], self._fetched(gradients, count)
 
     def linearise(self, expansion: Expansion, fit: FitPoints, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -196,7 +199,7 @@ class ShardedPoints:
             self._jacobian = jnp.zeros(shape, np.float32, device=NamedSharding(self.mesh, _BATCHES))
         count = len(fit.roots)
         points = self._loaded(count)
-        (terms,) = replicated(self.mesh, _as_terms(expansion))
+        terms = self._terms(expansion)
         arguments = (points, self._evaluated(terms, count)[1], self._placed(np.array(fit)), self._frame, terms)
         self._jacobian, of_mean = self.programs[_linearise].result()(self._jacobian, *arguments)
 
@@ -204,7 +207,9 @@ class ShardedPoints:
         matrix = np.empty((size + _TILE, size + _TILE))
         for row in range(0, size, _TILE):
             for column in range(0, row + 1, _TILE):
-                tile = np.asarray(multiply(self._jacobian, points.used, place(np.int32([row, column]), self.mesh)))
+                tile = np.asarray(
+                    multiply(self._jacobian, points.used, place(np.array([row, column], np.int32), self.mesh))
+                )
                 matrix[column : column + _TILE, row : row + _TILE] = tile.T
                 matrix[row : row + _TILE, column : column + _TILE] = tile
         return matrix[:size, :size], np.asarray(of_mean, float)[:size]

@@ -12,6 +12,7 @@ _STEP_SIZES = {"sobolev": 0.25, "sr": 0.05, "adam": 3e-3}
 _STEPS = {"sobolev": 400, "sr": 2000, "adam": 20_000}
 _MORE_STEPS_FOR_AN_ACCURACY = 10
 _KEYS_OF_PCG = {"preconditioner", "nystrom_rank", "refresh_every", "pcg_iterations", "pcg_tolerance"}
+_QUIET_NODES = 4
 _POINTS_PER_GPU = 2**14
 _TEMPERING = {2: 0.4, 8: 0.7, 32: 0.8, 64: 0.85}  # by dimension, and interpolated in its logarithm
 
@@ -33,20 +34,27 @@ def derived(settings: Settings, problem: Problem, survey: Survey) -> ConfigTree:
         },
     }
     if settings.ansatz.kind == "graph":
-        defaults = {name: keys | _on_a_graph(problem).get(name, {}) for name, keys in defaults.items()}
+        defaults = {
+            name: keys | _on_a_graph(problem, _STEP_SIZES[method]).get(name, {}) for name, keys in defaults.items()
+        }
     if settings.ansatz.module:  # the frame around it needs no more than its envelope
         defaults["ansatz"] |= {"depth": 1, "quadratic_features": 0, "profiles": 0}
     return defaults
 
 
-def _on_a_graph(problem: Problem) -> ConfigTree:
-    """The equation of a linear problem does not need Z, so a rough one serves in training."""
+def _on_a_graph(problem: Problem, step_size: float) -> ConfigTree:
+    """The equation of a linear problem does not need Z, so a rough one serves in training.
+
+    Each node adds its noise to a step, so many nodes call for shorter ones, with more damping.
+    """
+    nodes = problem.bosons.count if problem.bosons else problem.dimension
+    noise = float(np.clip(nodes / _QUIET_NODES, 1, 2))
     return {
-        "ansatz": {"width": 12, "depth": 2, "fourier": "none", "overtones": 0, "profiles": 0},
+        "ansatz": {"width": 12 if problem.bosons else 18, "depth": 2, "fourier": "none", "overtones": 0, "profiles": 0},
         "sampling": {"walkers": 1024, "method": "hmc", "sweeps": 1, "burn_in": 15, "tempering": 0.7, "core_weight": 0},
         "normalization": {"samples": 256} if problem.is_linear else {},
         "evaluation": {"samples": 2**18},
-        "optimizer": {"damping": 0.5},
+        "optimizer": {"step_size": round(step_size / noise, 4), "damping": noise / 2},
     }
 
 

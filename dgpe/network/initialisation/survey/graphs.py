@@ -10,12 +10,11 @@ from dgpe.model.domain import Domain
 from dgpe.model.pair_state import PairState, Radial
 from dgpe.model.problem import Problem
 from dgpe.network.ansatz.one_body import offsets_from_bumps
-from dgpe.network.ansatz.structure import Graph, NodeConstants, PairConstants, blank_node_constants
+from dgpe.network.ansatz.structure import Graph, NodeConstants, PairConstants, Table, blank_node_constants
 from dgpe.network.initialisation.survey import couplings
 from dgpe.network.initialisation.survey.couplings import Probes
 
-_NEIGHBOURS = 6  # that a node sees, unless more than these are equally near
-_MOST_NEIGHBOURS = 12
+_MOST_NEIGHBOURS = 12  # that a node sees
 _NOTABLE_BOND = 1e-2  # of the strongest
 _BUMPS_OF_A_COORDINATE = 10
 _BUMPS_OF_AN_ATOM = {1: 24, 2: 16, 3: 12}  # along each axis, by its dimension
@@ -78,16 +77,16 @@ def _of_coordinates(problem: Problem, scales: Scales, probes: Probes) -> FoundGr
     if not problem.is_linear:  # the mean field couples all
         strengths = np.maximum(strengths, (0.1 * strengths.max() or 1) * (1 - np.eye(d)))
     distances = couplings.distances_along(strengths)
-    neighbours = [_neighbourhood(distances, axis) for axis in range(d)]
-    classes = probes.classes(neighbours)
-    places = max(map(len, neighbours))
+    steps = np.round(np.nan_to_num(distances, posinf=0)).astype(int)
+    neighbours = _neighbourhoods(distances, steps)
+    classes = probes.classes([[axis for axis in row if axis >= 0] for row in neighbours])
     graph = Graph(
         axes=tuple((axis,) for axis in range(d)),
         classes=tuple(classes),
         bumps=_BUMPS_OF_A_COORDINATE,
         waves=int(domain.periodic.any()),
-        neighbours=tuple((*row, *[-1] * (places - len(row))) for row in neighbours),
-        steps=tuple(map(tuple, np.round(np.nan_to_num(distances, posinf=0)).astype(int).tolist())),
+        neighbours=neighbours,
+        steps=tuple(map(tuple, steps.tolist())),
     )
     fundamentals = (2 * np.pi / domain.lengths * domain.periodic)[:, None][:, : graph.waves]
     constants = blank_node_constants(graph)._replace(
@@ -98,13 +97,23 @@ def _of_coordinates(problem: Problem, scales: Scales, probes: Probes) -> FoundGr
     return FoundGraph(graph, constants)
 
 
-def _neighbourhood(distances: np.ndarray, axis: int) -> list[int]:
-    """Take whole shells of equally near nodes. One that is near an end of the graph looks no further for that."""
-    nearest = np.sort(distances, axis=1)
-    beyond = nearest[:, _NEIGHBOURS + 1 :].min(axis=1, initial=np.inf)
-    radius = min(beyond[axis], float(np.median(beyond)))
-    is_within = (distances[axis] < radius) | (distances[axis] <= nearest[axis, :2].max())
-    return couplings.nearest_first(distances, axis, min(int(is_within.sum()), 1 + _MOST_NEIGHBOURS))
+def _neighbourhoods(distances: np.ndarray, steps: np.ndarray) -> Table:
+    """List each node and then as many shells as it can afford to see, the first one at least in part.
+
+    A shell has the same places at all nodes, so that one kernel serves them all. −1 fills the empty places.
+    """
+    shells = np.unique(steps[steps > 0])
+    sizes = (steps == shells[:, None, None]).sum(axis=2).max(axis=1).clip(max=_MOST_NEIGHBOURS)
+    is_seen = np.cumsum(sizes) <= _MOST_NEIGHBOURS
+    rows = []
+    for axis in range(len(steps)):
+        nearest = couplings.nearest_first(distances, axis, 1 + _MOST_NEIGHBOURS)
+        row = [axis]
+        for shell, size in zip(shells[is_seen], sizes[is_seen].tolist()):
+            members = [other for other in nearest if steps[axis, other] == shell]
+            row += members + [-1] * (size - len(members))
+        rows.append(tuple(row))
+    return tuple(rows)
 
 
 def _pair_potential(probes: Probes, scales: Scales, axes: np.ndarray) -> Radial:
