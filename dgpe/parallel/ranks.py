@@ -180,11 +180,15 @@ def each_alone(function: Callable[[], T]) -> list[T]:
     return from_all(hand_over)
 
 
+def coordinator() -> Any:
+    """Return this rank's client of JAX's coordinator, or None. It is private to JAX, so any method may be missing."""
+    return getattr(getattr(sys.modules.get("jax._src.distributed"), "global_state", None), "client", None)
+
+
 def _wait_patiently() -> None:
-    """A collective gives up after some minutes. JAX's coordinator does not, but its barrier is private."""
-    client = getattr(getattr(sys.modules.get("jax._src.distributed"), "global_state", None), "client", None)
-    if process_count() > 1 and hasattr(client, "wait_at_barrier"):
-        client.wait_at_barrier(f"dgpe-{next(_BARRIERS)}", _PATIENCE_MILLISECONDS)  # type: ignore[union-attr]
+    """A collective gives up after some minutes, and the coordinator does not."""
+    if process_count() > 1 and hasattr(coordinator(), "wait_at_barrier"):
+        coordinator().wait_at_barrier(f"dgpe-{next(_BARRIERS)}", _PATIENCE_MILLISECONDS)
 
 
 def on_all(function: Callable[[], T], describe: Callable[[T], Description] = lambda _: {}) -> T:

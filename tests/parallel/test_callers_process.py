@@ -256,5 +256,5 @@ def test_a_large_array_is_kept_on_request_and_returned_on_request():
 def test_the_cache_of_programs_knows_every_source_of_the_package(monkeypatch):
     read = []
     monkeypatch.setattr(Path, "read_bytes", lambda path: read.append(path) or b"")
-    programs._installation.__wrapped__()
+    programs.installation_digest.__wrapped__()
     assert set(read) == set(Path(dgpe.__file__).parent.rglob("*.py"))

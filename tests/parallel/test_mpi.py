@@ -170,6 +170,27 @@ print("compiled" if stored else "loaded", flush=True)
     assert paths == [["compiled"] * 2, ["loaded"] * 2, ["compiled"] * 2]
 
 
+def test_each_program_is_compiled_by_one_rank_and_kept_by_all(tmp_path):
+    code = """
+import jax, numpy as np
+from dgpe.parallel.launch import cluster
+from dgpe.parallel.devices import compiling, mesh
+from dgpe.network.training.state import place
+cluster.join_cluster()
+make, devices = compiling._compile_and_store, mesh.make_mesh()
+compiling._compile_and_store = lambda *a: (print("compiled", flush=True), make(*a))[1]
+numbers = place(np.arange(2.0), devices, mesh.SHARDED)
+def power(n):
+    return jax.jit(mesh.over_devices(lambda x: mesh.all_reduce((1 + x) ** n), devices, mesh.SHARDED, mesh.REPLICATED))
+futures = [compiling.compile_later(power(n), numbers, identity=n) for n in (1, 2, 3)]
+assert [future.result()(numbers)[0] for future in futures] == [3, 5, 9]
+"""
+    for compilations in (3, 0):
+        done = shell("mpirun", "-n", "2", "env", f"JAX_COMPILATION_CACHE_DIR={tmp_path}", sys.executable, "-c", code)
+        assert done.returncode == 0, done.stderr
+        assert done.stdout.count("compiled") == compilations
+
+
 def test_one_rank_of_a_job_can_refine_alone():
     code = """
 import dgpe, jax

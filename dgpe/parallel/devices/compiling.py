@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ from jax.stages import Compiled, Lowered, Wrapped
 
 from dgpe.arrays import Array
 from dgpe.parallel.devices import programs
+from dgpe.parallel.devices.shared_compiling import SharedCompilation, can_share
 from dgpe.parallel.launch.launcher import own_cores
 from dgpe.parallel.launch.xla_flags import xla_flags
 from dgpe.parallel.ranks import gather_numbers
@@ -80,7 +81,11 @@ def compile_later(
         future.set_result(stored)
     another_rank_lacks_it = spans_ranks and not gather_numbers(future is not None).all()
     if future is None or another_rank_lacks_it:
-        future = _pool().submit(_compile_and_store, lowered(), options, name)
+        if spans_ranks and identity not in (None, BY_CONTENT) and can_share(devices):
+            make = partial(_compile_and_store, lowered(), options, name)
+            future = SharedCompilation(make, name, devices, _pool()).future
+        else:
+            future = _pool().submit(_compile_and_store, lowered(), options, name)
     _recent[name] = future
     for old in list(_recent)[:-_KEPT_IN_MEMORY]:
         del _recent[old]
@@ -90,8 +95,8 @@ def compile_later(
 def _compile_and_store(lowered: Lowered, options: CompilerOptions, name: str) -> Compiled:
     with programs.outside_jax_cache() as is_outside:
         program = lowered.compile(options)
-    if is_outside:
-        programs.store(name, program)
+    if is_outside and programs.cache_folder() and (content := programs.serialised(program)):
+        programs.store(name, content)
     return program
 
 

@@ -60,8 +60,8 @@ def cache_folder() -> Path | None:
 
 
 @cache
-def _installation() -> str:
-    """Describe the processor, the libraries, their flags, and every line of this package."""
+def installation_digest() -> str:
+    """Sum up the processor, the libraries, their flags, and every line of this package."""
     features = []
     with suppress(OSError):
         features = re.findall(r"^(?:flags|Features).*", Path("/proc/cpuinfo").read_text(), re.MULTILINE)[:1]
@@ -70,13 +70,13 @@ def _installation() -> str:
         sources.update(path.read_bytes())
     backend = jax.devices()[0].client.platform_version
     software = (jax.__version__, jaxlib.__version__, backend, platform.python_version())
-    return repr([features, software, sources.hexdigest(), xla_flags()])
+    return hashlib.sha256(repr([features, software, sources.hexdigest(), xla_flags()]).encode()).hexdigest()
 
 
 def program_name(identity: str) -> str:
     """Name the file of the program that `identity` describes in full, under the present settings of JAX."""
     settings = {name: str(value) for name, value in jax.config.values.items() if not _INCIDENTAL_SETTING.search(name)}
-    description = repr([identity, _installation(), process_index(), sorted(settings.items())])
+    description = repr([identity, installation_digest(), process_index(), sorted(settings.items())])
     return f"{hashlib.sha256(description.encode()).hexdigest()}.program"
 
 
@@ -101,6 +101,22 @@ def _link_libraries() -> None:
     jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
 
 
+def serialised(program: Compiled) -> bytes | None:
+    """Return a program as bytes, if it can be written so."""
+    with suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
+        return pickle.dumps(serialize_executable.serialize(program))
+    return None
+
+
+def deserialised(content: bytes, devices: Sequence[jax.Device]) -> Compiled | None:
+    """Read those bytes back for these devices, if they are a program."""
+    with suppress(Exception):  # unpickling fails in many ways
+        code, inputs, outputs = pickle.loads(content)
+        _link_libraries()
+        return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=devices)
+    return None
+
+
 def load(name: str, devices: Sequence[jax.Device]) -> Compiled | None:
     """Load a program for these devices. Return None if it is not there, or is damaged."""
     folder = cache_folder()
@@ -109,22 +125,19 @@ def load(name: str, devices: Sequence[jax.Device]) -> Compiled | None:
     with suppress(Exception):  # unpickling fails in many ways
         checksum, content = pickle.loads((folder / name).read_bytes())
         if hashlib.sha256(content).digest() == checksum:
-            _link_libraries()
             with suppress(OSError):
                 (folder / name).touch()
-            code, inputs, outputs = pickle.loads(content)
-            return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=devices)
+            return deserialised(content, devices)
     return None
 
 
-def store(name: str, program: Compiled) -> None:
-    """Keep a program if that can be done. A failure is silent, and leaves nothing behind."""
+def store(name: str, content: bytes) -> None:
+    """Keep a serialised program if that can be done. A failure is silent, and leaves nothing behind."""
     folder = cache_folder()
     if folder is None:
         return
     temporary = folder / f"{name}.{uuid.uuid4().hex}"
-    with suppress(OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
-        content = pickle.dumps(serialize_executable.serialize(program))
+    with suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
         try:
             temporary.write_bytes(pickle.dumps((hashlib.sha256(content).digest(), content)))
