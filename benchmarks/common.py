@@ -43,7 +43,7 @@ class Finished(NamedTuple):
 def case_file(name):
     return next(
         path
-        for folder in (*FOLDERS, NATURAL, PARTICLES, ROOT / "configs")
+        for folder in (*FOLDERS, NATURAL, PARTICLES, Path(__file__).parent / "manufactured", ROOT / "configs")
         if (path := folder / f"{name}.toml").exists()
     )
 

@@ -27,7 +27,7 @@ COMMANDS = {
     ),
     "modes": ("dark-soliton1d", "thomas-fermi2d", "vortex-pair2d"),
     "evolve": ("ramp1d", "rabi-pulse1d", "trap-quench2d", "expansion2d", "spin-up2d"),
-    "run": ("harmonic2d", "coupled8d", "miscible2d"),
+    "run": ("harmonic2d", "coupled8d", "miscible2d", "ridges6d", "two-humps8d"),
 }
 
 

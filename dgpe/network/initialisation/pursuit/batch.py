@@ -5,6 +5,7 @@ expansion of any size, and nothing is compiled again as it grows.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -91,19 +92,20 @@ def _wall_factor(frame: Frame, points: Array) -> Jet:
     return Jet(_column_sums(jnp.log(factors)), frame.colouring.T @ (first * rates), mobilities @ second)
 
 
-def _over_members(family: Members, step: Callable[[Array, Tree], Tree], first: Tree) -> Tree:
-    return lax.fori_loop(np.int32(0), family.used, step, first)
+def up_to(count: Array, step: Callable[[Array, Tree], Tree], first: Tree) -> Tree:
+    """Apply a step for each number below a count, which need not be known at compilation."""
+    return lax.fori_loop(np.int32(0), count, step, first)
 
 
 def log_psi(frame: Frame, terms: Terms, points: Array) -> Jet:
     """Evaluate u = log ψ and its derivatives, at points (d, n)."""
+
+    def add_member(family: Members, number: Array, total: Jet) -> Jet:
+        return jax.tree.map(jnp.add, total, _Member(family, number, points, frame.mobility, 2).jet())
+
     total = jax.tree.map(jnp.add, _wall_factor(frame, points), polynomial_jet(terms.envelope, points, frame.mobility))
     for family in (terms.ridges, terms.quadrics):
-
-        def add(number: Array, total: Jet, family: Members = family) -> Jet:
-            return jax.tree.map(jnp.add, total, _Member(family, number, points, frame.mobility, 2).jet())
-
-        total = _over_members(family, add, total)
+        total = up_to(family.used, partial(add_member, family), total)
     return total
 
 
@@ -126,6 +128,9 @@ class Rows(NamedTuple):
     of_mean: Array  # (parameters,): of Σ weight·u
 
 
+Writer = Callable[[Rows, Array, Rows], Rows]
+
+
 class Linearisation:
     """The derivatives of the residuals by the parameters.
 
@@ -141,27 +146,25 @@ class Linearisation:
         self.drift = drift
         self.fit = fit
 
-    def written(self, write: Callable[[Tree, Array, Rows], Tree], into: Tree) -> Tree:
-        """Hand `write` each group of rows, with the place of its first among the arrays of an `Expansion`."""
-        terms = self.terms
+    def written(self, write: Writer, rows: Rows) -> Rows:
+        """Let `write` put each group of new rows into the others, at its place among the arrays of an `Expansion`."""
+        envelope, ridges, quadrics = self.terms
+        of_quadric_amplitudes = 1 + sigmoids.COUNT * ridges.used
+        of_envelope = of_quadric_amplitudes + sigmoids.COUNT * quadrics.used
+        of_ridges = of_envelope + len(envelope)
+        of_quadrics = of_ridges + ridges.used * ridges.coordinates.shape[1]
+
+        def add_member(family: Members, degree: int, places: tuple[Array, Array], number: Array, rows: Rows) -> Rows:
+            member = _Member(family, number, self.points, self.mobility, 3)
+            rows = write(rows, places[0] + number * sigmoids.COUNT, self._by_amplitudes(member))
+            return write(rows, places[1] + number * family.coordinates.shape[1], self._by_coordinate(member, degree))
+
+        zero = np.array(0, np.int32)
         ones = jnp.ones_like(self.fit.roots)
-        into = write(into, np.array(0, np.int32), Rows(-self.fit.roots[None], jnp.zeros(1, np.float32)))
-        of_envelope = 1 + sigmoids.COUNT * (terms.ridges.used + terms.quadrics.used)
-        into = write(into, of_envelope, self._by_polynomial(2, ones, self.fit.stiffness, -self.drift))
-        of_ridges = of_envelope + len(terms.envelope)
-        of_quadrics = of_ridges + terms.ridges.used * terms.ridges.coordinates.shape[1]
-        families = ((1, terms.ridges, 0, of_ridges), (2, terms.quadrics, terms.ridges.used, of_quadrics))
-        for degree, family, earlier, of_coordinates in families:
-
-            def add(number: Array, into: Tree, kind: tuple = (degree, family, earlier, of_coordinates)) -> Tree:
-                degree, family, earlier, of_coordinates = kind
-                member = _Member(family, number, self.points, self.mobility, 3)
-                into = write(into, 1 + sigmoids.COUNT * (earlier + number), self._by_amplitudes(member))
-                place = of_coordinates + number * family.coordinates.shape[1]
-                return write(into, place, self._by_coordinate(member, degree))
-
-            into = _over_members(family, add, into)
-        return into
+        rows = write(rows, zero, Rows(-self.fit.roots[None], jnp.zeros(1, np.float32)))
+        rows = write(rows, of_envelope, self._by_polynomial(2, ones, self.fit.stiffness, -self.drift))
+        rows = up_to(ridges.used, partial(add_member, ridges, 1, (zero + 1, of_ridges)), rows)
+        return up_to(quadrics.used, partial(add_member, quadrics, 2, (of_quadric_amplitudes, of_quadrics)), rows)
 
     def _on_functions_of(self, member: _Member, values: Array, first: Array, second: Array) -> Array:
         """Apply L to functions of a member's coordinate, given their first two derivatives."""

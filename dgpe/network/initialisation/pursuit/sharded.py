@@ -11,19 +11,27 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.stages import Compiled
-from jax.typing import ArrayLike
 
+from dgpe.arrays import Array
 from dgpe.network.ansatz import sigmoids
 from dgpe.network.initialisation.pursuit import batch
-from dgpe.network.initialisation.pursuit.batch import MOST_MEMBERS, MOST_PARAMETERS, FitPoints, Frame, Rows, Terms
+from dgpe.network.initialisation.pursuit.batch import (
+    MOST_MEMBERS,
+    MOST_PARAMETERS,
+    FitPoints,
+    Frame,
+    Rows,
+    Terms,
+    up_to,
+)
 from dgpe.network.initialisation.pursuit.expansion import Expansion, Family
 from dgpe.network.training.state import gather, place, replicated
 from dgpe.parallel.devices.compiling import compile_later
 from dgpe.parallel.devices.hardware import Hardware
-from dgpe.parallel.devices.mesh import AXIS, REPLICATED, Specs, Tree, all_reduce, over_devices, sharded_shape
+from dgpe.parallel.devices.mesh import AXIS, REPLICATED, Specs, all_reduce, over_devices, sharded_shape
 
 MOST_POINTS = 16384
 _CPU_BATCH = 1024  # the points that one core takes at once
@@ -39,27 +47,24 @@ class _Loaded(NamedTuple):
     used: Array  # the number of batches
 
 
-def _over_batches(used: Array, step: Callable[[Array, Tree], Tree], first: Tree) -> Tree:
-    return lax.fori_loop(np.int32(0), used, step, first)
-
-
 def _evaluate(points: _Loaded, frame: Frame, terms: Terms) -> tuple[Array, Array]:
     """Return u with the local kinetic energy, and ∇u."""
 
     def fill(number: Array, results: tuple[Array, Array]) -> tuple[Array, Array]:
         jet = batch.log_psi(frame, terms, points.batches[number])
         scalars = jnp.stack([jet.values, batch.local_kinetic_energy(frame, jet)])
-        return results[0].at[number].set(scalars), results[1].at[number].set(jet.gradients)
+        return jax.tree.map(lambda old, new: old.at[number].set(new), results, (scalars, jet.gradients))
 
     count, _, width = points.batches.shape
-    return _over_batches(points.used, fill, (jnp.zeros((count, 2, width), np.float32), jnp.zeros_like(points.batches)))
+    zeros: tuple[Array, Array] = (jnp.zeros((count, 2, width), np.float32), jnp.zeros_like(points.batches))
+    return up_to(points.used, fill, zeros)
 
 
 def _linearise(jacobian: Array, points: _Loaded, gradients: Array, fit: Array, frame: Frame, terms: Terms) -> Rows:
     """Overwrite the Jacobian. The rows of parameters beyond those that a step can afford land in its margin."""
 
     def fill(number: Array, rows: Rows) -> Rows:
-        def write(rows: Rows, first: ArrayLike, new: Rows) -> Rows:
+        def write(rows: Rows, first: Array, new: Rows) -> Rows:
             first = jnp.minimum(first, MOST_PARAMETERS)
             of_residuals = lax.dynamic_update_slice(
                 rows.of_residuals, new.of_residuals[None], (number, first, 0 * first)
@@ -71,7 +76,7 @@ def _linearise(jacobian: Array, points: _Loaded, gradients: Array, fit: Array, f
         linearisation = batch.Linearisation(frame, terms, points.batches[number], drift, FitPoints(*fit[number]))
         return linearisation.written(write, rows)
 
-    rows = _over_batches(points.used, fill, Rows(jacobian, jnp.zeros(jacobian.shape[:2], np.float32)))
+    rows = up_to(points.used, fill, Rows(jacobian, jnp.zeros(jacobian.shape[:2], np.float32)))
     return rows._replace(of_mean=all_reduce(rows.of_mean.sum(axis=0)))
 
 
@@ -82,29 +87,29 @@ def _tile(jacobian: Array, number: Array, first: Array) -> Array:
 def _multiply(jacobian: Array, used: Array, firsts: Array) -> Array:
     """Return one tile of JJᵀ."""
 
-    def add(number: Array, total: Array) -> Array:
+    def add(number: Array, total: jax.Array) -> jax.Array:
         return total + _tile(jacobian, number, firsts[0]) @ _tile(jacobian, number, firsts[1]).T
 
-    return all_reduce(_over_batches(used, add, jnp.zeros((_TILE, _TILE), np.float32)))
+    return all_reduce(up_to(used, add, jnp.zeros((_TILE, _TILE), np.float32)))
 
 
 def _pull_back(jacobian: Array, used: Array, values: Array, size: Array) -> Array:
     """Return J·values, of which the first `size` entries count."""
 
-    def add(number: Array, total: Array) -> Array:
-        def add_tile(tile: Array, total: Array) -> Array:
+    def add(number: Array, total: jax.Array) -> jax.Array:
+        def add_tile(tile: Array, total: jax.Array) -> jax.Array:
             return total.at[tile].add(_tile(jacobian, number, tile * _TILE) @ values[number, 0])
 
-        return lax.fori_loop(np.int32(0), -(-size // _TILE), add_tile, total)
+        return up_to(-(-size // _TILE), add_tile, total)
 
-    return all_reduce(_over_batches(used, add, jnp.zeros((jacobian.shape[1] // _TILE, _TILE), np.float32))).ravel()
+    return all_reduce(up_to(used, add, jnp.zeros((jacobian.shape[1] // _TILE, _TILE), np.float32))).ravel()
 
 
 def _spectrum(points: _Loaded, amplitudes: Array, wavevectors: Array) -> Array:
-    def add(number: Array, total: Array) -> Array:
+    def add(number: Array, total: jax.Array) -> jax.Array:
         return total + batch.spectrum(wavevectors, points.batches[number], amplitudes[number, 0])
 
-    return all_reduce(_over_batches(points.used, add, jnp.zeros((2, _WAVES, 1 + wavevectors.shape[1]), np.float32)))
+    return all_reduce(up_to(points.used, add, jnp.zeros((2, _WAVES, 1 + wavevectors.shape[1]), np.float32)))
 
 
 def _as_terms(expansion: Expansion) -> Terms:
