@@ -224,7 +224,7 @@ class AnsatzSettings(Section):
         derived="[by the problem](method.md#the-ansatz)",
     )
     width: Whole = _key(
-        32, "Units in each hidden layer.", derived="12 for `particles`, 18 for another `graph`, else 32", ge=1, le=4096
+        32, "Units in each hidden layer.", derived="12 for a `graph` of atoms, 18 for another, else 32", ge=1, le=4096
     )
     depth: Whole = _key(3, "Hidden layers.", derived="2 for `graph`, else 3", ge=1, le=32)
     module: Annotated[Any, AS_IT_IS] = _key(
@@ -357,7 +357,7 @@ class RunSettings(Section):
     max_steps: Whole = _key(
         400,
         "The search for the state stops here at the latest. For a plain trap it binds the grid only with `engine`.",
-        derived="by engine and method; ten times that with `accuracy`",
+        derived="by engine, method and network; ten times that with `accuracy`",
         ge=0,
         le=2**31 - 1,
     )

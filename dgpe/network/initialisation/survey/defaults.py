@@ -4,6 +4,8 @@ import numpy as np
 
 from dgpe.config.files import ConfigTree
 from dgpe.model.problem import Problem
+from dgpe.network.ansatz.structure import Graph
+from dgpe.network.initialisation.survey.graphs import find_graph
 from dgpe.network.initialisation.survey.scales import Survey
 from dgpe.network.settings import Settings
 from dgpe.parallel.devices.hardware import Hardware
@@ -34,27 +36,32 @@ def derived(settings: Settings, problem: Problem, survey: Survey) -> ConfigTree:
         },
     }
     if settings.ansatz.kind == "graph":
-        defaults = {
-            name: keys | _on_a_graph(problem, _STEP_SIZES[method]).get(name, {}) for name, keys in defaults.items()
-        }
+        on_a_graph = _on_a_graph(problem, find_graph(problem, settings.scales).graph, defaults)
+        defaults = {name: keys | on_a_graph.get(name, {}) for name, keys in defaults.items()}
     if settings.ansatz.module:  # the frame around it needs no more than its envelope
         defaults["ansatz"] |= {"depth": 1, "quadratic_features": 0, "profiles": 0}
     return defaults
 
 
-def _on_a_graph(problem: Problem, step_size: float) -> ConfigTree:
+def _on_a_graph(problem: Problem, graph: Graph, usual: ConfigTree) -> ConfigTree:
     """The equation of a linear problem does not need Z, so a rough one serves in training.
 
-    Each node adds its noise to a step, so many nodes call for shorter ones, with more damping.
+    Each node adds its noise to a step, so many nodes call for more and shorter ones, with more damping.
     """
-    nodes = problem.bosons.count if problem.bosons else problem.dimension
-    noise = float(np.clip(nodes / _QUIET_NODES, 1, 2))
+    noise = float(np.clip(len(graph.axes) / _QUIET_NODES, 1, 2))
     return {
-        "ansatz": {"width": 12 if problem.bosons else 18, "depth": 2, "fourier": "none", "overtones": 0, "profiles": 0},
+        "ansatz": {
+            "width": 12 if graph.is_of_atoms else 18,
+            "depth": 2,
+            "fourier": "none",
+            "overtones": 0,
+            "profiles": 0,
+        },
         "sampling": {"walkers": 1024, "method": "hmc", "sweeps": 1, "burn_in": 15, "tempering": 0.7, "core_weight": 0},
         "normalization": {"samples": 256} if problem.is_linear else {},
         "evaluation": {"samples": 2**18},
-        "optimizer": {"step_size": round(step_size / noise, 4), "damping": noise / 2},
+        "optimizer": {"step_size": round(usual["optimizer"]["step_size"] / noise, 4), "damping": noise / 2},
+        "run": {"max_steps": round(noise * usual["run"]["max_steps"])},
     }
 
 
