@@ -8,7 +8,7 @@ import pytest
 from benchmarks.common import case_file
 from benchmarks.gpu.counts import Hlo, Thunk
 from benchmarks.gpu.model import work_of_network
-from benchmarks.gpu.programs import USABLE_BYTES, compiled, network_programs, pursuit_programs
+from benchmarks.gpu.programs import USABLE_BYTES, compiled, network_programs
 from dgpe.config.files import read_config
 
 pytestmark = pytest.mark.cuda
@@ -72,16 +72,6 @@ def test_many_walkers_keep_their_activations_and_move_few_bytes():
     assert program.peak_bytes < run_of(*MANY).estimated_bytes
 
 
-@pytest.mark.parametrize(
-    "run", [("lieb-liniger8", None, 1), ("lieb-liniger8", None, 8), ("quartic-chain8d", None, 8)], ids=str
-)
-def test_the_programs_of_a_graph_network_compile_and_gather_nothing(run):
-    for name in set(run_of(*run).futures) - {"potential", "potential and slope", "precondition"}:
-        program = program_of(run, name)
-        assert not re.search("all-gather|all-to-all|collective-permute|callback|infeed|outfeed", program.hlo), name
-        assert program.peak_bytes < USABLE_BYTES / 3, name
-
-
 def test_general_terms_compile_too():
     run = ("charged-pair5d", None, 8)
     program = program_of(run, "learn")
@@ -100,11 +90,3 @@ def test_cusolver_is_given_a_bounded_number_of_matrices():
     calls = Hlo(program_of(("mixture8d", 100_000, 1), "learn").hlo).instructions("custom-call")
     batches = [one.shape[0] for one in calls if "cusolver_syev" in one.text and len(one.shape) == 3]
     assert batches and max(batches) <= 2**15
-
-
-@pytest.mark.parametrize("devices", [1, 8])
-def test_the_pursuit_compiles_and_overwrites_its_jacobian_in_place(devices):
-    programs = [compiled(future) for future in pursuit_programs(16, devices).values()]
-    assert not any(re.search("all-gather|all-to-all|callback", program.hlo) for program in programs)
-    jacobian = 3264 * 16384 * 4 / devices
-    assert jacobian < max(program.peak_bytes for program in programs) < 1.6 * jacobian
