@@ -109,7 +109,7 @@ def rival(case, gauge, limits):
 def compared(name, case, ours, theirs, target):
     for goal, seconds, steps, best in zip(GOALS, ours.seconds, ours.steps, theirs):
         own = f"{seconds:.2f} s with {steps} steps" if steps else f"stopped at an error of {ours.least_error:.1e}"
-        other = f"with {best.tuning}" if best.tuning else f"and was stopped at an error of {best.least_error:.1e}"
+        other = f"with {best.tuning}" if best.tuning else f"and had not arrived; it ended at {best.least_error:.1e}"
         detail = f"{own}; the rival took {best.seconds:.2f} s {other}"
         yield Figure(f"Speed-up over {name} on `{case}`, to {goal:.0e}", best.seconds / seconds, target, None, detail)
 
