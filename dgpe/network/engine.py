@@ -14,6 +14,7 @@ from dgpe.model.results.report import Ending, Report
 from dgpe.model.results.user_observables import is_of_positions
 from dgpe.network.ansatz.base import Ansatz
 from dgpe.network.evaluation.adaptive import AdaptiveEvaluation, sampler_diagnostics
+from dgpe.network.evaluation.evaluator import uses_chains
 from dgpe.network.evaluation.reference import Reference
 from dgpe.network.evaluation.verdict import COLLAPSE, has_collapsed, judge
 from dgpe.network.records import as_arrays, from_arrays
@@ -35,7 +36,7 @@ from dgpe.progress import Progress
 _HOST_WALKERS = 4096
 # A factor on evaluation.samples. A reference can judge only what the sampling resolves.
 _MOST_SAMPLES_FOR_A_REVIEW = 64
-_MOST_SAMPLES_UNASKED = 16  # likewise, without run.accuracy
+_MOST_SAMPLES_UNASKED = 8  # likewise, without run.accuracy. Markov chains converge more slowly, and get twice that.
 # Without run.accuracy, the error is first measured when the residual has not fallen for some steps, and is within a
 # factor of the tolerance.
 _PAUSE = 8
@@ -295,12 +296,13 @@ class NetworkEngine:
 
     def measure(self, watch: Watch, partial: PartialEvaluation) -> Report:
         """Measure the last parameters whose residual is known to be sound."""
+        network = self._network()
         most = 1
         if self.settings.accuracy and self.controller.done and not self.controller.obstacle:
             most = MOST_SAMPLES
         elif not self.settings.accuracy and (ending := self.ending()) and ending.status == "converged":
-            most = _MOST_SAMPLES_UNASKED
-        report = self.evaluation.report(self._network(), self.step, most, watch, partial, is_result=True)
+            most = _MOST_SAMPLES_UNASKED * (2 if uses_chains(network, self.problem) else 1)
+        report = self.evaluation.report(network, self.step, most, watch, partial, is_result=True)
         report.diagnostics |= sampler_diagnostics(self.trainer, self.state, watch) | {
             "parameters": self.wavefunction.size,
             "walkers": self.layout.count,
