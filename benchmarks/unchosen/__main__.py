@@ -6,6 +6,7 @@ python -m benchmarks.unchosen [FIRST_SEED LAST_SEED] [--jobs N]
 import argparse
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from benchmarks.common import header, row
 from benchmarks.unchosen.judge import judge
 
+_MOST_SECONDS = 60
 _TITLES = {"refine": "ground states", "modes": "modes", "evolve": "motions"}
 
 
@@ -39,7 +41,7 @@ def main():
     arguments = parser.parse_args()
     first, last = arguments.seeds
     with ProcessPoolExecutor(arguments.jobs, get_context("spawn")) as pool:
-        judged = list(pool.map(judge, range(first, last + 1)))
+        judged = list(pool.map(partial(judge, most_seconds=_MOST_SECONDS), range(first, last + 1)))
     names = ("draws", "converged", "estimates", "reference surer than the bar", "within 3 bars")
     print(header("", *names, "worst without a warning, in bars", "median seconds"))
     for command, title in _TITLES.items():

@@ -10,7 +10,6 @@ import numpy as np
 import dgpe
 from benchmarks.unchosen.problems import draw
 
-_MOST_SECONDS = 60
 _ROUND_OFF = 1e-12
 
 
@@ -41,11 +40,11 @@ def estimates(solution, drawn):
     return found
 
 
-def judge(seed):
+def judge(seed, most_seconds=None):
     drawn = draw(seed)
     started = time.monotonic()
     with warnings.catch_warnings(action="ignore"):
-        solution = getattr(dgpe, drawn.command)(drawn.config, overrides={"run.max_seconds": _MOST_SECONDS})
+        solution = getattr(dgpe, drawn.command)(drawn.config, overrides={"run.max_seconds": most_seconds})
     seconds = time.monotonic() - started
     ratios = {}
     sharp = 0

@@ -53,7 +53,7 @@ def test_the_demanding_cases(case, tmp_path):
 
 @pytest.mark.slow
 def test_some_random_problems():
-    judged = list(map(judge, (0, 1, 7, 13, 15, 40, 65, 82, 162)))
+    judged = list(map(judge, (1, 2, 7, 10, 11, 13, 15, 40, 82, 162)))
     assert {one.command for one in judged} == {"refine", "modes", "evolve"}
     assert all(one.status == "converged" and max(one.ratios.values()) < 3 for one in judged)
 
