@@ -97,7 +97,7 @@ class ShardedSpace(Space):
     def launch_all(self, launches: Sequence[Callable[[], Output]]) -> list[Output]:
         """Over several devices the order of the collectives must be the same on all."""
         if self.mesh.size > 1 or not self._is_on_cpus:
-            return super().launch_all(launches)
+            return [launch() for launch in launches]
         return side_by_side([lambda one=one: jax.block_until_ready(one()) for one in launches], self.basis.size)  # type: ignore[misc]
 
     def share(self, size: int) -> int:

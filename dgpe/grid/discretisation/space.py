@@ -15,7 +15,7 @@ from dgpe.arrays import Array, ArrayLibrary
 from dgpe.grid.discretisation.axis import Operator, contract, cut, padded
 from dgpe.grid.discretisation.basis import Basis
 from dgpe.parallel.blocks import Blocks, StoredBlocks, rows_of
-from dgpe.parallel.process.threads import workers
+from dgpe.parallel.process.threads import side_by_side, workers
 
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
@@ -23,6 +23,7 @@ Tree = TypeVar("Tree")
 
 Margins = Sequence[tuple[int, int]]  # for each axis, the points that another box adds below and above, or takes away
 
+_LEAST_FOR_THREADS = 6000  # points. With fewer, threads mostly wait for the interpreter.
 _COMPLEX = {np.float32: np.complex64, np.float64: np.complex128}
 
 
@@ -73,7 +74,9 @@ class Space:
 
     def launch_all(self, launches: Sequence[Callable[[], Output]]) -> list[Output]:
         """Call programs that do not depend on each other, at the same time if that is quicker."""
-        return [launch() for launch in launches]
+        if self.basis.size < _LEAST_FOR_THREADS:
+            return [launch() for launch in launches]
+        return side_by_side(launches, self.basis.size)
 
     def build(self, rows: Callable[[slice], np.ndarray], second_size: int | None = None) -> Array:
         """Make a field from a function that gives rows of the first axis. With `second_size`, a transposed one."""

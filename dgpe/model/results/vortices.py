@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 _SMOOTHING = 0.7  # the length over which the cores are filled in, unless that would not suit the cloud's size
+_BLUR_WIDTHS = 4  # beyond which a point has no weight in that
 _CLOUD_EDGE = 0.05  # the share of the smoothed density's peak at which the cloud ends
 # A ring with a weak link closes only at a lower density than that. These are tried in turn.
 _HOLE_EDGES = (_CLOUD_EDGE, 1e-2, 1e-3, 1e-4)
@@ -15,29 +16,46 @@ _FAINT_AMPLITUDE = 1e-2  # of a component, over the strongest
 _NODE_ANGLE = 2e-3  # by which a jump of the phase may miss π
 
 
-def turns(psi: np.ndarray) -> np.ndarray:
-    """Count the turns of the phase round each cell between the points."""
-    along_x = np.angle(psi[1:] * psi[:-1].conj())
-    along_y = np.angle(psi[:, 1:] * psi[:, :-1].conj())
+def _phase_steps(psi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the change of the phase from each point to the next, along both axes, between −π and π."""
+    return np.angle(psi[1:] * psi[:-1].conj()), np.angle(psi[:, 1:] * psi[:, :-1].conj())
+
+
+def _round_cells(along_x: np.ndarray, along_y: np.ndarray) -> np.ndarray:
+    """Add up the `_phase_steps` round each cell, in whole turns."""
     round_cell = along_x[:, :-1] + along_y[1:] - along_x[:, 1:] - along_y[:-1]
     return np.rint(round_cell / (2 * np.pi)).astype(int)
 
 
+def turns(psi: np.ndarray) -> np.ndarray:
+    """Count the turns of the phase round each cell between the points."""
+    return _round_cells(*_phase_steps(psi))
+
+
+def _blurring(line: np.ndarray, width: float) -> np.ndarray:
+    """Return the matrix of a Gaussian blur. To import SciPy's filter would slow a small motion by a tenth."""
+    distances = np.abs(line[:, None] - line) / width
+    weights = np.exp(-(distances**2) / 2, where=distances < _BLUR_WIDTHS, out=np.zeros(distances.shape))
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
 def _smoothed_density(psi: np.ndarray, lines: Sequence[np.ndarray]) -> np.ndarray:
     """Return the density in each cell with the cores filled in, over its peak."""
-    from scipy.ndimage import gaussian_filter
-
     density = np.abs(psi) ** 2
-    spacings = np.array([line[1] - line[0] for line in lines])
     marginals = (density.sum(axis=1), density.sum(axis=0))
     size = min(np.sqrt(np.cov(line, aweights=marginal, ddof=0)) for marginal, line in zip(marginals, lines))
-    smooth = gaussian_filter(density, np.clip(_SMOOTHING, size / 12, size) / spacings)
+    along_x, along_y = (_blurring(line, np.clip(_SMOOTHING, size / 12, size)) for line in lines)
+    smooth = along_x @ density @ along_y.T
     return (smooth[1:, 1:] + smooth[:-1, :-1]) / (2 * smooth.max())
+
+
+def _is_in_cloud(psi: np.ndarray, lines: Sequence[np.ndarray]) -> np.ndarray:
+    return _smoothed_density(psi, lines) > _CLOUD_EDGE
 
 
 def windings(psi: np.ndarray, lines: Sequence[np.ndarray]) -> np.ndarray:
     """Return the charge of the vortex in each cell. Cells outside the cloud, or in a hole of it, have none."""
-    return turns(psi) * (_smoothed_density(psi, lines) > _CLOUD_EDGE)
+    return turns(psi) * _is_in_cloud(psi, lines)
 
 
 def signed_vortices(components: np.ndarray, lines: Sequence[np.ndarray]) -> np.ndarray:
@@ -48,10 +66,10 @@ def signed_vortices(components: np.ndarray, lines: Sequence[np.ndarray]) -> np.n
     peaks = np.abs(components).max(axis=(1, 2))
     charges = []
     for psi in components[peaks > _FAINT_AMPLITUDE * peaks.max()]:
-        along_x = np.abs(np.angle(-psi[1:] * psi[:-1].conj())) < _NODE_ANGLE
-        along_y = np.abs(np.angle(-psi[:, 1:] * psi[:, :-1].conj())) < _NODE_ANGLE
+        steps = _phase_steps(psi)
+        along_x, along_y = (np.abs(step) > np.pi - _NODE_ANGLE for step in steps)
         is_on_node = along_x[:, :-1] | along_x[:, 1:] | along_y[:-1] | along_y[1:]
-        charges.append(windings(psi, lines) * ~is_on_node)
+        charges.append(_round_cells(*steps) * (_is_in_cloud(psi, lines) & ~is_on_node))
     return np.array(charges)
 
 
