@@ -16,6 +16,7 @@ from dgpe.parallel.devices import programs
 from dgpe.parallel.ranks import coordinator
 
 _POLLING_SECONDS = 0.02
+_NOT_YET = "NOT_FOUND"  # in the coordinator's answer for a key that nobody has set
 _NUMBERS = itertools.count()
 
 
@@ -64,7 +65,9 @@ class SharedCompilation:
         """Until the program is there, go to the back of the queue, so that this rank can compile others meanwhile."""
         try:
             content = self._store.key_value_try_get_bytes(self._key)
-        except jax.errors.JaxRuntimeError:
+        except jax.errors.JaxRuntimeError as error:
+            if _NOT_YET not in str(error):
+                raise
             time.sleep(_POLLING_SECONDS)
             self._enqueue(self._fetch)
             return

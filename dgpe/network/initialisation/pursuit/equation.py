@@ -59,7 +59,7 @@ class ScalarEquation:
     def _at(self, points: np.ndarray) -> ShardedPoints:
         """Send points to the devices, unless this very array is there."""
         if points is not self._loaded:
-            self.devices.load(points.astype(np.float32))
+            self.devices.load(points.astype(np.float32))  # which halves what the other ranks are sent
             self._loaded = points
         return self.devices
 
