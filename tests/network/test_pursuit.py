@@ -14,6 +14,7 @@ from dgpe.config.schema import AnsatzSettings
 from dgpe.network.initialisation.pursuit.batch import Frame
 from dgpe.network.initialisation.pursuit.equation import ScalarEquation
 from dgpe.network.initialisation.pursuit.expansion import Expansion
+from dgpe.network.initialisation.pursuit.rounds import _is_slow
 from dgpe.network.initialisation.pursuit.sharded import ShardedPoints
 from dgpe.network.initialisation.start import needs_pursuit, with_pursuit
 from dgpe.network.initialisation.survey.scales import survey
@@ -102,6 +103,14 @@ def test_the_directions_of_two_ridges_are_found():
     found, true = (rows / np.linalg.norm(rows, axis=1, keepdims=True) for rows in (learned.ridges[:, :-1], RIDGES))
     assert learned.is_close and len(found) <= 4
     np.testing.assert_allclose(np.abs(true @ found.T).max(axis=1), 1, atol=1e-4)
+
+
+@pytest.mark.parametrize("growth", [1.3, 1.7, 2.2])
+@pytest.mark.parametrize(("power", "is_slow"), [(0.8, True), (1.2, True), (2.5, False)])
+def test_the_pace_is_judged_alike_however_the_work_is_divided_into_rounds(growth, power, is_slow):
+    works = 1.5e11 * growth ** np.arange(-8.0, 1)
+    misfits = 1e-4 * (works / works[-1]) ** -power
+    assert _is_slow(list(misfits), list(works)) == is_slow
 
 
 def test_a_pair_potential_gets_neither_waves_nor_a_pursuit():

@@ -22,7 +22,8 @@ _MOVES = 4  # of the points, in a round
 _STEPS = 3  # of the fit, in a round
 _GOAL = 3e-7  # of the residual: a little below the default tolerance
 _MOST_WORK = 1.8e12  # multiplications: about a minute on one core
-_FAIR_TRIAL = 5e10  # multiplications, after which its pace is judged
+_FAIR_TRIAL = 1e11  # multiplications, after which its pace is judged
+_LEAST_PACE = 3  # the gain from twice the work. It is about 2 where log ψ has terms of every order.
 _NEARLY_SOLVED = 1e-5  # the misfit from which it may take its time
 _MOST_ROUNDS = 24
 _PATIENCE = 3  # rounds without progress. One counts a quarter if its fit was cut short.
@@ -120,10 +121,14 @@ def pursue(equation: ScalarEquation, share_of_work: float) -> Pursuit:
 
 
 def _is_slow(misfits: list[float], works: list[float]) -> bool:
-    """Tell whether twice the work has not even halved the misfit, well short of the goal. The network does better."""
-    earlier = [misfit for misfit, work in zip(misfits, works) if work <= works[-1] / 2]
-    is_under_way = works[-1] > _FAIR_TRIAL and len(earlier) > 3 and _NEARLY_SOLVED < min(misfits) < _SETTLED
-    return is_under_way and min(misfits) > min(earlier) / 2
+    """Tell whether the second half of the work has gained little, well short of the goal. The network does better."""
+    best = np.minimum.accumulate(misfits)
+    half = works[-1] / 2
+    early_rounds = sum(work <= half for work in works)
+    if works[-1] < _FAIR_TRIAL or early_rounds <= _PATIENCE or not _NEARLY_SOLVED < best[-1] < _SETTLED:
+        return False
+    halfway = np.exp(np.interp(half, works, np.log(best)))
+    return bool(halfway < _LEAST_PACE * best[-1])
 
 
 def _extended(
