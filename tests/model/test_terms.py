@@ -167,6 +167,14 @@ def test_more_atoms_act_as_a_denser_state(problem, term):
     equation, psi = Equation.tabulate(problem, Space(basis)), random_field(problem, basis, np.random.default_rng(2))
     denser = term(GridWave(equation, 3**0.5 * psi)).energy
     assert term.with_atoms(3)(GridWave(equation, psi)).energy == pytest.approx(denser / 3, rel=1e-12)
+    by_numbers = term.with_numbers(term.with_atoms(3).numbers())  # by which a problem is known to be nonlinear
+    assert by_numbers(GridWave(equation, psi)).energy == pytest.approx(denser / 3, rel=1e-12)
+
+
+@pytest.mark.parametrize("keys", [{}, {"local_energy": "5*rho^2"}, {"pair_potential": "exp(-r^2)"}])
+def test_a_term_without_beta_makes_a_problem_nonlinear(keys):
+    line = {"dimension": 1, "beta": 0, "potential": "x^2/2", "domain": [-5, 5]}
+    assert Request.read({"problem": line | keys}).problem.is_linear == (not keys)
 
 
 @pytest.mark.parametrize("dipolar_bohr_radii", [0, 90, 130.8])

@@ -271,7 +271,10 @@ class Term:
         return 0.0
 
     def with_atoms(self, factor: float) -> "Term":
-        """Return the term for this multiple of the atoms. A term that is nonlinear in ψ must override it."""
+        """Return the term for this multiple of the atoms, which may be 0.
+
+        A term that is nonlinear in ψ must override it, and change nothing but its `numbers`, which stay arrays.
+        """
         return self
 
     def dimension_reduced(self, axes: Sequence[int], center: np.ndarray, dilution: float) -> "Term | None":

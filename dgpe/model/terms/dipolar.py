@@ -184,7 +184,7 @@ class Dipolar(Term):
         return self.variances is None
 
     def with_atoms(self, factor: float) -> Term:
-        return replace(self, strength=factor * self.strength)
+        return replace(self, strength=np.asarray(factor * self.strength))
 
     def respects(self, transformation: np.ndarray) -> bool:
         axis = self.axis[: len(transformation)]

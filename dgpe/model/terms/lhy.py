@@ -56,7 +56,7 @@ class LeeHuangYang(Term):
         return 1.5 * self.gamma * wave.total * wave.xp.sqrt(wave.total)
 
     def with_atoms(self, factor: float) -> Term:
-        return LeeHuangYang(factor**1.5 * self.gamma)
+        return LeeHuangYang(np.asarray(factor**1.5 * self.gamma))
 
 
 def _q5(xp: ArrayLibrary, epsilon: Array) -> Array:

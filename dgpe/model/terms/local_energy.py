@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from dgpe.arrays import Array
 from dgpe.errors import InputError
-from dgpe.formulas.expressions import PARAMETER_AXIS, Node, axes_of, substituted, times
+from dgpe.formulas.expressions import PARAMETER_AXIS, Node, axes_of, substituted
 from dgpe.formulas.factoring import factored, is_linear
 from dgpe.formulas.parser import Formula, parse_formula
 from dgpe.model.profiles import probe_points, restricted, values_at
@@ -40,6 +40,7 @@ class LocalEnergy(Term):
     function: Formula
     densities: int  # the number of those among its arguments
     factors: tuple[Formula, ...] = ()  # the parts of the formula that depend on the position alone
+    atoms: np.ndarray = field(default_factory=lambda: np.ones(()))  # the multiple c of the atoms, for f(cρ)/c
 
     name = "local_energy"
 
@@ -92,7 +93,7 @@ class LocalEnergy(Term):
             raise InputError(f"{_KEY} must be finite, and vanish at least as fast as rho where rho goes to 0.")
 
     def _arguments(self, wave: Wave) -> list[Array]:
-        densities = floored(wave, wave.total if self.densities == 1 else wave.density)
+        densities = floored(wave, self.atoms * (wave.total if self.densities == 1 else wave.density))
         factors = [wave.xp.asarray(wave.profile(factor)) for factor in self.factors]
         return [*(densities[j : j + 1] for j in range(self.densities)), *factors]
 
@@ -101,29 +102,26 @@ class LocalEnergy(Term):
 
     def __call__(self, wave: Wave) -> TermValue:
         arguments = self._arguments(wave)
-        energy = wave.mean(self.function.at(wave.xp, arguments) / floored(wave, wave.total))
+        energy = wave.mean(self.function.at(wave.xp, arguments) / floored(wave, self.atoms * wave.total))
         return TermValue(energy, self._stacked(wave, [slope.at(wave.xp, arguments) for slope in self.slopes]))
 
     def variation(self, wave: Wave, change: Wave) -> TermVariation:
         arguments = self._arguments(wave)
         changes = total_change(wave, change) if self.densities == 1 else density_change(wave, change)
         rows = [add(one.at(wave.xp, arguments) * part for one, part in zip(row, changes)) for row in self.curvatures]
-        return TermVariation(self._stacked(wave, rows))
+        return TermVariation(self.atoms * self._stacked(wave, rows))
 
     def stiffness(self, wave: Wave) -> Array:
         arguments = self._arguments(wave)
         diagonal = [row[j].at(wave.xp, arguments) for j, row in enumerate(self.curvatures)]
-        return wave.density * self._stacked(wave, diagonal)
+        return self.atoms * wave.density * self._stacked(wave, diagonal)
 
     @property
     def profiles(self) -> tuple[Formula, ...]:
         return self.factors
 
     def with_atoms(self, factor: float) -> Term:
-        """For the factor c, f becomes f(cρ)/c."""
-        count = self.densities + len(self.factors)
-        arguments = [times(factor if index < self.densities else 1.0, ("axis", index)) for index in range(count)]
-        return replace(self, function=Formula(times(1 / factor, substituted(self.function.tree, arguments))))
+        return replace(self, atoms=np.asarray(factor * self.atoms))
 
     def dimension_reduced(self, axes: Sequence[int], center: np.ndarray, dilution: float) -> Term:
         factors = tuple(restricted(factor, axes, center) for factor in self.factors)

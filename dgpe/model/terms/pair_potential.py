@@ -73,7 +73,7 @@ class PairPotential(Term):
         return PARAMETER_AXIS in self.potential.formula.axes
 
     def with_atoms(self, factor: float) -> Term:
-        return replace(self, strength=factor * self.strength)
+        return replace(self, strength=np.asarray(factor * self.strength))
 
     def check(self, domain: Domain) -> None:
         dimension = domain.dimension

@@ -45,7 +45,7 @@ class SingletPairing(Term):
         return TermVariation(action=self.beta * (of_psi + of_amplitude))
 
     def with_atoms(self, factor: float) -> Term:
-        return SingletPairing(factor * self.beta)
+        return SingletPairing(np.asarray(factor * self.beta))
 
 
 def _partner(wave: Wave, psi: Array) -> Array:

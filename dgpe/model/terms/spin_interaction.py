@@ -52,7 +52,7 @@ class SpinInteraction(Term):
         return TermVariation(action=self.beta * (of_psi + of_spin))
 
     def with_atoms(self, factor: float) -> Term:
-        return SpinInteraction(factor * self.beta)
+        return SpinInteraction(np.asarray(factor * self.beta))
 
 
 def _raising(wave: Wave, left: Array, right: Array) -> Array:
