@@ -48,6 +48,8 @@ class Solution(OpenedRun):
         minima (list[dict]): The distinct minima that the grid's search has met, lowest first.
         observables (dict[str, Estimate]): Those of the config's `observables`, by name.
         laboratory (dict): The results in Hz, nK and µm, if the problem has laboratory units.
+        levels (list[Estimate]): With `problem.level` and no interaction: the energies from level 0 up to that one.
+            `gaps` has their distances from level 0, and `states` has a `State` for each.
         modes (list[Mode]): The Bogoliubov modes, from `dgpe.modes`.
         zero_modes (int | None): The number of those of frequency zero, which are not listed.
         stability (str | None): `stable`, `energetically unstable` or `dynamically unstable`.
@@ -220,7 +222,8 @@ class Solution(OpenedRun):
 
         The density is that of all components, and integrates to 1. With several, `psi` has a last axis `component`.
         A motion has a first axis `time`, and the columns of its history. Modes add `u`, `v` and `density_change`
-        with a first axis `mode`, along which lie `frequency`, `growth_rate` and their errors.
+        with a first axis `mode`, along which lie `frequency`, `growth_rate` and their errors. Levels add `level_psi`
+        with a first axis `level`, along which lie `level_energy`, `gap` and their errors.
 
         With `particles` and no argument, it has one atom's `density`, the `mean_field_density`, and along `distance`
         the `pair_distribution` and its `uncorrelated` form. Each has its bar, under its name with `_error`.

@@ -178,6 +178,9 @@ class ProblemSettings(Section):
     vector_potential: Annotated[list[Quantity] | None, BeforeValidator(_array)] = _key(
         None, "A in the kinetic term ∫\\|(−i∇ − A)ψ\\|²/2m: a formula or a wavenumber for each axis."
     )
+    level: Whole | None = _key(
+        None, "k, for [that level](levels.md) in place of the ground state, which is 0.", ge=0, le=100_000
+    )
     odd: list[str] | str | None = _key(None, 'Axes along which ψ changes sign, such as `["x"]`.')
     winding: Whole | None = _key(None, "m, for ψ = exp(imθ) times a real function.", ge=-1000, le=1000)
     projection: Matrix | None = _key(None, "P, k rows of d: the kinetic term is ½∫\\|P∇ψ\\|² on a torus.")

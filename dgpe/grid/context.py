@@ -12,7 +12,7 @@ from dgpe.grid.discretisation.basis import Basis
 from dgpe.grid.discretisation.space import Space
 from dgpe.grid.equation import Equation
 from dgpe.grid.multistart.starts import Starts
-from dgpe.grid.settings import GridSettings
+from dgpe.grid.settings import GridSettings, level_vectors
 from dgpe.grid.solvers.minimiser import MOST_STEPS_AT_ONCE
 from dgpe.model.guess import Guess
 from dgpe.model.problem import Problem
@@ -22,6 +22,8 @@ from dgpe.parallel.process.memory import device_memory, host_memory
 _FIELDS = 20  # that a solve holds at once, at most
 _HOST_FIELDS = 10  # further ones on the host, where the fields of one step cannot take the place of the last
 _FFT_FIELDS = 12  # further ones on a device, where an axis is so long that it takes FFTs, of twice its length
+_LEVEL_BLOCKS = 22  # that an iteration for the levels holds at once
+_SPAN_MATRICES = 8  # of three blocks' vectors by as many, that it holds beside those
 _CONVOLUTION_ARRAYS = 32  # further real arrays of the grid's size, for each array that is convolved
 _SURELY_FREE_BYTES = 2**26
 # Steps times the numbers in a field, that are done without a look at the signals: about a second's work.
@@ -111,10 +113,12 @@ class GridContext:
             fields += _HOST_FIELDS
         elif max(basis.shape) > DENSE_LIMIT:
             fields += _FFT_FIELDS
+        vectors = 0 if self.problem.level is None else level_vectors(self.problem.level) * (1 + self._is_complex)
+        fields += _LEVEL_BLOCKS * vectors
         arrays = fields * self._real_numbers_per_point()
         arrays += 2 * len(self.problem.profiles)  # which are kept in both precisions
         arrays += _CONVOLUTION_ARRAYS * sum(term.convolutions for term in self.problem.terms)
-        return 8 * basis.size * arrays
+        return 8 * (basis.size * arrays + _SPAN_MATRICES * (3 * vectors) ** 2)
 
     def devices_needed(self, basis: Basis, further_bytes: int = 0) -> int:
         """Return the number of devices that a grid takes, or 0 if it fits on those that there are."""

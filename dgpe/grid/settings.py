@@ -35,6 +35,11 @@ def tolerance_for(accuracy: float) -> float:
     return max(accuracy / 10, 1e-13)
 
 
+def level_vectors(level: int) -> int:
+    """Return the size of the block for a level: those up to the next, and spare ones that speed up the last."""
+    return level + 2 + max(2, level // 5)
+
+
 def _default_tolerances(problem: Problem) -> tuple[float, ...]:
     if problem.roughness:
         return _KINK_TOLERANCES if problem.roughness == Roughness.KINKS else _JUMP_TOLERANCES

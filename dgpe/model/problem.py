@@ -64,6 +64,7 @@ class Problem:
     samples: int = 0  # the number of values from which the fine structure of the others is found
     observables: tuple[UserObservable, ...] = ()  # that are measured of its states, besides the built-in results
     bosons: Bosons | None = None
+    level: int | None = None  # whose state is sought in place of the minimum
 
     @property
     def dimension(self) -> int:
@@ -87,8 +88,8 @@ class Problem:
 
     @property
     def is_nodeless(self) -> bool:
-        """Whether the ground state is one positive function."""
-        return self.components == 1 and not self.is_complex and not self.constraints.odd
+        """Whether the state that is sought is known to be one positive function."""
+        return self.components == 1 and not self.is_complex and not self.constraints.odd and self.level is None
 
     @property
     def further_terms(self) -> list[Term]:

@@ -112,6 +112,7 @@ def assemble(
         continuous=all(source.continuous for source in sources),
         data_files=tuple(source.data_file for source in sources),
         formulas=tuple(source.formula for source in sources if source.formula),
+        level=inputs.settings.level,
         samples=max((source.samples for source in sources), default=0),
     )
 

@@ -29,6 +29,8 @@ def check_problem(problem: Problem) -> None:
             "where the condensate collapses. Weaken the attraction."
         )
     check_terms(problem)
+    if problem.level is not None:
+        _check_level(problem)
     for axis in problem.constraints.odd:
         name = axis_names(d)[axis]
         lower = problem.domain.lower[axis]
@@ -51,6 +53,19 @@ def check_problem(problem: Problem) -> None:
                 f"problem.winding makes ψ exp(imθ) times a real function, which the term '{term.name}' does not keep. "
                 "Leave it out, and give the vortex as run.guess."
             )
+
+
+def _check_level(problem: Problem) -> None:
+    """Levels are those of one linear operator, among all states of the same norm."""
+    if len(problem.constraints.targets) > 1:
+        raise InputError(
+            "problem.level has no meaning while several populations, or the magnetisation, are held: each would have "
+            "levels of its own. Leave it out, or couple the components so that only their sum is held."
+        )
+    if problem.constraints.winding is not None:
+        raise InputError("problem.level counts the states of every winding. Leave out it or problem.winding.")
+    if problem.projection is not None:
+        raise InputError("With problem.projection the spectrum is dense, and has no levels. Leave out problem.level.")
 
 
 def check_terms(problem: Problem) -> None:

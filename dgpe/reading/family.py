@@ -25,7 +25,7 @@ from dgpe.units.quantities import number_and_unit
 
 _FIXED_KEYS = {
     "the box and its axes stay those of [problem]": ("dimension", "domain", "boundary", "projection"),
-    "it only prepares the first state": ("odd", "winding", "mixture.populations", "spinor.magnetization"),
+    "it only prepares the first state": ("level", "odd", "winding", "mixture.populations", "spinor.magnetization"),
     "the components stay those of [problem]": ("species", "spinor.spin"),
     "the units stay those of [problem]": ("units",),
 }

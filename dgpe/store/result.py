@@ -15,7 +15,7 @@ from dgpe.model.results.report import ESTIMATES, LISTS, QUANTITIES, Report
 from dgpe.store.directory import FORMAT, Damaged, RunDirectory, check_format, read_json, write_atomically
 from dgpe.store.manifest import EVOLUTION_KIND, NETWORK_KIND, Manifest
 from dgpe.store.modes_text import mode_rows
-from dgpe.store.result_text import Row, laboratory_rows, notes_on_errors, report_rows
+from dgpe.store.result_text import Row, laboratory_rows, level_rows, notes_on_errors, report_rows
 from dgpe.store.states import newest_step
 
 __all__ = ["UNKNOWN", "Estimate", "Result"]
@@ -111,9 +111,10 @@ class Result:
     def rows(self) -> list[Row]:
         """List the names and the values to display."""
         head = [("status", f"{self.status_text}: {self.reason}"), ("steps", f"{self.steps} in {self.seconds:.1f} s")]
-        modes = mode_rows(self.report, self.laboratory.get("energy_unit_hz"))
+        hertz = self.laboratory.get("energy_unit_hz")
+        spectra = level_rows(self.report, hertz) + mode_rows(self.report, hertz)
         observables = [(name, str(estimate)) for name, estimate in self.report.observables.items()]
-        return head + report_rows(self.report) + laboratory_rows(self.laboratory) + observables + modes
+        return head + report_rows(self.report) + laboratory_rows(self.laboratory) + observables + spectra
 
     def notes(self) -> list[str]:
         """List the sentences that go below those."""

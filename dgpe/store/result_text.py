@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dgpe.model.domain import axis_names
 from dgpe.model.results.estimate import Estimate
 from dgpe.model.results.laboratory_values import LaboratoryValue
-from dgpe.model.results.report import Report
+from dgpe.model.results.report import OF_LEVELS, Report
 
 Row = tuple[str, str]  # a name and a value
 
@@ -34,7 +34,7 @@ def report_rows(report: Report) -> list[Row]:
     if len(report.rms_size) <= _MOST_AXES:
         names = axis_names(len(report.rms_size))
         rows += [(f"rms size {axis}", str(size)) for axis, size in zip(names, report.rms_size)]
-    for name, estimates in report.lists.items():
+    for name, estimates in (entry for entry in report.lists.items() if entry[0] not in OF_LEVELS):
         singular = name.removesuffix("s").replace("_", " ")
         rows += [(f"{singular} {component}", str(estimate)) for component, estimate in enumerate(estimates)]
     if "vortices" in report.facts:
@@ -46,6 +46,17 @@ def report_rows(report: Report) -> list[Row]:
         rows.append(
             ("minima (starts)", ", ".join(minima if len(minima) <= _MOST_MINIMA else [*minima[:_MOST_MINIMA], "…"]))
         )
+    return rows
+
+
+def level_rows(report: Report, hertz: float | None) -> list[Row]:
+    """List each level, with its gap to the lowest. `hertz` is the unit of energy, if the problem has one."""
+    energies = list(map(str, report.lists.get("levels", [])))
+    rows = []
+    for number, (energy, gap) in enumerate(zip(energies, report.lists.get("gaps", []))):
+        in_hertz = f" ({gap.scaled(hertz).digits(most=8)} Hz)" if hertz else ""
+        with_gap = f"{energy:<{max(map(len, energies))}}  gap {gap}{in_hertz}"
+        rows.append((f"level {number}", with_gap if number else energy))
     return rows
 
 

@@ -68,6 +68,10 @@ def state_dataset(run: OpenedRun, points: Counts, axes: Axes, at: Mapping[str, f
         column, unit = ("time_ms", "ms") if "time_ms" in run.history else ("time", "")
         coordinates["time"] = scales.variable(leading, run.history[column], unit=unit)
         variables |= _curves(run, scales)
+    if run.states:
+        states = components_last(mesh.level_states(run), 1)
+        variables["level_psi"] = scales.of_length(["level", *mesh.names, *components], states, -dimension / 2)
+        coordinates |= _levels(run, scales)
     if run.modes:
         shapes = mesh.mode_shapes(run)
         of_modes = ["mode", *mesh.names, *components]
@@ -99,7 +103,7 @@ def _resolving_counts(run: OpenedRun, mesh: Mesh) -> list[int]:
     if isinstance(state, GridState):
         own = np.round((np.add(state.basis.shape, 1) * run._whole_box.lengths / state.domain.lengths)[mesh.spanned])
     counts = np.maximum(mesh.shape, own)
-    fields = state.components * max(1, len(run.frames), 2 * len(run.modes))
+    fields = state.components * max(1, len(run.frames), 2 * len(run.modes), len(run.states))
     excess = fields * counts.prod() / MAX_EXPORT_POINTS
     return np.maximum(counts / max(excess, 1) ** (1 / len(counts)), 2).astype(int).tolist()
 
@@ -125,6 +129,14 @@ def _curves(run: OpenedRun, scales: _Scales) -> dict[str, Variable]:
             is_an_axis = name in axis_names(run._state.domain.dimension)
             curves[f"{name}_result" if is_an_axis else name] = scales.variable(["time"], column)
     return curves
+
+
+def _levels(run: OpenedRun, scales: _Scales) -> dict[str, Variable]:
+    coordinates = {"level": Variable(["level"], np.arange(len(run.levels)))}
+    for name, estimates in (("level_energy", run.levels), ("gap", run.gaps)):
+        for suffix, numbers in zip(("", "_error"), np.transpose(estimates)):
+            coordinates[name + suffix] = scales.variable(["level"], numbers, scales.hertz, "Hz")
+    return coordinates
 
 
 def _spectrum(run: OpenedRun, scales: _Scales) -> dict[str, Variable]:

@@ -77,7 +77,7 @@ def _write_vtk(run: OpenedRun, out: Path, mesh: Mesh, drawn: np.ndarray | None) 
     if run.frames:
         files = [write_vtk_series(out, run.frames, mesh)]
     else:
-        shapes = mesh.mode_shapes(run).items()
+        shapes = (mesh.mode_shapes(run) | {"level": mesh.level_states(run)}).items()
         further = {f"{name}{number}": one for name, block in shapes for number, one in enumerate(block)}
         write_atomically(out, vtk.grid_file(mesh.lines, mesh.psi(run), mesh.names, further))
         files = [out]
@@ -98,6 +98,9 @@ def _arrays(run: OpenedRun, mesh: Mesh) -> dict[str, np.ndarray]:
         of_atom = dict(zip("xyz", distributions.lines)) | {"distance": distributions.distances}
         of_atom |= {name: values for name, (_, values) in distributions.by_name().items()}
         arrays |= {f"atom_{name}": values for name, values in of_atom.items()}
+    if run.states:
+        arrays["level_psi"] = components_last(mesh.level_states(run), axis=1)
+        arrays |= {"levels": np.array(run.levels), "gaps": np.array(run.gaps)}
     if run.modes:
         arrays["frequency"] = np.array([mode.frequency.value for mode in run.modes])
         arrays["growth_rate"] = np.array([mode.growth_rate.value for mode in run.modes])

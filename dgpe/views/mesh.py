@@ -65,6 +65,11 @@ class Mesh(NamedTuple):
         halves = enumerate("uv" if run.modes else "")
         return {name: np.array([self.values(mode._shape(half)) for mode in run.modes]) for half, name in halves}
 
+    def level_states(self, run: OpenedRun) -> np.ndarray:
+        """Return ψ of each level, of shape (levels, components, *shape)."""
+        self.check_room(len(run.states), f"{len(run.states)} levels")
+        return np.array([self.values(state._state) for state in run.states])
+
     def warn_of_narrow_frames(self, run: OpenedRun) -> None:
         """Warn if a motion's cloud is at some time so small, beside its whole way, that the points miss its shape."""
         for name, line in zip(self.names, self.lines):

@@ -12,6 +12,7 @@ from dgpe.runs.results.distributions import Distributions
 from dgpe.runs.results.opened import OpenedRun
 from dgpe.views.boson_panels import boson_panels
 from dgpe.views.figures import literal, new_figure, save_figure, style
+from dgpe.views.level_panels import level_panels
 from dgpe.views.mode_panels import mode_panels
 from dgpe.views.motion import draw_motion, write_film
 from dgpe.views.panels import Panel, panels_of
@@ -77,7 +78,8 @@ def scene_of(solutions: Sequence[OpenedRun]) -> Scene:
 
 def draw_sheet(figure: Figure, scene: Scene) -> None:
     """Fill a figure with the scene's panels and its convergence, and set its height to fit them."""
-    _draw_panels(figure, panels_of(scene) + mode_panels(scene), [(run.label, run.solution) for run in scene.runs])
+    panels = panels_of(scene) + level_panels(scene) + mode_panels(scene)
+    _draw_panels(figure, panels, [(run.label, run.solution) for run in scene.runs])
 
 
 def draw_bosons(figure: Figure, runs: Sequence[OpenedRun]) -> None:

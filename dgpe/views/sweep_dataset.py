@@ -9,13 +9,15 @@ from xarray import Dataset, Variable
 
 from dgpe.model.domain import axis_names
 from dgpe.model.results.estimate import UNKNOWN, Estimate
-from dgpe.model.results.report import QUANTITIES
+from dgpe.model.results.report import OF_LEVELS, QUANTITIES
 from dgpe.runs.sweeps.points import Points, Results, SweptValue
 from dgpe.store.result import Result
 from dgpe.views.datasets import SOLVERS_UNIT
 
 _UNITS_BY_SUFFIX = {"_per_um": "atoms/um^d", "_um": "um", "_hz": "Hz", "_nk": "nK", "_per_s": "1/s"}
 _COUNTS = ("time", "vortices", "circulation", "zero_modes")
+# The axis of a list of results, by how its name begins.
+_LIST_AXES = {"mode": ("frequency", "growth_rate", "mode_"), "axis": ("rms_size",), "state": OF_LEVELS}
 _QUANTITY = re.compile(r"\s*([-+]?[\d.]+(?:e[-+]?\d+)?)\s+([^\W\d][\w/]*)\s*")  # such as "90 a0"
 
 
@@ -54,7 +56,7 @@ def sweep_dataset(points: Points, known: Results) -> Dataset:
         variables[f"{label}_error"] = variable(table[..., 1], *further, units=unit)
     dataset = Dataset(variables)
     coordinates = {axis: _swept_coordinate(axis, values) for axis, values in zip(axes, points.values.values())}
-    labels = {name: np.arange(dataset.sizes[name]) for name in ("component", "mode") if name in dataset.sizes}
+    labels = {name: np.arange(dataset.sizes[name]) for name in ("component", "mode", "state") if name in dataset.sizes}
     dataset = dataset.assign_coords({**coordinates, **labels})
     if "axis" in dataset.sizes:
         dataset = dataset.assign_coords(axis=axis_names(dataset.sizes["axis"]))
@@ -79,8 +81,7 @@ def _with_errors(name: str, by_run: list[Estimate | list[Estimate] | None]) -> t
         return np.array([entry or UNKNOWN for entry in by_run]), []
     width = max(map(len, lists))
     rows = [list(entry) if isinstance(entry, list) else [] for entry in by_run]
-    is_of_modes = name.startswith(("frequency", "growth_rate", "mode_"))
-    further = "mode" if is_of_modes else "axis" if name.startswith("rms_size") else "component"
+    further = next((axis for axis, prefixes in _LIST_AXES.items() if name.startswith(prefixes)), "component")
     return np.array([row + [UNKNOWN] * (width - len(row)) for row in rows]), [further]
 
 

@@ -34,7 +34,7 @@ V = X[:, None] ** 2 / 2 + 2 * Y**2
 METHODS = ("psi", "log_psi", "density", "expect", "marginal", "sample", "evaluate", "plot", "export", "to_xarray")
 PUBLIC = {name: getattr(dgpe, name) for name in dgpe.__all__} | {name: getattr(dgpe.Solution, name) for name in METHODS}
 PUBLIC |= {method.__qualname__: method for method in (Mode.u, Mode.v, Frame.psi, Frame.density)}
-PUBLIC |= {method.__qualname__: method for method in (Frame.expect, Frame.marginal)}
+PUBLIC |= {method.__qualname__: method for method in (Frame.expect, Frame.marginal, Frame.sample)}
 
 
 @pytest.fixture(scope="module")

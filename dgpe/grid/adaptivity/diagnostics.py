@@ -1,5 +1,6 @@
 """How a state sits on its grid and in its box: what the choice of the next grid, and the error bars, follow from."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -113,6 +114,22 @@ def diagnose(equation: Equation, marginals: Marginals, iterate: Iterate | None) 
         beyond_nodes=float(marginals.beyond_nodes),
         wall_errors=_wall_energies(pressures, edges, lengths, equation.problem.masses.min()) / scale,
     )
+
+
+def worst_of(own: ResolutionDiagnostics, others: Iterable[ResolutionDiagnostics]) -> ResolutionDiagnostics:
+    """Return the diagnostics of one state, with what the grid and the box miss of any other in their place."""
+    for other in others:
+        ratio = other.scale / own.scale
+        is_worse = ratio * other.tails > own.tails
+        own = own._replace(
+            tails=np.where(is_worse, ratio * other.tails, own.tails),
+            tail_powers=np.where(is_worse, other.tail_powers, own.tail_powers),
+            beyond=max(own.beyond, ratio * other.beyond),
+            edges=np.maximum(own.edges, other.edges),
+            wall_forces=np.maximum(own.wall_forces, other.wall_forces),
+            wall_errors=np.maximum(own.wall_errors, ratio * other.wall_errors),
+        )
+    return own
 
 
 def _highest_sixths(axis: Axis, spectrum: np.ndarray) -> list[float]:

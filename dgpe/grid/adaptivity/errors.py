@@ -9,6 +9,7 @@ from dgpe.grid.discretisation.basis import Basis
 from dgpe.model.results.report import TERM_NAMES, Values
 from dgpe.model.results.user_observables import PREFIX, Reading
 
+ENERGIES = ("energy", "levels")  # these feel an error of the state only in second order
 _OF_THE_WHOLE_SCALE = ("chemical_potential", "chemical_potentials", "potential")  # these have V's constant in them
 _SIZES = ("mean_square_radius", "rms_size", "component_sizes")
 _PEAK_OVER_SHIFT = 10  # since the peak may lie just where V is missed
@@ -48,8 +49,8 @@ class Measurement:
 
     @property
     def energy_error(self) -> float:
-        """The energy's error bar."""
-        return float(self.errors["energy"])
+        """The energy's error bar, or the largest of those of the levels."""
+        return max(float(np.max(self.errors[name])) for name in ENERGIES if name in self.errors)
 
     @property
     def softness(self) -> float:
@@ -110,13 +111,14 @@ def error_bars(now: Measurement, before: Measurement | None, is_rough: bool) -> 
     # The state is off by about √(decrement/curvature). The energy feels that only in second order.
     shift = 0.4 * (now.decrement * now.softness / now.scale) ** 0.5 + 3 * now.beyond + 1e-14
     errors = errors_of_shift(values, now.scale, shift)
-    errors["energy"] = now.iteration_error + (2 * now.beyond + 1e-14) * now.scale + 1e-15 * np.abs(values["energy"])
+    for name in values.keys() & ENERGIES:
+        errors[name] = now.iteration_error + (2 * now.beyond + 1e-14) * now.scale + 1e-15 * np.abs(values[name])
     for name in (name for name in values if name.startswith(PREFIX)):
         errors[name] = errors[name] + Reading.of(values[name]).error
 
     def add_distance(other: Values, share_of_energy: float, share_of_rest: float) -> None:
         for name, change in _differences(values, other).items():
-            errors[name] = errors[name] + (share_of_energy if name == "energy" else share_of_rest) * change
+            errors[name] = errors[name] + (share_of_energy if name in ENERGIES else share_of_rest) * change
 
     for other in now.along_mode:
         add_distance(other, 1, 1)
@@ -151,7 +153,7 @@ def with_missing_energy(errors: Values, now: Measurement, energy: float, respons
     if not energy:
         return errors
     added = errors_of_shift(now.values, now.scale, response * energy / now.scale)
-    added["energy"] = np.array(energy)
+    added |= dict.fromkeys(ENERGIES, np.array(energy))
     added["peak_density"] *= _PEAK_OVER_SHIFT
     return {name: error + np.nan_to_num(added[name]) for name, error in errors.items()}
 

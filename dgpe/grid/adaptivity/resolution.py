@@ -15,6 +15,7 @@ from dgpe.model.profiles import values_at
 
 MAX_DIMENSION = 4
 _FIRST_SIZE = {1: 127, 2: 47, 3: 23, 4: 11}
+_POINTS_PER_LEVEL = 8  # so that the three blocks of an iteration are far from filling the grid
 _LEAST_GROWTH = 1.1  # of an axis, from one grid to the next
 _LEAST_ROUGH_GROWTH = 1.4
 _LEAST_GROWTH_OF_WORST_AXIS = 1.2
@@ -30,6 +31,8 @@ def first_basis(problem: Problem) -> Basis:
     of_potentials = [2 * _turns(problem, axis) for axis in range(problem.dimension)]
     of_stripes = np.ceil(_STRIPE_HARMONIC * problem.drift_wavenumbers * domain.lengths / np.pi)
     least = np.maximum(np.maximum(of_potentials, of_stripes), _FIRST_SIZE[problem.dimension])
+    if problem.level:
+        least = least * max((_POINTS_PER_LEVEL * problem.level / least.prod()) ** (1 / problem.dimension), 1)
     return Basis(domain, [good_size(size, bool(periodic)) for size, periodic in zip(least, domain.periodic)])
 
 

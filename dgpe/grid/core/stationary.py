@@ -50,15 +50,21 @@ def stationary(equation: Equation, guess: Array, zero_modes: ZeroModes = _none) 
     return solve(equation.numbers, guess)
 
 
+def newton_step(equation: Equation, psi: Array, zero_modes: Sequence[Array], tolerance: float) -> tuple[Array, Array]:
+    """Return ψ after one step, whose linear solve has this tolerance, and the step's length before it is limited."""
+    xp = equation.space.xp
+    expansion = expand(equation, psi, zero_modes)
+    step = linear_solve(equation, expansion, expansion.residual, tolerance)
+    length = xp.sqrt(product(equation.space, step, step))
+    return normalised(equation, psi - _LONGEST_STEP / xp.maximum(length, _LONGEST_STEP) * step), length
+
+
 def _newton(equation: Equation, guess: Array, zero_modes: ZeroModes) -> Array:
     xp = equation.space.xp
 
     def improved(now: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, psi, _ = now
-        expansion = expand(equation, psi, zero_modes(equation, psi))
-        step = linear_solve(equation, expansion, expansion.residual, _STEP_TOLERANCE)
-        length = xp.sqrt(product(equation.space, step, step))
-        return count + 1, normalised(equation, psi - _LONGEST_STEP / xp.maximum(length, _LONGEST_STEP) * step), length
+        return count + 1, *newton_step(equation, psi, zero_modes(equation, psi), _STEP_TOLERANCE)
 
     first = (xp.int64(0), normalised(equation, allowed_part(equation, odd_part(equation, guess))), xp.float64(1))
     _, psi, length = while_loop(xp, lambda now: (now[2] > _LAST_STEP) & (now[0] < _MOST_STEPS), improved, first)

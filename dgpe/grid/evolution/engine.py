@@ -20,6 +20,7 @@ from dgpe.grid.evolution.progress import COARSE_STATE, INITIAL_STATE, PLAN, STAT
 from dgpe.grid.evolution.report import describe_error, describe_time, ending_of, report_of
 from dgpe.grid.evolution.settings import MotionSettings, RecordedState, Recorder
 from dgpe.grid.ground_state.engine import GridEngine
+from dgpe.grid.levels.engine import grid_engine
 from dgpe.grid.records import codec
 from dgpe.grid.records import ground_state as records
 from dgpe.grid.settings import GridSettings
@@ -64,7 +65,7 @@ class EvolutionEngine:
         self.progress = progress
         self.recorder = recorder
         of_ground = arrays if arrays and records.PLAN in arrays else None
-        self.ground = None if asked.read_first_state else GridEngine(problem, settings, mesh, progress, of_ground)
+        self.ground = None if asked.read_first_state else grid_engine(problem, settings, mesh, progress, of_ground)
         self.grids = Grids(GridContext(asked.schedule.problem, settings, mesh, is_moving=True), asked.schedule)
         self.motion: Motion | None = None
         self._pace = Pace()

@@ -20,8 +20,7 @@ from dgpe.grid.equation import Equation, Numbers
 from dgpe.grid.evolution import measures
 from dgpe.grid.evolution.grids import MOST_EDGE, MOST_TAIL, Grids
 from dgpe.grid.evolution.measures import MotionDiagnostics
-from dgpe.grid.ground_state.handover import StationaryState, converge_further
-from dgpe.grid.solvers.minimiser import Energy, Minimiser
+from dgpe.grid.ground_state.handover import StationaryState, converge_further, solver_from
 from dgpe.model.fine_structure import of_inputs
 from dgpe.model.fine_structure.misfit import FineStructure
 from dgpe.model.guess import MeshFunction, SampledState, StateFormulas
@@ -77,12 +76,12 @@ class GroundState:
 
     def __call__(self, space: Space, growth: Growth) -> Array:
         equation = Equation.tabulate(self._context.problem, space, self._context.floor)
-        minimiser = Minimiser.begin(equation, Energy(), space.resampled(self._psi, self._basis, growth.margins))
+        solver = solver_from(equation, space.resampled(self._psi, self._basis, growth.margins))
         is_done = False
         while not is_done:
-            _, is_done = converge_further(self._context, minimiser, self._diagnostics, self._error)
+            _, is_done = converge_further(self._context, solver, self._diagnostics, self._error)
         self._basis = space.basis
-        self._psi = minimiser.psi
+        self._psi = solver.psi
         return self._psi
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from dgpe.arrays import Array
 from dgpe.grid.adaptivity.diagnostics import diagnose, marginals_of
 from dgpe.grid.adaptivity.errors import EarlierIterate, Measurement
-from dgpe.grid.adaptivity.hidden import aliased_energy, by_density, hidden_from
+from dgpe.grid.adaptivity.hidden import Weights, aliased_energy, by_density, hidden_from
 from dgpe.grid.context import GridContext
 from dgpe.grid.discretisation.basis import Basis
 from dgpe.grid.discretisation.space import Margins
@@ -73,7 +73,7 @@ class Descent:
         self.problem = context.problem
         self.state = state = saved.state
         self.policy = RefinementPolicy(context, state)
-        self.equation = context.equation(state.basis, state.is_serial)
+        self.equation = self._equation_on(state.basis)
         self._is_known = is_known
         self._measured: tuple[Array, Values] | None = None
         self._observer = Observer(self.problem, rungs=state.rungs)
@@ -121,6 +121,7 @@ class Descent:
         old = earlier.state
         state = DescentState(old.start, purpose, is_serial, old.basis, old.basis.shape, old.diagnostics, atoms)
         state.settled_basis = old.basis
+        state.level_progress = old.level_progress
         if atoms == old.atoms and old.before:
             state = replace(state, first_shape=old.first_shape, before=old.before, curvature=old.curvature)
         descent = cls(context.with_atoms(atoms), SavedDescent(state, earlier.fields), lambda _: False)
@@ -175,6 +176,9 @@ class Descent:
 
     # Moving between grids
 
+    def _equation_on(self, basis: Basis) -> Equation:
+        return self.context.equation(basis, self.state.is_serial)
+
     def _begin_on_grid(self) -> None:
         self._relax_from(self.equation.run(_with_symmetry, self.psi)[0])
         self.state.first_kinetic = self.state.diagnostics.kinetic
@@ -185,7 +189,7 @@ class Descent:
     def _move_to(self, basis: Basis) -> None:
         self._minimiser = None
         self._measured = None
-        self.equation = self.context.equation(basis, self.state.is_serial)
+        self.equation = self._equation_on(basis)
         self.state.basis = basis
 
     def _restart_on(self, basis: Basis) -> None:
@@ -324,15 +328,24 @@ class Descent:
         state.settled_basis = state.settled_basis or state.basis
         return self._begin_check() if self._needs_check() else self._conclude()
 
+    def _states(self) -> list[Array]:
+        """Return all the states that the grid must resolve."""
+        return [self.psi]
+
+    def _weights(self) -> Weights:
+        """Say where it must see the structure of V."""
+        return by_density(self.equation, self.psi)
+
     def _resolve_potential(self) -> bool:
         """Go on to a grid that sees all of V where the atoms are, if this one does not."""
         state = self.state
         structures = of_inputs.at_rest(self.problem, state.basis.domain)
         allowed = _HIDDEN_SHARE * self.policy.tolerance * state.diagnostics.scale
         with solo() if state.is_serial else nullcontext():
-            state.hidden = hidden_from(state.basis, structures, by_density(self.equation, self.psi), allowed)
+            state.hidden = hidden_from(state.basis, structures, self._weights(), allowed)
         if self.policy.may_be_limited_by_aliases:
-            state.hidden = state.hidden._replace(amount=state.hidden.amount + aliased_energy(self.equation, self.psi))
+            aliased = max(aliased_energy(self.equation, psi) for psi in self._states())
+            state.hidden = state.hidden._replace(amount=state.hidden.amount + aliased)
         needed = self.policy.resolving()
         if needed is None or needed.obstacle:
             return False

@@ -31,13 +31,16 @@ class Purpose(StrEnum):
 class Outcome(StrEnum):
     """How a descent has ended."""
 
-    MINIMUM = "minimum"
+    MINIMUM = "minimum"  # or the level that was sought
     STALLED = "stalled"  # the iteration stopped making progress
     SADDLE = "saddle"  # stationary, and ways down kept turning up
     COLLAPSED = "collapsed"
     UNBOUND = "unbound"  # only the box holds a cloud that attraction should hold
     SINGULAR = "singular"  # the energy falls further on every grid
     BROKEN = "broken"  # NaN
+    DEGENERATE = "degenerate"  # the level from which a branch was to be followed
+    FOLDED = "folded"  # that branch turns back
+    LOST = "lost"  # it could not be followed
     OUTGROWN = "outgrown"  # one rank cannot go on by itself
 
     @property
@@ -86,6 +89,21 @@ class ExtraSteps(NamedTuple):
 
 
 @dataclass
+class LevelProgress:
+    """The further numbers of a descent to `problem.level`."""
+
+    rounds: int = 0  # of the block's iterations on this grid
+    widenings: int = 0  # of the box, for the linear levels
+    energies: np.ndarray | None = None  # of those, up to the one after the level
+    is_degenerate: bool = False
+    is_on_branch: bool = False  # whether the level has been found, and is followed as the interactions rise
+    atoms: float = 0.0  # the share of the problem's atoms at which it stands
+    stride: float = 1.0  # by which that is to rise next
+    curvatures: np.ndarray | None = None  # the Hessian's lowest eigenvalues there, once ψ has settled on this grid
+    bifurcations: list[float] = field(default_factory=list)  # the shares at which one of those has changed its sign
+
+
+@dataclass
 class DescentState:
     """The numbers of a descent. It is relaxing or, while `mode_search` is set, checking, until `outcome` is set."""
 
@@ -130,6 +148,7 @@ class DescentState:
     coarse_signature: Signature | None = None  # by which other starts that lead to the same minimum are recognised
     hidden: Hidden = field(default_factory=Hidden)  # of V and the profiles, as the last relaxed state weighs them
     rungs: dict[str, Rung] = field(default_factory=dict)  # of the user's observables, by name
+    level_progress: LevelProgress | None = None
 
 
 class DescentFields(NamedTuple):

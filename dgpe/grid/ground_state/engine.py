@@ -49,6 +49,7 @@ class GridEngine:
     """Chooses each descent from the outcomes of those before it. See `dgpe.engine.Engine` for its methods."""
 
     columns = ("energy", "chemical_potential", "residual", "grid_points")
+    descent_kind: type[Descent] = Descent
     descent: Descent
 
     def __init__(
@@ -117,7 +118,7 @@ class GridEngine:
         self.state.demands = self._demands
 
     def _resume(self, saved: SavedDescent) -> None:
-        self.descent = Descent(self.context.with_atoms(saved.state.atoms), saved, self._is_known)
+        self.descent = self.descent_kind(self.context.with_atoms(saved.state.atoms), saved, self._is_known)
 
     def _is_known(self, coarse_signature: Signature) -> bool:
         return self.state.findings.recognised(coarse_signature) is not None
@@ -150,24 +151,25 @@ class GridEngine:
 
     def _next_descent(self) -> Descent:
         state = self.state
+        kind = self.descent_kind
         is_serial = self._is_serial_on(state.first_basis)
         if state.stage is Stage.SEARCHING:
             # All ranks make the first start, whose grid the others then begin on.
             start = state.findings.starts + (process_index() if is_serial and state.findings.starts else 0)
             purpose = Purpose.IDENTIFY
-            return Descent.from_start(self.context, state.first_basis, start, purpose, is_serial, 1.0, self._is_known)
+            return kind.from_start(self.context, state.first_basis, start, purpose, is_serial, 1.0, self._is_known)
         if state.stage is Stage.FOLLOWING:
             assert state.continuation is not None
             held = state.continuation.held
             atoms = state.continuation.trial
             if held:
-                return Descent.from_earlier(self.context, held, Purpose.FOLLOW, is_serial, atoms)
-            return Descent.from_start(self.context, state.first_basis, 0, Purpose.FOLLOW, is_serial, atoms)
+                return kind.from_earlier(self.context, held, Purpose.FOLLOW, is_serial, atoms)
+            return kind.from_start(self.context, state.first_basis, 0, Purpose.FOLLOW, is_serial, atoms)
         contender = state.findings.next_to_polish()
         if contender and contender.saved:
             is_serial = self._is_serial_on(contender.saved.state.basis)
-            return Descent.from_earlier(self.context, contender.saved, Purpose.POLISH, is_serial)
-        return Descent.from_start(self.context, state.first_basis, 0, Purpose.POLISH, is_serial)
+            return kind.from_earlier(self.context, contender.saved, Purpose.POLISH, is_serial)
+        return kind.from_start(self.context, state.first_basis, 0, Purpose.POLISH, is_serial)
 
     def review(self) -> None:
         """The grid takes all of its decisions within its steps."""

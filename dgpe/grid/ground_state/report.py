@@ -175,7 +175,7 @@ def _warnings(run: RunState, state: DescentState, measurement: Measurement, prob
             f"The grid did not reach refine.tolerance, so the error bars are estimates.{cause} "
             f"{cure}, shrink problem.domain around the cloud, or smooth the potential's edges."
         )
-    elif state.outcome is not Outcome.MINIMUM:
+    elif state.outcome is not Outcome.MINIMUM and problem.level is None:
         warnings.append(
             "The descent kept finding ways down, so a lower state is near. Try another run.seed, or a run.guess."
         )

@@ -34,7 +34,13 @@ class GridState:
             coefficients = np.asarray(arrays["coefficients"])
             return cls(Basis(domain, coefficients.shape), coefficients[None], True)
         basis, is_nodeless = read_grid(arrays)
-        psi = rows_of(arrays["psi"])  # type: ignore[arg-type]
+        return cls.with_real_peak(basis, rows_of(arrays["psi"]), winding, is_nodeless)  # type: ignore[arg-type]
+
+    @classmethod
+    def with_real_peak(
+        cls, basis: Basis, psi: np.ndarray, winding: int | None = None, is_nodeless: bool = False
+    ) -> "GridState":
+        """Take the values of a stationary state at a grid's points, and choose its free phase."""
         coefficients = basis.transformed("analysis", psi) * (basis.cell**0.5 / _free_phase(psi, basis, winding))
         return cls(basis, coefficients, is_nodeless and psi.dtype.kind != "c")
 

@@ -6,14 +6,11 @@ one after the other along the same axis. It is real if M is.
 Sums are made in place where they can be: on the host, each further block must be allocated and written.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from dgpe.arrays import Array
-from dgpe.control import branch, while_loop, with_row
 from dgpe.grid.equation import Equation
-from dgpe.parallel.process.threads import product
+from dgpe.grid.solvers.blocks import combined
 
 SIGMA = np.array([1.0, -1.0])  # the factors on u and on v
 IDENTITY = np.ones(2)
@@ -60,46 +57,26 @@ def overlaps(equation: Equation, first: Array, second: Array, signs: Array = IDE
     return space.total(space.xp.tensordot(signs, half_overlaps(equation, first, second), 1))
 
 
-def combined(equation: Equation, block: Array, coefficients: Array) -> Array:
-    """Return the block whose vectors are those combinations of this one's that the columns give."""
-    rows = block.reshape(1, count_of(equation, block), -1)
-    return product(coefficients.T, rows).reshape(-1, *block.shape[1:])
-
-
 def without(equation: Equation, orthonormal: Array, block: Array) -> Array:
     """Return the part of a block that is orthogonal to another."""
-    rest = combined(equation, orthonormal, -overlaps(equation, orthonormal, block))
+    rest = combined(orthonormal, -overlaps(equation, orthonormal, block))
     rest += block
     return rest
 
 
 def residuals(equation: Equation, block: Array, images: Array, signs: Array, rates: Array) -> Array:
     """Return the images, less the combinations of the block that `rates` gives, with these factors on u and on v."""
-    halves = _halves(equation, combined(equation, block, rates))
+    halves = _halves(equation, combined(block, rates))
     halves *= -signs[:, None]
     halves += _halves(equation, images)
     return halves.reshape(block.shape)
 
 
-def each(equation: Equation, function: Callable[[Array], Array], block: Array, wanted: Array) -> Array:
-    """Apply a function to the vectors that are `wanted`, one at a time, and give zero for the others."""
-    xp = equation.space.xp
-    vectors = block.reshape(len(wanted), -1, *block.shape[1:])
-
-    def with_next(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        index, images = state
-        images = branch(xp, wanted[index], lambda: with_row(images, index, function(vectors[index])), lambda: images)
-        return index + 1, images
-
-    first = (xp.int64(0), xp.zeros(vectors.shape, block.dtype))
-    return while_loop(xp, lambda state: state[0] < len(wanted), with_next, first)[1].reshape(block.shape)
-
-
 def combination(equation: Equation, blocks: tuple[Array, ...], coefficients: tuple[Array, ...]) -> tuple[Array, None]:
     """The program that adds up combinations of several blocks. Any further coefficients are for their mirror images."""
-    total = combined(equation, blocks[0], coefficients[0])
+    total = combined(blocks[0], coefficients[0])
     for block, columns in zip(blocks[1:], coefficients[1:]):
-        total += combined(equation, block, columns)
+        total += combined(block, columns)
     if of_mirrors := coefficients[len(blocks) :]:
         total += mirrored(equation, combination(equation, blocks, tuple(one.conj() for one in of_mirrors))[0])
     return total, None

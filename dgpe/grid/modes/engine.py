@@ -5,6 +5,7 @@ from pathlib import Path
 from dgpe.engine import MeshSource, PartialEvaluation, StateArrays
 from dgpe.errors import InputError
 from dgpe.grid.ground_state.engine import GridEngine
+from dgpe.grid.levels.engine import grid_engine
 from dgpe.grid.modes.progress import BLOCK, PLAN, SHAPES, STATE, ModeProgress, ModeSettings, Phase
 from dgpe.grid.modes.report import add_modes
 from dgpe.grid.modes.search import ModeSearch
@@ -37,7 +38,7 @@ class ModesEngine:
         asked: ModeSettings,
         arrays: StateArrays | None = None,
     ) -> None:
-        self.ground = GridEngine(problem, settings, mesh, progress, arrays)
+        self.ground = grid_engine(problem, settings, mesh, progress, arrays)
         self._stored = arrays or {}
         self.asked = asked
         self.search: ModeSearch | None = None

@@ -10,6 +10,7 @@ from dgpe.control import branch
 from dgpe.grid.equation import Equation
 from dgpe.grid.modes import blocks
 from dgpe.grid.operators import GridWave
+from dgpe.grid.solvers.blocks import each
 from dgpe.model.domain import axis_names
 from dgpe.model.terms.base import angular_momentum
 from dgpe.parallel.ranks import on_leader
@@ -66,7 +67,7 @@ def _of_block(equation: Equation, block: Array, operator: Operator) -> tuple[Non
         image = factors * _apply(equation, operator.weights, vector) + shifts * vector
         return (image / unit).real if is_real else image
 
-    images = blocks.each(equation, apply, block, xp.ones(blocks.count_of(equation, block), bool))
+    images = each(equation, apply, block, xp.ones(blocks.count_of(equation, block), bool))
     with_block = unit * blocks.half_overlaps(equation, block, images)
     return None, space.total(xp.stack([with_block, blocks.half_overlaps(equation, images, images)]))
 

@@ -14,6 +14,7 @@ from dgpe.grid.equation import Equation
 from dgpe.grid.modes import blocks
 from dgpe.grid.modes.background import Background, apply_operator, precondition
 from dgpe.grid.modes.ritz import MIRROR_SIGNS, Projection, Ritz, lowest_curvatures, lowest_modes
+from dgpe.grid.solvers.blocks import each
 from dgpe.parallel.ranks import on_leader
 
 _REFRESH_EVERY = 24  # steps, after which the products are made anew, which removes the round-off in them
@@ -24,7 +25,7 @@ Pair = tuple[Array, Array]  # a block, and M times it
 def _with_images(equation: Equation, background: Background, forbidden: Array, block: Array) -> tuple[Pair, None]:
     block = blocks.without(equation, forbidden, block)
     wanted = equation.space.xp.ones(blocks.count_of(equation, block), bool)
-    return (block, blocks.each(equation, partial(apply_operator, equation, background), block, wanted)), None
+    return (block, each(equation, partial(apply_operator, equation, background), block, wanted)), None
 
 
 def _corrections(
@@ -34,11 +35,11 @@ def _corrections(
     space = equation.space
     residuals = blocks.residuals(equation, *pair, signs, rates)
     residuals = blocks.without(equation, forbidden, residuals)
-    corrections = blocks.each(equation, partial(precondition, equation, background), residuals, wanted)
+    corrections = each(equation, partial(precondition, equation, background), residuals, wanted)
     decrements = space.total(space.real_dots(residuals, corrections).reshape(len(wanted), -1).sum(axis=1))
     del residuals
     corrections = blocks.without(equation, forbidden, corrections)
-    images = blocks.each(equation, partial(apply_operator, equation, background), corrections, wanted)
+    images = each(equation, partial(apply_operator, equation, background), corrections, wanted)
     return (corrections, images), decrements
 
 

@@ -13,7 +13,7 @@ from dgpe.grid.context import GridContext
 from dgpe.grid.discretisation.axis import good_size
 from dgpe.grid.discretisation.basis import Basis
 from dgpe.grid.equation import Equation
-from dgpe.grid.ground_state.handover import StationaryState, converge_further
+from dgpe.grid.ground_state.handover import StationaryState, converge_further, solver_from
 from dgpe.grid.measuring.observables import moments_of
 from dgpe.grid.modes import blocks
 from dgpe.grid.modes.background import Background, background_of, chemical_potentials, without_symmetry
@@ -22,7 +22,8 @@ from dgpe.grid.modes.progress import ModeProgress, ModeSettings, Phase
 from dgpe.grid.modes.spectrum import ERROR_OVER_DECREMENT, Spectrum, labelled, spectrum_of, with_errors
 from dgpe.grid.modes.symmetries import find_symmetries
 from dgpe.grid.modes.zero_modes import ZeroModes, confirmed, zero_modes
-from dgpe.grid.solvers.minimiser import Energy, Minimiser
+from dgpe.grid.solvers.minimiser import Minimiser
+from dgpe.grid.solvers.newton import Newton
 from dgpe.model.fine_structure import of_inputs
 from dgpe.parallel.process.memory import return_freed_memory
 from dgpe.parallel.ranks import on_leader
@@ -94,7 +95,7 @@ class ModeSearch:
         self.psi = self.equation.space.adopt(psi)
         self._block = None if block is None else self.equation.space.adopt(block)
         self.shapes: Array | None = None  # the block of the modes, once they are found
-        self._minimiser: Minimiser | None = None
+        self._minimiser: Minimiser | Newton | None = None
         self._solver: BlockSolver | None = None
         self._zeros: ZeroModes | None = None
         self._diagnostics = self._diagnose()
@@ -154,7 +155,7 @@ class ModeSearch:
 
     def _relax(self) -> float:
         progress = self.progress
-        minimiser = self._minimiser = self._minimiser or Minimiser.begin(self.equation, Energy(), self.psi)
+        minimiser = self._minimiser = self._minimiser or solver_from(self.equation, self.psi)
         error = _STATE_DIGITS * progress.asked.tolerance
         last, is_done = converge_further(self.context, minimiser, self._diagnostics, error)
         self.psi = minimiser.psi
@@ -170,6 +171,7 @@ class ModeSearch:
         problem = self.context.problem
         constraints = problem.constraints
         is_unconstrained = not (constraints.odd or constraints.winding or constraints.has_empty_components)
+        is_unconstrained &= not problem.level
         is_surely_stable = problem.is_convex and is_unconstrained and self.psi.dtype.kind != "c"
         return Phase.MODES if is_surely_stable else Phase.CURVATURES
 

@@ -13,6 +13,7 @@ from dgpe.grid.equation import Equation
 from dgpe.grid.modes import blocks
 from dgpe.grid.modes.background import Background, apply_operator
 from dgpe.grid.modes.symmetries import Symmetries, changes_under
+from dgpe.grid.solvers.blocks import combined, each
 from dgpe.parallel.ranks import on_leader
 
 _LEAST_CHANGE = 1e-3  # of a state under a generator, over that of an arbitrary state, that counts as breaking it
@@ -41,7 +42,7 @@ def _measure_changes(equation: Equation, background: Background, symmetries: Sym
     space = equation.space
     block = changes_under(equation, background.at.psi, symmetries)
     count = blocks.count_of(equation, block)
-    images = blocks.each(equation, partial(apply_operator, equation, background), block, space.xp.ones(count, bool))
+    images = each(equation, partial(apply_operator, equation, background), block, space.xp.ones(count, bool))
     powers = space.total(space.marginals(space.xp.abs(space.analysis(block)) ** 2, transposed=True))
     tails = 0 * powers[0][:, 0]
     for axis, power in zip(space.axes, powers):
@@ -81,7 +82,7 @@ def _vectors(equation: Equation, psi: Array, symmetries: Symmetries) -> tuple[Ar
 
 
 def _forbidden(equation: Equation, vectors: Array, unpaired: Array) -> tuple[Array, None]:
-    parts = [blocks.signed(equation, blocks.SIGMA, vectors), blocks.combined(equation, vectors, unpaired)]
+    parts = [blocks.signed(equation, blocks.SIGMA, vectors), combined(vectors, unpaired)]
     return equation.space.xp.concatenate(parts), None
 
 

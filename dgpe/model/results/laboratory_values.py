@@ -6,7 +6,7 @@ import numpy as np
 
 from dgpe.model.problem import Problem
 from dgpe.model.results.estimate import Estimate
-from dgpe.model.results.report import Report
+from dgpe.model.results.report import OF_LEVELS, Report
 from dgpe.units.quantities import BOLTZMANN
 
 LaboratoryValue = Estimate | float | list[Estimate] | list[list[float]]
@@ -30,8 +30,8 @@ def in_laboratory_units(report: Report, problem: Problem) -> dict[str, Laborator
     for name in (name for name in ("energy", "chemical_potential") if name in report.estimates):
         values[f"{name}_hz"] = report.estimates[name].scaled(omega / math.tau)
         values[f"{name}_nk"] = report.estimates[name].scaled(laboratory.energy / BOLTZMANN * 1e9)
-    if "chemical_potentials" in report.lists:
-        values["chemical_potentials_hz"] = [mu.scaled(omega / math.tau) for mu in report.lists["chemical_potentials"]]
+    for name in (name for name in ("chemical_potentials", *OF_LEVELS) if name in report.lists):
+        values[f"{name}_hz"] = [energy.scaled(omega / math.tau) for energy in report.lists[name]]
     if modes := report.facts.get("modes"):
         values["mode_frequencies_hz"] = [mode["frequency"].scaled(omega / math.tau) for mode in modes]
         values["growth_rates_per_s"] = [mode["growth_rate"].scaled(omega) for mode in modes]

@@ -20,7 +20,8 @@ EXTRAS = (
 )
 # All single numbers, in the order of their lines in a result.
 ESTIMATES = (*QUANTITIES[:-2], *EXTRAS, *QUANTITIES[-2:], "peak_density", "virial_ratio")
-LISTS = ("populations", "chemical_potentials", "component_sizes")  # with an entry per component
+OF_LEVELS = ("levels", "gaps")  # with an entry per level
+LISTS = ("populations", "chemical_potentials", "component_sizes", *OF_LEVELS)  # the others have one per component
 
 # Measured quantities, or their errors, by name. Most are arrays without axes.
 Values = dict[str, np.ndarray]

@@ -9,7 +9,8 @@ from dgpe.engine import Engine, MeshSource, StateArrays
 from dgpe.errors import InputError
 from dgpe.grid.adaptivity.resolution import MAX_DIMENSION
 from dgpe.grid.discretisation.placement import Placement
-from dgpe.grid.ground_state.engine import GridEngine, check_fits
+from dgpe.grid.ground_state.engine import check_fits
+from dgpe.grid.levels.engine import check_level_fits, grid_engine
 from dgpe.grid.records import ground_state as records
 from dgpe.grid.settings import GridSettings, defaults, tolerance_for
 from dgpe.model.problem import Problem
@@ -47,6 +48,8 @@ class GridAdapter(EngineAdapter):
         reasons |= dict.fromkeys(for_network, "the run is on the grid, and not on the network")
         if request.config.run.engine == "network":
             reasons["run.engine"] = "this command always works on the grid"
+        if request.problem.level is not None:
+            reasons["run.guess"] = "problem.level says which state is sought"
         if not request.wants_grid:
             reasons["run.max_steps"] = (
                 "it counts the network's steps in a config of this problem. For the grid's, set run.engine = \"grid\""
@@ -98,7 +101,9 @@ class GridAdapter(EngineAdapter):
     def check(self, request: Request, mesh: MeshSource) -> None:
         if request.problem.dimension > MAX_DIMENSION:
             raise InputError(f"A grid works for problem.dimension ≤ {MAX_DIMENSION}. Use `dgpe run`, on the network.")
-        check_fits(request.problem, self._settings(request, request.config, mesh), mesh)
+        settings = self._settings(request, request.config, mesh)
+        check_level_fits(request.problem, settings, mesh)
+        check_fits(request.problem, settings, mesh)
 
     def complete(self, config: Config, problem: Problem) -> Config:
         return with_defaults(config, defaults(problem, config.run.accuracy))
@@ -124,4 +129,4 @@ class GridAdapter(EngineAdapter):
     def engine(
         self, request: Request, config: Config, arrays: StateArrays, mesh: MeshSource, progress: Progress
     ) -> Engine:
-        return GridEngine(request.problem, self._settings(request, config, mesh), mesh, progress, arrays)
+        return grid_engine(request.problem, self._settings(request, config, mesh), mesh, progress, arrays)

@@ -68,6 +68,8 @@ class NetworkAdapter(EngineAdapter):
         return request.cores or max(1, min(own_cores(), walkers // _WALKERS_PER_CORE))
 
     def check(self, request: Request, mesh: MeshSource) -> None:
+        if request.problem.level is not None:
+            raise InputError("problem.level needs the grid, which serves up to four dimensions. Use `dgpe refine`.")
         check_problem(request.problem)
         start.check_kind(request.config.ansatz, request.problem)
 

@@ -146,7 +146,7 @@ class Request(NamedTuple):
             "constants": settings["constants"],
             "units": [float(f"{x:.8g}") for x in (laboratory.length, laboratory.atoms)] if laboratory else [],
         }
-        basic |= {"particles": settings["particles"]} if "particles" in settings else {}
+        basic |= {key: settings[key] for key in ("particles", "level") if key in settings}
         if problem.is_basic:
             return basic
         terms = {term.name: {key: _rounded(v) for key, v in term.numbers().items()} for term in problem.further_terms}

@@ -15,24 +15,22 @@ from numpy.typing import ArrayLike
 from dgpe.arrays import Array
 from dgpe.config.objects import RunInMemory
 from dgpe.config.schema import Config
-from dgpe.errors import DgpeError, InputError, ModuleNotGivenError
+from dgpe.errors import DgpeError, ModuleNotGivenError
 from dgpe.grid.ground_state.stored import GridState
+from dgpe.grid.levels.stored import read_level
 from dgpe.grid.modes.stored import StoredModes
 from dgpe.model.domain import Domain
 from dgpe.model.results.report import EXTRAS
 from dgpe.parallel.process.caller_settings import library_defaults
 from dgpe.runs.results.expectations import Expectations
-from dgpe.runs.results.parts import Frame, Mode
-from dgpe.runs.results.states import StoredState, density_of, evaluated
+from dgpe.runs.results.parts import Frame, Mode, State
+from dgpe.runs.results.states import StoredState, density_of, evaluated, independent_samples
 from dgpe.runs.results.stored import StoredRun
 from dgpe.store.directory import RunDirectory
 from dgpe.store.history import read_history
 from dgpe.store.result import UNKNOWN, Estimate, Result
 from dgpe.store.states import loss_of_state
 from dgpe.store.stored_frames import StoredFrames
-
-_ACCEPTED_JUMPS = 12  # on average, after which a chain of independent proposals has forgotten its start
-_MOST_JUMPS = 500
 
 
 class OpenedRun(RunInMemory):
@@ -82,6 +80,9 @@ class OpenedRun(RunInMemory):
         self.minima: list[dict[str, Any]] = result.report.facts.get("minima", [])
         records = enumerate(result.report.facts.get("modes", []))
         self.modes = [Mode(record, partial(shapes.shape, number)) for number, record in records] if shapes else []
+        self.levels: list[Estimate] = result.report.lists.get("levels", [])
+        self.gaps: list[Estimate] = result.report.lists.get("gaps", [])
+        self.states: list[State] = []
         self.frames: list[Frame] = []
         self._stored_frames: StoredFrames | None = None
         self.zero_modes: int | None = result.report.facts.get("zero_modes")
@@ -117,9 +118,13 @@ class OpenedRun(RunInMemory):
         run = cls(stored.result, state, history, shapes)
         run._stored = stored
         run._stored_frames = frames
+        shared = (run._expectations, stored.length_in_micrometres())
+        if run.levels:
+            errors = enumerate(stored.result.report.diagnostics["state_errors"])
+            arrays = stored.checkpoint.arrays
+            run.states = [State(partial(read_level, arrays, number), error, *shared) for number, error in errors]
         if frames is not None and "time" in history:
             errors = history.get("density_error", np.nan * history["time"])
-            shared = (run._expectations, stored.length_in_micrometres())
             rows = enumerate(zip(history["time"].tolist(), errors.tolist()))
             run.frames = [
                 Frame(time, partial(_frame_state, frames, row), error, *shared) for row, (time, error) in rows
@@ -243,27 +248,7 @@ class OpenedRun(RunInMemory):
             >>> solution.sample(10_000).var().round(1).item()
             0.5
         """
-        if not isinstance(count, int | np.integer) or count < 0:
-            raise InputError(f"count = {count!r}: give the number of points, such as 1000.")
-        random = np.random.default_rng(seed)
-        if count and self._state.needs_chains:
-            return self._state.propose(count, random)[0]
-        points = np.zeros((count, self._state.domain.dimension))
-        log_weights = np.full(count, -np.inf)
-        moves = 0.0
-        for _ in range(_MOST_JUMPS):
-            candidates, log_proposal = self._state.propose(count, random)
-            candidate_weights = (
-                np.logaddexp.reduce(2 * self.log_psi(candidates).real.reshape(count, -1), axis=1) - log_proposal
-            )
-            accepted = candidate_weights > log_weights + np.log(random.random(count))
-            points[accepted] = candidates[accepted]
-            log_weights[accepted] = candidate_weights[accepted]
-            moves += accepted.sum()
-            if moves >= _ACCEPTED_JUMPS * count and np.isfinite(log_weights).all():
-                return points
-        warnings.warn("The proposal fits the density poorly, so these samples are biased.", stacklevel=2)
-        return points
+        return independent_samples(self._state, count, seed)
 
     def __repr__(self) -> str:
         return "\n".join([str(self._result), *(f"warning: {warning}" for warning in self.warnings)])

@@ -1,8 +1,9 @@
-"""The modes and the frames of a solution."""
+"""The modes, the levels and the frames of a solution."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, overload
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from dgpe.arrays import Array
@@ -11,7 +12,7 @@ from dgpe.model.results.estimate import Estimate
 from dgpe.parallel.process.caller_settings import library_defaults
 from dgpe.runs.results.expectations import Expectations, Given
 from dgpe.runs.results.marginals import Pixel, marginal
-from dgpe.runs.results.states import density_of, evaluated
+from dgpe.runs.results.states import density_of, evaluated, independent_samples
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -75,18 +76,15 @@ class Mode:
         return f"Mode(frequency {self.frequency}, growth rate {self.growth_rate}, symmetry {self.symmetry})"
 
 
-class Frame:
-    """The state of a motion at one time. It is read from the disk when it is evaluated.
+class State:
+    """One of a solution's many states: a level, or a frame. It is read when it is evaluated."""
 
-    Attributes:
-        time (float): In the unit of `t`.
-    """
+    _time = 0.0
 
     def __init__(
-        self, time: float, read: Callable[[], GridState], error: float, expectations: Expectations, length: float | None
+        self, read: Callable[[], GridState], error: float, expectations: Expectations, length: float | None
     ) -> None:
         """`error` is that of the density over its peak, and `length` is the solver's unit in µm, if it has one."""
-        self.time = time
         self._read = read
         self._error = error
         self._expectations = expectations
@@ -97,7 +95,7 @@ class Frame:
         return self._read()
 
     def psi(self, points: ArrayLike) -> Array:
-        """Evaluate ψ at this time.
+        """Evaluate ψ.
 
         Args:
             points: An array (…, d), in the solver's unit of length.
@@ -116,7 +114,7 @@ class Frame:
         return evaluated(state, state.psi, points, 0)
 
     def density(self, points: ArrayLike, component: int | None = None) -> Array:
-        """Evaluate |ψ|² at this time.
+        """Evaluate |ψ|².
 
         Args:
             points: An array (…, d), in the solver's unit of length.
@@ -142,7 +140,7 @@ class Frame:
 
     @library_defaults()
     def expect(self, observable: Given | list[Given]) -> Estimate | list[Estimate]:
-        """Measure an observable at this time, which is its `t`.
+        """Measure an observable. Its `t` is a frame's time.
 
         Args:
             observable: As for `Solution.expect`.
@@ -158,12 +156,12 @@ class Frame:
             1.0
         """
         given = observable if isinstance(observable, list) else [observable]
-        estimates = self._expectations.on_grid(given, self._state, self._error, self.time)
+        estimates = self._expectations.on_grid(given, self._state, self._error, self._time)
         return estimates if isinstance(observable, list) else estimates[0]
 
     @library_defaults()
     def marginal(self, *axes: str, pixel: Pixel = None, component: int | None = None) -> "DataArray":
-        """Sum the density at this time over all other axes.
+        """Sum the density over all other axes.
 
         Args:
             axes: As for `Solution.marginal`.
@@ -181,6 +179,40 @@ class Frame:
             0.4214
         """
         return marginal(self._state, axes, pixel, component, self._error, self._length)
+
+    @library_defaults()
+    def sample(self, count: int, seed: int = 0) -> np.ndarray:
+        """Draw independent points from the density.
+
+        Args:
+            count: The number of points.
+            seed: The same seed gives the same points.
+
+        Returns:
+            An array (count, d), in the solver's unit of length.
+
+        Raises:
+            InputError: `count` is negative or not whole.
+
+        Examples:
+            >>> frame.sample(10_000).var().round(1).item()
+            0.5
+        """
+        return independent_samples(self._state, count, seed)
+
+
+class Frame(State):
+    """The state of a motion at one time, with all methods of a `State`.
+
+    Attributes:
+        time (float): In the unit of `t`.
+    """
+
+    def __init__(
+        self, time: float, read: Callable[[], GridState], error: float, expectations: Expectations, length: float | None
+    ) -> None:
+        super().__init__(read, error, expectations, length)
+        self.time = self._time = time
 
     def __repr__(self) -> str:
         return f"Frame(time {self.time:g})"

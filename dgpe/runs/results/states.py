@@ -1,6 +1,7 @@
 """A stored state of either engine, as a function of position."""
 
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Protocol
 
@@ -14,6 +15,8 @@ from dgpe.parallel.process.caller_settings import library_defaults
 
 _COORDINATES_AT_ONCE = 2**23
 _MOST_FROM_CHAINS = 2**15
+_ACCEPTED_JUMPS = 12  # on average, after which a chain of independent proposals has forgotten its start
+_MOST_JUMPS = 500
 
 
 class StoredState(Protocol):
@@ -83,6 +86,30 @@ def density_of(state: StoredState, points: ArrayLike, component: int | None) -> 
 def _library(points: ArrayLike) -> ArrayLibrary:
     jax = sys.modules.get("jax")
     return jax.numpy if jax and isinstance(points, jax.Array) else np
+
+
+def independent_samples(state: StoredState, count: int, seed: int) -> np.ndarray:
+    """Draw points (count, d) from the density, as `Solution.sample` does."""
+    if not isinstance(count, int | np.integer) or count < 0:
+        raise InputError(f"count = {count!r}: give the number of points, such as 1000.")
+    random = np.random.default_rng(seed)
+    if count and state.needs_chains:
+        return state.propose(count, random)[0]
+    points = np.zeros((count, state.domain.dimension))
+    log_weights = np.full(count, -np.inf)
+    moves = 0.0
+    for _ in range(_MOST_JUMPS):
+        candidates, log_proposal = state.propose(count, random)
+        log_psi = evaluated(state, state.log_psi, candidates, -np.inf)
+        candidate_weights = np.logaddexp.reduce(2 * log_psi.real.reshape(count, -1), axis=1) - log_proposal
+        accepted = candidate_weights > log_weights + np.log(random.random(count))
+        points[accepted] = candidates[accepted]
+        log_weights[accepted] = candidate_weights[accepted]
+        moves += accepted.sum()
+        if moves >= _ACCEPTED_JUMPS * count and np.isfinite(log_weights).all():
+            return points
+    warnings.warn("The proposal fits the density poorly, so these samples are biased.", stacklevel=3)
+    return points
 
 
 def weighted_samples(state: StoredState, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -62,7 +62,8 @@ class Sweep:
         # Only the problem can change under a solved state; other keys are compared fairly from cold.
         last = points.keys[-1]
         keeps_space = last.startswith("problem.") and last not in _KEYS_OF_ANOTHER_SPACE
-        self._is_warm = keeps_space and not cold and not self._is_of_motions
+        has_levels = any(request.problem.level is not None for request in self.requests.values())
+        self._is_warm = keeps_space and not cold and not self._is_of_motions and not has_levels
         self._task = array_task(os.environ) if out else None
         self._written_at = time.monotonic()
 

@@ -1,0 +1,122 @@
+"""Following a level as the interactions rise from zero, in strides of the number of atoms.
+
+Newton's method may land on another branch that lies near, as where a slight asymmetry has broken up a bifurcation. The
+two then differ in the number of the Hessian's negative eigenvalues. So a stride over which that number changes is
+shortened, until either the branch bends away or the stride is so short that it has passed a true bifurcation.
+"""
+
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+
+from dgpe.arrays import Array
+from dgpe.grid.equation import Equation
+from dgpe.grid.ground_state.descent_state import LevelProgress
+from dgpe.grid.levels.eigenvectors import Goals, improve_curvatures, with_noise
+from dgpe.grid.solvers.newton import take_step
+
+_LONGEST_MOVE = 0.2  # of ψ in the first of a stride's Newton steps
+_AIMED_MOVE = 0.13
+_CONTRACTION = 0.4  # from one Newton step to the next, without which ψ may be on its way to a far solution
+_STRIDE_FACTORS = (0.1, 3.0)  # the least and the most, from one stride to the next
+_BIFURCATION_WIDTH = 1e-3  # of the atoms: an asymmetry that bends the branch within less than this counts as none
+_SHORTEST_STRIDE = 1e-5  # of the atoms. If even this fails, the branch has ended.
+_FEWEST_ATOMS = 1e-12
+_APPROACH = 0.9  # of the way to where an eigenvalue is expected to vanish
+_POSITIVE_CURVATURES = 3  # that are kept besides the negative ones
+_CURVATURE_SHARE = 1e-2  # to which those are found
+_ROUND_OFF = 1e-13  # of a curvature, over the scale
+_MOST_ROUNDS = 30
+
+
+class Correction(NamedTuple):
+    """What Newton's method has made of a state."""
+
+    psi: Array | None  # None if it has not closed in on a solution near by
+    first_move: float
+    last_move: float
+
+
+class Curvatures(NamedTuple):
+    """The Hessian's lowest eigenvalues, of which the last is positive, and the block of their vectors."""
+
+    values: np.ndarray
+    block: Array
+
+
+def with_atoms(equation: Equation, atoms: float) -> Equation:
+    """Return the equation for a share of the atoms. It has the same tables and programs."""
+    terms = tuple(term.with_atoms(atoms).numbers() for term in equation.problem.terms)
+    return equation.with_numbers(equation.numbers._replace(terms=terms))
+
+
+def corrected(equation: Equation, psi: Array, goal: float) -> Correction:
+    """Take Newton steps until one is shorter than the goal, for as long as each is much shorter than the last."""
+    moves: list[float] = []
+    while not moves or moves[-1] > goal:
+        psi, move = take_step(equation, psi)
+        longest = _CONTRACTION * moves[-1] if moves else _LONGEST_MOVE
+        moves.append(move)
+        if not move < max(longest, goal):
+            return Correction(None, moves[0], move)
+    return Correction(psi, moves[0], moves[-1])
+
+
+def curvatures_at(equation: Equation, psi: Array, block: Array | None, scale: float, seed: int) -> Curvatures:
+    """Find all negative eigenvalues, and some more. The last vector of a block from a state near by is drawn anew."""
+    is_complex = psi.dtype.kind == "c"
+    if block is None:
+        kept = 0
+        vectors = (equation.problem.level or 0) * (1 + is_complex) + _POSITIVE_CURVATURES
+    else:
+        vectors = len(block) // equation.problem.components
+        kept = vectors - 1
+    block = with_noise(equation, block, kept, vectors, is_complex, seed)
+    for rounds in count(1):
+        goals = Goals(np.full(vectors, _ROUND_OFF * scale), _CURVATURE_SHARE)
+        block, found = equation.run(improve_curvatures, psi, block, goals)
+        needed = int((found.values < 0).sum()) + _POSITIVE_CURVATURES
+        if needed > vectors:
+            block = with_noise(equation, block, vectors, needed, is_complex, seed + rounds)
+            vectors = needed
+        elif found.has_converged or rounds >= _MOST_ROUNDS:
+            break
+    return Curvatures(np.asarray(found.values), block)
+
+
+def next_atoms(progress: LevelProgress) -> float:
+    """Return the share of the atoms at which the next stride ends."""
+    return min(progress.atoms + progress.stride, 1.0)
+
+
+def has_ended(progress: LevelProgress) -> bool:
+    """Tell whether the strides have become too short to lead anywhere, as they do at a fold."""
+    return progress.stride < max(_SHORTEST_STRIDE * progress.atoms, _FEWEST_ATOMS)
+
+
+def judge_stride(progress: LevelProgress, correction: Correction, curvatures: np.ndarray | None) -> bool:
+    """Tell whether a stride has stayed on the branch. If so it is entered in the progress, as is the next one's length.
+
+    There are no `curvatures` if the correction has failed.
+    """
+    atoms = next_atoms(progress)
+    stride = atoms - progress.atoms
+    factor = float(np.clip(_AIMED_MOVE / np.fmin(correction.first_move + 1e-300, 1), *_STRIDE_FACTORS))
+    if curvatures is None:
+        progress.stride = min(factor, 0.5) * stride
+        return False
+    assert progress.curvatures is not None
+    negative_before, negative = (int((values < 0).sum()) for values in (progress.curvatures, curvatures))
+    if negative != negative_before:
+        if stride > _BIFURCATION_WIDTH * atoms:
+            crossing = negative_before - (negative < negative_before)
+            before, after = progress.curvatures[crossing], curvatures[crossing]
+            distance = stride * before / (before - after)
+            progress.stride = max(_APPROACH * distance, _BIFURCATION_WIDTH * progress.atoms * _APPROACH)
+            return False
+        progress.bifurcations.append(atoms - stride / 2)
+    progress.atoms = atoms
+    progress.curvatures = curvatures
+    progress.stride = factor * stride
+    return True
