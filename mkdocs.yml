@@ -20,7 +20,7 @@ nav:
       - tutorials/soft-mode.md
       - tutorials/three-bosons.md
       - tutorials/preemptible-job.md
-  - Guide: [python.md, input.md, physics.md, bosons.md, modes.md, evolution.md, observables.md, sweeps.md, clusters.md]
+  - Guide: [python.md, input.md, physics.md, bosons.md, levels.md, modes.md, evolution.md, observables.md, sweeps.md, clusters.md]
   - Reference: [api.md, config.md, accuracy.md, performance.md]
   - Background: [method.md, paper.md, architecture.md, measurements.md]
 

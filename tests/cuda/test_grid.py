@@ -22,6 +22,7 @@ from dgpe.grid.discretisation.space import Space
 from dgpe.grid.equation import Equation
 from dgpe.grid.evolution.engine import EvolutionEngine
 from dgpe.grid.evolution.grids import Grids
+from dgpe.grid.levels.engine import LevelEngine
 from dgpe.grid.measuring import observer
 from dgpe.grid.measuring.observer import FieldOnGrid
 from dgpe.grid.modes.engine import ModesEngine
@@ -91,6 +92,14 @@ def test_the_programs_of_the_modes_compile_and_gather_nothing():
     assert {"corrections", "project", "project_on_mirrors", "recombine"} < {call.name for call in own}
     for call in own:
         assert "all-gather" not in compiled(grid_program(call, 8)).hlo, call.name
+
+
+@pytest.mark.parametrize("devices", [1, 8])
+def test_the_programs_of_a_level_compile_and_gather_nothing(devices):
+    problem = PROBLEMS["rotation"] | {"beta": 2, "rotation": 0.3, "domain": [-6, 6], "level": 1}
+    calls = solve_on_host({"problem": problem}, LevelEngine, tolerance=1e-6, starts=1).calls
+    for name in ("improve_levels", "improve_curvatures", "step"):
+        assert not re.search("all-gather|callback", compiled(grid_program(calls[name], devices)).hlo), name
 
 
 MOTIONS = {

@@ -117,6 +117,19 @@ def test_a_run_that_was_stopped_on_two_ranks_resumes_on_one_and_on_two(case, on_
         assert outcome(folder)[1]["step"] == outcome(on_one / "whole")[1]["step"]
 
 
+@pytest.mark.parametrize(("beta", "steps"), [(0, 2), (5, 6)])
+def test_a_level_that_was_stopped_on_one_rank_is_finished_in_slabs_on_two(beta, steps, tmp_path):
+    level = GRID | {"problem": TRAP | {"beta": beta, "level": 2}}
+    run_here(level, tmp_path / "whole")
+    assert run_here(level, tmp_path / "run", stopping_at(steps)).exit_status == 75
+    assert f"Resuming from step {steps}" in finish_on_two_ranks("run", level, tmp_path / "run").stderr
+    found, expected = dgpe.load(tmp_path / "run"), dgpe.load(tmp_path / "whole")
+    points = expected.sample(50)
+    assert found.status == "converged" and len(found.states) == (0 if beta else 3)
+    for own, other in zip([found, *found.states], [expected, *expected.states]):
+        np.testing.assert_allclose(own.density(points), other.density(points), atol=1e-6)
+
+
 def test_a_run_that_was_stopped_on_one_rank_resumes_on_two(case, on_one, tmp_path):
     folder = shutil.copytree(on_one / "stopped", tmp_path / "run")
     assert f"Resuming from step {STOP}" in finish_on_two_ranks("run", case.settings, folder).stderr
