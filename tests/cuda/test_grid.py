@@ -98,7 +98,7 @@ def test_the_programs_of_the_modes_compile_and_gather_nothing():
 def test_the_programs_of_a_level_compile_and_gather_nothing(devices):
     problem = PROBLEMS["rotation"] | {"beta": 2, "rotation": 0.3, "domain": [-6, 6], "level": 1}
     calls = solve_on_host({"problem": problem}, LevelEngine, tolerance=1e-6, starts=1).calls
-    for name in ("improve_levels", "improve_curvatures", "step"):
+    for name in ("improve_levels", "improve_curvatures", "along_tangent", "step"):
         assert not re.search("all-gather|callback", compiled(grid_program(calls[name], devices)).hlo), name
 
 

@@ -197,10 +197,10 @@ class RefinementPolicy:
             and now.energy_error > _SMOOTH_TOLERANCE * now.scale
             and now.tail > 1e-10
         ):
-            return NextGrid(self._finer_within(_SMOOTH_TOLERANCE, _CHEAP_POINTS).basis)
+            return NextGrid(self.finer_within(_SMOOTH_TOLERANCE, _CHEAP_POINTS).basis)
         if now and is_polish and self._observables_need_more(now):
             most = max(_CHEAP_POINTS, _MOST_GROWTH_FOR_OBSERVABLES * int(np.prod(self.state.first_shape)))
-            return NextGrid(self._finer_within(now.tail / 100, most).basis)
+            return NextGrid(self.finer_within(now.tail / 100, most).basis)
         return NextGrid(None)
 
     def _observables_need_more(self, now: Measurement) -> bool:
@@ -223,14 +223,15 @@ class RefinementPolicy:
         shape = self.state.hidden.shape
         return Refiner(self.context).checked(Basis(self.state.basis.domain, shape)) if shape else None
 
-    def _finer_within(self, goal: float, most_points: float) -> NextGrid:
+    def finer_within(self, goal: float, most_points: float) -> NextGrid:
+        """Choose a finer grid of at most so many points, on which the tail should fall to the goal."""
         finer = Refiner(self.context).finer(self.state.basis, self.state.diagnostics, goal, self._tested, most_points)
         return NextGrid(None if finer.obstacle else finer.basis, finer.obstacle)
 
     def finer(self, room: float = 1) -> NextGrid:
         """Choose a finer grid, within this share of the points that are allowed."""
         goal = self.tolerance if self.state.purpose is Purpose.POLISH else 3 * self.tolerance
-        return self._finer_within(goal, room * self.context.settings.max_points)
+        return self.finer_within(goal, room * self.context.settings.max_points)
 
     def keeps_falling(self) -> bool:
         """Tell whether, at a singularity, each finer grid has gained about as much as the one before, or more."""

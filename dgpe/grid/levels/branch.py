@@ -11,15 +11,21 @@ from typing import NamedTuple
 import numpy as np
 
 from dgpe.arrays import Array
+from dgpe.grid.core.linear_solve import expand, linear_solve, product
 from dgpe.grid.equation import Equation
 from dgpe.grid.ground_state.descent_state import LevelProgress
 from dgpe.grid.levels.eigenvectors import Goals, improve_curvatures, with_noise
-from dgpe.grid.solvers.newton import take_step
+from dgpe.grid.projections import normalised
+from dgpe.grid.solvers.newton import STEP_TOLERANCE, take_step
+from dgpe.model.terms.base import TermNumbers
 
-_LONGEST_MOVE = 0.2  # of ψ in the first of a stride's Newton steps
+STRIDE_GOAL = 1e-4  # of Newton's last step, on the way. The error after it is about its square.
+_LONGEST_MOVE = 0.2  # of ψ along the tangent
 _AIMED_MOVE = 0.13
-_CONTRACTION = 0.4  # from one Newton step to the next, without which ψ may be on its way to a far solution
-_STRIDE_FACTORS = (0.1, 3.0)  # the least and the most, from one stride to the next
+_BEND = 0.5  # of that: the longest way back to the branch, beyond which ψ may have found another
+_AIMED_BEND = 0.25
+_MOST_CORRECTIONS = 7
+_STRIDE_FACTORS = (1e-3, 3.0)  # the least and the most, from one stride to the next
 _BIFURCATION_WIDTH = 1e-3  # of the atoms: an asymmetry that bends the branch within less than this counts as none
 _SHORTEST_STRIDE = 1e-5  # of the atoms. If even this fails, the branch has ended.
 _FEWEST_ATOMS = 1e-12
@@ -34,8 +40,7 @@ class Correction(NamedTuple):
     """What Newton's method has made of a state."""
 
     psi: Array | None  # None if it has not closed in on a solution near by
-    first_move: float
-    last_move: float
+    moves: list[float]  # the length of each step
 
 
 class Curvatures(NamedTuple):
@@ -51,16 +56,32 @@ def with_atoms(equation: Equation, atoms: float) -> Equation:
     return equation.with_numbers(equation.numbers._replace(terms=terms))
 
 
-def corrected(equation: Equation, psi: Array, goal: float) -> Correction:
-    """Take Newton steps until one is shorter than the goal, for as long as each is much shorter than the last."""
+def _along_tangent(equation: Equation, psi: Array, terms: tuple[TermNumbers, ...]) -> tuple[Array, Array]:
+    """The Hessian is that on the branch. Beside it, the soft modes of solitons and vortices would be far off."""
+    ahead = equation.with_numbers(equation.numbers._replace(terms=terms))
+    change = linear_solve(equation, expand(equation, psi), expand(ahead, psi).residual, STEP_TOLERANCE)
+    return normalised(equation, psi - change), equation.space.xp.sqrt(product(equation.space, change, change))
+
+
+def stride_from(equation: Equation, psi: Array, ahead: Equation) -> Correction:
+    """Go along the branch's tangent at a solution, and from there to the solution of the equation `ahead`."""
+    with np.errstate(all="ignore"):
+        predicted, move = equation.run(_along_tangent, psi, ahead.numbers.terms)
+    if not move < _LONGEST_MOVE:
+        return Correction(None, [float(move)])
+    correction = corrected(ahead, predicted, STRIDE_GOAL, _BEND * move + STRIDE_GOAL)
+    return correction._replace(moves=[float(move), *correction.moves])
+
+
+def corrected(equation: Equation, psi: Array, goal: float, longest: float = _LONGEST_MOVE) -> Correction:
+    """Take Newton steps until one is shorter than the goal, unless they are many or add up to more than `longest`."""
     moves: list[float] = []
     while not moves or moves[-1] > goal:
         psi, move = take_step(equation, psi)
-        longest = _CONTRACTION * moves[-1] if moves else _LONGEST_MOVE
         moves.append(move)
-        if not move < max(longest, goal):
-            return Correction(None, moves[0], move)
-    return Correction(psi, moves[0], moves[-1])
+        if not sum(moves) < longest or len(moves) > _MOST_CORRECTIONS:
+            return Correction(None, moves)
+    return Correction(psi, moves)
 
 
 def curvatures_at(equation: Equation, psi: Array, block: Array | None, scale: float, seed: int) -> Curvatures:
@@ -102,7 +123,9 @@ def judge_stride(progress: LevelProgress, correction: Correction, curvatures: np
     """
     atoms = next_atoms(progress)
     stride = atoms - progress.atoms
-    factor = float(np.clip(_AIMED_MOVE / np.fmin(correction.first_move + 1e-300, 1), *_STRIDE_FACTORS))
+    along, *back = np.nan_to_num(correction.moves, nan=1.0) + 1e-300
+    bend = sum(back) / (along + STRIDE_GOAL) + 1e-300
+    factor = float(np.clip(min(_AIMED_MOVE / along, max(_AIMED_BEND / bend, 0.25)), *_STRIDE_FACTORS))
     if curvatures is None:
         progress.stride = min(factor, 0.5) * stride
         return False

@@ -28,9 +28,10 @@ _MOST_ROUNDS = 300  # on one grid, after which the block has stalled
 _MOST_WIDENINGS = 12  # of an automatic box, which make it some twenty times as wide
 _CLOSE_GAP = 1e-3  # of the scale. If the next level is nearer, the grid must resolve it too, to tell the two apart.
 _SPARE_GOAL = 1e-4  # of the scale, for the decrement of the first spare vector: no level then hides below it
-_BRANCH_TAIL = 1e-7  # of the grids along a branch, or ten times the tolerance if that is more
+_BRANCH_TAIL = 1e-7  # of the grids along a branch
+_SOFT = 0.03  # of the scale: the curvature below which that tail is lowered in proportion
+_LEAST_SHARE_OF_TAIL = 1e-3  # since the curvature vanishes at each bifurcation
 _GAP_OVER_TAIL = 100  # from which a level is surely apart from the others, whatever finer grids would show
-_STRIDE_GOAL = 1e-5  # of Newton's last step, on the way
 _FINEST_MOVE = 1e-9  # a step that round-off still allows
 
 
@@ -164,7 +165,7 @@ class LevelDescent(Descent):
         state = self.state
         progress = self.progress
         finest = max(math.sqrt(self.policy.finest_goal / state.diagnostics.scale), _FINEST_MOVE)
-        correction = branch.corrected(self.equation, self.psi, finest if progress.atoms == 1 else _STRIDE_GOAL)
+        correction = branch.corrected(self.equation, self.psi, finest if progress.atoms == 1 else branch.STRIDE_GOAL)
         if correction.psi is None:
             return self._end(Outcome.LOST)
         self.psi = correction.psi
@@ -174,14 +175,14 @@ class LevelDescent(Descent):
             state.before = None
             state.energies = []
             return self._keep_resolved()
-        self._count_error(correction.last_move**2 * state.diagnostics.scale)
+        self._count_error(correction.moves[-1] ** 2 * state.diagnostics.scale)
         state.curvature = float(np.abs(progress.curvatures).min())
         return self._after_relaxing()
 
     def _stride(self) -> None:
         progress = self.progress
         equation = branch.with_atoms(self.equation, branch.next_atoms(progress))
-        correction = branch.corrected(equation, self.psi, _STRIDE_GOAL)
+        correction = branch.stride_from(self.equation, self.psi, equation)
         curvatures = None if correction.psi is None else self._curvatures(equation, correction.psi)
         if not branch.judge_stride(progress, correction, curvatures.values if curvatures else None):
             return self._end(Outcome.FOLDED) if branch.has_ended(progress) else None
@@ -196,14 +197,19 @@ class LevelDescent(Descent):
         return self._keep_resolved()
 
     @property
-    def _is_fine_for_branch(self) -> bool:
-        return self.state.diagnostics.tail < max(_BRANCH_TAIL, 10 * self.policy.tolerance)
+    def _branch_tail(self) -> float:
+        """The tail that a grid may have on the way. Where a soliton or a vortex moves easily, less would pin it."""
+        if self.problem.roughness:
+            return max(_BRANCH_TAIL, 10 * self.policy.tolerance)
+        curvatures = self.progress.curvatures
+        softness = 1.0 if curvatures is None else np.abs(curvatures).min() / self.state.diagnostics.scale
+        return _BRANCH_TAIL * float(np.clip(softness / _SOFT, _LEAST_SHARE_OF_TAIL, 1))
 
     def _keep_resolved(self) -> None:
         """Go to a finer grid or a wider box, if the state has outgrown these on its way."""
-        if self._resolve_potential() or self._mend_box() or self._is_fine_for_branch:
+        if self._resolve_potential() or self._mend_box() or self.state.diagnostics.tail < self._branch_tail:
             return None
-        finer, self.state.obstacle = self.policy.finer()
+        finer, self.state.obstacle = self.policy.finer_within(self._branch_tail / 100, math.inf)
         if finer:
             return self._carry_to(finer)
         return self._end(Outcome.LOST) if self.policy.is_pinning else None
@@ -231,7 +237,7 @@ class LevelDescent(Descent):
             return self._conclude()
         error = state.diagnostics.tail * state.diagnostics.scale + state.hidden.amount
         is_apart = self._gaps.min() > max(_GAP_OVER_TAIL * error, _CLOSE_GAP * state.diagnostics.scale)
-        if self._is_fine_for_branch and is_apart and not state.has_stalled:
+        if state.diagnostics.tail < self._branch_tail and is_apart and not state.has_stalled:
             return self._begin_branch()
         self._conclude()
         if state.outcome is Outcome.MINIMUM and not self.progress.is_degenerate:

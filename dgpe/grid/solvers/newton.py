@@ -12,7 +12,7 @@ from dgpe.grid.projections import normalised
 from dgpe.grid.solvers.minimiser import Energy, Iterate, Minimiser, StepLimits
 
 # Of each step's linear solve. So loose a one leaves a state where it is among others that are degenerate with it.
-_STEP_TOLERANCE = 1e-4
+STEP_TOLERANCE = 1e-4
 _LEAST_FALL = 0.5  # of the decrement in one step, without which round-off has been met
 
 
@@ -22,7 +22,7 @@ def with_constraints(equation: Equation, psi: Array) -> tuple[Array, None]:
 
 
 def _step(equation: Equation, psi: Array) -> tuple[Array, Array]:
-    return newton_step(equation, psi, (), _STEP_TOLERANCE)
+    return newton_step(equation, psi, (), STEP_TOLERANCE)
 
 
 def take_step(equation: Equation, psi: Array) -> tuple[Array, float]:
