@@ -138,10 +138,11 @@ def test_a_branch_bends_where_a_slight_tilt_has_broken_up_its_bifurcation():
     assert run.chemical_potential.value == pytest.approx(mu, abs=1e-6)
 
 
-def test_a_symmetric_branch_goes_through_its_bifurcation_and_says_so():
+@pytest.mark.parametrize("wells", [WELLS, LINE | {"potential": "(x^2 - 9)^2/8"}], ids=["shallow", "split by 5e-7"])
+def test_a_symmetric_branch_goes_through_its_bifurcation_and_says_so(wells):
     with pytest.warns(UserWarning, match="Other branches leave this one"):
-        run = solved(WELLS, beta=1, level=1)
-    assert_within_bars([run.energy], solved(WELLS, beta=1, odd="x").energy.value)
+        run = solved(wells, beta=1, level=1)
+    assert_within_bars([run.energy], solved(wells, beta=1, odd="x").energy.value)
 
 
 def test_a_degenerate_level_has_no_branch():

@@ -99,6 +99,7 @@ class LevelProgress:
     is_on_branch: bool = False  # whether the level has been found, and is followed as the interactions rise
     atoms: float = 0.0  # the share of the problem's atoms at which it stands
     stride: float = 1.0  # by which that is to rise next
+    steepness: float = 0.0  # of the branch there: the change of ψ over the relative one of the atoms
     curvatures: np.ndarray | None = None  # the Hessian's lowest eigenvalues there, once ψ has settled on this grid
     bifurcations: list[float] = field(default_factory=list)  # the shares at which one of those has changed its sign
 

@@ -13,7 +13,7 @@ import numpy as np
 from dgpe.arrays import Array
 from dgpe.grid.core.linear_solve import expand, linear_solve, product
 from dgpe.grid.equation import Equation
-from dgpe.grid.ground_state.descent_state import LevelProgress
+from dgpe.grid.ground_state.descent_state import LevelProgress, Outcome
 from dgpe.grid.levels.eigenvectors import Goals, improve_curvatures, with_noise
 from dgpe.grid.projections import normalised
 from dgpe.grid.solvers.newton import STEP_TOLERANCE, take_step
@@ -26,7 +26,9 @@ _BEND = 0.5  # of that: the longest way back to the branch, beyond which ψ may 
 _AIMED_BEND = 0.25
 _MOST_CORRECTIONS = 7
 _STRIDE_FACTORS = (1e-3, 3.0)  # the least and the most, from one stride to the next
-_BIFURCATION_WIDTH = 1e-3  # of the atoms: an asymmetry that bends the branch within less than this counts as none
+_BIFURCATION_WIDTH = 5e-4  # of the atoms: an asymmetry that bends the branch within less than this counts as none
+_LEAST_CHANGE = 1e-8  # of a curvature across that width, over the scale. Nearer to zero, round-off would bend it.
+_UPRIGHT = 10  # the move of ψ over the relative change of the atoms
 _SHORTEST_STRIDE = 1e-5  # of the atoms. If even this fails, the branch has ended.
 _FEWEST_ATOMS = 1e-12
 _APPROACH = 0.9  # of the way to where an eigenvalue is expected to vanish
@@ -111,12 +113,14 @@ def next_atoms(progress: LevelProgress) -> float:
     return min(progress.atoms + progress.stride, 1.0)
 
 
-def has_ended(progress: LevelProgress) -> bool:
-    """Tell whether the strides have become too short to lead anywhere, as they do at a fold."""
-    return progress.stride < max(_SHORTEST_STRIDE * progress.atoms, _FEWEST_ATOMS)
+def failure(progress: LevelProgress) -> Outcome | None:
+    """Tell why the strides have become too short to lead anywhere, if they have. At a fold the branch stands upright."""
+    if progress.stride >= max(_SHORTEST_STRIDE * progress.atoms, _FEWEST_ATOMS):
+        return None
+    return Outcome.FOLDED if progress.steepness > _UPRIGHT else Outcome.LOST
 
 
-def judge_stride(progress: LevelProgress, correction: Correction, curvatures: np.ndarray | None) -> bool:
+def judge_stride(progress: LevelProgress, correction: Correction, curvatures: np.ndarray | None, scale: float) -> bool:
     """Tell whether a stride has stayed on the branch. If so it is entered in the progress, as is the next one's length.
 
     There are no `curvatures` if the correction has failed.
@@ -126,17 +130,22 @@ def judge_stride(progress: LevelProgress, correction: Correction, curvatures: np
     along, *back = np.nan_to_num(correction.moves, nan=1.0) + 1e-300
     bend = sum(back) / (along + STRIDE_GOAL) + 1e-300
     factor = float(np.clip(min(_AIMED_MOVE / along, max(_AIMED_BEND / bend, 0.25)), *_STRIDE_FACTORS))
+    progress.steepness = float(along * progress.atoms / stride)
     if curvatures is None:
         progress.stride = min(factor, 0.5) * stride
         return False
     assert progress.curvatures is not None
     negative_before, negative = (int((values < 0).sum()) for values in (progress.curvatures, curvatures))
     if negative != negative_before:
-        if stride > _BIFURCATION_WIDTH * atoms:
-            crossing = negative_before - (negative < negative_before)
-            before, after = progress.curvatures[crossing], curvatures[crossing]
-            distance = stride * before / (before - after)
-            progress.stride = max(_APPROACH * distance, _BIFURCATION_WIDTH * progress.atoms * _APPROACH)
+        crossing = negative_before - (negative < negative_before)
+        before, after = progress.curvatures[crossing], curvatures[crossing]
+        slope = abs(after - before) / stride
+        width = max(_BIFURCATION_WIDTH * progress.atoms, _LEAST_CHANGE * scale / slope)
+        if stride > 2 * width:
+            distance = abs(before) / slope
+            progress.stride = (
+                distance + width / 2 if distance < width else min(_APPROACH * distance, distance - width / 2)
+            )
             return False
         progress.bifurcations.append(atoms - stride / 2)
     progress.atoms = atoms

@@ -184,8 +184,10 @@ class LevelDescent(Descent):
         equation = branch.with_atoms(self.equation, branch.next_atoms(progress))
         correction = branch.stride_from(self.equation, self.psi, equation)
         curvatures = None if correction.psi is None else self._curvatures(equation, correction.psi)
-        if not branch.judge_stride(progress, correction, curvatures.values if curvatures else None):
-            return self._end(Outcome.FOLDED) if branch.has_ended(progress) else None
+        values = curvatures.values if curvatures else None
+        if not branch.judge_stride(progress, correction, values, self.state.diagnostics.scale):
+            failure = branch.failure(progress)
+            return self._end(failure) if failure else None
         assert correction.psi is not None and curvatures is not None
         self.equation = equation
         self.psi = correction.psi

@@ -24,7 +24,7 @@ _FAILURES = {
     Outcome.FOLDED: "the branch of level {level} folds back at about {share} of these atoms, so that it has no state "
     "with more. Weaken the interaction",
     Outcome.LOST: "the branch of level {level} was lost at {share} of these atoms, on the grid {basis}. Raise "
-    "refine.max_points, or lower refine.tolerance",
+    "refine.max_points; or, if two levels lie very close, part them or choose one with problem.odd",
     Outcome.UNBOUND: "level {level} is not bound: it fills every box. Ask for a lower one, or give problem.domain",
 }
 _CUT_SHORT = "The steps ran out before the level was found. Raise run.max_steps and run the command again."
