@@ -114,7 +114,7 @@ def next_atoms(progress: LevelProgress) -> float:
 
 
 def failure(progress: LevelProgress) -> Outcome | None:
-    """Tell why the strides have become too short to lead anywhere, if they have. At a fold the branch stands upright."""
+    """Tell why the strides have become too short to go on, if they have. At a fold the branch stands upright."""
     if progress.stride >= max(_SHORTEST_STRIDE * progress.atoms, _FEWEST_ATOMS):
         return None
     return Outcome.FOLDED if progress.steepness > _UPRIGHT else Outcome.LOST
