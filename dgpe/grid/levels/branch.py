@@ -71,7 +71,7 @@ def stride_from(equation: Equation, psi: Array, ahead: Equation) -> Correction:
         predicted, move = equation.run(_along_tangent, psi, ahead.numbers.terms)
     if not move < _LONGEST_MOVE:
         return Correction(None, [float(move)])
-    correction = corrected(ahead, predicted, STRIDE_GOAL, _BEND * move + STRIDE_GOAL)
+    correction = corrected(ahead, predicted, STRIDE_GOAL, _BEND * float(move) + STRIDE_GOAL)
     return correction._replace(moves=[float(move), *correction.moves])
 
 

@@ -30,8 +30,9 @@ def in_laboratory_units(report: Report, problem: Problem) -> dict[str, Laborator
     for name in (name for name in ("energy", "chemical_potential") if name in report.estimates):
         values[f"{name}_hz"] = report.estimates[name].scaled(omega / math.tau)
         values[f"{name}_nk"] = report.estimates[name].scaled(laboratory.energy / BOLTZMANN * 1e9)
-    for name in (name for name in ("chemical_potentials", *OF_LEVELS) if name in report.lists):
-        values[f"{name}_hz"] = [energy.scaled(omega / math.tau) for energy in report.lists[name]]
+    for listed, energies in report.lists.items():
+        if listed in ("chemical_potentials", *OF_LEVELS):
+            values[f"{listed}_hz"] = [energy.scaled(omega / math.tau) for energy in energies]
     if modes := report.facts.get("modes"):
         values["mode_frequencies_hz"] = [mode["frequency"].scaled(omega / math.tau) for mode in modes]
         values["growth_rates_per_s"] = [mode["growth_rate"].scaled(omega) for mode in modes]

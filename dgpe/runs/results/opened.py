@@ -120,9 +120,9 @@ class OpenedRun(RunInMemory):
         run._stored_frames = frames
         shared = (run._expectations, stored.length_in_micrometres())
         if run.levels:
-            errors = enumerate(stored.result.report.diagnostics["state_errors"])
+            numbered = enumerate(stored.result.report.diagnostics["state_errors"])
             arrays = stored.checkpoint.arrays
-            run.states = [State(partial(read_level, arrays, number), error, *shared) for number, error in errors]
+            run.states = [State(partial(read_level, arrays, number), error, *shared) for number, error in numbered]
         if frames is not None and "time" in history:
             errors = history.get("density_error", np.nan * history["time"])
             rows = enumerate(zip(history["time"].tolist(), errors.tolist()))
