@@ -27,7 +27,9 @@ STORED = {
     "in_single_precision is_magnetic last best earlier first_kinetic tightening extra_steps "
     "node_removals has_stalled may_be_on_slope mode_search curvature escapes expected_floor "
     "has_left_saddle is_saddle settled_basis may_cut_box obstacle energies before measurement "
-    "coarse_signature hidden rungs",
+    "coarse_signature hidden rungs level_progress",
+    "LevelProgress": "rounds widenings energies is_degenerate is_on_branch atoms stride steepness curvatures "
+    "bifurcations",
     "Hidden": "amount shape place",
     "ResolutionDiagnostics": "kinetic scale tails tail_powers beyond edges wall_forces center beyond_nodes wall_errors",
     "MinimiserMemory": "populations local_energies steps last_decrement step_length energy shift action_error",
