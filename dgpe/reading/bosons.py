@@ -20,6 +20,7 @@ _KEYS = (
     *("dimension", "particles", "beta", "potential", "constants", "domain", "boundary", "pair_potential"),
     *("species", "mass", "scattering_length", "trap_frequencies", "units"),
 )
+_WHY_NOT = {"atoms": "particles is their number", "level": "only their ground state can be found"}
 _RESONANCE = 1.0326  # a/ℓ times this is 1 at Olshanii's confinement-induced resonance, for ℓ = √(ħ/mω⊥)
 _NOTABLE_SHARE = 0.01
 
@@ -27,7 +28,7 @@ _NOTABLE_SHARE = 0.01
 def check_keys(settings: ProblemSettings) -> None:
     """Refuse what identical bosons without spin do not have."""
     for key in (key for key, value in vars(settings).items() if value is not None and key not in _KEYS):
-        advice = "particles is their number" if key == "atoms" else "those have only a trap and an interaction of pairs"
+        advice = _WHY_NOT.get(key, "those have only a trap and an interaction of pairs")
         raise InputError(f"problem.particles describes identical bosons, and {advice}. Leave out problem.{key}.")
     for key in ("beta", "species", "mass", "scattering_length", "potential"):
         if isinstance(getattr(settings, key), list):

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from dgpe.grid.ground_state.stored import GridState
+from dgpe.views.mode_panels import energy_unit
 from dgpe.views.panels import Panel, draw_map
 from dgpe.views.scene import Scene
 
@@ -24,10 +25,10 @@ def level_panels(scene: Scene) -> list[Panel]:
 def energies(scene: Scene, axes: Axes) -> None:
     """Draw each level's gap to the lowest."""
     solution = scene.first.solution
-    factor, unit = (solution.laboratory["energy_unit_hz"], " (Hz)") if scene.in_micrometres else (1.0, "")
+    factor, unit = energy_unit(scene)
     axes.plot([factor * gap.value for gap in solution.gaps], "_", markersize=14, markeredgewidth=2)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.set(xlabel="level", ylabel=f"gap{unit}", title="Levels")
+    axes.set(xlabel="level", ylabel="gap (Hz)" if unit else "gap", title="Levels")
 
 
 def _lines_around(level: GridState) -> list[np.ndarray]:
@@ -55,4 +56,5 @@ def state(scene: Scene, number: int, axes: Axes) -> None:
         peak = np.unravel_index(np.abs(values).argmax(), values.shape)
         cut = values[tuple(slice(None) if axis in plane else index for axis, index in enumerate(peak))]
         draw_map(scene, axes, plane, [places[axis] for axis in plane], cut, name, (-1, 1), "RdBu_r")
-    axes.set_title(f"Level {number}: {solution.levels[number].digits(most=7)}")
+    factor, unit = energy_unit(scene)
+    axes.set_title(f"Level {number}: {solution.levels[number].scaled(factor).digits(most=7)}{unit}")

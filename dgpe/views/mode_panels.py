@@ -26,14 +26,15 @@ def mode_panels(scene: Scene) -> list[Panel]:
     )
 
 
-def _frequency_unit(scene: Scene) -> tuple[float, str]:
+def energy_unit(scene: Scene) -> tuple[float, str]:
+    """Return the factor on an energy or a frequency, and what follows the number."""
     return (scene.first.solution.laboratory["energy_unit_hz"], " Hz") if scene.in_micrometres else (1.0, "")
 
 
 def spectrum(scene: Scene, axes: Axes) -> None:
     """Draw each frequency, and each growth rate that is not zero."""
     solution = scene.first.solution
-    factor, unit = _frequency_unit(scene)
+    factor, unit = energy_unit(scene)
     frequencies, rates = (
         factor * np.array([[mode.frequency.value, mode.growth_rate.value] for mode in solution.modes]).T
     )
@@ -82,7 +83,7 @@ def density_change(scene: Scene, number: int, axes: Axes) -> None:
         draw_map(
             scene, axes, plane, [places[axis] for axis in plane], values / np.abs(values).max(), name, (-1, 1), "RdBu_r"
         )
-    factor, unit = _frequency_unit(scene)
+    factor, unit = energy_unit(scene)
     growth = f" + {factor * mode.growth_rate.value:.4g}i" if mode.growth_rate.value else ""
     title = f"Mode {number}: {factor * mode.frequency.value:.5g}{growth}{unit}"
     axes.set_title("; ".join(filter(None, [title, describe_symmetry(mode.symmetry)])))

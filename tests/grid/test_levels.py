@@ -158,6 +158,7 @@ def test_a_branch_that_folds_back_says_where():
         solved(PLANE, dimension=3, domain=[-4.5, 4.5], beta=-10, level=0)
 
 
+@pytest.mark.filterwarnings("error")
 def test_modes_and_motions_keep_the_level(tilted):
     modes = dgpe.modes(tilted, progress=False)
     frequencies = np.array([mode.frequency.value for mode in modes.modes])
@@ -191,6 +192,12 @@ def test_a_finished_run_goes_on_to_a_tighter_tolerance_but_not_to_another_level(
     assert fine.energy.error < 1e-11
     with pytest.raises(dgpe.InputError, match="level"):
         dgpe.refine({"problem": problem | {"level": 2}}, out=tmp_path, progress=False)
+
+
+def test_starts_have_no_effect_on_a_level_and_a_warning_says_so(oscillator):
+    with pytest.warns(UserWarning, match="run.starts, run.start_from have no effect.*problem.level"):
+        run = dgpe.refine({"problem": LINE | {"level": 1}, "run": {"start_from": oscillator, "starts": 3}})
+    assert_within_bars([run.energy], 1.5)
 
 
 def test_a_sweep_of_the_level():

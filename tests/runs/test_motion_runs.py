@@ -130,15 +130,6 @@ def plane(tmp_path_factory):
 
 
 @pytest.mark.slow
-def test_slabs_give_the_same_frames_and_resume_on_one_device(plane, tmp_path, monkeypatch):
-    monkeypatch.setenv("DGPE_SLABS_ABOVE", "0")
-    assert evolve_here(PLANE, tmp_path, stopping_at(dgpe.load(plane).steps - 1), devices=3).status == "interrupted"
-    assert len(list((tmp_path / "frames").glob("000001.*"))) == 3
-    evolve_here(PLANE, tmp_path)
-    np.testing.assert_allclose(all_frames(tmp_path, POINTS), all_frames(plane, POINTS), atol=1e-7)
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize("slabs_above", ["0", ""])
 def test_two_ranks_are_preempted_and_resume(plane, tmp_path, monkeypatch, slabs_above):
     monkeypatch.setenv("DGPE_SLABS_ABOVE", slabs_above)

@@ -49,12 +49,18 @@ class GridAdapter(EngineAdapter):
         if request.config.run.engine == "network":
             reasons["run.engine"] = "this command always works on the grid"
         if request.problem.level is not None:
-            reasons["run.guess"] = "problem.level says which state is sought"
+            reasons |= dict.fromkeys(self._own_starts(request), "problem.level says which state is sought")
         if not request.wants_grid:
             reasons["run.max_steps"] = (
                 "it counts the network's steps in a config of this problem. For the grid's, set run.engine = \"grid\""
             )
         return reasons
+
+    def _own_starts(self, request: Request) -> list[str]:
+        """List the keys of a search's starts, but for those that a command on a run sets, and a motion's first state."""
+        run = request.config.run
+        is_own_origin = run.start_from not in (None, str(request.folder)) and self.name == GRID_KIND
+        return ["run.guess", *["run.start_from"] * is_own_origin, *["run.starts"] * (run.starts != 1)]
 
     def restricted(self, request: Request) -> Request:
         """`dgpe run` keeps all keys, for a later `dgpe modes` of its folder."""
