@@ -57,7 +57,7 @@ class GridAdapter(EngineAdapter):
         return reasons
 
     def _own_starts(self, request: Request) -> list[str]:
-        """List the keys of a search's starts, but for those that a command on a run sets, and a motion's first state."""
+        """List the keys of the starts, but for those that a command on a run sets, and a motion's first state."""
         run = request.config.run
         is_own_origin = run.start_from not in (None, str(request.folder)) and self.name == GRID_KIND
         return ["run.guess", *["run.start_from"] * is_own_origin, *["run.starts"] * (run.starts != 1)]
