@@ -22,8 +22,10 @@ from dgpe.model.terms.base import TermNumbers
 STRIDE_GOAL = 1e-4  # of Newton's last step, on the way. The error after it is about its square.
 _LONGEST_MOVE = 0.2  # of ψ along the tangent
 _AIMED_MOVE = 0.13
-_BEND = 0.5  # of that: the longest way back to the branch, beyond which ψ may have found another
+_BEND = 0.5  # of the move along the tangent: the longest way back to the branch, beyond which ψ may have found another
 _AIMED_BEND = 0.25
+_LEAST_FACTOR_FOR_BEND = 0.25  # on the stride: a correction that has failed overstates the bend
+_MOST_FACTOR_AFTER_FAILURE = 0.5
 _MOST_CORRECTIONS = 7
 _STRIDE_FACTORS = (1e-3, 3.0)  # the least and the most, from one stride to the next
 _BIFURCATION_WIDTH = 5e-4  # of the atoms: an asymmetry that bends the branch within less than this counts as none
@@ -129,10 +131,11 @@ def judge_stride(progress: LevelProgress, correction: Correction, curvatures: np
     stride = atoms - progress.atoms
     along, *back = np.nan_to_num(correction.moves, nan=1.0) + 1e-300
     bend = sum(back) / (along + STRIDE_GOAL) + 1e-300
-    factor = float(np.clip(min(_AIMED_MOVE / along, max(_AIMED_BEND / bend, 0.25)), *_STRIDE_FACTORS))
+    for_bend = max(_AIMED_BEND / bend, _LEAST_FACTOR_FOR_BEND)
+    factor = float(np.clip(min(_AIMED_MOVE / along, for_bend), *_STRIDE_FACTORS))
     progress.steepness = float(along * progress.atoms / stride)
     if curvatures is None:
-        progress.stride = min(factor, 0.5) * stride
+        progress.stride = min(factor, _MOST_FACTOR_AFTER_FAILURE) * stride
         return False
     assert progress.curvatures is not None
     negative_before, negative = (int((values < 0).sum()) for values in (progress.curvatures, curvatures))

@@ -45,9 +45,11 @@ def _without_starts(settings: GridSettings) -> GridSettings:
 
 def check_level_fits(problem: Problem, settings: GridSettings, mesh: MeshSource) -> None:
     """Refuse a level whose block of vectors exceeds the memory on the first grid."""
+    if not problem.level:
+        return
     context = GridContext(problem, settings, mesh)
     first = resolution.first_basis(problem)
-    if problem.level and (devices := context.devices_needed(first)):
+    if devices := context.devices_needed(first):
         raise InputError(
             f"problem.level = {problem.level} is too high: all levels up to it are held at once, which needs "
             f"{context.bytes_needed(first) / 1e9:.3g} GB on the first grid, or {devices} devices like these. Lower "

@@ -118,13 +118,14 @@ class OpenedRun(RunInMemory):
         run = cls(stored.result, state, history, shapes)
         run._stored = stored
         run._stored_frames = frames
-        shared = (run._expectations, stored.length_in_micrometres())
         if run.levels:
+            shared = (run._expectations, stored.length_in_micrometres())
             numbered = enumerate(stored.result.report.diagnostics["state_errors"])
             arrays = stored.checkpoint.arrays
             run.states = [State(partial(read_level, arrays, number), error, *shared) for number, error in numbered]
         if frames is not None and "time" in history:
             errors = history.get("density_error", np.nan * history["time"])
+            shared = (run._expectations, stored.length_in_micrometres())
             rows = enumerate(zip(history["time"].tolist(), errors.tolist()))
             run.frames = [
                 Frame(time, partial(_frame_state, frames, row), error, *shared) for row, (time, error) in rows
