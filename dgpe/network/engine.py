@@ -78,18 +78,27 @@ class NetworkEngine:
         self.mesh = mesh
         self.progress = progress
         self.energy_scale = settings.scales.energy
-        self.controller = AccuracyController.read(arrays, settings)
-        self.drift = Drift.read(arrays)
         self.evaluation = AdaptiveEvaluation(problem, settings, mesh, progress, reference)
         self._collapsed = False
         self._drifted = False
         self._mode: tuple[int, stability.Mode | None] = (-1, None)
-        self._adopt(*from_arrays(arrays, settings, problem.domain, problem.projection))
+        self._read(arrays)
+
+    def _read(self, arrays: dict[str, np.ndarray]) -> None:
+        self.controller = AccuracyController.read(arrays, self.settings)
+        self.drift = Drift.read(arrays)
+        self._adopt(*from_arrays(arrays, self.settings, self.problem.domain, self.problem.projection))
+
+    def _make_trainer(self, settings: Settings) -> Trainer:
+        return Trainer(self.problem, settings, self.wavefunction, self.mesh)
+
+    def _prepare_evaluation(self) -> None:
+        self.evaluation.prepare(self._network())
 
     def _adopt(self, wavefunction: Ansatz, host: State) -> None:
         """Go on with this state, at the size that the run has grown to. Nothing is compiled yet."""
         self.wavefunction = wavefunction
-        self.trainer = Trainer(self.problem, self.controller.applied(self.settings), wavefunction, self.mesh)
+        self.trainer = self._make_trainer(self.controller.applied(self.settings))
         self.layout = self.trainer.steps.layout
         self._compiling = False
         self._place(host)
@@ -109,7 +118,7 @@ class NetworkEngine:
             with self.progress.timed("compilation"):
                 self._compiling = True
                 if not self.trainer.compile(self.state):  # there is time to get the measurement ready
-                    self.evaluation.prepare(self._network())
+                    self._prepare_evaluation()
                 self.trainer.program("sample")
         with self.progress.timed("burn-in"):
             while self._burn_in_left:
@@ -149,9 +158,11 @@ class NetworkEngine:
         elif self._has_given_up():
             residual = float(self.control.residual)
             return Ending("max_steps", f"the residual has levelled off at {residual:.1e}. To go on, set run.accuracy")
-        if self.step >= settings.max_steps:
-            return Ending("max_steps", f"run.max_steps = {settings.max_steps} was reached")
-        return None
+        return self._out_of_steps()
+
+    def _out_of_steps(self) -> Ending | None:
+        most = self.settings.max_steps
+        return Ending("max_steps", f"run.max_steps = {most} was reached") if self.step >= most else None
 
     def _has_given_up(self) -> bool:
         """Tell whether a run without `run.accuracy` ends because its residual has levelled off."""

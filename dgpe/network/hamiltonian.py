@@ -69,12 +69,31 @@ class PointWave:
         derivatives: Derivatives | None = None,
     ) -> None:
         """`positions` (d, n) lie in the problem's box. `spinor`, of shape (C, n), is ψ over the guide's root."""
+        self.log_guide = log_guide
         self.psi = spinor
         self.density = jnp.exp(log_guide) * overlaps(spinor, spinor)
         self.total = self.density.sum(axis=0, keepdims=True)
         self.positions = positions
         self._potential = potential
         self.derivatives = derivatives
+
+    @property
+    def jets(self) -> Jets:
+        """ψ with its derivatives."""
+        assert self.derivatives
+        return Jets(self.psi, *self.derivatives)
+
+    def with_jets(self, jets: Jets) -> "PointWave":
+        """Return another wave at the same points, over the same guide."""
+        return PointWave(self.log_guide, self.positions, self._potential, jets.values, Derivatives(*jets[1:]))
+
+    def times(self, factor: Jets) -> "PointWave":
+        """Multiply each component by a function, by the product rule."""
+        psi, slopes, laplacians = self.jets
+        crossed = 2 * (slopes * factor.slopes).sum(axis=1)
+        values = factor.values + nodes.OFF_THE_NODE
+        slopes = slopes * values[:, None] + psi[:, None] * factor.slopes
+        return self.with_jets(Jets(psi * values, slopes, laplacians * values + crossed + psi * factor.laplacians))
 
     def potential(self) -> Array:
         return self._potential
@@ -202,7 +221,7 @@ class Hamiltonian:
             potential: V there, of shape (C, n).
         """
         log_guide, spinor = self._split(structure, constants, log_norms, points, channels)
-        return self._local(log_guide, PointWave(log_guide, self._positions(constants, points), potential, spinor), 0)
+        return self._local(PointWave(log_guide, self._positions(constants, points), potential, spinor), 0)
 
     def at_jets(
         self,
@@ -214,6 +233,9 @@ class Hamiltonian:
         potential: Array,
     ) -> LocalValues:
         """Evaluate all terms, from the channels with their gradients and Laplacians. The rest is as in `at_values`."""
+        if structure.factors:
+            envelope, factors = self.envelope_and_factors(structure, constants, log_norms, points, jets, potential)
+            return self.at_wave(envelope.times(Jets(*(part[structure.factors.level] for part in factors))))
         log_guide, spinor = self._split(structure, constants, log_norms, points, jets.values)
         drift, laplacians, cores = nodes.log_derivatives(structure, constants, points, jets)
         derivatives = Derivatives(
@@ -221,7 +243,25 @@ class Hamiltonian:
             laplacians=spinor * (laplacians + (drift**2).sum(axis=1)),
         )
         wave = PointWave(log_guide, self._positions(constants, points), potential, spinor, derivatives)
-        return self._local(log_guide, wave, 2)._replace(drift=drift, cores=cores)
+        return self.at_wave(wave)._replace(drift=drift, cores=cores)
+
+    def envelope_and_factors(
+        self,
+        structure: AnsatzStructure,
+        constants: AnsatzConstants,
+        log_norms: Array,
+        points: Array,
+        jets: Jets,
+        potential: Array,
+    ) -> tuple[PointWave, Jets]:
+        """Return the wave that a block's factors multiply, and those factors, stacked."""
+        amplitudes = Jets(*(part[: structure.components] for part in jets))
+        envelope = self.at_jets(structure.of_amplitudes, constants, log_norms, points, amplitudes, potential).wave
+        return envelope, Jets(*(nodes.factors_of(structure, part[structure.components :]) for part in jets))
+
+    def at_wave(self, wave: PointWave) -> LocalValues:
+        """Evaluate all terms, for a wave that has its derivatives."""
+        return self._local(wave, 2)
 
     def _positions(self, constants: AnsatzConstants, points: Array) -> Array:
         return (constants.box.wrap(points.T) + self.center).T
@@ -235,7 +275,8 @@ class Hamiltonian:
         moduli, units = nodes.logarithms(structure, constants, points, channels)
         return log_guide, units * jnp.exp(moduli + (log_scales(self.constraints, log_norms)[:, None] - log_guide) / 2)
 
-    def _local(self, log_guide: Array, wave: PointWave, order: int) -> LocalValues:
+    def _local(self, wave: PointWave, order: int) -> LocalValues:
+        log_guide = wave.log_guide
         parts = [term(wave) if term.order <= order else TermValue(0 * log_guide) for term in self.terms]
         actions = jnp.stack([_action(part, wave.psi) for part in parts])
         energies = jnp.stack([part.energy for part in parts])

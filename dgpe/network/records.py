@@ -18,7 +18,7 @@ from dgpe.model.constraints import Constraints
 from dgpe.model.domain import Domain
 from dgpe.network.ansatz.base import Ansatz
 from dgpe.network.ansatz.choice import wavefunction_of
-from dgpe.network.ansatz.structure import AnsatzStructure, Graph
+from dgpe.network.ansatz.structure import AnsatzStructure, Factors, Graph
 from dgpe.network.settings import Settings
 from dgpe.network.training.state import State, initial_state
 
@@ -62,6 +62,8 @@ def stored_wavefunction(arrays: dict[str, np.ndarray], settings: Settings, box: 
     fields = {name: _frozen(value) for name, value in read_record(arrays, "form").items()}
     if fields.get("graph"):
         fields["graph"] = Graph(*fields["graph"])
+    if fields.get("factors"):
+        fields["factors"] = Factors(*fields["factors"])
     return wavefunction_of(
         settings.ansatz, box, AnsatzStructure(**fields) if fields else AnsatzStructure(settings.ansatz.width)
     )

@@ -30,6 +30,7 @@ class Settings(NamedTuple):
     tolerance: float
     accuracy: float | None
     particles: int | None = None
+    level: int | None = None
 
     @classmethod
     def of(cls, config: Config) -> "Settings":

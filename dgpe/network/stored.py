@@ -18,6 +18,7 @@ from dgpe.model.domain import Domain
 from dgpe.model.problem import Problem
 from dgpe.network.ansatz import nodes
 from dgpe.network.ansatz.base import Ansatz
+from dgpe.network.ansatz.factors import FactorAnsatz
 from dgpe.network.ansatz.structure import AnsatzConstants, in_precision
 from dgpe.network.hamiltonian import log_scales
 from dgpe.network.records import from_arrays, read_record
@@ -34,6 +35,7 @@ _PROPOSALS = 4096  # that are drawn at once
 _LEAST_SHARE = 0.15
 _SETTLING_CALLS = 2  # of the chains, before they count
 _THINNING = 4
+_MOST_THINNED = 2  # points that are drawn at once, for each that a level needs
 
 
 def resampled(log_weights: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
@@ -44,14 +46,14 @@ def resampled(log_weights: np.ndarray, count: int, random: np.random.Generator) 
 
 def _logarithms(
     wavefunction: Ansatz, parameters: Array, constants: AnsatzConstants, points: Array
-) -> tuple[Array, Array]:
-    """Return log |ψ| and ψ/|ψ|, each of shape (n, components), at points (n, d)."""
+) -> tuple[Array, Array, Array]:
+    """Return log |ψ|, ψ/|ψ| and the logarithm of the envelope, each of shape (n, components), at points (n, d)."""
     columns = constants.box.wrap(points).T
     channels = wavefunction.values(parameters, constants, columns)
     if wavefunction.structure.is_plain:
-        return channels.T, jnp.ones_like(channels.T)
+        return channels.T, jnp.ones_like(channels.T), channels.T
     moduli, units = nodes.logarithms(wavefunction.structure, constants, columns, channels)
-    return moduli.T, units.T
+    return moduli.T, units.T, channels[: len(moduli)].T
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,21 +112,33 @@ class Network:
 
         NumPy points are evaluated in float64.
         """
-        moduli, units = self._parts(points)
+        moduli, units, _ = self._parts(points)
         return points.__array_namespace__().exp(moduli) * units
 
     def log_psi(self, points: SameArray) -> SameArray:
         """Evaluate log ψ in the same way. It is complex unless ψ is one positive function."""
-        moduli, units = self._parts(points)
+        moduli, units, _ = self._parts(points)
         return (
             moduli if self.wavefunction.structure.is_plain else moduli + 1j * points.__array_namespace__().angle(units)
         )
 
-    def _parts(self, points: Array) -> tuple[Any, Any]:
+    def log_envelope(self, points: np.ndarray) -> np.ndarray:
+        """Evaluate the logarithm (n,) of what chains follow: the square of the first component's envelope."""
+        return 2 * self._parts(points)[2][:, 0]
+
+    def level(self, number: int, norm: float = 1.0) -> "Network":
+        """Return one function of a block, alone in its envelope. `norm` is its ∫|ψ|², over that of the state."""
+        wavefunction = self.wavefunction
+        assert isinstance(wavefunction, FactorAnsatz)
+        parts = wavefunction.unpack(self.snapshot.parameters)
+        heads = np.zeros_like(parts.heads)
+        heads[wavefunction.factors.level] = parts.heads[number]
+        snapshot = self.snapshot._replace(parameters=wavefunction.pack(parts._replace(heads=heads)))
+        return replace(self, snapshot=snapshot, log_norms=self.log_norms + np.log(norm))
+
+    def _parts(self, points: Array) -> tuple[Any, Any, Any]:
         local = points - self.center.astype(points.dtype)
         shift = (self.log_norms / 2).astype(points.dtype)
-        moduli: Array
-        units: Array
         if isinstance(points, np.ndarray):
             # In two sizes only, so that few shapes are compiled.
             size = 1024 if len(points) <= 2**14 else self.chunk
@@ -132,12 +146,12 @@ class Network:
             padded = np.resize(local, (-(-len(local) // size), size, local.shape[1]))
             with numerics():
                 chunks = [program(*self._in_float64, rows) for rows in padded]
-            moduli, units = (np.concatenate(parts)[: len(points)] for parts in zip(*chunks))
+            moduli, units, amplitudes = (np.concatenate(parts)[: len(points)] for parts in zip(*chunks))
         else:
             parameters, constants = jax.tree.map(lambda array: jnp.asarray(array, points.dtype), self._in_float64)
             with jax.default_matmul_precision("highest"):
-                moduli, units = _logarithms(self.wavefunction, parameters, constants, local)
-        return moduli - shift, units
+                moduli, units, amplitudes = _logarithms(self.wavefunction, parameters, constants, local)
+        return moduli - shift, units, amplitudes - shift
 
     @cached_property
     def _in_float64(self) -> tuple[Array, AnsatzConstants]:
@@ -153,8 +167,8 @@ class Network:
     def propose(self, count: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Draw points (count, d) from something near the density, and return its logarithm there too."""
         if self.needs_chains:
-            points = self._from_chains(count, random)
-            return points, 2 * self.log_psi(points)[:, 0]
+            points = self._of_density(count, random)
+            return points, 2 * self.log_psi(points)[:, 0].real
         return self._from_proposal(random.random((count, self.domain.dimension + 1)))
 
     def _from_proposal(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -189,8 +203,8 @@ class Network:
         return self.wavefunction.structure.graph is not None and self.effective_share < _LEAST_SHARE
 
     def untempered_walkers(self, count: int, random: np.random.Generator) -> np.ndarray:
-        """Choose so many of the walkers (count, d), such that they follow the density itself."""
-        logs = 2 * (1 - self.settings.sampling.tempering) * self.log_psi(self.walkers)[:, 0].real
+        """Choose so many of the walkers (count, d), such that they follow the envelope's square itself."""
+        logs = (1 - self.settings.sampling.tempering) * self.log_envelope(self.walkers)
         return self.walkers[random.permutation(resampled(logs, count, random))]
 
     def walks(self, hardware: Hardware) -> Walks:
@@ -204,8 +218,21 @@ class Network:
         constants = self.constants._replace(projection=None)
         return Target(parameters, constants, chains._replace(walkers=None), *numbers)  # type: ignore[arg-type]
 
+    def _of_density(self, count: int, random: np.random.Generator) -> np.ndarray:
+        """Draw points of the density by chains. Those of a level follow its envelope, and are thinned near its nodes."""
+        factors = self.wavefunction.structure.factors
+        if not factors:
+            return self._from_chains(count, random)
+        alone = self.level(factors.level)
+        kept = np.zeros((0, self.domain.dimension))
+        while len(kept) < count:
+            points = alone._from_chains(_MOST_THINNED * count, random)
+            logs = 2 * alone.log_psi(points)[:, 0].real - alone.log_envelope(points)
+            kept = np.concatenate([kept, points[random.random(len(points)) < factors.shares[factors.level] * np.exp(logs)]])
+        return kept[:count]
+
     def _from_chains(self, count: int, random: np.random.Generator) -> np.ndarray:
-        """Draw points of the density on this process's first device. Those of one chain lie some moves apart."""
+        """Draw points of the envelope's square on this process's first device. Those of one chain lie some moves apart."""
         with numerics():
             mesh = make_mesh(jax.local_devices()[:1])
             walks = self.walks(Hardware.of(mesh))

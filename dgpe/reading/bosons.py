@@ -18,9 +18,9 @@ from dgpe.reading.checks import check_terms
 
 _KEYS = (
     *("dimension", "particles", "beta", "potential", "constants", "domain", "boundary", "pair_potential"),
-    *("species", "mass", "scattering_length", "trap_frequencies", "units"),
+    *("species", "mass", "scattering_length", "trap_frequencies", "units", "level"),
 )
-_WHY_NOT = {"atoms": "particles is their number", "level": "only their ground state can be found"}
+_WHY_NOT = {"atoms": "particles is their number"}
 _RESONANCE = 1.0326  # a/ℓ times this is 1 at Olshanii's confinement-induced resonance, for ℓ = √(ħ/mω⊥)
 _NOTABLE_SHARE = 0.01
 
@@ -74,7 +74,7 @@ def many_bosons(mean_field: Problem, inputs: TermInputs) -> Problem:
         formulas=(),
         samples=0,
         warnings=(*_about_confinement(mean_field), *_about_trap(mean_field)),
-        bosons=Bosons(count, mean_field, contact, potential),
+        bosons=Bosons(count, replace(mean_field, level=None), contact, potential),
     )
 
 

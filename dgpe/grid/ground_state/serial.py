@@ -8,8 +8,8 @@ from dgpe.grid.context import GridContext
 from dgpe.grid.discretisation.placement import UNLIMITED, Placement
 from dgpe.grid.ground_state.descent import Descent
 from dgpe.grid.ground_state.descent_state import Outcome, Purpose
-from dgpe.grid.ground_state.engine import GridEngine
 from dgpe.grid.ground_state.stored import GridState
+from dgpe.grid.levels.engine import grid_engine
 from dgpe.grid.settings import GridSettings, defaults
 from dgpe.model.domain import Domain
 from dgpe.model.guess import Guess
@@ -69,7 +69,7 @@ def solve_serial(
     settings = _settings(tolerance, _most_points(problem))._replace(seed=seed, starts=starts, read_guess=read_guess)
     watch = Watch(StopRequest())
     with solo():
-        engine = GridEngine(problem, settings, _no_devices, Progress())
+        engine = grid_engine(problem, settings, _no_devices, Progress(), None)
         engine.prepare(watch)
         while not (ending := engine.ending()):
             engine.advance(_MOST_STEPS)

@@ -13,21 +13,19 @@ from dgpe.grid.levels.descent import LevelDescent, resolution_of
 from dgpe.grid.settings import GridSettings
 from dgpe.model.problem import Problem
 from dgpe.model.results.estimate import Estimate
+from dgpe.model.results.levels import CUT_SHORT, about_bifurcations, about_degeneracy, degenerate_start, share_of_atoms
 from dgpe.model.results.report import Ending, Report
 from dgpe.parallel.process.watch import Watch
 from dgpe.parallel.ranks import gather_objects
 from dgpe.progress import Progress
 
 _FAILURES = {
-    Outcome.DEGENERATE: "level {level} of the linear equation is degenerate, so it does not say which state the "
-    "interactions lead to. Break the symmetry a little, or choose one with problem.odd",
     Outcome.FOLDED: "the branch of level {level} folds back at about {share} of these atoms, so that it has no state "
     "with more. Weaken the interaction",
     Outcome.LOST: "the branch of level {level} was lost at {share} of these atoms, on the grid {basis}. Raise "
     "refine.max_points; or, if two levels lie very close, part them or choose one with problem.odd",
     Outcome.UNBOUND: "level {level} is not bound: it fills every box. Ask for a lower one, or give problem.domain",
 }
-_CUT_SHORT = "The steps ran out before the level was found. Raise run.max_steps and run the command again."
 
 
 def grid_engine(
@@ -77,13 +75,15 @@ class LevelEngine(GridEngine):
 
     def describe(self, row: dict[str, float]) -> str:
         progress = self.descent.progress
-        return super().describe(row) + (f"  atoms {_share(progress.atoms)}" if progress.is_on_branch else "")
+        return super().describe(row) + (f"  atoms {share_of_atoms(progress.atoms)}" if progress.is_on_branch else "")
 
     def ending(self) -> Ending | None:
         descent = self.descent
         failures = self.state.findings.failures
+        if self.state.stage is Stage.DONE and Outcome.DEGENERATE in failures:
+            return degenerate_start(descent.level)
         if self.state.stage is Stage.DONE and (text := next(filter(None, map(_FAILURES.get, failures)), None)):
-            share = _share(descent.progress.atoms)
+            share = share_of_atoms(descent.progress.atoms)
             return Ending("diverged", text.format(level=descent.level, share=share, basis=descent.state.basis))
         ending = super().ending()
         if ending and ending.status == "converged":
@@ -93,7 +93,7 @@ class LevelEngine(GridEngine):
 
     def measure(self, watch: Watch, partial: PartialEvaluation) -> Report:
         if self.state.stage is not Stage.DONE:
-            return Report(warnings=[_CUT_SHORT])
+            return Report(warnings=[CUT_SHORT])
         report = super().measure(watch, partial)
         report.facts.pop("minima", None)
         del report.diagnostics["unique"]
@@ -106,10 +106,7 @@ class LevelEngine(GridEngine):
     def _add_branch(self, report: Report) -> None:
         if places := self.descent.progress.bifurcations:
             report.diagnostics["bifurcations"] = places
-            report.warnings.append(
-                f"Other branches leave this one at about {', '.join(map(_share, places))} of these atoms. It goes "
-                "straight on, as a symmetry allows. In a slightly asymmetric trap the level may become another state."
-            )
+            report.warnings.append(about_bifurcations(places))
 
     def _add_levels(self, report: Report) -> None:
         """A state errs by at most the root of its energy's error, over the gap to the nearest level that differs."""
@@ -125,11 +122,4 @@ class LevelEngine(GridEngine):
         nearest = distances.min(axis=1, where=distances > least_gap, initial=self.energy_scale)
         report.diagnostics["state_errors"] = [min((one.error / gap) ** 0.5, 1.0) for one, gap in zip(levels, nearest)]
         if descent.progress.is_degenerate:
-            report.warnings.append(
-                f"Level {descent.level} is degenerate, to within {least_gap:.0e}. The energies hold, but ψ and all "
-                "that is measured of it belong to one of many combinations. problem.odd can choose among them."
-            )
-
-
-def _share(atoms: float) -> str:
-    return f"{100 * atoms:.4g}%"
+            report.warnings.append(about_degeneracy(descent.level, least_gap))

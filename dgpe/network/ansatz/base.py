@@ -56,7 +56,7 @@ class Ansatz(ABC):
         self.structure = structure
         self.shapes = dict(sorted(self._shapes().items()))
         self._ends = np.cumsum([math.prod(shape) for shape in self.shapes.values()])
-        self.size = int(self._ends[-1]) * structure.channels
+        self.size = int(self._ends[-1]) * self.networks
         # Jitted, so that the uses within a program share one trace.
         self.value = jax.jit(self._value)
 
@@ -81,6 +81,11 @@ class Ansatz(ABC):
         """How many numbers one point gives rise to in a forward pass."""
 
     @property
+    def networks(self) -> int:
+        """How many sets of the `shapes` the parameters hold."""
+        return self.structure.channels
+
+    @property
     def multiplications(self) -> int:
         """How many products of two numbers that pass takes."""
         return self.size
@@ -103,7 +108,7 @@ class Ansatz(ABC):
 
     def by_name(self, parameters: Array) -> dict[Name, Array]:
         """Turn one channel's parameters into their arrays."""
-        pieces = zip(self.shapes.items(), jnp.split(parameters, self._ends[:-1]))
+        pieces = zip(self.shapes.items(), parameters.__array_namespace__().split(parameters, self._ends[:-1]))
         return {name: piece.reshape(shape) for (name, shape), piece in pieces}
 
     def split(self, parameters: Array, constants: AnsatzConstants, count: int | None = None) -> Channel:

@@ -7,6 +7,7 @@ from dgpe.config.schema import AnsatzSettings
 from dgpe.model.domain import Domain
 from dgpe.network.ansatz.base import Ansatz
 from dgpe.network.ansatz.dense import DenseNetwork
+from dgpe.network.ansatz.factors import FactorAnsatz
 from dgpe.network.ansatz.identical_atoms import IdenticalAtoms
 from dgpe.network.ansatz.neighbourhoods import Neighbourhoods
 from dgpe.network.ansatz.structure import AnsatzStructure
@@ -21,6 +22,8 @@ def wavefunction_of(settings: AnsatzSettings, domain: Domain, structure: AnsatzS
 
 @lru_cache(16)
 def _shared(settings: AnsatzSettings, periodic: tuple[bool, ...], structure: AnsatzStructure) -> Ansatz:
+    if structure.factors:
+        return FactorAnsatz(_shared(settings, periodic, replace(structure, factors=None)), structure.factors)
     if structure.module:
         return ModuleAnsatz(_shared(settings, periodic, replace(structure, module="")), structure.module)
     if structure.graph is None:

@@ -80,6 +80,10 @@ class GraphNetwork(Ansatz):
         axes = np.array(self.graph.axes)
         return (points if (axes.ravel() == np.arange(axes.size)).all() else points[axes]).reshape(*axes.shape, -1)
 
+    def descriptors(self, constants: AnsatzConstants, points: Array) -> Descriptors:
+        """Return what each node sees at the points (d, n)."""
+        return self.describe(constants, self._places(points))
+
     def _blank_descriptors(self) -> Descriptors:
         point = jax.ShapeDtypeStruct((*np.shape(self.graph.axes), 1), np.float32)
         return jax.eval_shape(self.describe, in_precision(self.blank_constants(), np.float32), point)
@@ -109,7 +113,7 @@ class GraphNetwork(Ansatz):
 
     def _value(self, channel: Channel, constants: AnsatzConstants, points: Array) -> Array:
         layers = Layers(self.graph.classes, self.by_name(channel.parameters))
-        return self._total(layers, self.describe(constants, self._places(points)))
+        return self._total(layers, self.descriptors(constants, points))
 
     def _jets(self, channel: Channel, constants: AnsatzConstants, points: Array) -> Jets:
         """By the chain rule, ΔF(D) = F′·ΔD + Σₖ ∂ₖD·F″·∂ₖD."""
@@ -131,7 +135,7 @@ class GraphNetwork(Ansatz):
     ) -> tuple[dict[str, Array], dict[str, Array]]:
         """Return the inputs of each map, and the derivatives of log ψ by its outputs."""
         weights = self.by_name(channel.parameters)
-        descriptors = self.describe(constants, self._places(points))
+        descriptors = self.descriptors(constants, points)
         plain = Layers(self.graph.classes, weights)
         self._total(plain, descriptors)
 

@@ -12,7 +12,7 @@ from dgpe.network.ansatz.structure import AnsatzConstants
 
 def initial_parameters(wavefunction: Ansatz, random: np.random.Generator) -> np.ndarray:
     """Draw the parameters of an untrained network."""
-    names = list(wavefunction.shapes) * wavefunction.structure.channels
+    names = list(wavefunction.shapes) * wavefunction.networks
     return np.concatenate([wavefunction.draw(name, random).ravel() for name in names])
 
 
@@ -23,7 +23,7 @@ def widened(parameters: Array, old: Ansatz, new: Ansatz, random: np.random.Gener
     """
     pieces = []
     start = 0
-    for name, shape in list(old.shapes.items()) * old.structure.channels:
+    for name, shape in list(old.shapes.items()) * old.networks:
         piece = new.draw(name, random)
         size = int(np.prod(shape))
         if name[-1] == "kernel":

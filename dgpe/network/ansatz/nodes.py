@@ -13,6 +13,8 @@ from dgpe.network.ansatz.base import Jets
 from dgpe.network.ansatz.curves import Curves, Ridges
 from dgpe.network.ansatz.structure import AnsatzConstants, AnsatzStructure
 
+OFF_THE_NODE = 1e-12  # is added to a factor, which float32 now and then makes exactly zero
+
 
 class Cores(NamedTuple):
     """What the metric needs of the cores, for C components and s channels that move or size them. All are complex."""
@@ -83,10 +85,21 @@ def _by_kind(structure: AnsatzStructure, channels: Array) -> Array:
     return channels.astype(float).reshape(-1, structure.components, *channels.shape[1:])
 
 
+def factors_of(structure: AnsatzStructure, rows: Array) -> Array:
+    """Turn the rows (…, n) of some functions' real and imaginary parts into their factors, (functions, C, …, n)."""
+    parts = rows.astype(float).reshape(-1, 2 if structure.free_phase else 1, structure.components, *rows.shape[1:])
+    return parts[:, 0] + 1j * parts[:, 1] if structure.free_phase else parts[:, 0]
+
+
 def logarithms(
     structure: AnsatzStructure, constants: AnsatzConstants, points: Array, channels: Array
 ) -> tuple[Array, Array]:
     """Return log |ψ| and ψ/|ψ|, each of shape (C, n), from the channels (channels, n) at the points (d, n)."""
+    if structure.factors:
+        amplitudes, rows = jnp.split(channels, [structure.components])
+        moduli, units = logarithms(structure.of_amplitudes, constants, points, amplitudes)
+        factor = factors_of(structure, rows)[structure.factors.level] + OFF_THE_NODE
+        return moduli + jnp.log(jnp.abs(factor)), units * factor / jnp.abs(factor)
     kinds = _by_kind(structure, channels)
     points = points.astype(float)
     moduli = kinds[0]

@@ -1,6 +1,6 @@
 """What the ansatz is made of: its structure, which shapes a program, and its constants, which are arguments of one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -42,6 +42,29 @@ class Graph(NamedTuple):
         return not self.neighbours
 
 
+class Factors(NamedTuple):
+    """The block of signed functions that multiply a ground state's envelope, to make its levels."""
+
+    level: int  # the number of the function that is the state
+    count: int  # type: ignore[assignment]  # of the functions
+    is_linear: bool  # whether the others are levels too, and not changes of the state
+    is_symmetric: bool  # whether they are so in the atoms
+    inputs: int
+    products: Table  # the exponents of the slow coordinates, in each polynomial
+    width: int
+
+    @property
+    def slow(self) -> int:
+        """The number of slow coordinates, which are linear in the inputs."""
+        return len(self.products[0])
+
+    @property
+    def shares(self) -> np.ndarray:
+        """The share of each function in the envelope. Those above the state have less."""
+        weights = np.where(np.arange(self.count) > self.level, 0.2, 1)
+        return weights / weights.sum()
+
+
 @dataclass(frozen=True)
 class AnsatzStructure:
     """The network has real outputs, its channels. For each component j:
@@ -49,6 +72,9 @@ class AnsatzStructure:
     ψⱼ = signⱼ · exp(amplitude + i·phase + i·currentⱼ·r) · (a factor per odd axis) · (a factor per vortex core).
 
     With a free phase, three more channels for each plane of cores move the cores and change their size.
+
+    With `factors`, all that belongs to the guide, and ψⱼ = signⱼ · exp(amplitude) · (a factor per odd axis) · uⱼ. The
+    channels after the amplitudes are then the real and, with a free phase, the imaginary parts of each function's u.
     """
 
     width: int
@@ -64,6 +90,7 @@ class AnsatzStructure:
     quadrics: int = 0  # and those that are quadratic
     graph: Graph | None = None  # without one, the network is dense
     module: str = ""  # the name of a user's module, which takes the place of the hidden layers
+    factors: Factors | None = None
 
     @property
     def channels(self) -> int:
@@ -71,6 +98,8 @@ class AnsatzStructure:
 
         They come in the order of the kinds above, and then of the components.
         """
+        if self.factors:
+            return self.components * (1 + self.factors.count * (2 if self.free_phase else 1))
         return self.components * (2 + 3 * len(self.planes) if self.free_phase else 1)
 
     @property
@@ -81,7 +110,18 @@ class AnsatzStructure:
     @property
     def is_plain(self) -> bool:
         """Whether the one channel is log ψ."""
-        return self.components == 1 and not self.is_complex and not self.odd
+        return self.components == 1 and not self.is_complex and not self.odd and not self.factors
+
+    @property
+    def of_amplitudes(self) -> "AnsatzStructure":
+        """The structure of what the `factors` multiply."""
+        return AnsatzStructure(self.width, self.components, self.odd)
+
+    def wider(self) -> "AnsatzStructure":
+        """Return the structure with twice the width in the part that is trained."""
+        if self.factors:
+            return replace(self, factors=self.factors._replace(width=2 * self.factors.width))
+        return replace(self, width=2 * self.width)
 
 
 class PairConstants(NamedTuple):
@@ -107,6 +147,13 @@ class NodeConstants(NamedTuple):
     pair: PairConstants
 
 
+class FactorConstants(NamedTuple):
+    """The untrained numbers of the factors, for I inputs."""
+
+    means: Array  # (I,): of the inputs, under the guide's density
+    spreads: Array
+
+
 class AnsatzConstants(NamedTuple):
     """The untrained numbers, for w axes with walls and p periodic ones. Places count from the envelope's centre."""
 
@@ -126,6 +173,7 @@ class AnsatzConstants(NamedTuple):
     cores: Array  # (components, planes, cores, 3): two coordinates and the charge, which is 0 for padding
     nodes: NodeConstants | None = None
     center: Array | None = None  # (d,), for a user's module, which takes the problem's own coordinates
+    factors: FactorConstants | None = None
     # These come from the problem, and are not stored.
     box: Any = None
     projection: Array | None = None  # (k, d), or None

@@ -3,7 +3,7 @@
 With r = μ_L − μ, second-order perturbation theory puts the energy Σₙ rₙ²/λₙ above the ground state's, where λₙ are the
 excitation energies. They are also the rates of the diffusion dx = ∇log ψ dt/m + dW/√m, so the sum is
 ∫₀^∞ E[r(0) r(t)] dt. See Baroni and Moroni, "Reptation Quantum Monte Carlo". A repulsive mean field only stiffens the
-modes, and is left out.
+modes, and is left out. A level's residual lies in modes far above it, so the diffusion of its envelope serves.
 """
 
 from collections.abc import Iterator
@@ -46,17 +46,23 @@ _TARGET_ACCEPTANCE = 0.85  # a refused move slows the diffusion, and so can only
 
 
 class _Walkers(NamedTuple):
-    """Places (d, n) relative to the centre, and there ∇log ψ (d, n), log ψ and μ_L − V, each (1, n)."""
+    """Places (d, n) relative to the centre, and there the envelope's ∇log (d, n) and logarithm (1, n).
+
+    Then come ψ and (H − V)ψ over the envelope, each (C, n). For a ground state those are 1 and μ_L − V.
+    """
 
     places: Array
     drifts: Array
     logs: Array
+    spinor: Array
     local: Array
 
 
 def can_diffuse(network: Network, problem: Problem) -> bool:
-    """Tell whether `Diffusion` applies: to one positive ψ, whose mean field does not soften any mode."""
-    return network.wavefunction.structure.is_plain and problem.is_convex and problem.projection is None
+    """Tell whether `Diffusion` applies: to one real component with a smooth envelope, and a mean field that repels."""
+    structure = network.wavefunction.structure
+    is_real = structure.components == 1 and not structure.is_complex
+    return is_real and (structure.is_plain or bool(structure.factors)) and problem.is_convex and problem.projection is None
 
 
 def _move(
@@ -77,7 +83,7 @@ def _move(
     places = constants.box.wrap((old.places + length * halfway).T).T
     jets = layout.map(partial(wavefunction.jets, parameters, constants), places, axis=-1)
     local = hamiltonian.at_jets(wavefunction.structure, constants, log_norms, places, jets, jnp.zeros(()))
-    new = _Walkers(places, jets.slopes[0], jets.values, local.action)
+    new = _Walkers(places, jets.slopes[0], jets.values[:1], local.spinor, local.action)
     heating = ((halfway + length * new.drifts) ** 2 - momenta**2).sum(axis=0) / 2
     is_accepted = (jnp.log(uniforms[0]) < 2 * (new.logs - old.logs) - heating) & constants.box.contains(places.T)
     acceptance = all_reduce(is_accepted.sum().astype(float)) / (layout.devices * layout.per_device)
@@ -115,7 +121,7 @@ class Diffusion:
         """Return walkers of which only the places are known. A move of no length fills in the rest."""
         shape = (self.layout.devices * self.layout.per_device, points.shape[1])
         places = np.resize(points - network.center, shape).T.astype(network.snapshot.parameters.dtype)
-        walkers = _Walkers(places, 0 * places, places[:1] - np.inf, np.zeros((1, shape[0])))
+        walkers = _Walkers(places, 0 * places, places[:1] - np.inf, *np.zeros((2, 1, shape[0])))
         return jax.tree.map(lambda array: place(array, self.mesh, COLUMNS), walkers)
 
     def correlation_time(self, network: Network, typical: float, watch: Watch) -> float:
@@ -139,17 +145,22 @@ class Diffusion:
         raise AssertionError("the last step settles it")
 
     def _moves(self, network: Network, program: Compiled) -> Iterator[tuple[np.ndarray, float]]:
-        """Tune the time step. Then yield the local energies after each move, with that time step."""
+        """Tune the time step. Then yield the residuals after each move, with that time step."""
         state = self._state(network)
         keys = iter(split(np.array([1, 2], np.uint32), _SETTLING_STEPS + _MOST_STEPS))
         starts = on_leader(lambda: network.untempered_walkers(_WALKERS, np.random.default_rng(0)))
         walkers = self._at(starts, network)
 
+        mean = None
+
         def move(time_step: float) -> tuple[np.ndarray, float]:
-            nonlocal walkers
+            nonlocal walkers, mean
             walkers, acceptance = program(state, walkers, *self._step(next(keys), time_step))
             potential = self.problem.raw_values(gather(walkers.places).T + network.center)[0]
-            return gather(walkers.local)[0] + potential, float(acceptance)
+            spinor = gather(walkers.spinor)[0]
+            action = gather(walkers.local)[0] + potential * spinor
+            mean = spinor @ action / (spinor @ spinor) if mean is None else mean
+            return action - mean * spinor, float(acceptance)
 
         before = move(0)[0]
         time_step = 0.3 / network.settings.scales.energy
@@ -176,7 +187,7 @@ def _time_over(history: np.ndarray, time_step: float) -> float:
 
 
 def _settled_time(history: np.ndarray, time_step: float, typical: float) -> float | None:
-    """Return the correlation time of the local energies (steps, walkers), if they span enough time.
+    """Return the correlation time of the residuals (steps, walkers), if they span enough time.
 
     A slow mode with little of the variance would show in a result that still grows with the duration.
     """

@@ -181,7 +181,7 @@ class Evaluator:
         random = np.random.default_rng([seed, 2])
 
         def chosen(points: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
-            logs = 2 * network.log_psi(points)[:, 0] + log_weights
+            logs = 2 * network.log_psi(points)[:, 0].real + log_weights
             samples = points[resampled(logs, orbitals.count, random)].reshape(orbitals.count, atoms, -1)
             order = np.argsort(random.random((orbitals.count, atoms, 1)), axis=1)
             return np.take_along_axis(samples, order, axis=1).reshape(orbitals.count, -1)

@@ -19,6 +19,7 @@ from jax.stages import Compiled
 from dgpe.arrays import Array
 from dgpe.model.domain import Domain
 from dgpe.model.results.estimate import Estimate
+from dgpe.network.ansatz import nodes
 from dgpe.network.ansatz.base import Ansatz
 from dgpe.network.ansatz.structure import AnsatzConstants
 from dgpe.network.stored import Network
@@ -53,17 +54,21 @@ class OneAtom(NamedTuple):
 def _log_orbitals(
     wavefunction: Ansatz, chunk: int, parameters: Array, constants: AnsatzConstants, grid: Array, samples: Array
 ) -> Array:
-    """Evaluate log ψ with the first atom of each sample (d, n) at each point of the grid (axes, G), to (n, G)."""
+    """Evaluate log |ψ| and its sign with the first atom of each sample (d, n) at each point of the grid (axes, G).
+
+    The result has the shape (n, G, 2).
+    """
     size = grid.shape[1]
     others = samples[len(grid) :]
 
     def at(numbers: Array) -> Array:
         points = jnp.concatenate([grid[:, numbers % size], others[:, numbers // size]])
-        return wavefunction.values(parameters, constants, points)[0]
+        channels = wavefunction.values(parameters, constants, points)
+        return jnp.concatenate(nodes.logarithms(wavefunction.structure, constants, points, channels)).T
 
     total = size * samples.shape[1]
     numbers = jnp.arange(-(-total // chunk) * chunk).reshape(-1, chunk) % total
-    return jax.lax.map(at, numbers).ravel()[:total].reshape(-1, size)
+    return jax.lax.map(at, numbers).reshape(-1, 2)[:total].reshape(-1, size, 2)
 
 
 class Orbitals:
@@ -105,9 +110,9 @@ class Orbitals:
 
     def tabulate(self, network: Network, samples: np.ndarray, watch: Watch) -> np.ndarray:
         """Return the orbitals (count, G) for so many samples of the density, each with a sum of squares of 1."""
-        logs = gather(watch.result(self.program)(*self._arguments(network, samples)))
-        logs = np.nan_to_num(logs.astype(float), nan=-np.inf)
-        return _normalised(np.exp(logs - logs.max(axis=1, keepdims=True)))
+        logs, signs = np.moveaxis(gather(watch.result(self.program)(*self._arguments(network, samples))), 2, 0)
+        logs = np.nan_to_num(logs, nan=-np.inf)
+        return _normalised(np.nan_to_num(signs) * np.exp(logs - logs.max(axis=1, keepdims=True)))
 
     def summarize(
         self, network: Network, samples: Sequence[np.ndarray], orbitals: Sequence[np.ndarray], shift: float

@@ -7,9 +7,10 @@ import numpy as np
 from jax.sharding import Mesh
 
 from dgpe.model.problem import Problem
-from dgpe.model.results.report import ESTIMATES, Report
+from dgpe.model.results.report import ESTIMATES, Ending, Report
 from dgpe.model.results.vortices import count_windings, plane_of_windings
 from dgpe.network.evaluation.evaluator import Evaluator, uses_chains
+from dgpe.network.evaluation.levels import add_states
 from dgpe.network.evaluation.peak import peak_density
 from dgpe.network.evaluation.points import ChainPoints
 from dgpe.network.evaluation.reference import Reference
@@ -19,6 +20,9 @@ from dgpe.network.stored import Network
 from dgpe.parallel.process.signals import StopRequest
 from dgpe.parallel.process.watch import Watch
 from dgpe.parallel.ranks import on_leader
+
+_CLEARLY = 10  # bars
+_SAME_LEVEL = 1e-4  # of the energy scale
 
 
 def report_of(
@@ -67,13 +71,27 @@ def report_of(
             one.name: {"rms": float(values[one.key][1]), "sampling_error": float(sampling[one.key][0])}
             for one in problem.observables
         }
-    if to_ground and not problem.is_convex and not problem.is_nodeless:
+    if to_ground and not problem.is_convex and not problem.is_nodeless and not summary.block:
         report.diagnostics |= {"curvature": to_ground.softest, "saddle": to_ground.softest < -0.05 * to_ground.typical}
-    if not problem.is_basic and not problem.bosons:
+    if to_ground and summary.block and problem.is_linear:
+        add_states(report, summary.block, summary.time, to_ground.typical)
+    if summary.block and references:
+        _check_level(report, summary, references, network.settings.scales.energy)
+    if not problem.is_basic and not problem.bosons and not summary.block:
         report.facts["minima"] = [dict(zip(("energy", "error"), report.estimates["energy"]), starts=1)]
     if sound and problem.dimension in (2, 3) and problem.components == 1 and network.wavefunction.structure.is_complex:
         report.facts |= _windings(network, problem, values["center"], values["rms_size"])
     return report
+
+
+def _check_level(report: Report, summary: Summary, references: dict[str, np.ndarray], unit: float) -> None:
+    """Object if the reference's level is not the network's, by far more than both may err."""
+    name = "levels" if "levels" in references else "energy"
+    exact, uncertainty = references[name]
+    own = np.hypot(summary.sampling[name], summary.model[name])
+    if (np.abs(summary.values[name] - exact) > _CLEARLY * (own + uncertainty) + _SAME_LEVEL * unit).any():
+        report.objection = Ending("max_steps", "the state is stationary, but the grid finds another for this level")
+        report.warnings.append("The network has missed a level, or has left its branch. Use `dgpe refine`.")
 
 
 def completed(report: Report, evaluator: Evaluator, network: Network, reference: Reference, watch: Watch) -> Report:
@@ -93,7 +111,7 @@ def completed(report: Report, evaluator: Evaluator, network: Network, reference:
         name: getattr(one_atom, name) for name in ("lines", "density", "distances", "pair_distribution", "uncorrelated")
     }
     report.estimates["condensate_fraction"] = one_atom.condensate_fraction
-    if mean_field := on_leader(lambda: reference.mean_field(one_atom.lines)):
+    if not evaluator.problem.level and (mean_field := on_leader(lambda: reference.mean_field(one_atom.lines))):
         report.estimates["mean_field_energy"], curves["mean_field_density"] = mean_field
     report.estimates = {name: report.estimates[name] for name in ESTIMATES if name in report.estimates}
     report.facts["distributions"] = {name: _digits(values).tolist() for name, values in curves.items()}

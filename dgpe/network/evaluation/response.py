@@ -169,6 +169,7 @@ def distance(
     multipliers: np.ndarray,
     residual: float,
     has_cores: bool,
+    mixing: float = 0.0,
 ) -> Distance:
     """Estimate the distance to the ground state by a Newton step.
 
@@ -178,6 +179,7 @@ def distance(
         residual: Σⱼ ∫|Hψⱼ − μⱼψⱼ|², of which the basis holds only a part.
         has_cores: Whether vortices could move. The basis cannot move one, which costs little. So the rest of the
             residual may then be as soft as the softest mode, and any one mode may hold all of the energy's error.
+        mixing: The share, in norm, that a level's neighbours may have in it. They cost almost no energy.
     """
     count, size = response.norms.shape[:2]
     with_density = response.fields[:, 0]
@@ -197,6 +199,7 @@ def distance(
     unseen = float(max(residual - slopes @ slopes, 0) / (stiffnesses.min() if has_cores else typical))
     energy = seen + unseen
     energy_per_mode = energy if has_cores else max(seen, _LEAST_SEEN_SHARE * energy) / len(stiffnesses)
+    energy_per_mode += mixing**2 * typical
     signs = np.random.default_rng(0).choice([-1, 1], (_DRAWS, len(stiffnesses)))
     missed_steps = _MISSED_RESPONSE * signs * np.sqrt(energy_per_mode / stiffnesses)
     steps = (np.vstack([-slopes / stiffnesses, missed_steps]) @ modes.T).reshape(-1, count, size)

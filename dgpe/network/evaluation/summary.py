@@ -7,6 +7,7 @@ import numpy as np
 from dgpe.model.problem import Problem
 from dgpe.model.results.observables import Integrals, component_sizes, observables
 from dgpe.network.ansatz.structure import AnsatzStructure
+from dgpe.network.evaluation.levels import BlockSummary
 from dgpe.network.evaluation.response import Distance, Response, distance, symmetrised
 from dgpe.network.evaluation.sums import FrozenState, Sums
 from dgpe.network.hamiltonian import kinetic_index, log_scales
@@ -26,6 +27,12 @@ class Summary(NamedTuple):
     model: Values  # NaN where none can be given
     distance: Distance | None
     has_loose_bound: bool  # whether a correlation time might lower the energy's error by enough to matter
+    block: BlockSummary | None = None  # if the state is a level
+
+    @property
+    def time(self) -> float:
+        """The network's own error in the energy, over the residual."""
+        return float(self.model["energy"] / max(self.values["residual"], 1e-300))
 
 
 class _Constrained(NamedTuple):
@@ -174,14 +181,20 @@ def summarize(
             for i in range(count)
         ]
         sampling = {name: np.std([one[name] for one in without], axis=0) * (count - 1) ** 0.5 for name in values}
+        is_finite = np.isfinite(values["energy"]) and np.isfinite(stacked.block).all()
+        block = BlockSummary.of(structure.factors, stacked.block, floor) if structure.factors and is_finite else None
         to_ground = None
         has_loose_bound = False
-        if response and np.isfinite(values["energy"]) and all(np.isfinite(part).all() for part in response):
+        if response and is_finite and all(np.isfinite(part).all() for part in response):
             has_cores = structure.free_phase and bool(structure.cores)
             residual = state.integrals.residual
-            if structure.graph and structure.graph.is_of_atoms:
+            if structure.graph and structure.graph.is_of_atoms and (problem.bosons or not block):
                 response = symmetrised(response, np.array(structure.graph.axes))
-            to_ground = distance(response, problem.constraints, state.growth, state.multipliers, residual, has_cores)
+            arguments = (response, problem.constraints, state.growth, state.multipliers, residual, has_cores)
+            to_ground = distance(*arguments)
+            if block:
+                time = np.fmin(correlation_time, to_ground.energy / residual)
+                to_ground = distance(*arguments, mixing=block.mixing(time)[block.form.level])
             negligible = max(sampling["energy"] / 2, _NEGLIGIBLE * frozen.hamiltonian.unit)
             has_loose_bound = bool(negligible < to_ground.unseen < to_ground.typical * problem.dimension)
             to_ground = to_ground._replace(unseen=float(np.fmin(to_ground.unseen, residual * correlation_time)))
@@ -198,4 +211,14 @@ def summarize(
         sampling["populations"] += 1e-15
     for one, size in zip(problem.observables, state.observed[1]):
         sampling[one.key] += np.finfo(frozen.parameters.dtype).eps * size
-    return Summary(values, sampling, model | {"residual": 0.0}, to_ground, has_loose_bound)
+    summary = Summary(values, sampling, model | {"residual": 0.0}, to_ground, has_loose_bound, block)
+    return _with_levels(summary, block, rounding) if block and block.form.is_linear else summary
+
+
+def _with_levels(summary: Summary, block: BlockSummary, rounding: float) -> Summary:
+    """Add the levels and the gaps. The state's energy is the last of those."""
+    values, sampling, model = block.listed(summary.time)
+    sampling = {name: np.hypot(noise, rounding) for name, noise in sampling.items()}
+    of_state = [dict.fromkeys(("energy", "chemical_potential"), one["levels"][-1]) for one in (values, sampling, model)]
+    parts = zip(summary[:3], (values, sampling, model), of_state)
+    return Summary(*(old | lists | last for old, lists, last in parts), *summary[3:])  # type: ignore[call-arg]

@@ -19,6 +19,7 @@ from dgpe.network.ansatz.base import Ansatz
 from dgpe.network.ansatz.structure import AnsatzConstants
 from dgpe.network.evaluation.response import Response, response_sums
 from dgpe.network.hamiltonian import Hamiltonian, LocalValues, overlaps
+from dgpe.network.levels.block import Block
 from dgpe.network.sampling.hashing import split
 from dgpe.network.sampling.mixture import Mixture
 from dgpe.network.sampling.rules import Rule, adis_rule, grid_rule, grid_side, radial_rule
@@ -77,6 +78,7 @@ class Sums(NamedTuple):
     observed: np.ndarray  # (2 + C, O): each of the user's observables, its ∫f²ρ, and its change with each log ρⱼ
     moments: np.ndarray  # (C, 2 + C, 2 + C), on the coarse rule: products of ψⱼ, Hψⱼ and its change with each log ρₖ
     coarse_fields: np.ndarray  # (T + 1, C), on the coarse rule: of all terms, and of the angular momentum
+    block: np.ndarray  # (2, 3, K, K), on the coarse rule: the real and imaginary parts of a level's `Block.matrices`
 
 
 @dataclass(frozen=True)
@@ -190,8 +192,11 @@ class EvaluationPrograms:
         structure = self.wavefunction.structure
         jets = self.wavefunction.jets(parameters, constants, points)
         values, slopes = jnp.split(potential, 2)
-        local = hamiltonian.at_jets(structure, constants, log_norms, points, jets, values)
+        arguments = (structure, constants, log_norms, points, jets, values)
+        block = structure.factors and Block.of(structure.factors, hamiltonian, *hamiltonian.envelope_and_factors(*arguments))
+        local = block.state if block else hamiltonian.at_jets(*arguments)
         weights = jnp.exp(local.log_guide + log_weights)
+        matrices = block.matrices(weights) if block else jnp.zeros(())
         changes = hamiltonian.response(local) / 2
         rows = jnp.concatenate([local.spinor[None], local.action[None], changes]).swapaxes(0, 1)
         turning = angular_momentum(local.wave) if structure.is_complex and len(points) > 1 else 0 * local.spinor
@@ -200,7 +205,9 @@ class EvaluationPrograms:
         if self.with_response:
             observed = _observed(self.observables, local)[2:].swapaxes(0, 1) * weights
             response = response_sums(constants, proposal, levels, hamiltonian, points, jets, fields, observed, slopes)
-        return (rows * weights @ jnp.conj(rows).mT).real, fields[2 + structure.components :].sum(axis=2), response
+        moments = (rows * weights @ jnp.conj(rows).mT).real
+        of_terms = fields[2 + structure.components :].sum(axis=2)
+        return moments, of_terms, jnp.stack([matrices.real, matrices.imag]), response
 
 
 def _observed(observables: tuple[Mean, ...], local: LocalValues) -> Array:

@@ -1,7 +1,5 @@
 """A state in training, moved to more walkers, more precision or a wider network."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from dgpe.model.domain import Domain
@@ -23,7 +21,7 @@ def grown(
     old = wavefunction
     parameters = state.last_sound.parameters
     if wider:
-        wavefunction = wavefunction_of(settings.ansatz, box, replace(old.structure, width=2 * old.structure.width))
+        wavefunction = wavefunction_of(settings.ansatz, box, old.structure.wider())
         parameters = widened(parameters, old, wavefunction, np.random.default_rng([settings.seed, int(state.step)]))
     check_memory(settings, wavefunction, hardware)
     constants, parameters, chains = in_precision(

@@ -31,6 +31,8 @@ def _rows(settings: Settings, wavefunction: Ansatz) -> int:
 
 def gram_form(settings: Settings, wavefunction: Ansatz) -> str:
     """Return `optimizer.gram`, or for `auto` the form in which a step's solve takes the fewest operations."""
+    if wavefunction.structure.factors:
+        return "implicit"
     if settings.optimizer.gram != "auto":
         return settings.optimizer.gram
     size = wavefunction.size

@@ -87,7 +87,10 @@ def _initial_chains(settings: Settings, domain: Domain, random: np.random.Genera
 
 def initial_optimizer(settings: Settings, wavefunction: Ansatz, parameters: Array) -> OptimizerState:
     """Return a fresh state of the optimiser, on the host."""
-    return jax.device_get(make_optimizer(settings.optimizer, wavefunction.layers()).init(parameters))
+    optimizer = settings.optimizer
+    if wavefunction.structure.factors:  # whose own solve keeps only its last direction
+        optimizer = optimizer.model_copy(update={"method": "sobolev", "preconditioner": "none"})
+    return jax.device_get(make_optimizer(optimizer, wavefunction.layers()).init(parameters))
 
 
 def unknown_norm(guess: Array) -> Norm:

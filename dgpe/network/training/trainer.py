@@ -57,6 +57,7 @@ class Trainer:
         self.hamiltonian = jax.tree.map(lambda array: place(array, mesh), Hamiltonian.of(problem, settings.scales))
         self.wait: Callable[[Future[Compiled]], Compiled] = Future.result
         self._potential = potential_program(problem, settings.scales, mesh)
+        self.further_arguments: tuple[Array, ...] = ()  # of `learn`
         self.futures: dict[str, Future[Compiled]] = {}
         self.programs: dict[str, Compiled] = {}
 
@@ -79,17 +80,20 @@ class Trainer:
         sample, potential = self.sample_shapes(state)
         self._begin("sample", state, state.key, state.current, state.constants, self.hamiltonian)
         self.futures["potential"] = compile_later(self._potential, sample.points)
-        return bool(
-            gather_numbers(self._begin("learn", state, state, sample, potential, self.hamiltonian).done()).all()
-        )
+        learn = self._begin("learn", state, state, sample, potential, self.hamiltonian, *self.further_arguments)
+        return bool(gather_numbers(learn.done()).all())
 
     def compile_preconditioner(self, state: State, geometry: SketchInputs) -> "Future[Compiled]":
         """Begin to compile the sketch, given what `learn` has returned for it."""
         return self._begin("precondition", state, state, *geometry)
 
+    def jitted(self, name: str, like: State) -> Wrapped:
+        """Return the program of this name, before its compilation."""
+        return jitted(self.steps, name, like, self.mesh)
+
     def _begin(self, name: str, like: State, *arguments: Any) -> "Future[Compiled]":
         if name not in self.futures:
-            program = jitted(self.steps, name, like, self.mesh)
+            program = self.jitted(name, like)
             steps = self.steps
             self.futures[name] = compile_later(program, *arguments, heavy=steps.heavy, identity=steps.identity(name))
         return self.futures[name]
@@ -109,7 +113,8 @@ class Trainer:
         """Take an iteration without renewing the preconditioner. The second result is what one would be made from."""
         state, sample = self.sample(state)
         potential = self.program("potential")(sample.points)
-        state, diagnostics, *geometry = self.program("learn")(state, sample, potential, self.hamiltonian)
+        arguments = (state, sample, potential, self.hamiltonian, *self.further_arguments)
+        state, diagnostics, *geometry = self.program("learn")(*arguments)
         on_host, acceptance = jax.device_get((diagnostics, sample.acceptance))
         return state, (*geometry, diagnostics.update.damping), on_host, acceptance
 

@@ -29,11 +29,12 @@ class GridReference:
     @cached_property
     def is_sure(self) -> bool:
         problem = self.problem
-        return self.is_competent and not problem.roughness and not problem.attracts and is_small(problem, 8)
+        is_easy = not problem.roughness and not problem.attracts and problem.level is None
+        return self.is_competent and is_easy and is_small(problem, 8)
 
     def prepare(self) -> None:
-        """A unique ground state can be found before the network has."""
-        if self.is_competent and self.problem.is_convex and self._unique is None:
+        """A level, or a unique ground state, can be found before the network has."""
+        if self.is_competent and (self.problem.is_convex or self.problem.level is not None) and self._unique is None:
             self._unique = self._solve(None)
 
     def estimates(self, psi: Guess) -> dict[str, np.ndarray]:

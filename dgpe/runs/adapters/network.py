@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from dgpe.network.initialisation import start
 from dgpe.network.initialisation.survey.defaults import derived, for_hardware
 from dgpe.network.initialisation.survey.guessed import envelope_of, stripes_of
 from dgpe.network.initialisation.survey.scales import Survey
+from dgpe.network.levels.engine import LevelEngine, guide_problem
 from dgpe.network.settings import Settings as NetworkSettings
 from dgpe.network.stored import Network
 from dgpe.parallel.devices.hardware import Hardware
@@ -68,12 +70,11 @@ class NetworkAdapter(EngineAdapter):
         return request.cores or max(1, min(own_cores(), walkers // _WALKERS_PER_CORE))
 
     def check(self, request: Request, mesh: MeshSource) -> None:
-        if request.problem.level is not None:
-            raise InputError("problem.level needs the grid, which serves up to four dimensions. Use `dgpe refine`.")
         check_problem(request.problem)
-        start.check_kind(request.config.ansatz, request.problem)
+        start.check_kind(request.config.ansatz, guide_problem(request.problem))
 
     def complete(self, config: Config, problem: Problem) -> Config:
+        problem = guide_problem(problem)
         surveyed = start.survey_of(problem)
         if config.ansatz.kind == "graph":
             surveyed = start.symmetrised(problem, surveyed)
@@ -88,6 +89,7 @@ class NetworkAdapter(EngineAdapter):
         if is_new and problem.limits and not problem.bosons and (config.problem.sources or not problem.is_basic):
             problem = replace(problem, domain=settled_box(problem))
         request = request._replace(problem=problem)
+        problem = guide_problem(problem)
         start.check_scales(config.scales, problem)
         source = self._network_to_take_over(request)
         surveyed = start.survey_of(problem)
@@ -139,9 +141,12 @@ class NetworkAdapter(EngineAdapter):
     def engine(
         self, request: Request, config: Config, arrays: StateArrays, mesh: MeshSource, progress: Progress
     ) -> Engine:
-        reference = GridReference(request.problem, config.run.accuracy)
+        reference_of = partial(GridReference, accuracy=config.run.accuracy)
         on_host = {name: np.asarray(array) for name, array in arrays.items()}
-        return NetworkEngine(request.problem, NetworkSettings.of(config), mesh(), progress, reference, on_host)
+        arguments = (request.problem, NetworkSettings.of(config), mesh(), progress)
+        if request.problem.level is None:
+            return NetworkEngine(*arguments, reference_of(request.problem), on_host)
+        return LevelEngine(*arguments, reference_of, on_host)
 
 
 def _with_surveyed_defaults(config: Config, problem: Problem, surveyed: Survey) -> Config:

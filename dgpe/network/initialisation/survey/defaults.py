@@ -13,6 +13,7 @@ from dgpe.parallel.devices.hardware import Hardware
 _STEP_SIZES = {"sobolev": 0.25, "sr": 0.05, "adam": 3e-3}
 _STEPS = {"sobolev": 400, "sr": 2000, "adam": 20_000}
 _MORE_STEPS_FOR_AN_ACCURACY = 10
+_MORE_STEPS_FOR_A_LEVEL = 3
 _KEYS_OF_PCG = {"preconditioner", "nystrom_rank", "refresh_every", "pcg_iterations", "pcg_tolerance"}
 _QUIET_NODES = 4
 _POINTS_PER_GPU = 2**14
@@ -23,6 +24,7 @@ def derived(settings: Settings, problem: Problem, survey: Survey) -> ConfigTree:
     """Return the defaults that follow from the dimension, the scales and the chosen methods, by section and key."""
     method = settings.optimizer.method
     damping = 0.15 if settings.optimizer.schedule == "paper" else np.clip(4 / problem.dimension, 0.15, 2)
+    steps = _STEPS[method] * (1 if settings.level is None else _MORE_STEPS_FOR_A_LEVEL)
     gram = "implicit" if settings.optimizer.model_fields_set & _KEYS_OF_PCG else "auto"
     defaults: ConfigTree = {
         "ansatz": _ansatz(settings, survey),
@@ -31,7 +33,7 @@ def derived(settings: Settings, problem: Problem, survey: Survey) -> ConfigTree:
         "optimizer": {"step_size": _STEP_SIZES[method], "damping": round(float(damping), 3), "gram": gram},
         "evaluation": {"samples": _samples(settings, problem, survey)},
         "run": {
-            "max_steps": _STEPS[method] * (_MORE_STEPS_FOR_AN_ACCURACY if settings.accuracy else 1),
+            "max_steps": steps * (_MORE_STEPS_FOR_AN_ACCURACY if settings.accuracy else 1),
             "tolerance": float(f"{_tolerance(settings, problem) * settings.scales.energy**2:.2g}"),
         },
     }

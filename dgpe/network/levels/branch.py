@@ -1,0 +1,110 @@
+"""The way from a level of the linear equation to its state with all atoms. The host decides it, step by step.
+
+The atoms rise in strides, each so short that Newton's steps stay on the branch. The other functions of the block are
+the lowest modes of the Hessian. One whose energy crosses the state's marks a fold or a bifurcation.
+"""
+
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dgpe.network.levels.mixing import Spectrum
+from dgpe.network.records import as_record, read_record
+
+LEAST_STEPS = 15  # of a new block, in which a level that began too high can come down
+_FIRST_ATOMS = 1e-9  # too few to change the state, but enough to show their energy
+_NOISES = 5  # by which a gap exceeds its noise, to count
+_NEWTON_STEP = 0.06  # in norm: the most that is left of it when the next stride is taken
+_ROUGH_RESIDUAL = 2e-3  # likewise, over the square of the block's range of energies
+_GAP_CHANGE = 0.3  # the share of a gap by which a stride should change it
+_NARROW = 0.03  # of the range: a gap that is followed no more closely than that
+_USUAL_WAIT = 3  # steps after a stride
+_LONGEST_WAIT = 60
+_FARTHEST = 0.5  # in norm: the most that Newton's steps may move the state after one stride
+
+
+class Surroundings(NamedTuple):
+    """What one step shows of the state's neighbours."""
+
+    gaps: np.ndarray  # from the state to each other function
+    blur: np.ndarray  # how far each gap may be wrong
+    newton_step: float  # its length beyond the noise, inside the block
+    roughness: float  # the state's residual, over the square of the range
+    range: float
+
+    @classmethod
+    def of(cls, spectrum: Spectrum, level: int) -> "Surroundings":
+        """Read it from the matrices of the step."""
+        others = np.arange(len(spectrum.noise)) != level
+        errors = _NOISES * spectrum.noise + spectrum.residuals / spectrum.range + 1e-6 * spectrum.range
+        gaps = (spectrum.energies - spectrum.energies[level])[others]
+        forces = np.maximum(np.abs(spectrum.matrix[others, level]) - 3 * spectrum.noise[level], 0)
+        newton_step = np.linalg.norm(forces / np.hypot(gaps, spectrum.noise[level] + 1e-300))
+        roughness = spectrum.residuals[level] / spectrum.range**2
+        return cls(gaps, errors[others] + errors[level], float(newton_step), float(roughness), float(spectrum.range))
+
+
+@dataclass(frozen=True)
+class Branch:
+    """How far the state has come. The fields are stored, under these names."""
+
+    since: int = 0  # the step of the last stride, or that at which the block began
+    atoms: float = 0.0  # their share
+    stride: float = 0.0
+    gaps: list[float] = field(default_factory=list)  # before that stride
+    is_below: list[bool] = field(default_factory=list)  # each other function, when its gap was last clear
+    moved: float = 0.0  # by Newton's steps, since that stride
+    has_arrived: bool = False  # whether the state has settled with all atoms
+    bifurcations: list[float] = field(default_factory=list)  # the shares of the atoms there
+    failure: str = ""  # "degenerate" or "lost"
+
+    @classmethod
+    def read(cls, arrays: dict[str, Any]) -> "Branch":
+        """Read a checkpoint's record."""
+        return cls(**read_record(arrays, "branch"))
+
+    def record(self) -> np.ndarray:
+        """Return the record for a checkpoint."""
+        return as_record(**asdict(self))
+
+    def after(self, step: int, near: Surroundings, step_size: float, interaction: float, is_idle: bool) -> "Branch":
+        """Take in a step. `interaction` is μ − E, and `is_idle` says that the residual has stopped falling."""
+        if not self.atoms:
+            return self._before_the_atoms(step, near, is_idle)
+        if self.has_arrived:
+            return self._with_crossings(near)
+        waited = step - self.since
+        moved = self.moved + step_size * near.newton_step
+        if moved > _FARTHEST or waited > _LONGEST_WAIT or (near.gaps < 0).all():
+            return replace(self, failure="lost")
+        is_smooth = near.roughness < _ROUGH_RESIDUAL or waited >= 2 * _USUAL_WAIT
+        if near.newton_step > _NEWTON_STEP or not is_smooth:
+            return replace(self, moved=moved)
+        settled = self._with_crossings(near)
+        if self.atoms == 1:
+            return replace(settled, has_arrived=True)
+        stride = self._next_stride(near, waited, interaction)
+        atoms = min(self.atoms + stride, 1.0)
+        return replace(settled, since=step, atoms=atoms, stride=stride, gaps=near.gaps.tolist(), moved=0.0)
+
+    def _before_the_atoms(self, step: int, near: Surroundings, is_idle: bool) -> "Branch":
+        """Wait until the level stands apart from its neighbours. If it never does, it is degenerate."""
+        if step - self.since < LEAST_STEPS:
+            return self
+        if (np.abs(near.gaps) > near.blur).all() and (near.roughness < _ROUGH_RESIDUAL or is_idle):
+            return replace(self, since=step, atoms=_FIRST_ATOMS, is_below=(near.gaps < 0).tolist())
+        return replace(self, failure="degenerate") if is_idle else self
+
+    def _next_stride(self, near: Surroundings, waited: int, interaction: float) -> float:
+        widths = np.maximum(np.abs(near.gaps), np.maximum(_NARROW * near.range, near.blur))
+        if not self.stride:
+            return float(_GAP_CHANGE * widths.min() * self.atoms / (4 * abs(interaction) + 1e-300))
+        change = (np.abs(near.gaps - self.gaps) / widths).max() / _GAP_CHANGE
+        slowness = (waited / _USUAL_WAIT) ** 0.5 if near.roughness < _ROUGH_RESIDUAL else self.moved / _NEWTON_STEP
+        return float(self.stride / np.clip(max(change, slowness), 0.6, 2))
+
+    def _with_crossings(self, near: Surroundings) -> "Branch":
+        is_below = np.where(np.abs(near.gaps) > near.blur, near.gaps < 0, self.is_below)
+        places = [self.atoms] if is_below.sum() != sum(self.is_below) and self.atoms not in self.bifurcations else []
+        return replace(self, is_below=is_below.tolist(), bifurcations=self.bifurcations + places)
