@@ -93,7 +93,7 @@ class NetworkEngine:
         return Trainer(self.problem, settings, self.wavefunction, self.mesh)
 
     def _prepare_evaluation(self) -> None:
-        self.evaluation.prepare(self._network())
+        self.evaluation.prepare(self.network())
 
     def _adopt(self, wavefunction: Ansatz, host: State) -> None:
         """Go on with this state, at the size that the run has grown to. Nothing is compiled yet."""
@@ -216,7 +216,7 @@ class NetworkEngine:
         """Measure the error, and grow what limits it."""
         with self.progress.timed("evaluation"):
             most = _MOST_SAMPLES_FOR_A_REVIEW if self.evaluation.reference.is_competent else 1
-            report = self.evaluation.report(self._network(), self.step, most, self._watch, {})
+            report = self.evaluation.report(self.network(), self.step, most, self._watch, {})
         if not np.isfinite(report.estimates["energy"].value):
             self.controller = replace(self.controller, done=True)
             return
@@ -243,14 +243,15 @@ class NetworkEngine:
         self._adopt(*state)
         self.prepare(self._watch)
 
-    def _network(self) -> Network:
+    def network(self) -> Network:
+        """Return the last sound state, on the host."""
         host = to_host(self.state, min(self.layout.count, _HOST_WALKERS))
         return Network.of(self.settings, self.problem.domain, self.wavefunction, host, self.problem.constraints)
 
     def _softest_mode(self) -> stability.Mode | None:
         """Return the softest mode, or None where the state can be neither a saddle nor nearly degenerate."""
         if self._mode[0] != self.step:
-            network = self._network()
+            network = self.network()
             self._mode = self.step, on_leader(lambda: stability.softest_mode(network, self.problem))
         return self._mode[1]
 
@@ -261,7 +262,7 @@ class NetworkEngine:
     def _leave_saddle(self, mode: stability.Mode) -> None:
         self.progress.say("The state is a saddle. Leaving it along its unstable mode.")
         host = to_host(self.state, self.layout.count)
-        network = self._network()
+        network = self.network()
         self._place(restarted(host, on_leader(lambda: stability.tilted(network, mode)), self.settings.sampling.burn_in))
 
     def advance(self, most: int) -> list[tuple[float, ...]]:
@@ -307,7 +308,7 @@ class NetworkEngine:
 
     def measure(self, watch: Watch, partial: PartialEvaluation) -> Report:
         """Measure the last parameters whose residual is known to be sound."""
-        network = self._network()
+        network = self.network()
         most = 1
         if self.settings.accuracy and self.controller.done and not self.controller.obstacle:
             most = MOST_SAMPLES

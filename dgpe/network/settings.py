@@ -52,8 +52,8 @@ class Settings(NamedTuple):
     def goal(self) -> float | None:
         """The relative bar on the energy that the run works for: `run.accuracy`, or what the tolerance stands for.
 
-        Up to three dimensions, where the grid gives digits far more cheaply, only the first counts.
+        Up to three dimensions, where the grid gives digits far more cheaply, only the first counts for a ground state.
         """
-        if self.accuracy or self.has_grid or self.optimizer.method != "sobolev":
+        if self.accuracy or (self.has_grid and self.level is None) or self.optimizer.method != "sobolev":
             return self.accuracy
         return _ERROR_PER_RESIDUAL * self.tolerance / self.scales.energy**2 or None

@@ -126,6 +126,14 @@ class Network:
         """Evaluate the logarithm (n,) of what chains follow: the square of the first component's envelope."""
         return 2 * self._parts(points)[2][:, 0]
 
+    def guide(self) -> "Network":
+        """Return the ground state on which a level is built, without its norm. A ground state returns itself."""
+        if not isinstance(self.wavefunction, FactorAnsatz):
+            return self
+        snapshot = self.snapshot._replace(parameters=self.wavefunction.unpack(self.snapshot.parameters).guide)
+        constants = self.constants._replace(factors=None)
+        return replace(self, wavefunction=self.wavefunction.guide, constants=constants, snapshot=snapshot)
+
     def level(self, number: int, norm: float = 1.0) -> "Network":
         """Return one function of a block, alone in its envelope. `norm` is its ∫|ψ|², over that of the state."""
         wavefunction = self.wavefunction
@@ -219,7 +227,7 @@ class Network:
         return Target(parameters, constants, chains._replace(walkers=None), *numbers)  # type: ignore[arg-type]
 
     def _of_density(self, count: int, random: np.random.Generator) -> np.ndarray:
-        """Draw points of the density by chains. Those of a level follow its envelope, and are thinned near its nodes."""
+        """Draw points of the density by chains. A level's follow its envelope, and are thinned near its nodes."""
         factors = self.wavefunction.structure.factors
         if not factors:
             return self._from_chains(count, random)
@@ -228,11 +236,13 @@ class Network:
         while len(kept) < count:
             points = alone._from_chains(_MOST_THINNED * count, random)
             logs = 2 * alone.log_psi(points)[:, 0].real - alone.log_envelope(points)
-            kept = np.concatenate([kept, points[random.random(len(points)) < factors.shares[factors.level] * np.exp(logs)]])
+            kept = np.concatenate(
+                [kept, points[random.random(len(points)) < factors.shares[factors.level] * np.exp(logs)]]
+            )
         return kept[:count]
 
     def _from_chains(self, count: int, random: np.random.Generator) -> np.ndarray:
-        """Draw points of the envelope's square on this process's first device. Those of one chain lie some moves apart."""
+        """Draw from the envelope's square, on this process's first device. A chain's points lie some moves apart."""
         with numerics():
             mesh = make_mesh(jax.local_devices()[:1])
             walks = self.walks(Hardware.of(mesh))

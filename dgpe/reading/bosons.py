@@ -37,6 +37,15 @@ def check_keys(settings: ProblemSettings) -> None:
         raise InputError("With problem.particles, problem.dimension is that of one atom: 1, 2 or 3.")
 
 
+def check_mean_field(settings: ProblemSettings) -> None:
+    """Refuse what has no counterpart in the mean field of `particles`."""
+    if settings.particles and settings.level is not None:
+        raise InputError(
+            "With problem.particles, problem.level counts the exact states of all atoms, which no grid holds. Use "
+            "`dgpe run` on the network. For a level of the mean field, leave out problem.particles."
+        )
+
+
 def mean_field_warnings(settings: ProblemSettings) -> list[str]:
     """Say what becomes of `particles` on the grid."""
     if not settings.particles:

@@ -60,6 +60,7 @@ def build_problem(
         many = bosons.many_bosons(problem, inputs)
     else:
         many = None
+        bosons.check_mean_field(settings)
         check_problem(problem)
     warnings = [
         *(laboratory.warnings if laboratory else []),

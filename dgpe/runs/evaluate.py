@@ -11,6 +11,7 @@ from dgpe.model.problem import Problem
 from dgpe.model.results.estimate import UNKNOWN, Estimate
 from dgpe.model.results.user_observables import Mean
 from dgpe.network.evaluation.report import measure_stored
+from dgpe.network.levels.engine import check_level_is_reached
 from dgpe.network.stored import Network
 from dgpe.parallel.devices.mesh import make_mesh, numerics
 from dgpe.parallel.launch.cores import make_cpu_devices
@@ -39,6 +40,7 @@ def evaluate(path: Path, samples: int | None, seed: int | None, run_code: bool, 
             _check_is_network(read_manifest(directory), str(directory.path))
             problem = stored_request(directory, run_code).problem
             stored = StoredRun.read(directory, progress.warn)
+            check_level_is_reached(stored.checkpoint.arrays, problem)
             return problem, stored.network(progress.warn), stored.checkpoint.step
 
         problem, network, step = on_all(read, lambda opened: {"step": opened[2], "samples": samples, "seed": seed})
@@ -58,6 +60,7 @@ def evaluate_in_memory(run: OpenedRun, samples: int | None, seed: int | None, pr
     make_cpu_devices()
     with numerics():
         problem = on_all(lambda: request_of(run).problem, lambda _: {"samples": samples, "seed": seed})
+        check_level_is_reached(stored.checkpoint.arrays, problem)
         network = stored.network(lambda _: None)  # of a missing norm, which is about to be measured
         samples = samples or _default_samples(network, stored.result)
         return stored._replace(result=_measure(network, problem, stored.result, samples, seed, progress))
@@ -77,6 +80,7 @@ def expect_of_network(run: OpenedRun, means: Sequence[Mean], state_error: float)
             problem = replace(request_of(run).problem, observables=tuple(means))
         except InputError:
             return by_samples(means, run._state, _ERROR_OVER_SIZES * state_error * run._state.domain.dimension**0.5)
+        check_level_is_reached(stored.checkpoint.arrays, problem)
         network = stored.network(lambda _: None)
         settings = network.settings
         samples = max(_samples_of(stored.result), 4 * settings.evaluation.samples)

@@ -91,9 +91,8 @@ def _of_bosons(run: OpenedRun, distributions: Distributions, scales: _Scales) ->
         name: scales.of_length(spans[kind], values, -len(spans[kind]))
         for name, (kind, values) in distributions.by_name().items()
     }
-    return Dataset(
-        variables, {name: scales.of_length([name], line, 1) for name, line in lines}, _attributes(run, scales)
-    )
+    coordinates = {name: scales.of_length([name], line, 1) for name, line in lines}
+    return Dataset(variables, coordinates | (_levels(run, scales) if run.levels else {}), _attributes(run, scales))
 
 
 def _resolving_counts(run: OpenedRun, mesh: Mesh) -> list[int]:

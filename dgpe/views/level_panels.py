@@ -6,14 +6,18 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from dgpe.grid.ground_state.stored import GridState
+from dgpe.runs.results.states import StoredState, weighted_samples
 from dgpe.views.mode_panels import energy_unit
 from dgpe.views.panels import Panel, draw_map
 from dgpe.views.scene import Scene
+from dgpe.views.slices import on_slice
 
 _MOST_SHOWN = 17  # the highest ones
-_POINTS = {1: 800, 2: 160, 3: 56, 4: 20}  # along each axis
-_FAINT = 1e-4  # of the largest share of the atoms at one point, below which the picture of a level ends
+_POINTS = 120  # along each axis of a plane
+_POINTS_ON_A_LINE = 800
+_SAMPLES = 2048
+_FAINT = 1e-3  # of the largest weight of a sample, below which it is not part of the cloud
+_MARGIN = 0.1  # of the cloud's span, on each side
 
 
 def level_panels(scene: Scene) -> list[Panel]:
@@ -31,30 +35,32 @@ def energies(scene: Scene, axes: Axes) -> None:
     axes.set(xlabel="level", ylabel="gap (Hz)" if unit else "gap", title="Levels")
 
 
-def _lines_around(level: GridState) -> list[np.ndarray]:
-    """Each level may lie in a well of its own."""
-    occupied = np.nonzero(level.cell_shares > _FAINT * level.cell_shares.max())
-    ends = (axis.points[[indices.min(), indices.max()]] for axis, indices in zip(level.basis.axes, occupied))
-    return [np.linspace(lower, upper, _POINTS[len(occupied)]) for lower, upper in ends]
+def _surroundings(level: StoredState) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return a level's densest sample, and lines across its cloud. Each level may lie in a well of its own."""
+    points, psi, weights = weighted_samples(level, _SAMPLES)
+    occupied = points[weights > _FAINT * weights.max()]
+    margins = _MARGIN * np.ptp(occupied, axis=0)
+    lower = np.maximum(occupied.min(axis=0) - margins, level.domain.lower)
+    upper = np.minimum(occupied.max(axis=0) + margins, level.domain.upper)
+    lines = np.linspace(lower, upper, _POINTS if len(lower) > 1 else _POINTS_ON_A_LINE).T
+    return points[np.linalg.norm(psi, axis=0).argmax()], list(lines)
 
 
 def state(scene: Scene, number: int, axes: Axes) -> None:
     """Draw a level's strongest component: along the axis, or in its most structured plane through its peak."""
     solution = scene.first.solution
     level = solution.states[number]._state
-    lines = _lines_around(level)
-    psi = max(level.on_mesh(lines), key=np.linalg.norm)
+    peak, lines = _surroundings(level)
+    cuts = [on_slice(level, peak, [axis], [line]) for axis, line in enumerate(lines)]
+    plane = sorted(np.argsort([np.abs(np.diff(cut)).sum() for cut in cuts])[-2:].tolist())
+    psi = max(on_slice(level, peak, plane, [lines[axis] for axis in plane]), key=np.linalg.norm)
     name, values = ("|ψ|", np.abs(psi)) if np.iscomplexobj(psi) else ("ψ", psi)
     values = values / np.abs(values).max()
-    places = [line * scene.first.length for line in lines]
+    places = [lines[axis] * scene.first.length for axis in plane]
     if scene.dimension == 1:
         axes.plot(places[0], values)
         axes.set(xlabel=scene.axis_label(0), ylabel=name, yticks=[0])
     else:
-        slopes = [np.linalg.norm(np.diff(values, axis=axis)) for axis in range(scene.dimension)]
-        plane = sorted(np.argsort(slopes)[-2:].tolist())
-        peak = np.unravel_index(np.abs(values).argmax(), values.shape)
-        cut = values[tuple(slice(None) if axis in plane else index for axis, index in enumerate(peak))]
-        draw_map(scene, axes, plane, [places[axis] for axis in plane], cut, name, (-1, 1), "RdBu_r")
+        draw_map(scene, axes, plane, places, values, name, (-1, 1), "RdBu_r")
     factor, unit = energy_unit(scene)
     axes.set_title(f"Level {number}: {solution.levels[number].scaled(factor).digits(most=7)}{unit}")

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dgpe.errors import InputError, suggestion
-from dgpe.grid.ground_state.stored import GridState
 from dgpe.limits import MAX_EXPORT_POINTS
 from dgpe.model.domain import Domain, axis_names, axis_numbers
 from dgpe.runs.results.opened import OpenedRun
-from dgpe.views.slices import on_slice, psi_on_slice
+from dgpe.runs.results.states import StoredState
+from dgpe.views.slices import on_slice
 
 Counts = int | Sequence[int] | None
 Axes = str | Sequence[str] | None
@@ -53,10 +53,10 @@ class Mesh(NamedTuple):
 
     def psi(self, run: OpenedRun) -> np.ndarray:
         """Evaluate a run's last state, to an array (components, *shape)."""
-        return psi_on_slice(run, self.through, self.spanned, self.lines)
+        return self.values(run._state)
 
-    def values(self, function: GridState) -> np.ndarray:
-        """Evaluate a frame, or half a mode, in the same way."""
+    def values(self, function: StoredState) -> np.ndarray:
+        """Evaluate a frame, a level or half a mode in the same way."""
         return on_slice(function, self.through, self.spanned, self.lines)
 
     def mode_shapes(self, run: OpenedRun) -> dict[str, np.ndarray]:

@@ -11,7 +11,7 @@ from dgpe.model.domain import axis_names
 from dgpe.model.spin import projections
 from dgpe.runs.results.opened import OpenedRun
 from dgpe.views.figures import literal
-from dgpe.views.slices import psi_on_slice
+from dgpe.views.slices import on_slice
 
 _TRIED_DIRECTIONS = 48  # towards the densest samples, for the cut
 _SHARE_FOR_AN_AXIS = 0.85  # of the atoms on the best line, with which a cut along an axis is preferred
@@ -118,7 +118,7 @@ class Scene:
     def psi(self, spanned: list[int], count: int) -> tuple[list[np.ndarray], np.ndarray]:
         """Return coordinates along some axes and the first run's ψ (components, …) there, in the picture's units."""
         lines = [np.linspace(self.lower[axis], self.upper[axis], count) for axis in spanned]
-        psi = psi_on_slice(self.first.solution, self.through, spanned, lines)
+        psi = on_slice(self.first.solution._state, self.through, spanned, lines)
         return [line * self.first.length for line in lines], psi / self.first.length ** (self.dimension / 2)
 
     @property

@@ -93,7 +93,8 @@ def draw_bosons(figure: Figure, runs: Sequence[OpenedRun]) -> None:
     }
     if len({len(one.lines) for one in shown.values()}) > 1:
         raise InputError("These runs differ in dimension. Plot them one at a time.")
-    _draw_panels(figure, boson_panels(shown, " (µm)" * in_micrometres), labelled)
+    of_levels = level_panels(scene_of(runs[:1])) if runs[0].states else []
+    _draw_panels(figure, boson_panels(shown, " (µm)" * in_micrometres) + of_levels, labelled)
 
 
 def _draw_panels(figure: Figure, panels: Sequence[Panel], runs: Labelled) -> None:

@@ -2,7 +2,8 @@
 
 The guide is the log amplitude of a trained ground state, and stays as it is. It has the tails, the walls and the cusps,
 so the factors uₖ are smooth, and their nodes cost nothing. All are linear combinations of the same features, with
-weights that are called the heads. The features and the gain make up the trunk.
+weights that are called the heads. The features and the gain make up the trunk. The gain also brings in a Gaussian for
+each well in which the guide is too faint.
 
 Stored networks depend on every number here.
 """
@@ -22,7 +23,8 @@ from dgpe.arrays import Array
 from dgpe.network.ansatz.base import Ansatz, Channel, Jets, Name, Shapes
 from dgpe.network.ansatz.derivatives import Field, second_derivative
 from dgpe.network.ansatz.graph import GraphNetwork
-from dgpe.network.ansatz.polynomials import hermite_products, input_powers, raw_inputs
+from dgpe.network.ansatz.layers import node_products
+from dgpe.network.ansatz.polynomials import atom_inputs, hermite, hermite_products, low_monomials, raw_inputs, saturated
 from dgpe.network.ansatz.structure import AnsatzConstants, FactorConstants, Factors, in_precision
 from dgpe.parallel.devices.compiling import computed_once
 
@@ -30,6 +32,7 @@ Weights = dict[Name, Array]
 
 _ENVELOPE_FLOOR = 0.1  # which keeps walkers on the nodes, for factors of mean square 1
 _SHARED_UNITS = 2  # of all coordinates, for each unit of one node
+_PLACE_MONOMIALS = 5  # of an atom's place, each of which multiplies all that the atom sees
 _GAIN_SCALE = 0.1  # so that the damping holds the gain more firmly than the rest
 
 
@@ -63,22 +66,29 @@ class FactorAnsatz(Ansatz):
         return 1
 
     def blank_constants(self) -> AnsatzConstants:
-        inputs = self.factors.inputs
-        return self.guide.blank_constants()._replace(factors=FactorConstants(np.zeros(inputs), np.ones(inputs)))
+        wells = self.factors.wells
+        d = len(self.periodic)
+        of_inputs = [(1 + wells, self.factors.inputs)] * 2
+        shapes = [*of_inputs, (wells, d), (wells, d, d), (wells, d), (wells,)]
+        return self.guide.blank_constants()._replace(factors=FactorConstants._make(map(np.ones, shapes)))
 
     def _shapes(self) -> Shapes:
         factors = self.factors
         units = _SHARED_UNITS * factors.width
-        trunk = {("slow", "directions"): (factors.slow, factors.inputs), ("gain", "readout"): (2 * factors.slow + 1,)}
-        trunk |= {("gain_of_units", "readout"): (units,)} | _layer_shapes("shared", factors.slow + 1, units)
+        wells = 1 + factors.wells
+        trunk = _layer_shapes("shared", factors.slow + 1 + factors.is_symmetric * factors.width, units)
+        trunk["slow", "directions"] = (wells, factors.slow, factors.inputs)
+        trunk["gain", "readout"] = (wells, 1, 2 * factors.slow + 1)
+        trunk["gain_of_units", "readout"] = (wells, 1, units)
         constants = in_precision(self.blank_constants(), np.float32)
-        point = jax.ShapeDtypeStruct((len(self.periodic), 1), np.float32)
-        if isinstance(self.guide, GraphNetwork):
-            seen = jax.eval_shape(self.guide.descriptors, constants, point).inputs.shape[1]
-            trunk |= _layer_shapes("node", seen, factors.width)
+        blank = partial(jax.ShapeDtypeStruct, dtype=np.float32)
+        point = blank((len(self.periodic), 1))
+        if self.structure.graph:
+            seen = jax.eval_shape(self._seen_by_nodes, constants, point)[0]
+            trunk |= _layer_shapes("node", seen.shape[1], factors.width)
         shapes: Shapes = {("trunk", *name): shape for name, shape in trunk.items()}
-        blank = {name: jax.ShapeDtypeStruct(shape, np.float32) for name, shape in shapes.items()}
-        groups = jax.eval_shape(self._feature_groups, blank, constants, point)[1]
+        parts = Parts(blank((self.guide.size,)), point, {name: blank(shape) for name, shape in shapes.items()}, point)
+        groups = jax.eval_shape(self._feature_groups, parts, constants, point)[1]
         rows = (factors.count, self.parts_per_function)
         shapes |= {("heads", name): (*rows, *group.shape[:-1]) for name, group in groups.items()}
         return shapes | {("guide",): (self.guide.size,), ("energies",): (factors.count,)}
@@ -121,49 +131,77 @@ class FactorAnsatz(Ansatz):
         return xp.concatenate([named[name].ravel().astype(parts.guide.dtype) for name in self.shapes])
 
     def _feature_groups(
-        self, trunk: Weights, constants: AnsatzConstants, points: Array
+        self, parts: Parts, constants: AnsatzConstants, points: Array
     ) -> tuple[Array, dict[str, Array]]:
+        """The ground state's well and each further one have slow coordinates of their own, along a first axis."""
         assert constants.factors
-        means, spreads = constants.factors
+        trunk = parts.trunk
         raw = raw_inputs(self.structure, self.factors.is_symmetric, constants, points)
-        inputs = computed_once((raw - means[:, None]) / spreads[:, None])
+        inputs = computed_once((raw - constants.factors.means[..., None]) / constants.factors.spreads[..., None])
         slow = trunk["trunk", "slow", "directions"] @ inputs
-        radius = self._radius(constants, points)
-        first, second = _layers(trunk, "shared", jnp.concatenate([slow, radius]))
-        gain = trunk["trunk", "gain", "readout"] @ jnp.concatenate([slow, slow**2 / 2, radius])
-        gain += trunk["trunk", "gain_of_units", "readout"] @ second
-        groups = {
-            "a_products": hermite_products(slow, self.factors.products),
-            "b_powers": input_powers(inputs),
-            "shared_first": first,
-            "shared_second": second,
-        }
-        if isinstance(self.guide, GraphNetwork):
-            seen = self.guide.descriptors(constants, points)
-            of_nodes = dict(zip(("node_first", "node_second"), _layers(trunk, "node", seen.inputs)))
-            if self.factors.is_symmetric:
-                shares = np.full(len(seen.inputs), len(seen.inputs) ** -0.5, points.dtype)
-                of_nodes["node_terms"] = seen.terms
-                of_nodes = {name: jnp.tensordot(shares, values, 1) for name, values in of_nodes.items()}
-            groups |= of_nodes
-        return _GAIN_SCALE * gain, groups
+        calm = computed_once(saturated(slow))
+        bounded = computed_once(saturated(inputs))
+        radius = np.full((1, len(raw)), (8 * len(raw)) ** -0.5, points.dtype) @ (bounded**2 - 1)
+        of_nodes = self._of_nodes(trunk, constants, points) if self.structure.graph else {}
+        pooled = [of_nodes["node_second"][None] / 2] if self.factors.is_symmetric else []
+        first, second = _layers(trunk, "shared", jnp.concatenate([calm, radius, *pooled], axis=1))
+        gains = trunk["trunk", "gain", "readout"] @ jnp.concatenate([calm, calm**2, radius], axis=1)
+        gains = _GAIN_SCALE * (gains + trunk["trunk", "gain_of_units", "readout"] @ second)
+        polynomials = [hermite_products(slow, self.factors.products), inputs, *hermite(bounded, 3)[2:]]
+        groups = {"polynomials": jnp.concatenate(polynomials, axis=1), "first": first, "second": second}
+        if not self.factors.wells:
+            return gains[0, 0], groups | of_nodes
+        log_shares = self._log_shares(parts.guide, constants, points)
+        shares = computed_once(jnp.exp(log_shares))[:, None]
+        groups = {name: shares * values for name, values in groups.items()}
+        groups |= {name: shares[0] * values for name, values in of_nodes.items()}
+        return sum((shares * gains)[:, 0]) - log_shares[0] / 2, groups
 
-    def _radius(self, constants: AnsatzConstants, points: Array) -> Array:
-        """Return the square of the distance from the cloud's middle, (1, n), with a mean near 0 and a spread near 1."""
-        walls = constants.box.wall_axes
-        if self.factors.is_symmetric or not len(walls):
-            return jnp.zeros_like(points[:1])
-        whitened = constants.whitening.T @ self.mirrored(constants, points)[walls]
-        return np.full((1, len(walls)), (8 * len(walls)) ** -0.5, points.dtype) @ (whitened**2 - 1)
+    def _of_nodes(self, trunk: Weights, constants: AnsatzConstants, points: Array) -> dict[str, Array]:
+        assert isinstance(self.guide, GraphNetwork)
+        inputs, terms = self._seen_by_nodes(constants, points)
+        layers = dict(zip(("node_first", "node_second"), _layers(trunk, "node", inputs)))
+        if not self.factors.is_symmetric:
+            return layers
+        shares = np.full(len(inputs), len(inputs) ** -0.5, points.dtype)
+        sums = {name: jnp.tensordot(shares, values, 1) for name, values in (layers | {"node_terms": terms}).items()}
+        of_place = low_monomials(atom_inputs(self.guide.graph, constants, points), _PLACE_MONOMIALS)
+        return sums | {"node_products": shares[0] * node_products([(of_place, computed_once(inputs))])}
 
-    def features(self, trunk: Weights, constants: AnsatzConstants, points: Array) -> tuple[Array, Array]:
-        """Return the gain (n,) and the features (M, n). The first of those are the products of slow coordinates."""
-        gain, groups = self._feature_groups(trunk, constants, points)
+    def _seen_by_nodes(self, constants: AnsatzConstants, points: Array) -> tuple[Array, Array]:
+        """A level may depend on where an atom is, although the guide does not."""
+        assert isinstance(self.guide, GraphNetwork)
+        inputs, terms, _ = self.guide.descriptors(constants, points)
+        if self.factors.is_symmetric and self.periodic.any():
+            inputs = jnp.concatenate([inputs, atom_inputs(self.guide.graph, constants, points)], axis=1)
+        return inputs, terms
+
+    def _log_shares(self, guide: Array, constants: AnsatzConstants, points: Array) -> Array:
+        """Split the envelope's square among the guide and the Gaussians, which vanish on the walls by their images."""
+        assert constants.factors
+        _, _, centers, whitenings, variances, log_peaks = constants.factors
+        box = constants.box
+        points = self.mirrored(constants, points)
+        offsets = jnp.stack([box.shortest(points.T - center).T for center in centers]).astype(points.dtype)
+        logs = log_peaks[:, None] - ((whitenings @ offsets) ** 2).sum(axis=1) / 2
+        for wall in (jnp.asarray(bound, points.dtype) for bound in (box.lower, box.upper)):
+            depths = ((centers - wall) / variances)[..., None] * (points - wall[:, None])
+            logs += 2 * jnp.log(-jnp.expm1(-depths[:, box.wall_axes])).sum(axis=1)
+        amplitudes = self.guide.values(guide, constants, points, self.structure.components)
+        return jax.nn.log_softmax(jnp.concatenate([logsumexp(2 * amplitudes, axis=0)[None], logs]), axis=0)
+
+    def features(self, parts: Parts, constants: AnsatzConstants, points: Array) -> tuple[Array, Array]:
+        """Return the gain (n,) and the features (M, n)."""
+        gain, groups = self._feature_groups(parts, constants, points)
         return gain, jnp.concatenate([groups[name].reshape(-1, points.shape[1]) for name in sorted(groups)])
+
+    def polynomials(self, parts: Parts, constants: AnsatzConstants, points: Array) -> Array:
+        """Return those features that are polynomials in a well."""
+        return self._feature_groups(parts, constants, points)[1]["polynomials"].reshape(-1, points.shape[1])
 
     def _outputs(self, parts: Parts, constants: AnsatzConstants, points: Array) -> Array:
         """Return the gain and all real parts of the factors, stacked."""
-        gain, features = self.features(parts.trunk, constants, points)
+        gain, features = self.features(parts, constants, points)
         return jnp.concatenate([gain[None], parts.heads.reshape(-1, len(features)) @ features])
 
     def _joined(self, amplitudes: Array, outputs: Array) -> Array:

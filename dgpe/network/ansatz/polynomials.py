@@ -4,18 +4,21 @@ Stored networks depend on every number here.
 """
 
 import math
+from functools import reduce
 from itertools import product
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from dgpe.arrays import Array
-from dgpe.network.ansatz.one_body import half_angle, one_body
-from dgpe.network.ansatz.structure import AnsatzConstants, AnsatzStructure, Table
+from dgpe.network.ansatz.one_body import half_angle
+from dgpe.network.ansatz.structure import AnsatzConstants, AnsatzStructure, Graph, Table
 from dgpe.parallel.devices.compiling import computed_once
 
 _MOST_SUMS = 20  # of monomials of one atom's inputs
-_HIGHEST_SUM = 6  # their degree
+_HIGHEST_SUM = 4  # their degree
+_SATURATION = 4
 
 
 def raw_inputs(structure: AnsatzStructure, is_symmetric: bool, constants: AnsatzConstants, points: Array) -> Array:
@@ -26,28 +29,46 @@ def raw_inputs(structure: AnsatzStructure, is_symmetric: bool, constants: Ansatz
     """
     if is_symmetric:
         assert structure.graph
-        of_atoms = one_body(structure.graph, constants, points[np.array(structure.graph.axes)]).inputs
-        count, kinds, _ = of_atoms.shape
-        monomials = hermite_products(of_atoms.swapaxes(0, 1).reshape(kinds, -1), _low_degrees(kinds))
-        return jnp.tensordot(monomials.reshape(-1, count, points.shape[1]), np.ones(count, points.dtype), (1, 0))
+        of_atoms = atom_inputs(structure.graph, constants, points)
+        return jnp.tensordot(np.ones(len(of_atoms), points.dtype), low_monomials(of_atoms, _MOST_SUMS), 1)
     box = constants.box
     is_odd = np.isin(np.arange(len(points)), structure.odd)
-    parts = [points[~box.periodic & ~is_odd], points[~box.periodic & is_odd] ** 2]
-    if box.periodic.any():
-        lengths = jnp.asarray(box.lengths)[box.periodic_axes, None].astype(points.dtype)
-        sines, cosines = half_angle(points[box.periodic_axes] / lengths)
-        parts += [sines**2, (sines * cosines)[~is_odd[box.periodic]]]
-    return jnp.concatenate(parts)
+    cosines, sines = _longest_waves(points[box.periodic_axes], jnp.asarray(box.lengths)[box.periodic_axes])
+    between_walls = [points[~box.periodic & ~is_odd], points[~box.periodic & is_odd] ** 2]
+    return jnp.concatenate([*between_walls, cosines, sines[~is_odd[box.periodic]]])
 
 
-def _low_degrees(variables: int) -> Table:
-    """List the exponents of all monomials up to the highest degree at which they are few."""
+def atom_inputs(graph: Graph, constants: AnsatzConstants, points: Array) -> Array:
+    """Return such functions (atoms, kinds, n) of each identical atom's own place, with a spread near 1."""
+    assert constants.nodes
+    axes = np.array(graph.axes)
+    periodic = constants.box.periodic[axes[0]]
+    places = points[axes] - constants.nodes.origins[..., None]
+    waves = _longest_waves(places[:, periodic], jnp.asarray(constants.box.lengths)[axes[0, periodic]])
+    return jnp.concatenate([(places * constants.nodes.inverse_widths[..., None])[:, ~periodic], *waves], axis=1)
+
+
+def _longest_waves(places: Array, periods: Array) -> tuple[Array, Array]:
+    """Return cos and sin, with the mean square 1."""
+    sines, cosines = half_angle(places / periods[:, None].astype(places.dtype))
+    return 2**0.5 * (1 - 2 * sines**2), 8**0.5 * sines * cosines
+
+
+def low_monomials(values: Array, most: int) -> Array:
+    """Return `hermite_products` of all degrees from 1 up to the highest at which there are at `most` so many."""
+    variables = values.shape[1]
     degrees = range(2, _HIGHEST_SUM + 1)
-    top = max((one for one in degrees if math.comb(variables + one, one) <= _MOST_SUMS + 1), default=1)
-    return tuple(powers for powers in product(range(top + 1), repeat=variables) if 0 < sum(powers) <= top)
+    top = max((one for one in degrees if math.comb(variables + one, one) <= most + 1), default=1)
+    exponents = tuple(powers for powers in product(range(top + 1), repeat=variables) if 0 < sum(powers) <= top)
+    return hermite_products(values, exponents)
 
 
-def _hermite(values: Array, degree: int) -> list[Array]:
+def saturated(values: Array) -> Array:
+    """Bend values of spread 1 to a constant far out, where no walker could keep their powers in check."""
+    return values * lax.rsqrt(1 + (values / _SATURATION) ** 2)
+
+
+def hermite(values: Array, degree: int) -> list[Array]:
     """Evaluate the polynomials up to this degree that are orthonormal under a standard Gaussian."""
     polynomials = [jnp.ones_like(values), values]
     for order in range(1, degree):
@@ -55,15 +76,11 @@ def _hermite(values: Array, degree: int) -> list[Array]:
     return polynomials[: degree + 1]
 
 
-def input_powers(inputs: Array) -> Array:
-    """Return the first three of those for each input, of shape (3I, n)."""
-    return jnp.concatenate(_hermite(inputs, 3)[1:])
-
-
 def hermite_products(variables: Array, exponents: Table) -> Array:
-    """Evaluate Πᵢ Heₙᵢ(variableᵢ) for each row of exponents n, from an array (variables, n) to one (rows, n)."""
+    """Evaluate Πᵢ Heₙᵢ(variableᵢ) for each row of exponents n, from an array (m, variables, n) to one (m, rows, n)."""
     degrees = np.array(exponents)
-    table = computed_once(jnp.concatenate(_hermite(variables, int(degrees.max()))))
-    places = np.where(degrees > 0, degrees * len(variables) + np.arange(len(variables)), 0)
+    count = variables.shape[1]
+    table = computed_once(jnp.concatenate(hermite(variables, int(degrees.max())), axis=1))
+    places = np.where(degrees > 0, degrees * count + np.arange(count), 0)
     places = -np.sort(-places, axis=1)[:, : (degrees > 0).sum(axis=1).max()]
-    return math.prod(table[column] for column in places.T)
+    return reduce(jnp.multiply, (table[:, column] for column in places.T))

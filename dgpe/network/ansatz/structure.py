@@ -48,15 +48,27 @@ class Factors(NamedTuple):
     level: int  # the number of the function that is the state
     count: int  # type: ignore[assignment]  # of the functions
     is_linear: bool  # whether the others are levels too, and not changes of the state
+    is_doubled: bool  # whether each complex function counts twice: as it is, and times i
     is_symmetric: bool  # whether they are so in the atoms
     inputs: int
     products: Table  # the exponents of the slow coordinates, in each polynomial
     width: int
+    wells: int  # in which a Gaussian adds to the envelope
 
     @property
     def slow(self) -> int:
         """The number of slow coordinates, which are linear in the inputs."""
         return len(self.products[0])
+
+    @property
+    def is_asked_for(self) -> np.ndarray:
+        """Whether each function is part of the result."""
+        return np.arange(self.count) <= self.level if self.is_linear else np.arange(self.count) == self.level
+
+    @property
+    def is_neighbour(self) -> np.ndarray:
+        """Whether each function differs from the state by more than a phase."""
+        return ~np.isin(np.arange(self.count), [self.level, self.level + self.is_doubled])
 
     @property
     def shares(self) -> np.ndarray:
@@ -148,10 +160,15 @@ class NodeConstants(NamedTuple):
 
 
 class FactorConstants(NamedTuple):
-    """The untrained numbers of the factors, for I inputs."""
+    """The untrained numbers of the factors, for I inputs and W further wells."""
 
-    means: Array  # (I,): of the inputs, under the guide's density
+    means: Array  # (1 + W, I): of the inputs, under the guide's density and in each well
     spreads: Array
+    # Of the Gaussian densities:
+    centers: Array  # (W, d)
+    whitenings: Array  # (W, d, d)
+    variances: Array  # (W, d)
+    log_peaks: Array  # (W,)
 
 
 class AnsatzConstants(NamedTuple):

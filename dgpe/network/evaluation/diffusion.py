@@ -62,7 +62,9 @@ def can_diffuse(network: Network, problem: Problem) -> bool:
     """Tell whether `Diffusion` applies: to one real component with a smooth envelope, and a mean field that repels."""
     structure = network.wavefunction.structure
     is_real = structure.components == 1 and not structure.is_complex
-    return is_real and (structure.is_plain or bool(structure.factors)) and problem.is_convex and problem.projection is None
+    return (
+        is_real and (structure.is_plain or bool(structure.factors)) and problem.is_convex and problem.projection is None
+    )
 
 
 def _move(

@@ -51,7 +51,11 @@ class BlockSummary(NamedTuple):
         A function above it that is less well trained may hide a level below it.
         """
         lowest = self.energies[0] - time * self.residuals
-        return self.energies[0] - np.minimum.accumulate(lowest[::-1])[::-1] if self.form.is_linear else time * self.residuals
+        return (
+            self.energies[0] - np.minimum.accumulate(lowest[::-1])[::-1]
+            if self.form.is_linear
+            else time * self.residuals
+        )
 
     def resolution(self, time: float) -> np.ndarray:
         """Return the gap (K, K) below which each pair of levels cannot be told apart."""
@@ -59,10 +63,10 @@ class BlockSummary(NamedTuple):
         return _BARS_APART * np.minimum(bars[:, None] + bars, 2 * bars)
 
     def mixing(self, time: float) -> np.ndarray:
-        """Return the share, in norm, that other functions have in each. Any combination of degenerate levels is right."""
+        """Return the share, in norm, of the other functions in each. Among degenerate levels, any is right."""
         errors = time * self.residuals
         gaps = np.abs(self.energies[0, :, None] - self.energies[0])
-        counts = gaps > self.resolution(time) if self.form.is_linear else gaps > 0
+        counts = gaps > self.resolution(time) if self.form.is_linear else self.form.is_neighbour[:, None] & (gaps > 0)
         couplings = np.hypot(self.couplings, _COUPLING * np.sqrt(np.outer(errors, errors)))
         return np.minimum(np.linalg.norm(couplings / np.where(counts, gaps, np.inf), axis=0), 1)
 
@@ -82,8 +86,22 @@ def _jackknife(samples: np.ndarray) -> np.ndarray:
     return samples[1:].std(axis=0) * (len(samples) - 2) ** 0.5
 
 
+def judge_branch(report: Report, block: BlockSummary, time: float) -> None:
+    """Object if the Hessian has a mode whose energy cannot be told from the state's. The state could drift along it."""
+    level = block.form.level
+    gaps = np.abs(block.energies[0] - block.energies[0, level])
+    # The Hessian feels the state's own error in first order.
+    is_unclear = gaps < block.resolution(time)[level] + block.residuals[level] ** 0.5
+    if (is_unclear & block.form.is_neighbour).any():
+        report.objection = Ending("max_steps", "the state may have drifted from its branch")
+        report.warnings.append(
+            "The state has a change that costs less energy than this run resolves, as at a bifurcation or for a narrow "
+            "soliton. Set run.accuracy, or change the interaction a little; for d ≤ 4, use `dgpe refine`."
+        )
+
+
 def add_states(report: Report, block: BlockSummary, time: float, stiffness: float) -> None:
-    """Add to a report of levels what their states need, and what is in doubt. `stiffness` is a smooth mode's energy."""
+    """Add to a report of levels what their states need, and any warning. `stiffness` is a smooth mode's energy."""
     level = block.form.level
     squares = block.errors(time) / stiffness + block.mixing(time) ** 2
     report.diagnostics["state_errors"] = np.minimum(np.sqrt(squares), 1)[: level + 1].tolist()
@@ -95,7 +113,10 @@ def add_states(report: Report, block: BlockSummary, time: float, stiffness: floa
     resolution = np.delete(block.resolution(time)[:, level], level)
     if (gaps < resolution).any():
         report.warnings.append(about_degeneracy(level, resolution[gaps.argmin()]))
-    if energies[-1] - energies[level] < _OPEN_CLUSTER * (energies[level] - energies[0]) and not gaps[-1] < resolution[-1]:
+    if (
+        energies[-1] - energies[level] < _OPEN_CLUSTER * (energies[level] - energies[0])
+        and not gaps[-1] < resolution[-1]
+    ):
         report.objection = Ending("max_steps", "too many levels lie close to this one")
         report.warnings.append(
             f"More than {len(energies)} levels lie within {energies[-1] - energies[level]:.1e} above this one, so it "

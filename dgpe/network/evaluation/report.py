@@ -10,7 +10,7 @@ from dgpe.model.problem import Problem
 from dgpe.model.results.report import ESTIMATES, Ending, Report
 from dgpe.model.results.vortices import count_windings, plane_of_windings
 from dgpe.network.evaluation.evaluator import Evaluator, uses_chains
-from dgpe.network.evaluation.levels import add_states
+from dgpe.network.evaluation.levels import add_states, judge_branch
 from dgpe.network.evaluation.peak import peak_density
 from dgpe.network.evaluation.points import ChainPoints
 from dgpe.network.evaluation.reference import Reference
@@ -75,9 +75,13 @@ def report_of(
         report.diagnostics |= {"curvature": to_ground.softest, "saddle": to_ground.softest < -0.05 * to_ground.typical}
     if to_ground and summary.block and problem.is_linear:
         add_states(report, summary.block, summary.time, to_ground.typical)
+    elif to_ground and summary.block:
+        judge_branch(report, summary.block, summary.time)
     if summary.block and references:
         _check_level(report, summary, references, network.settings.scales.energy)
-    if not problem.is_basic and not problem.bosons and not summary.block:
+    if summary.block:
+        del report.diagnostics["unique"]
+    elif not problem.is_basic and not problem.bosons:
         report.facts["minima"] = [dict(zip(("energy", "error"), report.estimates["energy"]), starts=1)]
     if sound and problem.dimension in (2, 3) and problem.components == 1 and network.wavefunction.structure.is_complex:
         report.facts |= _windings(network, problem, values["center"], values["rms_size"])

@@ -193,7 +193,9 @@ class EvaluationPrograms:
         jets = self.wavefunction.jets(parameters, constants, points)
         values, slopes = jnp.split(potential, 2)
         arguments = (structure, constants, log_norms, points, jets, values)
-        block = structure.factors and Block.of(structure.factors, hamiltonian, *hamiltonian.envelope_and_factors(*arguments))
+        block = structure.factors and Block.of(
+            structure.factors, hamiltonian, *hamiltonian.envelope_and_factors(*arguments)
+        )
         local = block.state if block else hamiltonian.at_jets(*arguments)
         weights = jnp.exp(local.log_guide + log_weights)
         matrices = block.matrices(weights) if block else jnp.zeros(())

@@ -21,6 +21,7 @@ class Block(NamedTuple):
     functions: Array
     images: Array
     state: LocalValues
+    is_linear: bool  # the Hessian is so only for real coefficients
 
     @classmethod
     def of(cls, form: Factors, hamiltonian: Hamiltonian, envelope: PointWave, factors: Jets) -> "Block":
@@ -33,9 +34,9 @@ class Block(NamedTuple):
             return hamiltonian.at_wave(envelope.with_jets(jets)).action
 
         if form.is_linear:
-            return cls(waves.values, jax.vmap(action)(waves), state)
+            return cls(waves.values, jax.vmap(action)(waves), state, True)
         images = jax.vmap(lambda change: jax.jvp(action, (of_state,), (change,))[1])(waves)
-        return cls(waves.values, images.at[form.level].set(state.action), state)
+        return cls(waves.values, images.at[form.level].set(state.action), state, False)
 
     def matrices(self, weights: Array) -> Array:
         """Return ⟨f|f⟩, ⟨f|image⟩ and ⟨image|image⟩ over weighted points, of shape (3, K, K)."""
@@ -44,4 +45,5 @@ class Block(NamedTuple):
         functions = (self.functions * roots).reshape(count, -1)
         images = (self.images * roots).reshape(count, -1)
         pairs = ((functions, functions), (functions, images), (images, images))
-        return jnp.stack([jnp.conj(left) @ right.T for left, right in pairs])
+        products = jnp.stack([jnp.conj(left) @ right.T for left, right in pairs])
+        return products if self.is_linear else products.real

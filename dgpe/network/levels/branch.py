@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dgpe.network.ansatz.structure import Factors
 from dgpe.network.levels.mixing import Spectrum
 from dgpe.network.records import as_record, read_record
 
@@ -16,7 +17,7 @@ LEAST_STEPS = 15  # of a new block, in which a level that began too high can com
 _FIRST_ATOMS = 1e-9  # too few to change the state, but enough to show their energy
 _NOISES = 5  # by which a gap exceeds its noise, to count
 _NEWTON_STEP = 0.06  # in norm: the most that is left of it when the next stride is taken
-_ROUGH_RESIDUAL = 2e-3  # likewise, over the square of the block's range of energies
+_ROUGH_RESIDUAL = 2e-3  # likewise, over the square of the gap to the second function above the state
 _GAP_CHANGE = 0.3  # the share of a gap by which a stride should change it
 _NARROW = 0.03  # of the range: a gap that is followed no more closely than that
 _USUAL_WAIT = 3  # steps after a stride
@@ -29,19 +30,20 @@ class Surroundings(NamedTuple):
 
     gaps: np.ndarray  # from the state to each other function
     blur: np.ndarray  # how far each gap may be wrong
-    newton_step: float  # its length beyond the noise, inside the block
-    roughness: float  # the state's residual, over the square of the range
+    newton_step: float  # its length inside the block, beyond the noise and times each mode's peak
+    roughness: float  # the state's residual, over the square of a gap
     range: float
 
     @classmethod
-    def of(cls, spectrum: Spectrum, level: int) -> "Surroundings":
+    def of(cls, spectrum: Spectrum, form: Factors) -> "Surroundings":
         """Read it from the matrices of the step."""
-        others = np.arange(len(spectrum.noise)) != level
+        level = form.level
+        others = form.is_neighbour
         errors = _NOISES * spectrum.noise + spectrum.residuals / spectrum.range + 1e-6 * spectrum.range
         gaps = (spectrum.energies - spectrum.energies[level])[others]
         forces = np.maximum(np.abs(spectrum.matrix[others, level]) - 3 * spectrum.noise[level], 0)
-        newton_step = np.linalg.norm(forces / np.hypot(gaps, spectrum.noise[level] + 1e-300))
-        roughness = spectrum.residuals[level] / spectrum.range**2
+        newton_step = np.linalg.norm(spectrum.peaks[others] * forces / np.hypot(gaps, errors[others]))
+        roughness = spectrum.residuals[level] / np.sort(gaps)[level + 1 + 2 * form.is_doubled] ** 2
         return cls(gaps, errors[others] + errors[level], float(newton_step), float(roughness), float(spectrum.range))
 
 
@@ -54,9 +56,11 @@ class Branch:
     stride: float = 0.0
     gaps: list[float] = field(default_factory=list)  # before that stride
     is_below: list[bool] = field(default_factory=list)  # each other function, when its gap was last clear
+    roughest: float = 0.0  # since that stride
     moved: float = 0.0  # by Newton's steps, since that stride
     has_arrived: bool = False  # whether the state has settled with all atoms
     bifurcations: list[float] = field(default_factory=list)  # the shares of the atoms there
+    misses_wells: bool = False  # whether a level may lie in a well that the envelope lacks
     failure: str = ""  # "degenerate" or "lost"
 
     @classmethod
@@ -80,13 +84,15 @@ class Branch:
             return replace(self, failure="lost")
         is_smooth = near.roughness < _ROUGH_RESIDUAL or waited >= 2 * _USUAL_WAIT
         if near.newton_step > _NEWTON_STEP or not is_smooth:
-            return replace(self, moved=moved)
+            return replace(self, moved=moved, roughest=max(self.roughest, near.roughness))
         settled = self._with_crossings(near)
         if self.atoms == 1:
             return replace(settled, has_arrived=True)
         stride = self._next_stride(near, waited, interaction)
         atoms = min(self.atoms + stride, 1.0)
-        return replace(settled, since=step, atoms=atoms, stride=stride, gaps=near.gaps.tolist(), moved=0.0)
+        return replace(
+            settled, since=step, atoms=atoms, stride=stride, gaps=near.gaps.tolist(), moved=0.0, roughest=0.0
+        )
 
     def _before_the_atoms(self, step: int, near: Surroundings, is_idle: bool) -> "Branch":
         """Wait until the level stands apart from its neighbours. If it never does, it is degenerate."""
@@ -100,11 +106,11 @@ class Branch:
         widths = np.maximum(np.abs(near.gaps), np.maximum(_NARROW * near.range, near.blur))
         if not self.stride:
             return float(_GAP_CHANGE * widths.min() * self.atoms / (4 * abs(interaction) + 1e-300))
-        change = (np.abs(near.gaps - self.gaps) / widths).max() / _GAP_CHANGE
-        slowness = (waited / _USUAL_WAIT) ** 0.5 if near.roughness < _ROUGH_RESIDUAL else self.moved / _NEWTON_STEP
-        return float(self.stride / np.clip(max(change, slowness), 0.6, 2))
+        change = ((np.abs(near.gaps - self.gaps) - near.blur) / widths).max() / _GAP_CHANGE
+        jump = (self.roughest / (4 * max(near.roughness, _ROUGH_RESIDUAL))) ** 0.5
+        return float(min(self.stride / np.clip(max(change, jump, self.moved / (2 * _NEWTON_STEP)), 0.6, 2), self.atoms))
 
     def _with_crossings(self, near: Surroundings) -> "Branch":
-        is_below = np.where(np.abs(near.gaps) > near.blur, near.gaps < 0, self.is_below)
+        is_below = np.where(np.abs(near.gaps) > 2 * near.blur, near.gaps < 0, self.is_below)
         places = [self.atoms] if is_below.sum() != sum(self.is_below) and self.atoms not in self.bifurcations else []
         return replace(self, is_below=is_below.tolist(), bifurcations=self.bifurcations + places)

@@ -15,21 +15,20 @@ from dgpe.model.results.report import Ending, Report
 from dgpe.network.engine import NetworkEngine
 from dgpe.network.evaluation.reference import Reference
 from dgpe.network.levels.branch import LEAST_STEPS, Branch, Surroundings
-from dgpe.network.levels.start import Cloud, first_block
+from dgpe.network.levels.start import CLOUD_POINTS, WALKERS_PER_FEATURE, FirstBlock, first_block
 from dgpe.network.levels.trainer import BlockTrainer
+from dgpe.network.levels.wells import Cloud
 from dgpe.network.records import as_arrays
 from dgpe.network.settings import Settings
 from dgpe.network.training.accuracy import AccuracyController
 from dgpe.network.training.control import initial_control
 from dgpe.network.training.memory import check_memory
-from dgpe.network.training.state import gather, replicated, to_host
+from dgpe.network.training.state import State, gather, initial_optimizer, map_walkers, replicated, restarted, to_host
 from dgpe.parallel.devices.hardware import Hardware
 from dgpe.parallel.process.watch import Watch
 from dgpe.parallel.ranks import on_leader
 from dgpe.progress import Progress
 
-_CLOUD_POINTS = 2**15  # from which the first block is found
-_WALKERS_PER_FEATURE = 3
 # What the control forgets at each stride.
 _FORGOTTEN = {name: getattr(initial_control(), name) for name in ("best_residual", "steps_since_best", "share")}
 
@@ -61,11 +60,11 @@ class _GuideEngine(NetworkEngine):
         """Sample the density, from further rounds of the walkers."""
         state = self.state._replace(current=self.state.last_sound)
         rounds = []
-        for _ in range(-(-_CLOUD_POINTS // self.layout.count)):
+        for _ in range(-(-CLOUD_POINTS // self.layout.count)):
             state, sample = self.trainer.sample(state)
             rounds.append([gather(part)[..., : self.layout.count] for part in (sample.points, sample.log_targets)])
         points, log_targets = (np.concatenate(parts, axis=-1).astype(float) for parts in zip(*rounds))
-        network = self._network()
+        network = self.network()
         logs = np.logaddexp.reduce(2 * network.log_psi(points.T + network.center).real, axis=1) - log_targets
         weights = np.exp(logs - logs.max())
         return Cloud(points, weights / weights.sum())
@@ -95,10 +94,11 @@ class _BlockEngine(NetworkEngine):
         return rows
 
     def _next_branch(self, row: dict[str, float]) -> Branch:
-        assert self.trainer.spectrum and self.problem.level is not None
+        form = self.wavefunction.structure.factors
+        assert self.trainer.spectrum and form
         if self.problem.is_linear:
             return replace(self.branch, has_arrived=self.step - self.branch.since >= LEAST_STEPS)
-        surroundings = Surroundings.of(self.trainer.spectrum, self.problem.level)
+        surroundings = Surroundings.of(self.trainer.spectrum, form)
         interaction = row["chemical_potential"] - row["energy"]
         return self.branch.after(self.step, surroundings, row["step_size"], interaction, self._has_levelled_off())
 
@@ -143,7 +143,24 @@ class _BlockEngine(NetworkEngine):
         if places := self.branch.bifurcations:
             report.diagnostics["bifurcations"] = places
             report.warnings.append(about_bifurcations(places))
+        if self.branch.misses_wells:
+            report.objection = report.objection or Ending("max_steps", "a level may have been skipped")
+            report.warnings.append(
+                "V has a well that the ground state hardly enters, and that may hold a lower level than this one. "
+                "Give a problem.domain around each well in turn, or ask for a lower problem.level."
+            )
         return report
+
+
+def _started(block: FirstBlock, guide: State, settings: Settings) -> State:
+    """Return the first state of a block. Each of its wells gets an equal share of the guide's walkers."""
+    state = restarted(guide, block.parameters, settings.sampling.burn_in)
+    walkers = np.array(state.current.chains.walkers)
+    for number, well in enumerate(block.wells, 1):
+        share = walkers[number :: 1 + len(block.wells)]
+        share[:] = np.resize(well.cloud(block.constants.box).points.T, share.shape)
+    optimizer = initial_optimizer(settings, block.wavefunction, block.parameters)
+    return map_walkers(lambda _: walkers, state)._replace(constants=block.constants, optimizer=optimizer)
 
 
 class LevelEngine:
@@ -174,7 +191,7 @@ class LevelEngine:
             reference = self._reference_of(self.problem)
             return _BlockEngine(self.problem, self.settings, self.mesh, self.progress, reference, arrays)
         ground = guide_problem(self.problem)
-        settings = self.settings._replace(max_steps=self.settings.max_steps // 2)
+        settings = self.settings._replace(max_steps=self.settings.max_steps // 2, level=None)
         return _GuideEngine(ground, settings, self.mesh, self.progress, self._reference_of(ground), arrays)
 
     @property
@@ -195,14 +212,20 @@ class LevelEngine:
     def _first_arrays(self, guide: _GuideEngine) -> dict[str, np.ndarray]:
         """Make a checkpoint of the first block, with enough walkers for its features."""
         host = to_host(guide.state, guide.layout.count)
+        network = guide.network()
         cloud = guide.cloud()
 
         def made() -> dict[str, np.ndarray]:
-            wavefunction, state = first_block(self.problem, self.settings, guide.wavefunction, host, cloud)
-            scale = -(-_WALKERS_PER_FEATURE * wavefunction.feature_count // self.settings.sampling.walkers)
+            block = first_block(self.problem, network, cloud)
+            wavefunction = block.wavefunction
+            state = _started(block, host, self.settings)
+            scale = -(-WALKERS_PER_FEATURE * wavefunction.feature_count // self.settings.sampling.walkers)
             controller = AccuracyController(guide.controller.asked, scale, guide.controller.precise, since=self.step)
             check_memory(controller.applied(self.settings), wavefunction, Hardware.of(self.mesh))
-            records = {"effort": controller.record(), "branch": Branch(since=self.step).record()}
+            records = {
+                "effort": controller.record(),
+                "branch": Branch(self.step, misses_wells=block.misses_wells).record(),
+            }
             return as_arrays(state, wavefunction.structure, self.problem.constraints) | records
 
         self.progress.say(f"The ground state is trained. Going on to level {self.problem.level}.")

@@ -4,6 +4,7 @@ import numpy as np
 
 from dgpe.errors import InputError
 from dgpe.network.ansatz.base import Ansatz
+from dgpe.network.ansatz.factors import FactorAnsatz
 from dgpe.network.settings import Settings
 from dgpe.network.training.gram import Blocks
 from dgpe.parallel.devices.hardware import Hardware
@@ -103,6 +104,9 @@ def estimate_bytes(settings: Settings, wavefunction: Ansatz, hardware: Hardware)
         + 20 * size * itemsize,
         "lower sampling.walkers or add devices": walkers * wavefunction.structure.channels * (10 * d * itemsize + 120),
     }
+    if isinstance(wavefunction, FactorAnsatz):  # whose step holds the activations of all walkers, with their slopes
+        needs["lower sampling.walkers or add devices"] += 2 * walkers * _COPIES * wavefunction.activations * itemsize
+        return needs | {"lower problem.level": 32 * wavefunction.feature_count**2}
     if optimizer.method == "adam":
         return needs
     form = gram_form(settings, wavefunction)

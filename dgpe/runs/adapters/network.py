@@ -18,6 +18,7 @@ from dgpe.network.initialisation.survey.defaults import derived, for_hardware
 from dgpe.network.initialisation.survey.guessed import envelope_of, stripes_of
 from dgpe.network.initialisation.survey.scales import Survey
 from dgpe.network.levels.engine import LevelEngine, guide_problem
+from dgpe.network.levels.start import check_level_fits
 from dgpe.network.settings import Settings as NetworkSettings
 from dgpe.network.stored import Network
 from dgpe.parallel.devices.hardware import Hardware
@@ -54,6 +55,8 @@ class NetworkAdapter(EngineAdapter):
         reasons = super().unused_keys(request) | dict.fromkeys(("refine", "run.starts"), on_the_grid)
         if request.problem.bosons or request.config.ansatz.kind == "graph":
             reasons |= {f"ansatz.{key}": "only a dense network has that" for key in _DENSE_KEYS}
+        if request.problem.level is not None:
+            reasons |= dict.fromkeys(("run.guess", "run.start_from"), "problem.level says which state is sought")
         if request.config.ansatz.module:
             reasons |= dict.fromkeys(("ansatz.width", "ansatz.depth"), "ansatz.module takes the place of the layers")
         return reasons
@@ -71,6 +74,7 @@ class NetworkAdapter(EngineAdapter):
 
     def check(self, request: Request, mesh: MeshSource) -> None:
         check_problem(request.problem)
+        check_level_fits(request.problem, Hardware.of(mesh()))
         start.check_kind(request.config.ansatz, guide_problem(request.problem))
 
     def complete(self, config: Config, problem: Problem) -> Config:
@@ -89,19 +93,21 @@ class NetworkAdapter(EngineAdapter):
         if is_new and problem.limits and not problem.bosons and (config.problem.sources or not problem.is_basic):
             problem = replace(problem, domain=settled_box(problem))
         request = request._replace(problem=problem)
+        has_own_start = problem.level is None
         problem = guide_problem(problem)
         start.check_scales(config.scales, problem)
-        source = self._network_to_take_over(request)
+        source = self._network_to_take_over(request) if has_own_start else None
         surveyed = start.survey_of(problem)
         guess = None
-        if not source and problem.bosons and config.run.guess is None and config.run.start_from is not None:
-            progress.say("That run's pairs differ too much from these. The first state is better without it.")
-        elif not source:
-            guess = first_guess(request)
+        if has_own_start and not source:
+            if problem.bosons and config.run.guess is None and config.run.start_from is not None:
+                progress.say("That run's pairs differ too much from these. The first state is better without it.")
+            else:
+                guess = first_guess(request)
         if source:
             config = _with_inherited_keys(config, start.inherited(source, problem.domain))
             start.check_scales(config.scales, problem)
-        elif start.needs_pattern(problem) and config.run.guess is None:
+        elif start.needs_pattern(problem) and (config.run.guess is None or not has_own_start):
             guess = find_pattern(problem, Scales(**surveyed.scales), config.run.seed, guess)
         if config.ansatz.kind is None:
             config = with_defaults(config, {"ansatz": {"kind": start.choose_kind(config.ansatz, problem, surveyed)}})
@@ -127,7 +133,7 @@ class NetworkAdapter(EngineAdapter):
         directory = RunDirectory(request.folder / run.start_from)
         if read_manifest(directory)["kind"] != self.name:
             return None
-        source = StoredRun.read(directory, warnings.warn).network(warnings.warn)
+        source = StoredRun.read(directory, warnings.warn).network(warnings.warn).guide()
         has_same_layers = source.wavefunction.structure.module == (request.config.ansatz.module or "")
         return source if has_same_layers and start.can_take_over(source, request.problem) else None
 

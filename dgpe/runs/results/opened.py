@@ -120,9 +120,8 @@ class OpenedRun(RunInMemory):
         run._stored_frames = frames
         if run.levels:
             shared = (run._expectations, stored.length_in_micrometres())
-            numbered = enumerate(stored.result.report.diagnostics["state_errors"])
-            arrays = stored.checkpoint.arrays
-            run.states = [State(partial(read_level, arrays, number), error, *shared) for number, error in numbered]
+            numbered = enumerate(stored.result.report.diagnostics.get("state_errors", []))
+            run.states = [State(partial(run._level, number), error, *shared) for number, error in numbered]
         if frames is not None and "time" in history:
             errors = history.get("density_error", np.nan * history["time"])
             shared = (run._expectations, stored.length_in_micrometres())
@@ -171,6 +170,12 @@ class OpenedRun(RunInMemory):
         if isinstance(self._state_or_loss, DgpeError):
             raise self._state_or_loss
         return self._state_or_loss
+
+    def _level(self, number: int) -> StoredState:
+        state: Any = self._state
+        if isinstance(state, GridState):
+            return read_level(self._contents.checkpoint.arrays, number)
+        return state.level(number, self._result.report.diagnostics["level_norms"][number])
 
     def psi(self, points: ArrayLike) -> Array:
         """Evaluate the normalised wavefunction.

@@ -10,12 +10,14 @@ from dgpe.arrays import Array
 from dgpe.grid.ground_state.stored import GridState
 from dgpe.model.results.estimate import Estimate
 from dgpe.parallel.process.caller_settings import library_defaults
-from dgpe.runs.results.expectations import Expectations, Given
+from dgpe.runs.results.expectations import Expectations, Given, by_samples
 from dgpe.runs.results.marginals import Pixel, marginal
-from dgpe.runs.results.states import density_of, evaluated, independent_samples
+from dgpe.runs.results.states import StoredState, density_of, evaluated, independent_samples
 
 if TYPE_CHECKING:
     from xarray import DataArray
+
+_DENSITY_OVER_STATE = 2  # of their relative errors
 
 
 class Mode:
@@ -82,7 +84,7 @@ class State:
     _time = 0.0
 
     def __init__(
-        self, read: Callable[[], GridState], error: float, expectations: Expectations, length: float | None
+        self, read: Callable[[], StoredState], error: float, expectations: Expectations, length: float | None
     ) -> None:
         """`error` is that of the density over its peak, and `length` is the solver's unit in µm, if it has one."""
         self._read = read
@@ -91,7 +93,7 @@ class State:
         self._length = length
 
     @property
-    def _state(self) -> GridState:
+    def _state(self) -> StoredState:
         return self._read()
 
     def psi(self, points: ArrayLike) -> Array:
@@ -156,7 +158,11 @@ class State:
             1.0
         """
         given = observable if isinstance(observable, list) else [observable]
-        estimates = self._expectations.on_grid(given, self._state, self._error, self._time)
+        state = self._state
+        if isinstance(state, GridState):
+            estimates = self._expectations.on_grid(given, state, self._error, self._time)
+        else:
+            estimates = by_samples(self._expectations.means(given), state, _DENSITY_OVER_STATE * self._error)
         return estimates if isinstance(observable, list) else estimates[0]
 
     @library_defaults()

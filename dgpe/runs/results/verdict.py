@@ -28,7 +28,7 @@ def conclude(
             report.warnings.append(f"{missed}: {report.shortfall(goal)}." if report.shortfall else f"{missed}.")
     if problem.barriers and "chemical_potential" in report.estimates:
         _judge_barriers(report, problem)
-    if problem.bosons and report.estimates:
+    if problem.bosons and report.estimates and not problem.level:
         _judge_mirrors(report, problem.bosons.mean_field)
     if report.objection and (result.status == "converged" or report.objection.status == "diverged"):
         result.status, result.reason = report.objection

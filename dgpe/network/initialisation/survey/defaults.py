@@ -16,6 +16,7 @@ _MORE_STEPS_FOR_AN_ACCURACY = 10
 _MORE_STEPS_FOR_A_LEVEL = 3
 _KEYS_OF_PCG = {"preconditioner", "nystrom_rank", "refresh_every", "pcg_iterations", "pcg_tolerance"}
 _QUIET_NODES = 4
+_LEAST_TEMPERING = 0.25
 _POINTS_PER_GPU = 2**14
 _TEMPERING = {2: 0.4, 8: 0.7, 32: 0.8, 64: 0.85}  # by dimension, and interpolated in its logarithm
 
@@ -29,7 +30,7 @@ def derived(settings: Settings, problem: Problem, survey: Survey) -> ConfigTree:
     defaults: ConfigTree = {
         "ansatz": _ansatz(settings, survey),
         "sampling": _sampling(settings, problem),
-        "normalization": {"components": 8 if problem.dimension <= 3 or survey.several_wells else 1},
+        "normalization": {"components": 8 if problem.dimension <= 3 or survey.several_wells or settings.level else 1},
         "optimizer": {"step_size": _STEP_SIZES[method], "damping": round(float(damping), 3), "gram": gram},
         "evaluation": {"samples": _samples(settings, problem, survey)},
         "run": {
@@ -40,9 +41,16 @@ def derived(settings: Settings, problem: Problem, survey: Survey) -> ConfigTree:
     if settings.ansatz.kind == "graph":
         on_a_graph = _on_a_graph(problem, find_graph(problem, settings.scales).graph, defaults)
         defaults = {name: keys | on_a_graph.get(name, {}) for name, keys in defaults.items()}
+    if settings.level is not None:
+        defaults["sampling"]["tempering"] = min(defaults["sampling"]["tempering"], _strongest_tempering(problem))
     if settings.ansatz.module:  # the frame around it needs no more than its envelope
         defaults["ansatz"] |= {"depth": 1, "quadratic_features": 0, "profiles": 0}
     return defaults
+
+
+def _strongest_tempering(problem: Problem) -> float:
+    """Return that at which half of a Gaussian's walkers count. A level's polynomials need walkers far in the tails."""
+    return round(max(1 - (1 - 0.5 ** (2 / problem.dimension)) ** 0.5, _LEAST_TEMPERING), 2)
 
 
 def _on_a_graph(problem: Problem, graph: Graph, usual: ConfigTree) -> ConfigTree:

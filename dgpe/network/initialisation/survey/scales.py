@@ -99,7 +99,7 @@ def _survey(problem: Problem) -> Survey:
 def _best_of_wells(problem: Problem, probe: Probe, wells: _Wells) -> Gaussian:
     """Fit Gaussians in the deepest well, over all of them, and in others: a shallower one can win by being wider."""
     deepest = wells.places[0]
-    trials = [best_gaussian(problem, probe, deepest, _oscillator_widths(problem, deepest))]
+    trials = [best_gaussian(problem, probe, deepest, oscillator_widths(problem, deepest))]
     is_untried = _distances(problem, wells.places, trials[0]) > 1
     if is_untried.any():
         trials.append(best_gaussian(problem, probe, deepest, problem.domain.lengths / 6))
@@ -108,7 +108,7 @@ def _best_of_wells(problem: Problem, probe: Probe, wells: _Wells) -> Gaussian:
         if not is_untried.any():
             break
         well = wells.places[is_untried.argmax()]
-        trials.append(best_gaussian(problem, probe, well, _oscillator_widths(problem, well)))
+        trials.append(best_gaussian(problem, probe, well, oscillator_widths(problem, well)))
         is_untried[is_untried.argmax()] = False
         is_untried &= _distances(problem, wells.places, trials[-1]) > 1
     return min(trials, key=lambda trial: trial.energy)
@@ -132,7 +132,7 @@ def _needs_a_feature(wavevector: np.ndarray, domain: Domain, covariance: np.ndar
     return bool(wavevector @ covariance @ wavevector > _SHORT_WAVE**2)
 
 
-def _oscillator_widths(problem: Problem, well: np.ndarray) -> np.ndarray:
+def oscillator_widths(problem: Problem, well: np.ndarray) -> np.ndarray:
     """Return, for each axis, the width at which the potential's rise balances the kinetic energy."""
     domain = problem.domain
     d = problem.dimension
