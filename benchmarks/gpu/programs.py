@@ -27,12 +27,15 @@ from dgpe.network.evaluation.evaluator import Evaluator
 from dgpe.network.initialisation.pursuit import learned
 from dgpe.network.initialisation.pursuit.batch import Frame
 from dgpe.network.initialisation.pursuit.sharded import ShardedPoints
+from dgpe.network.levels.start import first_block
+from dgpe.network.levels.trainer import BlockTrainer
+from dgpe.network.levels.wells import Cloud
 from dgpe.network.records import from_arrays
 from dgpe.network.settings import Settings
 from dgpe.network.stored import Network
 from dgpe.network.training.memory import estimate_bytes
 from dgpe.network.training.state import to_devices
-from dgpe.network.training.trainer import Trainer, jitted
+from dgpe.network.training.trainer import Trainer
 from dgpe.parallel.devices import compiling, programs
 from dgpe.parallel.devices.hardware import Hardware
 from dgpe.parallel.devices.mesh import REPLICATED, SHARDED, make_mesh, numerics
@@ -133,6 +136,14 @@ def pursuit_programs(dimension, devices):
         return ShardedPoints(a100s(devices), Frame(np.diag(ones), np.diag(ones), -ones, ones, np.ones(()))).programs
 
 
+def _untrained_block(problem, settings, guide, state):
+    """The block of a level, on a guide whose first walkers stand for its density."""
+    walkers = state.current.chains.walkers[: 2**13].astype(float)
+    network = Network.of(settings, problem.domain, guide, state, problem.constraints)
+    block = first_block(problem, network, Cloud(walkers.T, np.full(len(walkers), 1 / len(walkers))))
+    return block.wavefunction, block.state(state, settings)
+
+
 def network_programs(config, devices):
     """Set up a run of a config on so many GPUs."""
     mesh = a100s(devices)
@@ -144,14 +155,19 @@ def network_programs(config, devices):
     settings = Settings.of(config)
     with without_devices(), patch.object(Network, "program"):
         wavefunction, host = from_arrays(arrays, settings, problem.domain, problem.projection)
-        trainer = Trainer(problem, settings, wavefunction, mesh)
+        if problem.level is None:
+            trainer = Trainer(problem, settings, wavefunction, mesh)
+        else:
+            wavefunction, host = _untrained_block(problem, settings, wavefunction, host)
+            trainer = BlockTrainer(problem, settings, wavefunction, mesh, atoms=1.0)
         state = to_devices(host, mesh, trainer.steps.layout)
         trainer.compile(state)
-        arguments = (state, *trainer.sample_shapes(state), trainer.hamiltonian)
-        mean_scores, metric = jitted(trainer.steps, "learn", state, mesh).eval_shape(*arguments)[2:]
-        metric = jax.tree.map(lambda shape: shape.update(sharding=NamedSharding(mesh, SHARDED)), metric)
-        mean_scores = mean_scores.update(sharding=NamedSharding(mesh, REPLICATED))
-        trainer.compile_preconditioner(state, (mean_scores, metric, _shape_on(0.0, mesh)))
+        if problem.level is None:
+            arguments = (state, *trainer.sample_shapes(state), trainer.hamiltonian)
+            mean_scores, metric = trainer.jitted("learn", state).eval_shape(*arguments)[2:]
+            metric = jax.tree.map(lambda shape: shape.update(sharding=NamedSharding(mesh, SHARDED)), metric)
+            mean_scores = mean_scores.update(sharding=NamedSharding(mesh, REPLICATED))
+            trainer.compile_preconditioner(state, (mean_scores, metric, _shape_on(0.0, mesh)))
 
         network = Network.of(settings, problem.domain, wavefunction, host, problem.constraints)
         evaluator = Evaluator(problem, network, settings.evaluation.samples, mesh, True, problem.bosons is not None)

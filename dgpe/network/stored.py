@@ -147,6 +147,9 @@ class Network:
     def _parts(self, points: Array) -> tuple[Any, Any, Any]:
         local = points - self.center.astype(points.dtype)
         shift = (self.log_norms / 2).astype(points.dtype)
+        moduli: Array
+        units: Array
+        amplitudes: Array
         if isinstance(points, np.ndarray):
             # In two sizes only, so that few shapes are compiled.
             size = 1024 if len(points) <= 2**14 else self.chunk

@@ -11,7 +11,7 @@ Stored networks depend on every number here.
 import math
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ from dgpe.network.ansatz.base import Ansatz, Channel, Jets, Name, Shapes
 from dgpe.network.ansatz.derivatives import Field, second_derivative
 from dgpe.network.ansatz.graph import GraphNetwork
 from dgpe.network.ansatz.layers import node_products
-from dgpe.network.ansatz.polynomials import atom_inputs, hermite, hermite_products, low_monomials, raw_inputs, saturated
+from dgpe.network.ansatz.polynomials import atom_inputs, hermite, hermite_products, low_monomials, raw_inputs
 from dgpe.network.ansatz.structure import AnsatzConstants, FactorConstants, Factors, in_precision
 from dgpe.parallel.devices.compiling import computed_once
 
@@ -33,6 +33,9 @@ Weights = dict[Name, Array]
 _ENVELOPE_FLOOR = 0.1  # which keeps walkers on the nodes, for factors of mean square 1
 _SHARED_UNITS = 2  # of all coordinates, for each unit of one node
 _PLACE_MONOMIALS = 5  # of an atom's place, each of which multiplies all that the atom sees
+# The layers and the gain see coordinates that level off at so many spreads. Sums of powers have far longer tails.
+_LIMIT = 10
+_LIMIT_OF_SUMS = 4
 _GAIN_SCALE = 0.1  # so that the damping holds the gain more firmly than the rest
 
 
@@ -76,12 +79,12 @@ class FactorAnsatz(Ansatz):
         factors = self.factors
         units = _SHARED_UNITS * factors.width
         wells = 1 + factors.wells
-        trunk = _layer_shapes("shared", factors.slow + 1 + factors.is_symmetric * factors.width, units)
+        trunk = _layer_shapes("shared", factors.slow + 2 + factors.is_symmetric * factors.width, units)
         trunk["slow", "directions"] = (wells, factors.slow, factors.inputs)
-        trunk["gain", "readout"] = (wells, 1, 2 * factors.slow + 1)
+        trunk["gain", "readout"] = (wells, 1, 2 * factors.slow + 2)
         trunk["gain_of_units", "readout"] = (wells, 1, units)
         constants = in_precision(self.blank_constants(), np.float32)
-        blank = partial(jax.ShapeDtypeStruct, dtype=np.float32)
+        blank: Any = partial(jax.ShapeDtypeStruct, dtype=np.float32)
         point = blank((len(self.periodic), 1))
         if self.structure.graph:
             seen = jax.eval_shape(self._seen_by_nodes, constants, point)[0]
@@ -139,9 +142,9 @@ class FactorAnsatz(Ansatz):
         raw = raw_inputs(self.structure, self.factors.is_symmetric, constants, points)
         inputs = computed_once((raw - constants.factors.means[..., None]) / constants.factors.spreads[..., None])
         slow = trunk["trunk", "slow", "directions"] @ inputs
-        calm = computed_once(saturated(slow))
-        bounded = computed_once(saturated(inputs))
-        radius = np.full((1, len(raw)), (8 * len(raw)) ** -0.5, points.dtype) @ (bounded**2 - 1)
+        limit = _LIMIT_OF_SUMS if self.factors.is_symmetric else _LIMIT
+        calm, bounded = (computed_once(_saturated(values, limit)) for values in (slow, inputs))
+        radius = jnp.concatenate([_square_radius(calm), _square_radius(bounded)], axis=1)
         of_nodes = self._of_nodes(trunk, constants, points) if self.structure.graph else {}
         pooled = [of_nodes["node_second"][None] / 2] if self.factors.is_symmetric else []
         first, second = _layers(trunk, "shared", jnp.concatenate([calm, radius, *pooled], axis=1))
@@ -239,6 +242,16 @@ class FactorAnsatz(Ansatz):
         return _composed(self._over_envelope, self.plain_jets(parameters, constants, points))
 
 
+def _saturated(values: Array, limit: float) -> Array:
+    return values * lax.rsqrt(1 + (values / limit) ** 2)
+
+
+def _square_radius(values: Array) -> Array:
+    """Return the sum of the squares (m, 1, n) of values (m, k, n) of spread 1, with a mean near 0."""
+    count = values.shape[1]
+    return np.full((1, count), (8 * count) ** -0.5, values.dtype) @ (values**2 - 1)
+
+
 def _layer_shapes(name: str, inputs: int, width: int) -> Shapes:
     kernels = {"first": (inputs, width), "gate": (inputs, width), "second": (width, width)}
     shapes: Shapes = {(f"{name}_{layer}", "kernel"): shape for layer, shape in kernels.items()}
@@ -266,7 +279,8 @@ def _forward_jets(function: Field, points: Array) -> Jets:
         return laplacians + curvatures, slopes
 
     values = function(points)
-    laplacians, slopes = lax.scan(along, jnp.zeros_like(values), jnp.eye(len(points), dtype=points.dtype))
+    zeros: Array = jnp.zeros_like(values)
+    laplacians, slopes = lax.scan(along, zeros, jnp.eye(len(points), dtype=points.dtype))
     return Jets(values, slopes.swapaxes(0, 1), laplacians)
 
 

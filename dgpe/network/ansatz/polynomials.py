@@ -9,7 +9,6 @@ from itertools import product
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from dgpe.arrays import Array
 from dgpe.network.ansatz.one_body import half_angle
@@ -18,7 +17,6 @@ from dgpe.parallel.devices.compiling import computed_once
 
 _MOST_SUMS = 20  # of monomials of one atom's inputs
 _HIGHEST_SUM = 4  # their degree
-_SATURATION = 4
 
 
 def raw_inputs(structure: AnsatzStructure, is_symmetric: bool, constants: AnsatzConstants, points: Array) -> Array:
@@ -61,11 +59,6 @@ def low_monomials(values: Array, most: int) -> Array:
     top = max((one for one in degrees if math.comb(variables + one, one) <= most + 1), default=1)
     exponents = tuple(powers for powers in product(range(top + 1), repeat=variables) if 0 < sum(powers) <= top)
     return hermite_products(values, exponents)
-
-
-def saturated(values: Array) -> Array:
-    """Bend values of spread 1 to a constant far out, where no walker could keep their powers in check."""
-    return values * lax.rsqrt(1 + (values / _SATURATION) ** 2)
 
 
 def hermite(values: Array, degree: int) -> list[Array]:

@@ -220,5 +220,8 @@ def _with_levels(summary: Summary, block: BlockSummary, rounding: float) -> Summ
     values, sampling, model = block.listed(summary.time)
     sampling = {name: np.hypot(noise, rounding) for name, noise in sampling.items()}
     of_state = [dict.fromkeys(("energy", "chemical_potential"), one["levels"][-1]) for one in (values, sampling, model)]
-    parts = zip(summary[:3], (values, sampling, model), of_state)
-    return Summary(*(old | lists | last for old, lists, last in parts), *summary[3:])  # type: ignore[call-arg]
+    return summary._replace(
+        values=summary.values | values | of_state[0],
+        sampling=summary.sampling | sampling | of_state[1],
+        model=summary.model | model | of_state[2],
+    )

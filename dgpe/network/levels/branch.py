@@ -17,7 +17,7 @@ LEAST_STEPS = 15  # of a new block, in which a level that began too high can com
 _FIRST_ATOMS = 1e-9  # too few to change the state, but enough to show their energy
 _NOISES = 5  # by which a gap exceeds its noise, to count
 _NEWTON_STEP = 0.06  # in norm: the most that is left of it when the next stride is taken
-_ROUGH_RESIDUAL = 2e-3  # likewise, over the square of the gap to the second function above the state
+_ROUGH_RESIDUAL = 8e-3  # likewise, over the square of the gap to the second function above the state
 _GAP_CHANGE = 0.3  # the share of a gap by which a stride should change it
 _NARROW = 0.03  # of the range: a gap that is followed no more closely than that
 _USUAL_WAIT = 3  # steps after a stride
@@ -39,8 +39,8 @@ class Surroundings(NamedTuple):
         """Read it from the matrices of the step."""
         level = form.level
         others = form.is_neighbour
-        errors = _NOISES * spectrum.noise + spectrum.residuals / spectrum.range + 1e-6 * spectrum.range
-        gaps = (spectrum.energies - spectrum.energies[level])[others]
+        errors = np.asarray(_NOISES * spectrum.noise + spectrum.residuals / spectrum.range + 1e-6 * spectrum.range)
+        gaps = np.asarray(spectrum.energies - spectrum.energies[level])[others]
         forces = np.maximum(np.abs(spectrum.matrix[others, level]) - 3 * spectrum.noise[level], 0)
         newton_step = np.linalg.norm(spectrum.peaks[others] * forces / np.hypot(gaps, errors[others]))
         roughness = spectrum.residuals[level] / np.sort(gaps)[level + 1 + 2 * form.is_doubled] ** 2

@@ -78,7 +78,7 @@ def descend(
     metric = forces.metric.astype(dtype)
     errors = jnp.pad(forces.errors.reshape(len(heads), count), [(0, 0), (0, count)]).astype(dtype)
 
-    def of_trunk(trunk: Array, first_gain: Array | None = None) -> tuple[Array, tuple[Array, Array]]:
+    def of_trunk(trunk: jax.Array, first_gain: Array | None = None) -> tuple[Array, tuple[Array, Array]]:
         rows, gains = _rows(wavefunction, parts._replace(trunk=unravel(trunk)), constants, forces, first_gain)
         return heads @ rows, (rows, gains)
 

@@ -15,7 +15,7 @@ from dgpe.model.results.report import Ending, Report
 from dgpe.network.engine import NetworkEngine
 from dgpe.network.evaluation.reference import Reference
 from dgpe.network.levels.branch import LEAST_STEPS, Branch, Surroundings
-from dgpe.network.levels.start import CLOUD_POINTS, WALKERS_PER_FEATURE, FirstBlock, first_block
+from dgpe.network.levels.start import CLOUD_POINTS, WALKERS_PER_FEATURE, first_block
 from dgpe.network.levels.trainer import BlockTrainer
 from dgpe.network.levels.wells import Cloud
 from dgpe.network.records import as_arrays
@@ -23,7 +23,7 @@ from dgpe.network.settings import Settings
 from dgpe.network.training.accuracy import AccuracyController
 from dgpe.network.training.control import initial_control
 from dgpe.network.training.memory import check_memory
-from dgpe.network.training.state import State, gather, initial_optimizer, map_walkers, replicated, restarted, to_host
+from dgpe.network.training.state import gather, replicated, to_host
 from dgpe.parallel.devices.hardware import Hardware
 from dgpe.parallel.process.watch import Watch
 from dgpe.parallel.ranks import on_leader
@@ -152,17 +152,6 @@ class _BlockEngine(NetworkEngine):
         return report
 
 
-def _started(block: FirstBlock, guide: State, settings: Settings) -> State:
-    """Return the first state of a block. Each of its wells gets an equal share of the guide's walkers."""
-    state = restarted(guide, block.parameters, settings.sampling.burn_in)
-    walkers = np.array(state.current.chains.walkers)
-    for number, well in enumerate(block.wells, 1):
-        share = walkers[number :: 1 + len(block.wells)]
-        share[:] = np.resize(well.cloud(block.constants.box).points.T, share.shape)
-    optimizer = initial_optimizer(settings, block.wavefunction, block.parameters)
-    return map_walkers(lambda _: walkers, state)._replace(constants=block.constants, optimizer=optimizer)
-
-
 class LevelEngine:
     """See `dgpe.engine.Engine` for its methods. Each goes to the engine of the present stage."""
 
@@ -218,7 +207,7 @@ class LevelEngine:
         def made() -> dict[str, np.ndarray]:
             block = first_block(self.problem, network, cloud)
             wavefunction = block.wavefunction
-            state = _started(block, host, self.settings)
+            state = block.state(host, self.settings)
             scale = -(-WALKERS_PER_FEATURE * wavefunction.feature_count // self.settings.sampling.walkers)
             controller = AccuracyController(guide.controller.asked, scale, guide.controller.precise, since=self.step)
             check_memory(controller.applied(self.settings), wavefunction, Hardware.of(self.mesh))

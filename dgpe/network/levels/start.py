@@ -21,7 +21,9 @@ from dgpe.network.ansatz.initial import initial_parameters
 from dgpe.network.ansatz.polynomials import raw_inputs
 from dgpe.network.ansatz.structure import AnsatzConstants, FactorConstants, Factors, Table, in_precision
 from dgpe.network.levels.wells import Cloud, Well, faint_wells
+from dgpe.network.settings import Settings
 from dgpe.network.stored import Network
+from dgpe.network.training.state import State, initial_optimizer, map_walkers, restarted
 from dgpe.parallel.devices.hardware import Hardware
 
 CLOUD_POINTS = 2**15  # from which the first block is found
@@ -49,6 +51,16 @@ class FirstBlock(NamedTuple):
     wells: list[Well]  # that the envelope has besides the guide
     gap: float  # of the level, roughly
     misses_wells: bool = False  # whether V has more that may hold a level
+
+    def state(self, guide: State, settings: Settings) -> State:
+        """Return the first state of training. Each further well gets an equal share of the guide's walkers."""
+        state = restarted(guide, self.parameters, settings.sampling.burn_in)
+        walkers = np.array(state.current.chains.walkers)
+        for number, well in enumerate(self.wells, 1):
+            share = walkers[number :: 1 + len(self.wells)]
+            share[:] = np.resize(well.cloud(self.constants.box).points.T, share.shape)
+        optimizer = initial_optimizer(settings, self.wavefunction, self.parameters)
+        return map_walkers(lambda _: walkers, state)._replace(constants=self.constants, optimizer=optimizer)
 
 
 def check_level_fits(problem: Problem, hardware: Hardware) -> None:

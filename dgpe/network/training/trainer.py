@@ -33,18 +33,6 @@ SAMPLE_SPECS = Sample(COLUMNS, SHARDED, SHARDED, REPLICATED)  # type: ignore[arg
 SketchInputs = tuple[Array, Metric, Array]
 
 
-def jitted(steps: Steps, name: str, like: State, mesh: Mesh) -> Wrapped:
-    """Jit the function of this name in `algorithm`, over the mesh, for states like the given one."""
-    state = state_specs(like)
-    specs: dict[str, tuple[Specs, Specs]] = {
-        "sample": ((REPLICATED, state.current, REPLICATED, REPLICATED), (REPLICATED, state.current, SAMPLE_SPECS)),
-        "learn": ((state, SAMPLE_SPECS, COLUMNS, REPLICATED), (state, REPLICATED, REPLICATED, SHARDED)),
-        "precondition": ((state, REPLICATED, SHARDED, REPLICATED), REPLICATED),
-    }
-    inputs, outputs = specs[name]
-    return jax.jit(over_devices(partial(getattr(algorithm, name), steps), mesh, inputs, outputs))
-
-
 class Trainer:
     """Compiles the algorithm's programs in the background, and runs iterations with them.
 
@@ -88,8 +76,14 @@ class Trainer:
         return self._begin("precondition", state, state, *geometry)
 
     def jitted(self, name: str, like: State) -> Wrapped:
-        """Return the program of this name, before its compilation."""
-        return jitted(self.steps, name, like, self.mesh)
+        """Jit the function of this name in `algorithm`, over the mesh, for states like the given one."""
+        state = state_specs(like)
+        specs: dict[str, tuple[Specs, Specs]] = {
+            "sample": ((REPLICATED, state.current, REPLICATED, REPLICATED), (REPLICATED, state.current, SAMPLE_SPECS)),
+            "learn": ((state, SAMPLE_SPECS, COLUMNS, REPLICATED), (state, REPLICATED, REPLICATED, SHARDED)),
+            "precondition": ((state, REPLICATED, SHARDED, REPLICATED), REPLICATED),
+        }
+        return jax.jit(over_devices(partial(getattr(algorithm, name), self.steps), self.mesh, *specs[name]))
 
     def _begin(self, name: str, like: State, *arguments: Any) -> "Future[Compiled]":
         if name not in self.futures:

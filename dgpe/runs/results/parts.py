@@ -1,7 +1,7 @@
 """The modes, the levels and the frames of a solution."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any, cast, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -219,6 +219,10 @@ class Frame(State):
     ) -> None:
         super().__init__(read, error, expectations, length)
         self.time = self._time = time
+
+    @property
+    def _state(self) -> GridState:
+        return cast(GridState, self._read())
 
     def __repr__(self) -> str:
         return f"Frame(time {self.time:g})"

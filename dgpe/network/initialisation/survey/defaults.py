@@ -16,6 +16,7 @@ _MORE_STEPS_FOR_AN_ACCURACY = 10
 _MORE_STEPS_FOR_A_LEVEL = 3
 _KEYS_OF_PCG = {"preconditioner", "nystrom_rank", "refresh_every", "pcg_iterations", "pcg_tolerance"}
 _QUIET_NODES = 4
+_SAMPLES_FOR_A_BRANCH = 2**15
 _LEAST_TEMPERING = 0.25
 _POINTS_PER_GPU = 2**14
 _TEMPERING = {2: 0.4, 8: 0.7, 32: 0.8, 64: 0.85}  # by dimension, and interpolated in its logarithm
@@ -43,6 +44,8 @@ def derived(settings: Settings, problem: Problem, survey: Survey) -> ConfigTree:
         defaults = {name: keys | on_a_graph.get(name, {}) for name, keys in defaults.items()}
     if settings.level is not None:
         defaults["sampling"]["tempering"] = min(defaults["sampling"]["tempering"], _strongest_tempering(problem))
+        if not problem.is_linear:  # the proposal fits a state with nodes less well, and noise in Z is noise in β
+            defaults["normalization"]["samples"] = _SAMPLES_FOR_A_BRANCH
     if settings.ansatz.module:  # the frame around it needs no more than its envelope
         defaults["ansatz"] |= {"depth": 1, "quadratic_features": 0, "profiles": 0}
     return defaults

@@ -1,0 +1,1 @@
+"""Excited states on both engines, against answers from elsewhere."""
