@@ -78,6 +78,14 @@ def test_general_terms_compile_too():
     assert "all-gather" not in program.hlo and program.peak_bytes < run_of(*run).estimated_bytes
 
 
+def test_the_programs_of_a_level_compile_gather_nothing_and_fit_the_estimate():
+    run = network_programs(read_config(case_file("quartic-chain8d"), ["problem.level=3"])[0], 8)
+    for name in ("sample", "learn", "sums"):
+        program = compiled(run.futures[name])
+        assert not re.search("all-gather|all-to-all|collective-permute|callback", program.hlo), name
+        assert program.peak_bytes < (USABLE_BYTES / 3 if name == "sums" else run.estimated_bytes), name
+
+
 def test_the_default_walkers_grow_with_the_gpus():
     assert [run_of("mixture8d", None, count).settings.sampling.walkers for count in (1, 8)] == [2**14, 2**17]
 

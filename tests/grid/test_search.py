@@ -151,3 +151,8 @@ def test_a_metastable_droplet_that_loses_to_the_gas_is_pointed_out(half_width):
     found = dgpe.refine(droplet(19.5, half_width) | {"run": {"guess": guess}})
     assert found.energy.value == pytest.approx(gas.minima[1]["energy"], abs=3 * gas.minima[1]["error"])
     assert found.energy.value > gas.energy.value and found.peak_density.value > 10 * gas.peak_density.value
+
+
+def test_a_cloud_beside_the_axis_of_rotation_obeys_the_virial_theorem():
+    trap = {"dimension": 2, "beta": 5, "potential": "((x - 1)^2 + 2*y^2)/2", "domain": [-7, 7], "rotation": 0.3}
+    assert within_bars(dgpe.refine({"problem": trap, "run": {"starts": 1}}).virial_ratio, 1)

@@ -39,8 +39,8 @@ def observables(integrals: Integrals, problem: Problem, domain: Domain, center: 
     expansion = sum(term.stretch_power * value for term, value in pairs) + of_density
     virial_scale = 2 * abs(kinetic) + abs(of_density) + 1e-300
     # A rotation is unchanged only by a stretch about its axis. The mean of ∇V balances the centrifugal force.
-    ahead, behind = problem.centrifugal_potential(center + integrals.mean + np.outer([0.5, -0.5], center)).mean(axis=0)
-    slope = integrals.radial_slope + (ahead - behind)
+    ahead, behind = (problem.centrifugal_potential((side * center + integrals.mean)[None]) for side in (1.5, 0.5))
+    slope = integrals.radial_slope + (ahead - behind).mean()
     box = domain.relative_to(center)
     values = {
         **{term.name: value for term, value in pairs},
