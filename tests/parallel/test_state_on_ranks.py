@@ -133,13 +133,13 @@ def test_a_level_that_was_stopped_on_one_rank_is_finished_in_slabs_on_two(beta, 
 def test_the_networks_levels_go_on_from_one_rank_on_two(tmp_path):
     levels = tiny(problem={"beta": 0.0, "potential": "x^4/2", "level": 2}, run={"engine": "network", "max_steps": 40})
     run_here(levels, tmp_path / "whole")
-    assert run_here(levels, tmp_path / "run", stopping_at(12)).exit_status == 75
-    assert "Resuming from step 12" in finish_on_two_ranks("run", levels, tmp_path / "run").stderr
+    assert run_here(levels, tmp_path / "run", stopping_at(37)).exit_status == 75
+    assert "Resuming from step 37" in finish_on_two_ranks("run", levels, tmp_path / "run").stderr
     found, expected = dgpe.load(tmp_path / "run"), dgpe.load(tmp_path / "whole")
     points = expected.sample(50)
     assert len(found.states) == 3 and found.levels[2].value == pytest.approx(3.72785, abs=1e-3)
     for own, other in zip(found.states, expected.states):
-        np.testing.assert_allclose(own.density(points), other.density(points), atol=1e-3)
+        np.testing.assert_allclose(own.density(points), other.density(points), atol=1e-6)
 
 
 def test_a_run_that_was_stopped_on_one_rank_resumes_on_two(case, on_one, tmp_path):

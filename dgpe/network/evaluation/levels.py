@@ -18,7 +18,7 @@ class BlockSummary(NamedTuple):
     """What is measured of K functions, which are in the order of their energies unless the atoms interact."""
 
     form: Factors
-    energies: np.ndarray  # (1 + replicates, K): on all replicates, and then without each
+    samples: np.ndarray  # (1 + replicates, K): the energies on all replicates, and then without each
     norms: np.ndarray  # (K,)
     residuals: np.ndarray
     couplings: np.ndarray  # (K, K): the size of each entry of Λ, with its noise
@@ -31,18 +31,23 @@ class BlockSummary(NamedTuple):
         """
         matrices = replicates[:, 0] + 1j * replicates[:, 1]
         total = matrices.sum(axis=0)
-        samples = np.concatenate([total[None], total - matrices])
-        projected = np.linalg.solve(samples[:, 0], samples[:, 1])
+        sums = np.concatenate([total[None], total - matrices])
+        projected = np.linalg.solve(sums[:, 0], sums[:, 1])
         energies = np.sort(np.linalg.eigvals(projected).real) if form.is_linear else projected.diagonal(0, 1, 2).real
         norms, means, squares = total.diagonal(0, 1, 2).real
         residuals = np.maximum(squares / norms - (means / norms) ** 2, 0)
         return cls(form, energies + floor, norms, residuals, np.hypot(np.abs(projected[0]), _jackknife(projected)))
 
     @property
+    def levels(self) -> np.ndarray:
+        """The energies (K,)."""
+        return self.samples[0]
+
+    @property
     def noise(self) -> np.ndarray:
         """The sampling error of each energy. Levels that it blurs push each other apart, which adds to it."""
-        own = _jackknife(self.energies)
-        is_blurred = np.abs(self.energies[0, :, None] - self.energies[0]) < _BARS_APART * np.hypot(own[:, None], own)
+        own = _jackknife(self.samples)
+        is_blurred = np.abs(self.levels[:, None] - self.levels) < _BARS_APART * np.hypot(own[:, None], own)
         return np.sqrt((is_blurred | np.eye(len(own), dtype=bool)) @ own**2)
 
     def errors(self, time: float) -> np.ndarray:
@@ -50,12 +55,8 @@ class BlockSummary(NamedTuple):
 
         A function above it that is less well trained may hide a level below it.
         """
-        lowest = self.energies[0] - time * self.residuals
-        return (
-            self.energies[0] - np.minimum.accumulate(lowest[::-1])[::-1]
-            if self.form.is_linear
-            else time * self.residuals
-        )
+        lowest = self.levels - time * self.residuals
+        return self.levels - np.minimum.accumulate(lowest[::-1])[::-1] if self.form.is_linear else time * self.residuals
 
     def resolution(self, time: float) -> np.ndarray:
         """Return the gap (K, K) below which each pair of levels cannot be told apart."""
@@ -65,18 +66,18 @@ class BlockSummary(NamedTuple):
     def mixing(self, time: float) -> np.ndarray:
         """Return the share, in norm, of the other functions in each. Among degenerate levels, any is right."""
         errors = time * self.residuals
-        gaps = np.abs(self.energies[0, :, None] - self.energies[0])
+        gaps = np.abs(self.levels[:, None] - self.levels)
         counts = gaps > self.resolution(time) if self.form.is_linear else self.form.is_neighbour[:, None] & (gaps > 0)
         couplings = np.hypot(self.couplings, _COUPLING * np.sqrt(np.outer(errors, errors)))
         return np.minimum(np.linalg.norm(couplings / np.where(counts, gaps, np.inf), axis=0), 1)
 
     def listed(self, time: float) -> list[dict[str, np.ndarray]]:
         """Return the levels up to the state and their gaps: the values, the sampling errors and the network's own."""
-        gaps = self.energies - self.energies[:, :1]
+        gaps = self.samples - self.samples[:, :1]
         errors = self.errors(time)
         is_excited = np.arange(len(errors)) > 0
-        blur = self.noise**2 - _jackknife(self.energies) ** 2
-        levels = (self.energies[0], self.noise, errors)
+        blur = self.noise**2 - _jackknife(self.samples) ** 2
+        levels = (self.levels, self.noise, errors)
         of_gaps = (gaps[0], np.sqrt(_jackknife(gaps) ** 2 + np.abs(blur + blur[0])), np.maximum(errors, errors[0]))
         end = self.form.level + 1
         return [{"levels": one[:end], "gaps": (gap * is_excited)[:end]} for one, gap in zip(levels, of_gaps)]
@@ -89,7 +90,7 @@ def _jackknife(samples: np.ndarray) -> np.ndarray:
 def judge_branch(report: Report, block: BlockSummary, time: float) -> None:
     """Object if the Hessian has a mode whose energy cannot be told from the state's. The state could drift along it."""
     level = block.form.level
-    gaps = np.abs(block.energies[0] - block.energies[0, level])
+    gaps = np.abs(block.levels - block.levels[level])
     # The Hessian feels the state's own error in first order.
     is_unclear = gaps < block.resolution(time)[level] + block.residuals[level] ** 0.5
     if (is_unclear & block.form.is_neighbour).any():
@@ -108,17 +109,14 @@ def add_states(report: Report, block: BlockSummary, time: float, stiffness: floa
     report.diagnostics["level_norms"] = (block.norms / block.norms[level])[: level + 1].tolist()
     report.lists["levels"][-1] = report.estimates["energy"]
     report.lists["gaps"][0] = Estimate(0.0, 0.0)
-    energies = block.energies[0]
-    gaps = np.abs(np.delete(energies, level) - energies[level])
+    levels = block.levels
+    gaps = np.abs(np.delete(levels, level) - levels[level])
     resolution = np.delete(block.resolution(time)[:, level], level)
     if (gaps < resolution).any():
         report.warnings.append(about_degeneracy(level, resolution[gaps.argmin()]))
-    if (
-        energies[-1] - energies[level] < _OPEN_CLUSTER * (energies[level] - energies[0])
-        and not gaps[-1] < resolution[-1]
-    ):
+    if levels[-1] - levels[level] < _OPEN_CLUSTER * (levels[level] - levels[0]) and not gaps[-1] < resolution[-1]:
         report.objection = Ending("max_steps", "too many levels lie close to this one")
         report.warnings.append(
-            f"More than {len(energies)} levels lie within {energies[-1] - energies[level]:.1e} above this one, so it "
+            f"More than {len(levels)} levels lie within {levels[-1] - levels[level]:.1e} above this one, so it "
             "may be a mixture of them, and too high by as much. Ask for a higher problem.level."
         )
