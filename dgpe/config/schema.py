@@ -274,7 +274,9 @@ class SamplingSettings(Section):
     leapfrog_steps: Whole = _key(4, "Per HMC move.", ge=1, le=1000)
     jumps: bool = _key(True, "Also try a long jump, so that walkers change wells.")
     burn_in: Whole = _key(5, "Steps of sampling alone, before training.", ge=1, le=10**6)
-    tempering: Real = _key(1.0, "Walkers follow the density to this power.", derived="by dimension", gt=0, le=1)
+    tempering: Real = _key(
+        1.0, "Walkers follow the density to this power.", derived="by dimension; lower for a level", gt=0, le=1
+    )
     core_weight: Real = _key(
         0.0, "Walkers added in the dense core, per other walker.", derived="0.5 for d > 8 and β ≠ 0", ge=0, le=100
     )
@@ -285,7 +287,11 @@ class NormalizationSettings(Section):
 
     method: Literal["adis", "grid"] = _key("adis", "Adaptive defensive importance sampling (ADIS), or a grid (d ≤ 3).")
     samples: Whole = _key(
-        8192, "Points per step, over all devices.", derived="8192; 32768 for each GPU", ge=16, le=2**30
+        8192,
+        "Points per step, over all devices.",
+        derived="8192; 32768 for each GPU, or for a level with interactions",
+        ge=16,
+        le=2**30,
     )
     alpha: Real = _key(0.8, "The share of the Gaussians in the ADIS proposal; the rest is uniform.", ge=0, le=1)
     components: Whole = _key(1, "Gaussians in the proposal.", derived="8 for d ≤ 3 or several wells", ge=1, le=64)
@@ -360,7 +366,7 @@ class RunSettings(Section):
     max_steps: Whole = _key(
         400,
         "The search for the state stops here at the latest. For a plain trap it binds the grid only with `engine`.",
-        derived="by engine, method and network; ten times that with `accuracy`",
+        derived="by engine, method, network and level; ten times that with `accuracy`",
         ge=0,
         le=2**31 - 1,
     )
