@@ -22,6 +22,10 @@ from dgpe.network.ansatz.structure import AnsatzConstants
 from dgpe.parallel.devices.compiling import computed_once
 from dgpe.parallel.devices.mesh import all_reduce
 
+# The solution, the residual, the direction, and all earlier residuals.
+_Iterate = tuple[Array, Array, Array, Array]
+
+MOST_ITERATIONS = 24
 _TRUNK_DAMPING = 0.2  # over that of the heads
 _ROUND_OFF = 20  # of the Gram matrix, in units of the last place
 _NEIGHBOURS_SAY = 0.2  # in the trunk's training, of a function that is not asked for
@@ -129,19 +133,24 @@ def _conjugate_gradients(
 ) -> Array:
     """Solve Gx + damping·(x − start) = g from x = `start`, where `product(x, c)` is Gx − cg.
 
-    The product has collectives in it, so all devices take the same, given number of iterations.
+    The product has collectives in it, so all devices take the same, given number of iterations. Each residual is made
+    orthogonal to all earlier ones. G has eigenvalues of very different sizes, so round-off would soon undo that.
     """
 
-    def iterate(number: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def iterate(number: Array, carry: _Iterate) -> _Iterate:
         # Pass −1 finds the first residual, so that the program holds the product only once.
-        solution, residual, direction = carry
+        solution, residual, direction, earlier = carry
         is_opening = number < 0
         undamped = product(direction, is_opening)
         image = undamped + damping * direction
         square = residual @ residual
         length = square / (jnp.abs(direction @ image) + 1e-30)
         following = jnp.where(is_opening, -undamped, residual - length * image)
-        kept = jnp.where(is_opening, 0, following @ following / (square + 1e-30))
-        return solution + length * direction, following, following + kept * direction
+        following -= (earlier @ following) @ earlier
+        next_square = following @ following
+        kept = jnp.where(is_opening, 0, next_square / (square + 1e-30))
+        earlier = jnp.asarray(earlier).at[number + 1].set(following * lax.rsqrt(next_square + 1e-30))
+        return solution + length * direction, following, following + kept * direction, earlier
 
-    return lax.fori_loop(-1, iterations, iterate, (start, 0 * start, start))[0]
+    first: _Iterate = (start, 0 * start, start, jnp.zeros((MOST_ITERATIONS + 1, len(start)), start.dtype))
+    return lax.fori_loop(-1, iterations, iterate, first)[0]

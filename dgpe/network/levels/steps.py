@@ -16,7 +16,7 @@ from dgpe.network.ansatz.base import Jets
 from dgpe.network.ansatz.factors import FactorAnsatz, Parts
 from dgpe.network.hamiltonian import Hamiltonian, overlaps
 from dgpe.network.levels.block import Block
-from dgpe.network.levels.descent import Descent, Forces, Stride, descend
+from dgpe.network.levels.descent import MOST_ITERATIONS, Descent, Forces, Stride, descend
 from dgpe.network.levels.mixing import Spectrum, mixing
 from dgpe.network.sampling.hashing import random_signs, split
 from dgpe.network.training import control, normalization
@@ -31,7 +31,7 @@ _STEP_SIZE = 0.5  # in Newton's steps
 _SHIFT = 0.1  # the least weight of a value in the metric
 _DAMPING = 0.1  # over the residual
 _LEAST_RESIDUAL = 1e-7  # that the damping follows
-_ITERATIONS = (12, 32)  # for the trunk: while the residual falls fast, and else
+_EARLY_ITERATIONS = 10  # for the trunk, while the residual falls fast
 
 
 class Estimates(NamedTuple):
@@ -75,7 +75,7 @@ def _stride(controls: control.Control, unit: Array, max_change: float, is_on_bra
     damping = _DAMPING * unit * jnp.clip(controls.residual / unit**2, _LEAST_RESIDUAL, 1) * caution**2
     # Devices may differ in the last bit, but must not differ in their number of collectives.
     is_hard = all_reduce((is_on_branch | (controls.share < 1)).astype(jnp.int32)) > 0
-    iterations = jnp.where(is_hard, _ITERATIONS[1], _ITERATIONS[0])
+    iterations = jnp.where(is_hard, MOST_ITERATIONS, _EARLY_ITERATIONS)
     return Stride(_STEP_SIZE * controls.share / caution, max_change * jnp.sqrt(unit), damping, iterations)
 
 

@@ -17,7 +17,7 @@ from jax.scipy.special import logsumexp
 
 from dgpe.arrays import Array
 from dgpe.model.domain import Domain
-from dgpe.parallel.devices.compiling import computed_once
+from dgpe.parallel.devices.compiling import computed_once, for_each_matrix
 from dgpe.parallel.devices.mesh import Layout, all_reduce
 
 # A wrapped Gaussian this wide, in radians, is nearly uniform, and five images sum it to 1e-8.
@@ -63,8 +63,8 @@ def log_density(mixture: Mixture, alpha: float, domain: Domain, points: Array) -
 def _log_components(mixture: Mixture, domain: Domain, points: Array) -> Array:
     """log πₖ Nₖ(point), shape (K, n)."""
     d = domain.dimension
-    identity = jnp.broadcast_to(jnp.eye(d, dtype=points.dtype), mixture.factors.shape)
-    inverses = solve_triangular(mixture.factors, identity, lower=True)
+    identity = jnp.eye(d, dtype=points.dtype)
+    inverses = for_each_matrix(lambda factor: solve_triangular(factor, identity, lower=True), mixture.factors)
     offsets = points.T - mixture.means[..., None]
     standard = inverses @ (domain.shortest(offsets.mT).mT if domain.periodic.any() else offsets)
     widths = jnp.diagonal(mixture.factors, axis1=1, axis2=2)
@@ -114,7 +114,7 @@ def refit(mixture: Mixture, domain: Domain, layout: Layout, walkers: Array, coun
         shift = jnp.asarray(shift).at[:, axes].set(jnp.arctan2(sine, 1 - versine) / scale)
         covariance = (covariance * np.outer(~domain.periodic, ~domain.periodic)).at[:, axes, axes].set(variance)
     weights = counts / counts.sum() + mixture.weights + 0.02 / len(counts)
-    factors = jnp.linalg.cholesky(covariance * (1 + 1e-6 * jnp.eye(d, dtype=dtype)))
+    factors = for_each_matrix(jnp.linalg.cholesky, covariance * (1 + 1e-6 * jnp.eye(d, dtype=dtype)))
     return Mixture(weights / weights.sum(), domain.wrap(mixture.means + shift), factors)
 
 

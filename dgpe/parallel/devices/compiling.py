@@ -1,6 +1,6 @@
 """Compilation: its options, and doing it in the background, so that a run can answer a signal meanwhile."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache, partial
 from typing import Any
@@ -135,6 +135,16 @@ def _known_options(is_cpu: bool) -> CompilerOptions:
             unknown = [name for name in options if name in str(error)] or options
             options = {name: value for name, value in options.items() if name not in unknown}
     return options
+
+
+def for_each_matrix(function: Callable[[Array], Array], matrices: Array) -> Array:
+    """Apply a function that calls LAPACK to each of a stack of matrices.
+
+    A CPU takes them one by one. JAX would hand a large batch to its threads and wait, for ever if each device does so.
+    """
+    if len(matrices) == 1:
+        return function(matrices[0])[None]
+    return jax.lax.platform_dependent(matrices, cpu=partial(jax.lax.map, function), default=jax.vmap(function))
 
 
 @jax.custom_jvp

@@ -16,6 +16,7 @@ _MORE_STEPS_FOR_AN_ACCURACY = 10
 _MORE_STEPS_FOR_A_LEVEL = 3
 _KEYS_OF_PCG = {"preconditioner", "nystrom_rank", "refresh_every", "pcg_iterations", "pcg_tolerance"}
 _QUIET_NODES = 4
+_MOST_AXES_FOR_LOBES = 16  # above which the walkers are too few to fit several Gaussians to a level
 _SAMPLES_FOR_A_BRANCH = 2**15
 _LEAST_TEMPERING = 0.25
 _POINTS_PER_GPU = 2**14
@@ -27,11 +28,12 @@ def derived(settings: Settings, problem: Problem, survey: Survey) -> ConfigTree:
     method = settings.optimizer.method
     damping = 0.15 if settings.optimizer.schedule == "paper" else np.clip(4 / problem.dimension, 0.15, 2)
     steps = _STEPS[method] * (1 if settings.level is None else _MORE_STEPS_FOR_A_LEVEL)
+    has_lobes = survey.several_wells or (bool(settings.level) and problem.dimension <= _MOST_AXES_FOR_LOBES)
     gram = "implicit" if settings.optimizer.model_fields_set & _KEYS_OF_PCG else "auto"
     defaults: ConfigTree = {
         "ansatz": _ansatz(settings, survey),
         "sampling": _sampling(settings, problem),
-        "normalization": {"components": 8 if problem.dimension <= 3 or survey.several_wells or settings.level else 1},
+        "normalization": {"components": 8 if has_lobes or problem.dimension <= 3 else 1},
         "optimizer": {"step_size": _STEP_SIZES[method], "damping": round(float(damping), 3), "gram": gram},
         "evaluation": {"samples": _samples(settings, problem, survey)},
         "run": {
