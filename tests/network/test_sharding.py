@@ -1,5 +1,6 @@
 """One program, whatever the mesh."""
 
+import sys
 from functools import cache
 
 import jax
@@ -16,7 +17,7 @@ from dgpe.parallel.devices.mesh import SHARDED, Layout, make_mesh, over_devices
 from dgpe.progress import Progress
 from dgpe.runs.adapters.network import NetworkAdapter
 from dgpe.runs.identity.request import Request
-from tests.support import TINY_VORTEX, tiny
+from tests.support import TINY_VORTEX, shell, tiny
 
 pytestmark = pytest.mark.usefixtures("x64")
 CASES = {
@@ -99,3 +100,21 @@ def test_pcg_ends_on_all_devices_when_one_sees_it_done():
         program(np.array(row)).tolist() for row in ([1e-2] * 4, [1e-9, 1e-9, 1e-2, 1e-9], [1e-9] * 4)
     )
     assert mixed == loose == [loose[0]] * 4 and tight[0] > loose[0] > 3
+
+
+@pytest.mark.slow
+def test_devices_that_each_factorise_many_matrices_do_not_wait_for_each_other():
+    """As many devices as cores once left no thread for the batches. The child would then run into its time limit."""
+    script = """
+import os, jax, numpy as np
+jax.config.update("jax_num_cpu_devices", len(os.sched_getaffinity(0)))
+from dgpe.parallel.devices.compiling import for_each_matrix
+from dgpe.parallel.devices.mesh import SHARDED, all_reduce, make_mesh, over_devices
+def roots(matrices):
+    return for_each_matrix(lambda one: jax.numpy.linalg.eigh(one)[0] ** 0.5, matrices + 0 * all_reduce(matrices.sum()))
+program = jax.jit(over_devices(roots, make_mesh(), SHARDED, SHARDED))
+for size in (2, 4, 10):
+    for _ in range(10):
+        assert np.allclose(program(np.tile(4 * np.eye(size), (4096 * jax.device_count(), 1, 1))), 2)
+"""
+    assert shell("timeout", "-s", "KILL", 120, sys.executable, "-c", script).returncode == 0

@@ -61,7 +61,7 @@ class AdaptiveEvaluation:
         has_graph = network.wavefunction.structure.graph is not None
         fills_torus = has_graph and problem.is_linear and bool(problem.domain.periodic.any())
         evaluator = self.evaluator(network, fills_torus or problem.bosons is not None)
-        if has_graph and can_diffuse(network, problem):
+        if (has_graph or problem.level is not None) and can_diffuse(network, problem):
             evaluator.diffusion(network)
         if problem.bosons:
             evaluator.orbitals(network)

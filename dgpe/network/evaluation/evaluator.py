@@ -170,7 +170,8 @@ class Evaluator:
         if not (summary.distance and summary.has_loose_bound and can_diffuse(network, self.problem)):
             return summary
         normalised = network if self.uses_chains else replace(network, log_norms=summary.values["log_norm"])
-        time = self.diffusion(network).correlation_time(normalised, summary.distance.typical, watch)
+        softest = min(summary.distance.typical, np.ptp(summary.block.levels) if summary.block else np.inf)
+        time = self.diffusion(network).correlation_time(normalised, softest, watch)
         return on_leader(lambda: summarize(*arguments, correlation_time=time))
 
     def one_atom(self, network: Network, shift: float, seed: int, watch: Watch) -> OneAtom:

@@ -50,6 +50,14 @@ class BlockSummary(NamedTuple):
         is_blurred = np.abs(self.levels[:, None] - self.levels) < _BARS_APART * np.hypot(own[:, None], own)
         return np.sqrt((is_blurred | np.eye(len(own), dtype=bool)) @ own**2)
 
+    def time(self, rate: float) -> float:
+        """Return the energy's error over the residual, if that lies in modes so far above the lowest function.
+
+        The error counts from the state, and no mode of the residual lies below the top of the block.
+        """
+        state = self.levels[self.form.level]
+        return 1 / max(rate - (state - self.levels.min()), self.levels.max() - state, _OPEN_CLUSTER * rate)
+
     def errors(self, time: float) -> np.ndarray:
         """Return how far each level may lie above the true one, given the energy's error over the residual.
 

@@ -192,12 +192,14 @@ def summarize(
                 response = symmetrised(response, np.array(structure.graph.axes))
             arguments = (response, problem.constraints, state.growth, state.multipliers, residual, has_cores)
             to_ground = distance(*arguments)
-            if block:
-                time = np.fmin(correlation_time, to_ground.energy / residual)
-                to_ground = distance(*arguments, mixing=block.mixing(time)[block.form.level])
             negligible = max(sampling["energy"] / 2, _NEGLIGIBLE * frozen.hamiltonian.unit)
             has_loose_bound = bool(negligible < to_ground.unseen < to_ground.typical * problem.dimension)
             to_ground = to_ground._replace(unseen=float(np.fmin(to_ground.unseen, residual * correlation_time)))
+            if block:  # for which that is no bound, since the basis cannot move a node
+                has_loose_bound = True
+                time = block.time(1 / correlation_time if np.isfinite(correlation_time) else to_ground.typical)
+                to_ground = distance(*arguments, mixing=block.mixing(time)[block.form.level])
+                to_ground = to_ground._replace(unseen=residual * time)
         if to_ground and to_ground.energy < _LINEAR * to_ground.typical:
             changed = [named(_changed(state, change, problem)) for change in to_ground.changes]
             model = _model_errors(values, changed, to_ground, problem)

@@ -8,12 +8,14 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from dgpe.network.ansatz.structure import Factors
 from dgpe.network.levels.mixing import Spectrum
 from dgpe.network.records import as_record, read_record
 
-LEAST_STEPS = 15  # of a new block, in which a level that began too high can come down
+_LEAST_STEPS = 15  # of a new block, in which a level that began too high can come down
+_SHARP = 4e-5  # Temple's bound on the error of each level, over the block's range of energies
 _FIRST_ATOMS = 1e-9  # too few to change the state, but enough to show their energy
 _NOISES = 5  # by which a gap exceeds its noise, to count
 _NEWTON_STEP = 0.06  # in norm: the most that is left of it when the next stride is taken
@@ -72,6 +74,16 @@ class Branch:
         """Return the record for a checkpoint."""
         return as_record(**asdict(self))
 
+    def without_atoms(self, step: int, spectrum: Spectrum, form: Factors, has_slowed: ArrayLike) -> "Branch":
+        """Take in a step of a linear problem. It may end once its gaps are sharp, or no longer improve quickly.
+
+        The run's own goal would not see to that, since a gap can be a very small share of the energy.
+        """
+        room = spectrum.energies.max() - spectrum.energies[form.level]
+        is_sharp = spectrum.residuals[form.is_asked_for].max() < _SHARP * room * spectrum.range
+        is_ready = step - self.since >= _LEAST_STEPS and bool(is_sharp or has_slowed)
+        return replace(self, has_arrived=self.has_arrived or is_ready)
+
     def after(self, step: int, near: Surroundings, step_size: float, interaction: float, is_idle: bool) -> "Branch":
         """Take in a step. `interaction` is μ − E, and `is_idle` says that the residual has stopped falling."""
         if not self.atoms:
@@ -96,7 +108,7 @@ class Branch:
 
     def _before_the_atoms(self, step: int, near: Surroundings, is_idle: bool) -> "Branch":
         """Wait until the level stands apart from its neighbours. If it never does, it is degenerate."""
-        if step - self.since < LEAST_STEPS:
+        if step - self.since < _LEAST_STEPS:
             return self
         if (np.abs(near.gaps) > near.blur).all() and (near.roughness < _ROUGH_RESIDUAL or is_idle):
             return replace(self, since=step, atoms=_FIRST_ATOMS, is_below=(near.gaps < 0).tolist())

@@ -14,7 +14,7 @@ from dgpe.model.results.levels import CUT_SHORT, about_bifurcations, degenerate_
 from dgpe.model.results.report import Ending, Report
 from dgpe.network.engine import NetworkEngine
 from dgpe.network.evaluation.reference import Reference
-from dgpe.network.levels.branch import LEAST_STEPS, Branch, Surroundings
+from dgpe.network.levels.branch import Branch, Surroundings
 from dgpe.network.levels.start import CLOUD_POINTS, WALKERS_PER_FEATURE, first_block
 from dgpe.network.levels.trainer import BlockTrainer
 from dgpe.network.levels.wells import Cloud
@@ -89,7 +89,7 @@ class _BlockEngine(NetworkEngine):
         if not row["undone"]:
             before = self.branch
             self.branch = on_leader(lambda: self._next_branch(row))
-            if (self.branch.atoms, self.branch.has_arrived) != (before.atoms, before.has_arrived):
+            if self.branch.atoms and (self.branch.atoms, self.branch.has_arrived) != (before.atoms, before.has_arrived):
                 self._start_anew()
         return rows
 
@@ -97,7 +97,7 @@ class _BlockEngine(NetworkEngine):
         form = self.wavefunction.structure.factors
         assert self.trainer.spectrum and form
         if self.problem.is_linear:
-            return replace(self.branch, has_arrived=self.step - self.branch.since >= LEAST_STEPS)
+            return self.branch.without_atoms(self.step, self.trainer.spectrum, form, has_slowed=self.control.share < 1)
         surroundings = Surroundings.of(self.trainer.spectrum, form)
         interaction = row["chemical_potential"] - row["energy"]
         return self.branch.after(self.step, surroundings, row["step_size"], interaction, self._has_levelled_off())
@@ -105,10 +105,9 @@ class _BlockEngine(NetworkEngine):
     def _start_anew(self) -> None:
         """With other atoms, the residuals so far say nothing."""
         self.controller = replace(self.controller, since=self.step)
-        if not self.problem.is_linear:
-            self.trainer.set_atoms(self.branch.atoms)
-            self.control = self.control._replace(**_FORGOTTEN)
-            self.state = self.state._replace(control=replicated(self.mesh, self.control)[0])
+        self.trainer.set_atoms(self.branch.atoms)
+        self.control = self.control._replace(**_FORGOTTEN)
+        self.state = self.state._replace(control=replicated(self.mesh, self.control)[0])
 
     def review(self) -> None:
         if self.branch.has_arrived:

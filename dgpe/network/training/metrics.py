@@ -13,9 +13,7 @@ from dgpe.arrays import Array
 from dgpe.config.schema import OptimizerSettings
 from dgpe.network.hamiltonian import Hamiltonian, LocalValues, is_mean_field, overlaps
 from dgpe.network.training.gradient import Residuals
-
-# cuSOLVER takes about 1000 numbers of workspace for each matrix of a batch, and overflows near two million matrices.
-_MOST_MATRICES = 2**15
+from dgpe.parallel.devices.compiling import for_each_matrix
 
 
 class Metric(NamedTuple):
@@ -137,11 +135,10 @@ def _root(curvature: Array, unknown: Array) -> Array:
     size = len(curvature)
     if size == 1:
         return jnp.sqrt(jnp.maximum(curvature, 0) + unknown)
-    return jax.lax.map(_matrix_root, (curvature.T, unknown.T), batch_size=_MOST_MATRICES).T
+    return for_each_matrix(_matrix_root, curvature.T, unknown.T).T
 
 
-def _matrix_root(at_walker: tuple[Array, Array]) -> Array:
-    curvature, unknown = at_walker
+def _matrix_root(curvature: Array, unknown: Array) -> Array:
     values, vectors = jnp.linalg.eigh(curvature)
     positive = (vectors * jnp.maximum(values, 1e-12 * jnp.abs(values).max())) @ vectors.T
     return jnp.linalg.cholesky(positive + jnp.diag(unknown))

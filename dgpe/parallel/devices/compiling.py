@@ -46,6 +46,10 @@ _UNFUSED_OPTIONS: CompilerOptions = {"xla_gpu_enable_triton_gemm": False}
 
 BY_CONTENT = "by content"  # an identity for a program that is traced each time, and then looked up by its text
 
+_WORK_OF_ONE_THREAD = 2**12  # matrices times the cube of their size, well below that at which JAX splits a batch
+# cuSOLVER takes about 1000 numbers of workspace for each matrix of a batch, and overflows near two million matrices.
+_MOST_MATRICES = 2**15
+
 _KEPT_IN_MEMORY = 32
 _recent: dict[str, "Future[Compiled]"] = {}
 
@@ -137,14 +141,19 @@ def _known_options(is_cpu: bool) -> CompilerOptions:
     return options
 
 
-def for_each_matrix(function: Callable[[Array], Array], matrices: Array) -> Array:
-    """Apply a function that calls LAPACK to each of a stack of matrices.
+def for_each_matrix(function: Callable[..., Array], matrices: Array, *others: Array) -> Array:
+    """Apply a function that factorises a matrix to each of a stack, with its rows of any other arrays.
 
-    A CPU takes them one by one. JAX would hand a large batch to its threads and wait, for ever if each device does so.
+    A CPU takes few at once. JAX would hand a large batch to its threads and wait, for ever if each device does so.
     """
-    if len(matrices) == 1:
-        return function(matrices[0])[None]
-    return jax.lax.platform_dependent(matrices, cpu=partial(jax.lax.map, function), default=jax.vmap(function))
+
+    def in_batches(most: int, *stacks: Array) -> Array:
+        if len(matrices) <= most:
+            return jax.vmap(function)(*stacks)
+        return jax.lax.map(lambda arguments: function(*arguments), stacks, batch_size=most)
+
+    on_cpu = partial(in_batches, max(1, _WORK_OF_ONE_THREAD // matrices.shape[-1] ** 3))
+    return jax.lax.platform_dependent(matrices, *others, cpu=on_cpu, default=partial(in_batches, _MOST_MATRICES))
 
 
 @jax.custom_jvp
