@@ -22,8 +22,8 @@ _NEWTON_STEP = 0.06  # in norm: the most that is left of it when the next stride
 _ROUGH_RESIDUAL = 8e-3  # likewise, over the square of the gap to the second function above the state
 _GAP_CHANGE = 0.3  # the share of a gap by which a stride should change it
 _NARROW = 0.03  # of the range: a gap that is followed no more closely than that
-_USUAL_WAIT = 3  # steps after a stride
-_LONGEST_WAIT = 60
+_RELAXED = 3  # whole Newton's steps after a stride, beyond which a rough residual is the network's own
+_LONGEST_WAIT = 60  # steps
 _FARTHEST = 0.5  # in norm: the most that Newton's steps may move the state after one stride
 
 
@@ -59,6 +59,7 @@ class Branch:
     gaps: list[float] = field(default_factory=list)  # before that stride
     is_below: list[bool] = field(default_factory=list)  # each other function, when its gap was last clear
     roughest: float = 0.0  # since that stride
+    relaxed: float = 0.0  # the sum of the steps' sizes, likewise
     moved: float = 0.0  # by Newton's steps, since that stride
     has_arrived: bool = False  # whether the state has settled with all atoms
     bifurcations: list[float] = field(default_factory=list)  # the shares of the atoms there
@@ -90,20 +91,27 @@ class Branch:
             return self._before_the_atoms(step, near, is_idle)
         if self.has_arrived:
             return self._with_crossings(near)
-        waited = step - self.since
+        relaxed = self.relaxed + step_size
         moved = self.moved + step_size * near.newton_step
-        if moved > _FARTHEST or waited > _LONGEST_WAIT or (near.gaps < 0).all():
+        if moved > _FARTHEST or step - self.since > _LONGEST_WAIT or (near.gaps < 0).all():
             return replace(self, failure="lost")
-        is_smooth = near.roughness < _ROUGH_RESIDUAL or waited >= 2 * _USUAL_WAIT
+        is_smooth = near.roughness < _ROUGH_RESIDUAL or relaxed >= _RELAXED
         if near.newton_step > _NEWTON_STEP or not is_smooth:
-            return replace(self, moved=moved, roughest=max(self.roughest, near.roughness))
+            return replace(self, moved=moved, relaxed=relaxed, roughest=max(self.roughest, near.roughness))
         settled = self._with_crossings(near)
         if self.atoms == 1:
             return replace(settled, has_arrived=True)
-        stride = self._next_stride(near, waited, interaction)
+        stride = self._next_stride(near, interaction)
         atoms = min(self.atoms + stride, 1.0)
         return replace(
-            settled, since=step, atoms=atoms, stride=stride, gaps=near.gaps.tolist(), moved=0.0, roughest=0.0
+            settled,
+            since=step,
+            atoms=atoms,
+            stride=stride,
+            gaps=near.gaps.tolist(),
+            moved=0.0,
+            roughest=0.0,
+            relaxed=0.0,
         )
 
     def _before_the_atoms(self, step: int, near: Surroundings, is_idle: bool) -> "Branch":
@@ -114,7 +122,7 @@ class Branch:
             return replace(self, since=step, atoms=_FIRST_ATOMS, is_below=(near.gaps < 0).tolist())
         return replace(self, failure="degenerate") if is_idle else self
 
-    def _next_stride(self, near: Surroundings, waited: int, interaction: float) -> float:
+    def _next_stride(self, near: Surroundings, interaction: float) -> float:
         widths = np.maximum(np.abs(near.gaps), np.maximum(_NARROW * near.range, near.blur))
         if not self.stride:
             return float(_GAP_CHANGE * widths.min() * self.atoms / (4 * abs(interaction) + 1e-300))

@@ -30,7 +30,9 @@ from dgpe.parallel.ranks import on_leader
 from dgpe.progress import Progress
 
 # What the control forgets at each stride.
-_FORGOTTEN = {name: getattr(initial_control(), name) for name in ("best_residual", "steps_since_best", "share")}
+_FORGOTTEN = {
+    name: getattr(initial_control(), name) for name in ("residual", "best_residual", "steps_since_best", "share")
+}
 
 
 def guide_problem(problem: Problem) -> Problem:

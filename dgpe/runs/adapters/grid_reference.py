@@ -33,14 +33,17 @@ class GridReference:
         return self.is_competent and is_easy and is_small(problem, 8)
 
     def prepare(self) -> None:
-        """A level, or a unique ground state, can be found before the network has."""
-        if self.is_competent and (self.problem.is_convex or self.problem.level is not None) and self._unique is None:
+        """A unique ground state can be found before the network has."""
+        if self.is_competent and self.problem.is_convex and self._unique is None:
             self._unique = self._solve(None)
 
     def estimates(self, psi: Guess) -> dict[str, np.ndarray]:
         self.prepare()
         if not self.is_competent or self._unique is not None:
             return self._unique or {}
+        if self.problem.level is not None:  # which no start has a say in
+            self._unique = self._solve(None)
+            return self._unique
         return self._solve(psi)
 
     def mean_field(self, lines: list[np.ndarray]) -> tuple[Estimate, np.ndarray] | None:
