@@ -18,8 +18,9 @@ from dgpe.model.domain import Domain
 from dgpe.model.problem import Problem
 from dgpe.network.ansatz import nodes
 from dgpe.network.ansatz.base import Ansatz
+from dgpe.network.ansatz.choice import wavefunction_of
 from dgpe.network.ansatz.factors import FactorAnsatz
-from dgpe.network.ansatz.structure import AnsatzConstants, in_precision
+from dgpe.network.ansatz.structure import AnsatzConstants, AnsatzStructure, in_precision
 from dgpe.network.hamiltonian import log_scales
 from dgpe.network.records import from_arrays, read_record
 from dgpe.network.sampling import mixture
@@ -82,6 +83,11 @@ class Network:
         constraints = Constraints(np.array(record["rows"]), np.array(record["targets"]))
         network = cls.of(settings, domain, *from_arrays(arrays, settings, domain, None), constraints)
         return network if np.isnan(log_norms).any() else replace(network, log_norms=np.atleast_1d(log_norms))
+
+    def __reduce__(self) -> tuple[Callable[..., "Network"], tuple[Any, ...]]:
+        """Pickle the structure in place of the ansatz, which holds compiled functions."""
+        arrays = (self.constants, self.snapshot, self.log_norms)
+        return _unpickled, (self.settings, self.domain, self.wavefunction.structure, *arrays)
 
     def for_problem(self, problem: Problem) -> "Network":
         """Return the network with the problem's projection, which its Laplacian needs and ψ alone does not."""
@@ -269,3 +275,7 @@ class Network:
             return points, mixture.log_density(*arguments, points)
 
         return jax.jit(draw)
+
+
+def _unpickled(settings: Settings, domain: Domain, structure: AnsatzStructure, *arrays: Any) -> Network:
+    return Network(settings, domain, wavefunction_of(settings.ansatz, domain, structure), *arrays)

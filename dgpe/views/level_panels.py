@@ -52,7 +52,7 @@ def state(scene: Scene, number: int, axes: Axes) -> None:
     level = solution.states[number]._state
     peak, lines = _surroundings(level)
     cuts = [on_slice(level, peak, [axis], [line]) for axis, line in enumerate(lines)]
-    plane = sorted(np.argsort([np.abs(np.diff(cut)).sum() for cut in cuts])[-2:].tolist())
+    plane = sorted(np.argsort([np.abs(np.diff(cut)).sum() / np.abs(cut).max() for cut in cuts])[-2:].tolist())
     psi = max(on_slice(level, peak, plane, [lines[axis] for axis in plane]), key=np.linalg.norm)
     name, values = ("|ψ|", np.abs(psi)) if np.iscomplexobj(psi) else ("ψ", psi)
     values = values / np.abs(values).max()

@@ -1,5 +1,7 @@
 """Excited states on the network, against dense matrices, sums of 1D levels, two exact atoms and the grid."""
 
+import pickle
+
 import h5py
 import jax
 import numpy as np
@@ -161,6 +163,7 @@ def test_no_level_of_a_distant_well_is_skipped_and_each_can_be_read_back(tmp_pat
     np.testing.assert_allclose(own[-1], solution.psi(line), atol=1e-9)
     assert solution.states[1].sample(500).min() > 0 > solution.states[0].sample(500).max()
 
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(solution)).states[1].psi(line), own[1])
     solution.export(tmp_path / "levels.h5", points=800)
     with h5py.File(tmp_path / "levels.h5") as file:
         np.testing.assert_allclose(file["level_psi"], own[:, :-1], atol=1e-9)

@@ -194,7 +194,9 @@ def _lowest(
     is_resolved = sizes > _RESOLVED * sizes[-1]
     orthonormal = scales[:, None] * vectors[:, is_resolved] / np.sqrt(sizes[is_resolved])
     gaps, combinations = np.linalg.eigh(orthonormal.T @ energies @ orthonormal)
-    return gaps, cloud.weights.sum() ** 0.5 * (orthonormal @ combinations).T
+    combinations = (orthonormal @ combinations).T
+    signs = np.where(combinations @ (values @ cloud.weights) < 0, -1, 1)  # which makes level 0 positive
+    return gaps, cloud.weights.sum() ** 0.5 * signs[:, None] * combinations
 
 
 def _lowest_products(gaps: np.ndarray, count: int, degree: int) -> Table:
