@@ -22,11 +22,12 @@ from dgpe.network.ansatz.structure import AnsatzConstants
 from dgpe.parallel.devices.compiling import computed_once
 from dgpe.parallel.devices.mesh import all_reduce
 
-# The solution, the residual, the direction, and all earlier residuals.
-_Iterate = tuple[Array, Array, Array, Array]
+# The solution, the residual, the direction, all earlier residuals, and the scaling of the last three.
+_Iterate = tuple[Array, Array, Array, Array, Array]
 
 MOST_ITERATIONS = 24
 _TRUNK_DAMPING = 0.2  # over that of the heads
+_WEAKEST_GROUP = 1e-4  # of parameters: its share of the largest diagonal of G, as the preconditioner takes it
 _ROUND_OFF = 20  # of the Gram matrix, in units of the last place
 _NEIGHBOURS_SAY = 0.2  # in the trunk's training, of a function that is not asked for
 
@@ -106,6 +107,7 @@ def descend(
         (_TRUNK_DAMPING * stride.damping).astype(dtype),
         ravel_pytree(start)[0],
         stride.iterations,
+        np.repeat(np.arange(len(parts.trunk)), [array.size for array in jax.tree.leaves(parts.trunk)]),
     )
 
     # The heads make up for the trunk's whole change, and not only for its first order.
@@ -128,8 +130,15 @@ def _damped_inverse(gram: Array, damping: Array) -> Array:
     return cho_solve((factor, True), jnp.eye(len(gram)))
 
 
+def _scales(gradient: Array, groups: np.ndarray) -> Array:
+    """Return one scaling for each group of parameters. The gradient is mostly noise, and so shows G's diagonal."""
+    members = np.eye(groups.max() + 1, dtype=gradient.dtype)[groups]
+    squares = gradient**2 @ (members / members.sum(axis=0))
+    return members @ lax.rsqrt(squares / (squares.max() + 1e-30) + _WEAKEST_GROUP)
+
+
 def _conjugate_gradients(
-    product: Callable[[Array, Array], Array], damping: Array, start: Array, iterations: Array
+    product: Callable[[Array, Array], Array], damping: Array, start: Array, iterations: Array, groups: np.ndarray
 ) -> Array:
     """Solve Gx + damping·(x − start) = g from x = `start`, where `product(x, c)` is Gx − cg.
 
@@ -139,18 +148,26 @@ def _conjugate_gradients(
 
     def iterate(number: Array, carry: _Iterate) -> _Iterate:
         # Pass −1 finds the first residual, so that the program holds the product only once.
-        solution, residual, direction, earlier = carry
+        solution, residual, direction, earlier, scales = carry
         is_opening = number < 0
-        undamped = product(direction, is_opening)
-        image = undamped + damping * direction
+        undamped = product(scales * direction, is_opening)
+        image = scales * (undamped + damping * scales * direction)
         square = residual @ residual
         length = square / (jnp.abs(direction @ image) + 1e-30)
-        following = jnp.where(is_opening, -undamped, residual - length * image)
+        solution += length * scales * direction
+        scales = jnp.where(is_opening, _scales(undamped, groups), scales)
+        following = jnp.where(is_opening, -scales * undamped, residual - length * image)
         following -= (earlier @ following) @ earlier
         next_square = following @ following
         kept = jnp.where(is_opening, 0, next_square / (square + 1e-30))
         earlier = jnp.asarray(earlier).at[number + 1].set(following * lax.rsqrt(next_square + 1e-30))
-        return solution + length * direction, following, following + kept * direction, earlier
+        return solution, following, following + kept * direction, earlier, scales
 
-    first: _Iterate = (start, 0 * start, start, jnp.zeros((MOST_ITERATIONS + 1, len(start)), start.dtype))
+    first: _Iterate = (
+        start,
+        0 * start,
+        start,
+        jnp.zeros((MOST_ITERATIONS + 1, len(start)), start.dtype),
+        jnp.ones_like(start),
+    )
     return lax.fori_loop(-1, iterations, iterate, first)[0]
