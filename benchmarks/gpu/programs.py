@@ -153,12 +153,14 @@ def network_programs(config, devices):
         request, config, arrays = NetworkAdapter().start_afresh(request, request.config, lambda: mesh, Progress(), True)
     problem = request.problem
     settings = Settings.of(config)
-    with without_devices(), patch.object(Network, "program"):
+    with numerics():
         wavefunction, host = from_arrays(arrays, settings, problem.domain, problem.projection)
+        if problem.level is not None:
+            wavefunction, host = _untrained_block(problem, settings, wavefunction, host)
+    with without_devices(), patch.object(Network, "program"):
         if problem.level is None:
             trainer = Trainer(problem, settings, wavefunction, mesh)
         else:
-            wavefunction, host = _untrained_block(problem, settings, wavefunction, host)
             trainer = BlockTrainer(problem, settings, wavefunction, mesh, atoms=1.0)
         state = to_devices(host, mesh, trainer.steps.layout)
         trainer.compile(state)
