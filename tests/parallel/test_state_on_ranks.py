@@ -139,7 +139,7 @@ def test_the_networks_levels_go_on_from_one_rank_on_two(tmp_path):
     points = expected.sample(50)
     assert len(found.states) == 3 and found.levels[2].value == pytest.approx(3.72785, abs=1e-3)
     for own, other in zip(found.states, expected.states):
-        np.testing.assert_allclose(own.density(points), other.density(points), atol=1e-6)
+        np.testing.assert_allclose(own.density(points), other.density(points), atol=CASES["network"].tolerance)
 
 
 def test_a_run_that_was_stopped_on_one_rank_resumes_on_two(case, on_one, tmp_path):
