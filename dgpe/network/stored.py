@@ -128,6 +128,10 @@ class Network:
             moduli if self.wavefunction.structure.is_plain else moduli + 1j * points.__array_namespace__().angle(units)
         )
 
+    def log_over_envelope(self, points: np.ndarray) -> np.ndarray:
+        """Return the logarithm of the density over what the chains follow. It is 0 for a ground state."""
+        return 2 * self.log_psi(points)[:, 0].real - self.log_envelope(points)
+
     def log_envelope(self, points: np.ndarray) -> np.ndarray:
         """Evaluate the logarithm (n,) of what chains follow: the square of the first component's envelope."""
         return 2 * self._parts(points)[2][:, 0]
@@ -244,10 +248,8 @@ class Network:
         kept = np.zeros((0, self.domain.dimension))
         while len(kept) < count:
             points = alone._from_chains(_MOST_THINNED * count, random)
-            logs = 2 * alone.log_psi(points)[:, 0].real - alone.log_envelope(points)
-            kept = np.concatenate(
-                [kept, points[random.random(len(points)) < factors.shares[factors.level] * np.exp(logs)]]
-            )
+            chances = factors.shares[factors.level] * np.exp(alone.log_over_envelope(points))
+            kept = np.concatenate([kept, points[random.random(len(points)) < chances]])
         return kept[:count]
 
     def _from_chains(self, count: int, random: np.random.Generator) -> np.ndarray:

@@ -11,7 +11,8 @@ from dgpe.model.problem import Problem
 from dgpe.model.results.estimate import UNKNOWN, Estimate
 from dgpe.model.results.user_observables import Mean
 from dgpe.network.evaluation.report import measure_stored
-from dgpe.network.levels.engine import check_level_is_reached
+from dgpe.network.levels.branch import Branch
+from dgpe.network.levels.engine import finished_branch
 from dgpe.network.stored import Network
 from dgpe.parallel.devices.mesh import make_mesh, numerics
 from dgpe.parallel.launch.cores import make_cpu_devices
@@ -36,17 +37,18 @@ def evaluate(path: Path, samples: int | None, seed: int | None, run_code: bool, 
     make_cpu_devices()
     with RunDirectory(path) as directory, numerics():
 
-        def read() -> tuple[Problem, Network, int]:
+        def read() -> tuple[Problem, Network, Branch, int]:
             _check_is_network(read_manifest(directory), str(directory.path))
             problem = stored_request(directory, run_code).problem
             stored = StoredRun.read(directory, progress.warn)
-            check_level_is_reached(stored.checkpoint.arrays, problem)
-            return problem, stored.network(progress.warn), stored.checkpoint.step
+            branch = finished_branch(stored.checkpoint.arrays, problem)
+            return problem, stored.network(progress.warn), branch, stored.checkpoint.step
 
-        problem, network, step = on_all(read, lambda opened: {"step": opened[2], "samples": samples, "seed": seed})
+        options = {"samples": samples, "seed": seed}
+        problem, network, branch, step = on_all(read, lambda opened: {"step": opened[-1]} | options)
         earlier = on_leader(lambda: _stored_result(directory, step))
         samples = samples or _default_samples(network, earlier)
-        result = _measure(network, problem, earlier, samples, seed, progress)
+        result = _measure(network, branch, problem, earlier, samples, seed, progress)
         if is_leader() and samples > _samples_of(earlier):
             _replace_result(directory, result, progress)
         return result
@@ -60,10 +62,10 @@ def evaluate_in_memory(run: OpenedRun, samples: int | None, seed: int | None, pr
     make_cpu_devices()
     with numerics():
         problem = on_all(lambda: request_of(run).problem, lambda _: {"samples": samples, "seed": seed})
-        check_level_is_reached(stored.checkpoint.arrays, problem)
+        branch = finished_branch(stored.checkpoint.arrays, problem)
         network = stored.network(lambda _: None)  # of a missing norm, which is about to be measured
         samples = samples or _default_samples(network, stored.result)
-        return stored._replace(result=_measure(network, problem, stored.result, samples, seed, progress))
+        return stored._replace(result=_measure(network, branch, problem, stored.result, samples, seed, progress))
 
 
 def expect_of_network(run: OpenedRun, means: Sequence[Mean], state_error: float) -> list[Estimate]:
@@ -80,7 +82,7 @@ def expect_of_network(run: OpenedRun, means: Sequence[Mean], state_error: float)
             problem = replace(request_of(run).problem, observables=tuple(means))
         except InputError:
             return by_samples(means, run._state, _ERROR_OVER_SIZES * state_error * run._state.domain.dimension**0.5)
-        check_level_is_reached(stored.checkpoint.arrays, problem)
+        finished_branch(stored.checkpoint.arrays, problem)
         network = stored.network(lambda _: None)
         settings = network.settings
         samples = max(_samples_of(stored.result), 4 * settings.evaluation.samples)
@@ -112,13 +114,20 @@ def _default_samples(network: Network, earlier: Result) -> int:
 
 
 def _measure(
-    network: Network, problem: Problem, earlier: Result, samples: int, seed: int | None, progress: Progress
+    network: Network,
+    branch: Branch,
+    problem: Problem,
+    earlier: Result,
+    samples: int,
+    seed: int | None,
+    progress: Progress,
 ) -> Result:
     settings = network.settings
     progress.say(f"Evaluating step {earlier.steps} on {samples} points.")
     seed = settings.seed + 1 if seed is None else seed
     reference = GridReference(problem, settings.accuracy)
     report = measure_stored(network, problem, reference, samples, seed, make_mesh(), earlier.report.diagnostics)
+    branch.add_findings(report)
     result = replace(earlier, warnings=list(problem.warnings))
     conclude(result, report, problem, settings.scales.energy, settings.accuracy)
     return result

@@ -11,6 +11,7 @@ from dgpe.network.ansatz.structure import Factors
 
 _BARS_APART = 3  # two levels that are closer count as degenerate
 _COUPLING = 0.3  # of two levels through what both lack, over its bound: the root of the product of their errors
+_LEAST_RATE = 0.05  # of a mode that is counted from the state, over its rate from the lowest function
 _OPEN_CLUSTER = 0.05  # of the state's gap to level 0: the least room between it and the top of the block
 
 
@@ -56,7 +57,7 @@ class BlockSummary(NamedTuple):
         The error counts from the state, and no mode of the residual lies below the top of the block.
         """
         state = self.levels[self.form.level]
-        return 1 / max(rate - (state - self.levels.min()), self.levels.max() - state, _OPEN_CLUSTER * rate)
+        return 1 / max(rate - (state - self.levels.min()), self.levels.max() - state, _LEAST_RATE * rate)
 
     def errors(self, time: float) -> np.ndarray:
         """Return how far each level may lie above the true one, given the energy's error over the residual.

@@ -154,17 +154,12 @@ class ChainPoints:
         rows = blends[1:-1].reshape(calls, MOVES)
         target = network.target(tempering=1.0)
         key = np.array([calls, 1], np.uint32)
-        rises = [(first - _over_envelope(network, starts + network.center))[None]]
+        rises = [(first - network.log_over_envelope(starts + network.center))[None]]
         for stretch in self.walks.stretches(watch.result(self.program), target, self.mesh, starts, key, rows):
             rises.append(self.walks.by_move(gather(stretch.log_targets).astype(float) - gather(stretch.log_proposals)))
             watch.check()
         ends = self.walks.by_move(gather(stretch.points))[:, -1].T + network.center
-        return np.diff(blends) @ np.concatenate(rises) + _over_envelope(network, ends)
-
-
-def _over_envelope(network: Network, points: np.ndarray) -> np.ndarray:
-    """Return the logarithm of the density over what the chains follow. It is 0 for a ground state."""
-    return 2 * network.log_psi(points)[:, 0].real - network.log_envelope(points)
+        return np.diff(blends) @ np.concatenate(rises) + network.log_over_envelope(ends)
 
 
 def _mean_of(log_weights: np.ndarray) -> Estimate:

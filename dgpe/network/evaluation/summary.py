@@ -1,5 +1,6 @@
 """From an evaluation's sums to every quantity, its sampling error, and its distance from the true ground state."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -132,6 +133,30 @@ def _model_errors(values: Values, changed: list[Values], to_ground: Distance, pr
     return errors
 
 
+def _distance(
+    state: _Constrained,
+    response: Response,
+    block: BlockSummary | None,
+    problem: Problem,
+    structure: AnsatzStructure,
+    correlation_time: float,
+) -> tuple[Distance, float]:
+    """Return the distance to the true state, and the response's own bound on the energy that its basis does not see.
+
+    For a level that is no bound, since the basis cannot move a node.
+    """
+    has_cores = structure.free_phase and bool(structure.cores)
+    residual = state.integrals.residual
+    if structure.graph and structure.graph.is_of_atoms and (problem.bosons or not block):
+        response = symmetrised(response, np.array(structure.graph.axes))
+    with_mixing = partial(distance, response, problem.constraints, state.growth, state.multipliers, residual, has_cores)
+    plain = with_mixing()
+    if block is None:
+        return plain._replace(unseen=float(np.fmin(plain.unseen, residual * correlation_time))), plain.unseen
+    time = block.time(1 / correlation_time if np.isfinite(correlation_time) else plain.typical)
+    return with_mixing(mixing=block.mixing(time)[block.form.level])._replace(unseen=residual * time), plain.unseen
+
+
 def summarize(
     replicates: list[Sums],
     response: Response | None,
@@ -186,20 +211,9 @@ def summarize(
         to_ground = None
         has_loose_bound = False
         if response and is_finite and all(np.isfinite(part).all() for part in response):
-            has_cores = structure.free_phase and bool(structure.cores)
-            residual = state.integrals.residual
-            if structure.graph and structure.graph.is_of_atoms and (problem.bosons or not block):
-                response = symmetrised(response, np.array(structure.graph.axes))
-            arguments = (response, problem.constraints, state.growth, state.multipliers, residual, has_cores)
-            to_ground = distance(*arguments)
             negligible = max(sampling["energy"] / 2, _NEGLIGIBLE * frozen.hamiltonian.unit)
-            has_loose_bound = bool(negligible < to_ground.unseen < to_ground.typical * problem.dimension)
-            to_ground = to_ground._replace(unseen=float(np.fmin(to_ground.unseen, residual * correlation_time)))
-            if block:  # for which that is no bound, since the basis cannot move a node
-                has_loose_bound = True
-                time = block.time(1 / correlation_time if np.isfinite(correlation_time) else to_ground.typical)
-                to_ground = distance(*arguments, mixing=block.mixing(time)[block.form.level])
-                to_ground = to_ground._replace(unseen=residual * time)
+            to_ground, unseen = _distance(state, response, block, problem, structure, correlation_time)
+            has_loose_bound = bool(block or negligible < unseen < to_ground.typical * problem.dimension)
         if to_ground and to_ground.energy < _LINEAR * to_ground.typical:
             changed = [named(_changed(state, change, problem)) for change in to_ground.changes]
             model = _model_errors(values, changed, to_ground, problem)

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.typing import ArrayLike
 
+from dgpe.model.results.levels import about_bifurcations
+from dgpe.model.results.report import Ending, Report
 from dgpe.network.ansatz.structure import Factors
 from dgpe.network.levels.mixing import Spectrum
 from dgpe.network.records import as_record, read_record
@@ -74,6 +76,18 @@ class Branch:
     def record(self) -> np.ndarray:
         """Return the record for a checkpoint."""
         return as_record(**asdict(self))
+
+    def add_findings(self, report: Report) -> None:
+        """Add to a measurement of the state what only the way to it has shown."""
+        if self.bifurcations:
+            report.diagnostics["bifurcations"] = self.bifurcations
+            report.warnings.append(about_bifurcations(self.bifurcations))
+        if self.misses_wells:
+            report.objection = report.objection or Ending("max_steps", "a level may have been skipped")
+            report.warnings.append(
+                "V has a well that the ground state hardly enters, and that may hold a lower level than this one. "
+                "Give a problem.domain around each well in turn, or ask for a lower problem.level."
+            )
 
     def without_atoms(self, step: int, spectrum: Spectrum, form: Factors, has_slowed: ArrayLike) -> "Branch":
         """Take in a step of a linear problem. It may end once its gaps are sharp, or no longer improve quickly.

@@ -41,7 +41,7 @@ class Forces(NamedTuple):
     metric: Array  # (2n,): the weights of the values, and then those of the slopes
 
 
-class Stride(NamedTuple):
+class StepLimits(NamedTuple):
     """How far a step may go, and how exactly it is solved for."""
 
     size: Array  # in Newton's steps
@@ -73,7 +73,12 @@ def _rows(
 
 @jax.named_scope("solve")
 def descend(
-    wavefunction: FactorAnsatz, parts: Parts, constants: AnsatzConstants, forces: Forces, stride: Stride, start: Weights
+    wavefunction: FactorAnsatz,
+    parts: Parts,
+    constants: AnsatzConstants,
+    forces: Forces,
+    limits: StepLimits,
+    start: Weights,
 ) -> Descent:
     """Take the step. The damping holds the trunk's direction near `start`, and that of the heads near zero."""
     dtype = forces.points.dtype
@@ -89,7 +94,7 @@ def descend(
 
     before, push_forward, (rows, gains) = jax.linearize(of_trunk, trunk, has_aux=True)
     rows = computed_once(rows)
-    inverse = _damped_inverse(all_reduce(rows * metric @ rows.T), stride.damping)
+    inverse = _damped_inverse(all_reduce(rows * metric @ rows.T), limits.damping)
 
     def by_heads(pulls: Array) -> Array:
         """Return the change of the heads that answers these pulls on the rows."""
@@ -104,24 +109,24 @@ def descend(
 
     direction = _conjugate_gradients(
         lambda change, of_errors: on_trunk(metric * push_forward(change) - of_errors * errors),
-        (_TRUNK_DAMPING * stride.damping).astype(dtype),
+        (_TRUNK_DAMPING * limits.damping).astype(dtype),
         ravel_pytree(start)[0],
-        stride.iterations,
+        limits.iterations,
         np.repeat(np.arange(len(parts.trunk)), [array.size for array in jax.tree.leaves(parts.trunk)]),
     )
 
     # The heads make up for the trunk's whole change, and not only for its first order.
-    size = stride.size.astype(dtype)
+    size = limits.size.astype(dtype)
     by_trunk = of_trunk(trunk - size * direction, gains)[0] - before
     of_heads = -by_heads(size * errors + metric * by_trunk)
     change = by_trunk + of_heads @ rows
     squares = all_reduce((change**2 @ metric).reshape(wavefunction.factors.count, -1).sum(axis=1))
-    share = jnp.minimum(1, stride.longest / jnp.sqrt(squares.max())).astype(dtype)
+    share = jnp.minimum(1, limits.longest / jnp.sqrt(squares.max())).astype(dtype)
     moved = parts._replace(
         trunk=unravel(trunk - share * size * direction), heads=parts.heads + share * of_heads.reshape(parts.heads.shape)
     )
     factors = jnp.stack([before, before + share * change])[..., :count].reshape(2, *forces.errors.shape)
-    return Descent(moved, unravel(share * direction), share * stride.size, factors)
+    return Descent(moved, unravel(share * direction), share * limits.size, factors)
 
 
 def _damped_inverse(gram: Array, damping: Array) -> Array:

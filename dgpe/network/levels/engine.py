@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from dgpe.engine import PartialEvaluation, StateArrays
 from dgpe.errors import InputError
 from dgpe.model.problem import Problem
-from dgpe.model.results.levels import CUT_SHORT, about_bifurcations, degenerate_start, share_of_atoms
+from dgpe.model.results.levels import CUT_SHORT, degenerate_start, share_of_atoms
 from dgpe.model.results.report import Ending, Report
 from dgpe.network.engine import NetworkEngine
 from dgpe.network.evaluation.reference import Reference
@@ -43,10 +43,12 @@ def guide_problem(problem: Problem) -> Problem:
     return ground if all(term.is_convex for term in problem.terms if not term.order) else ground.with_atoms(0)
 
 
-def check_level_is_reached(arrays: StateArrays, problem: Problem) -> None:
-    """Refuse to measure a stored state that is still on its way to the problem's level."""
-    if problem.level is not None and not Branch.read(arrays).has_arrived:
+def finished_branch(arrays: StateArrays, problem: Problem) -> Branch:
+    """Return how a stored state has come to the problem's level, and refuse one that is still on its way."""
+    branch = Branch.read(arrays)
+    if problem.level is not None and not branch.has_arrived:
         raise InputError("This run has not reached problem.level yet, so there is nothing to measure. Resume it.")
+    return branch
 
 
 class _GuideEngine(NetworkEngine):
@@ -141,15 +143,7 @@ class _BlockEngine(NetworkEngine):
         if not self.branch.has_arrived:
             return Report(warnings=[CUT_SHORT])
         report = super().measure(watch, partial)
-        if places := self.branch.bifurcations:
-            report.diagnostics["bifurcations"] = places
-            report.warnings.append(about_bifurcations(places))
-        if self.branch.misses_wells:
-            report.objection = report.objection or Ending("max_steps", "a level may have been skipped")
-            report.warnings.append(
-                "V has a well that the ground state hardly enters, and that may hold a lower level than this one. "
-                "Give a problem.domain around each well in turn, or ask for a lower problem.level."
-            )
+        self.branch.add_findings(report)
         return report
 
 

@@ -16,7 +16,7 @@ from dgpe.network.ansatz.base import Jets
 from dgpe.network.ansatz.factors import FactorAnsatz, Parts
 from dgpe.network.hamiltonian import Hamiltonian, overlaps
 from dgpe.network.levels.block import Block
-from dgpe.network.levels.descent import MOST_ITERATIONS, Descent, Forces, Stride, descend
+from dgpe.network.levels.descent import MOST_ITERATIONS, Descent, Forces, StepLimits, descend
 from dgpe.network.levels.mixing import Spectrum, mixing
 from dgpe.network.sampling.hashing import random_signs, split
 from dgpe.network.training import control, normalization
@@ -52,13 +52,13 @@ def learn(
     parameters, chains, norm = state.current
     estimates = _estimates(steps, wavefunction, state, walkers, potential, hamiltonian)
     controls = control.after_success(state.control, estimates.averages.residual)
-    stride = _stride(controls, estimates.spectrum.range, steps.settings.max_change, is_on_branch)
+    limits = _limits(controls, estimates.spectrum.range, steps.settings.max_change, is_on_branch)
 
     last = wavefunction.unpack(steps.settings.momentum * state.optimizer.direction)
     descent = descend(
-        wavefunction, wavefunction.unpack(parameters), state.constants, estimates.forces, stride, last.trunk
+        wavefunction, wavefunction.unpack(parameters), state.constants, estimates.forces, limits, last.trunk
     )
-    parts, change = _mixed(wavefunction, descent, estimates.spectrum, stride.size, is_on_branch)
+    parts, change = _mixed(wavefunction, descent, estimates.spectrum, limits.size, is_on_branch)
 
     updated = state._replace(
         current=Snapshot(wavefunction.pack(parts), chains, normalization.predict(norm, estimates.densities, change)),
@@ -66,17 +66,17 @@ def learn(
         optimizer=state.optimizer._replace(direction=wavefunction.pack(last._replace(trunk=descent.direction))),
         control=control.settled(controls),
     )
-    update = Update(descent.size, stride.damping, stride.iterations.astype(float), jnp.zeros(()))
+    update = Update(descent.size, limits.damping, limits.iterations.astype(float), jnp.zeros(()))
     return *accept_or_undo(state, updated, update, estimates.averages, hamiltonian.unit), estimates.spectrum
 
 
-def _stride(controls: control.Control, unit: Array, max_change: float, is_on_branch: Array) -> Stride:
+def _limits(controls: control.Control, unit: Array, max_change: float, is_on_branch: Array) -> StepLimits:
     caution = jnp.maximum(controls.caution, 1)
     damping = _DAMPING * unit * jnp.clip(controls.residual / unit**2, _LEAST_RESIDUAL, 1) * caution**2
     # Devices may differ in the last bit, but must not differ in their number of collectives.
     is_hard = all_reduce((is_on_branch | (controls.share < 1)).astype(jnp.int32)) > 0
     iterations = jnp.where(is_hard, MOST_ITERATIONS, _EARLY_ITERATIONS)
-    return Stride(_STEP_SIZE * controls.share / caution, max_change * jnp.sqrt(unit), damping, iterations)
+    return StepLimits(_STEP_SIZE * controls.share / caution, max_change * jnp.sqrt(unit), damping, iterations)
 
 
 @jax.named_scope("local_energy")

@@ -78,10 +78,10 @@ class NetworkAdapter(EngineAdapter):
         start.check_kind(request.config.ansatz, guide_problem(request.problem))
 
     def complete(self, config: Config, problem: Problem) -> Config:
-        problem = guide_problem(problem)
-        surveyed = start.survey_of(problem)
+        guide = guide_problem(problem)
+        surveyed = start.survey_of(guide)
         if config.ansatz.kind == "graph":
-            surveyed = start.symmetrised(problem, surveyed)
+            surveyed = start.symmetrised(guide, surveyed)
         return _with_surveyed_defaults(config, problem, surveyed)
 
     def start_afresh(
@@ -121,7 +121,7 @@ class NetworkAdapter(EngineAdapter):
             progress.say("Learning which coordinates the state depends on.")
             surveyed, learned = start.with_pursuit(problem, surveyed, mesh(), wants_state=guess is None)
         hardware = Hardware.of(mesh())
-        config = _with_surveyed_defaults(with_defaults(config, for_hardware(hardware)), problem, surveyed)
+        config = _with_surveyed_defaults(with_defaults(config, for_hardware(hardware)), request.problem, surveyed)
         arrays = start.first_arrays(NetworkSettings.of(config), problem, hardware, source, guess, learned)
         return FreshStart(request, config, dict(arrays))
 
