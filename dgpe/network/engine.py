@@ -13,7 +13,7 @@ from dgpe.model.problem import Problem
 from dgpe.model.results.report import Ending, Report
 from dgpe.model.results.user_observables import is_of_positions
 from dgpe.network.ansatz.base import Ansatz
-from dgpe.network.evaluation.adaptive import AdaptiveEvaluation, sampler_diagnostics
+from dgpe.network.evaluation.adaptive import AdaptiveEvaluation, needs_walkers_to_prepare, sampler_diagnostics
 from dgpe.network.evaluation.evaluator import uses_chains
 from dgpe.network.evaluation.reference import Reference
 from dgpe.network.evaluation.verdict import COLLAPSE, has_collapsed, judge
@@ -92,8 +92,10 @@ class NetworkEngine:
     def _make_trainer(self, settings: Settings) -> Trainer:
         return Trainer(self.problem, settings, self.wavefunction, self.mesh)
 
-    def _prepare_evaluation(self) -> None:
-        self.evaluation.prepare(self.network())
+    def _prepare_evaluation(self, is_burnt_in: bool) -> None:
+        """It begins at once, unless only the walkers can tell which programs it will need."""
+        if is_burnt_in == needs_walkers_to_prepare(self.problem, self.wavefunction.structure):
+            self.evaluation.prepare(self.network())
 
     def _adopt(self, wavefunction: Ansatz, host: State) -> None:
         """Go on with this state, at the size that the run has grown to. Nothing is compiled yet."""
@@ -113,12 +115,13 @@ class NetworkEngine:
         self._watch = watch
         self.trainer.wait = watch.result
         watch.check()
+        has_time = False  # to get the measurement ready, while the step is being compiled
         if not self._compiling:
             self.progress.say(f"Compiling for {self.wavefunction.size} parameters and {self.layout.count} walkers.")
             with self.progress.timed("compilation"):
                 self._compiling = True
-                if not self.trainer.compile(self.state):  # there is time to get the measurement ready
-                    self._prepare_evaluation()
+                if has_time := not self.trainer.compile(self.state):
+                    self._prepare_evaluation(is_burnt_in=False)
                 self.trainer.program("sample")
         with self.progress.timed("burn-in"):
             while self._burn_in_left:
@@ -128,6 +131,8 @@ class NetworkEngine:
                 self.state = self.state._replace(last_sound=self.state.current, burn_in_left=left)
                 watch.check()
         with self.progress.timed("compilation"):
+            if has_time:
+                self._prepare_evaluation(is_burnt_in=True)
             self.trainer.program("learn")
 
     def review(self) -> None:
@@ -138,11 +143,14 @@ class NetworkEngine:
         if self.settings.accuracy:
             is_due = self._is_below(self._tolerance) or self._has_levelled_off()
         else:
-            has_settled = not self.wavefunction.is_sum_over_nodes or self.control.share <= LEAST_SHARE
-            is_worth_a_look = has_settled and self._idle_steps >= _PAUSE and self._is_below(self._tolerance)
+            is_worth_a_look = self._has_settled() and self._idle_steps >= _PAUSE and self._is_below(self._tolerance)
             is_due = (is_worth_a_look or self._has_levelled_off()) and not self._is_below(self.settings.tolerance)
         if is_due:
             self._measure_and_grow(goal)
+
+    def _has_settled(self) -> bool:
+        """Tell whether shorter steps would no longer lower the noise that many nodes leave in ψ."""
+        return not self.wavefunction.is_sum_over_nodes or bool(self.control.share <= LEAST_SHARE)
 
     def ending(self) -> Ending | None:
         settings = self.settings

@@ -232,7 +232,7 @@ class FactorAnsatz(Ansatz):
         parts = self.unpack(parameters)
         count = self.structure.components
         of_guide = Jets(*(part[:count] for part in self.guide.jets(parts.guide, constants, points)))
-        own = _forward_jets(partial(self._outputs, parts, constants), points)
+        own = _forward_jets(partial(self._outputs, parts, constants), 1 + math.prod(parts.heads.shape[:2]), points)
         both = Jets(*map(jnp.concatenate, zip(of_guide, own)))
         if count == 1:
             return Jets(*(self._joined(part[:1], part[1:]) for part in both))
@@ -270,17 +270,16 @@ def _layers(trunk: Weights, name: str, inputs: Array) -> tuple[Array, Array]:
     return first, jnp.tanh(linear("second", first))
 
 
-def _forward_jets(function: Field, points: Array) -> Jets:
-    """Differentiate a function of points (d, n) with many outputs, in one pass for each axis."""
+def _forward_jets(function: Field, count: int, points: Array) -> Jets:
+    """Differentiate a function of points (d, n) with so many outputs, in one pass for each axis."""
 
-    def along(laplacians: Array, direction: Array) -> tuple[Array, Array]:
+    def along(known: tuple[Array, Array], direction: Array) -> tuple[tuple[Array, Array], Array]:
         moves = (jnp.broadcast_to(direction[:, None], points.shape),)
-        slopes, curvatures = jax.jvp(lambda moved: jax.jvp(function, (moved,), moves)[1], (points,), moves)
-        return laplacians + curvatures, slopes
+        (values, slopes), (_, curvatures) = jax.jvp(lambda moved: jax.jvp(function, (moved,), moves), (points,), moves)
+        return (values, known[1] + curvatures), slopes
 
-    values = function(points)
-    zeros: Array = jnp.zeros_like(values)
-    laplacians, slopes = lax.scan(along, zeros, jnp.eye(len(points), dtype=points.dtype))
+    zeros: Array = jnp.zeros((count, points.shape[1]), points.dtype) * points[:1]
+    (values, laplacians), slopes = lax.scan(along, (zeros, zeros), jnp.eye(len(points), dtype=points.dtype))
     return Jets(values, slopes.swapaxes(0, 1), laplacians)
 
 

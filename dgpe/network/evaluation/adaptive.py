@@ -9,6 +9,7 @@ from jax.sharding import Mesh
 from dgpe.engine import PartialEvaluation
 from dgpe.model.problem import Problem
 from dgpe.model.results.report import Report, allowed_error
+from dgpe.network.ansatz.structure import AnsatzStructure
 from dgpe.network.evaluation.diffusion import can_diffuse
 from dgpe.network.evaluation.evaluator import Evaluator, uses_chains
 from dgpe.network.evaluation.mixing import chain_diagnostics, weight_diagnostics
@@ -30,6 +31,11 @@ _MOST_FOR_OBSERVABLES = 16  # likewise
 _OBSERVABLES_SHARE = 0.1  # of the goal's root, since an observable feels an error of ψ in first order
 _USUAL_GOAL = 1e-5
 _NOISY_SHARE = 0.4
+
+
+def needs_walkers_to_prepare(problem: Problem, structure: AnsatzStructure) -> bool:
+    """Tell whether the nodes of a level decide between a rule and Markov chains. The first block shows them."""
+    return bool(structure.factors and structure.graph) and problem.is_linear and not problem.bosons
 
 
 class AdaptiveEvaluation:
@@ -60,7 +66,8 @@ class AdaptiveEvaluation:
         problem = self.problem
         has_graph = network.wavefunction.structure.graph is not None
         fills_torus = has_graph and problem.is_linear and bool(problem.domain.periodic.any())
-        evaluator = self.evaluator(network, fills_torus or problem.bosons is not None)
+        has_nodes = needs_walkers_to_prepare(problem, network.wavefunction.structure) and uses_chains(network, problem)
+        evaluator = self.evaluator(network, fills_torus or has_nodes or problem.bosons is not None)
         if (has_graph or problem.level is not None) and can_diffuse(network, problem):
             evaluator.diffusion(network)
         if problem.bosons:

@@ -54,7 +54,7 @@ def finished_branch(arrays: StateArrays, problem: Problem) -> Branch:
 class _GuideEngine(NetworkEngine):
     """The ground state's own engine. It is measured only if its goal calls for that."""
 
-    def _prepare_evaluation(self) -> None:
+    def _prepare_evaluation(self, is_burnt_in: bool) -> None:
         pass
 
     def describe(self, row: dict[str, float]) -> str:
@@ -116,6 +116,10 @@ class _BlockEngine(NetworkEngine):
     def review(self) -> None:
         if self.branch.has_arrived:
             super().review()
+
+    def _has_settled(self) -> bool:
+        """A linear block arrives only once its gaps are sharp, or its steps have been shortened."""
+        return self.problem.is_linear or super()._has_settled()
 
     def ending(self) -> Ending | None:
         assert self.problem.level is not None
