@@ -34,6 +34,7 @@ class Solution(OpenedRun):
         steps (int): The number of steps taken.
         history (dict[str, ndarray]): The columns of `history.csv`, with a row for each step or frame.
         energy (Estimate): E. Its parts are `kinetic`, `potential`, `interaction`, and one for each further term.
+        norm (Estimate): ∫ρ, which differs from 1 only in an open system.
         chemical_potential (Estimate): μ. A mixture has `chemical_potentials` too.
         mean_square_radius (Estimate): ⟨r²⟩.
         rms_size (list[Estimate]): The standard deviation of each coordinate.

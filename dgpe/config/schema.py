@@ -46,6 +46,10 @@ def _plain_data(value: object) -> object:
     return [_plain_data(entry) for entry in value] if isinstance(value, list | tuple) else value
 
 
+def _in_time(value: object) -> object:
+    return _complex_matrix(_plain_data(value))
+
+
 def _tables(value: object) -> object:
     """One table may stand for a list of one."""
     return [value] if isinstance(value, dict) else value
@@ -59,6 +63,9 @@ Quantity = Annotated[Real | str, Field(union_mode="left_to_right")]  # a number,
 Formulas = Annotated[str | list[str] | None, BeforeValidator(_formulas)]  # one for all components, or one for each
 FirstState = Annotated[Formulas, OR_ARRAY, AS_IT_IS]
 HermitianMatrix = Annotated[str | list[list[Quantity]], BeforeValidator(_complex_matrix)]
+# A number, a quantity, a formula or a ramp. Several components may have one each.
+Changing = Annotated[Real | str | dict[str, Any], Field(union_mode="left_to_right"), BeforeValidator(_in_time)]
+ChangingForEach = Annotated[Changing | list[Changing] | None, BeforeValidator(_in_time)]
 Boundary = Literal["dirichlet", "periodic"]
 
 
@@ -417,6 +424,16 @@ class ModesSettings(Section):
     )
 
 
+class NoiseSettings(Section):
+    """[Thermal or quantum noise](open-systems.md#noise). The results are then means over trajectories."""
+
+    temperature: Changing | None = _key(None, "T, as an energy. It needs `damping` and `chemical_potential`.")
+    quantum: bool = _key(False, "Give each wave half a quantum of noise, as in the truncated Wigner method.")
+    cutoff: Quantity = _key(..., "The highest kinetic energy of a wave. The results depend on it.")
+    atoms: Real | None = _key(None, "N, for which ∫ρ = 1 stands.", derived="`problem.atoms`", gt=0)
+    trajectories: Whole = _key(100, "Their number. A finished run can be given more.", ge=1, le=10**9)
+
+
 class EvolutionSettings(Section):
     """The motion in real time, for `dgpe evolve` and `dgpe sweep`."""
 
@@ -436,6 +453,17 @@ class EvolutionSettings(Section):
     changes: Annotated[dict[str, Any], BeforeValidator(_plain_data)] = _key(
         {}, "What differs from `[problem]` once the clock starts, under the same keys. Numbers may depend on `t`."
     )
+    loss: ChangingForEach = _key(
+        None, "Γ, at which [the density falls](open-systems.md): a formula in `rho`, the coordinates and `t`."
+    )
+    lifetime: str | list[str] | None = _key(None, 'τ in dn/dt = −n/τ, such as `"20 s"`.')
+    two_body_loss: str | list[str] | None = _key(None, 'K₂ in dn/dt = −K₂n², such as `"1e-14 cm^3/s"`.')
+    three_body_loss: str | list[str] | None = _key(None, 'K₃ in dn/dt = −K₃n³, such as `"6e-30 cm^6/s"`.')
+    pump: ChangingForEach = _key(None, "F, which is added to ∂ψ/∂t: a complex formula in the coordinates and `t`.")
+    damping: Changing | None = _key(None, "γ in −(i + γ)(δE/δψ̄ − μψ): a number, a formula in `t`, or a ramp.")
+    chemical_potential: ChangingForEach = _key(None, "μ there.", derived="such that the damping keeps the atoms")
+    absorb: bool = _key(False, "Let atoms out through the walls of `problem.domain`.")
+    noise: NoiseSettings | None = _key(None, "")
 
 
 class ObservableSettings(Section):

@@ -14,6 +14,7 @@ from dgpe.grid.discretisation.cells import mean_potential
 from dgpe.grid.discretisation.comoving import Comoving
 from dgpe.grid.discretisation.kernels import GridSpectrum, split_size
 from dgpe.grid.discretisation.space import Arguments, Output, Space
+from dgpe.model.dissipation import Reservoir
 from dgpe.model.family import Family
 from dgpe.model.problem import Problem
 from dgpe.model.terms.base import Term, TermNumbers
@@ -30,6 +31,8 @@ class Numbers(NamedTuple):
     profiles: tuple[Array, ...] = ()  # a field with one component for each of the problem's
     edges: tuple[Array, ...] = ()  # the same for each of a family's
     comoving: Comoving | None = None  # the grid's coordinates, unless they are the laboratory's
+    reservoir: Reservoir | None = None  # of an open system
+    absorber: tuple[Array, ...] = ()  # the W beyond an open box along each axis, shaped to multiply a field
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,6 +37,7 @@ class GridWave:
         self.xp = equation.space.xp
         self.psi = psi
         self.comoving = equation.numbers.comoving
+        self.inside = equation.problem.inside
         self._masses = equation.problem.masses
         self._numbers = equation.numbers
         self._profiles = equation.problem.profiles
@@ -109,11 +110,18 @@ class GridWave:
         density = self.total if len(field) == 1 else self.density
         if field.shape != density.shape:
             field = self.xp.broadcast_to(field, density.shape)
-        mean = self.space.dots(density, field).sum()
+        mean = self.space.dots(self._windowed(density), field).sum()
         return mean * self.comoving.volume if self.comoving else mean
 
     def overlap(self, action: Array) -> Array:
-        return self.space.real_dots(self.psi, action).sum() if self._is_measured else _NOT_MEASURED
+        return self.space.real_dots(self._windowed(self.psi), action).sum() if self._is_measured else _NOT_MEASURED
+
+    def _windowed(self, field: Array) -> Array:
+        return field * self.space.product_of(self.space.basis.shares_in(self.inside)) if self.inside else field
+
+    def cropped(self, field: Array) -> Array:
+        """Set a field to zero at the points beyond an open box."""
+        return field * self.space.product_of(self.space.basis.points_in(self.inside)) if self.inside else field
 
 
 class LocalTerms(NamedTuple):

@@ -14,6 +14,7 @@ from dgpe.arrays import Array, ArrayLibrary
 from dgpe.formulas.expressions import Node
 from dgpe.formulas.parser import Formula
 from dgpe.formulas.varying import Varying
+from dgpe.model.dissipation import Reservoir
 from dgpe.model.problem import Problem
 from dgpe.model.terms.base import Term
 
@@ -53,6 +54,7 @@ class Family:
     term_numbers: tuple[dict[str, Slot], ...]  # those of each term that depend on a parameter
     stiffnesses: Slot | None  # mω², of shape (components, d), if the laboratory's trap does
     masses: Slot | None  # if they do
+    reservoir: Slot | None  # all its numbers, if the problem is open
     varying_kernels: tuple[str, ...]  # the names of the terms whose kernel does. Each needs one of the `kernels`.
     kernels: dict[str, KernelMixture] = field(default_factory=dict)
 
@@ -66,6 +68,10 @@ class Family:
     def masses_in(self, rows: Array) -> Array:
         """Return the masses that go with a row, or with each of some rows if they differ."""
         return self.masses.of(rows) if self.masses else self.problem.masses
+
+    def reservoir_in(self, rows: Array) -> Reservoir | None:
+        """Return the reservoir that goes with a row, or with each of some rows."""
+        return Reservoir.of(self.reservoir.of(rows)) if self.reservoir else None
 
     def with_numbers(self, row: np.ndarray) -> Problem:
         """Return `problem` with the numbers that its terms have in a row."""

@@ -14,6 +14,7 @@ from dgpe.formulas.expressions import PARAMETER_AXIS, without_radius
 from dgpe.formulas.parser import Formula
 from dgpe.model.approximations import bands, uniform
 from dgpe.model.constraints import Constraints
+from dgpe.model.dissipation import Dissipation
 from dgpe.model.domain import Domain
 from dgpe.model.fine_structure import search
 from dgpe.model.potential.barrier import Barrier
@@ -65,6 +66,8 @@ class Problem:
     observables: tuple[UserObservable, ...] = ()  # that are measured of its states, besides the built-in results
     bosons: Bosons | None = None
     level: int | None = None  # whose state is sought in place of the minimum
+    dissipation: Dissipation | None = None  # of a motion
+    inside: Domain | None = None  # the user's box, if its walls let atoms out. All results are integrals over that.
 
     @property
     def dimension(self) -> int:
@@ -161,8 +164,9 @@ class Problem:
 
     @cached_property
     def profiles(self) -> tuple[Formula, ...]:
-        """The terms' functions of position, besides V."""
-        return tuple(dict.fromkeys(profile for term in self.terms for profile in term.profiles if profile.axes))
+        """The functions of position that the terms and the dissipation have, besides V."""
+        owners: list[Term | Dissipation] = [*self.terms, *filter(None, [self.dissipation])]
+        return tuple(dict.fromkeys(profile for owner in owners for profile in owner.profiles if profile.axes))
 
     @property
     def profile_axes(self) -> np.ndarray:

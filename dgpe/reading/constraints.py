@@ -27,7 +27,7 @@ def read_constraints(
     mixing = [term for term in terms if term.exchanges]
     if settings.spinor:
         return Constraints(*_of_spinor(settings.spinor, mixing), odd, settings.winding), []
-    rows = _groups(components, mixing)
+    rows = exchanging_groups(components, terms)
     shares, key = _given_shares(settings, laboratory, components)
     if mixing and len(rows) == 1 and key == _POPULATIONS:
         raise InputError(
@@ -53,10 +53,10 @@ def _of_spinor(table: SpinorSettings, mixing: Sequence[Term]) -> tuple[np.ndarra
     return np.array([np.ones(len(m)), m]), np.array([1, table.magnetization])
 
 
-def _groups(components: int, mixing: Sequence[Term]) -> np.ndarray:
+def exchanging_groups(components: int, terms: Sequence[Term]) -> np.ndarray:
     """Return a row for each group of components that exchange atoms, with a 1 for each member."""
     labels = np.arange(components)
-    for pair in (pair for term in mixing for pair in term.exchanges):
+    for pair in (pair for term in terms for pair in term.exchanges):
         joined = labels[list(pair)]
         labels[labels == joined.max()] = joined.min()
     return 1.0 * (np.unique(labels)[:, None] == labels)

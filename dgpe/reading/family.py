@@ -1,6 +1,6 @@
 """Reading variants of a problem: one with other settings, or the family in which some of them are parameters."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,6 +15,7 @@ from dgpe.formulas.expressions import PARAMETER_AXIS, Node, axes_of, times
 from dgpe.formulas.factoring import fixed_edges
 from dgpe.formulas.parser import Formula
 from dgpe.formulas.varying import Varying, VaryingQuantity, present, tree_of, varies
+from dgpe.model.dissipation import Dissipation
 from dgpe.model.family import Family, Slot
 from dgpe.model.problem import Problem
 from dgpe.model.terms.base import Term, TermInputs
@@ -22,6 +23,8 @@ from dgpe.reading.automatic_box import outer_bounds
 from dgpe.reading.build import assemble, read_sources, read_terms, term_inputs
 from dgpe.reading.sources import Reader, Source
 from dgpe.units.quantities import number_and_unit
+
+DissipationSource = Callable[[TermInputs, Sequence[Term]], Dissipation | None]
 
 _FIXED_KEYS = {
     "the box and its axes stay those of [problem]": ("dimension", "domain", "boundary", "projection"),
@@ -40,7 +43,9 @@ def why_fixed(key: str) -> str:
 class Variants:
     """Reads other settings of a problem. The box, the units, the components and the constraints stay the `first`'s."""
 
-    def __init__(self, first: Problem, folder: Path) -> None:
+    def __init__(self, first: Problem, folder: Path, read_dissipation: DissipationSource | None = None) -> None:
+        """With `read_dissipation` they may be open systems."""
+        self._read_dissipation = read_dissipation
         self.first = first
         self.folder = folder
         self._files: dict[str, Source] = {}
@@ -48,7 +53,8 @@ class Variants:
     def problem(self, settings: ProblemSettings) -> Problem:
         """Return the problem of some settings, with plain numbers."""
         inputs = self._inputs(settings)
-        return self._assembled(inputs, self._sources(inputs), read_terms(inputs))
+        terms = read_terms(inputs)
+        return self._assembled(inputs, self._sources(inputs), terms, self._dissipation(inputs, terms))
 
     def family(self, settings: ProblemSettings, keys: Iterable[str]) -> Family:
         """Return the family whose parameters are these keys, such as "beta", "constants.w" or "trap_frequencies.0"."""
@@ -66,6 +72,9 @@ class Variants:
         pieces = [fixed_edges(one.tree, self.first.dimension) for one in _varying_potentials(sources, inputs)]
         potentials = tuple(Formula(tree) for tree, _ in pieces)
         formulas = [*potentials, *(profile for term in terms for profile in term.profiles)]
+        dissipation = self._dissipation(inputs, terms)
+        if dissipation:
+            formulas += [*dissipation.profiles, *(Formula(tree_of(one)) for one in dissipation.reservoir.flattened())]
         parts = tuple(dict.fromkeys(part for formula in formulas for part in _parts_without_position(formula.tree)))
         entries = list(parts)
 
@@ -75,6 +84,7 @@ class Variants:
 
         term_numbers = [{key: slot(one) for key, one in term.numbers().items() if varies(one)} for term in terms]
         masses = slot(inputs.masses) if varies(inputs.masses) else None
+        reservoir = slot(dissipation.reservoir.flattened()) if dissipation else None
         stiffnesses = None
         if inputs.units.laboratory and plain.units.laboratory and varies(inputs.units.laboratory.stiffnesses):
             stiffnesses = slot(inputs.units.laboratory.stiffnesses)
@@ -85,7 +95,7 @@ class Variants:
         ]
         return Family(
             parameters=values,
-            problem=self._assembled(plain, steady_sources, tuple(map(_with_present_numbers, terms))),
+            problem=self._assembled(plain, steady_sources, tuple(map(_with_present_numbers, terms)), dissipation),
             entries=tuple(map(Formula, entries)),
             parts=parts,
             potentials=potentials,
@@ -93,6 +103,7 @@ class Variants:
             term_numbers=tuple(term_numbers),
             stiffnesses=stiffnesses,
             masses=masses,
+            reservoir=reservoir,
             varying_kernels=tuple(term.name for term in terms if term.has_varying_kernel),
         )
 
@@ -110,7 +121,8 @@ class Variants:
     def _sources(self, inputs: TermInputs) -> list[Source]:
         """Read the potentials. A file is read only once."""
         name = repr(inputs.settings.potential)
-        reader = Reader(inputs.settings, inputs.units, self.folder, self.first.domain, plain_tables=False)
+        is_open = self._read_dissipation is not None
+        reader = Reader(inputs.settings, inputs.units, self.folder, self.first.domain, False, takes_real_parts=is_open)
         if name in self._files:
             return [self._files[name]]
         sources = read_sources(reader, inputs)
@@ -118,9 +130,15 @@ class Variants:
             self._files[name] = sources[0]
         return sources
 
-    def _assembled(self, inputs: TermInputs, sources: list[Source], terms: tuple[Term, ...]) -> Problem:
+    def _dissipation(self, inputs: TermInputs, terms: tuple[Term, ...]) -> Dissipation | None:
+        return self._read_dissipation(inputs, terms) if self._read_dissipation else None
+
+    def _assembled(
+        self, inputs: TermInputs, sources: list[Source], terms: tuple[Term, ...], dissipation: Dissipation | None
+    ) -> Problem:
         problem = assemble(inputs, self.first.domain, sources, terms, self.first.constraints)
-        return replace(problem, limits=outer_bounds(problem.domain, sources)[1] if self.first.limits else None)
+        limits = outer_bounds(problem.domain, sources)[1] if self.first.limits else None
+        return replace(problem, limits=limits, dissipation=dissipation, inside=self.first.inside)
 
 
 def _as_parameter(key: str, values: dict[str, float], setting: object) -> Varying | VaryingQuantity:

@@ -33,7 +33,7 @@ def read_guess(guess: str | list[str], problem: Problem, constants: Mapping[str,
 
 
 def read_formulas(
-    given: str | list[str], problem: Problem, constants: Mapping[str, float | str], key: str
+    given: str | list[str], problem: Problem, constants: Mapping[str, float | str], key: str, may_be_0: bool = False
 ) -> StateFormulas:
     """Read a complex formula for all components, or one for each."""
     names: dict[str, complex] = {"i": 1j, **problem.units.constants(constants)}
@@ -41,6 +41,8 @@ def read_formulas(
     formulas = [parse_formula(text, problem.dimension, names, key) for text in texts]
     converted = (problem.units.in_solver_lengths(formula, problem.dimension) for formula in formulas)
     state = StateFormulas(tuple(converted), problem.domain)
+    if may_be_0 and len(texts) in (1, problem.components) and all(formula.tree == 0 for formula in formulas):
+        return state
     places = state.probes.points if problem.dimension <= MOST_AXES else None
     checked(lambda points: np.array([formula(np, points) for formula in state.formulas]), problem, key, places)
     return state

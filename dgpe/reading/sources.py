@@ -11,11 +11,14 @@ from dgpe.arrays import Potential
 from dgpe.config.files import UNSTORED_FUNCTION
 from dgpe.config.schema import OnePotential, PotentialSource, ProblemSettings
 from dgpe.errors import InputError
+from dgpe.formulas.complex_parts import Parts, real_and_imaginary
+from dgpe.formulas.expressions import Node, times
 from dgpe.formulas.parser import Formula, parse_formula
 from dgpe.formulas.user_functions import UserFunction, black_box, import_function
 from dgpe.formulas.varying import tree_of
 from dgpe.model.domain import Domain, axis_names
 from dgpe.model.potential import functions
+from dgpe.model.terms.base import TermInputs
 from dgpe.reading.files.tables import Table, read_matrix, read_table
 from dgpe.units.user import Units
 
@@ -45,6 +48,7 @@ class Reader(NamedTuple):
     folder: Path  # that paths are relative to
     box: Domain  # the given one or, without one, that of the harmonic trap alone
     plain_tables: bool  # read tables as format 1 did: without their units, and skipping a spoiled first row
+    takes_real_parts: bool = False  # of formulas, which may then use i. See `imaginary_potentials`.
 
     def read(self, source: OnePotential) -> Source:
         """Read a formula, a number, a function or a `[problem.potential]` table."""
@@ -55,7 +59,7 @@ class Reader(NamedTuple):
         if not isinstance(source, PotentialSource):
             text = source if isinstance(source, str) else repr(source)
             if not _FUNCTION_REFERENCE.fullmatch(text):
-                formula = parse_formula(text, d, self.units.constants(self.settings.constants), "problem.potential")
+                formula = Formula(_parts(text, self.settings, self.units, self.takes_real_parts)[0])
                 return Source(converted(formula), formula.continuous, formula=formula)
             source = PotentialSource(function=text)
         if len(source.model_dump(exclude_none=True, exclude={"interpolation"})) != 1:
@@ -155,6 +159,22 @@ class Reader(NamedTuple):
                         "Write a header such as x (um),V (Hz), and save the file as UTF-8."
                     )
         return factors, tuple(filter(None, warnings))
+
+
+def _parts(text: str, settings: ProblemSettings, units: Units, may_be_complex: bool) -> Parts:
+    constants = {**({"i": 1j} if may_be_complex else {}), **units.constants(settings.constants)}
+    return real_and_imaginary(parse_formula(text, settings.dimension, constants, "problem.potential").tree)
+
+
+def imaginary_potentials(inputs: TermInputs) -> list[Node]:
+    """Return the imaginary part of each potential of the settings, in the solver's units."""
+    settings = inputs.settings
+    units = inputs.units
+    texts = [
+        one if isinstance(one, str) and not _FUNCTION_REFERENCE.fullmatch(one) else "0" for one in settings.sources
+    ]
+    parts = (Formula(_parts(text, settings, units, may_be_complex=True)[1]) for text in texts)
+    return [times(units.energy, units.in_solver_lengths(part, settings.dimension).tree) for part in parts]
 
 
 def runs_code(settings: ProblemSettings) -> bool:

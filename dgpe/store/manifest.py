@@ -53,6 +53,12 @@ def first_format(manifest: Manifest) -> int:
     return manifest.get("began", manifest["format"])
 
 
+def open_box(manifest: Manifest) -> Domain | None:
+    """Return the box of a motion, if its walls let atoms out."""
+    is_open = manifest["kind"] == EVOLUTION_KIND and manifest["settings"]["evolution"].get("absorb")
+    return stored_domain(manifest) if is_open else None
+
+
 def stored_domain(manifest: Manifest) -> Domain:
     """Return the box that the run began with."""
     lower, upper = np.array(manifest["identity"]["domain"]).T

@@ -16,6 +16,7 @@ _LABELS = {
     "beta": "beta",
     "length_unit_um": "unit of length (µm)",
     "energy_unit_hz": "unit of energy (Hz)",
+    "atoms": "atoms",
     "energy_hz": "energy (Hz)",
     "energy_nk": "energy (nK)",
     "chemical_potential_hz": "chemical potential (Hz)",

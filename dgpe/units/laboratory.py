@@ -81,6 +81,14 @@ class Laboratory:
         overlap = (np.pi * (squares[:, None] + squares)).prod(axis=-1) ** -0.5
         return 2 * np.pi * self.atoms * scattering * np.add.outer(1 / self.masses, 1 / self.masses) * overlap
 
+    def frozen_overlap(self, components: list[int]) -> float:
+        """Return the integral over the frozen axes of the product of these components' densities along them."""
+        if len(components) == 1:
+            return 1.0
+        self.check_frozen()
+        stiffnesses = (self.masses[:, None] * self.frozen / np.pi)[np.mod(components, len(self.masses))]
+        return ((stiffnesses.prod(axis=0) / stiffnesses.sum(axis=0)) ** 0.5).prod()
+
     def harmonic_half_widths(self) -> np.ndarray:
         """Return the half widths of a box for the first species in its harmonic trap alone.
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import dgpe
+from dgpe.config.schema import EvolutionSettings
 from dgpe.grid.core.numbers import for_row, tabulate
 from dgpe.grid.core.propagate import stages_between, take_steps
 from dgpe.grid.discretisation.basis import Basis
@@ -132,7 +133,9 @@ def test_three_devices_take_the_steps_of_numpy(is_comoving):
     settings = {"dimension": 2, "beta": [[9, 4], [4, 7]], "potential": "r^2/2", "domain": [-5, 5]}
     changes = {"potential": "x*y + t/r + t*(y > 1)", "coupling": [{"matrix": "sigma_x", "strength": "cos(y)"}]}
     request = Request.read({"problem": settings})
-    schedule = read_schedule(request.config.problem, request.problem, changes, 0.1, ROOT, None)
+    schedule = read_schedule(
+        request.config.problem, request.problem, EvolutionSettings(duration=0.1, changes=changes), 0.1, ROOT, None
+    )
     basis = Basis(Domain(np.array([-5, -5.1]), np.array([5.2, 5]), np.zeros(2, bool)), (13, 17))
     comoving = (
         Comoving.at_rest(2)._replace(scale_rates=np.array([1.0, 2]), accelerations=np.ones(2)) if is_comoving else None

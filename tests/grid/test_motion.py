@@ -10,6 +10,7 @@ from scipy.integrate import solve_ivp
 import dgpe
 from benchmarks.common import MOTION_CASES, motion_case
 from benchmarks.grid.motion import errors
+from dgpe.config.schema import EvolutionSettings
 from dgpe.grid.core.numbers import tabulate
 from dgpe.grid.core.propagate import propagate
 from dgpe.grid.discretisation.basis import Basis
@@ -161,7 +162,12 @@ def test_the_steps_have_order_four_for_every_term_and_change(settings, changes):
     request = Request.read({"problem": settings})
     domain = request.problem.domain
     schedule = read_schedule(
-        request.config.problem, request.problem, changes, 0.2, Path(), partial(kernel_probe, domain)
+        request.config.problem,
+        request.problem,
+        EvolutionSettings(duration=0.2, changes=changes),
+        0.2,
+        Path(),
+        partial(kernel_probe, domain),
     )
     basis = Basis(domain, [(15,), (9, 9), (5, 5, 5)][domain.dimension - 1])
     space = Space(basis)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import dgpe
+from dgpe.config.schema import EvolutionSettings
 from dgpe.errors import InputError
 from dgpe.formulas.varying import Varying
 from dgpe.grid.core.numbers import numbers, tabulate
@@ -123,7 +124,14 @@ def test_a_long_ramp_is_read_with_as_few_evaluations_as_a_short_one(monkeypatch)
     for points in (10, 1000):
         times = np.linspace(0, 1, points)
         ramp = {"times": times.tolist(), "values": np.random.default_rng(0).random(points).tolist()}
-        schedule = read_schedule(request.config.problem, request.problem, {"beta": ramp}, 1.0, Path(), probe=None)
+        schedule = read_schedule(
+            request.config.problem,
+            request.problem,
+            EvolutionSettings(duration=1, changes={"beta": ramp}),
+            1.0,
+            Path(),
+            probe=None,
+        )
         assert schedule.stops == pytest.approx(times[1:])
         assert schedule.row(times[7]) == pytest.approx([ramp["values"][7]], abs=1e-14)
         counts.append(len(calls) - sum(counts))

@@ -49,7 +49,7 @@ STORED = {
     " attempt tolerance_factor avoids_resonance earlier_error step time frames is_continued "
     "time_step unchecked_steps time_steps tail error highest_edge lost_at wall_at obstacles "
     "failure step_growth looser_tolerance hidden distance aliased has_hidden_structure comoving masses followed_axes "
-    "longest_leg may_follow has_met_wall rungs observables_error initial_basis",
+    "longest_leg may_follow has_met_wall norm layer reflects rungs observables_error initial_basis",
     "Comoving": "shifts scales velocities scale_rates accelerations scale_accelerations",
 }
 

@@ -105,5 +105,6 @@ def for_row(equation: Equation, row: Array, fields: list[Array] | None = None) -
         ),
         kernels=steady.kernels | kernels,
         profiles=tuple(next(varying) if _varies(equation, formula) else table for formula, table in profiles),
+        reservoir=family.reservoir_in(row),
     )
     return replace(equation, numbers=changed, family=None)

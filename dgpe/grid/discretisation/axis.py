@@ -129,6 +129,32 @@ class Axis:
         """Return the matrix (n, size) from values at the points to those at x."""
         return self._by_transforms("synthesis", np, self.functions(x) * self.spacing**0.5, 1)
 
+    def integration_weights(self, lower: float, upper: float) -> np.ndarray:
+        """Return the weights (3, size) that integrate a density times 1, u and u², with u counted from the middle.
+
+        Between walls a density is a series of cosines, and the integrals run from `lower` to `upper`. Along a periodic
+        axis it is a Fourier series, and they run over all of it.
+        """
+        k = self.frequencies[1:]
+        length = self.length
+        if self.periodic:
+            half_step = np.exp(0.5j * k * self.spacing)  # by which the first point lies inside the box
+            of_waves = half_step * np.array([0 * k, 1j * length / k, 2 * length / k**2])
+            return np.fft.irfft(np.column_stack([[length, 0, length**3 / 12], of_waves]), self.size)
+
+        def antiderivatives(x: float) -> np.ndarray:
+            u = x - self.lower - length / 2
+            sine = np.sin(k * (x - self.lower)) / k
+            cosine = np.cos(k * (x - self.lower)) / k**2
+            of_waves = np.array([sine, u * sine + cosine, (u**2 - 2 / k**2) * sine + 2 * u * cosine])
+            return np.column_stack([[u, u**2 / 2, u**3 / 3], of_waves])
+
+        return 2 * np.fft.irfft(antiderivatives(upper) - antiderivatives(lower), 2 * self.cells)[:, 1 : self.cells]
+
+    def shares_between(self, lower: float, upper: float) -> np.ndarray:
+        """Return the factor on each point that turns a sum over all into an integral between two places."""
+        return self.integration_weights(lower, upper)[0] / self.spacing
+
     @cached_property
     def wall_slopes(self) -> Array:
         """The matrix (2, size) from values at the points to the slopes at the two walls, up to their sign."""

@@ -47,6 +47,15 @@ class Basis:
         box = replace(self.domain, lower=self.domain.lower - below, upper=self.domain.upper + above)
         return Basis(box, np.add(self.shape, np.sum(margins, axis=1)))
 
+    def shares_in(self, box: Domain) -> list[np.ndarray]:
+        """Return `Axis.shares_between` for each axis, and a box inside the grid's."""
+        return [axis.shares_between(*bounds) for axis, *bounds in zip(self.axes, box.lower, box.upper)]
+
+    def points_in(self, box: Domain) -> list[np.ndarray]:
+        """Return 1 for the points of each axis that lie in such a box, and 0 for the others."""
+        bounds = zip(self.axes, box.lower, box.upper)
+        return [1.0 * ((axis.points > lower) & (axis.points < upper)) for axis, lower, upper in bounds]
+
     def tabulate(self, function: PointFunction, rows: slice = slice(None)) -> np.ndarray:
         """Evaluate a function on these rows of the first axis."""
         return on_mesh(function, [self.axes[0].points[rows], *(axis.points for axis in self.axes[1:])])

@@ -6,7 +6,8 @@ on all devices. `Space` holds fields whole, and runs a program as it is. `Sharde
 
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
+from operator import mul
 from typing import Generic, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
@@ -171,6 +172,10 @@ class Space:
         """Shape values along the grid's axis `index` so that they multiply a field."""
         entries = self.own_entries(values, 0) if index == _split_axis(transposed) else values
         return self.rounded(entries).reshape((1,) * (index + 1) + (-1,) + (1,) * (len(self.axes) - index - 1))
+
+    def product_of(self, lines: Sequence[Array], transposed: bool = False) -> Array:
+        """Multiply values along each axis to a field."""
+        return reduce(mul, (self.line(line, index, transposed) for index, line in enumerate(lines)))
 
     def apply(self, operator: Operator, field: Array, index: int) -> Array:
         """Apply an operator along the grid's axis `index`."""

@@ -47,6 +47,15 @@ _DEGENERATE = (
 )
 
 
+def _reason_to_repeat(motion: Motion) -> str:
+    now = describe_time(motion, motion.progress.time)
+    if motion.progress.has_met_wall:
+        return f"The cloud reaches the end of the box at t = {now}. Once more, on a grid that fills the box."
+    if motion.progress.reflects:
+        return f"At t = {now} slow atoms come back into the box. Once more, with a wider layer around it."
+    return f"At t = {now} {describe_error(motion.progress)}. Once more, more finely."
+
+
 class EvolutionEngine:
     """A step is one of the ground state's, or a stretch of time steps. Only a frame has a row in the history."""
 
@@ -136,7 +145,15 @@ class EvolutionEngine:
             make = first_state.from_function(given.on_mesh)
         may_loosen = self.asked.may_loosen or looser is not None
         first = first_state.prepare(self.grids, make, self.asked.formulas, growth, tolerance, may_loosen)
-        is_stricter = earlier is not None and not earlier.has_met_wall
+        layer = 0.0
+        if self.grids.schedule.problem.inside:
+            layer = (
+                earlier.layer * (1 + earlier.reflects)
+                if earlier
+                else first_state.first_layer(self.grids, first, tolerance)
+            )
+            first = first_state.with_layer(self.grids, first, layer, tolerance, may_loosen)
+        is_stricter = earlier is not None and not earlier.has_met_wall and not earlier.reflects
         basis = first.equation.space.basis
         progress = MotionProgress(
             identity=self.asked.identity,
@@ -157,6 +174,8 @@ class EvolutionEngine:
             obstacles={first.obstacle: 0.0} if first.obstacle else {},
             looser_tolerance=first.tolerance and (looser or first.tolerance),
             hidden=first.hidden,
+            norm=first.diagnostics.norm,
+            layer=layer,
             may_follow=earlier is None or (earlier.may_follow and not earlier.has_met_wall),
             initial_basis=basis if any(map(is_initial_overlap, self.asked.observables)) else None,
         )
@@ -184,7 +203,7 @@ class EvolutionEngine:
         assert self.motion is not None
         progress = self.motion.progress
         tolerance = self.motion.tolerance
-        if progress.has_met_wall:
+        if progress.has_met_wall or (progress.reflects and not progress.is_continued):
             return progress.tolerance_factor
         error = progress.worst_error
         if error <= tolerance or progress.is_continued or progress.attempt + 1 >= _MOST_ATTEMPTS:
@@ -220,12 +239,7 @@ class EvolutionEngine:
         progress = motion.progress
         progress.step += 1
         if tolerance_factor := self._next_tolerance_factor():
-            now = describe_time(motion, progress.time)
-            self.progress.say(
-                f"The cloud reaches the end of the box at t = {now}. Once more, on a grid that fills the box."
-                if progress.has_met_wall
-                else f"At t = {now} {describe_error(progress)}. Once more, more finely."
-            )
+            self.progress.say(_reason_to_repeat(motion))
             del motion
             self._begin(progress, tolerance_factor)
             return []

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dgpe.grid.evolution.absorber import widest
 from dgpe.grid.evolution.first_state import STATE_DIGITS
 from dgpe.grid.evolution.grids import MOST_EDGE
 from dgpe.grid.evolution.measures import MotionDiagnostics
@@ -12,6 +13,7 @@ _KEPT_DISTANCE = 0.5  # from one stretch to the next
 _ERROR_OVER_TAIL = 0.3  # for the waves beyond the grid's
 _ERROR_OVER_ALIASED = 0.6
 _ERROR_OVER_EDGE = 0.2  # a wave that a wall sends back is spread over the whole box
+_REFLECTED_SHARE = 0.5  # of the distance, that is found near an open wall if it comes from there
 _WALL_AMPLITUDE = 1e-3  # at a wall, and ten times the first, for the cloud to have reached it
 
 
@@ -43,6 +45,9 @@ def take_note(motion: Motion, diagnostics: MotionDiagnostics) -> None:
     progress.avoids_resonance |= progress.is_continued and progress.error > motion.tolerance / 3
     if progress.lost_at is None and progress.error > LOST_ERROR:
         progress.lost_at = progress.time
+    if diagnostics.at_outlet > max(motion.tolerance, _REFLECTED_SHARE * diagnostics.distance):
+        schedule = motion.schedule
+        progress.reflects = progress.layer < widest(schedule.duration, schedule.problem.masses.min(), motion.tolerance)
     least = max(_WALL_AMPLITUDE, 3 * progress.tail, progress.looser_tolerance or 0)
     is_at_wall = diagnostics.edges > np.maximum(least, 10 * np.array(progress.first_edges))
     if progress.wall_at is None and is_at_wall.any():

@@ -17,7 +17,7 @@ from dgpe.grid.discretisation.axis import good_size
 from dgpe.grid.discretisation.basis import Basis, on_mesh
 from dgpe.grid.discretisation.space import Space
 from dgpe.grid.equation import Equation, Numbers
-from dgpe.grid.evolution import measures
+from dgpe.grid.evolution import absorber, measures
 from dgpe.grid.evolution.grids import MOST_EDGE, MOST_TAIL, Grids
 from dgpe.grid.evolution.measures import MotionDiagnostics
 from dgpe.grid.ground_state.handover import StationaryState, converge_further, solver_from
@@ -31,6 +31,7 @@ STATE_DIGITS = 1e-3  # the error of a ground state, over the tolerance
 _ALIASED = 0.05  # a tail above this says nothing of how the spectrum falls
 _MOST_SLOW_GROWTH = 64  # of the points, after which a state whose spectrum still falls slowly counts as not smooth
 _LOOSER_TOLERANCES = (1e-4, 1e-3, 1e-2)  # of which such a state gets the first that is affordable
+_FASTER = 4  # than in the first state, that the atoms may be when they leave
 _TOLERANCE_OVER_TAIL = 10  # of such a state
 
 # Gives the state on a grid, in any normalisation.
@@ -139,7 +140,9 @@ def _state_on(grids: Grids, make: Maker, formulas: StateFormulas | None, growth:
     equation = _without_tables(grids, growth.basis)
     factor = _on_grid(equation.space, partial(on_mesh, formulas)) if formulas else np.ones(())
     psi, norm = equation.run(_normalised, make(equation.space, growth), factor)
-    if not on_leader(lambda: bool(0 < norm < np.inf)):
+    dissipation = equation.problem.dissipation
+    may_be_empty = bool(dissipation and dissipation.has_source)
+    if not on_leader(lambda: bool((may_be_empty or norm > 0) and norm < np.inf)):
         raise InputError("The first state vanishes in the whole box. Check evolution.imprint and evolution.initial.")
     return FirstState(equation, psi, measures.diagnose(equation, psi, psi))
 
@@ -193,6 +196,43 @@ def prepare(
             return state._replace(least_tail=state.tail, obstacle=obstacle, hidden=hidden, tolerance=looser)
         else:
             return state._replace(obstacle=needed.obstacle if needed else obstacle)
+
+
+def first_layer(grids: Grids, state: FirstState, tolerance: float) -> float:
+    """Return the width of the layer to try first around an open box: the widest, unless that is much work."""
+    schedule = grids.schedule
+    basis = state.equation.space.basis
+    widest = absorber.widest(schedule.duration, schedule.problem.masses.min(), tolerance)
+    typical = (2 * state.diagnostics.kinetic(basis, np.ones(len(basis.shape)))) ** 0.5
+    width = widest
+    while width / 2 > absorber.width_for(_FASTER * typical, tolerance) and grids.is_costly(
+        absorber.with_layers(basis, width)
+    ):
+        width /= 2
+    return width
+
+
+def with_layer(grids: Grids, state: FirstState, width: float, tolerance: float, may_loosen: bool) -> FirstState:
+    """Put a layer around the box of a state. If that leans on a wall, it now has a kink there."""
+    own = state.equation.space.basis
+    growth = grids.checked(absorber.with_layers(own, width))
+    if growth.obstacle:
+        raise InputError(
+            f"evolution.absorb needs a layer around the box, and {growth.obstacle}. Shorten evolution.duration, or "
+            "raise evolution.tolerance."
+        )
+    try:
+        growth.basis.tabulate(grids.schedule.at(0.0).values, slice(0, None, growth.basis.shape[0] - 1))
+    except InputError:
+        raise InputError(
+            "With evolution.absorb, the potential must go on beyond the walls of problem.domain, and there it is not "
+            "finite. Give one that is, under [evolution.changes]."
+        ) from None
+    wider = prepare(grids, lambda space, _: space.resampled(state.psi, own), None, growth, tolerance, may_loosen)
+    least_tail = max(state.least_tail, wider.least_tail)
+    looser = max(state.tolerance or 0, wider.tolerance or 0) or None
+    obstacle = state.obstacle or wider.obstacle
+    return wider._replace(least_tail=least_tail, obstacle=obstacle, hidden=state.hidden, tolerance=looser)
 
 
 def _compromise(grids: Grids, tails: dict[Basis, float], tolerance: float) -> tuple[Basis, float | None]:

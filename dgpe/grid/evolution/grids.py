@@ -75,7 +75,9 @@ class Grids:
     @cached_property
     def is_linear(self) -> bool:
         """Whether the atoms never interact."""
-        return all(problem.is_linear for problem in self.schedule.extremes)
+        dissipation = self.schedule.problem.dissipation
+        has_collisions = dissipation is not None and dissipation.depends_on_density
+        return all(problem.is_linear for problem in self.schedule.extremes) and not has_collisions
 
     @cached_property
     def inputs(self) -> Inputs:
@@ -86,11 +88,13 @@ class Grids:
         """Mark the axes along which a grid can follow the cloud, which at first `is_clear` of some walls (d, 2).
 
         A jump of V must stay where it is between the points. And components that exchange atoms must share a phase.
+        Damping, a pump and an open box each single out the laboratory's coordinates.
         """
         problem = self.schedule.problem
         exchanges = (pair for term in problem.terms for pair in term.exchanges)
         has_one_phase = all(problem.masses[first] == problem.masses[second] for first, second in exchanges)
-        can_move = has_one_phase and not self.is_rough and not self.schedule.family.masses
+        can_move = has_one_phase and not self.is_rough and not self.schedule.family.masses and not problem.inside
+        can_move &= not (problem.dissipation and (problem.dissipation.is_damped or problem.dissipation.pumps))
         is_endless = np.isinf((problem.limits or problem.domain).lengths)
         return can_move & ~problem.domain.periodic & (is_endless | is_clear.all(axis=1))
 
@@ -103,6 +107,10 @@ class Grids:
     def is_affordable(self, basis: Basis) -> bool:
         """Tell whether the whole motion takes well under a minute on a grid."""
         return self._work(basis, self.schedule.duration, _COMPILED_OVERHEAD) < _AFFORDABLE_WORK
+
+    def is_costly(self, basis: Basis) -> bool:
+        """Tell whether it takes more than a few seconds."""
+        return self._work(basis, self.schedule.duration, _COMPILED_OVERHEAD) > _LEAST_COMPILED_WORK
 
     def finer(self, basis: Basis, tails: np.ndarray, most_tail: float) -> Growth | None:
         """Refine the axes whose tails exceed the limit, by little: the work grows with a high power of the points."""

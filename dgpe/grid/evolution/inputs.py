@@ -84,7 +84,11 @@ class Inputs:
 
 def _densities(equation: Equation, psi: Array, comoving: Comoving, structure: FineStructure) -> np.ndarray:
     places = (structure.probes.points[:, : len(comoving.shifts)] - comoving.shifts) / comoving.scales
-    return density_near(equation, psi, np.asarray(places)) / float(comoving.volume)
+    densities = density_near(equation, psi, np.asarray(places)) / float(comoving.volume)
+    dissipation = equation.problem.dissipation
+    if dissipation and dissipation.pumps:  # which also act where no atoms are
+        return densities + densities.max(initial=0) + 1e-200
+    return densities
 
 
 def _are_during(structure: FineStructure, start: float, end: float) -> np.ndarray:

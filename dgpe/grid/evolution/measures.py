@@ -3,8 +3,8 @@
 What a decision hangs on is the first rank's number, since ranks that each hold a small grid may differ in the last bit.
 """
 
-from functools import partial, reduce
-from operator import mul
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,9 @@ from dgpe.model.problem import Problem
 from dgpe.model.results.vortices import signed_vortices
 from dgpe.parallel.ranks import on_leader
 
+FAINTEST = 0.01  # of the first norm and the first peak
+_EMPTY = 1e-200
+_OUTLET_SHARE = 10  # the outermost 1/10 of an open box is near its walls
 _EDGE_SHARE = 20  # the outermost 1/20 of the box counts as its edge
 _SLOW_FALL = 0.04  # of the power, from the third sixth of a spectrum to the highest: as k⁻⁷. At a kink it is k⁻⁴.
 _MIRRORED_SIXTH = 7 / 6  # of the highest wavenumber. The alias of a wave up to this lies in the highest sixth.
@@ -42,6 +45,8 @@ class MotionDiagnostics(NamedTuple):
     ripple: float  # the most that the highest sixth adds to a density, over that peak
     densities: list[np.ndarray]  # for each axis, the share of the atoms at each of its points
     spectra: list[np.ndarray]  # and in each of its waves
+    norm: float = 1.0  # of which those are shares
+    at_outlet: float = 0.0  # the largest distance near an open wall
 
     def kinetic(self, basis: Basis, scales: Array) -> float:
         """Return the kinetic energy for a unit mass, kept away from zero, on a grid that is stretched by the scales."""
@@ -101,27 +106,47 @@ def _diagnostic_sums(
     coefficients = space.analysis(psi)
     powers = space.marginals(coefficients.real**2 + coefficients.imag**2, transposed=True)
     is_long = (1.0 * (np.arange(axis.size) < axis.size - axis.highest_sixth) for axis in space.axes)
-    of_long_waves = reduce(mul, (space.line(line, index, transposed=True) for index, line in enumerate(is_long)))
+    of_long_waves = space.product_of(list(is_long), transposed=True)
     ripple = 2 * xp.sqrt(wave.density * GridWave(equation, space.synthesis((1 - of_long_waves) * coefficients)).density)
-    fields = (wave.total, xp.abs(wave.density - GridWave(equation, coarse).density), ripple)
+    distances = xp.abs(wave.density - GridWave(equation, coarse).density)
+    fields = [wave.cropped(field) for field in (wave.total, distances, ripple)]
+    if inside := wave.inside:
+        margins = inside.lengths * ~inside.periodic / _OUTLET_SHARE
+        core = space.basis.points_in(replace(inside, lower=inside.lower + margins, upper=inside.upper - margins))
+        fields.append(fields[1] * (1 - space.product_of(core)))
     in_rows = xp.stack([field.reshape(*field.shape[:2], -1).max(axis=(0, 2)) for field in fields])
     return None, space.total((space.marginals(wave.density), powers, space.spread(in_rows, space.basis.shape[0])))
 
 
-def diagnose(equation: Equation, psi: Array, coarse: Array) -> MotionDiagnostics:
-    """See how a state sits on its grid, in its own coordinates. A component counts as it adds to the density."""
+def diagnose(equation: Equation, psi: Array, coarse: Array, first_peak: float = 0.0) -> MotionDiagnostics:
+    """See how a state sits on its grid, in its own coordinates. A component counts as it adds to the density.
+
+    What is left in an open box is at last only what its walls reflect. So it counts as no fainter than `FAINTEST`.
+    """
     densities, powers, in_rows = equation.run(_diagnostic_sums, psi, coarse)[1]
     basis = equation.space.basis
     tails = [power[:, -axis.highest_sixth :].sum() for power, axis in zip(powers, basis.axes)]
     outermost = [max(1, size // _EDGE_SHARE) for size in basis.shape]
     edges = [[density[:, :count].sum(), density[:, -count:].sum()] for density, count in zip(densities, outermost)]
-    peak, distance, ripple = np.asarray(in_rows).max(axis=1)
-    in_tails, at_edges = (np.sqrt(basis.cell * np.array(shares)) for shares in (tails, edges))
-    at_walls, at_periodic_edges = (at_edges * mask[:, None] for mask in (~basis.domain.periodic, basis.domain.periodic))
-    marginals = [[basis.cell * np.sum(line, axis=0) for line in lines] for lines in (densities, powers)]
+    peak, distance, ripple, *at_outlet = np.asarray(in_rows).max(axis=1)
+    faintest = FAINTEST if equation.problem.inside else 0.0
+    peak = max(peak, faintest * first_peak, _EMPTY)
+    norm = max(basis.cell * np.sum(densities[0]), faintest, _EMPTY) if equation.problem.dissipation else 1.0
+    weight = basis.cell / norm
+    in_tails, at_edges = (np.sqrt(weight * np.array(shares)) for shares in (tails, edges))
+    periodic = basis.domain.periodic[:, None]
     return on_leader(
         lambda: MotionDiagnostics(
-            in_tails, at_walls, at_periodic_edges, float(peak), float(distance / peak), float(ripple / peak), *marginals
+            tails=in_tails,
+            edges=at_edges * ~periodic * (equation.problem.inside is None),
+            periodic_edges=at_edges * periodic,
+            peak=float(peak),
+            distance=float(distance / peak),
+            ripple=float(ripple / peak),
+            densities=[weight * np.sum(line, axis=0) for line in densities],
+            spectra=[weight * np.sum(line, axis=0) for line in powers],
+            norm=float(norm),
+            at_outlet=float(sum(at_outlet) / peak),
         )
     )
 
@@ -129,12 +154,16 @@ def diagnose(equation: Equation, psi: Array, coarse: Array) -> MotionDiagnostics
 def _distance(equation: Equation, first: Array, second: Array) -> tuple[None, Array]:
     space = equation.space
     overlap = space.total(space.dots(second, first).sum())
-    difference = first - overlap / (space.xp.abs(overlap) + 1e-300) * second
-    return None, space.total(space.real_dots(difference, difference).sum())
+    dissipation = equation.problem.dissipation
+    is_locked = dissipation and dissipation.pumps
+    difference = first - (1 if is_locked else overlap / (space.xp.abs(overlap) + 1e-300)) * second
+    square, norm = space.total([space.real_dots(one, one).sum() for one in (difference, first)])
+    faintest = FAINTEST if equation.problem.inside else _EMPTY
+    return None, square / space.xp.maximum(norm, faintest) if dissipation else square
 
 
 def distance(equation: Equation, first: Array, second: Array) -> float:
-    """Return ‖first − second‖, for the constant phase between them that makes it least."""
+    """Return ‖first − second‖/‖first‖. Unless a pump fixes the phase between them, that makes it least."""
     return on_leader(partial(float, equation.run(_distance, first, second)[1])) ** 0.5
 
 
@@ -165,8 +194,8 @@ def frame(equation: Equation, psi: Array, row: Array) -> list[float]:
     center = comoving.shifts + comoving.scales * on_grid
     norm = populations.sum()
     energy = energies.sum() + equation.floor * norm
-    variances = comoving.scales**2 * squares.sum(axis=0) / norm
-    sizes = [*np.sqrt(variances), (variances + center**2).sum()]
+    variances = comoving.scales**2 * squares.sum(axis=0) / (norm + 1e-300)
+    sizes = [*np.sqrt(np.maximum(variances, 0)), (variances + center**2).sum()]
     values = list(map(float, [norm, energy, *populations, *center, *sizes, *turning]))
     return [*values, *count_vortices(equation, psi, on_grid)] if turning else values
 

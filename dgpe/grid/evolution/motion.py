@@ -8,10 +8,11 @@ import numpy as np
 from dgpe.arrays import Array
 from dgpe.grid.adaptivity.refiner import Growth
 from dgpe.grid.core.numbers import tabulate
-from dgpe.grid.core.propagate import stages_between, take_steps
+from dgpe.grid.core.propagate import stages_between, take_steps, turn_of
 from dgpe.grid.discretisation.basis import Basis
 from dgpe.grid.discretisation.comoving import Comoving
 from dgpe.grid.evolution import measures
+from dgpe.grid.evolution.absorber import absorbing_potentials
 from dgpe.grid.evolution.flow import MovingKernels, placed
 from dgpe.grid.evolution.grids import Grids
 from dgpe.grid.evolution.progress import MotionProgress
@@ -57,6 +58,13 @@ class Motion:
         space = self.grids.space(self.progress.basis, self.progress.is_compiled)
         self.equation = tabulate(self.schedule.family, space, self.grids.context.floor)
         self.place(self.progress.comoving)
+        problem = self.schedule.problem
+        self._absorbers = {
+            is_coarse: absorbing_potentials(space.basis, problem.inside, problem.masses.min(), is_coarse)
+            if problem.inside
+            else ()
+            for is_coarse in (False, True)
+        }
 
     def place(self, comoving: Comoving | None) -> None:
         """Give the grid these coordinates."""
@@ -118,7 +126,7 @@ class Motion:
                 margin=TIME_MARGIN * schedule.duration,
                 is_coarse=is_coarse,
                 comoving=progress.comoving,
-            )._replace(turn=np.exp(-1j * self.equation.floor * (end - progress.time)))
+            )._replace(turn=turn_of(self.equation, end - progress.time), absorber=self._absorbers[is_coarse])
             with np.errstate(all="ignore"):
                 return self.equation.launch(take_steps, psi, kernels.added_to(stages) if kernels else stages)[0]
 

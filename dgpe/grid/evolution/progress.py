@@ -21,6 +21,7 @@ class Failure(StrEnum):
 
     COLLAPSED = "collapsed"
     BROKEN = "broken"  # by NaN
+    BLOWN_UP = "blown up"  # by a gain
 
 
 @dataclass
@@ -67,6 +68,10 @@ class MotionProgress:
     longest_leg: float = np.inf  # the time after which they are chosen anew, at the latest
     may_follow: bool = True  # unless an attempt before this one `has_met_wall`
     has_met_wall: bool = False  # of the user's box, which a comoving grid does not have
+
+    norm: float = 1.0  # against which the amplitudes count
+    layer: float = 0.0  # the width of that around an open box
+    reflects: bool = False  # whether this attempt has needed a wider one
 
     rungs: dict[str, Rung] = field(default_factory=dict)  # of the user's observables, by name
     observables_error: float = 0.0  # the largest at the last frame, as a share of what each can span

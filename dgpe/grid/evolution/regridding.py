@@ -38,7 +38,13 @@ def grows(motion: Motion, diagnostics: MotionDiagnostics) -> bool:
     for growth in filter(None, [wider, finer]):
         obstacle = growth.obstacle or motion.grids.lack_of_gain(growth.basis, progress.first_spacings)
         may_collapse = growth is finer or progress.comoving
-        if may_collapse and _is_collapsing(motion, diagnostics.peak, 2 if obstacle else _COLLAPSE_PEAK):
+        dissipation = motion.schedule.problem.dissipation
+        may_be_arrested = dissipation and dissipation.depends_on_density and not obstacle
+        if (
+            may_collapse
+            and not may_be_arrested
+            and _is_collapsing(motion, diagnostics.peak, 2 if obstacle else _COLLAPSE_PEAK)
+        ):
             progress.failure = Failure.COLLAPSED
             return True
         if following.begins_to_follow(motion, is_needed=growth is wider):
@@ -56,7 +62,7 @@ def resolves_input(motion: Motion, psi: Array, diagnostics: MotionDiagnostics, c
     duration = motion.schedule.duration
     # An energy counts through the phase that it gives or, in a brief motion, beside the cloud's own.
     kinetic = diagnostics.kinetic(progress.basis, comoving.scales) / motion.schedule.problem.masses.max()
-    weight = max(duration, 1 / kinetic)
+    weight = max(duration, 1 / kinetic) / diagnostics.norm
     allowed = HIDDEN_SHARE * motion.goal / weight
     hidden = motion.grids.inputs.hidden(motion.equation, psi, comoving, (progress.time, end), allowed)
     if hidden.shape:

@@ -14,11 +14,12 @@ from dgpe.grid.evolution.flow import envelope
 from dgpe.grid.evolution.measures import count_vortices
 from dgpe.grid.evolution.motion import LOST_ERROR, Motion
 from dgpe.grid.evolution.progress import Failure, MotionProgress
+from dgpe.grid.evolution.runaway import BLOW_UP, SATURATE
 from dgpe.grid.measuring import observables
 from dgpe.grid.measuring.report import report_on_grid
 from dgpe.model.problem import Problem
 from dgpe.model.results.report import TERM_NAMES, Ending, Report, Values
-from dgpe.model.results.user_observables import Overlap
+from dgpe.model.results.user_observables import Mean, Overlap
 from dgpe.units.quantities import time_unit_for
 
 _ONLY_AT_REST = ("chemical_potential", "residual", "virial_ratio")
@@ -60,8 +61,11 @@ def ending_of(motion: Motion) -> Ending:
             f"the condensate collapses soon after t = {now}. The frames until then are kept. Weaken the attraction, "
             "shorten evolution.duration, or add a repulsion at high density",
         )
+    if progress.failure is Failure.BLOWN_UP:
+        return Ending("diverged", f"{BLOW_UP.format(now)}. The frames until then are kept. {SATURATE}")
     if progress.failure is Failure.BROKEN:
-        return Ending("diverged", f"ψ became NaN after t = {now}. Check that V and local_energy stay finite")
+        advice = ", and that no gain blows up" if motion.schedule.problem.dissipation else ""
+        return Ending("diverged", f"ψ became NaN after t = {now}. Check that V and local_energy stay finite{advice}")
     if progress.worst_error > motion.tolerance:
         return Ending("max_steps", f"t = {now} was reached, but {describe_error(progress)}")
     return Ending(
@@ -80,16 +84,18 @@ def report_of(motion: Motion) -> Report:
         equation = equation.with_numbers(equation.numbers._replace(comoving=progress.comoving.unstretched()))
     psi, coarse = (envelope(motion.equation, one, progress.comoving) for one in (motion.psi, motion.coarse))
     values, of_coarse = (observables.measure(equation, one) for one in (psi, coarse))
-    leans_on_walls = values["wall_virial"] > _LEAST_WALL_SHARE * values["virial_scale"]
+    leans_on_walls = not problem.inside and values["wall_virial"] > _LEAST_WALL_SHARE * values["virial_scale"]
     density_error = progress.error * (_WEIGHT_AT_WALLS if leans_on_walls else 1)
     of_both = 3 * STATE_DIGITS * motion.tolerance * progress.tolerance_factor + progress.hidden
     shared = _SHARE_OF_DENSITY_ERROR * density_error + _ROUND_OFF * progress.time_steps + of_both
+    # In an open box that is nearly empty, the errors count against more than what is left.
+    faintness = max(progress.norm / (abs(values["norm"]) + 1e-300), 1.0) if problem.inside else 1.0
     errors = {
-        name: np.abs(value - of_coarse[name]) + shared * _size(name, values, problem, equation.floor)
+        name: np.abs(value - of_coarse[name]) + shared * faintness * _size(name, values, problem, equation.floor)
         for name, value in values.items()
     }
     errors["peak_density"] = np.maximum(errors["peak_density"], density_error * values["peak_density"])
-    of_short_waves = _energy_of_short_waves(equation, psi, progress.aliased)
+    of_short_waves = _energy_of_short_waves(equation, psi, progress.aliased * progress.norm**0.5)
     for name in ("energy", *(term.name for term in problem.terms if term.is_kinetic)):
         errors[name] = errors[name] + of_short_waves
     if not motion.grids.is_rough and not leans_on_walls:
@@ -97,7 +103,9 @@ def report_of(motion: Motion) -> Report:
         for name in ("energy", *(term.name for term in problem.terms if term.is_trap)):
             errors[name] = errors[name] + of_potential
     for observable, own, other in zip(asked, *(watching.readings(motion, one) for one in (motion.psi, motion.coarse))):
-        of_state = shared * own.size + _SHARP_SHARE * density_error * own.sharp_size
+        of_state = (shared * own.size + _SHARP_SHARE * density_error * own.sharp_size) * progress.norm**0.5
+        if problem.inside and isinstance(observable, Mean) and observable.over_wavenumbers:
+            of_state += own.size * max(progress.norm - values["norm"], 0) ** 0.5  # for the atoms in the layer
         if isinstance(observable, Overlap):  # whose phase sums up the error of the energy
             of_state += of_both * progress.time * abs(own.value * values["interaction"])
         values[observable.key] = np.array(own)
@@ -115,6 +123,9 @@ def report_of(motion: Motion) -> Report:
         "density_error": progress.error,
         "tolerance": motion.tolerance,
     }
+    if problem.inside:
+        report.diagnostics |= {"box": np.column_stack([problem.inside.lower, problem.inside.upper]).tolist()}
+        report.diagnostics["layer"] = progress.layer
     report.warnings += _warnings(motion)
     return report
 
@@ -133,9 +144,10 @@ def _energy_of_short_waves(equation: Equation, psi: Array, aliased: float) -> fl
 
 
 def _size(name: str, values: Values, problem: Problem, floor: float) -> np.ndarray:
+    norm = values.get("norm", 1.0)
     if name in ("energy", *TERM_NAMES):
-        return np.sum([np.abs(values[term.name] - floor * term.is_trap) for term in problem.terms])
-    return np.maximum(np.abs(values[name]), 1.0 if name in ("populations", "angular_momentum") else 0.0)
+        return np.sum([np.abs(values[term.name] - norm * floor * term.is_trap) for term in problem.terms])
+    return np.maximum(np.abs(values[name]), norm if name in ("populations", "angular_momentum") else 0.0)
 
 
 def _warnings(motion: Motion) -> list[str]:
@@ -163,6 +175,8 @@ def _warnings(motion: Motion) -> list[str]:
             "the first state has a jump or a singularity, which no grid resolves. Soften it, as in tanh(x/0.1) for "
             "sign(x), or (x + i*y)/sqrt(r^2 + 0.1) for a vortex"
         )
+    elif progress.reflects:
+        cause = "the layer around the open box was chosen for a shorter duration. A run in a new folder does better"
     elif progress.obstacles:
         obstacle, since = next(iter(progress.obstacles.items()))
         cause = f"from t = {describe_time(motion, since)} on the grid is too small, and {obstacle}"

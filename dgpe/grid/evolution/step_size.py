@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dgpe.grid.core.propagate import LONGEST_KICK, fastest_rates
+from dgpe.grid.core.propagate import LONGEST_KICK, MOST_DAMPING, fastest_rates
 from dgpe.grid.evolution import measures
 from dgpe.grid.evolution.flow import longest_leg
 from dgpe.grid.evolution.grids import longest_step
@@ -39,7 +39,7 @@ def next_stretch(motion: Motion) -> tuple[float, int]:
         return target if steps == needed else progress.time + (target - progress.time) * steps / needed, steps
 
     end, steps = stretch(min(progress.time_step, (piece_end - piece_start) / _STEPS_PER_PIECE))
-    allowed = HIDDEN_SHARE * motion.goal / motion.schedule.duration
+    allowed = HIDDEN_SHARE * motion.goal * progress.norm / motion.schedule.duration
     step = (end - progress.time) / steps
     resolving = motion.grids.inputs.resolving_step(
         motion.equation, motion.psi, motion.coordinates, progress.time, step, lambda step: stretch(step)[0], allowed
@@ -55,7 +55,11 @@ def _longest_step(motion: Motion) -> float:
     mean_field, of_action = on_leader(lambda: list(map(float, rates)))
     avoids_resonance = motion.progress.avoids_resonance
     of_waves = longest_step(motion.schedule.problem, motion.basis_in_laboratory, mass, mean_field, avoids_resonance)
-    return min(of_waves, _MOST_KICK_ANGLE / (LONGEST_KICK * of_action + 1e-300))
+    reservoir = motion.schedule.family.reservoir_in(row)
+    damping = float(reservoir.damping) if reservoir else 0.0
+    highest = sum(axis.wavenumbers[-1] ** 2 for axis in motion.progress.basis.axes) / (2 * mass)
+    of_damping = MOST_DAMPING / (damping * highest + 1e-300)
+    return min(of_waves, of_damping, _MOST_KICK_ANGLE / (LONGEST_KICK * math.hypot(1, damping) * of_action + 1e-300))
 
 
 def _choose_step(motion: Motion, longest_trial: float, piece_length: float) -> None:

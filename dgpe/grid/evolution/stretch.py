@@ -2,7 +2,7 @@
 
 import math
 
-from dgpe.grid.evolution import error_estimate, following, measures, regridding, step_size
+from dgpe.grid.evolution import error_estimate, following, measures, regridding, runaway, step_size
 from dgpe.grid.evolution.measures import MotionDiagnostics
 from dgpe.grid.evolution.motion import Motion
 from dgpe.grid.evolution.progress import Failure
@@ -22,7 +22,7 @@ def advance(motion: Motion) -> None:
     end, coarse_steps = step_size.next_stretch(motion)
     steps = motion.steps_for(coarse_steps)
     psi, coarse = motion.carried(end, (motion.psi, steps, False), (motion.coarse, coarse_steps, True))
-    diagnostics = measures.diagnose(motion.equation, psi, coarse)
+    diagnostics = measures.diagnose(motion.equation, psi, coarse, progress.first_peak)
     if not math.isfinite(diagnostics.distance):
         progress.failure = Failure.BROKEN
         return
@@ -36,9 +36,13 @@ def advance(motion: Motion) -> None:
     motion.coarse = coarse
     error_estimate.note_periodic_edges(motion, diagnostics, (progress.time + end) / 2)
     progress.time = end
+    progress.norm = diagnostics.norm
     progress.time_steps += steps
     progress.unchecked_steps = -1 if piece_end - end < motion.same_time else progress.unchecked_steps + coarse_steps
     if flow:
         following.follow(motion, flow, arrived)
         progress.has_met_wall = following.is_beyond_the_walls(motion, diagnostics)
     error_estimate.take_note(motion, diagnostics)
+    first_peak = max(progress.first_peak, 1 / motion.schedule.problem.domain.lengths.prod())
+    if runaway.blows_up(motion.schedule, motion.equation, motion.psi, end, diagnostics.peak / first_peak):
+        progress.failure = Failure.BLOWN_UP

@@ -45,7 +45,9 @@ def columns(motion: Motion) -> list[float]:
     found = readings(motion, motion.psi, None if is_last else Aim(motion.tolerance, meshes=2 if is_checked else 1))
     if is_last and found:
         pairs = zip(found, readings(motion, motion.coarse))
-        distances = [abs(one.value - other.value) / (2 * one.size + 1e-300) for one, other in pairs]
+        distances = [
+            abs(one.value - other.value) / (2 * one.size * progress.norm**0.5 + 1e-300) for one, other in pairs
+        ]
         progress.observables_error = on_leader(lambda: ERROR_OVER_DISTANCE * float(np.nan_to_num(distances).max()))
     estimates = (one.estimates(reading.value, 0.0) for one, reading in zip(motion.settings.observables, found))
     return [estimate.value for of_one in estimates for estimate in of_one.values()]

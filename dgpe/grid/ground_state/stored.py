@@ -10,6 +10,7 @@ from dgpe.arrays import Array, library_of
 from dgpe.engine import StateArrays
 from dgpe.grid.discretisation.axis import contract
 from dgpe.grid.discretisation.basis import Basis
+from dgpe.grid.discretisation.space import Space
 from dgpe.grid.records.ground_state import read_grid
 from dgpe.model.domain import Domain
 from dgpe.parallel.blocks import rows_of
@@ -26,6 +27,7 @@ class GridState:
     is_nodeless: bool
     # (3, components, d): the coefficients of 1, x and x² along each axis, in a phase that multiplies that sum.
     phases: np.ndarray | None = None
+    inside: Domain | None = None  # the open box of a motion, beyond which the grid holds nothing of interest
 
     @classmethod
     def from_arrays(cls, arrays: StateArrays, domain: Domain, winding: int | None) -> "GridState":
@@ -45,13 +47,15 @@ class GridState:
         return cls(basis, coefficients, is_nodeless and psi.dtype.kind != "c")
 
     @classmethod
-    def from_values(cls, basis: Basis, psi: np.ndarray, phases: np.ndarray | None = None) -> "GridState":
+    def from_values(
+        cls, basis: Basis, psi: np.ndarray, phases: np.ndarray | None = None, inside: Domain | None = None
+    ) -> "GridState":
         """Take the values at a grid's points as they are."""
-        return cls(basis, basis.transformed("analysis", psi) * basis.cell**0.5, False, phases)
+        return cls(basis, basis.transformed("analysis", psi) * basis.cell**0.5, False, phases, inside)
 
     @property
     def domain(self) -> Domain:
-        return self.basis.domain
+        return self.inside or self.basis.domain
 
     @property
     def components(self) -> int:
@@ -61,7 +65,8 @@ class GridState:
     def center(self) -> np.ndarray:
         axes = enumerate(self.basis.axes)
         marginals = [np.moveaxis(self.cell_shares, index, 0).reshape(axis.size, -1).sum(axis=1) for index, axis in axes]
-        return np.array([marginal @ axis.points for marginal, axis in zip(marginals, self.basis.axes)])
+        moments = np.array([marginal @ axis.points for marginal, axis in zip(marginals, self.basis.axes)])
+        return moments / (self.cell_shares.sum() + 1e-300)
 
     @property
     def spacings(self) -> np.ndarray:
@@ -112,7 +117,7 @@ class GridState:
         for index in np.argsort([len(x) / size for x, size in zip(coordinates, self.basis.shape)]):
             axis = self.basis.axes[index]
             x = coordinates[index]
-            is_inside = axis.periodic | ((x > axis.lower) & (x < axis.lower + axis.length))
+            is_inside = axis.periodic | ((x > self.domain.lower[index]) & (x < self.domain.upper[index]))
             values = contract(np, axis.functions(x) * is_inside[:, None], values, index + 1)
             if self.phases is not None:
                 others = [along for along in range(1, values.ndim) if along != index + 1]
@@ -127,7 +132,8 @@ class GridState:
     @cached_property
     def cell_shares(self) -> np.ndarray:
         """The share of the atoms at each point of the grid."""
-        return (np.abs(self.basis.transformed("synthesis", self.coefficients)) ** 2).sum(axis=0)
+        shares = (np.abs(self.basis.transformed("synthesis", self.coefficients)) ** 2).sum(axis=0)
+        return shares * Space(self.basis).product_of(self.basis.points_in(self.inside))[0] if self.inside else shares
 
     def propose(self, count: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """The proposal is constant on the cell round each point."""

@@ -4,6 +4,7 @@ A sum over the points would not do where the density reaches an end of the box, 
 smoothly there. So the density is taken to a grid that holds all of its waves, and each wave is integrated exactly.
 """
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -27,7 +28,7 @@ class Moments(NamedTuple):
     def of(cls, raw: Array, domain: Domain) -> "Moments":
         """Convert the `raw_moments` of a state, in any normalisation."""
         populations, firsts, seconds = np.asarray(raw)
-        offset = firsts.sum(axis=0) / populations.sum(axis=0)
+        offset = firsts.sum(axis=0) / (populations.sum(axis=0) + 1e-300)
         return cls(
             center=domain.middle + offset,
             populations=populations[:, 0],
@@ -42,26 +43,7 @@ def _doubled(axis: Axis) -> Axis:
     return Axis(axis.lower, axis.length, axis.periodic, good_size(2 * axis.size + 1, axis.periodic))
 
 
-@lru_cache(32)
-def _weights(axis: Axis) -> np.ndarray:
-    """Return the weights (3, points) that integrate a density times 1, u and u², with u counted from the middle.
-
-    Between walls a density is a series of cosines, and else a Fourier series.
-    """
-    length = axis.length
-    k = axis.frequencies[1:]
-    if axis.periodic:
-        half_step = np.exp(0.5j * k * axis.spacing)  # by which the first point lies inside the box
-        of_waves = half_step * np.array([0 * k, 1j * length / k, 2 * length / k**2])
-        period = axis.size
-        points = slice(None)
-    else:
-        at_upper_wall = (-1.0) ** np.arange(1, len(k) + 1)
-        of_waves = np.array([0 * k, (at_upper_wall - 1) / k**2, length * (at_upper_wall + 1) / k**2])
-        period = 2 * axis.cells
-        points = slice(1, axis.cells)
-    integrals = np.column_stack([[length, 0, length**3 / 12], of_waves])
-    return np.fft.irfft(integrals, period)[:, points] * (period / axis.cells)
+_weights = lru_cache(32)(Axis.integration_weights)
 
 
 def raw_moments(wave: GridWave) -> Array:
@@ -69,16 +51,23 @@ def raw_moments(wave: GridWave) -> Array:
     space = wave.space
     xp = space.xp
     psi = wave.psi
+    box = wave.inside or space.basis.domain
     integrals = []
     for along, axis in enumerate(space.axes, 1):
         fine = _doubled(axis)
         coefficients = axis.apply("analysis", xp, space.transposed(psi) if along == 1 else psi, along)
         others = tuple(other for other in range(1, psi.ndim) if other != along)
         marginal = xp.zeros(())
+        across: Array | float = 1.0
+        if wave.inside:
+            shares = space.basis.shares_in(box)
+            lines = (space.line(line, index, along == 1) for index, line in enumerate(shares) if index != along - 1)
+            across = math.prod(lines)  # type: ignore[arg-type]
         for part in (coefficients.real, coefficients.imag) if psi.dtype.kind == "c" else (coefficients,):
             values = fine.apply("synthesis", xp, padded(xp, part, along, 0, fine.size - axis.size), along)
-            marginal = marginal + (values * values).sum(axis=others)
-        integrals.append(_weights(fine) @ marginal.T * space.basis.cell / fine.spacing)
+            marginal = marginal + (across * values * values).sum(axis=others)
+        weights = _weights(fine, box.lower[along - 1], box.upper[along - 1])
+        integrals.append(weights @ marginal.T * space.basis.cell / fine.spacing)
     return xp.stack(integrals, axis=-1)
 
 

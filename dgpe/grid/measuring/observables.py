@@ -61,17 +61,20 @@ def measure(equation: Equation, psi: Array) -> Values:
     marginals = marginals_of(equation, psi)
     center, populations, means, squares = moments_of(equation, psi)
     energies, overlaps, radial_slope, *turning = equation.run(_sums, psi, center)[1]
+    norm = float(populations.sum()) if problem.dissipation else 1.0
     integrals = Integrals(
-        energies=energies + equation.floor * np.array([term.is_trap for term in problem.terms]),
-        chemical_potential=float(overlaps.sum()) + equation.floor,
+        energies=energies + norm * equation.floor * np.array([term.is_trap for term in problem.terms]),
+        chemical_potential=float(overlaps.sum()) + norm * equation.floor,
         residual=0.0,
-        mean=means.sum(axis=0),
-        mean_square=squares.sum(axis=0),
+        mean=means.sum(axis=0) / (norm + 1e-300),
+        mean_square=squares.sum(axis=0) / (norm + 1e-300),
         radial_slope=float(radial_slope),
         wall_pressure=np.sum(marginals.wall_pressures, axis=1).T * basis.cell,
     )
     with np.errstate(all="ignore"):
         values = observables(integrals, problem, basis.domain, center)
+    if problem.dissipation:
+        values["norm"] = np.array(norm)
     values["peak_density"] = np.array(peak_density(equation, psi))
     if turning:
         values["angular_momentum"] = np.asarray(turning[0])

@@ -246,6 +246,12 @@ class Observer:
                 maps.append(one.map)
         return maps
 
+    def _window(self, mesh: Mesh) -> list[np.ndarray]:
+        inside = self.problem.inside
+        if inside is None or mesh.over_wavenumbers or mesh.target:
+            return []
+        return self._cached(("window", mesh), lambda: rules.basis_of_nodes(self._nodes(mesh)).shares_in(inside))
+
     def _on_their_rungs(self, observables: Sequence[UserObservable], psi: Array, aim: Aim) -> list[Reading]:
         by_mesh: dict[Mesh, list[tuple[int, _Rule]]] = defaultdict(list)
         of_each = [self._rules(observable, aim) for observable in observables]
@@ -256,7 +262,7 @@ class Observer:
         for mesh, users in by_mesh.items():
             maps = self._cached(("maps", mesh), partial(self._maps, mesh))
             program = SumsOnMesh(tuple(rule.bare for _, rule in users))
-            found = self._equation.run(program, psi, maps, [rule.tables for _, rule in users])[1]
+            found = self._equation.run(program, psi, maps, [rule.tables for _, rule in users], self._window(mesh))[1]
             sums |= {(index, mesh): _reading(rule, *one.tolist()) for (index, rule), one in zip(users, found)}
         return [_compared([sums[index, rule.mesh] for rule in own]) for index, own in enumerate(of_each)]
 

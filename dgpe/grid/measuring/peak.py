@@ -28,7 +28,8 @@ def _highest_in_rows(equation: Equation, psi: Array) -> tuple[None, Array]:
     """Return the density at the highest local maxima of each row of the first axis, and their flat indices there."""
     space = equation.space
     xp = space.xp
-    density = GridWave(equation, psi).total[0]
+    wave = GridWave(equation, psi)
+    density = wave.cropped(wave.total)[0]
     is_summit = density >= 0
     for along in range(1, density.ndim):
         is_summit &= (density >= xp.roll(density, 1, along)) & (density >= xp.roll(density, -1, along))
@@ -52,9 +53,14 @@ def _summit_near(equation: Equation, psi: Array, index: tuple[int, ...]) -> _Sum
             values = contract(np, np.vander(line, len(_NODES)) @ _TO_COEFFICIENTS, values, along)
         return (np.abs(values) ** 2).sum(axis=0)
 
+    limits = np.array([[-1.0], [1.0]])
+    if inside := equation.problem.inside:
+        start = [axis.points[i] for axis, i in zip(axes, index)]
+        to_edges = (np.array([inside.lower, inside.upper]) - start) / equation.space.basis.spacings
+        limits = np.where(inside.periodic, limits, np.clip(to_edges, -1, 1))
     place = np.zeros(len(axes))
     for width in 0.25 ** np.arange(8):
-        lines = np.clip(place[:, None] + width * _SEARCH_LINE, -1, 1)
+        lines = np.clip(place[:, None] + width * _SEARCH_LINE, *limits[..., None])
         density = densities(lines)
         place = lines[np.arange(len(axes)), np.unravel_index(density.argmax(), density.shape)]
     half_a_cell_away = densities(place[:, None] + [-0.5, 0.5]).min()

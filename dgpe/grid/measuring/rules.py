@@ -128,12 +128,14 @@ def table(factor: Formula, nodes: Sequence[Nodes], space: Space, error: float) -
     return space.like(basis_of_nodes(nodes)).build(on_rows) if 0 in axes else on_rows(slice(None))
 
 
-def _sums_of_mean(mean: Mean, tables: Sequence[Array], wave: ObservedWave) -> Array:
+def _sums_of_mean(mean: Mean, tables: Sequence[Array], window: Sequence[Array], wave: ObservedWave) -> Array:
     """The observable that has Σ f ψ̄Mψ and Σ f²ρ."""
     xp = wave.xp
     integrand = mean.integrand
     weight = integrand.weight(xp, wave.density, tables) if mean.has_densities else tables[0]
     forms = [integrand.form(wave.psi), wave.total] if integrand.matrix else [wave.total]
+    if window:
+        forms = [form * wave.space.product_of(window) for form in forms]
     if summed := tuple(axis for axis in range(1, weight.ndim) if weight.shape[axis] < wave.psi.shape[axis]):
         forms = [form.sum(axis=summed, keepdims=True) for form in forms]
     return xp.asarray([xp.vdot(weight, forms[0]), xp.vdot(weight, weight * forms[-1])])
@@ -151,8 +153,14 @@ class SumsOnMesh:
     means: tuple[Mean | None, ...]  # None stands for an overlap
 
     def __call__(
-        self, equation: Equation, psi: Array, maps: Sequence[LineMap | Array | None], tables: Sequence[Sequence[Array]]
+        self,
+        equation: Equation,
+        psi: Array,
+        maps: Sequence[LineMap | Array | None],
+        tables: Sequence[Sequence[Array]],
+        window: Sequence[Array],
     ) -> tuple[None, list[Array]]:
+        """A `window` has a factor for the nodes of each axis, which leaves out those beyond an open box."""
         space = equation.space
         if maps[0] is not None:
             psi = space.untransposed(line_maps.mapped(space.xp, maps[0], space.transposed(psi), 1))
@@ -160,7 +168,7 @@ class SumsOnMesh:
             if line_map is not None:
                 psi = line_maps.mapped(space.xp, line_map, psi, along)
         observables = [
-            partial(_sums_of_mean, mean, own) if mean else partial(_sums_of_overlap, own)
+            partial(_sums_of_mean, mean, own, window) if mean else partial(_sums_of_overlap, own)
             for mean, own in zip(self.means, tables)
         ]
         with np.errstate(all="ignore"):

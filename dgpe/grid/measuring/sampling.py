@@ -26,7 +26,8 @@ def sampled_plane(
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """Return each component in the first plane, at one coordinate of each further axis, and that plane's two lines."""
     lines = []
-    for axis in equation.space.axes[:2]:
+    box = equation.problem.inside or equation.space.basis.domain
+    for axis, lower, length in zip(equation.space.axes[:2], box.lower, box.lengths):
         count = points_per_cell * min(axis.cells, _MOST_PLANE_CELLS)
-        lines.append(axis.lower + axis.length * (np.arange(count) + _OFFSET) / count)
+        lines.append(lower + length * (np.arange(count) + _OFFSET) / count)
     return sampled(equation, psi, [*lines, *across]).reshape(len(psi), *map(len, lines)), lines

@@ -37,10 +37,14 @@ def in_laboratory_units(report: Report, problem: Problem) -> dict[str, Laborator
         values["mode_frequencies_hz"] = [mode["frequency"].scaled(omega / math.tau) for mode in modes]
         values["growth_rates_per_s"] = [mode["growth_rate"].scaled(omega) for mode in modes]
     square = report.estimates["mean_square_radius"]
-    values["rms_radius_um"] = Estimate(square.value**0.5, square.error / (2 * square.value**0.5)).scaled(micrometres)
+    values["rms_radius_um"] = Estimate(square.value**0.5, square.error / (2 * square.value**0.5 + 1e-300)).scaled(
+        micrometres
+    )
     values["rms_size_um"] = [size.scaled(micrometres) for size in report.rms_size]
     if "component_sizes" in report.lists:
         values["component_sizes_um"] = [size.scaled(micrometres) for size in report.lists["component_sizes"]]
+    if "norm" in report.estimates:
+        values["atoms"] = report.estimates["norm"].scaled(laboratory.atoms)
     if "peak_density" in report.estimates:
         atoms_per_cell = laboratory.atoms / micrometres**problem.dimension
         values["peak_density_per_um"] = report.estimates["peak_density"].scaled(atoms_per_cell)

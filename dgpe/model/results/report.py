@@ -16,7 +16,7 @@ TERM_NAMES = tuple(term.name for term in TERMS)
 # Those that only some problems have.
 EXTRAS = (
     *(term.name for term in TERMS if term.name not in QUANTITIES),
-    *("angular_momentum", "mean_field_energy", "condensate_fraction"),
+    *("angular_momentum", "mean_field_energy", "condensate_fraction", "norm"),
 )
 # All single numbers, in the order of their lines in a result.
 ESTIMATES = (*QUANTITIES[:-2], *EXTRAS, *QUANTITIES[-2:], "peak_density", "virial_ratio")

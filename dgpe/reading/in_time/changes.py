@@ -114,7 +114,7 @@ class Changes:
         else:
             self.varying_constants[_TIME] = Control(_TIME, ("chain", "/", _CLOCK, self.units.time))
         for name, value in given.items():
-            control = self._control(value, f"constants.{name}")
+            control = self._control(value, f"{KEY}.constants.{name}")
             if control:
                 self.varying_constants[name] = self._in_user_units(control)
             elif isinstance(value, float | int | str):
@@ -128,6 +128,17 @@ class Changes:
         factor = self.units.constants({control.key: f"1 {control.unit}"})[control.key]
         return Control(control.key, ("chain", "*", factor, control.tree))
 
+    def _as_constant(self, control: Control) -> str:
+        name = f"_{len(self.varying_constants)}"
+        self.varying_constants[name] = self._in_user_units(control)
+        return name
+
+    def as_formula(self, value: Setting, key: str) -> str:
+        """Return the text for the value of a key that takes a formula. A ramp becomes a constant that changes."""
+        if not isinstance(value, dict):
+            return str(value)
+        return self._as_constant(self._control(value, key) or self._ramp(value, key))
+
     def _with_controls(self, value: Setting, key: str) -> Setting:
         is_formula = _FORMULA_KEYS.match(key)
         if _WORD_KEYS.match(key) or (is_formula and isinstance(value, str)):
@@ -135,13 +146,11 @@ class Changes:
         if isinstance(value, dict) and "times" in value and _has_lists(value.get("values")):
             columns = ({"times": value["times"], "values": list(column)} for column in zip(*value["values"]))
             value = list(columns)
-        if control := self._control(value, key):
-            if not is_formula:
-                self.controls[key] = control
-                return control
-            name = f"_{len(self.varying_constants)}"
-            self.varying_constants[name] = self._in_user_units(control)
-            return name
+        if control := self._control(value, f"{KEY}.{key}"):
+            if is_formula:
+                return self._as_constant(control)
+            self.controls[key] = control
+            return control
         if key == "coupling" and isinstance(value, dict):
             value = [value]
         if isinstance(value, dict):
@@ -152,7 +161,6 @@ class Changes:
 
     def _control(self, value: Setting, key: str) -> Control | None:
         """Return the control that a value stands for, if it changes."""
-        key = f"{KEY}.{key}"
         if isinstance(value, dict) and value.keys() & {"times", "values"}:
             return self._ramp(value, key)
         if isinstance(value, dict) and value.keys() & {"formula", "unit"}:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dgpe.config.schema import ProblemSettings
+from dgpe.config.schema import EvolutionSettings, ProblemSettings
 from dgpe.errors import InputError
 from dgpe.formulas.expressions import Node, evaluate, substituted, with_parameters
 from dgpe.formulas.user_functions import black_boxes
@@ -22,11 +22,14 @@ from dgpe.model.terms.base import Term
 from dgpe.reading.checks import check_terms
 from dgpe.reading.family import Variants
 from dgpe.reading.in_time.changes import KEY, Changes, Control, Setting
+from dgpe.reading.in_time.dissipation import DissipationReader
 from dgpe.reading.in_time.kernels import KernelInTime, KernelProbe
 from dgpe.reading.in_time.smooth_pieces import check_finite, smooth_pieces
 from dgpe.units.quantities import angular_frequency
 
 _CHECKED_TIMES = 9  # at which the whole problem is read and checked, besides both ends
+_RESERVOIR_TIMES = 1025  # at which the signs of the damping and the temperature are checked
+_ROUND_OFF = 1e-12
 _PLACES = 64  # at which a Python function is watched
 _REFERENCE = 0.618  # of the duration: the time whose numbers the family's problem has
 
@@ -34,9 +37,11 @@ _REFERENCE = 0.618  # of the duration: the time whose numbers the family's probl
 class _Timeline:
     """Reads the problem at single times."""
 
-    def __init__(self, settings: ProblemSettings, first: Problem, given: Mapping[str, Setting], folder: Path) -> None:
-        self.changes = Changes.read(settings, given, first.units)
-        self.variants = Variants(replace(first, constraints=Constraints.of_norm(first.components)), folder)
+    def __init__(self, settings: ProblemSettings, first: Problem, section: EvolutionSettings, folder: Path) -> None:
+        self.changes = Changes.read(settings, section.changes, first.units)
+        inside = first.domain if section.absorb else None
+        moving = replace(first, constraints=Constraints.of_norm(first.components), inside=inside)
+        self.variants = Variants(moving, folder, DissipationReader(section, self.changes, first.domain))
 
     @contextmanager
     def explaining(self, time: float) -> Iterator[None]:
@@ -45,6 +50,8 @@ class _Timeline:
             yield
         except InputError as error:
             cause = str(error)
+            if cause.startswith("evolution."):
+                raise
             if "should be a number with its unit" in cause:
                 cause += ' Write a formula for it as { formula = "100 - t", unit = "a0" }.'
             raise InputError(f"With [{KEY}], at t = {time / self.changes.units.time:.4g}: {cause}") from None
@@ -71,13 +78,13 @@ class _Timeline:
 def read_schedule(
     settings: ProblemSettings,
     first: Problem,
-    given: Mapping[str, Setting],
+    section: EvolutionSettings,
     duration: float,
     folder: Path,
     probe: KernelProbe,
 ) -> Schedule:
     """Check the changes at all times up to the `duration`. The box and the units stay those of the `first` problem."""
-    timeline = _Timeline(settings, first, given, folder)
+    timeline = _Timeline(settings, first, section, folder)
     changes = timeline.changes
     check_finite(list(changes.parameters.values()), duration, first.units.time)
     _check_atoms(timeline.check(_REFERENCE * duration), first)
@@ -87,6 +94,7 @@ def read_schedule(
     thirds = np.concatenate([(2 * edges[:-1] + middles) / 3, middles, (2 * edges[1:] + middles) / 3])
     for time in np.unique([0, *np.quantile(thirds, np.linspace(0, 1, _CHECKED_TIMES), method="nearest"), duration]):
         timeline.check(time)
+    _check_reservoir(family, changes, np.union1d(thirds, np.linspace(0, duration, _RESERVOIR_TIMES)))
 
     kernels = [KernelInTime(name, partial(timeline.term, name), probe, edges) for name in family.varying_kernels]
     for name, kernel in zip(family.varying_kernels, kernels):
@@ -95,7 +103,7 @@ def read_schedule(
     def parameters(at: np.ndarray) -> Parameters:
         return changes.parameters_at(at) | {name: one for kernel in kernels for name, one in kernel.at(at).items()}
 
-    warnings = (*changes.warnings, *_about_tight_axes(changes, first, given, duration))
+    warnings = (*changes.warnings, *_about_tight_axes(changes, first, section.changes, duration))
     constants: dict = first.units.constants(changes.constants)
     constants |= {name: Varying.parameter(f"constants.{name}", 0.0) for name in changes.varying_constants}
     return Schedule(duration, family, parameters, changes.trees, timeline.problem, edges[1:], warnings, constants)
@@ -118,6 +126,16 @@ def _at_fixed_places(tree: Node, domain: Domain) -> Node:
     offsets = (random.random((_PLACES, domain.dimension)) - 0.5) * 0.5 ** random.integers(5, size=(_PLACES, 1))
     places = domain.middle + domain.lengths * offsets
     return (lambda xp, times: evaluate(tree, xp, [*places.T, times[..., None]]).sum(axis=-1), ("axis", 0))
+
+
+def _check_reservoir(family: Family, changes: Changes, times: np.ndarray) -> None:
+    reservoir = family.reservoir_in(family.row(np, changes.parameters_at(times)))
+    given = {"damping": reservoir.damping, "noise.temperature": reservoir.temperature} if reservoir else {}
+    for name, values in given.items():
+        for time in times[np.broadcast_to(values, times.shape) < -_ROUND_OFF * np.abs(values).max()][:1]:
+            when = f" at t = {time / changes.units.time:.4g}" if np.ptp(values) else ""
+            advice = " For a gain, give a negative evolution.loss." if name == "damping" else ""
+            raise InputError(f"evolution.{name} is negative{when}. It must be 0 or more.{advice}")
 
 
 def _check_atoms(later: Problem, first: Problem) -> None:

@@ -44,6 +44,10 @@ from dgpe.store.result import current_result
 
 _MAX_DIMENSION = 3
 _KEYS_OF_THE_SEARCH = ("run.guess", "run.starts", "run.seed", "run.max_steps", "run.accuracy", "refine.tolerance")
+_KEYS_OF_OPEN_SYSTEMS = {
+    *("loss", "lifetime", "two_body_loss", "three_body_loss", "pump"),
+    *("damping", "chemical_potential", "absorb", "noise"),
+}
 _NOTABLE_INTERPOLATION = 10  # tolerances, by which a first state may be off between its points without a warning
 # In 1D, 2D and 3D. At a kink or a jump of V, the density's error falls only as a low power of the grid's spacing.
 _TOLERANCES = {
@@ -105,13 +109,14 @@ class EvolutionAdapter(GridAdapter):
             raise InputError(f"evolution.duration = {section.duration} must be positive.")
         if section.initial is not None and self._names_another_run(request):
             raise InputError("evolution.initial and --start-from both give the first state. Leave one out.")
+        _check_open_walls(problem, section)
         super().check(request, mesh)
         _check_steps(problem, duration, section)
         probe = partial(kernel_probe, problem.domain)
-        schedule = read_schedule(request.config.problem, problem, section.changes, duration, request.folder, probe)
+        schedule = read_schedule(request.config.problem, problem, section, duration, request.folder, probe)
         tolerance = section.tolerance or _default_tolerance([problem, *schedule.extremes])
         stored_tolerance = section.tolerance or _default_tolerance([problem, *schedule.samples])  # as format 3 has it
-        formulas = _formulas(request, section)
+        formulas = _formulas(request, section, schedule)
         spacing = f"{duration / section.frames:.10g}"
         observables = read_observables(request.config, problem, request.folder, schedule.constants)
         keys = [observable.key for observable in observables]
@@ -170,6 +175,13 @@ class EvolutionAdapter(GridAdapter):
         return EvolutionEngine(problem, settings, mesh, progress, asked, self.frames, arrays)
 
 
+def _check_open_walls(problem: Problem, section: EvolutionSettings) -> None:
+    if section.absorb and problem.limits:
+        raise InputError("evolution.absorb opens the walls of problem.domain. Give that box.")
+    if section.absorb and problem.domain.periodic.all():
+        raise InputError("evolution.absorb opens the walls of the box, and this one has none. Change problem.boundary.")
+
+
 def _check_steps(problem: Problem, duration: float, section: EvolutionSettings) -> None:
     steps = fewest_steps(problem, first_basis(problem), duration)
     if steps > MAX_TIME_STEPS:
@@ -197,6 +209,12 @@ def _initial(
 
 def _about_origin(origin: RunDirectory) -> list[str]:
     result = current_result(origin, read_manifest(origin))
+    norm = result.report.estimates.get("norm") if result else None
+    if norm and abs(norm.value - 1) > max(3 * norm.error, 1e-6):
+        return [
+            f"The first state is normalised, although that run has ended with {norm.value:.4g} times its atoms. Unless "
+            "this problem has that many, raise that run's evolution.duration instead."
+        ]
     if result and result.status == "converged":
         return []
     ending = f"has ended as {result.status_text}: {result.reason}" if result else "has not finished"
@@ -208,11 +226,12 @@ def _default_tolerance(problems: list[Problem]) -> float:
     return _TOLERANCES[roughness][problems[0].dimension - 1]
 
 
-def _formulas(request: Request, section: EvolutionSettings) -> StateFormulas | None:
+def _formulas(request: Request, section: EvolutionSettings, schedule: Schedule) -> StateFormulas | None:
     """Return the product of those that the first state has."""
     given = {"imprint": section.imprint, "initial": None if is_file(section.initial) else section.initial}
+    may_be_0 = schedule.problem.dissipation is not None and schedule.problem.dissipation.has_source
     factors = [
-        read_formulas(texts, request.problem, request.config.problem.constants, f"evolution.{name}")
+        read_formulas(texts, request.problem, request.config.problem.constants, f"evolution.{name}", may_be_0)
         for name, texts in given.items()
         if texts is not None
     ]
@@ -242,4 +261,8 @@ def _described(request: Request, section: EvolutionSettings, schedule: Schedule)
     initial = describe_file(request.folder / str(section.initial)) if is_file(section.initial) else section.initial
     values = schedule.at(0.0).fingerprint()[:8] if callable(section.changes.get("potential")) else []
     in_time = [repr(one) for potential in schedule.family.potentials for one in black_boxes(potential.tree)]
-    return squeezed([changes, initial, section.imprint, [f"{value:.6g}" for value in values], *in_time * (not files)])
+    described = [changes, initial, section.imprint, [f"{value:.6g}" for value in values], *in_time * (not files)]
+    if of_open := section.model_dump(include=_KEYS_OF_OPEN_SYSTEMS, exclude_defaults=True):
+        of_open.get("noise", {}).pop("trajectories", None)
+        described.append(of_open)
+    return squeezed(described)

@@ -32,7 +32,7 @@ from dgpe.reading.files.given import with_state_files
 from dgpe.reading.in_time.changes import Changes
 from dgpe.reading.observables import ObservableReader
 from dgpe.runs.results.states import StoredState, weighted_samples
-from dgpe.store.manifest import EVOLUTION_KIND, Manifest, stored_domain
+from dgpe.store.manifest import EVOLUTION_KIND, Manifest, open_box, stored_domain
 from dgpe.store.scratch import Scratch
 
 # An observable as a value under `[observables]` has it.
@@ -59,7 +59,7 @@ class Expectations(NamedTuple):
         inputs = term_inputs(config.problem)
         box = stored_domain(self.manifest)
         problem = assemble(inputs, box, [], (), Constraints.of_norm(len(inputs.masses)))
-        problem = replace(problem, limits=None if config.problem.domain else box)
+        problem = replace(problem, limits=None if config.problem.domain else box, inside=open_box(self.manifest))
         constants = None
         if self.manifest["kind"] == EVOLUTION_KIND:
             changes = Changes.read(config.problem, settings["evolution"]["changes"], inputs.units)

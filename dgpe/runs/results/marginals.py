@@ -13,6 +13,7 @@ from dgpe.grid.discretisation import line_maps
 from dgpe.grid.discretisation.axis import Axis
 from dgpe.grid.discretisation.basis import Basis
 from dgpe.grid.discretisation.cells import sparse_product
+from dgpe.grid.discretisation.space import Space
 from dgpe.grid.ground_state.stored import GridState
 from dgpe.limits import MAX_EXPORT_POINTS
 from dgpe.model.domain import Domain, axis_names, axis_numbers
@@ -130,9 +131,13 @@ def _on_grid(
         assert one.map is not None
         psi = one.map(psi, axis + 1)
     summed = [axis for axis in range(len(axes)) if axis not in kept]
-    density = np.einsum(psi.real**2 + psi.imag**2, [len(axes), *range(len(axes))], kept)
+    squares = psi.real**2 + psi.imag**2
+    for axis in summed if state.inside else ():
+        squares = squares * Space(state.basis).line(state.basis.shares_in(state.domain)[axis], axis)
+    density = np.einsum(squares, [len(axes), *range(len(axes))], kept)
     for along, (axis, line, pixel) in enumerate(zip(kept, lines, pixels)):
-        density = _pixel_means(*_tripled(nodes[axis].axis, density, along), line, pixel, along)
+        ends = (state.domain.lower[axis], state.domain.upper[axis])
+        density = _pixel_means(*_tripled(nodes[axis].axis, density, along), ends, line, pixel, along)
     return np.maximum(density, 0) * state.basis.spacings[summed].prod()
 
 
@@ -147,11 +152,12 @@ def _tripled(axis: Axis, density: np.ndarray, along: int) -> tuple[Axis, np.ndar
     return replace(axis, size=len(finer)), np.moveaxis(finer, 0, along)
 
 
-def _pixel_means(axis: Axis, density: np.ndarray, centres: np.ndarray, pixel: float, along: int) -> np.ndarray:
+def _pixel_means(
+    axis: Axis, density: np.ndarray, ends: tuple[float, float], centres: np.ndarray, pixel: float, along: int
+) -> np.ndarray:
     """Average over the pixels along one axis, or interpolate if they have no size. Outside the box there is nothing."""
     from scipy.sparse import csr_array
 
-    ends = (axis.lower, axis.lower + axis.length)
     starts, stops = (np.clip(centres + side * pixel / 2, *ends) for side in (-1, 1))
     panels = max(1, math.ceil(min(pixel, axis.length) / axis.spacing))
     nodes, weights = leggauss(_GAUSS_NODES if pixel else 1)

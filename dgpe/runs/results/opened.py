@@ -28,6 +28,7 @@ from dgpe.runs.results.states import StoredState, density_of, evaluated, indepen
 from dgpe.runs.results.stored import StoredRun
 from dgpe.store.directory import RunDirectory
 from dgpe.store.history import read_history
+from dgpe.store.manifest import Manifest, open_box
 from dgpe.store.result import UNKNOWN, Estimate, Result
 from dgpe.store.states import loss_of_state
 from dgpe.store.stored_frames import StoredFrames
@@ -64,13 +65,16 @@ class OpenedRun(RunInMemory):
         self.residual: Estimate = estimates.get("residual", UNKNOWN)
         self.virial_ratio: Estimate = estimates.get("virial_ratio", UNKNOWN)
         self.peak_density: Estimate = estimates.get("peak_density", UNKNOWN)
+        self.norm: Estimate = estimates.get("norm", Estimate(1.0, 0.0) if estimates else UNKNOWN)
         self.rms_size: list[Estimate] = result.report.rms_size
         self.laboratory: dict[str, Any] = result.laboratory
         self.observables: dict[str, Estimate] = result.report.observables
         self.condensate_fraction: Estimate = estimates.get("condensate_fraction", UNKNOWN)
         self.mean_field_energy: Estimate = estimates.get("mean_field_energy", UNKNOWN)
         self.angular_momentum: Estimate = estimates.get("angular_momentum", UNKNOWN)
-        self.populations: list[Estimate] = result.report.lists.get("populations", [Estimate(1.0, 0.0)])
+        self.populations: list[Estimate] = result.report.lists.get(
+            "populations", [estimates.get("norm", Estimate(1.0, 0.0))]
+        )
         self.chemical_potentials: list[Estimate] = result.report.lists.get(
             "chemical_potentials", [self.chemical_potential]
         )
@@ -95,6 +99,8 @@ class OpenedRun(RunInMemory):
         """The box that holds the last state and every frame."""
         last = self._state.domain
         of_frames = self._stored_frames.boxes() if self.frames and self._stored_frames else []
+        if of_frames and open_box(self._contents.manifest):
+            return last
         boxes = np.array([[last.lower, last.upper], *of_frames])
         return Domain(boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0), last.periodic)
 
@@ -127,7 +133,8 @@ class OpenedRun(RunInMemory):
             shared = (run._expectations, stored.length_in_micrometres())
             rows = enumerate(zip(history["time"].tolist(), errors.tolist()))
             run.frames = [
-                Frame(time, partial(_frame_state, frames, row), error, *shared) for row, (time, error) in rows
+                Frame(time, partial(_frame_state, stored.manifest, frames, row), error, *shared)
+                for row, (time, error) in rows
             ]
         run._own_config = own_config
         return run
@@ -160,7 +167,8 @@ class OpenedRun(RunInMemory):
     @property
     def _expectations(self) -> Expectations:
         frames = self._stored_frames
-        return Expectations(self._contents.manifest, partial(_frame_state, frames, 0) if frames else None)
+        manifest = self._contents.manifest
+        return Expectations(manifest, partial(_frame_state, manifest, frames, 0) if frames else None)
 
     def _write_into(self, folder: Path) -> None:
         self._contents.write(RunDirectory(folder))
@@ -266,6 +274,6 @@ class OpenedRun(RunInMemory):
         return f"<table>{body}</table><p>{html.escape(' '.join(self._result.notes()))}</p>"
 
 
-def _frame_state(frames: StoredFrames, number: int) -> GridState:
+def _frame_state(manifest: Manifest, frames: StoredFrames, number: int) -> GridState:
     stored = frames.read(number)
-    return GridState.from_values(stored.basis, stored.psi, stored.phases)
+    return GridState.from_values(stored.basis, stored.psi, stored.phases, open_box(manifest))

@@ -18,7 +18,7 @@ from dgpe.reading.build import term_inputs
 from dgpe.store.checkpoints import Checkpoint
 from dgpe.store.directory import RunDirectory, write_atomically, write_record, writing
 from dgpe.store.history import read_history
-from dgpe.store.manifest import NETWORK_KIND, Manifest, first_format, read_manifest, stored_domain
+from dgpe.store.manifest import NETWORK_KIND, Manifest, first_format, open_box, read_manifest, stored_domain
 from dgpe.store.result import Result
 from dgpe.store.states import has_state, read_state, write_compact
 from dgpe.store.stored_frames import StoredFrames
@@ -88,7 +88,7 @@ class StoredRun(NamedTuple):
             if comoving := progress.comoving:
                 envelope = psi / float(comoving.volume) ** 0.5
                 return GridState.from_values(comoving.in_laboratory(progress.basis), envelope, progress.phases)
-            return GridState.from_values(progress.basis, psi)
+            return GridState.from_values(progress.basis, psi, inside=open_box(self.manifest))
         winding = self.manifest["settings"]["problem"].get("winding")
         return GridState.from_arrays(arrays, stored_domain(self.manifest), winding)
 
