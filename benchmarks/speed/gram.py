@@ -8,9 +8,8 @@ import numpy as np
 from benchmarks.speed.figure import Figure
 from benchmarks.training import Training, paper_settings
 from dgpe.network.training.metrics import Metric
-from dgpe.network.training.state import place
 from dgpe.parallel.devices.compiling import compile_later
-from dgpe.parallel.devices.mesh import REPLICATED, SHARDED, all_reduce, over_devices
+from dgpe.parallel.devices.mesh import REPLICATED, SHARDED, all_reduce, over_devices, place
 
 PRODUCTS = 10
 SIDE = 2048

@@ -56,6 +56,9 @@ class Solution(OpenedRun):
         stability (str | None): `stable`, `energetically unstable` or `dynamically unstable`.
         growth_rate (Estimate): The largest Im ω of all modes.
         frames (list[Frame]): The recorded states, from `dgpe.evolve`.
+        trajectories (Sequence[Trajectory]): Those of a motion with noise. The results, `history`, `density`, `expect`
+            and `marginal` are then their means, and `mean_vortices` that of their vortices. `psi`, `sample` and
+            `frames` are those of the first.
 
     Examples:
         >>> solution = dgpe.refine({"problem": {"dimension": 1, "beta": 0, "potential": "x^2/2", "domain": [-8, 8]}})
@@ -90,7 +93,10 @@ class Solution(OpenedRun):
         given = observable if isinstance(observable, list) else [observable]
         state = self._state
         time, error = self._contents.time_and_error()
-        if isinstance(state, GridState):
+        if self._ensemble:
+            means = self._ensemble.mean_of(self._expectations.function_of_states(given, time))
+            estimates = list(map(Estimate, means.values.tolist(), means.errors.tolist()))
+        elif isinstance(state, GridState):
             estimates = self._expectations.on_grid(given, state, error, time)
         else:
             from dgpe.runs.evaluate import expect_of_network
@@ -122,7 +128,12 @@ class Solution(OpenedRun):
             (0.4214, 1.0)
         """
         error = self._contents.time_and_error()[1]
-        return marginal(self._state, axes, pixel, component, error, self._contents.length_in_micrometres())
+        length = self._contents.length_in_micrometres()
+        image = marginal(self._state, axes, pixel, component, error, length)
+        if not self._ensemble:
+            return image
+        means = self._ensemble.mean_of(lambda state: marginal(state, axes, pixel, component, error, length).values)
+        return image.copy(data=means.values).assign_coords(error=image.coords["error"].copy(data=means.errors))
 
     def evaluate(self, samples: int | None = None, *, seed: int | None = None, progress: bool = True) -> "Solution":
         """Measure a network's state again, as `dgpe evaluate` does. This solution and its folder stay as they are.

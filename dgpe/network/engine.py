@@ -26,9 +26,10 @@ from dgpe.network.training.control import LEAST_SHARE, MAX_FAILURES
 from dgpe.network.training.drift import Drift
 from dgpe.network.training.growth import grown
 from dgpe.network.training.profiling import profile_steps
-from dgpe.network.training.state import State, place, restarted, to_devices, to_host
+from dgpe.network.training.state import State, restarted, to_devices, to_host
 from dgpe.network.training.trainer import Trainer
 from dgpe.parallel.devices.hardware import Hardware
+from dgpe.parallel.devices.mesh import place
 from dgpe.parallel.process.watch import Watch
 from dgpe.parallel.ranks import on_all, on_leader
 from dgpe.progress import Progress

@@ -21,7 +21,7 @@ from dgpe.store.states import newest_step
 __all__ = ["UNKNOWN", "Estimate", "Result"]
 
 _FACTS = (
-    *("vortices", "circulation", "minima", "time", "distributions"),
+    *("vortices", "circulation", "minima", "time", "distributions", "trajectories", "mean_vortices"),
     *("modes", "zero_modes", "stability", "growth_rate", "negative_directions"),
 )
 _NEARLY_STATIONARY = 1e-3  # the error of the energy, over the size of its terms

@@ -40,6 +40,8 @@ def report_rows(report: Report) -> list[Row]:
         rows += [(f"{singular} {component}", str(estimate)) for component, estimate in enumerate(estimates)]
     if "vortices" in report.facts:
         rows.append(("vortices", str(report.facts["vortices"])))
+    if "mean_vortices" in report.facts:
+        rows.append(("vortices", str(report.facts["mean_vortices"])))
     if report.facts.get("circulation"):
         rows.append(("circulation", f"{report.facts['circulation']}, round a hole"))
     if _starts(report) > 1:
@@ -83,6 +85,8 @@ def notes_on_errors(report: Report, is_network: bool) -> list[str]:
         notes.append(
             "± is the sampling error alone, as an earlier version gave it. `dgpe evaluate` gives the whole error."
         )
+    elif "trajectories" in report.facts:
+        notes.append("These are the means at the end. ± is their standard error, and the error of the time steps.")
     elif "density_error" in report.diagnostics:
         notes.append(
             "These are the values at the end. ± is the error of the grid and of the time steps, which is "

@@ -148,7 +148,7 @@ from dgpe.parallel.launch import cluster
 from dgpe.parallel.devices import compiling
 from dgpe.parallel.devices import mesh
 from dgpe.parallel.devices import programs
-from dgpe.network.training.state import place
+from dgpe.parallel.devices.mesh import place
 cluster.join_cluster()
 store, devices, stored = programs.store, mesh.make_mesh(), []
 programs.store = lambda *a: stored.append(store(*a))
@@ -175,7 +175,7 @@ def test_each_program_is_compiled_by_one_rank_and_kept_by_all(tmp_path):
 import jax, numpy as np
 from dgpe.parallel.launch import cluster
 from dgpe.parallel.devices import compiling, mesh
-from dgpe.network.training.state import place
+from dgpe.parallel.devices.mesh import place
 cluster.join_cluster()
 make, devices = compiling._compile_and_store, mesh.make_mesh()
 compiling._compile_and_store = lambda *a: (print("compiled", flush=True), make(*a))[1]

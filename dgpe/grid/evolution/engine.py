@@ -1,35 +1,25 @@
-"""The engine of `dgpe evolve`: the grid engine finds any ground state, and a `Motion` goes on from it."""
+"""The engine of `dgpe evolve` without noise. It takes a `Motion` to the end, and again if that falls short."""
 
-from pathlib import Path
+from functools import cached_property
 from time import monotonic
 
 import numpy as np
 
-from dgpe.engine import MeshSource, PartialEvaluation, StateArrays
-from dgpe.errors import DgpeError
-from dgpe.grid.adaptivity import resolution
-from dgpe.grid.adaptivity.refiner import Growth
-from dgpe.grid.context import GridContext
+from dgpe.engine import PartialEvaluation, StateArrays
 from dgpe.grid.evolution import first_state, stretch, watching
+from dgpe.grid.evolution.base import MotionEngine
 from dgpe.grid.evolution.flow import envelope
-from dgpe.grid.evolution.grids import Grids
 from dgpe.grid.evolution.measures import frame_columns
 from dgpe.grid.evolution.motion import LOST_ERROR, Motion
 from dgpe.grid.evolution.pace import Pace, describe_seconds
 from dgpe.grid.evolution.progress import COARSE_STATE, INITIAL_STATE, PLAN, STATE, MotionProgress
 from dgpe.grid.evolution.report import describe_error, describe_time, ending_of, report_of
-from dgpe.grid.evolution.settings import MotionSettings, RecordedState, Recorder
-from dgpe.grid.ground_state.engine import GridEngine
-from dgpe.grid.levels.engine import grid_engine
+from dgpe.grid.evolution.settings import RecordedState
 from dgpe.grid.records import codec
-from dgpe.grid.records import ground_state as records
-from dgpe.grid.settings import GridSettings
-from dgpe.model.problem import Problem
 from dgpe.model.results.report import Ending, Report
 from dgpe.model.results.user_observables import is_initial_overlap
 from dgpe.parallel.process.watch import Watch
 from dgpe.parallel.ranks import gather_objects
-from dgpe.progress import Progress
 
 _MOST_ATTEMPTS = 4
 _AIM = 0.3  # of the tolerance, for a further attempt
@@ -37,18 +27,10 @@ _PASSING_EXCESS = 4  # of the error over the tolerance, that may be gone by the 
 _LEAST_TOLERANCE_FACTOR = 1e-4
 _NOTABLE_SECONDS = 5
 _LEAST_GAIN = 3  # of an attempt over the one before, for another to follow
-_HAS_SET_OUT = (
-    "The motion has set out already, so a new refine.tolerance, run.accuracy or run.starts has no effect on it. "
-    "For those, choose another folder."
-)
-_DEGENERATE = (
-    "The first state is one of several with the same energy, such as mirror images, and run.seed has chosen it. The "
-    "motion may depend on that choice. Make it yourself with run.guess."
-)
 
 
 def _reason_to_repeat(motion: Motion) -> str:
-    now = describe_time(motion, motion.progress.time)
+    now = describe_time(motion.schedule, motion.progress.time)
     if motion.progress.has_met_wall:
         return f"The cloud reaches the end of the box at t = {now}. Once more, on a grid that fills the box."
     if motion.progress.reflects:
@@ -56,59 +38,27 @@ def _reason_to_repeat(motion: Motion) -> str:
     return f"At t = {now} {describe_error(motion.progress)}. Once more, more finely."
 
 
-class EvolutionEngine:
+class EvolutionEngine(MotionEngine):
     """A step is one of the ground state's, or a stretch of time steps. Only a frame has a row in the history."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        settings: GridSettings,
-        mesh: MeshSource,
-        progress: Progress,
-        asked: MotionSettings,
-        recorder: Recorder,
-        arrays: StateArrays | None = None,
-    ) -> None:
-        self.problem = problem
-        self.asked = asked
-        self.progress = progress
-        self.recorder = recorder
-        of_ground = arrays if arrays and records.PLAN in arrays else None
-        self.ground = None if asked.read_first_state else grid_engine(problem, settings, mesh, progress, of_ground)
-        self.grids = Grids(GridContext(asked.schedule.problem, settings, mesh, is_moving=True), asked.schedule)
-        self.motion: Motion | None = None
-        self._pace = Pace()
-        self._stored = arrays or {}
-        in_laboratory = ("time_ms",) if problem.laboratory else ()
-        self.columns: tuple[str, ...] = (
-            "time",
-            *in_laboratory,
-            *frame_columns(problem),
-            "density_error",
-            "grid_points",
-        )
-        self.columns += tuple(name for observable in asked.observables for name in observable.columns)
+    plan_name = PLAN
+    motion: Motion | None = None
+
+    @cached_property
+    def _pace(self) -> Pace:
+        return Pace()
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        of_observables = (name for observable in self.asked.observables for name in observable.columns)
+        return (*self.time_columns, *frame_columns(self.problem), "density_error", "grid_points", *of_observables)
 
     @property
     def step(self) -> int:
         return self.motion.progress.step if self.motion else self.ground.step if self.ground else 0
 
-    @property
-    def energy_scale(self) -> float:
-        return 1.0
-
-    def prepare(self, watch: Watch) -> None:
-        stored, self._stored = self._stored, {}
-        self._watch = watch
-        if self.ground:
-            self.ground.prepare(watch, may_reopen=PLAN not in stored)
-            sought, asked = self.ground.state.demands, self.ground.settings
-            if (sought.tolerance, sought.starts) != (asked.tolerance, asked.starts):
-                self.progress.warn(_HAS_SET_OUT)
-        if PLAN in stored:
-            self._resume(stored)
-        elif not self.ground:
-            self._begin(None)
+    def _set_out(self) -> None:
+        self._begin(None)
 
     def _resume(self, arrays: StateArrays) -> None:
         progress = codec.decode(MotionProgress, arrays[PLAN])
@@ -132,19 +82,8 @@ class EvolutionEngine:
         self.motion = None  # so that its fields are free
         looser = earlier.looser_tolerance if earlier else None
         tolerance = tolerance_factor * self.asked.tolerance
-        make: first_state.Maker
-        if self.ground:
-            self._finish_ground_state(self.ground)
-            state = self.ground.stationary_state()
-            growth = Growth(first_state.basis_for_ground_state(self.grids, state, tolerance))
-            make = first_state.GroundState(self.ground.context, state, tolerance)
-        else:
-            assert self.asked.read_first_state is not None
-            given = self.asked.read_first_state()
-            growth = first_state.basis_for_samples(self.grids, given, resolution.first_basis(self.problem), tolerance)
-            make = first_state.from_function(given.on_mesh)
         may_loosen = self.asked.may_loosen or looser is not None
-        first = first_state.prepare(self.grids, make, self.asked.formulas, growth, tolerance, may_loosen)
+        first = self.first_state(tolerance, may_loosen)
         layer = 0.0
         if self.grids.schedule.problem.inside:
             layer = (
@@ -188,16 +127,6 @@ class EvolutionEngine:
         loosened = f", to a tolerance of {progress.looser_tolerance:.0e}" if progress.looser_tolerance else ""
         self.progress.say(f"Real time, from the grid {progress.basis}{loosened}")
 
-    def _finish_ground_state(self, ground: GridEngine) -> None:
-        """A motion of format 3 may have lost the state that it set out from, or left that half refined."""
-        while not (ending := ground.ending()):
-            ground.advance(ground.settings.max_steps)
-        if not ground.has_state:
-            raise DgpeError(f"The motion cannot begin again, since there is no first state: {ending.reason}.")
-
-    def review(self) -> None:
-        """All decisions are taken within the steps."""
-
     def _next_tolerance_factor(self) -> float | None:
         """Return that of a further attempt, if one is due. The first is given up as soon as it is far off."""
         assert self.motion is not None
@@ -223,18 +152,14 @@ class EvolutionEngine:
 
     def ending(self) -> Ending | None:
         if self.motion is None:
-            assert self.ground is not None
-            of_ground = self.ground.ending()
-            if of_ground is None or self.ground.has_state:
-                return None
-            return Ending("diverged", f"there is no first state: {of_ground.reason}")
+            return self.lack_of_first_state()
         progress = self.motion.progress
         has_ended = progress.failure or (progress.frames > self.asked.frames and self._next_tolerance_factor() is None)
         return ending_of(self.motion) if has_ended else None
 
     def advance(self, most: int) -> list[tuple[float, ...]]:
         if self.motion is None:
-            return self._seek_ground_state(most)
+            return self.seek_first_state(most)
         motion = self.motion
         progress = motion.progress
         progress.step += 1
@@ -247,14 +172,12 @@ class EvolutionEngine:
             self._timed_stretch(motion)
         self.progress.share_done = progress.time / progress.duration
         if not motion.is_at_frame:
-            self._show({"time": progress.time / self.problem.units.time, "density_error": progress.error})
+            self.show({"time": progress.time / self.problem.units.time, "density_error": progress.error})
             return []
-        time = progress.time / self.problem.units.time
-        laboratory = self.problem.laboratory
-        milliseconds = [1e3 * progress.time / laboratory.angular_frequency] if laboratory else []
-        row = (time, *milliseconds, *motion.frame(), progress.error, progress.basis.size, *watching.columns(motion))
+        times = self.times_of(progress.time)
+        row = (*times, *motion.frame(), progress.error, progress.basis.size, *watching.columns(motion))
         values = motion.equation.space.store(envelope(motion.equation, motion.psi, progress.comoving))
-        state = RecordedState(time, motion.basis_in_laboratory, values, progress.phases)
+        state = RecordedState(times[0], motion.basis_in_laboratory, values, progress.phases)
         self.recorder.record(progress.frames, progress.attempt, state)
         progress.frames += 1
         return [row]
@@ -267,25 +190,12 @@ class EvolutionEngine:
         if advice := self._pace.advice(motion):
             self.progress.advise(advice)
 
-    def _seek_ground_state(self, most: int) -> list[tuple[float, ...]]:
-        assert self.ground is not None
-        if self.ground.has_state:
-            self._begin(None)
-        else:
-            self._show(dict(zip(self.ground.columns, self.ground.advance(most)[-1])))
-        return []
-
-    def _show(self, figures: dict[str, float]) -> None:
-        """Tell of a step that has no row."""
-        row = {"step": self.step, "seconds": self._watch.request.elapsed} | figures
-        self.progress.step(row, self.describe(row))
-
     def describe(self, row: dict[str, float]) -> str:
         if self.motion is None:
             assert self.ground is not None
             return self.ground.describe(row)
         progress = self.motion.progress
-        now, end = (describe_time(self.motion, time) for time in (progress.time, self.asked.schedule.duration))
+        now, end = (describe_time(self.asked.schedule, time) for time in (progress.time, self.asked.schedule.duration))
         seconds = self._pace.seconds_left(self.motion)
         left = f"  {describe_seconds(seconds)} left" if seconds and seconds > _NOTABLE_SECONDS else ""
         return f"t = {now} of {end}  grid {progress.basis}  error {progress.error:.1e}{left}"
@@ -305,16 +215,4 @@ class EvolutionEngine:
 
     def measure(self, watch: Watch, partial: PartialEvaluation) -> Report:
         assert self.motion is not None
-        report = gather_objects(report_of(self.motion))[0]
-        if self.ground and (ending := self.ground.ending()):
-            of_ground = self.ground.measure(watch, partial)
-            ending = of_ground.objection or ending
-            if ending.status != "converged":
-                report.objection = Ending("max_steps", f"the first state has not converged: {ending.reason}")
-            report.warnings += [f"Of the first state: {text}" for text in of_ground.warnings]
-            if of_ground.diagnostics.get("degenerate") and self.ground.settings.read_guess is None:
-                report.warnings.append(_DEGENERATE)
-        return report
-
-    def profile(self, folder: Path) -> None:
-        """There is nothing to add to the result's timings."""
+        return self.with_first_state(gather_objects(report_of(self.motion))[0], watch, partial)

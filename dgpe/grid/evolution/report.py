@@ -1,6 +1,7 @@
 """How a motion has ended, and the report of its last state."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,12 +15,12 @@ from dgpe.grid.evolution.flow import envelope
 from dgpe.grid.evolution.measures import count_vortices
 from dgpe.grid.evolution.motion import LOST_ERROR, Motion
 from dgpe.grid.evolution.progress import Failure, MotionProgress
-from dgpe.grid.evolution.runaway import BLOW_UP, SATURATE
 from dgpe.grid.measuring import observables
 from dgpe.grid.measuring.report import report_on_grid
 from dgpe.model.problem import Problem
 from dgpe.model.results.report import TERM_NAMES, Ending, Report, Values
 from dgpe.model.results.user_observables import Mean, Overlap
+from dgpe.model.schedule import Schedule
 from dgpe.units.quantities import time_unit_for
 
 _ONLY_AT_REST = ("chemical_potential", "residual", "virial_ratio")
@@ -34,12 +35,12 @@ _SHARP_SHARE = 0.2  # of the density's error, for an observable that looks at a 
 _ROUND_OFF = 1e-14  # that a step adds to the norm, at most
 
 
-def describe_time(motion: Motion, time: float) -> str:
+def describe_time(schedule: Schedule, time: float) -> str:
     """Put a time into the user's unit or, with laboratory quantities, into one that suits the duration."""
-    units = motion.schedule.problem.units
+    units = schedule.problem.units
     if units.laboratory:
         omega = units.laboratory.angular_frequency
-        name, seconds = time_unit_for(motion.schedule.duration / omega)
+        name, seconds = time_unit_for(schedule.duration / omega)
         return f"{time / omega / seconds:.4g} {name}"
     return f"{time / units.time:.4g}"
 
@@ -51,21 +52,32 @@ def describe_error(progress: MotionProgress) -> str:
     return f"the density's error is {progress.error:.0e} of its peak"
 
 
+def failed_at(failure: Failure, schedule: Schedule, time: float) -> Ending:
+    """Tell how a motion or an ensemble has ended early."""
+    now = describe_time(schedule, time)
+    kept = "The frames until then are kept"
+    if failure is Failure.COLLAPSED:
+        return Ending(
+            "diverged",
+            f"the condensate collapses soon after t = {now}. {kept}. Weaken the attraction, shorten "
+            "evolution.duration, or add a repulsion at high density",
+        )
+    if failure is Failure.BLOWN_UP:
+        return Ending(
+            "diverged",
+            f"the gain blows up: by t = {now} the density has grown a hundredfold or more, and nothing saturates it. "
+            f'{kept}. Weaken the gain, shorten evolution.duration, or add a loss at high density, as in "rho - 1"',
+        )
+    advice = ", and that no gain blows up" if schedule.problem.dissipation else ""
+    return Ending("diverged", f"ψ became NaN after t = {now}. Check that V and local_energy stay finite{advice}")
+
+
 def ending_of(motion: Motion) -> Ending:
     """Tell how a motion has ended that has no further frame to reach."""
     progress = motion.progress
-    now = describe_time(motion, progress.time)
-    if progress.failure is Failure.COLLAPSED:
-        return Ending(
-            "diverged",
-            f"the condensate collapses soon after t = {now}. The frames until then are kept. Weaken the attraction, "
-            "shorten evolution.duration, or add a repulsion at high density",
-        )
-    if progress.failure is Failure.BLOWN_UP:
-        return Ending("diverged", f"{BLOW_UP.format(now)}. The frames until then are kept. {SATURATE}")
-    if progress.failure is Failure.BROKEN:
-        advice = ", and that no gain blows up" if motion.schedule.problem.dissipation else ""
-        return Ending("diverged", f"ψ became NaN after t = {now}. Check that V and local_energy stay finite{advice}")
+    if progress.failure:
+        return failed_at(progress.failure, motion.schedule, progress.time)
+    now = describe_time(motion.schedule, progress.time)
     if progress.worst_error > motion.tolerance:
         return Ending("max_steps", f"t = {now} was reached, but {describe_error(progress)}")
     return Ending(
@@ -77,7 +89,7 @@ def report_of(motion: Motion) -> Report:
     """Measure the last state under the last Hamiltonian. The bars follow from the coarse solution."""
     progress = motion.progress
     basis = motion.basis_in_laboratory
-    asked = tuple(watching.observables_now(motion))
+    asked = tuple(watching.observables_at(motion.settings, progress.time))
     problem = replace(motion.schedule.at(progress.time), domain=basis.domain, observables=asked)
     equation = Equation.tabulate(problem, motion.equation.space.like(basis), motion.equation.floor)
     if progress.comoving:
@@ -152,10 +164,11 @@ def _size(name: str, values: Values, problem: Problem, floor: float) -> np.ndarr
 
 def _warnings(motion: Motion) -> list[str]:
     progress = motion.progress
+    when = partial(describe_time, motion.schedule)
     warnings = []
     if progress.wall_at is not None:
         warnings.append(
-            f"The cloud reaches a wall of the box at t = {describe_time(motion, progress.wall_at)}, and is reflected. "
+            f"The cloud reaches a wall of the box at t = {when(progress.wall_at)}, and is reflected. "
             "Unless that is meant, enlarge problem.domain."
         )
     if progress.looser_tolerance:
@@ -179,7 +192,7 @@ def _warnings(motion: Motion) -> list[str]:
         cause = "the layer around the open box was chosen for a shorter duration. A run in a new folder does better"
     elif progress.obstacles:
         obstacle, since = next(iter(progress.obstacles.items()))
-        cause = f"from t = {describe_time(motion, since)} on the grid is too small, and {obstacle}"
+        cause = f"from t = {when(since)} on the grid is too small, and {obstacle}"
     elif progress.error <= motion.tolerance:
         cause = "the density meets it, but an observable feels the shortest waves or the phase far more"
     elif progress.is_continued and progress.lost_at is None:
@@ -189,7 +202,7 @@ def _warnings(motion: Motion) -> list[str]:
     warnings.append(f"evolution.tolerance was not reached: {cause}.")
     if progress.lost_at is not None and progress.hidden < LOST_ERROR / 2:
         warnings.append(
-            f"The motion is unpredictable after t = {describe_time(motion, progress.lost_at)}. Later frames show one "
+            f"The motion is unpredictable after t = {when(progress.lost_at)}. Later frames show one "
             "possible course, and their error bars are only the scatter between two."
         )
     return warnings

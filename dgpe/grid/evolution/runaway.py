@@ -12,8 +12,6 @@ from dgpe.model.schedule import Schedule
 from dgpe.parallel.ranks import on_leader
 
 SUSPECT_RISE = 100  # of the density, from which a gain is examined
-BLOW_UP = "the gain blows up: the density has grown a hundredfold by t = {}, and nothing saturates it"
-SATURATE = 'Weaken the gain, shorten evolution.duration, or add a loss at high density, such as "rho - 1"'
 _DENSER = 1e3  # the factor on the density, at which a gain should have saturated
 _HOPELESS_RISE = 1e6  # by the end
 _SURE_RISE = 1e12  # so far
@@ -37,7 +35,7 @@ def blows_up(schedule: Schedule, equation: Equation, psi: Array, time: float, ri
     A gain in one place may yet be saturated by the repulsion, which drives atoms away from it. So it counts only once
     the mean field is far above it, or if it grows with the density.
     """
-    if rise < SUSPECT_RISE or schedule.problem.dissipation is None:
+    if schedule.problem.dissipation is None or on_leader(lambda: rise < SUSPECT_RISE):
         return False
 
     def rate(at: float, factor: float) -> float:

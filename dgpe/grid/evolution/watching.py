@@ -6,6 +6,7 @@ from dgpe.arrays import Array
 from dgpe.formulas.expressions import PARAMETER_AXIS
 from dgpe.grid.evolution.flow import envelope
 from dgpe.grid.evolution.motion import ERROR_OVER_DISTANCE, Motion
+from dgpe.grid.evolution.settings import MotionSettings
 from dgpe.grid.measuring.observer import Aim, FieldOnGrid
 from dgpe.grid.measuring.rules import PlacedGrid
 from dgpe.model.results.user_observables import Mean, Reading, UserObservable
@@ -15,11 +16,11 @@ _SHARE_OF_A_RESULT = 0.01  # of the tolerance, for the integrals at the end. Tho
 _CHECKED_FRAMES = 12  # at least, at which the integrals are checked on a second mesh
 
 
-def observables_now(motion: Motion) -> list[UserObservable]:
-    """Return them for the present time, and the present values of the constants."""
-    observables = motion.settings.observables
+def observables_at(settings: MotionSettings, time: float) -> list[UserObservable]:
+    """Return them for a time, and the values that the constants have then."""
+    observables = settings.observables
     varies = [isinstance(one, Mean) and PARAMETER_AXIS in one.axes for one in observables]
-    parameters = motion.schedule.parameters(np.array([motion.progress.time])) if any(varies) else {}
+    parameters = settings.schedule.parameters(np.array([time])) if any(varies) else {}
     values = {name: float(np.ravel(value)[0]) for name, value in parameters.items()}
     return [
         one.with_parameters(values) if isinstance(one, Mean) and is_varying else one
@@ -34,7 +35,8 @@ def readings(motion: Motion, psi: Array, aim: Aim | None = None) -> list[Reading
     progress = motion.progress
     state = FieldOnGrid(motion.equation.space, envelope(motion.equation, psi, progress.comoving))
     grid = PlacedGrid(motion.basis_in_laboratory, progress.phases)
-    return motion.observer.read(observables_now(motion), state, aim or Aim(_SHARE_OF_A_RESULT * motion.tolerance), grid)
+    observables = observables_at(motion.settings, progress.time)
+    return motion.observer.read(observables, state, aim or Aim(_SHARE_OF_A_RESULT * motion.tolerance), grid)
 
 
 def columns(motion: Motion) -> list[float]:

@@ -76,6 +76,14 @@ class _Rule(NamedTuple):
     is_costly: bool = False  # to make
 
 
+class FixedSum(NamedTuple):
+    """The arrays with which a `SumsOnMesh` measures one observable, in any program."""
+
+    maps: list[Array | None]
+    tables: tuple[Array, ...]
+    cell: Array
+
+
 class Observer:
     """Measures one state after another, and keeps the tables for as long as they serve. All ranks call it together.
 
@@ -123,6 +131,16 @@ class Observer:
                     self.rungs[name] = Rung(rung.number + 1)
                     waiting.append(observable)
         return [readings[observable.name] for observable in observables]
+
+    def fixed_sums(self, observables: Sequence[UserObservable], aim: Aim) -> list[tuple[SumsOnMesh, FixedSum]]:
+        """Return the finest sum of each on its present rung, for the grid of the last state that was `read`."""
+        sums = []
+        for observable in observables:
+            rule = self._rules(observable, aim)[0]
+            lines = zip(self._nodes(rule.mesh), self._grid.basis.axes)
+            maps = [line_maps.as_matrix(nodes.map, axis) if nodes.map else None for nodes, axis in lines]
+            sums.append((SumsOnMesh((rule.bare,)), FixedSum(maps, rule.tables, np.array(rule.cell))))
+        return sums
 
     def _set_up(self, state: FieldOnGrid, grid: PlacedGrid) -> Array:
         """Choose where the sums are made, and return ψ there."""

@@ -26,10 +26,10 @@ from dgpe.network.sampling.hashing import random_uniforms, split
 from dgpe.network.sampling.mixture import normal_quantiles
 from dgpe.network.stored import Network
 from dgpe.network.training.memory import chunk_size
-from dgpe.network.training.state import gather, place, replicated
+from dgpe.network.training.state import gather
 from dgpe.parallel.devices.compiling import compile_later
 from dgpe.parallel.devices.hardware import Hardware
-from dgpe.parallel.devices.mesh import COLUMNS, REPLICATED, Layout, all_reduce, over_devices
+from dgpe.parallel.devices.mesh import COLUMNS, REPLICATED, Layout, all_reduce, over_devices, place, replicated
 from dgpe.parallel.process.watch import Watch
 from dgpe.parallel.ranks import on_leader
 

@@ -21,10 +21,10 @@ from dgpe.network.hamiltonian import Hamiltonian, log_scales
 from dgpe.network.potential import potential_program
 from dgpe.network.sampling.walks import MOVES
 from dgpe.network.stored import Network, resampled
-from dgpe.network.training.state import gather, replicated
+from dgpe.network.training.state import gather
 from dgpe.parallel.devices.compiling import compile_later
 from dgpe.parallel.devices.hardware import Hardware
-from dgpe.parallel.devices.mesh import COLUMNS, REPLICATED, SHARDED, over_devices, sharded_shape
+from dgpe.parallel.devices.mesh import COLUMNS, REPLICATED, SHARDED, over_devices, replicated, sharded_shape
 from dgpe.parallel.process.watch import Watch
 from dgpe.parallel.ranks import on_leader
 

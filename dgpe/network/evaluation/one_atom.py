@@ -23,10 +23,10 @@ from dgpe.network.ansatz import nodes
 from dgpe.network.ansatz.base import Ansatz
 from dgpe.network.ansatz.structure import AnsatzConstants
 from dgpe.network.stored import Network
-from dgpe.network.training.state import gather, place, replicated
+from dgpe.network.training.state import gather
 from dgpe.parallel.devices.compiling import compile_later
 from dgpe.parallel.devices.hardware import Hardware
-from dgpe.parallel.devices.mesh import COLUMNS, REPLICATED, SHARDED, over_devices
+from dgpe.parallel.devices.mesh import COLUMNS, REPLICATED, SHARDED, over_devices, place, replicated
 from dgpe.parallel.process.watch import Watch
 
 GROUPS = 8  # of samples that are independent of each other

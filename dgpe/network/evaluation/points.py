@@ -19,10 +19,10 @@ from dgpe.network.evaluation.sums import DRAW_SPECS, REPLICATES, Draw, Evaluatio
 from dgpe.network.sampling.mixture import Mixture
 from dgpe.network.sampling.walks import MOVES
 from dgpe.network.stored import Network
-from dgpe.network.training.state import gather, replicated
+from dgpe.network.training.state import gather
 from dgpe.parallel.devices.compiling import compile_later
 from dgpe.parallel.devices.hardware import Hardware
-from dgpe.parallel.devices.mesh import REPLICATED, Tree, over_devices
+from dgpe.parallel.devices.mesh import REPLICATED, Tree, over_devices, replicated
 from dgpe.parallel.process.watch import Watch
 from dgpe.parallel.ranks import on_leader
 

@@ -23,8 +23,9 @@ from dgpe.network.settings import Settings
 from dgpe.network.training.accuracy import AccuracyController
 from dgpe.network.training.control import initial_control
 from dgpe.network.training.memory import check_memory
-from dgpe.network.training.state import gather, replicated, to_host
+from dgpe.network.training.state import gather, to_host
 from dgpe.parallel.devices.hardware import Hardware
+from dgpe.parallel.devices.mesh import replicated
 from dgpe.parallel.process.watch import Watch
 from dgpe.parallel.ranks import on_leader
 from dgpe.progress import Progress

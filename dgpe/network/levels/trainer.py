@@ -14,10 +14,10 @@ from dgpe.network.levels.mixing import Spectrum
 from dgpe.network.levels.steps import learn
 from dgpe.network.sampling.chains import Acceptance
 from dgpe.network.settings import Settings
-from dgpe.network.training.state import State, replicated, state_specs
+from dgpe.network.training.state import State, state_specs
 from dgpe.network.training.steps import Diagnostics
 from dgpe.network.training.trainer import SAMPLE_SPECS, Trainer
-from dgpe.parallel.devices.mesh import COLUMNS, REPLICATED, over_devices
+from dgpe.parallel.devices.mesh import COLUMNS, REPLICATED, over_devices, replicated
 
 
 class BlockTrainer(Trainer):

@@ -23,10 +23,9 @@ from dgpe.network.ansatz.structure import AnsatzConstants
 from dgpe.network.sampling.chains import Chains, advance
 from dgpe.network.sampling.hashing import split
 from dgpe.network.sampling.mixture import log_density
-from dgpe.network.training.state import place, replicated
 from dgpe.parallel.devices.compiling import compile_later
 from dgpe.parallel.devices.hardware import Hardware
-from dgpe.parallel.devices.mesh import COLUMNS, REPLICATED, SHARDED, Layout, over_devices
+from dgpe.parallel.devices.mesh import COLUMNS, REPLICATED, SHARDED, Layout, over_devices, place, replicated
 
 MOVES = 16  # of each chain, in one call of the program
 _CHAINS_ON_CPUS = 128

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jax.typing import ArrayLike
+from jax.sharding import Mesh
 
 from dgpe.arrays import Array
 from dgpe.model.domain import Domain
@@ -20,7 +19,7 @@ from dgpe.network.settings import Settings
 from dgpe.network.training.control import Control, initial_control
 from dgpe.network.training.natural_gradient import OptimizerState, make_optimizer
 from dgpe.network.training.normalization import Norm
-from dgpe.parallel.devices.mesh import REPLICATED, SHARDED, Layout
+from dgpe.parallel.devices.mesh import REPLICATED, SHARDED, Layout, place
 
 _FIRST_MOVE_SIZE = 0.4  # in widths of the proposal; it tunes itself during burn-in
 
@@ -132,17 +131,6 @@ def to_devices(state: State, mesh: Mesh, layout: Layout) -> State:
     """Place a host state, which every process holds whole. Walkers are repeated or cut to fill the layout."""
     state = map_walkers(lambda a: np.resize(a, (layout.devices * layout.per_device, a.shape[1])), state)
     return jax.tree.map(lambda array, spec: place(array, mesh, spec), state, state_specs(state))
-
-
-def place(array: ArrayLike, mesh: Mesh, spec: PartitionSpec = REPLICATED) -> jax.Array:
-    """Put an array, which every process holds whole, on the devices."""
-    array = np.asarray(array)
-    return jax.make_array_from_callback(array.shape, NamedSharding(mesh, spec), lambda index: array[index])
-
-
-def replicated(mesh: Mesh, *trees: Any) -> Any:
-    """Put a copy of each tree on every device."""
-    return jax.tree.map(lambda array: place(array, mesh), trees)
 
 
 def to_host(state: State, count: int) -> State:

@@ -20,11 +20,11 @@ from dgpe.network.sampling.chains import Acceptance
 from dgpe.network.settings import Settings
 from dgpe.network.training.metrics import Metric
 from dgpe.network.training.natural_gradient import wants_preconditioner
-from dgpe.network.training.state import State, place, state_specs
+from dgpe.network.training.state import State, state_specs
 from dgpe.network.training.steps import Diagnostics, Sample, Steps
 from dgpe.parallel.devices.compiling import compile_later
 from dgpe.parallel.devices.hardware import Hardware
-from dgpe.parallel.devices.mesh import COLUMNS, REPLICATED, SHARDED, Specs, over_devices, sharded_shape
+from dgpe.parallel.devices.mesh import COLUMNS, REPLICATED, SHARDED, Specs, over_devices, place, sharded_shape
 from dgpe.parallel.ranks import gather_numbers
 
 SAMPLE_SPECS = Sample(COLUMNS, SHARDED, SHARDED, REPLICATED)  # type: ignore[arg-type]

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from dgpe.parallel.process import forking
 from dgpe.parallel.process.caller_settings import jax_defaults
@@ -59,6 +59,17 @@ def over_devices(
 def sharded_shape(mesh: Mesh, spec: PartitionSpec, dtype: DTypeLike, *sizes: int) -> Any:
     """Describe an array that another program will give, for compiling the one that takes it."""
     return jax.ShapeDtypeStruct(sizes, dtype, sharding=NamedSharding(mesh, spec))
+
+
+def place(array: ArrayLike, mesh: Mesh, spec: PartitionSpec = REPLICATED) -> jax.Array:
+    """Put an array, which every process holds whole, on the devices."""
+    array = np.asarray(array)
+    return jax.make_array_from_callback(array.shape, NamedSharding(mesh, spec), lambda index: array[index])
+
+
+def replicated(mesh: Mesh, *trees: Any) -> Any:
+    """Put a copy of each tree on every device."""
+    return jax.tree.map(lambda array: place(array, mesh), trees)
 
 
 def all_reduce(tree: Tree) -> Tree:

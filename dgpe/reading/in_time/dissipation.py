@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from dgpe.config.schema import EvolutionSettings
+from dgpe.config.schema import EvolutionSettings, NoiseSettings
 from dgpe.errors import InputError
 from dgpe.formulas.complex_parts import real_and_imaginary
 from dgpe.formulas.expressions import PARAMETER_AXIS, Node, axes_of, plus, substituted, times, without_radius
@@ -15,8 +15,8 @@ from dgpe.formulas.parser import Formula, parse_formula
 from dgpe.formulas.varying import Number, Varying, tree_of
 from dgpe.model.dissipation import Dissipation, Noise, Reservoir
 from dgpe.model.domain import Domain
-from dgpe.model.problem import Problem
 from dgpe.model.profiles import ENERGY
+from dgpe.model.schedule import Schedule
 from dgpe.model.terms.base import Term, TermInputs
 from dgpe.reading.constraints import exchanging_groups
 from dgpe.reading.in_time.changes import Changes, Setting
@@ -224,6 +224,11 @@ def _check_combination(section: EvolutionSettings) -> None:
         )
     if noise.temperature is not None and section.chemical_potential is None:
         raise InputError("evolution.noise.temperature needs evolution.chemical_potential, that of the thermal cloud.")
+    if noise.temperature is None and section.damping not in (None, 0):
+        raise InputError(
+            "evolution.damping alone would drain the half quanta of evolution.noise.quantum. Give the reservoir a "
+            "temperature and a chemical_potential, or leave the damping out."
+        )
     if section.absorb:
         raise InputError(
             "evolution.absorb has no meaning with noise, which would fill the space beyond the box too. Enlarge "
@@ -231,14 +236,14 @@ def _check_combination(section: EvolutionSettings) -> None:
         )
 
 
-def read_noise(section: EvolutionSettings, problem: Problem, inputs: TermInputs) -> Noise | None:
+def read_noise(noise: NoiseSettings, schedule: Schedule, inputs: TermInputs) -> Noise:
     """Read the part of `[evolution.noise]` that does not change."""
-    noise = section.noise
-    if noise is None:
-        return None
+    problem = schedule.problem
+    if schedule.family.masses or not np.array_equal(problem.masses, inputs.masses):
+        raise InputError("With noise the masses cannot change, since they say which waves lie below the cutoff.")
     if problem.projection is not None:
         raise InputError("[evolution.noise] needs the axes of space. Leave out problem.projection.")
-    own = problem.laboratory.atoms if problem.laboratory else inputs.settings.particles
+    own = inputs.units.laboratory.atoms if inputs.units.laboratory else inputs.settings.particles
     if own and noise.atoms and noise.atoms != own:
         raise InputError(f"evolution.noise.atoms differs from the {own:g} atoms of [problem]. Leave it out.")
     if not (atoms := own or noise.atoms):

@@ -16,10 +16,12 @@ from dgpe.formulas.user_functions import black_boxes
 from dgpe.grid.adaptivity.resolution import first_basis
 from dgpe.grid.discretisation.basis import on_mesh
 from dgpe.grid.discretisation.kernels import kernel_probe
+from dgpe.grid.ensemble import progress as ensembles
+from dgpe.grid.ensemble.waves import Waves, check_cutoff
 from dgpe.grid.evolution.engine import EvolutionEngine
 from dgpe.grid.evolution.grids import fewest_steps
 from dgpe.grid.evolution.progress import PLAN, MotionProgress
-from dgpe.grid.evolution.settings import MotionSettings
+from dgpe.grid.evolution.settings import EnsembleSettings, MotionSettings
 from dgpe.grid.ground_state.stored import GridState
 from dgpe.grid.records import codec
 from dgpe.limits import MAX_TIME_STEPS
@@ -27,8 +29,11 @@ from dgpe.model.guess import SampledState, StateFormulas
 from dgpe.model.potential.smoothness import Roughness
 from dgpe.model.problem import Problem
 from dgpe.model.schedule import Schedule
+from dgpe.parallel.launch.launcher import own_cores
 from dgpe.progress import Progress
+from dgpe.reading.build import term_inputs
 from dgpe.reading.guess import is_file, read_export, read_formulas
+from dgpe.reading.in_time.dissipation import read_noise
 from dgpe.reading.in_time.schedule import read_schedule
 from dgpe.reading.observables import read_observables
 from dgpe.runs.adapters.base import FreshStart
@@ -92,7 +97,13 @@ class EvolutionAdapter(GridAdapter):
         section = request.config.evolution
         if self._names_another_run(request) or (section and section.initial is not None):
             reasons |= dict.fromkeys(_KEYS_OF_THE_SEARCH, "the first state is given, and no ground state is sought")
+        if section and section.noise:
+            reasons.pop("run.seed", None)
         return reasons
+
+    def cores(self, request: Request) -> int:
+        section = request.config.evolution
+        return (request.cores or own_cores()) if section and section.noise else 1
 
     def shown_settings(self, settings: ConfigTree) -> ConfigTree:
         return super().shown_settings(settings) | {"evolution": settings["evolution"]}
@@ -120,11 +131,17 @@ class EvolutionAdapter(GridAdapter):
         spacing = f"{duration / section.frames:.10g}"
         observables = read_observables(request.config, problem, request.folder, schedule.constants)
         keys = [observable.key for observable in observables]
+        ensemble = None
+        if section.noise:
+            noise = read_noise(section.noise, schedule, term_inputs(request.config.problem))
+            ensemble = EnsembleSettings(noise, section.noise.trajectories, request.config.run.seed)
+            keys += [f"{duration:.10g}", str(ensemble.seed)]
+            check_cutoff(Waves(problem.domain, problem.masses, noise.cutoff), request.config.refine.max_points)
         identity = digest([_described(request, section, schedule), stored_tolerance, spacing, *keys])
         initial, about_initial = _initial(request, section, tolerance)
         may_loosen = section.tolerance is None
         self._asked = MotionSettings(
-            schedule, section.frames, tolerance, identity, initial, formulas, may_loosen, observables
+            schedule, section.frames, tolerance, identity, initial, formulas, may_loosen, observables, ensemble
         )
         self.warnings = [*schedule.warnings, *about_initial]
         if not self.frames.path.exists() or isinstance(self.frames, TemporaryFrames):
@@ -145,6 +162,9 @@ class EvolutionAdapter(GridAdapter):
             relocate_potentials(section["changes"], self._asked.schedule.problem.data_files, add)
 
     def resumable(self, config: Config, problem: Problem, arrays: StateArrays, mesh: MeshSource) -> StateArrays:
+        if ensembles.PLAN in arrays:
+            _check_same_ensemble(codec.decode(ensembles.EnsembleProgress, arrays[ensembles.PLAN]), self._asked)
+            return arrays
         if PLAN not in arrays:
             return {} if self._asked.read_first_state or RunDirectory(self._own_folder).first_state.exists() else arrays
         progress = codec.decode(MotionProgress, arrays[PLAN])
@@ -158,7 +178,8 @@ class EvolutionAdapter(GridAdapter):
         return arrays
 
     def digest(self, config: Config, problem: Problem) -> str:
-        return digest([super().digest(config, problem), self._asked.identity, self._asked.frames])
+        counts = [self._asked.frames, *([self._asked.ensemble.trajectories] if self._asked.ensemble else [])]
+        return digest([super().digest(config, problem), self._asked.identity, *counts])
 
     def engine(
         self, request: Request, config: Config, arrays: StateArrays, mesh: MeshSource, progress: Progress
@@ -172,7 +193,24 @@ class EvolutionAdapter(GridAdapter):
                 *_about_origin(RunDirectory(request.folder / request.config.run.start_from)),
             ]
         problem = replace(request.problem, observables=()) if request.problem.observables else request.problem
+        if asked.ensemble:
+            from dgpe.grid.ensemble.engine import EnsembleEngine
+
+            return EnsembleEngine(problem, settings, mesh, progress, asked, self.frames, arrays)
         return EvolutionEngine(problem, settings, mesh, progress, asked, self.frames, arrays)
+
+
+def _check_same_ensemble(progress: ensembles.EnsembleProgress, asked: MotionSettings) -> None:
+    if asked.ensemble is None or progress.identity != asked.identity:
+        raise InputError(
+            "The run directory was started with another [evolution], [observables] or run.seed. An ensemble goes on "
+            "only to more evolution.noise.trajectories. Restore the rest to resume, or choose another folder."
+        )
+    if progress.done > asked.ensemble.trajectories:
+        raise InputError(
+            f"The run directory has {progress.done} trajectories already. Raise evolution.noise.trajectories to that "
+            "many or more, or choose another folder."
+        )
 
 
 def _check_open_walls(problem: Problem, section: EvolutionSettings) -> None:

@@ -84,6 +84,20 @@ class Expectations(NamedTuple):
             estimates.append(observable.estimates(reading.value, bar)[observable.name])
         return estimates
 
+    def function_of_states(self, given: Sequence[Given], time: float) -> Callable[[GridState], np.ndarray]:
+        """Return what measures one state after another on the same grid, without error bars."""
+        problem, observables = self.observables(given, time)
+        if any(map(is_initial_overlap, observables)):
+            raise InputError(f"{_NAME}: for an ensemble, list an overlap with the initial state under [observables].")
+        observer = Observer(problem)
+
+        def values(state: GridState) -> np.ndarray:
+            aim = Aim(_INTEGRALS_ERRORS[1], meshes=1 if observer.rungs else 3)
+            readings = observer.read(observables, FieldOnGrid(Space(state.basis), state.values), aim)
+            return np.array([one.estimates(read.value, 0)[one.name].value for one, read in zip(observables, readings)])
+
+        return values
+
     def _initial(self) -> FieldOnGrid:
         if self.read_first_frame is None:
             raise InputError(f"{_NAME}: the initial state is a motion's first frame, and this has none. Give another.")

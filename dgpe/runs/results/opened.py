@@ -4,7 +4,7 @@ import html
 import math
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self
@@ -22,8 +22,9 @@ from dgpe.grid.modes.stored import StoredModes
 from dgpe.model.domain import Domain
 from dgpe.model.results.report import EXTRAS
 from dgpe.parallel.process.caller_settings import library_defaults
+from dgpe.runs.results.ensemble import Trajectories
 from dgpe.runs.results.expectations import Expectations
-from dgpe.runs.results.parts import Frame, Mode, State
+from dgpe.runs.results.parts import Frame, Mode, State, Trajectory
 from dgpe.runs.results.states import StoredState, density_of, evaluated, independent_samples
 from dgpe.runs.results.stored import StoredRun
 from dgpe.store.directory import RunDirectory
@@ -79,6 +80,7 @@ class OpenedRun(RunInMemory):
             "chemical_potentials", [self.chemical_potential]
         )
         self.vortices: int | None = result.report.facts.get("vortices")
+        self.mean_vortices: Estimate = result.report.facts.get("mean_vortices", UNKNOWN)
         self.circulation: int | None = result.report.facts.get("circulation")
         self.component_sizes: list[Estimate] = result.report.lists.get("component_sizes", [])
         self.minima: list[dict[str, Any]] = result.report.facts.get("minima", [])
@@ -89,6 +91,8 @@ class OpenedRun(RunInMemory):
         self.states: list[State] = []
         self.frames: list[Frame] = []
         self._stored_frames: StoredFrames | None = None
+        self._ensemble: Trajectories | None = None
+        self.trajectories: Sequence[Trajectory] = []
         self.zero_modes: int | None = result.report.facts.get("zero_modes")
         self.growth_rate: Estimate = result.report.facts.get("growth_rate", UNKNOWN)
         self.stability: str | None = result.report.facts.get("stability")
@@ -136,6 +140,9 @@ class OpenedRun(RunInMemory):
                 Frame(time, partial(_frame_state, stored.manifest, frames, row), error, *shared)
                 for row, (time, error) in rows
             ]
+            if stored.trajectories:
+                run._ensemble = Trajectories(frames.trajectories, stored.trajectories, history["time"], *shared)
+                run.trajectories = run._ensemble
         run._own_config = own_config
         return run
 
@@ -224,7 +231,7 @@ class OpenedRun(RunInMemory):
         return evaluated(self._state, self._state.log_psi, points, -math.inf)
 
     def density(self, points: ArrayLike, component: int | None = None) -> Array:
-        """Evaluate |ψ|².
+        """Evaluate |ψ|² or, for an ensemble, its mean.
 
         Args:
             points: As for `psi`.
@@ -240,6 +247,8 @@ class OpenedRun(RunInMemory):
             >>> solution.density([[0.0]]).round(4)
             array([0.5642])
         """
+        if self._ensemble:
+            return self._ensemble.mean_of(lambda state: np.asarray(density_of(state, points, component))).values
         return density_of(self._state, points, component)
 
     @library_defaults()

@@ -226,3 +226,26 @@ class Frame(State):
 
     def __repr__(self) -> str:
         return f"Frame(time {self.time:g})"
+
+
+class Trajectory(Frame):
+    """One trajectory of an ensemble at its end, with all methods of a `State`. Those include any half quanta.
+
+    Attributes:
+        history (dict[str, ndarray]): Its own values of the columns that the ensemble has the means of.
+    """
+
+    def __init__(
+        self,
+        number: int,
+        history: dict[str, np.ndarray],
+        read: Callable[[], GridState],
+        expectations: Expectations,
+        length: float | None,
+    ) -> None:
+        super().__init__(float(history["time"][-1]), read, np.nan, expectations, length)
+        self._number = number
+        self.history = history
+
+    def __repr__(self) -> str:
+        return f"Trajectory({self._number})"

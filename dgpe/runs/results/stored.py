@@ -10,6 +10,7 @@ import numpy as np
 from dgpe.config.schema import Config, ProblemSettings
 from dgpe.engine import StateArrays
 from dgpe.errors import InputError
+from dgpe.grid.ensemble import progress as ensembles
 from dgpe.grid.evolution import progress as evolution
 from dgpe.grid.ground_state.stored import GridState
 from dgpe.grid.records import codec
@@ -82,6 +83,8 @@ class StoredRun(NamedTuple):
         if self.manifest["kind"] == NETWORK_KIND:
             return self.network(warn)
         arrays = self.checkpoint.arrays
+        if ensembles.PLAN in arrays:
+            return ensembles.read_shot(arrays)[1]
         if evolution.PLAN in arrays:
             progress = codec.decode(evolution.MotionProgress, arrays[evolution.PLAN])
             psi = rows_of(arrays[evolution.STATE])  # type: ignore[arg-type]
@@ -110,21 +113,30 @@ class StoredRun(NamedTuple):
         if evolution.PLAN in self.checkpoint.arrays:
             progress = codec.decode(evolution.MotionProgress, self.checkpoint.arrays[evolution.PLAN])
             return progress.time / self._units().time, progress.error
+        if ensembles.PLAN in self.checkpoint.arrays:
+            return ensembles.read_shot(self.checkpoint.arrays)[0].shot_time, math.nan
         report = self.result.report
         named = (report.estimates[name] for name in ("peak_density", "mean_square_radius") if name in report.estimates)
         shares = [error / value for value, error in (*named, *report.rms_size) if value > 0 and math.isfinite(error)]
         return 0.0, max(shares, default=math.nan)
 
+    @property
+    def trajectories(self) -> int | None:
+        """The number that an ensemble has finished."""
+        arrays = self.checkpoint.arrays
+        return codec.document(arrays[ensembles.PLAN])["done"] if ensembles.PLAN in arrays else None
+
     def history_of(self, frames: StoredFrames, warn: Callable[[str], None]) -> dict[str, np.ndarray]:
         """Return the history with a row for each frame of a motion. Of a row that is lost, only the time is known."""
-        if evolution.PLAN not in self.checkpoint.arrays:
+        arrays = self.checkpoint.arrays
+        if not (plan := arrays.keys() & {evolution.PLAN, ensembles.PLAN}):
             return self.history
-        progress = codec.decode(evolution.MotionProgress, self.checkpoint.arrays[evolution.PLAN])
-        count = min(len(frames), progress.frames)
+        count = min(len(frames), codec.document(arrays[plan.pop()])["frames"])
         times = self.history.get("time", np.zeros(0))
         if len(times) >= count and np.allclose(times, np.linspace(0, times.max(initial=0), len(times)), atol=0):
             return self.history
-        warn("Rows of history.csv are lost, so the history has NaN in their place. The frames are not affected.")
+        if self.trajectories != 0:
+            warn("Rows of history.csv are lost, so the history has NaN in their place. The frames are not affected.")
         all_times = np.array([frames.time_of(frame) for frame in range(count)])
         rows = {time: row for row, time in enumerate(times)}
         places = [rows.get(time, -1) for time in all_times]

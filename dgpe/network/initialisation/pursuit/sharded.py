@@ -28,10 +28,19 @@ from dgpe.network.initialisation.pursuit.batch import (
     up_to,
 )
 from dgpe.network.initialisation.pursuit.expansion import Expansion, Family
-from dgpe.network.training.state import gather, place, replicated
+from dgpe.network.training.state import gather
 from dgpe.parallel.devices.compiling import compile_later
 from dgpe.parallel.devices.hardware import Hardware
-from dgpe.parallel.devices.mesh import AXIS, REPLICATED, Specs, all_reduce, over_devices, sharded_shape
+from dgpe.parallel.devices.mesh import (
+    AXIS,
+    REPLICATED,
+    Specs,
+    all_reduce,
+    over_devices,
+    place,
+    replicated,
+    sharded_shape,
+)
 
 MOST_POINTS = 16384
 _CPU_BATCH = 1024  # the points that one core takes at once

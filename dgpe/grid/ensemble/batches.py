@@ -1,0 +1,106 @@
+"""A batch of trajectories on each device. Their programs have no collective, so the ranks meet only at the frames."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jax.stages import Compiled, Wrapped
+
+from dgpe.arrays import Array
+from dgpe.grid.discretisation.basis import Basis
+from dgpe.grid.discretisation.space import Space
+from dgpe.grid.ensemble.measures import Integrals, Measurer
+from dgpe.grid.ensemble.stepper import Stepper, Steps, Tables
+from dgpe.grid.equation import Equation
+from dgpe.grid.measuring.observer import FixedSum
+from dgpe.grid.measuring.rules import SumsOnMesh
+from dgpe.parallel.devices.compiling import BY_CONTENT, compile_later
+from dgpe.parallel.devices.hardware import Hardware
+from dgpe.parallel.devices.mesh import REPLICATED, SHARDED, over_devices, place, replicated
+
+# Complex numbers on the grids of a batch. A CPU's should stay in its cache, and a GPU's should fill it.
+_NUMBERS_ON_A_CPU = 2**13
+_NUMBERS_ON_A_GPU = 2**23
+_MOST_ON_A_CPU = 64
+
+Result = TypeVar("Result", Array, Integrals)
+
+
+def batch_on_a_cpu(basis: Basis, components: int) -> int:
+    """Return its size. That is the same in every layout, and so are the bits of each trajectory."""
+    return min(_power_of_two_up_to(_NUMBERS_ON_A_CPU / (components * basis.size)), _MOST_ON_A_CPU)
+
+
+def batch_size(basis: Basis, components: int, hardware: Hardware, trajectories: int) -> int:
+    """Return the number of trajectories on each device."""
+    if not hardware.is_gpu:
+        return batch_on_a_cpu(basis, components)
+    needed = max(-(-trajectories // hardware.devices), batch_on_a_cpu(basis, components))
+    return min(needed, _power_of_two_up_to(_NUMBERS_ON_A_GPU / (components * basis.size)))
+
+
+def _power_of_two_up_to(number: float) -> int:
+    return 2 ** max(0, math.floor(math.log2(number)))
+
+
+def for_batches(program: Callable[..., Array | Integrals], shared: int, mesh: Mesh) -> Wrapped:
+    """Map a program over the trajectories of all devices. It takes so many arguments before a state and its number."""
+    of_batch = jax.vmap(program, in_axes=(*[None] * shared, 0, 0))
+    return jax.jit(over_devices(of_batch, mesh, (*[REPLICATED] * shared, SHARDED, SHARDED), SHARDED))
+
+
+def own_rows(array: Array) -> np.ndarray:
+    """Return the rows of a sharded array that this rank has, in their order."""
+    assert isinstance(array, jax.Array)
+    shards = sorted(array.addressable_shards, key=lambda shard: shard.index[0].start or 0)
+    return np.concatenate([np.asarray(shard.data) for shard in shards])
+
+
+class Batches:
+    """Runs the programs of a `Stepper` and a `Measurer` on the devices. The equation is given in NumPy."""
+
+    def __init__(self, equation: Equation, stepper: Stepper, tables: Tables, mesh: Mesh) -> None:
+        self.mesh = mesh
+        self.stepper = stepper
+        self._structure = replace(equation, space=Space(equation.space.basis, jnp))
+        self._numbers, self._tables = replicated(mesh, equation.numbers, tables)
+        self._programs: dict[Hashable, Compiled] = {}
+
+    def spread(self, rows: np.ndarray) -> Array:
+        """Put an array that every rank has whole on the devices, with a row for each trajectory."""
+        return place(rows, self.mesh, SHARDED)
+
+    def first_states(self, given: np.ndarray, trajectories: Array) -> Array:
+        """Return the parts of the coefficients at the time 0."""
+        parts = np.broadcast_to(
+            np.concatenate([given.real, given.imag]), (len(trajectories), 2 * len(given), *given.shape[1:])
+        )
+        return self._run("first", self.stepper.first_state, self._tables, self.spread(parts), trajectories)
+
+    def advanced(self, steps: Steps, states: Array, trajectories: Array) -> Array:
+        """Take some steps. This does not wait for them."""
+        program = self._structure.as_pure(self.stepper.take_steps)
+        return self._run("steps", program, self._numbers, self._tables, steps, states, trajectories)
+
+    def measured(
+        self, row: np.ndarray, sums: Sequence[tuple[SumsOnMesh, FixedSum]], states: Array, trajectories: Array
+    ) -> Integrals:
+        """Measure under the Hamiltonian of a row, with these sums for the user's observables. Nor does this wait."""
+        measurer = Measurer(self.stepper.waves, self.stepper.noise, tuple(program for program, _ in sums))
+        arguments = (self._numbers, self._tables, row, [one for _, one in sums], states, trajectories)
+        return self._run(measurer.programs, self._structure.as_pure(measurer), *arguments)
+
+    def _run(self, name: Hashable, program: Callable[..., Result], *arguments: object) -> Result:
+        leaves, structure = jax.tree.flatten(arguments)
+        kind = (name, structure, *map(np.shape, leaves))
+        if kind not in self._programs:
+            jitted = for_batches(program, len(arguments) - 2, self.mesh)
+            compile_it = partial(compile_later, heavy=name == "steps", identity=BY_CONTENT, fuses_products=False)
+            self._programs[kind] = compile_it(jitted, *arguments).result()
+        return self._programs[kind](*arguments)
