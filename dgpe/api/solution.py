@@ -233,9 +233,10 @@ class Solution(OpenedRun):
         """Return `psi` and `density` on coordinates named `x`, `y` and `z`.
 
         The density is that of all components, and integrates to 1. With several, `psi` has a last axis `component`.
-        A motion has a first axis `time`, and the columns of its history. Modes add `u`, `v` and `density_change`
-        with a first axis `mode`, along which lie `frequency`, `growth_rate` and their errors. Levels add `level_psi`
-        with a first axis `level`, along which lie `level_energy`, `gap` and their errors.
+        A motion has a first axis `time`, and the columns of its history. An ensemble has the frames of its first
+        trajectory, the means as its history, and `mean_density` with `mean_density_error` at the end. Modes add `u`,
+        `v` and `density_change` with a first axis `mode`, along which lie `frequency`, `growth_rate` and their errors.
+        Levels add `level_psi` with a first axis `level`, along which lie `level_energy`, `gap` and their errors.
 
         With `particles` and no argument, it has one atom's `density`, the `mean_field_density`, and along `distance`
         the `pair_distribution` and its `uncorrelated` form. Each has its bar, under its name with `_error`.

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from dgpe.config.files import UNSTORED_FUNCTION
-from dgpe.config.schema import Config, ObservableSettings, OneObservable
+from dgpe.config.schema import Config, EvolutionSettings, ObservableSettings, OneObservable
 from dgpe.errors import InputError
 from dgpe.formulas.expressions import PARAMETER_AXIS, Node, axes_of, plus, substituted, times
 from dgpe.formulas.factoring import factored, is_linear
@@ -53,7 +53,7 @@ def read_observables(
     observables = tuple(reader.read(name, one, f"observables.{name}") for name, one in given.items())
     columns = [column for one in observables for column in one.columns]
     for name in given:
-        _check_name(name, columns, is_of_motion=config.evolution is not None)
+        _check_name(name, columns, config.evolution)
     return observables
 
 
@@ -75,13 +75,15 @@ def _is_unstored(given: OneObservable) -> bool:
     return (given.formula if isinstance(given, ObservableSettings) else given) == UNSTORED_FUNCTION
 
 
-def _check_name(name: str, columns: Sequence[str], is_of_motion: bool) -> None:
+def _check_name(name: str, columns: Sequence[str], motion: EvolutionSettings | None) -> None:
     """The history of a motion does not have the terms of the energy, so there an observable may stand for one."""
     if not name.isidentifier():
         raise InputError(f"observables: {name!r} is no name. Use letters, digits and _, and begin with a letter.")
     is_own = name in (*ESTIMATES, *LISTS) or _OWN_NAMES.fullmatch(name)
-    if is_own and not (is_of_motion and name in TERM_NAMES and name != "angular_momentum"):
+    if is_own and not (motion and name in TERM_NAMES and name != "angular_momentum"):
         raise InputError(f"observables.{name}: dgpe has a result of this name already. Choose another.")
+    if motion and motion.noise and name in ("trajectories", "mean_density"):
+        raise InputError(f"observables.{name}: an ensemble has a result of this name already. Choose another.")
     if columns.count(name) > 1:
         raise InputError(f"observables.{name}: the phase of an overlap has this name already. Choose another.")
 

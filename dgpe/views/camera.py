@@ -41,7 +41,7 @@ def _extent(state: GridState) -> np.ndarray:
     marginals = (np.moveaxis(state.cell_shares, index, 0) for index in range(state.domain.dimension))
     along = (shares.reshape(len(shares), -1).sum(axis=1) for shares in marginals)
     return np.transpose(
-        [axis.points[one > _VISIBLE * one.max()][[0, -1]] for axis, one in zip(state.basis.axes, along)]
+        [axis.points[one >= _VISIBLE * one.max()][[0, -1]] for axis, one in zip(state.basis.axes, along)]
     )
 
 
@@ -104,6 +104,15 @@ class Camera:
     def picture(self, frame: Frame, may_follow: bool = True) -> Picture:
         """Look at a frame. Unless it `may_follow`, the window shows the cloud's whole way."""
         state = frame._state
+        lines, psi, densities = self._seen(state, may_follow)
+        vortices = [self._vortices(one, lines, np.abs(psi).max() ** 2) for one in psi] if self.dimension == 2 else []
+        return Picture([lines[axis] * self.length for axis in self.plane], densities, psi, vortices)
+
+    def densities(self, state: GridState) -> np.ndarray:
+        """Return those that a picture of a state has, in the window that shows the cloud's whole way."""
+        return self._seen(state, may_follow=False)[2]
+
+    def _seen(self, state: GridState, may_follow: bool) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
         lines = [np.linspace(start, end, _POINTS[self.dimension]) for start, end in self._window(state, may_follow).T]
         summed = tuple(set(range(self.dimension)) - set(self.plane))
         for axis in summed:
@@ -111,11 +120,10 @@ class Camera:
         psi = (replace(state, phases=None) if self.dimension != 2 or self.hides_flow else state).on_mesh(lines)
         densities = (np.abs(psi) ** 2).sum(axis=tuple(axis + 1 for axis in summed))
         weight = state.basis.spacings[list(summed)].prod() / self.length ** len(self.plane)
-        vortices = [self._vortices(one, lines, densities.max()) for one in psi] if self.dimension == 2 else []
-        return Picture([lines[axis] * self.length for axis in self.plane], weight * densities, psi, vortices)
+        return lines, psi, weight * densities
 
     def _vortices(self, psi: np.ndarray, lines: list[np.ndarray], peak: float) -> np.ndarray:
-        if np.abs(psi).max() ** 2 < _FAINT * peak:
+        if np.abs(psi).max() ** 2 <= _FAINT * peak:
             return np.zeros((3, 0))
         charges = signed_vortices(psi[None], lines)[0]
         cells = np.nonzero(charges)

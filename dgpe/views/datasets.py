@@ -68,6 +68,7 @@ def state_dataset(run: OpenedRun, points: Counts, axes: Axes, at: Mapping[str, f
         column, unit = ("time_ms", "ms") if "time_ms" in run.history else ("time", "")
         coordinates["time"] = scales.variable(leading, run.history[column], unit=unit)
         variables |= _curves(run, scales)
+    variables |= {name: scales.of_length(mesh.names, one, -dimension) for name, one in mesh.mean_density(run).items()}
     if run.states:
         states = components_last(mesh.level_states(run), 1)
         variables["level_psi"] = scales.of_length(["level", *mesh.names, *components], states, -dimension / 2)
@@ -118,11 +119,12 @@ def _frames(run: OpenedRun, mesh: Mesh) -> np.ndarray:
 def _curves(run: OpenedRun, scales: _Scales) -> dict[str, Variable]:
     curves = {}
     for name, column in run.history.items():
-        if re.fullmatch(r"(center|rms_size)_[xyz]", name):
+        quantity = name.removesuffix("_error")
+        if re.fullmatch(r"(center|rms_size)_[xyz]", quantity):
             curves[name] = scales.of_length(["time"], column, 1)
-        elif name == "mean_square_radius":
+        elif quantity == "mean_square_radius":
             curves[name] = scales.of_length(["time"], column, 2)
-        elif name == "energy":
+        elif quantity == "energy":
             curves[name] = scales.variable(["time"], column, scales.hertz, "Hz")
         elif name not in ("step", "seconds", "time", "time_ms"):
             is_an_axis = name in axis_names(run._state.domain.dimension)

@@ -98,6 +98,7 @@ def _arrays(run: OpenedRun, mesh: Mesh) -> dict[str, np.ndarray]:
         of_atom = dict(zip("xyz", distributions.lines)) | {"distance": distributions.distances}
         of_atom |= {name: values for name, (_, values) in distributions.by_name().items()}
         arrays |= {f"atom_{name}": values for name, values in of_atom.items()}
+    arrays |= mesh.mean_density(run)
     if run.states:
         arrays["level_psi"] = components_last(mesh.level_states(run), axis=1)
         arrays |= {"levels": np.array(run.levels), "gaps": np.array(run.gaps)}
@@ -118,6 +119,10 @@ def _facts(run: OpenedRun, mesh: Mesh) -> dict[str, ArrayLike]:
     facts |= {f"observables.{name}": np.array(estimate) for name, estimate in run.observables.items()}
     if run._result.report.facts.get("distributions"):
         facts["condensate_fraction"] = np.array(run.condensate_fraction)
+    if run.trajectories:
+        facts["trajectories"] = len(run.trajectories)
+    if "norm" in run._result.report.estimates:
+        facts["norm"] = np.array(run.norm)
     if len(mesh.spanned) < len(mesh.through):
         facts["through"] = mesh.through
     if run.laboratory:

@@ -12,7 +12,7 @@ from matplotlib.image import AxesImage
 from dgpe.runs.results.parts import Frame
 from dgpe.views.camera import Camera, evenly
 
-_DENSITY_COLOURS = "magma"
+DENSITY_COLOURS = "magma"
 _PHASE_COLOURS = "twilight_shifted"
 _OPAQUE = 0.02  # of the peak density, below which the phase fades out
 _MARKS = {1: ("o", "cyan"), -1: ("s", "lime")}  # of a vortex, by its sign
@@ -54,7 +54,7 @@ class FramePanels:
     def _colours(self, row: int) -> tuple[str, Normalize]:
         if self._is_phase(row):
             return _PHASE_COLOURS, Normalize(-np.pi, np.pi)
-        return _DENSITY_COLOURS, Normalize(0, self.peak or 1)
+        return DENSITY_COLOURS, Normalize(0, self.peak or 1)
 
     def add_colour_bar(self, figure: FigureBase, row: int, beside: Sequence[Axes]) -> None:
         """Give a row of panels its bar."""
@@ -75,7 +75,7 @@ class FramePanels:
         """Put a frame into the panels."""
         picture = self.camera.picture(frame)
         ends = [end for line in picture.lines for end in line[[0, -1]]]
-        highest = picture.densities.max()
+        highest = picture.densities.max() + 1e-300
         self.all_axes[0].set_title(self.camera.time_of(frame))
         if self.camera.dimension == 1:
             for curve, density in zip(self._curves, picture.densities):
@@ -110,9 +110,7 @@ def draw_map(figure: FigureBase, camera: Camera) -> None:
     all_axes = figure.subplots(1, camera.components, sharey=True, squeeze=False)[0]
     for component, axes in enumerate(all_axes):
         values = densities[:, component].T
-        image = axes.pcolormesh(
-            times, pictures[0].lines[0], values, cmap=_DENSITY_COLOURS, norm=limits, rasterized=True
-        )
+        image = axes.pcolormesh(times, pictures[0].lines[0], values, cmap=DENSITY_COLOURS, norm=limits, rasterized=True)
         axes.set(xlabel=camera.time_label, title=f"component {component}" * (camera.components > 1))
     all_axes[0].set_ylabel("x" + camera.length_unit)
     figure.colorbar(image, ax=list(all_axes), pad=0.01, aspect=14, label=camera.density_label())

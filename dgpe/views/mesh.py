@@ -65,6 +65,13 @@ class Mesh(NamedTuple):
         halves = enumerate("uv" if run.modes else "")
         return {name: np.array([self.values(mode._shape(half)) for mode in run.modes]) for half, name in halves}
 
+    def mean_density(self, run: OpenedRun) -> dict[str, np.ndarray]:
+        """Return that of an ensemble's last states and its error, by their names in an export."""
+        if run._ensemble is None:
+            return {}
+        means = run._ensemble.mean_of(lambda state: (np.abs(self.values(state)) ** 2).sum(axis=0))
+        return {"mean_density": means.values, "mean_density_error": means.errors}
+
     def level_states(self, run: OpenedRun) -> np.ndarray:
         """Return ψ of each level, of shape (levels, components, *shape)."""
         self.check_room(len(run.states), f"{len(run.states)} levels")

@@ -18,12 +18,14 @@ from dgpe.units.quantities import time_unit_for
 from dgpe.views.camera import Camera, evenly
 from dgpe.views.figures import literal, style
 from dgpe.views.frame_panels import VORTEX_LEGEND, FramePanels, draw_map, panels_per_frame
+from dgpe.views.mean_panels import BAND_LEGEND, BAND_OPACITY, draw_shot_and_mean
 
 _STRIP_FRAMES = 6
 _MOST_FILM_FRAMES = 240
 _FILM_SECONDS = 6
 _MOST_COLUMNS = 4
 _FLAT = 30  # times the density's error, by which a curve must change to be drawn
+_KEPT_NORM = 1e-6
 _INCHES = {"strip": 1.9, "map": 2.8, "curves": 2.5}  # of the height of a row
 
 
@@ -46,16 +48,15 @@ class _Curve(NamedTuple):
 
 
 def _curves(camera: Camera) -> list[_Curve]:
-    """List the user's observables, which follow the built-in columns, and then the main ones of those."""
+    """List the user's observables, and then the main ones of the built-in columns."""
     history = camera.solution.history
-    names = list(history)
     axes = "xyz"[: camera.dimension]
     micrometres, hertz = ("µm", "Hz") if camera.solution.laboratory else ("", "")
     sizes = [f"rms_size_{axis}" for axis in axes]
     size = np.nanmax([history.get(name, [1.0]) for name in sizes])
-    curves = (
-        [_Curve(name, [name]) for name in names[names.index("grid_points") + 1 :]] if "grid_points" in names else []
-    )
+    curves = [_Curve(name, [name]) for name in _observed_columns(camera.solution)]
+    if "norm" in history and (np.abs(history["norm"] - 1) > _KEPT_NORM).any():
+        curves.append(_Curve("norm", ["norm"], 1))
     curves += [
         _Curve("energy", ["energy"], np.nanmax(np.abs(history.get("energy", [1.0]))), hertz),
         _Curve("rms size", sizes, size, micrometres),
@@ -65,7 +66,12 @@ def _curves(camera: Camera) -> list[_Curve]:
         curves.append(_Curve("population", [f"population_{component}" for component in range(camera.components)], 1))
     if camera.dimension > 1:
         curves += [_Curve("angular momentum", ["angular_momentum"], 1), _Curve("vortices", ["vortices"], 0)]
-    return [*curves, _Curve("density error / peak", ["density_error"])]
+    return [*curves, _Curve("density error / peak", ["density_error"])] if "density_error" in history else curves
+
+
+def _observed_columns(solution: OpenedRun) -> list[str]:
+    names = solution._contents.manifest["settings"].get("observables", {})
+    return [column for name in names for column in (name, f"{name}_phase") if column in solution.history]
 
 
 def _constant_values(curve: _Curve, cameras: Sequence[Camera]) -> list[float]:
@@ -73,7 +79,8 @@ def _constant_values(curve: _Curve, cameras: Sequence[Camera]) -> list[float]:
     histories = [camera.solution.history for camera in cameras]
     if curve.size is None or not all(name in history for history in histories for name in curve.columns):
         return []
-    noise = min(_FLAT * max(np.nanmax(history["density_error"]) for history in histories) + 1e-9, 0.01) * curve.size
+    errors = [np.fmax.reduce(history.get("density_error", [0])) for history in histories]
+    noise = min(_FLAT * max(errors) + 1e-9, 0.01) * curve.size
     columns = [np.concatenate([history[name] for history in histories]) for name in curve.columns]
     if any(np.nanmax(column) - np.nanmin(column) > noise for column in columns):
         return []
@@ -86,6 +93,9 @@ def _draw_curve(axes: Axes, cameras: Sequence[Camera], curve: _Curve) -> None:
         for index, column in enumerate(column for column in curve.columns if column in history):
             name = column.rpartition("_")[2] if camera is cameras[0] else None
             axes.plot(camera.times, curve.factor(camera) * history[column], dashes, color=f"C{index}", label=name)
+            if (error := history.get(f"{column}_error")) is not None:
+                low, high = (curve.factor(camera) * (history[column] + side * error) for side in (-1, 1))
+                axes.fill_between(camera.times, low, high, color=f"C{index}", alpha=BAND_OPACITY, linewidth=0)
     axes.set(xlabel=cameras[0].time_label, ylabel=curve.title)
     axes.ticklabel_format(axis="y", useOffset=False)
     if curve.columns == ["density_error"]:
@@ -138,17 +148,22 @@ def draw_motion(figure: Figure, solutions: Sequence[OpenedRun], title: str) -> N
     heights = {"strip": 0.5 + _INCHES["strip"] * panels_per_frame(camera), "curves": _INCHES["curves"] * rows}
     if camera.dimension == 1 and len(camera.solution.frames) > 2:
         heights = {"map": _INCHES["map"]} | heights
+    if has_mean := camera.solution._ensemble is not None:
+        heights = {"mean": _INCHES["map"]} | heights
     figure.set_figheight(0.5 + sum(heights.values()))
     layout = figure.add_gridspec(len(heights), 1, height_ratios=list(heights.values()))
     parts = {name: figure.add_subfigure(layout[index]) for index, name in enumerate(heights)}
     has_vortices = _draw_strip(parts["strip"], camera)
     if "map" in parts:
         draw_map(parts["map"], camera)
+    if has_mean:
+        draw_shot_and_mean(parts["mean"], camera)
     places = parts["curves"].add_gridspec(rows, -(-len(curves) // rows))
     for index, curve in enumerate(curves):
         _draw_curve(parts["curves"].add_subplot(places[index]), cameras, curve)
     steady = [f"{curve.title} {', '.join(f'{one:.5g}' for one in values)}" for curve, values in constants if values]
     lines = [f"{title}:  {camera.solution._result.status_text}" + f";  {VORTEX_LEGEND}" * has_vortices]
+    lines += [f"frames are of one trajectory; {BAND_LEGEND}"] * has_mean
     figure.suptitle("\n".join(lines + textwrap.wrap(f"constant:  {';  '.join(steady)}" if steady else "", 130)))
 
 

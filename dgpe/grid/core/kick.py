@@ -24,7 +24,9 @@ def _with_growth(equation: Equation, parts: Array, first: Rates, time: Array) ->
     pair = parts.reshape(2, -1, *parts.shape[1:])
     stages = [first]
     for share in (0.5, 0.5, 1.0):
-        grown = xp.exp(share * time * stages[-1].growth) * pair
+        growth = stages[-1].growth
+        assert growth is not None
+        grown = xp.exp(share * time * growth) * pair
         stages.append(rates_of(equation, joined(grown.reshape(parts.shape))))
     fields, growths, _ = zip(*stages)
     angle, logarithm = (time / 6 * (one[0] + 2 * (one[1] + one[2]) + one[3]) for one in (fields, growths))
@@ -42,9 +44,10 @@ def _with_source(equation: Equation, psi: Array, first: Rates, time: Array) -> A
 
     def change(state: Array) -> Array:
         field, growth, source = rates_of(equation, state)
-        rate = add([-1j * (field - first.field), None if growth is None else growth - first.growth])
-        return time * (rate * state + source)
+        rate = add([-1j * (field - first.field), growth, None if first.growth is None else -first.growth])
+        return time * add([rate * state, source])
 
+    assert first.source is not None
     middle = half_turn * psi
     at_start = time * half_turn * first.source
     second = change(middle + at_start / 2)

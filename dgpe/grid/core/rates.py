@@ -33,8 +33,9 @@ def field_and_action(equation: Equation, psi: Array) -> tuple[Array, Array | Non
 
 def group_sums(equation: Equation, shares: Array) -> Array:
     """Add up numbers (…, components) over the grid's parts, and over the components whose atoms the damping keeps."""
-    assert equation.problem.dissipation is not None
-    return equation.space.total(shares) @ equation.problem.dissipation.kept_groups
+    dissipation = equation.problem.dissipation
+    assert dissipation is not None and dissipation.kept_groups is not None
+    return equation.space.total(shares) @ dissipation.kept_groups
 
 
 def rates_of(equation: Equation, psi: Array) -> Rates:

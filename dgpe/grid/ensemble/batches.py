@@ -97,8 +97,7 @@ class Batches:
         return self._run(measurer.programs, self._structure.as_pure(measurer), *arguments)
 
     def _run(self, name: Hashable, program: Callable[..., Result], *arguments: object) -> Result:
-        leaves, structure = jax.tree.flatten(arguments)
-        kind = (name, structure, *map(np.shape, leaves))
+        kind = (name, jax.tree.structure(arguments), *map(np.shape, jax.tree.leaves(arguments)))
         if kind not in self._programs:
             jitted = for_batches(program, len(arguments) - 2, self.mesh)
             compile_it = partial(compile_later, heavy=name == "steps", identity=BY_CONTENT, fuses_products=False)

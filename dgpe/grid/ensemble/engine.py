@@ -163,7 +163,7 @@ class EnsembleEngine(MotionEngine):
         counts = rounds.own_numbers < max(self.ensemble.trajectories, self._judging_trajectories)
         norms = rounds.values[-1][counts, :, progress.names.index("norm")]
         flags = (not np.isfinite(norms).all(), bool((norms > runaway.SUSPECT_RISE).any()))
-        is_broken, has_grown = gather_numbers(*flags).any(axis=0)
+        is_broken, has_grown = gather_numbers(*flags).max(axis=0)
         if is_broken:
             self._shorten_steps(_SHORTENING[0], "a trajectory has become NaN")
             return

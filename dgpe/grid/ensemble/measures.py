@@ -95,7 +95,7 @@ def named_values(
 ) -> dict[str, np.ndarray]:
     """Derive each quantity of some trajectories, which lie along a first axis."""
     problem = equation.problem
-    populations, firsts, seconds = np.moveaxis(integrals.moments, 1, 0)
+    populations, firsts, seconds = integrals.moments.swapaxes(0, 1)
     norm = populations[..., 0].sum(axis=1)
     offsets, squares = (one.sum(axis=1) / np.where(norm > 0, norm, np.inf)[:, None] for one in (firsts, seconds))
     centers = equation.space.basis.domain.middle + offsets

@@ -22,7 +22,7 @@ class Use(IntEnum):
 
 def key_of(seed: Array, trajectory: Array, use: Use) -> Array:
     """Return the key of one use in one trajectory. The seed is two words."""
-    key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+    key = jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32")
     return jax.random.fold_in(jax.random.fold_in(key, int(use)), trajectory)
 
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dgpe.arrays import Array
 from dgpe.errors import InputError
 from dgpe.grid.core.numbers import for_row, tabulate
 from dgpe.grid.core.propagate import fastest_rates
@@ -79,7 +80,7 @@ def _fluctuations(waves: Waves, noise: Noise, grids: Grids, rows: np.ndarray) ->
     return waves.random_phases(0) * min(quanta * waves.count / noise.atoms, 1) ** 0.5
 
 
-def _rates(equation: Equation, psi: np.ndarray, row: np.ndarray, shift: float, noise: Noise) -> tuple[float, float]:
+def _rates(equation: Equation, psi: Array, row: np.ndarray, shift: float, noise: Noise) -> tuple[float, float]:
     """Return the fastest that a step takes approximately, and the mean field. A reservoir fills the trap up to μ."""
     member = for_row(equation, row)
     assert member.numbers.reservoir is not None

@@ -53,7 +53,7 @@ def _along(axis: Axis, whole_width: float, share: float) -> np.ndarray:
     fine_depths = np.linspace(0, 1, 1000)
     offsets = np.geomspace(1e-3, 1, 200)[:, None]
     folds = _profile(fine_depths, offsets).mean(axis=1) / (width * axis.wavenumbers[-1])
-    offset = offsets[max(np.count_nonzero(folds > _FOLDS_OF_THE_FASTEST) - 1, 0)]
+    offset = offsets[max(int((folds > _FOLDS_OF_THE_FASTEST).sum()) - 1, 0)]
     return _profile(depths, offset) / (2 * width**2)
 
 

@@ -101,7 +101,7 @@ def report_of(motion: Motion) -> Report:
     of_both = 3 * STATE_DIGITS * motion.tolerance * progress.tolerance_factor + progress.hidden
     shared = _SHARE_OF_DENSITY_ERROR * density_error + _ROUND_OFF * progress.time_steps + of_both
     # In an open box that is nearly empty, the errors count against more than what is left.
-    faintness = max(progress.norm / (abs(values["norm"]) + 1e-300), 1.0) if problem.inside else 1.0
+    faintness = max(progress.norm / (abs(float(values["norm"])) + 1e-300), 1.0) if problem.inside else 1.0
     errors = {
         name: np.abs(value - of_coarse[name]) + shared * faintness * _size(name, values, problem, equation.floor)
         for name, value in values.items()
@@ -117,7 +117,7 @@ def report_of(motion: Motion) -> Report:
     for observable, own, other in zip(asked, *(watching.readings(motion, one) for one in (motion.psi, motion.coarse))):
         of_state = (shared * own.size + _SHARP_SHARE * density_error * own.sharp_size) * progress.norm**0.5
         if problem.inside and isinstance(observable, Mean) and observable.over_wavenumbers:
-            of_state += own.size * max(progress.norm - values["norm"], 0) ** 0.5  # for the atoms in the layer
+            of_state += own.size * max(progress.norm - float(values["norm"]), 0) ** 0.5  # for the atoms in the layer
         if isinstance(observable, Overlap):  # whose phase sums up the error of the energy
             of_state += of_both * progress.time * abs(own.value * values["interaction"])
         values[observable.key] = np.array(own)

@@ -79,7 +79,7 @@ class _Rule(NamedTuple):
 class FixedSum(NamedTuple):
     """The arrays with which a `SumsOnMesh` measures one observable, in any program."""
 
-    maps: list[Array | None]
+    maps: Sequence[Array | None]
     tables: tuple[Array, ...]
     cell: Array
 

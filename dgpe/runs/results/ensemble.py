@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache, partial
+from itertools import islice
 from typing import overload
 
 import numpy as np
@@ -54,10 +55,10 @@ class Trajectories(Sequence[Trajectory]):
     def __repr__(self) -> str:
         return f"<{self._count} trajectories>"
 
-    def mean_of(self, function: Callable[[GridState], np.ndarray]) -> SampleMeans:
-        """Average a real function of the last states, without any half quanta."""
+    def mean_of(self, function: Callable[[GridState], np.ndarray], most: int | None = None) -> SampleMeans:
+        """Average a real function of the last states, without any half quanta: of all, or of the first so many."""
         total = None
-        for values, coarse in self._values(function):
+        for values, coarse in islice(self._values(function), most):
             of_one = SampleMeans.of(values[None], coarse[None])
             total = total + of_one if total else of_one
         assert total is not None
