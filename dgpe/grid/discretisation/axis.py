@@ -129,6 +129,25 @@ class Axis:
         """Return the matrix (n, size) from values at the points to those at x."""
         return self._by_transforms("synthesis", np, self.functions(x) * self.spacing**0.5, 1)
 
+    def projection(self, wider: "Axis") -> Array:
+        """Return the matrix from values at the points to those on a wider axis, for a function that is 0 beyond walls.
+
+        Unlike `interpolation`, it leaves no aliases of the kinks there.
+        """
+        q = wider.wavenumbers[:, None]
+        half = self.length / 2
+        overlaps = sum(
+            -sign
+            * np.cos(self.wavenumbers * half + sign * q * (self.lower + half - wider.lower))
+            * np.sinc((self.wavenumbers + sign * q) * half / np.pi)
+            for sign in (-1, 1)
+        )
+        of_values = self._by_transforms("synthesis", np, overlaps, 1)
+        return (
+            wider._by_transforms("synthesis", np, of_values, 0)
+            * (self.length * self.spacing / wider.length / wider.spacing) ** 0.5
+        )
+
     def integration_weights(self, lower: float, upper: float) -> np.ndarray:
         """Return the weights (3, size) that integrate a density times 1, u and u², with u counted from the middle.
 

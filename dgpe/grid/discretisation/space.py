@@ -91,8 +91,11 @@ class Space:
         """Return a field in the form that a checkpoint takes."""
         return np.asarray(field)
 
-    def resampled(self, field: Array, source: Basis, margins: Margins | None = None) -> Array:
-        """Carry a field of the `source` grid over to this one: a finer one, one with `margins`, or a wider box."""
+    def resampled(self, field: Array, source: Basis, margins: Margins | None = None, projects: bool = False) -> Array:
+        """Carry a field of the `source` grid over to this one: a finer one, one with `margins`, or a wider box.
+
+        In a wider box it is interpolated, unless this `projects` it. See `Axis.projection`.
+        """
         old_space = self.like(source)
 
         def resample_axis(values: Array, index: int) -> Array:
@@ -101,6 +104,8 @@ class Space:
             if margins:
                 return padded(self.xp, values, index + 1, *margins[index])
             if (old.lower, old.length) != (new.lower, new.length):
+                if projects:
+                    return contract(self.xp, old.projection(new), values, index + 1)
                 is_inside = (new.points > old.lower) & (new.points < old.lower + old.length)
                 return contract(self.xp, is_inside[:, None] * old.interpolation(new.points), values, index + 1)
             return old.carried_to(new, self.xp, values, index + 1)

@@ -228,7 +228,11 @@ def with_layer(grids: Grids, state: FirstState, width: float, tolerance: float, 
             "With evolution.absorb, the potential must go on beyond the walls of problem.domain, and there it is not "
             "finite. Give one that is, under [evolution.changes]."
         ) from None
-    wider = prepare(grids, lambda space, _: space.resampled(state.psi, own), None, growth, tolerance, may_loosen)
+
+    def make(space: Space, _: Growth) -> Array:
+        return space.resampled(state.psi, own, projects=True)
+
+    wider = prepare(grids, make, None, growth, tolerance, may_loosen)
     least_tail = max(state.least_tail, wider.least_tail)
     looser = max(state.tolerance or 0, wider.tolerance or 0) or None
     obstacle = state.obstacle or wider.obstacle

@@ -32,6 +32,7 @@ _ANGLE_BELOW_RESONANCE = 0.9 * np.pi
 _LARGEST_ANGLE = 1.5 * np.pi  # of the shortest wave along one axis
 _POINTS_OF_OVERHEAD = 1500  # for which NumPy's calls cost as much as their work
 _LEAST_COMPILED_WORK = 4e6  # steps of the coarse solution times points: a few seconds on the host
+_WORK_OF_OPEN_STEPS = 3  # on the host, over that of a closed system's
 _COMPILED_OVERHEAD = 100  # the same for a compiled loop
 _AFFORDABLE_WORK = 1.5e7  # some twenty seconds on a CPU
 _FURTHER_FIELDS = 10  # complex ones, that a motion holds beyond those of a solve
@@ -148,7 +149,8 @@ class Grids:
 
     def repays_compiling(self, basis: Basis, time: float) -> bool:
         """Tell whether so much time on a grid is quicker on a device, which must first compile its programs."""
-        return self._work(basis, time, _POINTS_OF_OVERHEAD) > _LEAST_COMPILED_WORK
+        stages = _WORK_OF_OPEN_STEPS if self.schedule.problem.dissipation else 1
+        return stages * self._work(basis, time, _POINTS_OF_OVERHEAD) > _LEAST_COMPILED_WORK
 
     def _work(self, basis: Basis, time: float, overhead: int) -> float:
         points = basis.size * self.schedule.problem.components + overhead

@@ -65,7 +65,7 @@ def failed_at(failure: Failure, schedule: Schedule, time: float) -> Ending:
     if failure is Failure.BLOWN_UP:
         return Ending(
             "diverged",
-            f"the gain blows up: by t = {now} the density has grown a hundredfold or more, and nothing saturates it. "
+            f"the gain blows up: by t = {now} the cloud has grown a hundredfold or more, and nothing saturates it. "
             f'{kept}. Weaken the gain, shorten evolution.duration, or add a loss at high density, as in "rho - 1"',
         )
     advice = ", and that no gain blows up" if schedule.problem.dissipation else ""
@@ -91,6 +91,7 @@ def report_of(motion: Motion) -> Report:
     basis = motion.basis_in_laboratory
     asked = tuple(watching.observables_at(motion.settings, progress.time))
     problem = replace(motion.schedule.at(progress.time), domain=basis.domain, observables=asked)
+    problem = replace(problem, dissipation=motion.schedule.problem.dissipation)  # which may have ended by now
     equation = Equation.tabulate(problem, motion.equation.space.like(basis), motion.equation.floor)
     if progress.comoving:
         equation = equation.with_numbers(equation.numbers._replace(comoving=progress.comoving.unstretched()))

@@ -15,7 +15,8 @@ SUSPECT_RISE = 100  # of the density, from which a gain is examined
 _DENSER = 1e3  # the factor on the density, at which a gain should have saturated
 _HOPELESS_RISE = 1e6  # by the end
 _SURE_RISE = 1e12  # so far
-_DOMINANT = 10
+_DOMINANT = 10  # the mean field, or the rate at that density, over the present rate
+_STEADY_PACE = 0.8  # the present rate, over its mean so far
 _LATER_TIMES = 6
 
 
@@ -30,10 +31,10 @@ def _growth_rate(equation: Equation, psi: Array, row: Array, factor: Array) -> t
 
 
 def blows_up(schedule: Schedule, equation: Equation, psi: Array, time: float, rise: float) -> bool:
-    """Judge a state whose density has risen by some factor.
+    """Judge a state whose peak or norm has risen by some factor.
 
-    A gain in one place may yet be saturated by the repulsion, which drives atoms away from it. So it counts only once
-    the mean field is far above it, or if it grows with the density.
+    A gain in one place may yet be saturated by the repulsion, which drives atoms away from it. So it counts only if
+    it keeps its pace while the mean field rises far above it, or if it grows with the density.
     """
     if schedule.problem.dissipation is None or on_leader(lambda: rise < SUSPECT_RISE):
         return False
@@ -45,5 +46,6 @@ def blows_up(schedule: Schedule, equation: Equation, psi: Array, time: float, ri
     denser = [rate(later, _DENSER) for later in np.linspace(time, schedule.duration, _LATER_TIMES)]
     mean_field = float(equation.run(fastest_rates, psi, schedule.row(time))[1][0])
     is_hopeless = np.mean(denser) * (schedule.duration - time) > np.log(_HOPELESS_RISE / rise)
-    is_beyond_help = max(mean_field, denser[0]) > _DOMINANT * now or rise > _SURE_RISE
+    has_kept_pace = now * time > _STEADY_PACE * np.log(rise)
+    is_beyond_help = (has_kept_pace and max(mean_field, denser[0]) > _DOMINANT * now) or rise > _SURE_RISE
     return on_leader(lambda: bool(denser[0] > now / 2 > 0 and is_hopeless and is_beyond_help))

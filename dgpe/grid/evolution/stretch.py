@@ -44,5 +44,6 @@ def advance(motion: Motion) -> None:
         progress.has_met_wall = following.is_beyond_the_walls(motion, diagnostics)
     error_estimate.take_note(motion, diagnostics)
     first_peak = max(progress.first_peak, 1 / motion.schedule.problem.domain.lengths.prod())
-    if runaway.blows_up(motion.schedule, motion.equation, motion.psi, end, diagnostics.peak / first_peak):
+    rise = max(diagnostics.peak / first_peak, diagnostics.norm)
+    if runaway.blows_up(motion.schedule, motion.equation, motion.psi, end, rise):
         progress.failure = Failure.BLOWN_UP

@@ -32,6 +32,10 @@ _LABORATORY_LOSSES = {
     3: ("three_body_loss", "m**6/s", "6e-30 cm^6/s"),
 }
 _PROBES = 512
+NEEDS_DAMPING = (
+    "evolution.noise.temperature needs evolution.damping, through which the thermal cloud acts. Add one, such as "
+    "damping = 0.01. The equilibrium does not depend on it."
+)
 
 
 class DissipationReader:
@@ -218,10 +222,7 @@ def _check_combination(section: EvolutionSettings) -> None:
     if noise.temperature is None and not noise.quantum:
         raise InputError("[evolution.noise] needs a temperature, or quantum = true, or both.")
     if noise.temperature is not None and section.damping in (None, 0):
-        raise InputError(
-            "evolution.noise.temperature needs evolution.damping, through which the thermal cloud acts. Add one, such "
-            "as damping = 0.01. The equilibrium does not depend on it."
-        )
+        raise InputError(NEEDS_DAMPING)
     if noise.temperature is not None and section.chemical_potential is None:
         raise InputError("evolution.noise.temperature needs evolution.chemical_potential, that of the thermal cloud.")
     if noise.temperature is None and section.damping not in (None, 0):

@@ -22,7 +22,7 @@ from dgpe.model.terms.base import Term
 from dgpe.reading.checks import check_terms
 from dgpe.reading.family import Variants
 from dgpe.reading.in_time.changes import KEY, Changes, Control, Setting
-from dgpe.reading.in_time.dissipation import DissipationReader
+from dgpe.reading.in_time.dissipation import NEEDS_DAMPING, DissipationReader
 from dgpe.reading.in_time.kernels import KernelInTime, KernelProbe
 from dgpe.reading.in_time.smooth_pieces import check_finite, smooth_pieces
 from dgpe.units.quantities import angular_frequency
@@ -136,6 +136,8 @@ def _check_reservoir(family: Family, changes: Changes, times: np.ndarray) -> Non
             when = f" at t = {time / changes.units.time:.4g}" if np.ptp(values) else ""
             advice = " For a gain, give a negative evolution.loss." if name == "damping" else ""
             raise InputError(f"evolution.{name} is negative{when}. It must be 0 or more.{advice}")
+    if reservoir and reservoir.temperature.any() and not reservoir.damping.any():
+        raise InputError(NEEDS_DAMPING)
 
 
 def _check_atoms(later: Problem, first: Problem) -> None:

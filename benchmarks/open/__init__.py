@@ -1,0 +1,1 @@
+"""Open systems: the reference cases, and a race against XMDS2."""
