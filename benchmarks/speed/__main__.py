@@ -27,6 +27,7 @@ MEASURES = {
     "arpack": "modes",
     "real_time": "motion",
     "real_time_on_ranks": "motion",
+    **dict.fromkeys(("damped_motion", "thermal_ensemble", "ensemble_on_ranks"), "open_systems"),
     "observables": "observables",
     **dict.fromkeys(("ranks", "many_bodies_on_ranks"), "ranks"),
     "walkers": "sizes",

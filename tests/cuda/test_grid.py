@@ -149,7 +149,7 @@ def test_the_programs_of_a_comoving_grid_compile_and_gather_nothing(devices, dip
     adapter = EvolutionAdapter()
     adapter.check(request, None)
     engine = partial(EvolutionEngine, asked=adapter._asked, recorder=Mock())
-    with patch.object(Grids, "repays_compiling", return_value=False), patch.object(EvolutionEngine, "_show"):
+    with patch.object(Grids, "repays_compiling", return_value=False), patch.object(EvolutionEngine, "show"):
         calls = solve_on_host(request.config, engine, tolerance=1e-4).calls
     assert calls["take_steps"].arguments[1].comoving is not None
     for name in ("take_steps", "flow_sums", "boosted", "gathered", "of_frame"):

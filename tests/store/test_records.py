@@ -6,6 +6,7 @@ from typing import get_args, get_type_hints
 import numpy as np
 
 from dgpe.grid.discretisation.basis import Basis
+from dgpe.grid.ensemble.progress import EnsembleProgress
 from dgpe.grid.evolution.progress import Failure, MotionProgress
 from dgpe.grid.ground_state.descent_state import DescentFields
 from dgpe.grid.ground_state.run_state import RunState
@@ -50,6 +51,8 @@ STORED = {
     "time_step unchecked_steps time_steps tail error highest_edge lost_at wall_at obstacles "
     "failure step_growth looser_tolerance hidden distance aliased has_hidden_structure comoving masses followed_axes "
     "longest_leg may_follow has_met_wall norm layer reflects rungs observables_error initial_basis",
+    "EnsembleProgress": "identity basis shot_basis time_step shift aliasing beyond_cutoff mean_field step attempt judged "
+    "failure names done frames shot_time round interval steps_in_interval coarse_steps round_frames",
     "Comoving": "shifts scales velocities scale_rates accelerations scale_accelerations",
 }
 
@@ -64,7 +67,7 @@ def stored_fields(kind):
 
 
 def test_no_stored_field_has_changed_its_name_or_its_place():
-    assert stored_fields(RunState | ModeProgress | MotionProgress) == STORED
+    assert stored_fields(RunState | ModeProgress | MotionProgress | EnsembleProgress) == STORED
 
 
 def test_progress_reads_back_with_its_types():

@@ -69,6 +69,7 @@ class EnsembleEngine(MotionEngine):
         )
         waves = Waves(basis.domain, self.problem.masses, self.ensemble.noise.cutoff)
         given = on_leader(lambda: waves.projected(state.coefficients))
+        self.grids.context.mesh()  # which tells the memory of a device
         plan = on_leader(lambda: planning.plan(self.grids, waves, self.ensemble.noise, given))
         progress = EnsembleProgress(
             identity=self.asked.identity,

@@ -6,6 +6,7 @@ import numpy as np
 
 from dgpe.arrays import Array
 from dgpe.errors import InputError
+from dgpe.grid.adaptivity.refiner import TOO_MANY_POINTS
 from dgpe.grid.core.numbers import for_row, tabulate
 from dgpe.grid.core.propagate import fastest_rates
 from dgpe.grid.core.rates import rates_of
@@ -19,6 +20,8 @@ from dgpe.grid.operators import GridWave
 from dgpe.limits import MAX_TIME_STEPS
 from dgpe.model.dissipation import Noise
 from dgpe.model.terms.base import add
+from dgpe.parallel.process.memory import device_memory
+from dgpe.parallel.ranks import solo
 
 ALIASING = 1e-3  # that a grid should leave at most, as a share of the cutoff times the fluctuations
 _REFINEMENT = 1.3
@@ -44,10 +47,11 @@ def host_equation(grids: Grids, basis: Basis) -> Equation:
     return tabulate(grids.schedule.family, Space(basis), grids.context.floor)
 
 
+@solo()
 def plan(grids: Grids, waves: Waves, noise: Noise, given: np.ndarray) -> Plan:
-    """Choose them for the coefficients of a first state."""
-    if lack := grids.refiner.lack_of_memory(waves.grid_for_products()):
-        raise InputError(f"A trajectory must fit on one device, and {lack}. Lower evolution.noise.cutoff.")
+    """Choose them for the coefficients of a first state, on this rank alone."""
+    if obstacle := _obstacle(grids, waves.grid_for_products()):
+        raise InputError(f"The ensemble cannot begin, since {obstacle}. Lower evolution.noise.cutoff.")
     schedule = grids.schedule
     times = schedule.duration * np.linspace(1e-6, 1 - 1e-6, _TIMES)
     stops = np.quantile(
@@ -70,6 +74,14 @@ def plan(grids: Grids, waves: Waves, noise: Noise, given: np.ndarray) -> Plan:
             "the cutoff and the highest V in the box. Lower those, or shorten evolution.duration."
         )
     return Plan(basis, float(step), shift, aliasing, float(mean_field))
+
+
+def _obstacle(grids: Grids, basis: Basis) -> str:
+    """Say why a grid cannot be had, or return "". A trajectory is never split among devices."""
+    if basis.size > grids.context.settings.max_points:
+        return TOO_MANY_POINTS
+    needed = grids.context.bytes_needed(basis)
+    return f"one trajectory needs {needed / 1e9:.3g} GB, which no device has" if needed > device_memory() else ""
 
 
 def _fluctuations(waves: Waves, noise: Noise, grids: Grids, rows: np.ndarray) -> np.ndarray:
@@ -109,7 +121,7 @@ def _grid(grids: Grids, waves: Waves, noise: Noise, given: np.ndarray, rows: np.
         finer = waves.grid_for_products(_REFINEMENT * fineness)
         following = changes(finer)
         aliasing = np.linalg.norm((following - present).reshape(len(present), -1), axis=1).max() / waves.cutoff
-        if aliasing < ALIASING or _REFINEMENT * fineness > most or grids.refiner.checked(finer).obstacle:
+        if aliasing < ALIASING or _REFINEMENT * fineness > most or _obstacle(grids, finer):
             return waves.grid_for_products(fineness), float(aliasing)
         fineness *= _REFINEMENT
         present = following
@@ -131,7 +143,7 @@ def _fineness_for_fine_structure(grids: Grids, waves: Waves) -> float:
     if not hidden.shape:
         return 1.0
     fineness = float(np.max(np.divide(hidden.shape, basis.shape)))
-    if obstacle := grids.refiner.checked(waves.grid_for_products(fineness)).obstacle:
+    if obstacle := _obstacle(grids, waves.grid_for_products(fineness)):
         cause = hidden.described("V", grids.schedule.problem)
         raise InputError(f"The ensemble cannot begin: {cause}, and {obstacle}. Widen that structure.")
     return fineness
