@@ -9,6 +9,7 @@ import dgpe
 from benchmarks.open.cases import CASES, FOLDER, misses
 from dgpe.grid.discretisation.basis import Basis
 from dgpe.grid.discretisation.space import Space
+from dgpe.grid.ensemble.noise import threefry
 from dgpe.grid.ensemble.waves import Waves
 from dgpe.model.results.sample_means import SampleMeans
 from tests.support import box
@@ -26,6 +27,11 @@ def ensemble(problem, noise, observables=None, **evolution):
 
 def assert_within_bars(estimate, exact, most):
     assert abs(estimate.value - exact) < 3 * estimate.error < 3 * most
+
+
+def test_the_generator_gives_the_published_words_of_threefry():
+    words = np.array([[0x13198A2E], [0x03707344], [0x243F6A88], [0x85A308D3]], np.uint32)
+    assert np.ravel(threefry(words[:2], *words[2:])).tolist() == [0xC4923A9C, 0x483DF7A0]
 
 
 def test_means_that_are_added_part_by_part_are_those_of_all():

@@ -1,14 +1,21 @@
 """The random numbers of a trajectory, and what the truncated Wigner method adds to a loss."""
 
+import math
 from enum import IntEnum
 
-import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
 from dgpe.arrays import Array
 from dgpe.grid.operators import GridWave
 from dgpe.model.dissipation import Dissipation
 from dgpe.model.terms.base import add
+from dgpe.parallel.devices.compiling import computed_once
+
+Key = tuple[Array, Array]  # two words of 32 bits
+
+_ROTATIONS = ((17, 29, 16, 24), (13, 15, 26, 6))  # in the even groups of rounds, and in the odd ones
 
 
 class Use(IntEnum):
@@ -20,16 +27,33 @@ class Use(IntEnum):
     MEASUREMENT = 3
 
 
-def key_of(seed: Array, trajectory: Array, use: Use) -> Array:
+def threefry(key: Key, first: Array, second: Array) -> Key:
+    """Encrypt two words by Threefry-2x32-20, of Salmon, Moraes, Dror and Shaw, "Parallel random numbers".
+
+    This is JAX's generator. Written out, it needs no loop on a CPU, and stays the same in every release.
+    """
+    keys = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    first = first + keys[0]
+    second = second + keys[1]
+    for group in range(1, 6):
+        for turn in _ROTATIONS[group % 2]:
+            first = first + second
+            second = ((second << turn) | (second >> (32 - turn))) ^ first
+        first = first + keys[group % 3]
+        second = second + keys[(group + 1) % 3] + np.uint32(group)
+    return first, second
+
+
+def key_of(seed: Array, trajectory: Array, use: Use) -> Key:
     """Return the key of one use in one trajectory. The seed is two words."""
-    key = jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32")
-    return jax.random.fold_in(jax.random.fold_in(key, int(use)), trajectory)
+    return threefry((seed[0], seed[1]), trajectory, jnp.uint32(use))
 
 
-def white_noise(key: Array, index: Array | int, shape: tuple[int, ...]) -> Array:
+def white_noise(key: Key, index: Array | int, shape: tuple[int, ...]) -> Array:
     """Return the parts of complex normal numbers of this shape, whose squared modulus has the mean 1."""
-    normals = jax.random.normal(jax.random.fold_in(key, index), (2 * shape[0], *shape[1:]), jnp.float32)
-    return normals.astype(float) * 0.5**0.5
+    words = threefry(key, jnp.arange(2 * math.prod(shape), dtype=jnp.uint32), jnp.asarray(index, jnp.uint32))[0]
+    uniforms = ((words >> 9).astype(jnp.float32) + 0.5) / 2**22 - 1
+    return computed_once(lax.erf_inv(uniforms)).astype(float).reshape(2 * shape[0], *shape[1:])
 
 
 def growth_by_ordering(dissipation: Dissipation, wave: GridWave, vacuum: Array) -> Array:

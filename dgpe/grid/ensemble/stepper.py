@@ -15,7 +15,7 @@ from dgpe.arrays import Array
 from dgpe.grid.core.drift import joined, parted, turned
 from dgpe.grid.core.numbers import family_of, for_row, varying_fields
 from dgpe.grid.core.rates import rates_of
-from dgpe.grid.ensemble.noise import Use, growth_by_ordering, key_of, noise_of_losses, white_noise
+from dgpe.grid.ensemble.noise import Key, Use, growth_by_ordering, key_of, noise_of_losses, white_noise
 from dgpe.grid.ensemble.waves import Waves
 from dgpe.grid.equation import Equation
 from dgpe.grid.operators import GridWave
@@ -66,6 +66,8 @@ class Stepper:
         angles = jnp.tensordot(offsets, tables.energies, 0)
         turns_of_noises = computed_once(jnp.stack([jnp.cos(angles), -jnp.sin(angles)], axis=1))
 
+        of_reservoir, of_losses = (key_of(tables.seed, trajectory, use) for use in (Use.RESERVOIR, Use.LOSS))
+
         def step(number: Array, state: Array) -> Array:
             rows = lax.dynamic_slice_in_dim(steps.rows, 2 * number, 3)
             start, middle, end = (_member(equation, row) for row in rows)
@@ -78,14 +80,13 @@ class Stepper:
             random = jnp.zeros_like(state)
             if self.noise.is_thermal:
                 factors = self._factors_on_noises(tables, steps, reservoir, offsets)[:, None] * turns_of_noises
-                key = key_of(tables.seed, trajectory, Use.RESERVOIR)
 
                 def add_noise(index: Array, total: Array) -> Array:
-                    return total + turned(white_noise(key, noises[index], self.waves.shape), *factors[index])
+                    return total + turned(white_noise(of_reservoir, noises[index], self.waves.shape), *factors[index])
 
                 random = lax.fori_loop(0, steps.noises, add_noise, random)
             if self.noise.is_quantum and equation.problem.dissipation and equation.problem.dissipation.losses:
-                random += self._noise_of_losses(start, tables, steps, state, trajectory, noises)
+                random += self._noise_of_losses(start, tables, steps, state, of_losses, noises)
 
             def change(member: Equation, stage: Array) -> Array:
                 return steps.length * self.rest_of_change(member, tables, stage)
@@ -127,13 +128,12 @@ class Stepper:
         return computed_once(tables.exist * jnp.sqrt(variances) * jnp.exp(jnp.tensordot(offsets, rates, 0)))
 
     def _noise_of_losses(
-        self, member: Equation, tables: Tables, steps: Steps, state: Array, trajectory: Array, noises: Array
+        self, member: Equation, tables: Tables, steps: Steps, state: Array, key: Key, noises: Array
     ) -> Array:
         """Its size is that at the start of the step, as in Itô's calculus."""
         space = member.space
         assert member.problem.dissipation is not None
         psi = joined(self.waves.on_grid(space, state))
-        key = key_of(tables.seed, trajectory, Use.LOSS)
         white = lax.fori_loop(
             0,
             steps.noises,
