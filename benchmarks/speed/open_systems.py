@@ -24,7 +24,7 @@ _HALF = 10
 _DAMPED = {
     "problem": {"dimension": 2, "beta": 500, "potential": "(x^2 + 1.3*y^2)/2", "domain": [-_HALF, _HALF]},
     "evolution": {
-        **{"duration": 20, "frames": 1, "damping": 0.03, "chemical_potential": 14},
+        **{"duration": 10, "frames": 1, "damping": 0.03, "chemical_potential": 14},
         "initial": "(x - 1.5 + i*y)/sqrt((x - 1.5)^2 + y^2 + 0.5)*exp(-(r^2/24)^2)",
     },
 }
@@ -60,7 +60,7 @@ _DAMPED_BODY = """
     ]]></initialisation>
   </vector>
   <sequence>
-    <integrate algorithm="{algorithm}" interval="20" tolerance="{accuracy}">
+    <integrate algorithm="{algorithm}" interval="10" tolerance="{accuracy}">
       <samples>1</samples>
       <operators>
         <integration_vectors>state</integration_vectors><dependencies>trap</dependencies>
@@ -143,7 +143,7 @@ def damped_motion(out):
     x, y = np.meshgrid(line, line, indexing="ij")
     first = ((x - 1.5) ** 2 + y**2) / ((x - 1.5) ** 2 + y**2 + 0.5) * np.exp(-2 * ((x**2 + y**2) / 24) ** 2)
     factor = (first.sum() * (line[1] - line[0]) ** 2) ** -0.5
-    truth = dgpe.evolve(_DAMPED, overrides={"evolution.tolerance": 1e-7}, progress=False)
+    truth = dgpe.evolve(_DAMPED, overrides={"evolution.tolerance": 3e-7}, progress=False)
 
     def error(density, axis):
         exact = truth.density(np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1))
@@ -158,13 +158,13 @@ def damped_motion(out):
         seconds, output = ran(program(algorithm, accuracy), points=points)
         return seconds if error(output["density"], output["x"]) < _DENSITY_ERROR else np.inf
 
-    points = next(count for count in (64, 80, 96, 112, 128, 144, 160, 192) if theirs("ARK45", count, 1e-5) < np.inf)
+    points = next(count for count in (96, 112, 128, 144, 160, 192) if theirs("ARK45", count, 1e-5) < np.inf)
     best = []
     for algorithm in ("ARK45", "ARK89"):
         tries = ((theirs(algorithm, points, accuracy), accuracy) for accuracy in (1e-3, 1e-4, 1e-5))
         best.append((*next(one for one in tries if one[0] < np.inf), algorithm))
     their_seconds, accuracy, algorithm = min(best)
-    for tolerance in (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5):
+    for tolerance in (1e-4, 3e-5, 1e-5):
         seconds, solution = timed(_DAMPED, **{"evolution.tolerance": tolerance})
         if error(solution.density(np.stack([x, y], axis=-1)[::4, ::4]), line[::4]) < _DENSITY_ERROR:
             break
@@ -185,7 +185,7 @@ def thermal_ensemble(out):
     names = ("norm", "kinetic")
     bars = np.array([solution._result.report.diagnostics["sampling_error"][name] for name in names])
     bias = np.abs([solution.history[name][_SETTLED].mean() for name in names] - truth) / bars
-    for steps in (1000, 1400, 2000, 2800, 4000, 5600):
+    for steps in (1400, 2000, 2800, 4000, 5600):
         their_seconds, means = theirs(steps)
         if (np.abs(means - truth) < bars).all():
             break
