@@ -3,6 +3,7 @@
 It needs JAX's CUDA plugin and `ptxas`, which `make test-cuda` installs, and JAX_PLATFORMS=cpu.
 """
 
+import warnings
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -15,11 +16,13 @@ import numpy as np
 from jax.experimental import topologies
 from jax.sharding import NamedSharding
 
+import dgpe
 from dgpe.grid import context
 from dgpe.grid.discretisation.kernels import GridSpectrum
 from dgpe.grid.discretisation.placement import UNLIMITED, Placement
 from dgpe.grid.discretisation.sharded import FIELD, TRANSPOSED, ShardedSpace
 from dgpe.grid.discretisation.space import Space
+from dgpe.grid.ensemble import batches
 from dgpe.grid.equation import Equation
 from dgpe.grid.ground_state.engine import GridEngine
 from dgpe.grid.settings import GridSettings
@@ -38,7 +41,7 @@ from dgpe.network.training.state import to_devices
 from dgpe.network.training.trainer import Trainer
 from dgpe.parallel.devices import compiling, programs
 from dgpe.parallel.devices.hardware import Hardware
-from dgpe.parallel.devices.mesh import REPLICATED, SHARDED, make_mesh, numerics
+from dgpe.parallel.devices.mesh import REPLICATED, SHARDED, make_mesh, numerics, sharded_shape
 from dgpe.parallel.process import memory
 from dgpe.progress import Progress
 from dgpe.runs.adapters.network import NetworkAdapter
@@ -108,6 +111,7 @@ def without_devices():
         stack.enter_context(patch.object(compiling, "_pool", _Compiler))
         stack.enter_context(patch.object(compiling, "_recent", {}))
         stack.enter_context(patch.object(programs, "load", return_value=None))
+        stack.enter_context(patch("dgpe.parallel.devices.mesh.place", _shape_on))
         for module in (
             "training.state",
             "training.trainer",
@@ -236,6 +240,29 @@ def solve_on_host(config, make_engine=GridEngine, **settings):
             engine.advance(10**4)
         engine.measure(None, {})
     return HostSolve(engine, calls, len(waits))
+
+
+def ensemble_programs(config, devices, trajectories):
+    """Run a small ensemble here, and set up its programs for so many trajectories on GPUs, for `compiled`."""
+    calls = {}
+    run = batches.Batches._run
+
+    def recording(self, name, program, *arguments):
+        calls[name if isinstance(name, str) else "measure"] = (self, program, arguments)
+        return run(self, name, program, *arguments)
+
+    with patch.object(batches.Batches, "_run", recording), warnings.catch_warnings(action="ignore"):
+        dgpe.evolve(config, progress=False)
+    mesh = a100s(devices)
+    futures = {}
+    with without_devices():
+        for name, (owner, program, (*shared, states, numbers)) in calls.items():
+            basis = owner._structure.space.basis
+            count = devices * batches.batch_size(basis, states.shape[1] // 2, Hardware.of(mesh), trajectories)
+            own = [sharded_shape(mesh, SHARDED, one.dtype, count, *one.shape[1:]) for one in (states, numbers)]
+            shapes = jax.tree.map(lambda array: _shape_on(array, mesh), shared)
+            futures[name] = batches.compile_for_batches(program, mesh, (*shapes, *own), name == "steps")
+    return futures
 
 
 def grid_program(call, devices, basis=None):

@@ -5,10 +5,10 @@ Each code has the quickest of its settings that meets the same error, on one cor
 
 import subprocess
 import time
-import warnings
 from functools import cache
 from itertools import product
 from pathlib import Path
+from unittest.mock import patch
 
 import h5py
 import numpy as np
@@ -17,6 +17,9 @@ import dgpe
 from benchmarks.common import run_dgpe
 from benchmarks.speed.figure import Figure
 from benchmarks.speed.ranks import mpirun
+from dgpe.grid.discretisation import sharded
+from dgpe.grid.ensemble import batches
+from dgpe.parallel.devices.compiling import compile_later
 
 _GOAL = 2
 _DENSITY_ERROR = 1e-5
@@ -130,12 +133,20 @@ def ran(program, **arguments):
 
 
 def timed(config, **overrides):
-    """The second of two runs has its programs."""
-    for _ in range(2):
+    """The seconds of a run, less those in which it traces and compiles its programs, and its solution."""
+    compiling = []
+
+    def compile_now(*arguments, **options):
         started = time.perf_counter()
-        with warnings.catch_warnings(action="ignore"):
-            solution = dgpe.evolve(config, overrides=overrides, progress=False)
-    return time.perf_counter() - started, solution
+        future = compile_later(*arguments, **options)
+        future.result()
+        compiling.append(time.perf_counter() - started)
+        return future
+
+    with patch.object(sharded, "compile_later", compile_now), patch.object(batches, "compile_later", compile_now):
+        started = time.perf_counter()
+        solution = dgpe.evolve(config, overrides=overrides, progress=False)
+    return time.perf_counter() - started - sum(compiling), solution
 
 
 def damped_motion(out):

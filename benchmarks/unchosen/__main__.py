@@ -1,6 +1,6 @@
 """Judge every estimate of some random problems. Exits 1 unless 99% lie within three bars, and all within ten or warn.
 
-python -m benchmarks.unchosen [FIRST_SEED LAST_SEED] [--jobs N]
+python -m benchmarks.unchosen [FIRST_SEED LAST_SEED] [--jobs N] [--open]
 """
 
 import argparse
@@ -38,16 +38,19 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("seeds", nargs="*", type=int, default=[2000, 2299])
     parser.add_argument("--jobs", type=int, default=2)
+    parser.add_argument("--open", action="store_true", help="draw motions with losses, pumps, damping and open walls")
     arguments = parser.parse_args()
     first, last = arguments.seeds
     with ProcessPoolExecutor(arguments.jobs, get_context("spawn")) as pool:
-        judged = list(pool.map(partial(judge, most_seconds=_MOST_SECONDS), range(first, last + 1)))
+        judged = list(
+            pool.map(partial(judge, most_seconds=_MOST_SECONDS, is_open=arguments.open), range(first, last + 1))
+        )
     names = ("draws", "converged", "estimates", "reference surer than the bar", "within 3 bars")
     print(header("", *names, "worst without a warning, in bars", "median seconds"))
-    for command, title in _TITLES.items():
+    for command, title in () if arguments.open else _TITLES.items():
         if some := [one for one in judged if one.command == command]:
             summary(title, some)
-    sys.exit(not summary("all", judged))
+    sys.exit(not summary("open motions" if arguments.open else "all", judged))
 
 
 if __name__ == "__main__":

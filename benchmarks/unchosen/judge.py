@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 import dgpe
+from benchmarks.unchosen.open_problems import draw_open
 from benchmarks.unchosen.problems import draw
 
 _ROUND_OFF = 1e-12
@@ -29,7 +30,7 @@ def estimates(solution, drawn):
     found = {name: getattr(solution, name) for name in names}
     found |= {name: solution._result.report.estimates[name] for name in ("kinetic", "potential", "interaction")}
     found |= {f"rms_size_{axis}": size for axis, size in enumerate(solution.rms_size)}
-    found |= solution.observables
+    found |= solution.observables | {"norm": solution.norm}
     if drawn.command == "modes":
         found |= {f"frequency_{number}": mode.frequency for number, mode in enumerate(solution.modes)}
     if drawn.command == "evolve":
@@ -40,8 +41,8 @@ def estimates(solution, drawn):
     return found
 
 
-def judge(seed, most_seconds=None):
-    drawn = draw(seed)
+def judge(seed, most_seconds=None, is_open=False):
+    drawn = (draw_open if is_open else draw)(seed)
     started = time.monotonic()
     with warnings.catch_warnings(action="ignore"):
         solution = getattr(dgpe, drawn.command)(drawn.config, overrides={"run.max_seconds": most_seconds})

@@ -11,7 +11,15 @@ from jax.sharding import NamedSharding
 
 from benchmarks.common import case_file, mode_case
 from benchmarks.gpu.counts import Thunk
-from benchmarks.gpu.programs import Call, a100s, compiled, grid_program, solve_on_host, without_devices
+from benchmarks.gpu.programs import (
+    Call,
+    a100s,
+    compiled,
+    ensemble_programs,
+    grid_program,
+    solve_on_host,
+    without_devices,
+)
 from dgpe.grid.context import GridContext
 from dgpe.grid.core.propagate import stages_between
 from dgpe.grid.core.stationary import stationary
@@ -108,6 +116,11 @@ MOTIONS = {
         "changes": {"potential": "r^2/2 + exp(-(x - t)^2 - y^2)", "rotation": "t", "mixture": {"rabi": 1}},
     },
     "dipoles": {"problem": PROBLEMS["dipoles"], "changes": {"beta": "100 + t"}},
+    "open": {
+        "problem": {"dimension": 2, "beta": 20, "potential": "r^2/2", "domain": [-7, 7]},
+        "evolution": {"damping": "0.1 + t", "loss": "rho*exp(-x^2)", "pump": "exp(i*t - r^2)", "absorb": True},
+        "changes": {},
+    },
 }
 
 
@@ -115,9 +128,8 @@ MOTIONS = {
 def moved(name):
     """The calls of the motion's own programs, and its grids."""
     evolution = {"duration": 0.02, "frames": 1, "tolerance": 1e-2, "initial": "exp(-r^2/3)"}
-    request = Request.read(
-        {"problem": MOTIONS[name]["problem"], "evolution": evolution | {"changes": MOTIONS[name]["changes"]}}
-    )
+    evolution |= MOTIONS[name].get("evolution", {}) | {"changes": MOTIONS[name]["changes"]}
+    request = Request.read({"problem": MOTIONS[name]["problem"], "evolution": evolution})
     adapter = EvolutionAdapter()
     adapter.check(request, None)
     engine, calls, _ = solve_on_host(
@@ -140,6 +152,18 @@ def test_the_programs_of_a_motion_gather_nothing_and_fit_the_estimate(name, devi
     program = compiled(grid_program(steps, devices, basis))
     assert program.peak_bytes < (grids.context.bytes_needed(basis) + grids.further_bytes(basis)) / devices
     assert ("all-to-all" in program.hlo) == (devices > 1) and Thunk.parse(program.thunks).loops()
+
+
+@pytest.mark.parametrize("devices", [1, 8])
+def test_the_programs_of_an_ensemble_compile_and_have_no_collective(devices):
+    noise = {"quantum": True, "temperature": 5, "cutoff": 8, "atoms": 1e4, "trajectories": 2}
+    evolution = {"duration": 0.02, "frames": 1, "initial": "exp(-r^2/3)", "loss": "rho", "noise": noise}
+    evolution |= {"damping": 0.1, "chemical_potential": "3 + t", "changes": {"rotation": 0.3}}
+    config = {"problem": MOTIONS["open"]["problem"], "evolution": evolution, "observables": {"fast": "k^2"}}
+    for name, future in ensemble_programs(config, devices, trajectories=4096).items():
+        program = compiled(future)
+        assert not re.search("all-gather|all-reduce|all-to-all|callback", program.hlo), name
+        assert program.peak_bytes < 4e9
 
 
 @pytest.mark.parametrize(("devices", "dipoles"), [(1, {"dipolar": {"length": "60 a0"}}), (8, {})])

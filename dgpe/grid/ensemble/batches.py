@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import Future
 from dataclasses import replace
-from functools import partial
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jax.stages import Compiled, Wrapped
+from jax.stages import Compiled
 
 from dgpe.arrays import Array
 from dgpe.grid.discretisation.basis import Basis
@@ -49,10 +49,14 @@ def _power_of_two_up_to(number: float) -> int:
     return 2 ** max(0, math.floor(math.log2(number)))
 
 
-def for_batches(program: Callable[..., Array | Integrals], shared: int, mesh: Mesh) -> Wrapped:
-    """Map a program over the trajectories of all devices. It takes so many arguments before a state and its number."""
+def compile_for_batches(
+    program: Callable[..., Result], mesh: Mesh, arguments: tuple, is_heavy: bool
+) -> "Future[Compiled]":
+    """Map a program over the trajectories of all devices. Its last two arguments are a state and its number."""
+    shared = len(arguments) - 2
     of_batch = jax.vmap(program, in_axes=(*[None] * shared, 0, 0))
-    return jax.jit(over_devices(of_batch, mesh, (*[REPLICATED] * shared, SHARDED, SHARDED), SHARDED))
+    jitted = jax.jit(over_devices(of_batch, mesh, (*[REPLICATED] * shared, SHARDED, SHARDED), SHARDED))
+    return compile_later(jitted, *arguments, heavy=is_heavy, identity=BY_CONTENT, fuses_products=False)
 
 
 def own_rows(array: Array) -> np.ndarray:
@@ -99,7 +103,5 @@ class Batches:
     def _run(self, name: Hashable, program: Callable[..., Result], *arguments: object) -> Result:
         kind = (name, jax.tree.structure(arguments), *map(np.shape, jax.tree.leaves(arguments)))
         if kind not in self._programs:
-            jitted = for_batches(program, len(arguments) - 2, self.mesh)
-            compile_it = partial(compile_later, heavy=name == "steps", identity=BY_CONTENT, fuses_products=False)
-            self._programs[kind] = compile_it(jitted, *arguments).result()
+            self._programs[kind] = compile_for_batches(program, self.mesh, arguments, name == "steps").result()
         return self._programs[kind](*arguments)

@@ -99,8 +99,8 @@ def _about_the_method(rounds: Rounds, values: dict[str, np.ndarray]) -> list[str
         )
     if progress.mean_field > noise.cutoff:
         warnings.append(
-            f"The mean field is {progress.mean_field / noise.cutoff:.2g} times the cutoff, so the waves do not resolve "
-            "the healing length. Raise evolution.noise.cutoff to a few times μ."
+            f"The mean field rises to about {progress.mean_field / noise.cutoff:.2g} times the cutoff, so the waves do "
+            "not resolve the healing length. Raise evolution.noise.cutoff to a few times μ."
         )
     if progress.beyond_cutoff > _NOTABLE_SHARE:
         warnings.append(

@@ -214,5 +214,9 @@ def attraction(equation: Equation, psi: Array, row: Array) -> float:
 
 def count_vortices(equation: Equation, psi: Array, center: np.ndarray) -> tuple[int, int]:
     """Count the vortices of either sign in all components, and their net charge, in the first plane through a point."""
-    charges = signed_vortices(*sampled_plane(equation, psi, list(center[2:, None]), points_per_cell=1))
+    plane, lines = sampled_plane(equation, psi, list(center[2:, None]), points_per_cell=1)
+    across_edges = equation.space.basis.domain.periodic[:2].astype(int)  # the further cell of a periodic axis
+    plane = np.pad(plane, [(0, 0), *((0, added) for added in across_edges)], "wrap")
+    lines = [line[0] + (line[1] - line[0]) * np.arange(size) for line, size in zip(lines, plane.shape[1:])]
+    charges = signed_vortices(plane, lines)
     return int(np.abs(charges).sum()), int(charges.sum())
