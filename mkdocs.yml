@@ -17,10 +17,11 @@ nav:
       - tutorials/time-of-flight.md
       - tutorials/josephson.md
       - tutorials/vortex-lattice.md
+      - tutorials/quench.md
       - tutorials/soft-mode.md
       - tutorials/three-bosons.md
       - tutorials/preemptible-job.md
-  - Guide: [python.md, input.md, physics.md, bosons.md, levels.md, modes.md, evolution.md, observables.md, sweeps.md, clusters.md]
+  - Guide: [python.md, input.md, physics.md, bosons.md, levels.md, modes.md, evolution.md, open-systems.md, observables.md, sweeps.md, clusters.md]
   - Reference: [api.md, config.md, accuracy.md, performance.md]
   - Background: [method.md, paper.md, architecture.md, measurements.md]
 

@@ -35,6 +35,8 @@ def describe_run(path: Path) -> str:
         if is_network:
             rows["chemical potential"] = f"{last['chemical_potential']:.6g} (walker estimate)"
             rows["residual"] = f"{last['residual']:.2e} (tolerance {limits['tolerance']:g})"
+        elif "trajectories" in last:
+            rows["trajectories"] = f"{last['trajectories']:.0f}, with the mean energy {last['energy']:.6g} at the end"
         else:
             rows["energy"] = f"{last['energy']:.10g} on {last['grid_points']:.0f} points"
             rows |= {name: f"{last[name]:.3g}" for name in ("residual", "time") if name in last}

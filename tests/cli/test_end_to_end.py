@@ -46,7 +46,7 @@ def follow(page, languages=("sh", "python"), **options):
 def test_the_readme_and_the_guides_work_from_a_built_wheel(installed, tmp_path):
     options = {"cwd": tmp_path, "env": installed}
     assert follow("README.md", ["python"], **options).startswith("418.66")
-    for page in ("python.md", "modes.md", "evolution.md", "observables.md", "sweeps.md"):
+    for page in ("python.md", "modes.md", "evolution.md", "open-systems.md", "observables.md", "sweeps.md"):
         assert follow(f"docs/{page}", **options)
     assert (tmp_path / "film.gif").exists() and (tmp_path / "runs" / "ringing" / "sweep.png").exists()
 

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import dgpe
+from dgpe.cli.status import describe_run
 from dgpe.config.files import with_value
 from tests.parallel.test_state_on_ranks import SIGNALLING
 from tests.runs.test_grid_runs import stopping_at
@@ -70,6 +71,7 @@ def test_a_run_that_is_stopped_again_and_again_has_the_same_bits(whole, tmp_path
     stops = sum(
         evolve_here(WARM, tmp_path, stopping_at(step)).status == "interrupted" for step in range(steps - 22, steps, 4)
     )
+    assert "trajectories" in describe_run(tmp_path) and dgpe.load(tmp_path).status == "interrupted"
     evolve_here(WARM, tmp_path)
     assert stops > 3 and outcome(tmp_path) == outcome(whole)
     np.testing.assert_array_equal(last_states(tmp_path), last_states(whole))

@@ -19,6 +19,8 @@ def columns(result: Result) -> dict[str, Any]:
     listed = {f"{name[:-1]}_{j}": one for name, values in result.report.lists.items() for j, one in enumerate(values)}
     for number, mode in enumerate(result.report.facts.get("modes", [])):
         listed |= {f"{name}_{number}": mode[name] for name in ("frequency", "growth_rate")}
+    if "mean_vortices" in result.report.facts:
+        listed["mean_vortices"] = result.report.facts["mean_vortices"]
     return result.report.estimates | listed | result.laboratory | result.report.observables
 
 
@@ -29,7 +31,7 @@ def table(points: Points, results: Results) -> str:
     observables = [name for place in by_run for name in results[place].report.observables]
     numbered = {name for name in present if re.search(r"_\d+$", name)} - set(observables)
     listed = sorted(numbered, key=lambda name: (name.rpartition("_")[0], len(name), name))
-    optional = (name for name in ("chemical_potential_hz", "rms_radius_um", *EXTRAS, *listed) if name in present)
+    optional = (name for name in ("chemical_potential_hz", "rms_radius_um", *EXTRAS, "mean_vortices", *listed) if name in present)
     names = list(dict.fromkeys([*QUANTITIES, "peak_density", *optional, *observables]))
     counts = [name for name in _COUNTS if any(name in result.report.facts for result in results.values())]
     estimate_names = (name + end for name in names for end in ("", "_error"))
