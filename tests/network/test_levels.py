@@ -16,8 +16,10 @@ from dgpe.model.results.report import Report
 from dgpe.network.ansatz.structure import Factors
 from dgpe.network.evaluation.levels import BlockSummary, add_states, judge_branch
 from dgpe.network.levels.branch import Branch, Surroundings
+from dgpe.network.levels.engine import finished_branch
 from dgpe.network.levels.mixing import Spectrum, mixing
 from dgpe.network.levels.wells import Cloud, faint_wells
+from dgpe.runs.adapters.network import NetworkAdapter
 from dgpe.runs.identity.request import Request
 from tests.runs.test_grid_runs import stopping_at
 from tests.support import outcome, run_here, shell, tiny
@@ -80,6 +82,19 @@ def test_a_branch_arrives_and_notes_where_a_mode_crosses_its_state():
     crossed = followed(lambda atoms: [-1, 0.6 - atoms, 2])
     assert crossed.has_arrived and crossed.bifurcations == [pytest.approx(0.62, abs=0.03)]
     assert Branch.read({"branch": crossed.record()}) == crossed
+
+
+def test_what_only_the_way_to_a_level_has_shown_goes_into_each_measurement():
+    report = Report()
+    stored = {"branch": Branch(has_arrived=True, bifurcations=[0.25], misses_wells=True).record()}
+    finished_branch(stored, Request.read({"problem": BUMP}).problem).add_findings(report)
+    assert "25%" in report.warnings[0] and "a well" in report.warnings[1] and report.objection
+
+
+def test_a_branch_under_attraction_measures_its_norm_as_finely_as_any():
+    requests = [Request.read({"problem": BUMP | {"beta": beta}}) for beta in (0, -2, 2)]
+    linear, *others = (NetworkAdapter().complete(one.config, one.problem).normalization.samples for one in requests)
+    assert linear < others[0] == others[1]
 
 
 def test_a_branch_ends_at_a_fold_and_never_leaves_a_degenerate_level():
