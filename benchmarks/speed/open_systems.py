@@ -67,7 +67,9 @@ _DAMPED_BODY = """
       <samples>1</samples>
       <operators>
         <integration_vectors>state</integration_vectors><dependencies>trap</dependencies>
-        <operator kind="ip"><operator_names>L</operator_names><![CDATA[L = -(i + 0.03)*0.5*(kx*kx + ky*ky);]]></operator>
+        <operator kind="ip">
+          <operator_names>L</operator_names><![CDATA[L = -(i + 0.03)*0.5*(kx*kx + ky*ky);]]>
+        </operator>
         <![CDATA[dpsi_dt = L[psi] - (i + 0.03)*(V + 500*mod2(psi))*psi;]]>
       </operators>
     </integrate>
@@ -102,7 +104,9 @@ _THERMAL_BODY = """
       <samples>{frames}</samples>
       <operators>
         <integration_vectors basis="kx">state</integration_vectors><dependencies>cubic noise projector</dependencies>
-        <operator kind="ip"><operator_names>L</operator_names><![CDATA[L = -(i + 0.3)*0.5*kx*kx*(kx*kx/2 <= 8);]]></operator>
+        <operator kind="ip">
+          <operator_names>L</operator_names><![CDATA[L = -(i + 0.3)*0.5*kx*kx*(kx*kx/2 <= 8);]]>
+        </operator>
         <![CDATA[dpsi_dt = L[psi] + P*(sqrt(2*0.3*4.0/500.0)*eta - (i + 0.3)*N);]]>
       </operators>
     </integrate>
@@ -201,7 +205,7 @@ def thermal_ensemble(out):
         if (np.abs(means - truth) < bars).all():
             break
     own_steps = solution._result.report.diagnostics["time_steps"]
-    detail = f"{their_seconds:.1f} s ({steps} steps) and {seconds:.1f} s ({own_steps} steps, a bias of {bias.max():.1f} bars)"
+    detail = f"{their_seconds:.1f} s ({steps}) and {seconds:.1f} s ({own_steps} steps, {bias.max():.1f} bars off)"
     yield Figure("Speed over XMDS2's on a thermal ensemble in 1D", their_seconds / seconds, _GOAL, None, detail)
 
 

@@ -1,5 +1,8 @@
 """Thermal and quantum noise, against equilibrium, a master equation and reference values."""
 
+from functools import partial
+
+import jax
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -12,6 +15,8 @@ from dgpe.grid.discretisation.space import Space
 from dgpe.grid.ensemble.noise import threefry
 from dgpe.grid.ensemble.waves import Waves
 from dgpe.model.results.sample_means import SampleMeans
+from dgpe.model.results.vortices import vortices_and_charge
+from dgpe.parallel.devices.mesh import numerics
 from tests.support import box
 
 RING = {"dimension": 1, "beta": 0, "potential": "0", "domain": [0, 2], "boundary": "periodic"}
@@ -54,6 +59,14 @@ def test_a_contact_interaction_has_no_alias_below_the_cutoff(bounds, periodic, c
         assert basis.cell * (np.abs(psi) ** 2).sum() == pytest.approx(1)
     np.testing.assert_allclose(*images, atol=1e-14)
     assert waves.exist[0].sum() < waves.exist[1].sum() and waves.energies.max() <= cutoff
+
+
+def test_vortices_are_counted_across_a_periodic_edge_too():
+    line = 2 * np.pi * np.arange(20) / 20
+    psi = (np.sin(line + 0.1)[:, None] + 1j * np.sin(line + 0.2))[None]
+    count = partial(vortices_and_charge, lines=[line, line], periodic=np.ones(2, bool))
+    with numerics():
+        assert count(psi).tolist() == jax.jit(count)(psi).tolist() == [4, 0]
 
 
 @pytest.mark.slow

@@ -51,8 +51,8 @@ STORED = {
     "time_step unchecked_steps time_steps tail error highest_edge lost_at wall_at obstacles "
     "failure step_growth looser_tolerance hidden distance aliased has_hidden_structure comoving masses followed_axes "
     "longest_leg may_follow has_met_wall norm layer reflects rungs observables_error initial_basis",
-    "EnsembleProgress": "identity basis shot_basis time_step shift aliasing beyond_cutoff mean_field step attempt judged "
-    "failure names done frames shot_time round interval steps_in_interval coarse_steps round_frames",
+    "EnsembleProgress": "identity basis shot_basis time_step shift aliasing beyond_cutoff mean_field step attempt "
+    "judged failure names done frames shot_time round interval steps_in_interval coarse_steps round_frames",
     "Comoving": "shifts scales velocities scale_rates accelerations scale_accelerations",
 }
 

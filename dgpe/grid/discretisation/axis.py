@@ -142,7 +142,7 @@ class Axis:
             * np.sinc((self.wavenumbers + sign * q) * half / np.pi)
             for sign in (-1, 1)
         )
-        of_values = self._by_transforms("synthesis", np, overlaps, 1)
+        of_values = self._by_transforms("synthesis", np, np.asarray(overlaps), 1)
         return (
             wider._by_transforms("synthesis", np, of_values, 0)
             * (self.length * self.spacing / wider.length / wider.spacing) ** 0.5

@@ -53,7 +53,7 @@ def compile_for_batches(
     program: Callable[..., Result], mesh: Mesh, arguments: tuple, is_heavy: bool
 ) -> "Future[Compiled]":
     """Map a program over the trajectories of all devices. Its last two arguments are a state and its number."""
-    shared = len(arguments) - 2
+    shared: int = len(arguments) - 2
     of_batch = jax.vmap(program, in_axes=(*[None] * shared, 0, 0))
     jitted = jax.jit(over_devices(of_batch, mesh, (*[REPLICATED] * shared, SHARDED, SHARDED), SHARDED))
     return compile_later(jitted, *arguments, heavy=is_heavy, identity=BY_CONTENT, fuses_products=False)

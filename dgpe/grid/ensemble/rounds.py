@@ -17,13 +17,11 @@ from dgpe.grid.ensemble.progress import EnsembleProgress
 from dgpe.grid.ensemble.stepper import Stepper, Steps, Tables
 from dgpe.grid.ensemble.waves import Waves
 from dgpe.grid.evolution.grids import Grids
-from dgpe.grid.evolution.measures import count_vortices
 from dgpe.grid.evolution.motion import TIME_MARGIN
 from dgpe.grid.evolution.settings import MotionSettings
 from dgpe.grid.evolution.watching import observables_at
 from dgpe.grid.measuring.observer import Aim, FieldOnGrid, FixedSum, Observer
 from dgpe.grid.measuring.rules import SumsOnMesh
-from dgpe.model.domain import axis_names
 from dgpe.model.results.user_observables import Reading
 from dgpe.model.schedule import SAME_TIME
 from dgpe.parallel.ranks import gather_objects
@@ -31,7 +29,6 @@ from dgpe.parallel.ranks import gather_objects
 _MOST_STEPS = 128  # of the coarse solution, in one call
 _WORK_AT_ONCE = 2**21  # such steps times the numbers on a grid, between two looks at the signals
 _STEPS_PER_PIECE = 3  # of the schedule, at least
-_VORTICES = ("vortices", "vortex_charge")
 _AIM = Aim(1e-6)  # of the sums of the user's observables
 
 
@@ -180,23 +177,9 @@ class Rounds:
         launched = [self.batches.measured(row, self._sums(time), state, self.numbers) for state in self.states]
         own = (Integrals(*map(own_rows, one)) for one in launched)
         named = [named_values(one, self.equation, self.asked.observables) for one in own]
-        if self.equation.problem.dimension > 1:
-            named[0] |= self._vortices(self.states[0], named[0])
-            named[1] |= self._vortices(self.states[1], named[1]) if self.has_ended else _vortices_among(named[0])
         self.progress.names = list(named[0])
         self.progress.round_frames += 1
         self.values.append(np.transpose([list(one.values()) for one in named], (2, 0, 1)))
-
-    def _vortices(self, states: Array, named: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        assert self.asked.ensemble is not None
-        centers = np.transpose([named[f"center_{axis}"] for axis in axis_names(self.equation.problem.dimension)])
-        counts = np.zeros((2, len(centers)))
-        is_wanted = (self.own_numbers < self.asked.ensemble.trajectories) & np.isfinite(centers).all(axis=1)
-        parts = own_rows(states)
-        for row in np.flatnonzero(is_wanted & (named["norm"] > 0)):
-            psi = joined(self.waves.on_grid(self.equation.space, parts[row]))
-            counts[:, row] = count_vortices(self.equation, psi, centers[row])
-        return dict(zip(_VORTICES, counts))
 
     def shot(self) -> np.ndarray:
         """Return the coefficients of the round's first trajectory. Only rank 0 has them."""
@@ -214,7 +197,3 @@ class Rounds:
         numbers, states, values = map(np.concatenate, zip(*gather_objects(own)))
         order = np.argsort(numbers)
         return states[order], values[order]
-
-
-def _vortices_among(named: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    return {name: named[name] for name in _VORTICES}

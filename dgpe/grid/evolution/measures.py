@@ -21,7 +21,7 @@ from dgpe.grid.measuring.sampling import sampled_plane
 from dgpe.grid.operators import GridWave
 from dgpe.model.domain import axis_names
 from dgpe.model.problem import Problem
-from dgpe.model.results.vortices import signed_vortices
+from dgpe.model.results.vortices import vortices_and_charge
 from dgpe.parallel.ranks import on_leader
 
 FAINTEST = 0.01  # of the first norm and the first peak
@@ -215,8 +215,5 @@ def attraction(equation: Equation, psi: Array, row: Array) -> float:
 def count_vortices(equation: Equation, psi: Array, center: np.ndarray) -> tuple[int, int]:
     """Count the vortices of either sign in all components, and their net charge, in the first plane through a point."""
     plane, lines = sampled_plane(equation, psi, list(center[2:, None]), points_per_cell=1)
-    across_edges = equation.space.basis.domain.periodic[:2].astype(int)  # the further cell of a periodic axis
-    plane = np.pad(plane, [(0, 0), *((0, added) for added in across_edges)], "wrap")
-    lines = [line[0] + (line[1] - line[0]) * np.arange(size) for line, size in zip(lines, plane.shape[1:])]
-    charges = signed_vortices(plane, lines)
-    return int(np.abs(charges).sum()), int(charges.sum())
+    count, charge = vortices_and_charge(plane, lines, equation.space.basis.domain.periodic).tolist()
+    return count, charge

@@ -21,13 +21,19 @@ def sampled(equation: Equation, psi: Array, coordinates: Sequence[np.ndarray]) -
     return np.asarray(equation.run(_interpolated, psi, matrices)[1])
 
 
-def sampled_plane(
-    equation: Equation, psi: Array, across: Sequence[np.ndarray], points_per_cell: int
-) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Return each component in the first plane, at one coordinate of each further axis, and that plane's two lines."""
+def plane_lines(equation: Equation, points_per_cell: int) -> list[np.ndarray]:
+    """Return evenly spaced coordinates along the first two axes."""
     lines = []
     box = equation.problem.inside or equation.space.basis.domain
     for axis, lower, length in zip(equation.space.axes[:2], box.lower, box.lengths):
         count = points_per_cell * min(axis.cells, _MOST_PLANE_CELLS)
         lines.append(lower + length * (np.arange(count) + _OFFSET) / count)
+    return lines
+
+
+def sampled_plane(
+    equation: Equation, psi: Array, across: Sequence[np.ndarray], points_per_cell: int
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return each component in the first plane, at one coordinate of each further axis, and that plane's two lines."""
+    lines = plane_lines(equation, points_per_cell)
     return sampled(equation, psi, [*lines, *across]).reshape(len(psi), *map(len, lines)), lines

@@ -31,7 +31,11 @@ def table(points: Points, results: Results) -> str:
     observables = [name for place in by_run for name in results[place].report.observables]
     numbered = {name for name in present if re.search(r"_\d+$", name)} - set(observables)
     listed = sorted(numbered, key=lambda name: (name.rpartition("_")[0], len(name), name))
-    optional = (name for name in ("chemical_potential_hz", "rms_radius_um", *EXTRAS, "mean_vortices", *listed) if name in present)
+    optional = (
+        name
+        for name in ("chemical_potential_hz", "rms_radius_um", *EXTRAS, "mean_vortices", *listed)
+        if name in present
+    )
     names = list(dict.fromkeys([*QUANTITIES, "peak_density", *optional, *observables]))
     counts = [name for name in _COUNTS if any(name in result.report.facts for result in results.values())]
     estimate_names = (name + end for name in names for end in ("", "_error"))
