@@ -6,7 +6,6 @@ Each code has the quickest of its settings that meets the same error, on one cor
 import subprocess
 import time
 from functools import cache
-from itertools import product
 from pathlib import Path
 from unittest.mock import patch
 
@@ -210,11 +209,16 @@ def thermal_ensemble(out):
 
 
 def ensemble_on_ranks(out):
-    """Whole processes, with a core for each rank and their programs in the cache."""
-    seconds = {}
-    for count, trajectories in product((1, 2), (128, 6400)):
+    """Each rank has a core. A run of one round shows the time of the start, and the one before it fills the cache."""
+
+    def seconds(ranks, trajectories):
         settings = (f"evolution.noise.trajectories={trajectories}", f"evolution.frames={_FRAMES}")
-        run = run_dgpe(_THERMAL, out / f"{count}-{trajectories}", *settings, prefix=mpirun(count), command="evolve")
-        seconds[count] = run.seconds
-    detail = f"{seconds[1]:.0f} and {seconds[2]:.0f} s for {trajectories} trajectories"
-    yield Figure("Speed-up of two ranks over one on an ensemble", seconds[1] / seconds[2], 1.8, None, detail)
+        folder = out / f"{ranks}-{trajectories}"
+        return run_dgpe(_THERMAL, folder, *settings, prefix=mpirun(ranks), command="evolve").seconds
+
+    (_, start, whole), (_, start_on_two, on_two) = (
+        [seconds(ranks, one) for one in (255, 256, 6400)] for ranks in (1, 2)
+    )
+    detail = f"{whole:.0f} and {on_two:.0f} s for 6400 trajectories, {start:.1f} and {start_on_two:.1f} s for 256"
+    speed_up = (whole - start) / (on_two - start_on_two)
+    yield Figure("Speed-up of two ranks over one on an ensemble, without the start", speed_up, 1.8, None, detail)

@@ -20,7 +20,7 @@ WARM = {
     "problem": {"dimension": 1, "beta": 10.0, "potential": "x^2/2", "domain": [-6, 6]},
     "evolution": {
         **{"duration": 1, "frames": 3, "damping": 0.2, "chemical_potential": {"times": [0, 0.5], "values": [3, 4]}},
-        "noise": {"temperature": 10, "cutoff": 12, "atoms": 300, "trajectories": 150},
+        "noise": {"temperature": 10, "cutoff": 12, "atoms": 300, "trajectories": 300},
     },
     "observables": {"size": "x^2"},
 }
@@ -45,9 +45,9 @@ def whole(tmp_path_factory):
 def test_the_results_are_the_means_of_the_trajectories_that_are_read_back(whole):
     solution = dgpe.load(whole)
     sizes = np.array([one.history["size"] for one in solution.trajectories])
-    assert sizes.shape == (150, 4) and len(np.unique(sizes[:, -1])) == 150
+    assert sizes.shape == (300, 4) and len(np.unique(sizes[:, -1])) == 300
     np.testing.assert_allclose(solution.history["size"], sizes.mean(axis=0), rtol=1e-12)
-    assert solution.observables["size"].error == pytest.approx(sizes[:, -1].std(ddof=1) / 150**0.5, rel=0.1)
+    assert solution.observables["size"].error == pytest.approx(sizes[:, -1].std(ddof=1) / 300**0.5, rel=0.1)
     assert solution.expect("x^2") == pytest.approx(solution.observables["size"], rel=0.01)
     assert solution.trajectories[-1].expect("x^2").value == pytest.approx(sizes[-1, -1], rel=1e-5)
     for first in (solution, solution.frames[-1]):
@@ -59,10 +59,10 @@ def test_the_results_are_the_means_of_the_trajectories_that_are_read_back(whole)
 def test_the_views_show_the_mean_beside_one_trajectory(whole, tmp_path):
     solution = dgpe.load(whole)
     titles = [axes.get_title() for axes in solution.plot().get_axes()]
-    assert "mean of 150" in titles and "one trajectory, at the end" in titles
+    assert "mean of 300" in titles and "one trajectory, at the end" in titles
     with h5py.File(solution.export(tmp_path / "psi.h5", points=12)) as file:
         np.testing.assert_allclose(file["mean_density"], solution.density(file["x"][:][:, None]), atol=1e-12)
-        assert file["psi"].shape == (4, 12) and file.attrs["trajectories"] == 150
+        assert file["psi"].shape == (4, 12) and file.attrs["trajectories"] == 300
     assert {"mean_density_error", "size_error", "norm"} < set(solution.to_xarray(points=12).data_vars)
 
 
@@ -92,11 +92,11 @@ def test_more_trajectories_on_more_devices_are_those_of_one_run(whole, tmp_path)
 
 def test_a_lost_file_of_trajectories_is_an_error_and_a_resumed_run_makes_it_again(whole, tmp_path):
     folder = shutil.copytree(whole, tmp_path / "run")
-    (folder / "frames" / "trajectories" / "000000064.0.npz").unlink()
-    with pytest.raises(dgpe.DgpeError, match=r"Trajectory 100 .* is missing"):
-        dgpe.load(folder).trajectories[100]
-    evolve_here(with_trajectories(151), folder)
-    np.testing.assert_array_equal(last_states(folder)[:150], last_states(whole))
+    (folder / "frames" / "trajectories" / "000000128.0.npz").unlink()
+    with pytest.raises(dgpe.DgpeError, match=r"Trajectory 200 .* is missing"):
+        dgpe.load(folder).trajectories[200]
+    evolve_here(with_trajectories(301), folder)
+    np.testing.assert_array_equal(last_states(folder)[:300], last_states(whole))
 
 
 @pytest.mark.slow

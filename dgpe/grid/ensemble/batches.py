@@ -27,7 +27,7 @@ from dgpe.parallel.devices.mesh import REPLICATED, SHARDED, over_devices, place,
 # Complex numbers on the grids of a batch. A CPU's should stay in its cache, and a GPU's should fill it.
 _NUMBERS_ON_A_CPU = 2**13
 _NUMBERS_ON_A_GPU = 2**23
-_MOST_ON_A_CPU = 64
+_MOST_ON_A_CPU = 128
 
 Result = TypeVar("Result", Array, Integrals)
 
