@@ -11,6 +11,7 @@ import pytest
 import dgpe
 from dgpe.cli.status import describe_run
 from dgpe.config.files import with_value
+from dgpe.grid.ensemble.progress import STATES
 from tests.parallel.test_state_on_ranks import SIGNALLING
 from tests.runs.test_grid_runs import stopping_at
 from tests.runs.test_motion_runs import evolve_here
@@ -69,7 +70,7 @@ def test_the_views_show_the_mean_beside_one_trajectory(whole, tmp_path):
 def test_a_run_that_is_stopped_again_and_again_has_the_same_bits(whole, tmp_path):
     steps = dgpe.load(whole).steps
     stops = sum(
-        evolve_here(WARM, tmp_path, stopping_at(step)).status == "interrupted" for step in range(steps - 22, steps, 4)
+        evolve_here(WARM, tmp_path, stopping_at(step)).status == "interrupted" for step in range(steps - 16, steps, 3)
     )
     assert "trajectories" in describe_run(tmp_path) and dgpe.load(tmp_path).status == "interrupted"
     evolve_here(WARM, tmp_path)
@@ -108,8 +109,9 @@ def test_another_seed_gives_other_trajectories_which_a_copy_keeps(whole):
 @pytest.mark.slow
 def test_two_ranks_are_preempted_and_give_the_same_trajectories(whole, tmp_path):
     arguments = ("evolve", write_config(tmp_path / "c.toml", WARM), "--out", tmp_path / "run")
-    signalling = (sys.executable, "-c", SIGNALLING, "SIGUSR1", dgpe.load(whole).steps - 21)
+    signalling = (sys.executable, "-c", SIGNALLING, "SIGUSR1", dgpe.load(whole).steps - 15)
     assert shell("mpirun", "-n", "2", *signalling, *arguments).returncode == 75
+    assert STATES in dgpe.load(tmp_path / "run")._contents.checkpoint.arrays
     done = shell("mpirun", "-n", "2", "dgpe", *arguments)
     assert done.returncode == 0 and "Resuming" in done.stderr, done.stderr
     np.testing.assert_array_equal(last_states(tmp_path / "run"), last_states(whole))

@@ -146,9 +146,9 @@ class EnsembleEngine(MotionEngine):
             return self._rows()
         if not progress.round:
             rounds.begin(*self._next_round())
-            self._measure_frame(rounds)
-        elif rounds.take_steps():
-            self._measure_frame(rounds)
+            self._review_frame(rounds)
+        elif rounds.go_on(stops_at_frames=progress.round[0] == 0):
+            self._review_frame(rounds)
         if progress.round and not progress.failure and rounds.has_ended:
             self._end_round(rounds)
         self.progress.share_done = self._share_done()
@@ -157,10 +157,9 @@ class EnsembleEngine(MotionEngine):
         self.show({"time": self.rounds.time / self.problem.units.time, "trajectories": progress.done})
         return []
 
-    def _measure_frame(self, rounds: Rounds) -> None:
+    def _review_frame(self, rounds: Rounds) -> None:
+        """Look for a failure in the last frame that is measured, and record it if it is a new one of trajectory 0."""
         progress = rounds.progress
-        with np.errstate(all="ignore"):
-            rounds.measure()
         counts = rounds.own_numbers < max(self.ensemble.trajectories, self._judging_trajectories)
         norms = rounds.values[-1][counts, :, progress.names.index("norm")]
         flags = (not np.isfinite(norms).all(), bool((norms > runaway.SUSPECT_RISE).any()))

@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 
 from dgpe.arrays import Array
 from dgpe.grid.core.drift import joined
-from dgpe.grid.ensemble.batches import Batches, own_rows
+from dgpe.grid.ensemble.batches import Batches, batch_on_a_cpu, own_rows
 from dgpe.grid.ensemble.measures import Integrals, named_values
 from dgpe.grid.ensemble.planning import host_equation
 from dgpe.grid.ensemble.progress import EnsembleProgress
@@ -27,7 +27,7 @@ from dgpe.model.schedule import SAME_TIME
 from dgpe.parallel.ranks import gather_objects
 
 _MOST_STEPS = 128  # of the coarse solution, in one call
-_WORK_AT_ONCE = 2**21  # such steps times the numbers on a grid, between two looks at the signals
+_WORK_AT_ONCE = 2**23  # such steps times the numbers in a CPU's batch, between two looks at the signals
 _STEPS_PER_PIECE = 3  # of the schedule, at least
 _AIM = Aim(1e-6)  # of the sums of the user's observables
 
@@ -100,6 +100,7 @@ class Rounds:
         self._number(first, count)
         self.states = [self.batches.first_states(self.given, self.numbers)] * 2
         self.values = []
+        self._measure()
 
     def resume(self, states: np.ndarray, values: np.ndarray) -> None:
         """Go on with what `gathered` has returned."""
@@ -125,11 +126,26 @@ class Rounds:
         """Whether the present round has taken all of its steps."""
         return self.progress.interval == len(self.intervals)
 
-    def take_steps(self) -> bool:
-        """Take some, up to the next stop at most. Tell whether they end in a frame."""
+    def go_on(self, stops_at_frames: bool) -> bool:
+        """Take about a second's steps, and measure each frame on the way. Tell whether they end in one.
+
+        The ranks do not wait for each other meanwhile.
+        """
+        progress = self.progress
+        components = len(self.given)
+        numbers = batch_on_a_cpu(progress.basis, components) * progress.basis.size * components
+        at_once = max(_WORK_AT_ONCE // numbers, 1)
+        last = progress.coarse_steps + at_once
+        while True:
+            if is_at_frame := self._take_steps(min(at_once, _MOST_STEPS)):
+                self._measure()
+            if self.has_ended or progress.coarse_steps >= last or (is_at_frame and stops_at_frames):
+                return is_at_frame
+
+    def _take_steps(self, most: int) -> bool:
+        """Take so many at most, and none beyond the next stop. Tell whether they end in a frame."""
         progress = self.progress
         interval = self.intervals[progress.interval]
-        most = int(np.clip(_WORK_AT_ONCE // (progress.basis.size * len(self.given)), 1, _MOST_STEPS))
         count = min(interval.steps - progress.steps_in_interval, most)
         for index, parts in enumerate((2, 1)):
             self.states[index] = self.batches.advanced(
@@ -170,7 +186,8 @@ class Rounds:
             self._sums_by_key = {key: self._observer.fixed_sums(observables, _AIM) if self.trial_readings else []}
         return self._sums_by_key[key]
 
-    def measure(self) -> None:
+    @np.errstate(all="ignore")
+    def _measure(self) -> None:
         """Add the values of the frame that is reached."""
         time = self.time
         row = self.asked.schedule.row(time)
