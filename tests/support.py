@@ -98,6 +98,8 @@ def call_on_mesh(function, *arguments):
 def environment(**extra):
     """For a child process, which chooses its devices as it would for a user."""
     kept = {name: value for name, value in os.environ.items() if name != "JAX_NUM_CPU_DEVICES"}
+    if kept.get("DGPE_SLABS_ABOVE") == "0":  # on such small slabs, nearly all the time is compilation
+        kept["XLA_FLAGS"] = f"{kept.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false".strip()
     return kept | {"PATH": f"{BIN}{os.pathsep}{kept['PATH']}"} | extra
 
 

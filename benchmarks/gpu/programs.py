@@ -261,7 +261,7 @@ def ensemble_programs(config, devices, trajectories):
             count = devices * batches.batch_size(basis, states.shape[1] // 2, Hardware.of(mesh), trajectories)
             own = [sharded_shape(mesh, SHARDED, one.dtype, count, *one.shape[1:]) for one in (states, numbers)]
             shapes = jax.tree.map(lambda array: _shape_on(array, mesh), shared)
-            futures[name] = batches.compile_for_batches(program, mesh, (*shapes, *own), name == "steps")
+            futures[name] = program.compile(mesh, (*shapes, *own))
     return futures
 
 

@@ -57,8 +57,7 @@ def solved(name):
     return solve_on_host({"problem": PROBLEMS[name]}, tolerance=1e-6, starts=1)
 
 
-@pytest.mark.parametrize("devices", [1, 8])
-@pytest.mark.parametrize("name", ["rotation", "dipoles"])
+@pytest.mark.parametrize(("name", "devices"), [("rotation", 8), ("dipoles", 1), ("dipoles", 8)])
 def test_every_program_compiles_and_gathers_nothing(name, devices):
     calls = solved(name).calls
     assert {"take_single_steps RayleighQuotient", "take_steps Energy", "sum_marginals"} < set(calls)
@@ -163,7 +162,7 @@ def test_the_programs_of_an_ensemble_compile_and_have_no_collective(devices):
     for name, future in ensemble_programs(config, devices, trajectories=4096).items():
         program = compiled(future)
         assert not re.search("all-gather|all-reduce|all-to-all|callback", program.hlo), name
-        assert program.peak_bytes < 4e9
+        assert program.peak_bytes < 4e9, name
 
 
 @pytest.mark.parametrize(("devices", "dipoles"), [(1, {"dipolar": {"length": "60 a0"}}), (8, {})])

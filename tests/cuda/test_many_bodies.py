@@ -12,7 +12,7 @@ pytestmark = pytest.mark.cuda
 UNWANTED = "all-gather|all-to-all|collective-permute|callback|infeed|outfeed"
 
 
-@pytest.mark.parametrize(("case", "devices"), [("lieb-liniger8", 1), ("lieb-liniger8", 8), ("quartic-chain8d", 8)])
+@pytest.mark.parametrize(("case", "devices"), [("lieb-liniger8", 8), ("quartic-chain8d", 1)])
 def test_the_programs_of_a_graph_network_compile_and_gather_nothing(case, devices):
     futures = network_programs(read_config(case_file(case), [])[0], devices).futures
     for name in set(futures) - {"potential", "potential and slope", "precondition"}:

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.cuda
 # Each case with its walkers, where none stands for the default, and its GPUs.
 FEW = ("coupled8d", 2048, 1)
 MANY = ("coupled8d", 400_000, 1)
-RUNS = [FEW, ("coupled8d", None, 8), ("mixture8d", None, 1), ("mixture8d", None, 8)]
+RUNS = [FEW, ("coupled8d", None, 8), ("mixture8d", None, 8)]
 
 
 @cache

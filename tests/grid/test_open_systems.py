@@ -136,9 +136,10 @@ def test_a_pump_fills_an_empty_box_at_its_detuning():
 
 
 def test_strong_damping_leads_to_the_ground_state_with_the_same_populations():
-    gas = LINE | {"beta": [[8, 1], [1, 5]], "domain": [-8, 8], "mixture": {"populations": [0.7, 0.3]}}
-    solution = evolved(gas, duration=1.5, damping=4, imprint="exp(i*x)", tolerance=1e-4)
-    assert solution.energy.value == pytest.approx(dgpe.refine({"problem": gas}).energy.value, abs=1e-5)
+    gas = LINE | {"beta": [[8, 1], [1, 5]], "mixture": {"populations": [0.7, 0.3]}}
+    solution = evolved(gas, duration=1.5, damping=4, imprint="exp(0.05*i*x)", tolerance=1e-4)
+    excess = solution.history["energy"] - dgpe.refine({"problem": gas}).energy.value
+    assert excess[0] > 1e-3 and 0 < excess[-1] < 1e-5
     assert_within_bar(solution.populations[1], 0.3)
 
 
@@ -188,7 +189,7 @@ def test_a_gain_that_saturates_far_above_the_first_density_is_followed():
 
 def test_a_gain_in_one_place_is_left_to_be_saturated_by_the_repulsion():
     gas = LINE | {"beta": 0.01, "domain": [-12, 12]}
-    assert 500 < evolved(gas, duration=25, loss="1 - 3*exp(-x^2)", tolerance=1e-3).norm.value < 1e4
+    assert 500 < evolved(gas, duration=18, loss="1 - 3*exp(-x^2)", tolerance=1e-3).norm.value < 1e4
 
 
 @pytest.mark.parametrize(

@@ -189,8 +189,9 @@ def test_a_dipolar_problem_is_pointed_to_the_grid(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["bloch-momentum1d", "charged-pair5d"])
-def test_general_terms_on_a_ring_and_in_five_dimensions(case):
+def test_general_terms_on_a_ring():
+    """Those in five dimensions take a minute, and are left to `benchmarks.digits`."""
+    case = "bloch-momentum1d"
     solution = dgpe.solve(read_config(case_file(case), ["run.engine=network"])[0])
     value, bar = solution.energy
     assert solution.status == "converged" and abs(value - TERM_CASES[case]["energy"]) < 3 * bar + 1e-9 < 1e-4

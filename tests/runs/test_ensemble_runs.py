@@ -70,7 +70,8 @@ def test_the_views_show_the_mean_beside_one_trajectory(whole, tmp_path):
 def test_a_run_that_is_stopped_again_and_again_has_the_same_bits(whole, tmp_path):
     steps = dgpe.load(whole).steps
     stops = sum(
-        evolve_here(WARM, tmp_path, stopping_at(step)).status == "interrupted" for step in range(steps - 16, steps, 3)
+        evolve_here(WARM, tmp_path, stopping_at(step)).status == "interrupted"
+        for step in range(steps - 16, steps - 4, 2)
     )
     assert "trajectories" in describe_run(tmp_path) and dgpe.load(tmp_path).status == "interrupted"
     evolve_here(WARM, tmp_path)

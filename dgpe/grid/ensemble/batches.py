@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future
 from dataclasses import replace
-from typing import TypeVar
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,8 +30,6 @@ _NUMBERS_ON_A_CPU = 2**13
 _NUMBERS_ON_A_GPU = 2**23
 _MOST_ON_A_CPU = 128
 
-Result = TypeVar("Result", Array, Integrals)
-
 
 def batch_on_a_cpu(basis: Basis, components: int) -> int:
     """Return its size. That is the same in every layout, and so are the bits of each trajectory."""
@@ -49,14 +48,26 @@ def _power_of_two_up_to(number: float) -> int:
     return 2 ** max(0, math.floor(math.log2(number)))
 
 
-def compile_for_batches(
-    program: Callable[..., Result], mesh: Mesh, arguments: tuple, is_heavy: bool
-) -> "Future[Compiled]":
-    """Map a program over the trajectories of all devices. Its last two arguments are a state and its number."""
-    shared: int = len(arguments) - 2
-    of_batch = jax.vmap(program, in_axes=(*[None] * shared, 0, 0))
-    jitted = jax.jit(over_devices(of_batch, mesh, (*[REPLICATED] * shared, SHARDED, SHARDED), SHARDED))
-    return compile_later(jitted, *arguments, heavy=is_heavy, identity=BY_CONTENT, fuses_products=False)
+class BatchProgram(NamedTuple):
+    """A function of one trajectory. Its last two arguments are a state and its number, and the others are shared."""
+
+    function: Callable
+    is_heavy: bool = False  # see `compile_later`
+    most_at_once: int = 2**31
+
+    def compile(self, mesh: Mesh, arguments: Sequence[Array]) -> "Future[Compiled]":
+        """Map it over the trajectories of all devices."""
+
+        def of_batch(*arguments: Array) -> Array:
+            *shared, states, numbers = arguments
+            of_one = partial(self.function, *shared)
+            if len(states) <= self.most_at_once:
+                return jax.vmap(of_one)(states, numbers)
+            return jax.lax.map(lambda own: of_one(*own), (states, numbers), batch_size=self.most_at_once)
+
+        specs = (*[REPLICATED] * (len(arguments) - 2), SHARDED, SHARDED)
+        jitted = jax.jit(over_devices(of_batch, mesh, specs, SHARDED))
+        return compile_later(jitted, *arguments, heavy=self.is_heavy, identity=BY_CONTENT, fuses_products=False)
 
 
 def own_rows(array: Array) -> np.ndarray:
@@ -85,23 +96,34 @@ class Batches:
         parts = np.broadcast_to(
             np.concatenate([given.real, given.imag]), (len(trajectories), 2 * len(given), *given.shape[1:])
         )
-        return self._run("first", self.stepper.first_state, self._tables, self.spread(parts), trajectories)
+        return self._run(
+            "first", BatchProgram(self.stepper.first_state), self._tables, self.spread(parts), trajectories
+        )
 
     def advanced(self, steps: Steps, states: Array, trajectories: Array) -> Array:
         """Take some steps. This does not wait for them."""
-        program = self._structure.as_pure(self.stepper.take_steps)
+        program = BatchProgram(self._structure.as_pure(self.stepper.take_steps), is_heavy=True)
         return self._run("steps", program, self._numbers, self._tables, steps, states, trajectories)
 
     def measured(
         self, row: np.ndarray, sums: Sequence[tuple[SumsOnMesh, FixedSum]], states: Array, trajectories: Array
     ) -> Integrals:
-        """Measure under the Hamiltonian of a row, with these sums for the user's observables. Nor does this wait."""
+        """Measure under the Hamiltonian of a row, with these sums for the user's observables. Nor does this wait.
+
+        A sum may have far more nodes than the grid has points, and then takes fewer trajectories at once.
+        """
         measurer = Measurer(self.stepper.waves, self.stepper.noise, tuple(program for program, _ in sums))
         arguments = (self._numbers, self._tables, row, [one for _, one in sums], states, trajectories)
-        return self._run(measurer.programs, self._structure.as_pure(measurer), *arguments)
+        shape = self._structure.space.basis.shape
+        meshes = [[size if one is None else one.shape[1] for size, one in zip(shape, own.maps)] for _, own in sums]
+        numbers = len(self.stepper.waves.masses) * max(map(math.prod, [shape, *meshes]))
+        program = BatchProgram(
+            self._structure.as_pure(measurer), most_at_once=_power_of_two_up_to(_NUMBERS_ON_A_GPU / numbers)
+        )
+        return self._run(measurer.programs, program, *arguments)
 
-    def _run(self, name: Hashable, program: Callable[..., Result], *arguments: object) -> Result:
+    def _run(self, name: Hashable, program: BatchProgram, *arguments: Any) -> Any:
         kind = (name, jax.tree.structure(arguments), *map(np.shape, jax.tree.leaves(arguments)))
         if kind not in self._programs:
-            self._programs[kind] = compile_for_batches(program, self.mesh, arguments, name == "steps").result()
+            self._programs[kind] = program.compile(self.mesh, arguments).result()
         return self._programs[kind](*arguments)

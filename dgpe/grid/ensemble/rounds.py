@@ -29,7 +29,7 @@ from dgpe.parallel.ranks import gather_objects
 _MOST_STEPS = 128  # of the coarse solution, in one call
 _WORK_AT_ONCE = 2**23  # such steps times the numbers in a CPU's batch, between two looks at the signals
 _STEPS_PER_PIECE = 3  # of the schedule, at least
-_AIM = Aim(1e-6)  # of the sums of the user's observables
+_AIM = Aim(1e-4)  # of the sums of the user's observables. What they miss is part of the bars.
 
 
 class Interval(NamedTuple):

@@ -119,8 +119,8 @@ class _BlockEngine(NetworkEngine):
             super().review()
 
     def _has_settled(self) -> bool:
-        """A linear block arrives only once its gaps are sharp, or its steps have been shortened."""
-        return self.problem.is_linear or super()._has_settled()
+        """A linear block arrives only once its gaps are sharp. In few dimensions, it can afford to go on."""
+        return (self.problem.is_linear and not self.settings.has_grid) or super()._has_settled()
 
     def ending(self) -> Ending | None:
         assert self.problem.level is not None
