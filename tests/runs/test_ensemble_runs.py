@@ -13,9 +13,8 @@ from dgpe.cli.status import describe_run
 from dgpe.config.files import with_value
 from dgpe.grid.ensemble.progress import STATES
 from tests.parallel.test_state_on_ranks import SIGNALLING
-from tests.runs.test_grid_runs import stopping_at
 from tests.runs.test_motion_runs import evolve_here
-from tests.support import outcome, shell, write_config
+from tests.support import Listener, outcome, shell, write_config
 
 WARM = {
     "problem": {"dimension": 1, "beta": 10.0, "potential": "x^2/2", "domain": [-6, 6]},
@@ -69,13 +68,11 @@ def test_the_views_show_the_mean_beside_one_trajectory(whole, tmp_path):
 
 def test_a_run_that_is_stopped_again_and_again_has_the_same_bits(whole, tmp_path):
     steps = dgpe.load(whole).steps
-    stops = sum(
-        evolve_here(WARM, tmp_path, stopping_at(step)).status == "interrupted"
-        for step in range(steps - 16, steps - 4, 2)
-    )
+    listeners = [Listener(lambda event: isinstance(event, dict) and event["step"] > steps - 17) for _ in range(6)]
+    stops = sum(evolve_here(WARM, tmp_path, listener).status == "interrupted" for listener in listeners)
     assert "trajectories" in describe_run(tmp_path) and dgpe.load(tmp_path).status == "interrupted"
     evolve_here(WARM, tmp_path)
-    assert stops > 3 and outcome(tmp_path) == outcome(whole)
+    assert stops == 6 and outcome(tmp_path) == outcome(whole)
     np.testing.assert_array_equal(last_states(tmp_path), last_states(whole))
 
 

@@ -129,13 +129,21 @@ def _about_samples(diagnostics: dict[str, Any]) -> list[str]:
     return warnings
 
 
+def _lever(report: Report, settings: Settings) -> float:
+    """The virial theorem stretches ψ about the first envelope's centre. A level in another well feels that far more."""
+    if settings.level is None or settings.particles:
+        return 1.0
+    offsets = np.subtract(report.diagnostics["center"], settings.scales.center)
+    return float(np.hypot(1, np.linalg.norm(offsets / [size.value for size in report.rms_size])))
+
+
 def _about_state(report: Report, settings: Settings) -> list[str]:
     warnings = []
     diagnostics = report.diagnostics
     unit = settings.scales.energy
     has_stalled = diagnostics.get("stalled", False) or diagnostics.get("levelled_off", False)
     more_training = "Set run.accuracy" if has_stalled and not settings.accuracy else "Raise run.max_steps"
-    allowed = 4 * diagnostics["virial_defect_error"] + 2 * diagnostics["wall_share"] + 3e-3
+    allowed = 4 * diagnostics["virial_defect_error"] + 2 * diagnostics["wall_share"] + 3e-3 * _lever(report, settings)
     if "virial_ratio" in report.estimates and abs(diagnostics["virial_defect"]) > allowed:
         warnings.append(
             f"The virial ratio is {report.estimates['virial_ratio']}, where an exact state has 1. "
