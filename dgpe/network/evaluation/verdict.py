@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from dgpe.model.problem import Problem
 from dgpe.model.results.estimate import Estimate
 from dgpe.model.results.report import Ending, Report, allowed_error
