@@ -131,12 +131,16 @@ def _about_samples(diagnostics: dict[str, Any]) -> list[str]:
     return warnings
 
 
-def _lever(report: Report, settings: Settings) -> float:
-    """The virial theorem stretches ψ about the first envelope's centre. A level in another well feels that far more."""
-    if settings.level is None or settings.particles:
-        return 1.0
+def _defect_by_mixing(report: Report, settings: Settings) -> float:
+    """Return the virial defect that the known error of a level's ψ explains, which its bars have already.
+
+    The theorem stretches ψ about the first envelope's centre. That moves a cloud which lies far from there.
+    """
+    if "state_errors" not in report.diagnostics or settings.particles:
+        return 0.0
     offsets = np.subtract(report.diagnostics["center"], settings.scales.center)
-    return float(np.hypot(1, np.linalg.norm(offsets / [size.value for size in report.rms_size])))
+    lever = np.hypot(1, np.linalg.norm(offsets / [size.value for size in report.rms_size]))
+    return float(2 * lever * report.diagnostics["state_errors"][-1])
 
 
 def _about_state(report: Report, settings: Settings) -> list[str]:
@@ -145,7 +149,8 @@ def _about_state(report: Report, settings: Settings) -> list[str]:
     unit = settings.scales.energy
     has_stalled = diagnostics.get("stalled", False) or diagnostics.get("levelled_off", False)
     more_training = "Set run.accuracy" if has_stalled and not settings.accuracy else "Raise run.max_steps"
-    allowed = 4 * diagnostics["virial_defect_error"] + 2 * diagnostics["wall_share"] + 3e-3 * _lever(report, settings)
+    allowed = 4 * diagnostics["virial_defect_error"] + 2 * diagnostics["wall_share"] + 3e-3
+    allowed += _defect_by_mixing(report, settings)
     if "virial_ratio" in report.estimates and abs(diagnostics["virial_defect"]) > allowed:
         warnings.append(
             f"The virial ratio is {report.estimates['virial_ratio']}, where an exact state has 1. "
