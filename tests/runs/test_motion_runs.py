@@ -30,7 +30,7 @@ SHAKEN = {"problem": LINE, "evolution": {"duration": 2, "frames": 4, "changes": 
 PLANE = {
     "problem": {"dimension": 2, "beta": [[9, 5], [5, 8]], "potential": "r^2/2", "domain": [-6, 6]},
     "evolution": {
-        **{"duration": 0.3, "frames": 3, "tolerance": 1e-3},
+        **{"duration": 0.3, "frames": 3, "tolerance": 1e-3, "damping": 0.05, "loss": "0.1*rho1"},
         "changes": {"potential": "r^2/2 + t/(1 + (x - t)^2)", "rotation": 0.3, "mixture": {"rabi": "1 + t"}},
     },
 }
