@@ -197,6 +197,7 @@ def test_a_gain_in_one_place_is_left_to_be_saturated_by_the_repulsion():
     [
         ({"damping": -0.1}, "evolution.damping is negative. It must"),
         ({"damping": {"times": [0, 1], "values": [1, -1]}}, "negative at t = 0.5"),
+        ({"damping": "1/0"}, "evolution.damping must be finite"),
         ({"damping": "0.1*x^2"}, "cannot depend on the position"),
         ({"loss": ["1", "2"]}, "has 2 entries"),
         ({"loss": "log(x - 20)"}, "evolution.loss must be finite"),

@@ -132,6 +132,8 @@ def _check_reservoir(family: Family, changes: Changes, times: np.ndarray) -> Non
     reservoir = family.reservoir_in(family.row(np, changes.parameters_at(times)))
     given = {"damping": reservoir.damping, "noise.temperature": reservoir.temperature} if reservoir else {}
     for name, values in given.items():
+        if not np.isfinite(values).all():
+            raise InputError(f"evolution.{name} must be finite at all times. Look for a division by zero in it.")
         for time in times[np.broadcast_to(values, times.shape) < -_ROUND_OFF * np.abs(values).max()][:1]:
             when = f" at t = {time / changes.units.time:.4g}" if np.ptp(values) else ""
             advice = " For a gain, give a negative evolution.loss." if name == "damping" else ""
